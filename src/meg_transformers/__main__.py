@@ -1,0 +1,3 @@
+from meg_transformers.cli.main import main
+
+main()

@@ -1,0 +1,28 @@
+"""Arguments that several commands share, so that their names and help agree."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+Data = Annotated[list[Path], Argument(help="Recordings, folders of them, a BIDS root or a prepared data set.")]
+Model = Annotated[str, Argument(help="A model folder or a Hub id.")]
+OutputFolder = Annotated[Path, Option("--output", "-o", help="The folder to write.")]
+OutputFile = Annotated[Path, Option("--output", "-o", help="The file to write.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier result.")]
+Seed = Annotated[int, Option(min=0, max=2**32 - 1, help="The same seed gives the same result.")]
+Settings = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a setting of the preset. May be repeated.")
+]
+Events = Annotated[
+    str | None,
+    Option(
+        metavar="FILE",
+        help="An events table or -eve.fif; or 'triggers', 'annotations' or 'none' to choose among a recording's own.",
+    ),
+]
+LabelColumn = Annotated[str | None, Option(help="The column of the events table that names the condition.")]
+StimChannel = Annotated[str | None, Option(help="The channel that carries the triggers.")]
+Subject = Annotated[str | None, Option(help="The subject's name, in place of the sub-NAME in a recording's path.")]
+LineFreq = Annotated[float | None, Option(help="Mains frequency in Hz, for files that do not state it.")]
+AllowMaxshield = Annotated[bool, Option("--allow-maxshield", help="Accept MaxShield data without MaxFilter.")]

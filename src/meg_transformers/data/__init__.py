@@ -1,0 +1,1 @@
+"""The prepared data set, its splits and its windows."""

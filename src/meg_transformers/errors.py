@@ -1,0 +1,33 @@
+"""What the package raises and warns when the input, not the code, is at fault."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A problem that the user can mend. The message names the cause and the fix."""
+
+
+class DataWarning(UserWarning):
+    """The data was usable, but only after a choice or a repair that the user should know of."""
+
+
+def warn(message: str) -> None:
+    """Issue a `DataWarning`."""
+    warnings.warn(message, DataWarning, stacklevel=3)
+
+
+def listing(names: Iterable[object], limit: int = 12) -> str:
+    """Quote names for a message, shortening a long list."""
+    quoted = [repr(str(name)) for name in names]
+    rest = f" and {len(quoted) - limit} more" if len(quoted) > limit else ""
+    return (", ".join(quoted[:limit]) or "none") + rest
+
+
+def unknown_name(kind: str, name: str, known: Iterable[str], fix: str = "") -> InputError:
+    """Build the error for a name that is not among the known ones."""
+    known = list(known)
+    close = difflib.get_close_matches(name, known, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    return InputError(f"Unknown {kind} {name!r}.{hint} Known {kind}s: {listing(known, 40)}. {fix}".strip())

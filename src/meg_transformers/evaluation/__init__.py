@@ -1,0 +1,1 @@
+"""Score recordings and models, and write the report."""

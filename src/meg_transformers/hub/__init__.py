@@ -1,0 +1,1 @@
+"""Presets, model cards and publishing."""

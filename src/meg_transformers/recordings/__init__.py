@@ -1,0 +1,1 @@
+"""Read, match, preprocess and write recordings, with MNE and NumPy alone."""

@@ -1,0 +1,44 @@
+import os
+from pathlib import Path
+
+# pytest-xdist gives each core a worker, and threads within a worker would only compete.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("MNE_LOGGING_LEVEL", "ERROR")
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real recordings and parity fixtures, which is no part of the project."""
+    folder = Path(os.environ.get("MEG_TEST_DATA", Path(__file__).parents[2] / "shared")).resolve()
+    if not (folder / "recordings").is_dir():
+        reason = f"no test data in {folder}; set MEG_TEST_DATA"
+        if os.environ.get("MEG_REQUIRE_TEST_DATA"):
+            pytest.fail(reason)
+        pytest.skip(reason)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def sample_path(shared):
+    return shared / "recordings" / "neuromag" / "sample_raw.fif"
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run the command line in this process, and return its exit status and all that it printed."""
+    from meg_transformers.cli.main import main
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        printed = capsys.readouterr()
+        return stop.value.code, printed.out + printed.err
+
+    return run
