@@ -1,0 +1,96 @@
+"""Write simulated subjects as a BIDS data set, with the truth beside it."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import mne
+import numpy as np
+
+from meg_transformers.errors import InputError
+from meg_transformers.outputs import StrPath, check_output, staged, write_json, write_table
+from meg_transformers.progress import track
+from meg_transformers.simulation.recording import Simulation, simulate
+
+FORMAT_VERSION = 1
+_TRUTH = "derivatives/truth"
+_SETTINGS = f"{_TRUTH}/simulation.json"
+
+
+def write_simulation(
+    output: StrPath, task: str = "evoked", subjects: int = 1, *, overwrite: bool = False, **options: Any
+) -> Path:
+    """Simulate subjects and write them as BIDS. Memory does not grow with the duration.
+
+    The truth goes to `derivatives/truth`: each subject's hidden states, noise-free responses and dipoles.
+
+    Args:
+        output: The folder to write.
+        task: `"evoked"` or `"words"`.
+        subjects: How many subjects, named `01`, `02` and so on.
+        overwrite: Whether to replace an earlier simulation.
+        **options: Further arguments of `simulate`, such as `duration`, `system`, `eeg` and `seed`.
+
+    Returns:
+        The BIDS root.
+    """
+    from mne_bids import make_dataset_description
+
+    if not 1 <= subjects <= 1_000:
+        raise InputError(f"subjects must lie between 1 and 1,000, got {subjects}.")
+    output = check_output(output, overwrite, marker=_SETTINGS)
+    with staged(output) as root:
+        for subject in track(range(1, subjects + 1), "Simulating subjects"):
+            simulation = simulate(task, subject=subject, preload=False, **options)
+            _write_recording(simulation.raw, root, f"{subject:02d}", task)
+            _write_truth(simulation, root / _TRUTH / f"sub-{subject:02d}", f"sub-{subject:02d}_task-{task}")
+        make_dataset_description(
+            path=root, name=f"Simulated MEG: {task}", authors=["meg-transformers"], overwrite=True, verbose="error"
+        )
+        settings = {name: np.asarray(value).tolist() for name, value in options.items()}
+        write_json(root / _SETTINGS, {"format_version": FORMAT_VERSION, "task": task, "subjects": subjects, **settings})
+    return output
+
+
+def _write_recording(raw: mne.io.BaseRaw, root: Path, subject: str, task: str) -> None:
+    from mne_bids import BIDSPath, write_raw_bids
+
+    path = BIDSPath(subject=subject, task=task, datatype="meg", root=root)
+    # mne-bids streams only from a file.
+    with tempfile.TemporaryDirectory(dir=root.parent) as scratch:
+        raw.save(Path(scratch, "simulated_raw.fif"), verbose="error")
+        saved = mne.io.read_raw_fif(Path(scratch, "simulated_raw.fif"), verbose="error")
+        # FIF keeps onsets in single precision, which is too coarse for a long recording.
+        saved.set_annotations(raw.annotations)
+        codes = _trigger_codes(saved)
+        # mne-bids looks for head-position coils wherever it sees KIT sensors, which MNE refuses for a FIF file.
+        with patch("mne.chpi.extract_chpi_locs_kit", side_effect=ValueError("no head-position coils")):
+            write_raw_bids(saved, path, event_id=codes or None, verbose="error")
+
+
+def _trigger_codes(raw: mne.io.BaseRaw) -> dict[str, int]:
+    """Read each condition's code off the stimulus channel, so that events.tsv agrees with it."""
+    onsets = dict(zip(raw.annotations.description, raw.annotations.onset, strict=True))
+    samples = {str(name): round(onset * raw.info["sfreq"]) for name, onset in onsets.items()}
+    return {name: int(raw.get_data("stim", sample, sample + 1)[0, 0]) for name, sample in samples.items()}
+
+
+def _write_truth(simulation: Simulation, folder: Path, prefix: str) -> None:
+    folder.mkdir(parents=True)
+    if simulation.evoked:
+        mne.write_evokeds(folder / f"{prefix}_ave.fif", list(simulation.evoked.values()), verbose="error")
+    states, sfreq = simulation.states, simulation.raw.info["sfreq"]
+    edges = np.r_[0, np.flatnonzero(np.diff(states)) + 1, len(states)]
+    visits = (
+        {"onset": start / sfreq, "duration": length / sfreq, "state": simulation.state_names[states[start]]}
+        for start, length in zip(edges[:-1].tolist(), np.diff(edges).tolist(), strict=True)
+    )
+    write_table(folder / f"{prefix}_states.tsv", visits)
+    columns = ("x", "y", "z", "orientation_x", "orientation_y", "orientation_z", "peak_time")
+    dipoles = (
+        {"role": role, **dict(zip(columns, values.round(6).tolist(), strict=True))}
+        for role, dipole in simulation.dipoles.items()
+        for values in np.c_[dipole.pos, dipole.ori, dipole.times]
+    )
+    write_table(folder / f"{prefix}_dipoles.tsv", dipoles)

@@ -1,0 +1,204 @@
+"""Simulate one recording."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import mne
+import numpy as np
+
+from meg_transformers.errors import InputError, unknown_name
+from meg_transformers.simulation.brain import STATE_NAMES, Brain, make_brain
+from meg_transformers.simulation.ongoing import Ongoing, draw_states
+from meg_transformers.simulation.sensors import SYSTEMS
+from meg_transformers.simulation.tasks import Event, Responses, condition_names, schedule_trials, schedule_words
+
+TASKS = ("evoked", "words")
+
+
+@dataclass(repr=False)
+class Simulation:
+    """A simulated recording and the truth behind it.
+
+    Attributes:
+        raw: The recording in SI units, with its events as annotations and on the channel `STI 014`.
+        states: (time,) the hidden state at each sample, as an index into `state_names`.
+        state_names: The names of the hidden states.
+    """
+
+    raw: mne.io.BaseRaw
+    states: np.ndarray
+    _brain: Brain
+    _responses: Responses
+    _prototypes: dict[str, list[Event]]
+    state_names: tuple[str, ...] = field(default=STATE_NAMES, init=False)
+
+    @cached_property
+    def evoked(self) -> dict[str, mne.Evoked]:
+        """The noise-free response to each condition, from its onset on, averaged over the stimulus durations.
+
+        For words: the response to each word of the recording, heard with no word before it.
+        """
+        info = mne.pick_info(self._brain.info, np.arange(len(self._brain.gain)))
+        evoked = {}
+        for name, events in self._prototypes.items():
+            fields = [self._responses(event) for event in events]
+            length = max(signal.shape[1] for signal in fields)
+            mean = np.mean([np.pad(signal, ((0, 0), (0, length - signal.shape[1]))) for signal in fields], axis=0)
+            evoked[name] = mne.EvokedArray(mean, info, comment=name, verbose="error")
+        return evoked
+
+    @cached_property
+    def dipoles(self) -> dict[str, mne.Dipole]:
+        """The sources by role, in head coordinates. A response's `times` are its first peak; amplitudes are 1.
+
+        The roles are `"background"`, each rhythmic state's name and `"onset"`; then `"offset"` and
+        `"condition NAME"` in the evoked task, or `"word"` and `"context"` in the words task.
+        """
+        dipoles = {}
+        for role in dict.fromkeys(source.role for source in self._brain.sources):
+            sources = [self._brain.sources[index] for index in self._brain.indices(role)]
+            times = [source.start + 0.304 * source.width if source.width else 0.0 for source in sources]
+            positions, orientations = [s.position for s in sources], [s.orientation for s in sources]
+            ones = np.ones(len(sources))
+            dipoles[role] = mne.Dipole(times, positions, ones, orientations, 100 * ones, name=role)
+        return dipoles
+
+
+def simulate(
+    task: str = "evoked",
+    duration: float = 60.0,
+    subject: int = 1,
+    system: str = "neuromag",
+    eeg: bool = False,
+    sfreq: float = 200.0,
+    snr: float = 1.0,
+    seed: int = 0,
+    *,
+    conditions: int | Sequence[str] = 4,
+    stimulus_duration: float | Sequence[float] = 0.5,
+    line_freq: float | None = 50.0,
+    preload: bool = True,
+) -> Simulation:
+    """Simulate one subject's recording.
+
+    Args:
+        task: `"evoked"` for trials of a few conditions, or `"words"` for listening to sentences.
+        duration: Length in seconds, from 1 s to 24 hours.
+        subject: The subject's number, from 1. It decides the brain.
+        system: `"neuromag"` (306 channels), `"ctf"` (274) or `"kit"` (208).
+        eeg: Add 64 EEG channels, which see the same sources.
+        sfreq: Sampling rate in Hz, from 50 to 5,000.
+        snr: A response's peak over the ongoing activity's standard deviation, at the 20 best MEG sensors.
+        seed: Decides the noise, the states and the schedule. Another seed is another recording of the same subject.
+        conditions: The evoked task's conditions: how many, or their names.
+        stimulus_duration: Seconds that a stimulus of the evoked task lasts, or several values to mix evenly. The end
+            of a stimulus evokes a response of its own.
+        line_freq: Mains frequency in Hz, or `None` for no line noise.
+        preload: If false, `raw` computes samples when they are read, so that any duration fits in memory.
+    """
+    names = _check_conditions(conditions)
+    lengths = np.atleast_1d(stimulus_duration).astype(float).tolist()
+    for kind, name, known in (("task", task, TASKS), ("system", system, SYSTEMS)):
+        if name not in known:
+            raise unknown_name(kind, name, known)
+    _check_range("duration", duration, 1, 86_400, " s")
+    _check_range("sfreq", sfreq, 50, 5_000, " Hz")
+    _check_range("snr", snr, 0, 1_000)
+    _check_range("line_freq", line_freq or 50, 1, 1_000, " Hz")
+    for length in lengths or [0]:
+        _check_range("stimulus_duration", length, 0.02, 10, " s")
+    for label, number, lowest in (("subject", subject, 1), ("seed", seed, 0)):
+        if not isinstance(number, int | np.integer) or number < lowest:
+            raise InputError(f"{label} must be a whole number from {lowest} up, got {number!r}.")
+
+    brain = make_brain(subject, system, eeg, float(sfreq), names if task == "evoked" else ())
+    entropy = [seed, subject, TASKS.index(task)]
+    rng = np.random.default_rng([*entropy, 2])
+    suppressed = np.zeros(round(duration * sfreq), dtype=bool)
+    if task == "evoked":
+        events = schedule_trials(duration, sfreq, names, lengths, rng)
+        prototypes = {name: [Event(0, round(length * sfreq), name, 0) for length in lengths] for name in names}
+        for event in events:
+            suppressed[event.onset + round(0.1 * sfreq) : event.onset + round(0.4 * sfreq)] = True
+    else:
+        events = schedule_words(duration, sfreq, rng)
+        prototypes = {name: [Event(0, 0, name, 0)] for name in sorted({event.name for event in events})}
+    states = draw_states(suppressed, sfreq, rng)
+    responses = Responses(brain, snr)
+
+    info = brain.info.copy()
+    info["description"] = "Synthetic data from the meg-transformers simulator"
+    info["line_freq"] = line_freq or None
+    raw = _SimulatedRaw(info, len(states), _Renderer(Ongoing(brain, states, line_freq, entropy), responses, events))
+    if preload:
+        raw = mne.io.RawArray(raw.get_data(), info, verbose="error")
+    onsets, durations = [e.onset / sfreq for e in events], [e.length / sfreq for e in events]
+    raw.set_annotations(
+        mne.Annotations(onsets, durations, [e.name for e in events], extras=[e.columns for e in events])
+    )
+    return Simulation(raw, states, brain, responses, prototypes)
+
+
+class _Renderer:
+    """Adds responses and triggers to the ongoing activity, block by block."""
+
+    def __init__(self, ongoing: Ongoing, responses: Responses, events: list[Event]):
+        self._ongoing, self._responses, self._events = ongoing, responses, events
+        self._onsets = np.array([event.onset for event in events])
+        self._reach = max((event.length for event in events), default=0) + ongoing.sfreq
+        self._latest: tuple[int, np.ndarray] | None = None
+
+    def read(self, out: np.ndarray, channels: Any, start: int) -> None:
+        size, stop = self._ongoing.block_size, start + out.shape[1]
+        for number in range(start // size, -(-stop // size)):
+            if self._latest is None or self._latest[0] != number:
+                self._latest = number, self._block(number)
+            _add(out, self._latest[1][channels], number * size - start)
+
+    def _block(self, number: int) -> np.ndarray:
+        block = np.pad(self._ongoing.block(number), ((0, 1), (0, 0)))
+        start = number * block.shape[1]
+        first, last = np.searchsorted(self._onsets, [start - self._reach, start + block.shape[1]])
+        for event in self._events[first:last]:
+            _add(block[:-1], self._responses(event), event.onset - start)
+            _add(block[-1:], np.full((1, event.length), event.code), event.onset - start)
+        return block
+
+
+class _SimulatedRaw(mne.io.BaseRaw):
+    """A recording whose samples are computed when they are read."""
+
+    def __init__(self, info: mne.Info, length: int, renderer: _Renderer):
+        super().__init__(info, last_samps=[length - 1], raw_extras=[{"renderer": renderer}], verbose="error")
+
+    def _read_segment_file(self, data: Any, idx: Any, fi: int, start: int, stop: int, cals: Any, mult: Any) -> None:
+        signal = data if mult is None else np.empty((mult.shape[1], stop - start))
+        signal[:] = 0
+        self._raw_extras[fi]["renderer"].read(signal, idx, start)
+        if mult is not None:
+            data[:] = mult @ signal
+
+
+def _add(target: np.ndarray, piece: np.ndarray, offset: int) -> None:
+    """Add `piece` to `target` from column `offset` on, dropping what falls outside."""
+    first, last = max(offset, 0), min(offset + piece.shape[1], target.shape[1])
+    if first < last:
+        target[:, first:last] += piece[:, first - offset : last - offset]
+
+
+def _check_conditions(conditions: int | Sequence[str]) -> tuple[str, ...]:
+    if isinstance(conditions, int | np.integer):
+        _check_range("conditions", conditions, 1, 1_000)
+        return condition_names(conditions)
+    names = tuple(map(str, conditions))
+    if isinstance(conditions, str) or len(set(names)) != len(names):
+        raise InputError(f"conditions must be a number or a list of different names, got {conditions!r}.")
+    _check_range("the number of conditions", len(names), 1, 1_000)
+    return names
+
+
+def _check_range(name: str, value: float, lowest: float, highest: float, unit: str = "") -> None:
+    if not lowest <= value <= highest:
+        raise InputError(f"{name} must lie between {lowest:,} and {highest:,}{unit}, got {value}.")
