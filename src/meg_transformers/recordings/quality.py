@@ -1,0 +1,68 @@
+"""Find the channels that hold no usable measurement."""
+
+import hashlib
+
+import mne
+import numpy as np
+
+from meg_transformers.errors import InputError, listing, warn
+from meg_transformers.recordings.names import canonical_name
+from meg_transformers.recordings.reader import Recording
+from meg_transformers.recordings.spans import blocks, total_length
+
+BLOCK_VALUES = 8_000_000  # 64 MB of float64 at a time
+_DIGEST_CHANNELS = 4
+_DETECTION_SECONDS = 60
+
+
+def read_block(recording: Recording, picks: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """Read samples `(channels, time)`, naming the file if it turns out to be damaged."""
+    try:
+        return recording.raw.get_data(picks, start, stop, verbose="error")
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise InputError(f"{recording.name} is damaged or truncated ({error}). Copy it again.") from error
+
+
+def scan(recording: Recording, picks: np.ndarray) -> tuple[list[str], str]:
+    """Read the recording once. Give its flat or non-finite channels, which are reported, and a hash of its samples."""
+    names = np.array(recording.raw.ch_names)[picks]
+    hashed = np.argsort([canonical_name(name) for name in names])[:_DIGEST_CHANNELS]
+    digest = hashlib.sha256()
+    low, high = np.full(len(picks), np.inf), np.full(len(picks), -np.inf)
+    for start, stop in blocks(recording.spans, BLOCK_VALUES // len(picks)):
+        block = read_block(recording, picks, start, stop)
+        low, high = np.minimum(low, block.min(axis=1)), np.maximum(high, block.max(axis=1))
+        # The signs of the steps survive a change of unit or of precision on saving, where the values would not.
+        digest.update(np.packbits(block[hashed, 1:] > block[hashed, :-1]).tobytes())
+    unmarked = ~np.isin(names, recording.raw.info["bads"])
+    broken = ~(np.isfinite(low) & np.isfinite(high))
+    for found, problem in ((broken, "hold NaN or infinity"), (~broken & (low == high), "are flat")):
+        if (found & unmarked).any():
+            warn(f"{recording.name}: these channels {problem} and count as bad: {listing(names[found & unmarked])}.")
+    return names[broken | (low == high)].tolist(), digest.hexdigest()[:32]
+
+
+def find_noisy_channels(recording: Recording, picks: np.ndarray, bads: list[str]) -> list[str]:
+    """Find channels that are unlike the rest, by MNE's local outlier factor on pieces from the whole recording."""
+    info = mne.pick_info(recording.raw.info, picks, verbose="error")
+    sfreq = info["sfreq"]
+    pieces = list(blocks(recording.spans, round(5 * sfreq)))
+    pieces = pieces[:: max(1, round(total_length(recording.spans) / sfreq / _DETECTION_SECONDS))]
+    values = [np.nan_to_num(read_block(recording, picks, *piece), posinf=0, neginf=0) for piece in pieces]
+    filtered = np.concatenate([mne.filter.filter_data(piece, sfreq, 1.0, None, verbose="error") for piece in values], 1)
+    noisy = []
+    for kind in dict.fromkeys(info.get_channel_types()):
+        rows = [i for i, found in enumerate(info.get_channel_types()) if found == kind and info.ch_names[i] not in bads]
+        if len(rows) < 8:
+            continue
+        # The outlier factor adds 1e-10 to its distances, which would swamp values in tesla.
+        scaled = filtered[rows] / np.median(filtered[rows].std(axis=1))
+        excerpt = mne.io.RawArray(
+            scaled, mne.create_info([info.ch_names[i] for i in rows], sfreq, kind), verbose="error"
+        )
+        noisy += mne.preprocessing.find_bad_channels_lof(excerpt, min(20, len(rows) - 1), threshold=3, verbose="error")
+    if noisy:
+        warn(f"{recording.name}: these channels are noisy and count as bad: {listing(noisy)}.")
+    return noisy

@@ -1,0 +1,124 @@
+"""A preprocessed recording, in memory or on disk."""
+
+import json
+import os
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Literal
+
+import mne
+import numpy as np
+
+from meg_transformers.errors import listing, warn
+from meg_transformers.outputs import write_json
+from meg_transformers.recordings.events import Events
+from meg_transformers.recordings.sensors import Sensors
+from meg_transformers.recordings.spans import as_spans, subtract
+from meg_transformers.recordings.write import make_raw
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """Filtered, resampled data in SI units. Read the samples with `read`.
+
+    Attributes:
+        name: The recording's name, for messages.
+        subject: The subject's name, if the path or the user gave one.
+        sensors: The channels.
+        good: Which channels hold a measurement, `(channels,)`. The others must enter no scale and no loss.
+        sfreq: The rate in Hz.
+        band: The pass band in Hz.
+        length: The number of samples.
+        spans: The usable stretches in samples, `(n, 2)`. No window may leave one.
+        events: The conditions.
+        digest: A hash of the original samples, which recognises the recording under any file name.
+    """
+
+    name: str
+    subject: str | None
+    sensors: Sensors
+    good: np.ndarray
+    sfreq: float
+    band: tuple[float, float]
+    length: int
+    spans: np.ndarray
+    events: Events
+    digest: str
+    storage: np.ndarray | Path = field(repr=False)
+    rows: np.ndarray | None = field(default=None, repr=False)
+    interpolation: np.ndarray | None = field(default=None, repr=False)
+
+    def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """Give float32 samples `(channels, stop - start)`. Bad channels are zero, or interpolated after `align`."""
+        values = np.array(self._stored()[:, start:stop])
+        if self.rows is not None:
+            values = values[self.rows]
+        values[~self.good] = 0
+        if self.interpolation is not None:
+            values[~self.good] = self.interpolation @ values
+        return values
+
+    def read_channel(self, channel: int, spans: np.ndarray) -> np.ndarray:
+        """Give the samples of one good channel within `spans`, joined."""
+        row = self._stored()[channel if self.rows is None else self.rows[channel]]
+        return np.concatenate([np.zeros(0, np.float32), *(row[start:stop] for start, stop in spans)])
+
+    def _stored(self) -> np.ndarray:
+        if isinstance(self.storage, np.ndarray):
+            return self.storage
+        # Mapped anew for each read, so that the pages of a long recording do not pile up in memory.
+        return np.memmap(self.storage, np.float32, "r").reshape(-1, self.length)
+
+    def align(self, sensors: Sensors, missing: Literal["interpolate", "mask", "ignore"] = "interpolate") -> "Signal":
+        """Put the channels in the order of `sensors`, by name.
+
+        Missing and bad channels are not `good` in the result. They are interpolated or left at zero, and they are
+        reported unless `missing` is `ignore`.
+        """
+        index = sensors.find_in(self.sensors, self.name)
+        good = (index >= 0) & self.good[index]
+        interpolation = None
+        if missing != "ignore" and not good.all():
+            interpolation = sensors.interpolation(good) if missing == "interpolate" else None
+            repaired = interpolation is not None and interpolation.any(axis=1).all()
+            warn(
+                f"{self.name}: {(~good).sum()} of the model's channels are missing or bad "
+                f"({listing(np.array(sensors.names)[~good])}). They are {'interpolated' if repaired else 'masked'}, "
+                "and left out of every loss."
+            )
+        rows = index if self.rows is None else self.rows[index]
+        return replace(self, sensors=sensors, good=good, rows=rows, interpolation=interpolation)
+
+    def to_raw(self) -> mne.io.RawArray:
+        """Give a `Raw` with the events, bad stretches and seams as annotations, and the bad channels marked."""
+        raw = make_raw(self.read(), self.sensors, self.sfreq, self.band, self.events)
+        raw.info["bads"] = [name for name, good in zip(self.sensors.names, self.good, strict=True) if not good]
+        for start, stop in subtract(as_spans([(0, self.length)]), self.spans):
+            raw.annotations.append(start / self.sfreq, (stop - start) / self.sfreq, "BAD_segment")
+        for seam in self.spans[1:, 0][self.spans[1:, 0] == self.spans[:-1, 1]]:
+            raw.annotations.append(seam / self.sfreq, 0, "EDGE boundary")
+        return raw
+
+    def save_header(self, path: Path) -> None:
+        """Write all but the samples as JSON. The samples must be on disk beside it, and not yet aligned."""
+        header = {name: value for name, value in vars(self).items() if name not in ("rows", "interpolation")}
+        header |= {"sensors": self.sensors.to_dict(), "events": self.events.to_dict()}
+        header |= {"good": self.good.tolist(), "spans": self.spans.tolist(), "storage": Path(str(self.storage)).name}
+        write_json(path, header)
+
+    @classmethod
+    def load_header(cls, path: Path) -> "Signal":
+        """Read what `save_header` wrote."""
+        header = json.loads(path.read_bytes())
+        header |= {"sensors": Sensors(**header["sensors"]), "events": Events.create(**header["events"])}
+        header |= {"good": np.array(header["good"]), "spans": as_spans(header["spans"]), "band": tuple(header["band"])}
+        return cls(**header | {"storage": path.with_name(header["storage"])})
+
+
+def write_block(path: Path, length: int, start: int, block: np.ndarray) -> None:
+    """Write `block` `(channels, time)` at sample `start` of a float32 file that holds `length` samples a channel."""
+    # Plain writes, since a full disk kills a process that writes through a memory map.
+    with path.open("r+b") as file:
+        for channel, row in enumerate(block.astype(np.float32)):
+            file.seek(4 * (channel * length + start), os.SEEK_SET)
+            file.write(row.tobytes())

@@ -1,0 +1,142 @@
+"""Text tables as people and spreadsheets save them. Every cell stays text until a caller asks for numbers."""
+
+import csv
+import io
+import re
+import unicodedata
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from meg_transformers.errors import InputError, listing
+from meg_transformers.recordings.limits import MAX_EVENTS, MAX_TABLE_BYTES, check_limit
+
+_DELIMITERS = "\t;,| "
+_HEADER_SEARCH_LINES = 50
+_UNITS = {"s": 1.0, "sec": 1.0, "secs": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3, "milliseconds": 1e-3}
+_TIME_HEADER = re.compile(rf"(onset|duration)_({'|'.join(_UNITS)})")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns of text under lower-case names. A missing cell (`n/a` or empty) is `None`."""
+
+    name: str
+    columns: dict[str, list[str | None]]
+    lines: list[int]
+    scales: dict[str, float]
+    delimiter: str
+
+    def numbers(self, column: str) -> np.ndarray:
+        """Read a column as floats, with NaN where a cell is missing. Times come in seconds."""
+        cells = [cell and re.sub(r"[ ']", "", cell).replace("−", "-") for cell in self.columns[column]]
+        filled = [cell for cell in cells if cell]
+        # The decimal mark is the last mark of a number, and one column has one.
+        marks = {max(".,", key=cell.rfind) for cell in filled if "." in cell or "," in cell}
+        doubtful = self.delimiter == "," and all(re.fullmatch(r"-?[1-9]\d{0,2}(,\d{3})*|0", cell) for cell in filled)
+        values = np.full(len(cells), np.nan)
+        for row, cell in enumerate(cells):
+            if not cell:
+                continue
+            if marks == {","} and not doubtful:
+                cell = re.sub(r"\.(?=\d{3}[.,])", "", cell).replace(",", ".")
+            elif "." in cell:
+                cell = re.sub(r",(?=\d{3}[.,])", "", cell)
+            if not _NUMBER.fullmatch(cell) or not np.isfinite(float(cell)):
+                raise InputError(
+                    f"{self.name}, line {self.lines[row]}: {column} is {self.columns[column][row]!r}, which is not "
+                    "plainly a number. Write it like 1234.5, with one decimal mark throughout, or n/a if it is missing."
+                )
+            values[row] = float(cell)
+        return values * self.scales.get(column, 1.0)
+
+
+def column_name(header: str) -> str:
+    """Reduce a header to lower-case words joined by underscores."""
+    return re.sub(r"[\W_]+", "_", header.lower()).strip("_")
+
+
+def read_table(path: Path, key: str) -> Table:
+    """Read the table whose header has the column `key`, whatever its encoding, delimiter and title rows."""
+    lines = io.StringIO(_read_text(path), newline=None).readlines()
+    check_limit(len(lines) - _HEADER_SEARCH_LINES, MAX_EVENTS, "rows", str(path))
+    first, delimiter = _find_header(path, lines, key)
+    (_, header), *rows = _split(path, lines[first:], delimiter)
+    scales = {m[1]: _UNITS[m[2]] for cell in header if (m := _TIME_HEADER.fullmatch(column_name(cell)))}
+    names = _header_names(header)
+    while not names[-1]:
+        names.pop()
+    if repeated := {name for name in names if name and names.count(name) > 1}:
+        raise InputError(f"{path} has more than one column called {listing(sorted(repeated))}. Rename or remove one.")
+    rows = [(first + line, cells) for line, cells in rows if any(cells) and cells != header]
+    rows = [(line, cells) for line, cells in rows if not (cells[0].startswith("#") and names[0] == key)]
+    for line, cells in rows:
+        if any(cells[len(names) :]):
+            raise InputError(
+                f"{path}, line {line}: {len(cells)} cells stand under {len(names)} headers. "
+                f"Put quotes around cells that contain {delimiter!r}, or save the table with tabs."
+            )
+    columns = {
+        name: [_value(cells[i]) if i < len(cells) else None for _, cells in rows]
+        for i, name in enumerate(names)
+        if name
+    }
+    return Table(str(path), columns, [line for line, _ in rows], scales, delimiter)
+
+
+def _read_text(path: Path) -> str:
+    if not path.is_file():
+        raise InputError(f"The table {path} does not exist. Check the path.")
+    check_limit(path.stat().st_size, MAX_TABLE_BYTES, "bytes", str(path))
+    content = path.read_bytes()
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path} is a spreadsheet workbook, not a text table. Save it as CSV or TSV.")
+    if content.startswith((b"\xff\xfe", b"\xfe\xff")):
+        encodings = ["utf-16"]
+    elif 0 in content[:2]:
+        encodings = ["utf-16-le" if content[0] else "utf-16-be"]
+    else:
+        encodings = ["utf-8", "cp1252"]
+    for encoding in encodings:
+        try:
+            return unicodedata.normalize("NFC", re.sub("[\ufeff\u200b\x1a]", "", content.decode(encoding)))
+        except UnicodeDecodeError:
+            continue
+    raise InputError(f"{path} is not a text table. Save it as CSV or TSV in UTF-8.")
+
+
+def _header_names(cells: list[str]) -> list[str]:
+    return [_TIME_HEADER.sub(r"\1", name) if _TIME_HEADER.fullmatch(name) else name for name in map(column_name, cells)]
+
+
+def _find_header(path: Path, lines: list[str], key: str) -> tuple[int, str]:
+    # Spaces come last, over all lines, because a title may well contain the word that we look for.
+    for delimiters in (_DELIMITERS[:-1], " "):
+        for number, line in enumerate(lines[:_HEADER_SEARCH_LINES]):
+            splits = {delimiter: line.strip("\n").split(delimiter) for delimiter in delimiters}
+            if found := [delimiter for delimiter, cells in splits.items() if key in _header_names(cells)]:
+                return number, max(found, key=lambda delimiter: len(splits[delimiter]))
+    start = f"It starts with {lines[0].strip()[:80]!r}" if lines else "It is empty"
+    raise InputError(f"{path} has no column called {key!r}. {start}. Add a header row that names the columns.")
+
+
+def _split(path: Path, lines: list[str], delimiter: str) -> list[tuple[int, list[str]]]:
+    """Give each row with its line number. BIDS tables may hold stray quotes, which must not swallow rows."""
+    if delimiter == " ":
+        lines = [line.strip() + "\n" for line in lines]
+    for quoting in (csv.QUOTE_MINIMAL, csv.QUOTE_NONE):
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, quoting=quoting)
+        try:
+            rows = [(reader.line_num, cells) for cells in reader]
+        except csv.Error:
+            continue
+        if not any("\n" in cell and (delimiter in cell or cell.endswith("\n")) for _, cells in rows for cell in cells):
+            return [(line, [" ".join(cell.split()) for cell in cells]) for line, cells in rows]
+    raise InputError(f"{path} is not a text table. Save it as CSV or TSV in UTF-8.")
+
+
+def _value(cell: str) -> str | None:
+    # The leading quote is how we, and spreadsheets, keep a formula-like cell as text.
+    return None if cell in ("", "n/a") else re.sub(r"^'(?=[=+\-@])", "", cell)
