@@ -1,0 +1,122 @@
+"""The frame of every report: verdicts first, then figures, written as `report.html` and `metrics.json`."""
+
+import base64
+import io
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from importlib.resources import files
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+import mne
+import numpy as np
+
+from meg_transformers import __version__
+from meg_transformers.metrics.scores import Score
+from meg_transformers.outputs import StrPath, check_output, staged, write_json
+from meg_transformers.progress import track
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT_VERSION = 1
+MARKER = "metrics.json"
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A figure of a report. `draw` is called only if the report is written."""
+
+    section: str
+    caption: str
+    draw: "Callable[[], Figure]"
+
+
+@dataclass
+class Report:
+    """What an evaluation found. All its text is plain text, and is escaped when written.
+
+    Attributes:
+        title: The heading.
+        scores: The rows of the opening table.
+        notes: What the reader must know about the data, a sentence or two each.
+        panels: The figures, grouped by their section in order of appearance.
+        details: Further numbers for `metrics.json`. Arrays become lists, and NaN becomes null.
+        legend: How to read the table.
+    """
+
+    title: str
+    scores: list[Score] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    panels: list[Panel] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
+    legend: str = ""
+
+    @property
+    def metrics(self) -> dict[str, dict[str, Any]]:
+        """Each score by name, as plain values."""
+        return {score.name: _jsonable(score.to_dict()) for score in self.scores}
+
+    def summary(self) -> str:
+        """Return the verdicts as lines of text for a terminal."""
+        width = max((len(score.title) for score in self.scores), default=0)
+        lines = []
+        for score in self.scores:
+            references = (("ceiling", score.ceiling), ("floor", score.floor))
+            beside = ", ".join(f"{name} {_number(value)}" for name, value in references if value is not None)
+            found = score.reason if score.value is None else _number(score.value) + (f" ({beside})" if beside else "")
+            lines.append(f"{score.title:<{width}}  {score.verdict or '':<14}  {found}")
+        return "\n".join(lines)
+
+    def write(self, output: StrPath, overwrite: bool = False) -> Path:
+        """Write a folder with `report.html` and `metrics.json`, and return the page's path."""
+        output = check_output(output, overwrite, marker=MARKER)
+        with staged(output) as folder:
+            folder.mkdir()
+            self._write_page(folder / "report.html")
+            content = {"format_version": FORMAT_VERSION, "package_version": __version__, "title": self.title}
+            content |= {"notes": self.notes, "metrics": self.metrics, "details": _jsonable(self.details)}
+            write_json(folder / MARKER, content)
+        return output / "report.html"
+
+    def _write_page(self, path: Path) -> None:
+        environment = jinja2.Environment(autoescape=True)
+        environment.filters["number"] = _number
+        source = files("meg_transformers.reports").joinpath("report.html.jinja").read_text(encoding="utf-8")
+        parts: Any = environment.from_string(source).module
+        page = mne.Report(title=str(parts.text(self.title)), verbose="error")
+        page.add_custom_css(str(parts.style()))
+        page.add_html(str(parts.verdicts(self)), title="Verdicts", tags=("verdicts",))
+        sections: dict[str, str] = {}
+        for panel in track(self.panels, "Drawing figures"):
+            image = io.BytesIO()
+            panel.draw().savefig(image, format="png", dpi=110)
+            figure = parts.figure(base64.b64encode(image.getvalue()).decode(), panel.caption)
+            sections[panel.section] = sections.get(panel.section, "") + str(figure)
+        for section, content in sections.items():
+            page.add_html(content, title=str(parts.text(section)), tags=("figures",))
+        page.save(path, open_browser=False, verbose="error")
+        # MNE's footer holds the day of writing, which can be the day of the recording.
+        text = re.sub(r"<footer>.*?</footer>", "", path.read_text(encoding="utf-8"), flags=re.DOTALL)
+        path.write_text(text, encoding="utf-8")
+
+
+def _number(value: float | None) -> str:
+    if value is None or not math.isfinite(value):
+        return "–"
+    return (
+        f"{value:,.0f}" if abs(value) >= 100 or value == 0 else f"{value:#.3g}" if abs(value) >= 0.1 else f"{value:.2g}"
+    )
+
+
+def _jsonable(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): _jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_jsonable(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,33 @@
+"""The look that all figures share."""
+
+from typing import Any
+
+from matplotlib.figure import Figure
+
+REAL = "#1f5fa8"
+GENERATED = "#e0701a"
+BASELINE = "#8a8f98"
+COLOURS = {"real": REAL, "generated": GENERATED}
+# For each channel type: its name, the unit shown, and the factor from SI to that unit.
+UNITS = {"mag": ("magnetometers", "fT", 1e15), "grad": ("gradiometers", "fT/cm", 1e13), "eeg": ("EEG", "µV", 1e6)}
+
+
+def subplots(rows: int, columns: int, height: float, width: float = 11.0, **options: Any) -> tuple[Figure, Any]:
+    """Return a figure, sized in inches, and its (rows, columns) axes. It needs no display and no closing."""
+    figure = Figure(figsize=(width, height), layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **options)
+    for axis in axes.flat:
+        tidy(axis)
+    return figure, axes
+
+
+def tidy(axis: Any) -> None:
+    """Give an axis the shared look."""
+    axis.spines[["top", "right"]].set_visible(False)
+    axis.tick_params(labelsize=9)
+
+
+def plain(text: object, limit: int = 40) -> str:
+    """Make a user's label safe to draw: short, and never read as a formula."""
+    label = str(text)
+    return (label if len(label) <= limit else label[: limit - 1] + "…").replace("$", r"\$")
