@@ -1,0 +1,158 @@
+"""BioCodec (arXiv:2510.09095): each channel's signal to a few codes a token, and back."""
+
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.nn.utils.parametrize import ParametrizationList
+from transformers import PreTrainedModel
+from transformers import initialization as init
+from transformers.models.encodec.modeling_encodec import EncodecConv1d, EncodecDecoder, EncodecEncoder
+from transformers.utils import ModelOutput
+
+from meg_transformers.errors import InputError
+from meg_transformers.models.biocodec.configuration_biocodec import BioCodecConfig
+from meg_transformers.models.quantizers import ResidualVectorQuantizer, VectorQuantizer
+
+FFT_SIZES = (32, 64, 128, 256)
+MIN_TRAINING_SAMPLES = 113  # the longest FFT reflects 112 samples at each end
+_SAMPLES_AT_ONCE = 2**16
+
+
+@dataclass
+class BioCodecOutput(ModelOutput):
+    """What the codec returns.
+
+    Attributes:
+        loss: The training loss.
+        reconstruction: The decoded signal, `(batch, channels, time)`.
+        codes: `(batch, channels, tokens, num_quantizers)`.
+        scales: Each channel's root mean square, `(batch, channels)`, which `decode` restores.
+    """
+
+    loss: Tensor | None = None
+    reconstruction: Tensor | None = None
+    codes: Tensor | None = None
+    scales: Tensor | None = None
+
+
+class BioCodecModel(PreTrainedModel):
+    """A convolutional codec with a residual quantiser. Every channel is coded alone."""
+
+    config: BioCodecConfig
+    base_model_prefix = "biocodec"
+    main_input_name = "input_values"
+    accepts_loss_kwargs = False
+
+    def __init__(self, config: BioCodecConfig) -> None:
+        super().__init__(config)
+        self.encoder = EncodecEncoder(config.to_encodec())
+        self.decoder = EncodecDecoder(config.to_encodec())
+        self.quantizer = ResidualVectorQuantizer(
+            config.hidden_size, config.num_quantizers, config.codebook_size, config.codebook_dim, cosine=True
+        )
+        self.post_init()
+
+    def _init_weights(self, module: nn.Module) -> None:
+        if isinstance(module, nn.Linear | nn.LSTM | VectorQuantizer):
+            module.reset_parameters()
+        elif isinstance(module, ParametrizationList):
+            gain, direction = module.get_parameter("original0"), module.get_parameter("original1")
+            init.kaiming_uniform_(direction, a=5**0.5)
+            init.copy_(gain, direction.norm(dim=(1, 2), keepdim=True))
+        elif isinstance(module, nn.Conv1d | nn.ConvTranspose1d):
+            init.zeros_(module.bias)
+        elif isinstance(module, EncodecConv1d):
+            # These buffers are not saved, and loading leaves them as uninitialised memory.
+            span = (module.conv.kernel_size[0] - 1) * module.conv.dilation[0] + 1
+            module.stride.fill_(module.conv.stride[0])
+            module.kernel_size.fill_(span)
+            module.padding_total.fill_(span - module.conv.stride[0])
+
+    @torch.no_grad()
+    def encode(self, input_values: Tensor) -> BioCodecOutput:
+        """Turn `(batch, channels, time)` into `codes` and `scales`.
+
+        A channel's scale depends on its whole input, so a stretch has other codes alone than within a longer one.
+        Mixed precision is switched off here, since rounding changes codes.
+        """
+        rows, scales = self._normalize(input_values)
+        was_training = self.quantizer.training
+        self.quantizer.eval()
+        try:
+            with torch.autocast(rows.device.type, enabled=False):
+                parts = rows.split(max(1, _SAMPLES_AT_ONCE // rows.shape[-1]))
+                codes = torch.cat([self.quantizer(self.encoder(part).transpose(1, 2)).codes for part in parts])
+        finally:
+            self.quantizer.train(was_training)
+        return BioCodecOutput(codes=codes.unflatten(0, scales.shape), scales=scales)
+
+    def decode(self, codes: Tensor, scales: Tensor | None = None, length: int | None = None) -> Tensor:
+        """Turn codes back into a `(batch, channels, time)` signal.
+
+        Args:
+            codes: `(batch, channels, tokens, num_quantizers)`.
+            scales: From `encode`. Without them each channel has a root mean square of about 1.
+            length: The samples to keep. The default is whole tokens.
+        """
+        if codes.ndim != 4 or codes.shape[-1] != self.config.num_quantizers:
+            raise InputError(
+                f"codes needs shape (batch, channels, tokens, {self.config.num_quantizers}), "
+                f"got {tuple(codes.shape)}. Pass encode(...).codes."
+            )
+        parts = codes.flatten(0, 1).split(max(1, _SAMPLES_AT_ONCE // (codes.shape[2] * self.config.hop_length)))
+        rows = torch.cat([self.decoder(self.quantizer.decode(part.long()).transpose(1, 2)) for part in parts])
+        signal = rows[:, 0, :length].unflatten(0, codes.shape[:2])
+        return signal if scales is None else signal * scales[..., None]
+
+    def forward(self, input_values: Tensor, return_loss: bool = True) -> BioCodecOutput:
+        """Encode and decode `(batch, channels, time)`. In training mode the codebooks learn from the batch.
+
+        The loss needs at least 113 samples. In evaluation mode a shorter input just gets none.
+        """
+        rows, scales = self._normalize(input_values)
+        length = rows.shape[-1]
+        if self.training and return_loss and length < MIN_TRAINING_SAMPLES:
+            raise InputError(f"The codec trains on clips of at least {MIN_TRAINING_SAMPLES} samples, got {length}.")
+        quantized = self.quantizer(self.encoder(rows).transpose(1, 2))
+        decoded = self.decoder(quantized.vectors.transpose(1, 2))[:, 0, :length]
+        reconstruction = decoded.unflatten(0, scales.shape) * scales[..., None]
+
+        loss = None
+        if return_loss and length >= MIN_TRAINING_SAMPLES:
+            truth, estimate = input_values.flatten(0, 1).float(), reconstruction.flatten(0, 1).float()
+            loss = self.config.waveform_loss_weight * F.smooth_l1_loss(estimate, truth, beta=0.7)
+            loss = loss + self.config.commitment_loss_weight * quantized.loss
+            if self.config.spectral_loss_weight:
+                loss = loss + self.config.spectral_loss_weight * spectral_loss(estimate, truth)
+        codes = quantized.codes.unflatten(0, scales.shape)
+        return BioCodecOutput(loss=loss, reconstruction=reconstruction, codes=codes, scales=scales)
+
+    def _normalize(self, input_values: Tensor) -> tuple[Tensor, Tensor]:
+        """Give `(batch * channels, 1, time)` rows of unit power, and the `(batch, channels)` scales taken out."""
+        if input_values.ndim != 3 or not input_values.numel():
+            raise InputError(
+                f"input_values needs shape (batch, channels, time), got {tuple(input_values.shape)}. "
+                "For one recording, pass signal[None]."
+            )
+        if not input_values.isfinite().all():
+            raise InputError("input_values holds NaN or infinity. The feature extractor masks such channels.")
+        scales = input_values.float().square().mean(-1).sqrt().clamp(min=1e-8)
+        return (input_values / scales[..., None]).flatten(0, 1)[:, None].to(self.dtype), scales
+
+
+def spectral_loss(estimate: Tensor, truth: Tensor) -> Tensor:
+    """Compare the log magnitudes and phases of two `(clips, time)` signals, at four resolutions."""
+    differences = [_spectral_features(estimate, size) - _spectral_features(truth, size) for size in FFT_SIZES]
+    return torch.stack([difference.abs().mean() + difference.square().mean() for difference in differences]).sum()
+
+
+def _spectral_features(signal: Tensor, size: int) -> Tensor:
+    hop = size // 8
+    padded = F.pad(signal, ((size - hop) // 2,) * 2, mode="reflect")
+    window = torch.hann_window(size, device=signal.device)
+    spectrum = torch.stft(padded, size, hop, window=window, center=False, return_complex=True)
+    magnitude = spectrum.abs()
+    phase_scale = 0.2 / magnitude.clamp(min=1e-8)
+    return torch.stack([magnitude.log1p(), spectrum.real * phase_scale, spectrum.imag * phase_scale])

@@ -1,0 +1,101 @@
+"""MEG-XL's settings."""
+
+from typing import Any, ClassVar
+
+from huggingface_hub.dataclasses import strict
+from transformers import PreTrainedConfig
+from transformers.configuration_utils import SubConfigSpec
+
+from meg_transformers.models.biocodec.configuration_biocodec import BioCodecConfig
+
+WORD_HEADS = ("mlp", "pooled", "linear")
+
+
+@strict
+class MEGXLConfig(PreTrainedConfig):
+    """The size of a MEG-XL and of its heads. The defaults are the paper's.
+
+    Args:
+        codec_config: The frozen BioCodec inside the model.
+        hidden_size: The width. One half attends over time and the other over sensors.
+        num_hidden_layers: The number of criss-cross layers.
+        num_attention_heads: Temporal and spatial heads together.
+        intermediate_size: The inner width of the feed-forward blocks.
+        fourier_size: The number of sines and cosines that describe a sensor's position or orientation.
+        hidden_dropout: Dropout after each feed-forward block.
+        attention_dropout: Dropout on attention weights, in training only.
+        tile_tokens: A larger input goes through each layer in tiles of about this many tokens, which are computed
+            again in the backward pass. It changes memory and speed, not the result. `None` never tiles.
+        mask_block_samples: The length of a masked block in pre-training.
+        mask_fraction: The share of the blocks that is masked.
+        word_head: `"mlp"` is the paper's head, which flattens all sensors and so fits one helmet. `"pooled"` is
+            small, weighs sensors by their geometry and fits any helmet. `"linear"` is the linear probe.
+        word_samples: The length of a word's window.
+        num_channels: The sensors that the `"mlp"` and `"linear"` heads read.
+        head_hidden_size: The inner width of the `"mlp"` and `"pooled"` heads.
+        head_dropout: Dropout inside those heads.
+        num_virtual_sensors: The weighted sums over sensors that the `"pooled"` head forms.
+        virtual_sensor_size: The features that it keeps of each, for each token.
+        text_model: The T5 whose encoder gives the words' vectors.
+        text_layer: Which of its hidden states; 0 is the embedding.
+        word_vector_size: The width of that T5.
+        vocabulary: The words whose vectors are saved with the model, the most frequent first.
+        format_version: The version of the saved layout.
+    """
+
+    model_type = "megxl"
+    sub_configs_defaults: ClassVar = {"codec_config": SubConfigSpec(config_class=BioCodecConfig)}
+
+    codec_config: Any = None
+    hidden_size: int = 512
+    num_hidden_layers: int = 8
+    num_attention_heads: int = 8
+    intermediate_size: int = 2048
+    fourier_size: int = 250
+    hidden_dropout: float | int = 0.1
+    attention_dropout: float | int = 0.1
+    tile_tokens: int | None = 2048
+    mask_block_samples: int = 150
+    mask_fraction: float | int = 0.4
+    word_head: str = "mlp"
+    word_samples: int = 150
+    num_channels: int = 306
+    head_hidden_size: int = 2048
+    head_dropout: float | int = 0.1
+    num_virtual_sensors: int = 32
+    virtual_sensor_size: int = 8
+    text_model: str = "google-t5/t5-large"
+    text_layer: int = 12
+    word_vector_size: int = 1024
+    vocabulary: list[str] | tuple[str, ...] = ()
+    format_version: int = 1
+
+    def validate_architecture(self) -> None:
+        """Refuse settings that cannot be built."""
+        sizes = ("hidden_size", "num_hidden_layers", "num_attention_heads", "intermediate_size", "fourier_size")
+        head_sizes = ("num_channels", "head_hidden_size", "num_virtual_sensors", "virtual_sensor_size")
+        for name in (*sizes, *head_sizes, "word_vector_size", "tile_tokens"):
+            if getattr(self, name) is not None and getattr(self, name) < 1:
+                raise ValueError(f"{name} must be at least 1, got {getattr(self, name)}.")
+        if self.num_attention_heads % 2 or self.hidden_size % self.num_attention_heads or self.hidden_size % 4:
+            raise ValueError(
+                "num_attention_heads must be even, and hidden_size a multiple of it and of 4; "
+                f"got {self.num_attention_heads} and {self.hidden_size}."
+            )
+        if self.fourier_size % 2:
+            raise ValueError(f"fourier_size counts sines and cosines, so it must be even; got {self.fourier_size}.")
+        for name in ("hidden_dropout", "attention_dropout", "head_dropout"):
+            if not 0 <= getattr(self, name) < 1:
+                raise ValueError(f"{name} must be at least 0 and below 1, got {getattr(self, name)}.")
+        if not 0 < self.mask_fraction <= 1:
+            raise ValueError(f"mask_fraction must be above 0 and at most 1, got {self.mask_fraction}.")
+        for name in ("mask_block_samples", "word_samples"):
+            if getattr(self, name) < self.hop_length:
+                raise ValueError(f"{name} must be at least one token ({self.hop_length}), got {getattr(self, name)}.")
+        if self.word_head not in WORD_HEADS:
+            raise ValueError(f"word_head must be one of {WORD_HEADS}, got {self.word_head!r}.")
+
+    @property
+    def hop_length(self) -> int:
+        """The number of samples in a token."""
+        return self.codec_config.hop_length

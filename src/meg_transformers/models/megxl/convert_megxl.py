@@ -1,0 +1,96 @@
+"""Convert the authors' MEG-XL checkpoints: pre-trained, fine-tuned on words, or probed."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from huggingface_hub.errors import StrictDataclassError
+from torch import Tensor
+
+from meg_transformers.errors import InputError
+from meg_transformers.models.biocodec import convert_biocodec
+from meg_transformers.models.checkpoints import find_weights, load_strictly, read_checkpoint, shape_of
+from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
+from meg_transformers.models.megxl.modeling_megxl import MEGXLForPreTraining, MEGXLPreTrainedModel
+from meg_transformers.models.megxl.modeling_words import MEGXLForLinearProbing, MEGXLForWordDecoding
+from meg_transformers.outputs import StrPath
+
+# From our names to the authors'.
+THEIR_NAMES = {
+    r"^megxl\.": "",
+    r"^codec\.": "tokenizer.",
+    r"^layers\.": "criss_cross_transformer.layers.",
+    r"\.feed_forward\.": ".ff.layer.",
+    r"^token_embedding\.projector\.": "rvq_projector.",
+    r"^token_embedding\.mask_token": "mask_token",
+    r"^sensor_embedding\.(\w+)\.frequencies": r"\1_fourier_emb.B",
+    r"^sensor_embedding\.(\w+)\.projector\.": r"\1_projector.",
+    r"^sensor_embedding\.kind\.": "sensor_type_layer.",
+} | convert_biocodec.THEIR_NAMES
+_ROTARY_CACHE = re.compile(r"time_attn\.rope_embedding_layer\.(freqs|rotate)$")
+_CONTEXT_SECONDS = 150
+
+
+def load_original(checkpoint: StrPath) -> MEGXLPreTrainedModel:
+    """Build the model that a checkpoint holds, with its head."""
+    content = read_checkpoint(checkpoint)
+    weights = find_weights(content, ["state_dict", "criss_cross_state_dict"], "MEG-XL")
+    weights = {key: value for key, value in weights.items() if not _ROTARY_CACHE.search(key)}
+    settings = _settings(weights, content.get("hyper_parameters") or {})
+    pretrained = MEGXLForPreTraining(_config(settings))
+    _load_backbone(pretrained, weights)
+    if "state_dict" in content:
+        return pretrained.eval()
+
+    head = find_weights(content, ["word_mlp_state_dict", "linear_probe_state_dict"], "fine-tuned MEG-XL")
+    probe = "word_mlp_state_dict" not in content
+    width, inputs = shape_of(head, "linear.weight" if probe else "mlp.0.weight", 2)
+    settings["num_channels"] = max(1, inputs // pretrained.config.hidden_size)
+    if probe:
+        model: MEGXLForWordDecoding = MEGXLForLinearProbing(_config(settings | {"word_vector_size": width}))
+    else:
+        sizes = {"head_hidden_size": width, "word_vector_size": shape_of(head, "mlp.4.weight", 2)[0]}
+        model = MEGXLForWordDecoding(_config(settings | sizes))
+    model.megxl.load_state_dict(pretrained.megxl.state_dict())
+    load_strictly(model.head.state_dict(), head, {r"^mlp\.": "linear."} if probe else {})
+    return model.eval()
+
+
+def _load_backbone(model: MEGXLForPreTraining, weights: Mapping[str, Tensor]) -> None:
+    """The authors store one codebook a level and we store one stack, so each level gets a name of its own."""
+    tensors = model.state_dict()
+    levels = tensors.pop("megxl.token_embedding.codebooks")
+    tensors |= {f"biocodec_embedding_{level}": rows for level, rows in enumerate(levels)}
+    load_strictly(tensors, weights, THEIR_NAMES)
+
+
+def _settings(weights: Mapping[str, Tensor], stated: Mapping[str, Any]) -> dict[str, Any]:
+    """Read the architecture from the hyperparameters, and from the tensors where a file states none."""
+    stated = dict(stated if isinstance(stated, Mapping) else vars(stated))
+    layers = {key.split(".")[2] for key in weights if key.startswith("criss_cross_transformer.layers.")}
+    seconds, rate = float(stated.get("mask_duration", 3.0)), float(stated.get("sampling_rate", 50))
+    if rate != 50:
+        raise InputError(f"This checkpoint was trained at {rate:g} Hz. Only those trained at 50 Hz can be converted.")
+    codec = convert_biocodec.codec_config(weights, "tokenizer.")
+    if stated.get("vocab_size", codec.codebook_size) != codec.codebook_size:
+        raise InputError(
+            f"The checkpoint states vocab_size {stated['vocab_size']}, but its codec has {codec.codebook_size} codes. "
+            "Use the original file."
+        )
+    return {
+        "codec_config": codec,
+        "hidden_size": int(stated.get("latent_dim") or shape_of(weights, "mask_token", 1)[0]),
+        "num_hidden_layers": int(stated.get("num_layers", len(layers))),
+        "num_attention_heads": int(stated.get("num_heads", 8)),
+        "fourier_size": int(stated.get("fourier_pos_dim") or shape_of(weights, "position_projector.weight", 2)[1]),
+        "intermediate_size": shape_of(weights, "criss_cross_transformer.layers.0.ff.layer.0.bias", 1)[0],
+        "mask_block_samples": round(seconds * rate),
+        "mask_fraction": min(1.0, int(stated.get("num_subsegments_to_mask", 20)) * seconds / _CONTEXT_SECONDS),
+    }
+
+
+def _config(settings: dict[str, Any]) -> MEGXLConfig:
+    try:
+        return MEGXLConfig(**settings)
+    except StrictDataclassError as error:
+        raise InputError(f"The checkpoint describes no possible MEG-XL: {error.__cause__}") from error

@@ -1,0 +1,183 @@
+"""MEG-XL's embeddings and its criss-cross layer."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from einops import rearrange
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
+
+
+def in_tiles(function: Callable[..., Tensor], *inputs: Tensor, dim: int, size: int, recompute: bool) -> Tensor:
+    """Apply `function` to slices of `inputs` along an axis that it treats independently, and join the results."""
+    tiles = zip(*(tensor.split(size, dim) for tensor in inputs), strict=True)
+    if recompute and torch.is_grad_enabled():
+        results = [checkpoint(function, *tile, use_reentrant=False) for tile in tiles]
+    else:
+        results = [function(*tile) for tile in tiles]
+    return results[0] if len(results) == 1 else torch.cat(results, dim)
+
+
+class FourierEmbedding(nn.Module):
+    """Random, frozen sines and cosines of a 3-vector, projected to `size`."""
+
+    def __init__(self, fourier_size: int, size: int, std: float) -> None:
+        super().__init__()
+        self.std = std
+        self.frequencies = nn.Buffer(torch.empty(3, fourier_size // 2))
+        self.projector = nn.Linear(fourier_size, size)
+
+    def forward(self, vectors: Tensor) -> Tensor:
+        # The angles reach tens of radians, where half precision is too coarse.
+        with torch.autocast(vectors.device.type, enabled=False):
+            angles = 2 * math.pi * vectors.float() @ self.frequencies.float()
+        return self.projector(torch.cat([angles.sin(), angles.cos()], dim=-1).to(self.frequencies.dtype))
+
+
+class SensorEmbedding(nn.Module):
+    """Describe each sensor by its position, orientation and type, as `(batch, channels, size)`."""
+
+    def __init__(self, fourier_size: int, size: int) -> None:
+        super().__init__()
+        self.position = FourierEmbedding(fourier_size, size, std=1.8)
+        self.orientation = FourierEmbedding(fourier_size, size, std=1.0)
+        self.kind = nn.Embedding(2, size)
+
+    def forward(self, positions: Tensor, orientations: Tensor, types: Tensor) -> Tensor:
+        return self.kind(types.long()) + self.position(positions) + self.orientation(orientations)
+
+
+class TokenEmbedding(nn.Module):
+    """Embed a token by its frozen codewords, or as the mask token."""
+
+    def __init__(self, config: MEGXLConfig) -> None:
+        super().__init__()
+        codec = config.codec_config
+        self.codebooks = nn.Buffer(torch.empty(codec.num_quantizers, codec.codebook_size, codec.codebook_dim))
+        self.projector = nn.Linear(codec.num_quantizers * codec.codebook_dim, config.hidden_size)
+        self.mask_token = nn.Parameter(torch.empty(config.hidden_size))
+
+    def forward(self, codes: Tensor, masked: Tensor) -> Tensor:
+        levels, size, _ = self.codebooks.shape
+        codewords = F.embedding(codes + size * torch.arange(levels, device=codes.device), self.codebooks.flatten(0, 1))
+        return torch.where(masked[..., None], self.mask_token, self.projector(codewords.flatten(-2)))
+
+
+class Attention(nn.Module):
+    """Self-attention within each `(length, width)` sequence of a batch."""
+
+    def __init__(self, config: MEGXLConfig, rotary: bool) -> None:
+        super().__init__()
+        self.rotary = rotary
+        self.num_heads = config.num_attention_heads // 2
+        self.dropout = config.attention_dropout
+        self.qkv = nn.Linear(config.hidden_size // 2, 3 * config.hidden_size // 2)
+        self.proj = nn.Linear(config.hidden_size // 2, config.hidden_size // 2)
+
+    def heads(self, states: Tensor) -> list[Tensor]:
+        """Queries, keys and values, each `(batch, heads, length, head_size)`."""
+        query, key, value = self.qkv(states).chunk(3, dim=-1)
+        if self.rotary:
+            # The rotation spans all heads, as in the published weights: head 0 turns fastest.
+            length, pairs = states.shape[1], states.shape[2] // 2
+            speeds = 10000.0 ** (-torch.arange(pairs, device=states.device) / pairs)
+            angles = torch.arange(length, device=states.device)[:, None] * speeds
+            turns = torch.complex(angles.cos(), angles.sin())
+            query, key = _rotate(query, turns), _rotate(key, turns)
+        return [rearrange(part, "b n (h d) -> b h n d", h=self.num_heads) for part in (query, key, value)]
+
+    def weights(self, states: Tensor) -> Tensor:
+        """The attention weights, `(batch, heads, length, length)`, without dropout or masking."""
+        query, key, _ = self.heads(states)
+        return (query @ key.mT / math.sqrt(query.shape[-1])).float().softmax(-1)
+
+    def forward(self, states: Tensor, key_mask: Tensor | None = None) -> Tensor:
+        query, key, value = self.heads(states)
+        allowed = None if key_mask is None else key_mask[:, None, None]
+        dropout = self.dropout if self.training else 0.0
+        if dropout and states.device.type == "cpu":
+            attended = _attend_with_dropout(query, key, value, allowed, dropout)
+        else:
+            attended = F.scaled_dot_product_attention(query, key, value, attn_mask=allowed, dropout_p=dropout)
+        return self.proj(rearrange(attended, "b h n d -> b n (h d)"))
+
+
+def _attend_with_dropout(query: Tensor, key: Tensor, value: Tensor, allowed: Tensor | None, dropout: float) -> Tensor:
+    """Attention for the CPU, where the fused kernel has no dropout and its fallback took most of a training step.
+
+    This keeps mixed precision and spends 16 random bits on a weight. PyTorch seeds them, so a recomputation agrees.
+    """
+    scores = query / math.sqrt(query.shape[-1]) @ key.mT
+    if allowed is not None:
+        scores = scores + scores.new_zeros(allowed.shape).masked_fill(~allowed, -math.inf)
+    words = np.random.SFC64(int(torch.randint(2**62, ()))).random_raw(scores.numel() // 4 + 1)
+    keep = words.view(np.uint16)[: scores.numel()] >= round(dropout * 2**16)
+    weights = scores.softmax(-1)
+    return weights * torch.from_numpy(keep.view(np.uint8)).view(scores.shape).to(weights.dtype) @ value / (1 - dropout)
+
+
+def _rotate(features: Tensor, turns: Tensor) -> Tensor:
+    pairs = torch.view_as_complex(features.float().unflatten(-1, (-1, 2)))
+    return torch.view_as_real(pairs * turns).flatten(-2).to(features.dtype)
+
+
+class CrissCrossLayer(nn.Module):
+    """Half of the features attend over sensors and half over time; a feed-forward block follows.
+
+    Spatial attention treats each time step alone, and all the rest treats each channel alone. So the layer is two
+    passes over tiles, and needs to keep only its input and the spatial result for the backward pass.
+    """
+
+    def __init__(self, config: MEGXLConfig) -> None:
+        super().__init__()
+        self.config = config
+        self.gradient_checkpointing = False
+        self.pre_attn_norm = nn.RMSNorm(config.hidden_size, eps=1e-6)
+        self.time_attn = Attention(config, rotary=True)
+        self.spatial_attn = Attention(config, rotary=False)
+        self.pre_ff_norm = nn.RMSNorm(config.hidden_size, eps=1e-6)
+        self.feed_forward = nn.Sequential(
+            nn.Linear(config.hidden_size, config.intermediate_size),
+            nn.SELU(),
+            nn.Linear(config.intermediate_size, config.hidden_size),
+            nn.Dropout(config.hidden_dropout),
+        )
+
+    def forward(self, states: Tensor, channel_mask: Tensor | None) -> Tensor:
+        batch, channels, tokens, _ = states.shape
+        total = batch * channels * tokens
+        tile = self.config.tile_tokens or total
+        recompute = self.gradient_checkpointing or total > tile
+        spatial = in_tiles(
+            lambda part: self._across_sensors(part, channel_mask),
+            states,
+            dim=2,
+            size=max(1, tile // (batch * channels)),
+            recompute=recompute,
+        )
+        rows = in_tiles(
+            self._along_time,
+            states.flatten(0, 1),
+            spatial.flatten(0, 1),
+            dim=0,
+            size=max(1, tile // tokens),
+            recompute=recompute,
+        )
+        return rows.view_as(states)
+
+    def _across_sensors(self, states: Tensor, channel_mask: Tensor | None) -> Tensor:
+        half = self.pre_attn_norm(states).chunk(2, dim=-1)[1]
+        key_mask = None if channel_mask is None else channel_mask.repeat_interleave(states.shape[2], dim=0)
+        attended = self.spatial_attn(rearrange(half, "b c n d -> (b n) c d"), key_mask)
+        return rearrange(attended, "(b n) c d -> b c n d", b=len(states)).contiguous()
+
+    def _along_time(self, states: Tensor, spatial: Tensor) -> Tensor:
+        temporal = self.time_attn(self.pre_attn_norm(states).chunk(2, dim=-1)[0].contiguous())
+        # Each result goes to the half that the other one read.
+        states = states + torch.cat([spatial, temporal], dim=-1)
+        return states + self.feed_forward(self.pre_ff_norm(states))

@@ -1,0 +1,208 @@
+"""MEG-XL (arXiv:2602.02494): a criss-cross transformer over the codes of minutes of MEG."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from transformers import PreTrainedModel
+from transformers import initialization as init
+from transformers.utils import ModelOutput
+
+from meg_transformers.errors import InputError
+from meg_transformers.models.biocodec.modeling_biocodec import BioCodecModel
+from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
+from meg_transformers.models.megxl.layers import (
+    CrissCrossLayer,
+    FourierEmbedding,
+    SensorEmbedding,
+    TokenEmbedding,
+    in_tiles,
+)
+from meg_transformers.models.megxl.masking import block_mask
+
+
+@dataclass
+class MEGXLOutput(ModelOutput):
+    """What MEG-XL returns, with or without its pre-training head.
+
+    Attributes:
+        loss: Cross-entropy at the masked tokens of real channels, in nats a code.
+        logits: `(batch, channels, tokens, num_quantizers, codebook_size)`, when nothing is masked.
+        last_hidden_state: `(batch, channels, tokens, hidden_size)`.
+        codes: The codes of the unmasked input, `(batch, channels, tokens, num_quantizers)`.
+        level_loss: The loss of each level, `(num_quantizers,)`.
+        level_accuracy: The share of masked codes predicted exactly, `(num_quantizers,)`.
+    """
+
+    loss: Tensor | None = None
+    logits: Tensor | None = None
+    last_hidden_state: Tensor | None = None
+    codes: Tensor | None = None
+    level_loss: Tensor | None = None
+    level_accuracy: Tensor | None = None
+
+
+class MEGXLPreTrainedModel(PreTrainedModel):
+    """What MEG-XL and its heads share."""
+
+    config: MEGXLConfig
+    base_model_prefix = "megxl"
+    main_input_name = "input_values"
+    supports_gradient_checkpointing = True
+    accepts_loss_kwargs = False
+    _no_split_modules = ("CrissCrossLayer",)
+
+    def _init_weights(self, module: nn.Module) -> None:
+        if isinstance(module, nn.Linear | nn.Embedding | nn.LayerNorm | nn.RMSNorm):
+            module.reset_parameters()
+        elif isinstance(module, FourierEmbedding):
+            init.normal_(module.frequencies, std=module.std)
+        elif isinstance(module, TokenEmbedding):
+            init.normal_(module.mask_token)
+        elif isinstance(module, MEGXLModel):
+            init.copy_(module.token_embedding.codebooks, module.codec.quantizer.codebooks())
+
+
+class MEGXLModel(MEGXLPreTrainedModel):
+    """The frozen codec and the transformer, without a head."""
+
+    def __init__(self, config: MEGXLConfig) -> None:
+        super().__init__(config)
+        self.codec = BioCodecModel(config.codec_config).requires_grad_(False).eval()
+        self.token_embedding = TokenEmbedding(config)
+        self.sensor_embedding = SensorEmbedding(config.fourier_size, config.hidden_size)
+        self.layers = nn.ModuleList(CrissCrossLayer(config) for _ in range(config.num_hidden_layers))
+        self.post_init()
+
+    def train(self, mode: bool = True) -> Self:
+        """Set the mode of all but the codec, which stays frozen."""
+        super().train(mode)
+        # `from_pretrained` makes every parameter trainable again.
+        self.codec.requires_grad_(False).eval()
+        return self
+
+    def set_codec(self, codec: BioCodecModel) -> None:
+        """Take the weights of a trained codec that was built from `config.codec_config`."""
+        self.codec.load_state_dict(codec.state_dict())
+        self.token_embedding.codebooks.copy_(codec.quantizer.codebooks())
+
+    def to_codes(self, input_values: Tensor | None, codes: Tensor | None) -> Tensor:
+        """Encode the signal, or check the codes given in its place."""
+        if input_values is not None and codes is None:
+            return self.codec.encode(input_values).codes
+        if codes is None or input_values is not None:
+            raise InputError("Pass either input_values or their codes, and not both.")
+        levels = self.config.codec_config.num_quantizers
+        if codes.ndim != 4 or codes.shape[-1] != levels:
+            raise InputError(f"codes needs shape (batch, channels, tokens, {levels}), got {tuple(codes.shape)}.")
+        return codes.long()
+
+    def forward(
+        self,
+        input_values: Tensor | None = None,
+        sensor_positions: Tensor | None = None,
+        sensor_orientations: Tensor | None = None,
+        sensor_types: Tensor | None = None,
+        channel_mask: Tensor | None = None,
+        token_mask: Tensor | None = None,
+        codes: Tensor | None = None,
+    ) -> MEGXLOutput:
+        """Compute a hidden state for every token of every channel.
+
+        Args:
+            input_values: The scaled signal from the feature extractor, `(batch, channels, time)`.
+            sensor_positions: `(batch, channels, 3)`, centred and scaled.
+            sensor_orientations: `(batch, channels, 3)`.
+            sensor_types: `(batch, channels)`: 1 for magnetometers, 0 for gradiometers.
+            channel_mask: `(batch, channels)`, false for padding and bad channels, which then affect no other channel.
+                Without it every channel is attended to, as in the authors' code.
+            token_mask: `(batch, tokens)`, true where the signal is hidden.
+            codes: `codec.encode(input_values).codes`, in place of `input_values`.
+        """
+        codes = self.to_codes(input_values, codes)
+        batch, channels, tokens, _ = codes.shape
+        _check_shape("sensor_positions", sensor_positions, (batch, channels, 3))
+        _check_shape("sensor_orientations", sensor_orientations, (batch, channels, 3))
+        _check_shape("sensor_types", sensor_types, (batch, channels))
+        if channel_mask is not None:
+            _check_shape("channel_mask", channel_mask, (batch, channels))
+            if not channel_mask.any(dim=1).all():
+                raise InputError("channel_mask leaves an example no channel. It is true for the channels to use.")
+            channel_mask = None if channel_mask.all() else channel_mask.bool()
+        if token_mask is None:
+            token_mask = codes.new_zeros(batch, tokens)
+        _check_shape("token_mask", token_mask, (batch, tokens))
+
+        sensors = self.sensor_embedding(sensor_positions, sensor_orientations, sensor_types)
+        states = self.token_embedding(codes, token_mask.bool()[:, None]) + sensors[:, :, None]
+        for layer in self.layers:
+            states = layer(states, channel_mask)
+        return MEGXLOutput(last_hidden_state=states, codes=codes)
+
+
+def _check_shape(name: str, tensor: Tensor | None, shape: tuple[int, ...]) -> None:
+    if tensor is None or tensor.shape != shape:
+        found = None if tensor is None else tuple(tensor.shape)
+        raise InputError(f"{name} needs shape {shape}, got {found}. The feature extractor gives all inputs that fit.")
+
+
+class MEGXLForPreTraining(MEGXLPreTrainedModel):
+    """MEG-XL with the head that predicts the codes of masked tokens."""
+
+    def __init__(self, config: MEGXLConfig) -> None:
+        super().__init__(config)
+        codec = config.codec_config
+        self.megxl = MEGXLModel(config)
+        self.output_head = nn.Linear(config.hidden_size, codec.num_quantizers * codec.codebook_size)
+        self.post_init()
+
+    def forward(
+        self,
+        input_values: Tensor | None = None,
+        sensor_positions: Tensor | None = None,
+        sensor_orientations: Tensor | None = None,
+        sensor_types: Tensor | None = None,
+        channel_mask: Tensor | None = None,
+        token_mask: Tensor | None = None,
+        codes: Tensor | None = None,
+        return_loss: bool = True,
+    ) -> MEGXLOutput:
+        """Score the masked tokens, or give every token's logits if nothing is to be masked.
+
+        The arguments are those of `MEGXLModel.forward`. In training mode a missing `token_mask` is drawn at random,
+        unless `return_loss` is false.
+        """
+        codes = self.megxl.to_codes(input_values, codes)
+        batch, channels, tokens, levels = codes.shape
+        if token_mask is None and self.training and return_loss:
+            token_mask = torch.stack([block_mask(self.config, tokens) for _ in range(batch)]).to(codes.device)
+        states = self.megxl(
+            None, sensor_positions, sensor_orientations, sensor_types, channel_mask, token_mask, codes
+        ).last_hidden_state
+        if token_mask is None or not return_loss:
+            logits = self.output_head(states).unflatten(-1, (levels, -1))
+            return MEGXLOutput(logits=logits, last_hidden_state=states, codes=codes)
+
+        scored = token_mask.bool()[:, None].expand(-1, channels, -1)
+        if channel_mask is not None:
+            scored = scored & channel_mask.bool()[..., None]
+        targets = codes[scored]
+        tile = self.config.tile_tokens or scored.numel()
+        totals = in_tiles(self._score, states[scored], targets, dim=0, size=tile, recompute=len(targets) > tile)
+        loss, accuracy = totals.sum(0) / max(1, len(targets))
+        return MEGXLOutput(
+            loss=loss.mean(),
+            last_hidden_state=states,
+            codes=codes,
+            level_loss=loss.detach(),
+            level_accuracy=accuracy.detach(),
+        )
+
+    def _score(self, states: Tensor, targets: Tensor) -> Tensor:
+        """Sum the loss and the hits of some tokens, as `(1, 2, levels)`."""
+        logits = self.output_head(states).unflatten(-1, (targets.shape[1], -1)).float()
+        losses = F.cross_entropy(logits.flatten(0, 1), targets.flatten(), reduction="none").view_as(targets)
+        hits = logits.gather(-1, targets[..., None])[..., 0] >= logits.detach().amax(-1)
+        return torch.stack([losses.sum(0), hits.sum(0)])[None]

@@ -1,0 +1,56 @@
+"""The targets of word decoding: each word's vector in a frozen T5."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from transformers import AutoTokenizer, T5EncoderModel
+
+from meg_transformers.errors import InputError, listing, warn
+from meg_transformers.progress import track
+
+_WORDS_AT_ONCE = 128
+
+
+@torch.no_grad()
+def embed_words(words: Sequence[str], text_model: str, layer: int, device: torch.device | str = "cpu") -> Tensor:
+    """Feed each word alone to a T5 encoder, and average one hidden state over its tokens, without the closing one.
+
+    Args:
+        words: The words, as they should be tokenised.
+        text_model: A Hub id or a folder.
+        layer: The hidden state; 0 is the embedding.
+        device: Where to run the encoder.
+
+    Returns:
+        `(words, width of the T5)`, on the CPU.
+    """
+    try:
+        tokenizer = AutoTokenizer.from_pretrained(text_model)
+        encoder = T5EncoderModel.from_pretrained(text_model).to(device).eval()
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"Could not load the text model {text_model!r}, which gives the words' vectors. Connect to the Hugging "
+            "Face Hub once, or name a T5 folder with --set text_model=FOLDER."
+        ) from error
+    if not 0 <= layer <= encoder.config.num_layers:
+        raise InputError(
+            f"{text_model} has {encoder.config.num_layers} layers, so text_layer cannot be {layer}. "
+            f"Use --set text_layer={encoder.config.num_layers // 2} for its middle."
+        )
+
+    vectors, unknown = [], []
+    for start in track(range(0, len(words), _WORDS_AT_ONCE), "Embedding words"):
+        batch = list(words[start : start + _WORDS_AT_ONCE])
+        tokens = tokenizer(batch, padding=True, return_tensors="pt").to(device)
+        states = encoder(**tokens, output_hidden_states=True).hidden_states[layer].float()
+        own = tokens.attention_mask.clone()
+        own[torch.arange(len(batch)), own.sum(1) - 1] = 0
+        vectors.append(((states * own[..., None]).sum(1) / own.sum(1, keepdim=True).clamp(min=1)).cpu())
+        unknown += [word for word, ids in zip(batch, tokens.input_ids, strict=True) if tokenizer.unk_token_id in ids]
+    if unknown:
+        warn(
+            f"{text_model} cannot spell {listing(unknown)}, so such words may share one vector. "
+            "For another language, choose a text_model that knows it."
+        )
+    return torch.cat(vectors)
