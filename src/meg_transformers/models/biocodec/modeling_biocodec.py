@@ -55,12 +55,15 @@ class BioCodecModel(PreTrainedModel):
         self.post_init()
 
     def _init_weights(self, module: nn.Module) -> None:
-        if isinstance(module, nn.Linear | nn.LSTM | VectorQuantizer):
+        # No biases and a gain of one: otherwise offsets swamp the signal, and the first codes all point one way.
+        if isinstance(module, nn.LSTM | VectorQuantizer):
             module.reset_parameters()
+        elif isinstance(module, nn.Linear):
+            init.kaiming_uniform_(module.weight, a=5**0.5)
+            init.zeros_(module.bias)
         elif isinstance(module, ParametrizationList):
-            gain, direction = module.get_parameter("original0"), module.get_parameter("original1")
-            init.kaiming_uniform_(direction, a=5**0.5)
-            init.copy_(gain, direction.norm(dim=(1, 2), keepdim=True))
+            init.ones_(module.original0)
+            init.kaiming_uniform_(module.original1, a=5**0.5)
         elif isinstance(module, nn.Conv1d | nn.ConvTranspose1d):
             init.zeros_(module.bias)
         elif isinstance(module, EncodecConv1d):

@@ -1,26 +1,15 @@
 """MEG-XL's embeddings and its criss-cross layer."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from einops import rearrange
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
 
 from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
-
-
-def in_tiles(function: Callable[..., Tensor], *inputs: Tensor, dim: int, size: int, recompute: bool) -> Tensor:
-    """Apply `function` to slices of `inputs` along an axis that it treats independently, and join the results."""
-    tiles = zip(*(tensor.split(size, dim) for tensor in inputs), strict=True)
-    if recompute and torch.is_grad_enabled():
-        results = [checkpoint(function, *tile, use_reentrant=False) for tile in tiles]
-    else:
-        results = [function(*tile) for tile in tiles]
-    return results[0] if len(results) == 1 else torch.cat(results, dim)
+from meg_transformers.models.megxl.tiling import in_tiles
 
 
 class FourierEmbedding(nn.Module):
@@ -150,23 +139,23 @@ class CrissCrossLayer(nn.Module):
 
     def forward(self, states: Tensor, channel_mask: Tensor | None) -> Tensor:
         batch, channels, tokens, _ = states.shape
-        total = batch * channels * tokens
-        tile = self.config.tile_tokens or total
-        recompute = self.gradient_checkpointing or total > tile
+        tile = self.config.tile_tokens or batch * channels * tokens
         spatial = in_tiles(
             lambda part: self._across_sensors(part, channel_mask),
+            self,
             states,
             dim=2,
             size=max(1, tile // (batch * channels)),
-            recompute=recompute,
+            recompute=self.gradient_checkpointing,
         )
         rows = in_tiles(
             self._along_time,
+            self,
             states.flatten(0, 1),
             spatial.flatten(0, 1),
             dim=0,
             size=max(1, tile // tokens),
-            recompute=recompute,
+            recompute=self.gradient_checkpointing,
         )
         return rows.view_as(states)
 
@@ -174,7 +163,7 @@ class CrissCrossLayer(nn.Module):
         half = self.pre_attn_norm(states).chunk(2, dim=-1)[1]
         key_mask = None if channel_mask is None else channel_mask.repeat_interleave(states.shape[2], dim=0)
         attended = self.spatial_attn(rearrange(half, "b c n d -> (b n) c d"), key_mask)
-        return rearrange(attended, "(b n) c d -> b c n d", b=len(states)).contiguous()
+        return rearrange(attended, "(b n) c d -> b c n d", b=len(states))
 
     def _along_time(self, states: Tensor, spatial: Tensor) -> Tensor:
         temporal = self.time_attn(self.pre_attn_norm(states).chunk(2, dim=-1)[0].contiguous())

@@ -18,9 +18,9 @@ from meg_transformers.models.megxl.layers import (
     FourierEmbedding,
     SensorEmbedding,
     TokenEmbedding,
-    in_tiles,
 )
 from meg_transformers.models.megxl.masking import block_mask
+from meg_transformers.models.megxl.tiling import in_tiles
 
 
 @dataclass
@@ -190,8 +190,8 @@ class MEGXLForPreTraining(MEGXLPreTrainedModel):
             scored = scored & channel_mask.bool()[..., None]
         targets = codes[scored]
         tile = self.config.tile_tokens or scored.numel()
-        totals = in_tiles(self._score, states[scored], targets, dim=0, size=tile, recompute=len(targets) > tile)
-        loss, accuracy = totals.sum(0) / max(1, len(targets))
+        scores = in_tiles(self._score, self.output_head, states[scored], targets, dim=0, size=tile, recompute=False)
+        loss, accuracy = scores.sum(0) / max(1, len(targets))
         return MEGXLOutput(
             loss=loss.mean(),
             last_hidden_state=states,
@@ -201,8 +201,8 @@ class MEGXLForPreTraining(MEGXLPreTrainedModel):
         )
 
     def _score(self, states: Tensor, targets: Tensor) -> Tensor:
-        """Sum the loss and the hits of some tokens, as `(1, 2, levels)`."""
+        """The loss and the hit of each code, as `(tokens, 2, levels)`."""
         logits = self.output_head(states).unflatten(-1, (targets.shape[1], -1)).float()
         losses = F.cross_entropy(logits.flatten(0, 1), targets.flatten(), reduction="none").view_as(targets)
-        hits = logits.gather(-1, targets[..., None])[..., 0] >= logits.detach().amax(-1)
-        return torch.stack([losses.sum(0), hits.sum(0)])[None]
+        hits = logits.gather(-1, targets[..., None])[..., 0] == logits.detach().amax(-1)
+        return torch.stack([losses, hits], dim=1)

@@ -123,6 +123,8 @@ class PooledHead(nn.Module):
 class MEGXLForWordDecoding(MEGXLPreTrainedModel):
     """MEG-XL with a head that ranks a vocabulary for each word's window. The windows lie end to end in the input."""
 
+    word_vectors: Tensor
+
     def __init__(self, config: MEGXLConfig) -> None:
         super().__init__(config)
         self.megxl = MEGXLModel(config)

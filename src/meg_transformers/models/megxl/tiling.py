@@ -1,0 +1,85 @@
+"""Run a function over slices of a large input, keeping no activations for the backward pass."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import get_device_states, set_device_states
+
+
+def in_tiles(
+    function: Callable[..., Tensor], owner: nn.Module, *inputs: Tensor, dim: int, size: int, recompute: bool
+) -> Tensor:
+    """Apply `function` to slices of `inputs`, along an axis that it treats independently and keeps.
+
+    Args:
+        function: Takes one slice of each input.
+        owner: The module that holds all the parameters that `function` uses.
+        inputs: Tensors of one length along `dim`.
+        dim: The axis to slice.
+        size: The length of a slice.
+        recompute: Compute again in the backward pass even if one slice covers the input.
+    """
+    if inputs[0].shape[dim] <= size and not (recompute and inputs[0].numel()):
+        return function(*inputs)
+    parameters = [parameter for parameter in owner.parameters() if parameter.requires_grad]
+    return _Tiled.apply(function, dim, size, len(inputs), *inputs, *parameters)
+
+
+def _slices(tensors: Sequence[Tensor], dim: int, size: int) -> Iterator[tuple[int, list[Tensor]]]:
+    length = tensors[0].shape[dim]
+    for start in range(0, length, size):
+        yield start, [tensor.narrow(dim, start, min(size, length - start)) for tensor in tensors]
+
+
+class _Tiled(torch.autograd.Function):
+    """Like `torch.utils.checkpoint` on each slice, but writing into one result and one gradient.
+
+    The library's version leaves each slice's result and graph among the temporaries of the next, and that
+    fragmentation doubles the memory of a step on the CPU.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, function: Callable[..., Tensor], dim: int, size: int, count: int, *tensors: Tensor) -> Tensor:
+        inputs, device = tensors[:count], tensors[0].device.type
+        ctx.save_for_backward(*inputs)
+        ctx.call = function, dim, size, tensors[count:]
+        ctx.autocast = {"dtype": torch.get_autocast_dtype(device), "enabled": torch.is_autocast_enabled(device)}
+        ctx.random = torch.get_rng_state(), *get_device_states(*inputs)
+
+        result = None
+        for start, parts in _slices(inputs, dim, size):
+            part = function(*parts)
+            if result is None:
+                result = part.new_empty(*part.shape[:dim], inputs[0].shape[dim], *part.shape[dim + 1 :])
+            result.narrow(dim, start, part.shape[dim]).copy_(part)
+        assert result is not None
+        return result
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        function, dim, size, parameters = ctx.call
+        inputs, device = ctx.saved_tensors, gradient.device.type
+        wanted = [index for index in range(len(inputs)) if ctx.needs_input_grad[4 + index]]
+        input_gradients = {index: torch.empty_like(inputs[index]) for index in wanted}
+        sums: list[Tensor | None] = [None] * len(parameters)
+
+        cpu_state, devices, device_states = ctx.random
+        # The slices run in the same order from the same state, so dropout repeats itself.
+        with torch.random.fork_rng(devices, device_type=device if devices else "cuda"):
+            torch.set_rng_state(cpu_state)
+            if devices:
+                set_device_states(devices, device_states, device_type=device)
+            for start, (upstream, *parts) in _slices([gradient, *inputs], dim, size):
+                parts = [part.detach().requires_grad_(index in wanted) for index, part in enumerate(parts)]
+                with torch.enable_grad(), torch.autocast(device, cache_enabled=False, **ctx.autocast):
+                    output = function(*parts)
+                sources = [*(parts[index] for index in wanted), *parameters]
+                found = torch.autograd.grad(output, sources, upstream, allow_unused=True)
+                for index, part in zip(wanted, found, strict=False):
+                    input_gradients[index].narrow(dim, start, part.shape[dim]).copy_(part)
+                for index, (total, part) in enumerate(zip(sums, found[len(wanted) :], strict=True)):
+                    sums[index] = part if total is None else total.add_(part)
+        return None, None, None, None, *map(input_gradients.get, range(len(inputs))), *sums
