@@ -31,3 +31,12 @@ def unknown_name(kind: str, name: str, known: Iterable[str], fix: str = "") -> I
     close = difflib.get_close_matches(name, known, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     return InputError(f"Unknown {kind} {name!r}.{hint} Known {kind}s: {listing(known, 40)}. {fix}".strip())
+
+
+def check_format(version: object, supported: int, what: str) -> None:
+    """Refuse something stored by a later release."""
+    if not isinstance(version, int) or version > supported:
+        raise InputError(
+            f"{what} has format version {version}, but this release of meg-transformers reads versions up to "
+            f"{supported}. Upgrade meg-transformers."
+        )

@@ -11,6 +11,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import filelock
+
 from meg_transformers.errors import InputError
 
 StrPath = str | os.PathLike[str]
@@ -70,6 +72,25 @@ def staged(path: StrPath) -> Iterator[Path]:
             if target.is_dir():
                 shutil.move(target, Path(scratch, f"old-{item.name}"))
             item.replace(target)
+
+
+@contextmanager
+def work_folder(output: StrPath, suffix: str) -> Iterator[Path]:
+    """Yield the folder `OUTPUT + suffix`, which outlives an interrupted run, and keep a second run out of it."""
+    output = Path(output).absolute()
+    folder = output.with_name(output.name + suffix)
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder / ".lock")
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise InputError(f"Another run is writing {output}. Wait for it, or choose another output.") from None
+    try:
+        yield folder
+    finally:
+        lock.release()
+        if not any(path.is_file() and path.name != ".lock" for path in folder.rglob("*")):
+            shutil.rmtree(folder, ignore_errors=True)
 
 
 def write_json(path: StrPath, content: Any) -> None:

@@ -1,7 +1,8 @@
 """Arguments that several commands share, so that their names and help agree."""
 
+import os
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -26,3 +27,12 @@ StimChannel = Annotated[str | None, Option(help="The channel that carries the tr
 Subject = Annotated[str | None, Option(help="The subject's name, in place of the sub-NAME in a recording's path.")]
 LineFreq = Annotated[float | None, Option(help="Mains frequency in Hz, for files that do not state it.")]
 AllowMaxshield = Annotated[bool, Option("--allow-maxshield", help="Accept MaxShield data without MaxFilter.")]
+MaxSteps = Annotated[int | None, Option(min=1, help="The most training steps to take. By default the preset's.")]
+Jobs = Annotated[int, Option(min=1, help="How many recordings to preprocess at once.")]
+DEFAULT_JOBS = min(4, os.cpu_count() or 1)
+
+
+def reading(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Pick the options that say how to read recordings out of a command's `locals()`."""
+    names = ("events", "label_column", "stim_channel", "subject", "line_freq", "allow_maxshield")
+    return {name: arguments[name] for name in names if arguments.get(name)}

@@ -1,6 +1,7 @@
 """Filter and resample a recording block by block, so that memory does not grow with its length."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
@@ -136,6 +137,8 @@ def preprocess(recording: Recording, settings: Preprocessing, path: Path | None 
         events=replace(recording.events, onsets=recording.events.onsets * clock),
         digest=digest,
         storage=storage,
+        epoched=recording.epoched,
+        synthetic=bool(re.search("synthetic|simulated", raw.info["description"] or "", re.IGNORECASE)),
     )
 
 

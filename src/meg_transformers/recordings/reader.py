@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import joblib
 import mne
 import numpy as np
 
@@ -30,6 +31,7 @@ class Recording:
         events: The conditions, without marks of bad data.
         spans: The usable stretches in samples, `(n, 2)`: bad data is left out, and seams and epochs divide them.
         line_freq: The mains frequency in Hz, if known.
+        epoched: Whether the spans are epochs, laid end to end.
     """
 
     raw: mne.io.BaseRaw
@@ -38,6 +40,7 @@ class Recording:
     events: Events
     spans: np.ndarray
     line_freq: float | None
+    epoched: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,15 +83,17 @@ class Source:
         """What messages call the recording."""
         return self.path.name if self.path else f"the {type(self.data).__name__}"
 
-    def stamp(self) -> list[Any] | None:
-        """Describe the files and options, so that any change shows. `None` for objects in memory."""
-        if self.path is None or not isinstance(self.events, str | os.PathLike | None):
-            return None
-        read = [self.path, *files.data_files(self.path), *bids.sidecars(self.path), Path(self.events or "none")]
-        stats = [(file.name, file.stat()) for file in read if file.is_file()]
-        options = [str(value) for name, value in vars(self).items() if name not in ("data", "events")]
-        own = self.events if self.events in _OWN_EVENTS else None
-        return [[[name, stat.st_size, stat.st_mtime_ns] for name, stat in stats], own, options]
+    def stamp(self) -> str:
+        """Hash the options, and each file's size and time or an object's content, so that any change shows."""
+        options = dict(vars(self))
+        read = []
+        if self.path is not None:
+            read += [self.path, *files.data_files(self.path), *bids.sidecars(self.path)]
+            options["data"] = bids.subject_in_path(self.path)
+        if isinstance(self.events, str | os.PathLike) and Path(self.events).is_file():
+            read.append(Path(options.pop("events")))
+        stats = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in read if file.is_file()]
+        return str(joblib.hash((repr(stats), options)))
 
     def read(self) -> Recording:
         """Open the recording and read its events. The samples stay on disk where the format allows."""
@@ -118,6 +123,7 @@ class Source:
             events=events.within(raw.n_times / sfreq, self.name),
             spans=spans,
             line_freq=raw.info["line_freq"] or self.line_freq,
+            epoched=isinstance(opened, mne.BaseEpochs),
         )
 
     def _open(self) -> mne.io.BaseRaw | mne.BaseEpochs:

@@ -69,7 +69,8 @@ class Sensors:
 
     def pick(self, indices: Sequence[int] | np.ndarray) -> "Sensors":
         """Keep the channels at `indices`, in that order."""
-        return Sensors(**vars(self) | {name: [getattr(self, name)[i] for i in indices] for name in _PER_CHANNEL})
+        picked: dict[str, Any] = {name: [getattr(self, name)[i] for i in indices] for name in _PER_CHANNEL}
+        return replace(self, **picked)
 
     def union(self, other: "Sensors") -> "Sensors":
         """Append the channels that only `other` has."""

@@ -32,6 +32,8 @@ class Signal:
         spans: The usable stretches in samples, `(n, 2)`. No window may leave one.
         events: The conditions.
         digest: A hash of the original samples, which recognises the recording under any file name.
+        synthetic: Whether the recording says that it is simulated or generated.
+        epoched: Whether the spans are epochs, laid end to end.
     """
 
     name: str
@@ -45,6 +47,8 @@ class Signal:
     events: Events
     digest: str
     storage: np.ndarray | Path = field(repr=False)
+    synthetic: bool = False
+    epoched: bool = False
     rows: np.ndarray | None = field(default=None, repr=False)
     interpolation: np.ndarray | None = field(default=None, repr=False)
 
@@ -91,7 +95,7 @@ class Signal:
 
     def to_raw(self) -> mne.io.RawArray:
         """Give a `Raw` with the events, bad stretches and seams as annotations, and the bad channels marked."""
-        raw = make_raw(self.read(), self.sensors, self.sfreq, self.band, self.events)
+        raw = make_raw(self.read(), self.sensors, self.sfreq, self.band, self.events, self.synthetic)
         raw.info["bads"] = [name for name, good in zip(self.sensors.names, self.good, strict=True) if not good]
         for start, stop in subtract(as_spans([(0, self.length)]), self.spans):
             raw.annotations.append(start / self.sfreq, (stop - start) / self.sfreq, "BAD_segment")

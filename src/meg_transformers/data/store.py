@@ -1,0 +1,99 @@
+"""The prepared data set: an ordinary `datasets.DatasetDict` on disk, with a manifest and its feature extractor.
+
+Each row is a piece of one recording: `recording` (an index into the manifest), `start` and `stop` (samples at the
+model's rate), and `arrays` (bytes that `safetensors.numpy.load` reads).
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import datasets
+import numpy as np
+import safetensors.numpy
+from transformers import AutoFeatureExtractor
+
+from meg_transformers.errors import InputError, check_format
+from meg_transformers.hub.resources import read_json
+from meg_transformers.outputs import StrPath
+
+STORE_FORMAT = 1
+MANIFEST = "prepared.json"
+FEATURES = datasets.Features(
+    recording=datasets.Value("int32"),
+    start=datasets.Value("int64"),
+    stop=datasets.Value("int64"),
+    arrays=datasets.Value("large_binary"),
+)
+
+
+def is_prepared(data: Any) -> bool:
+    """Say whether `data` is the folder of a prepared data set."""
+    return isinstance(data, str | Path) and Path(data, MANIFEST).is_file()
+
+
+class PreparedData:
+    """A prepared data set, memory-mapped.
+
+    Attributes:
+        folder: Where it lies.
+        manifest: Its settings and summary.
+        recordings: For each recording its `subject`, `digest`, `length`, `bad_channels` (indices), `conditions`
+            (counts) and `spans` by split.
+        dataset: The `datasets.DatasetDict`. A split without data is absent.
+    """
+
+    def __init__(self, folder: StrPath) -> None:
+        self.folder = Path(folder)
+        self.manifest = read_json(self.folder / MANIFEST)
+        check_format(self.manifest.get("format_version"), STORE_FORMAT, f"The prepared data set {folder}")
+        self.recordings: list[dict[str, Any]] = self.manifest["recordings"]
+        try:
+            self.dataset = datasets.load_from_disk(str(folder), keep_in_memory=False)
+        except (OSError, ValueError) as error:
+            raise InputError(f"The prepared data set {folder} is damaged ({error}). Prepare it again.") from error
+        self._keys = {
+            split: _key(rows.data["recording"].to_numpy(), rows.data["start"].to_numpy())
+            for split, rows in self.dataset.items()
+        }
+
+    @cached_property
+    def extractor(self) -> Any:
+        """The feature extractor, as fitted on the training split."""
+        return AutoFeatureExtractor.from_pretrained(self.folder)
+
+    @property
+    def held_out(self) -> str:
+        """The split to report scores on: `test`, or `validation` where the data was too short for both."""
+        return "test" if "test" in self.dataset else "validation"
+
+    def spans(self, split: str) -> np.ndarray:
+        """Give a split's stretches as rows of `(recording, start, stop)`."""
+        rows = [(index, *span) for index, entry in enumerate(self.recordings) for span in entry["spans"][split]]
+        return np.array(rows, np.int64).reshape(-1, 3)
+
+    def piece(self, split: str, row: int) -> dict[str, np.ndarray]:
+        """Give the arrays of one row."""
+        return safetensors.numpy.load(self.dataset[split].data["arrays"][int(row)].as_py())
+
+    def pieces(self, split: str) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
+        """Yield each row's recording and arrays."""
+        for row, recording in enumerate(self.dataset[split].data["recording"].to_pylist()):
+            yield recording, self.piece(split, row)
+
+    def read(self, split: str, recording: int, start: int, stop: int) -> dict[str, np.ndarray]:
+        """Cut samples `[start, stop)` out of one span, for arrays whose last axis is time."""
+        keys = self._keys[split]
+        first = int(np.searchsorted(keys, _key(recording, start), side="right")) - 1
+        parts = []
+        for row in range(first, int(np.searchsorted(keys, _key(recording, stop)))):
+            offset = int(keys[row] - _key(recording, 0))
+            window = slice(max(start - offset, 0), stop - offset)
+            parts.append({name: array[..., window] for name, array in self.piece(split, row).items()})
+        return {name: np.concatenate([part[name] for part in parts], axis=-1) for name in parts[0]}
+
+
+def _key(recording: Any, sample: Any) -> Any:
+    """One number that sorts rows by recording, then by time."""
+    return (np.asarray(recording, np.int64) << 40) + sample

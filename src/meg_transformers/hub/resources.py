@@ -1,0 +1,77 @@
+"""Find presets, card templates and model folders."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from meg_transformers.errors import InputError, listing, unknown_name
+from meg_transformers.outputs import StrPath
+
+DEMO_MODEL = Path(__file__).with_name("demo_model")
+SUMMARY = "training.json"
+
+
+def resource(name: str) -> Path:
+    """Locate `hub_configs` or `model_cards`: inside an installed wheel, or at the top of a checkout."""
+    here = Path(__file__).parent
+    return here / name if (here / name).is_dir() else here.parents[2] / name
+
+
+def preset_names() -> list[str]:
+    """List the presets."""
+    return sorted(path.parent.name for path in resource("hub_configs").glob("*/config.json"))
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """Read one of a folder's JSON files, or give an empty dict if it has none."""
+    try:
+        return dict(json.loads(path.read_bytes())) if path.is_file() else {}
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{path} is damaged ({error}). Copy it again.") from error
+
+
+def resolve_preset_or_model(name: StrPath) -> tuple[Path, bool]:
+    """Give the folder of a preset, a local model or a Hub model, and whether it holds trained weights."""
+    if str(name) in preset_names():
+        return resource("hub_configs") / str(name), False
+    if not Path(name).exists() and "/" not in str(name):
+        raise unknown_name("preset", str(name), preset_names(), "A model folder or a Hub id (org/name) works too.")
+    folder = _folder(name)
+    return folder, any(folder.glob("*.safetensors"))
+
+
+def resolve_model(name: StrPath) -> Path:
+    """Give the folder of a trained model, fetching it if `name` is a Hub id such as `org/name` or `org/name@v1`."""
+    if str(name) in preset_names() and not Path(name, "config.json").exists():
+        raise InputError(
+            f"{name} is a preset, which has no weights. Train it first: meg-transformers train {name} DATA"
+        )
+    return _folder(name)
+
+
+def _folder(name: StrPath) -> Path:
+    path = Path(name).expanduser()
+    if not path.exists():
+        path = download(str(name), "model")
+    if not (path / "config.json").is_file():
+        found = listing(sorted(item.name for item in path.iterdir()), 5) if path.is_dir() else "it is a file"
+        raise InputError(f"{name} is not a model folder: it has no config.json ({found}). Give the output of `train`.")
+    return path
+
+
+def download(name: str, repo_type: str) -> Path:
+    """Fetch a Hub repository, or find it in the cache."""
+    from huggingface_hub import snapshot_download
+
+    repo_id, _, revision = name.partition("@")
+    if repo_id.count("/") != 1 or repo_id.startswith((".", "/", "~")) or Path(repo_id).parent.is_dir():
+        raise InputError(f"{name} does not exist. Give a {repo_type} folder, or a Hub id such as org/name.")
+    try:
+        ignored = ["*.bin", "*.pt", "*.pth", "*.ckpt"]
+        return Path(snapshot_download(repo_id, repo_type=repo_type, revision=revision or None, ignore_patterns=ignored))
+    # The client raises its own errors and those of its HTTP library.
+    except Exception as error:
+        raise InputError(
+            f"{name} is no local folder, and the Hub does not give it ({type(error).__name__}). Check the name and "
+            "your connection, and for a private repository log in with `hf auth login`."
+        ) from error

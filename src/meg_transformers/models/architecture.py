@@ -1,0 +1,37 @@
+"""What the package needs to know of an architecture."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from meg_transformers.errors import unknown_name
+
+ARCHITECTURES: dict[str, "Architecture"] = {}
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """The classes of one architecture. Creating it in `models/NAME/__init__.py` registers them.
+
+    Attributes:
+        config: A subclass of `MEGConfig`.
+        models: The subclasses of `MEGPreTrainedModel`, one for each head. The first is the default.
+        feature_extractor: A subclass of `RecordingFeatureExtractor`.
+    """
+
+    config: Any
+    models: tuple[Any, ...]
+    feature_extractor: Any
+
+    def __post_init__(self) -> None:
+        ARCHITECTURES[self.config.model_type] = self
+
+    def model_class(self, config: Any) -> Any:
+        """Give the class that `config.architectures` names."""
+        return next((model for model in self.models if model.__name__ in (config.architectures or ())), self.models[0])
+
+
+def find_architecture(model_type: str) -> Architecture:
+    """Look an architecture up by its config's `model_type`."""
+    if model_type not in ARCHITECTURES:
+        raise unknown_name("model type", model_type, ARCHITECTURES, "A later release of meg-transformers may know it.")
+    return ARCHITECTURES[model_type]

@@ -1,0 +1,182 @@
+"""The base of all feature extractors: everything that ties a model to data."""
+
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import reduce
+from pathlib import Path
+from typing import Any, ClassVar, Literal, Self
+
+import mne
+import numpy as np
+from transformers import FeatureExtractionMixin
+
+from meg_transformers.errors import InputError, check_format, listing, warn
+from meg_transformers.models.base import LOADER, MODEL_FORMAT, InstalledCode
+from meg_transformers.models.serialization import from_json, to_json
+from meg_transformers.recordings.cache import preprocess_all
+from meg_transformers.recordings.ica import ICACleaning
+from meg_transformers.recordings.preprocess import ALL_SUBJECTS, Preprocessing, preprocess
+from meg_transformers.recordings.reader import Source, find_recordings, read_recording
+from meg_transformers.recordings.sensors import Sensors
+from meg_transformers.recordings.signal import Signal
+
+Chunk = tuple[int, int, dict[str, np.ndarray]]
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class RecordingFeatureExtractor(InstalledCode, FeatureExtractionMixin):
+    """Preprocessing, and what fitting learns of the data. Every field is saved with the model.
+
+    Args:
+        sampling_rate: The model's rate in Hz.
+        l_freq: The lower edge of the pass band in Hz, or `None`.
+        h_freq: The upper edge of the pass band in Hz, or `None`.
+        channel_type: `meg`, `mag`, `grad`, `eeg`, `meg+eeg`, or `auto`: MEG if there is any, else EEG.
+        notch: Remove the mains frequency, where it is known.
+        line_freq: The mains frequency in Hz, for files that do not state it.
+        detect_bad_channels: Also treat noisy channels as bad (MNE's local outlier factor).
+        average_reference: Reference the EEG to the mean of its good electrodes.
+        compensation_grade: The grade that CTF data is brought to.
+        ica: A fitted `mne.preprocessing.ICA` or its file, or a dict of them by subject. Its excluded components are
+            removed from every recording.
+        ica_exclude: The components to remove, in place of those that the ICA itself excludes.
+    """
+
+    model_input_names: ClassVar[list[str]] = ["input_values"]
+    # What stands in for a missing or bad channel in training. Models that mix channels need an estimate.
+    missing_channels: ClassVar[Literal["interpolate", "mask"]] = "mask"
+
+    sampling_rate: float = 100.0
+    l_freq: float | None = 1.0
+    h_freq: float | None = 50.0
+    channel_type: str = "auto"
+    notch: bool = True
+    line_freq: float | None = None
+    detect_bad_channels: bool = False
+    average_reference: bool = False
+    compensation_grade: int = 3
+    ica: Any = None
+    ica_exclude: list[int] | None = None
+    sensors: Sensors | None = None
+    format_version: int = MODEL_FORMAT
+
+    def __post_init__(self) -> None:
+        if self.ica_exclude is not None and not self.ica:
+            raise InputError("ica_exclude needs an ICA. Fit one with MNE, save it, and set ica to its file.")
+        if self.ica:
+            by_subject = self.ica if isinstance(self.ica, Mapping) else {ALL_SUBJECTS: self.ica}
+            self.ica = {
+                subject: ica if isinstance(ica, ICACleaning) else ICACleaning.from_mne(ica, self.ica_exclude)
+                for subject, ica in by_subject.items()
+            }
+        _ = self.preprocessing  # checks the settings
+
+    def __repr__(self) -> str:
+        state = f"{len(self.sensors)} {self.sensors.system} channels" if self.sensors else "no fixed channels"
+        return f"{type(self).__name__}({state}, {self.sampling_rate:g} Hz)"
+
+    @property
+    def preprocessing(self) -> Preprocessing:
+        """The settings that reading a recording needs."""
+        settings = {field.name: getattr(self, field.name) for field in fields(Preprocessing)}
+        return replace(Preprocessing(**settings), ica=self.ica or {})
+
+    @property
+    def fitted_sensors(self) -> Sensors:
+        """The model's channels."""
+        if self.sensors is None:
+            raise InputError("This feature extractor is not fitted. Call fit(recording), or load a model's own.")
+        return self.sensors
+
+    @property
+    def channel_names(self) -> list[str]:
+        """The names of the model's channels, in its order."""
+        return self.fitted_sensors.names
+
+    @property
+    def band(self) -> tuple[float, float]:
+        """The pass band in Hz."""
+        return self.l_freq or 0.0, min(self.h_freq or np.inf, self.sampling_rate / 2)
+
+    def fit(self, data: Any, **options: Any) -> Self:
+        """Learn the channels, scales and names from all of `data`. Pass the training data alone.
+
+        Args:
+            data: A `Raw`, an `Epochs`, an array, a path, a folder or a BIDS root; a list of these; or a dict from
+                subject names to them.
+            **options: How to read it: the arguments of `Source`, such as `events` and `subject`.
+        """
+        with tempfile.TemporaryDirectory() as scratch:
+            self.fit_signals(preprocess_all(self.find(data, **options), self.preprocessing, Path(scratch)))
+        return self
+
+    def preprocess(self, data: Any, **options: Any) -> mne.io.RawArray:
+        """Give one recording as the model sees it: cleaned, filtered, resampled, and with the model's channels."""
+        return self.load(data, **options).to_raw()
+
+    def find(self, data: Any, **options: Any) -> list[Source]:
+        """List the recordings in `data`, with this extractor's mains frequency as their fallback."""
+        found = find_recordings(data, **options)
+        return [replace(source, line_freq=source.line_freq or self.line_freq) for source in found]
+
+    def load(self, data: Any, **options: Any) -> Signal:
+        """Read and preprocess one recording. Where the channels are fixed, missing and bad ones are interpolated."""
+        recording = read_recording(data, **options)
+        recording = replace(recording, line_freq=recording.line_freq or self.line_freq)
+        signal = preprocess(recording, self.preprocessing)
+        return signal if self.sensors is None else signal.align(self.sensors)
+
+    # What `prepare` and `train` call, and what an architecture overrides.
+
+    def fit_signals(self, signals: Sequence[Signal]) -> None:
+        """Learn from the signals' `spans`, which hold training data alone. The base fixes the channels."""
+        for signal in signals[1:]:
+            smaller, larger = sorted((signals[0].sensors, signal.sensors), key=len)
+            smaller.find_in(larger, f"{signal.name}, unlike {signals[0].name},")
+        sensors = reduce(Sensors.union, (signal.sensors for signal in signals))
+        used = [signal.align(sensors, "ignore").good for signal in signals if len(signal.spans)]
+        good = np.any(used, axis=0)
+        if not good.all():
+            warn(f"Left out, because they are bad in all training data: {listing(np.array(sensors.names)[~good])}.")
+        self.sensors = sensors.pick(np.flatnonzero(good))
+        if self.sensors.compensation_grade is not None:
+            self.compensation_grade = self.sensors.compensation_grade
+        if self.channel_type == "auto":
+            self.channel_type = "meg" if self.sensors.is_meg.any() else "eeg"
+
+    def extend(self, signals: Sequence[Signal]) -> None:
+        """Take in what fine-tuning data adds, keeping all that was learnt. The base adds nothing."""
+
+    def adapt(self, signal: Signal) -> Signal:
+        """Bring a signal to the model's channels for training."""
+        return signal if self.sensors is None else signal.align(self.sensors, self.missing_channels)
+
+    def encode_signal(self, signal: Signal) -> Iterator[Chunk]:
+        """Yield `(start, stop, arrays)` for pieces of the `spans` of an adapted signal: what a prepared set stores.
+
+        Arrays whose last axis is time can later be cut into windows across pieces.
+        """
+        raise NotImplementedError
+
+    def serves(self, wanted: "RecordingFeatureExtractor", trained: bool) -> bool:
+        """Say whether data that this extractor prepared suits a preset's extractor, or a `trained` model's."""
+        return type(self) is type(wanted) and (not trained or self.to_dict() == wanted.to_dict())
+
+    def config_settings(self) -> dict[str, Any]:
+        """Give the model's settings that follow from the data, such as the number of channels."""
+        return {}
+
+    def to_dict(self) -> dict[str, Any]:
+        """Give the content of `preprocessor_config.json`."""
+        name = type(self).__name__
+        state = {field.name: to_json(getattr(self, field.name)) for field in fields(self)}
+        return state | {"feature_extractor_type": name, "auto_map": {"AutoFeatureExtractor": f"{LOADER}.{name}"}}
+
+    @classmethod
+    def from_dict(cls, feature_extractor_dict: dict[str, Any], **kwargs: Any) -> Any:
+        """Build an extractor from the content of `preprocessor_config.json`."""
+        check_format(feature_extractor_dict.get("format_version", MODEL_FORMAT), MODEL_FORMAT, "This feature extractor")
+        known = {field.name for field in fields(cls)}
+        state = {name: from_json(value) for name, value in feature_extractor_dict.items() if name in known}
+        return super().from_dict(state, **kwargs)

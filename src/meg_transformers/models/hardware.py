@@ -1,0 +1,17 @@
+"""What the machine at hand does quickly."""
+
+import torch
+
+
+def fast_bfloat16(device: torch.device | str) -> bool:
+    """Say whether the device multiplies bfloat16 in hardware. Elsewhere it is emulated, and slower than float32."""
+    kind = torch.device(device).type
+    if kind == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    capabilities = torch.cpu.get_capabilities() if kind == "cpu" and torch.backends.mkldnn.is_available() else {}
+    return bool(capabilities.get("avx512_bf16") or capabilities.get("amx_bf16"))
+
+
+def default_device() -> torch.device:
+    """Give the accelerator if there is one, and else the CPU."""
+    return torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")

@@ -1,0 +1,60 @@
+"""Preprocess many recordings in parallel, keeping each finished one on disk."""
+
+import json
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import joblib
+
+from meg_transformers.errors import DataWarning, InputError, warn
+from meg_transformers.outputs import write_json
+from meg_transformers.progress import track
+from meg_transformers.recordings.preprocess import Preprocessing, preprocess
+from meg_transformers.recordings.reader import Source
+from meg_transformers.recordings.signal import Signal
+
+
+def preprocess_all(sources: Sequence[Source], settings: Preprocessing, folder: Path, jobs: int = 1) -> list[Signal]:
+    """Preprocess each source into `folder`, unless it is there from an earlier run with the same file and settings.
+
+    All sources are tried before the bad ones are reported. The result is in an order that does not depend on that of
+    `sources`, and holds a recording that was given twice only once.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    cleaning = {subject: joblib.hash(vars(ica)) for subject, ica in settings.ica.items()}
+    shared = json.dumps(vars(settings) | {"ica": cleaning}, sort_keys=True)
+    headers = {folder / f"{joblib.hash(source.stamp() + shared)}.json": source for source in sources}
+    pending = [(source, settings, header) for header, source in headers.items() if not header.exists()]
+    # Objects in memory would have to be copied to a worker, which costs more than it saves.
+    jobs = min(jobs, len(pending)) if pending and all(source.path for source in sources) else 1
+    work = joblib.Parallel(jobs, return_as="generator_unordered")(joblib.delayed(_run)(*job) for job in pending)
+    if failures := sorted(filter(None, track(work, "Preprocessing", len(pending)))):
+        if len(failures) == len(headers) == 1:
+            raise InputError(failures[0])
+        raise InputError(
+            f"{len(failures)} of {len(headers)} recordings cannot be used. The others are kept: mend or remove these, "
+            "then run the same command again.\n" + "\n".join(f"- {failure}" for failure in failures)
+        )
+    for header in headers:
+        for message in json.loads(header.with_suffix(".warnings").read_bytes()):
+            warn(message)
+    unique: dict[str, Signal] = {}
+    for signal in sorted(map(Signal.load_header, headers), key=lambda s: (s.subject or "", s.digest, s.name)):
+        if (first := unique.setdefault(signal.digest, signal)) is not signal:
+            warn(f"{signal.name} holds the same samples as {first.name} and is left out.")
+    return list(unique.values())
+
+
+def _run(source: Source, settings: Preprocessing, header: Path) -> str | None:
+    """Give the reason if the source cannot be used. The header is written last, and so marks a finished one."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", DataWarning)
+            signal = preprocess(source.read(), settings, header.with_suffix(".f32"))
+    except InputError as error:
+        return str(error) if source.name in str(error) else f"{source.name}: {error}"
+    messages = [str(warning.message) for warning in caught if warning.category is DataWarning]
+    write_json(header.with_suffix(".warnings"), messages)
+    signal.save_header(header)
+    return None

@@ -1,0 +1,61 @@
+"""Write a finished model folder: weights, feature extractor, summary, figure and card."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from meg_transformers.hub.cards import FIGURE, make_card
+from meg_transformers.hub.resources import SUMMARY, read_json
+from meg_transformers.models.base import MODEL_FORMAT
+from meg_transformers.outputs import staged, write_json
+from meg_transformers.training.run import Run, Trained
+
+# Where a run's results went, and through which account, is not part of how the model was trained.
+_PRIVATE_ARGUMENTS = ("hub_", "push_to_hub", "report_to", "run_name", "logging_dir", "use_cpu", "resume_from")
+
+
+def save_model_folder(run: Run, trained: Trained, output: Path) -> None:
+    """Write the folder in one step. It holds no pickle, file name or path."""
+    history = run.trainer.state.log_history if run.trainer else []
+    arguments = {
+        name: None if isinstance(value, str | Path) and Path(value).is_absolute() else value
+        for name, value in run.recipe.arguments.items()
+        if not name.startswith(_PRIVATE_ARGUMENTS)
+    }
+    summary: dict[str, Any] = {
+        "format_version": MODEL_FORMAT,
+        "preset": run.recipe.name,
+        "arguments": arguments,
+        "seed": run.seed,
+        "steps": run.trainer.state.global_step if run.trainer else 0,
+        "parameters": trained.model.num_parameters(),
+        "scores": [asdict(score) for score in trained.scores],
+        # Lets `evaluate` tell which stretches of a recording the model has seen, in this run or an earlier one.
+        "seen": read_json(run.recipe.folder / SUMMARY).get("seen", []),
+    }
+    if run.prepared is not None:
+        summary["data"] = run.prepared.manifest["summary"]
+        summary["seen"] += [
+            {key: entry[key] for key in ("digest", "length", "spans")} for entry in run.prepared.recordings
+        ]
+    with staged(output) as folder:
+        trained.model.save_pretrained(folder)
+        trained.feature_extractor.save_pretrained(folder)
+        write_json(folder / SUMMARY, summary | trained.details)
+        if history:
+            _draw_losses(history, folder / FIGURE)
+        make_card(folder).save(folder / "README.md")
+
+
+def _draw_losses(history: list[dict[str, float]], path: Path) -> None:
+    figure = Figure(figsize=(5.5, 3), layout="constrained")
+    axes = figure.subplots()
+    for key, label, style in (("loss", "training", "-"), ("eval_loss", "validation", "o-")):
+        entries = [entry for entry in history if key in entry]
+        axes.plot([entry["step"] for entry in entries], [entry[key] for entry in entries], style, label=label, ms=3)
+    axes.set(xlabel="Step", ylabel="Loss")
+    axes.legend(frameon=False)
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=110, metadata={"Software": None})

@@ -1,0 +1,101 @@
+"""From a preset or a model, and data, to a prepared data set or a trained model folder."""
+
+import contextlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from transformers import set_seed
+
+from meg_transformers.data.prepare import prepare_data
+from meg_transformers.data.store import PreparedData
+from meg_transformers.errors import InputError
+from meg_transformers.outputs import StrPath, check_output, work_folder
+from meg_transformers.training.recipe import load_recipe
+from meg_transformers.training.run import Run, Trained, split_settings, task_module, training_arguments
+from meg_transformers.training.saving import save_model_folder
+from meg_transformers.training.trainer import last_checkpoint
+
+CHECKPOINTS = ".checkpoints"
+
+
+def prepare(
+    model: StrPath,
+    data: Any,
+    output: StrPath,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    jobs: int = 1,
+    overwrite: bool = False,
+    **options: Any,
+) -> PreparedData:
+    """Preprocess, split and tokenise recordings once. `train` and `datasets.load_from_disk` take the result.
+
+    An interrupted call continues when it is repeated. The arguments are those of `train`.
+    """
+    recipe = load_recipe(model, settings)
+    sources = recipe.extractor.find(data, **options)
+    split = split_settings(recipe, seed)
+    return prepare_data(
+        recipe.extractor, sources, Path(output), split, extend=recipe.trained, jobs=jobs, overwrite=overwrite
+    )
+
+
+def train(
+    model: StrPath,
+    data: Any,
+    output: StrPath,
+    *,
+    max_steps: int | None = None,
+    settings: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    jobs: int = 1,
+    resume: bool = False,
+    overwrite: bool = False,
+    **options: Any,
+) -> Trained:
+    """Train a preset, or fine-tune a model, and write a folder that the `Auto` classes load.
+
+    Checkpoints and the prepared data go to `OUTPUT.checkpoints`, so that `output` holds only what may be shared.
+
+    Args:
+        model: A preset's name, a model folder or a Hub id.
+        data: A `Raw`, an `Epochs`, a path, a folder or a BIDS root; a list of these; a dict from subject names to
+            them; or a prepared data set.
+        output: The model folder to write.
+        max_steps: The most optimiser steps to take. Early stopping may end the run sooner.
+        settings: Changes to the config, the feature extractor or the `TrainingArguments`, by name.
+        seed: The same seed gives the same weights.
+        jobs: How many recordings to preprocess at once.
+        resume: Continue from the last checkpoint, if there is one.
+        overwrite: Replace an earlier model or run.
+        **options: How to read the recordings: the arguments of `Source`, such as `events` and `subject`.
+
+    Returns:
+        The model, its feature extractor and its held-out scores.
+    """
+    recipe = load_recipe(model, {**(settings or {}), **({} if max_steps is None else {"max_steps": max_steps})})
+    data = [
+        item.folder if isinstance(item, PreparedData) else item
+        for item in (data if isinstance(data, list | tuple) else [data])
+    ]
+    output = Path(output).expanduser()
+    folder = output.absolute().with_name(output.absolute().name + CHECKPOINTS)
+    arguments = training_arguments(recipe, folder, seed)
+    with contextlib.ExitStack() as stack:
+        if arguments.process_index == 0:
+            begun = last_checkpoint(folder) is not None
+            check_output(output, overwrite or (resume and begun), marker="config.json", inputs=[recipe.folder, *data])
+            if begun and not (resume or overwrite):
+                raise InputError(
+                    f"{folder} holds an earlier run. Pass --resume to continue it, or --overwrite to start again."
+                )
+            stack.enter_context(work_folder(output, CHECKPOINTS))
+        run = Run(recipe, data, options, folder, arguments, jobs, resume)
+        set_seed(run.seed)
+        trained = task_module(recipe).train(run)
+        if arguments.process_index == 0:
+            save_model_folder(run, trained, output)
+    arguments.distributed_state.wait_for_everyone()
+    return trained

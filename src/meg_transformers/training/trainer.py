@@ -1,0 +1,149 @@
+"""`transformers.Trainer`, made to survive: checkpoints count only when whole, and a failure keeps the last good one."""
+
+import math
+import shutil
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import torch
+from tqdm.auto import tqdm
+from transformers import PrinterCallback, ProgressCallback, Trainer, TrainerCallback, TrainerState
+
+from meg_transformers.errors import InputError, check_format
+from meg_transformers.hub.resources import read_json
+from meg_transformers.outputs import write_json
+
+CHECKPOINT_FORMAT = 1
+_MARKER = "complete.json"
+
+
+def last_checkpoint(folder: Path) -> Path | None:
+    """Give the latest checkpoint that was written to its end."""
+    whole = [marker.parent for marker in folder.glob(f"checkpoint-*/{_MARKER}")]
+    return max(whole, key=lambda path: int(path.name.split("-")[-1]), default=None)
+
+
+def delete_checkpoints(folders: Iterable[Path]) -> None:
+    """Delete checkpoints, their markers first, so that a half-deleted one is never taken for whole."""
+    folders = list(folders)
+    for folder in folders:
+        (folder / _MARKER).unlink(missing_ok=True)
+    for folder in folders:
+        shutil.rmtree(folder)
+
+
+class MEGTrainer(Trainer):
+    """A `Trainer` whose runs can be killed at any moment, and whose saved folders hold no pickle.
+
+    It takes the same arguments. Pass the feature extractor as `processing_class`, so that it is saved too.
+    """
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.remove_callback(PrinterCallback)
+        self.remove_callback(ProgressCallback)
+        self.add_callback(_Progress())
+
+    def train(self, resume_from_checkpoint: Any = None, **kwargs: Any) -> Any:
+        """Train. With `resume_from_checkpoint=True`, continue from the last whole checkpoint, if there is one."""
+        if resume_from_checkpoint is not True:
+            return super().train(resume_from_checkpoint, **kwargs)
+        if (checkpoint := last_checkpoint(Path(self.args.output_dir))) is None:
+            return super().train(**kwargs)
+        marker = read_json(checkpoint / _MARKER)
+        check_format(marker.get("format_version"), CHECKPOINT_FORMAT, f"The checkpoint {checkpoint}")
+        state = TrainerState.load_from_json(checkpoint / "trainer_state.json")
+        if state.best_global_step:
+            # The state holds a path, which is wrong once the folder has moved.
+            state.best_model_checkpoint = str(checkpoint.with_name(f"checkpoint-{state.best_global_step}"))
+            if self.args.should_save:
+                write_json(checkpoint / "trainer_state.json", vars(state))
+            self.accelerator.wait_for_everyone()
+        if not (marker["stopped_early"] or 0 < self.args.max_steps <= state.global_step):
+            return super().train(str(checkpoint), **kwargs)
+        # The run had ended. Trainer would take one more step before it noticed.
+        self.state = state
+        best = state.best_model_checkpoint if self.args.load_best_model_at_end else None
+        self._load_from_checkpoint(best or str(checkpoint))
+        return None
+
+    def training_step(self, *args: Any, **kwargs: Any) -> torch.Tensor:
+        """Take one step, and stop if its loss is not finite."""
+        loss = super().training_step(*args, **kwargs)
+        self._require_finite(loss.item(), "training")
+        return loss
+
+    def evaluate(self, *args: Any, **kwargs: Any) -> dict[str, float]:
+        """Evaluate, and stop if the loss is not finite, before such weights are saved."""
+        metrics = super().evaluate(*args, **kwargs)
+        self._require_finite(metrics.get("eval_loss", 0.0), "validation")
+        return metrics
+
+    def _require_finite(self, loss: float, kind: str) -> None:
+        if not math.isfinite(loss):
+            raise InputError(
+                f"The {kind} loss became {loss} at step {self.state.global_step + 1}, so training has stopped. "
+                f"{self._what_is_kept()} Lower the rate (--set learning_rate=...) or switch off mixed precision "
+                "(--set bf16=false), and train again."
+            )
+
+    def _what_is_kept(self) -> str:
+        checkpoint = last_checkpoint(Path(self.args.output_dir))
+        return f"The last good checkpoint is {checkpoint}." if checkpoint else "No checkpoint had been written yet."
+
+    def _save(self, output_dir: str | None = None, state_dict: dict | None = None) -> None:
+        super()._save(output_dir, state_dict)
+        # A pickle that holds local paths, and that nothing reads back.
+        Path(output_dir or self.args.output_dir, "training_args.bin").unlink(missing_ok=True)
+
+    def _save_checkpoint(self, model: Any, trial: Any) -> None:
+        folder = Path(self.args.output_dir, f"checkpoint-{self.state.global_step}")
+        # Trainer would delete old checkpoints before the new one is marked as whole.
+        keep, self.args.save_total_limit = self.args.save_total_limit, None
+        try:
+            super()._save_checkpoint(model, trial)
+            self.accelerator.wait_for_everyone()
+            if self.args.should_save:
+                early = self.control.should_training_stop and self.state.global_step < self.state.max_steps
+                write_json(folder / _MARKER, {"format_version": CHECKPOINT_FORMAT, "stopped_early": early})
+        # safetensors and torch each wrap a failed write in an exception of their own.
+        except Exception as error:
+            shutil.rmtree(folder, ignore_errors=True)
+            raise InputError(
+                f"Cannot write {folder} ({str(error).splitlines()[0]}); the disk may be full. {self._what_is_kept()} "
+                "Free some space, then run the same command with --resume."
+            ) from error
+        finally:
+            self.args.save_total_limit = keep
+        if self.args.should_save and keep:
+            saved = sorted(folder.parent.glob("checkpoint-*"), key=lambda path: int(path.name.split("-")[-1]))
+            best = f"checkpoint-{self.state.best_global_step}"
+            delete_checkpoints(old for old in saved[: saved.index(folder) + 1][:-keep] if old.name != best)
+
+
+class _Progress(TrainerCallback):
+    """One bar with the time left and the latest losses, in place of Trainer's printed dicts."""
+
+    bar: Any = None
+
+    def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        hidden = args.disable_tqdm or not state.is_world_process_zero
+        self.bar = tqdm(
+            desc="Training", total=state.max_steps, initial=state.global_step, mininterval=2, disable=hidden
+        )
+        self.losses: dict[str, str] = {}
+
+    def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        self.bar.update()
+        # Otherwise the steps after the last evaluation could never be the best.
+        control.should_evaluate |= state.global_step >= state.max_steps and args.eval_strategy != "no"
+
+    def on_log(self, args: Any, state: Any, control: Any, logs: dict[str, float], **kwargs: Any) -> None:
+        if self.bar is not None:
+            names = {"loss": "loss", "eval_loss": "validation"}
+            self.losses |= {name: f"{logs[key]:.3f}" for key, name in names.items() if key in logs}
+            self.bar.set_postfix(self.losses, refresh=False)
+
+    def on_train_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        self.bar.close()
