@@ -9,7 +9,6 @@ from scipy import stats
 
 Better = Literal["lower", "higher", "one"]
 Verdict = Literal["matches", "partly matches", "differs", "beats baseline", "no better", "inconclusive", "left out"]
-_GROUPS = 10
 
 
 @dataclass(frozen=True)
@@ -61,17 +60,18 @@ def left_out(name: str, title: str, reason: str) -> Score:
     return Score(name, title, verdict="left out", reason=reason)
 
 
-def jackknife(statistic: Callable[..., float], *samples: np.ndarray) -> Estimate:
-    """Evaluate a statistic, and find its error by leaving out each tenth of each sample in turn.
+def jackknife(statistic: Callable[..., float], *samples: np.ndarray, groups: int = 10) -> Estimate:
+    """Evaluate a statistic, and find its error by leaving out each part of each sample in turn.
 
     A bootstrap would add noise to both sides of a distance, and so inflate it.
 
     Args:
         statistic: Takes the samples and returns a number.
         *samples: Independent samples, each with its observations, in time order, along the first axis.
+        groups: Into how many parts each sample is divided. Neighbouring parts should be nearly independent.
     """
     value = float(statistic(*samples))
-    groups = min(_GROUPS, *map(len, samples))
+    groups = min(groups, *map(len, samples))
     if groups < 3:
         return Estimate(value)
     variance = 0.0

@@ -61,9 +61,9 @@ class Report:
         return {score.name: _jsonable(score.to_dict()) for score in self.scores}
 
     def summary(self) -> str:
-        """Return the verdicts as lines of text for a terminal."""
+        """Return the notes and verdicts as lines of text for a terminal."""
         width = max((len(score.title) for score in self.scores), default=0)
-        lines = []
+        lines = [*self.notes, ""] if self.notes else []
         for score in self.scores:
             references = (("ceiling", score.ceiling), ("floor", score.floor))
             beside = ", ".join(f"{name} {_number(value)}" for name, value in references if value is not None)

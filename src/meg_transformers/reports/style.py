@@ -31,3 +31,8 @@ def plain(text: object, limit: int = 40) -> str:
     """Make a user's label safe to draw: short, and never read as a formula."""
     label = str(text)
     return (label if len(label) <= limit else label[: limit - 1] + "…").replace("$", r"\$")
+
+
+def side_title(axis: Any, side: str) -> None:
+    """Head an axis with `"real"` or `"generated"`, in that side's colour."""
+    axis.set_title(side.capitalize(), color=COLOURS[side], fontweight="bold", loc="left")

@@ -1,0 +1,49 @@
+"""`meg-transformers compare`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option, echo
+
+from meg_transformers.cli import options
+
+
+def compare(
+    real: Annotated[Path, Argument(help="A real recording.")],
+    generated: Annotated[Path, Argument(help="A generated recording, from any generator.")],
+    output: options.OutputFolder,
+    training: Annotated[
+        list[Path] | None, Option(help="What the generator learned from, to search for copies. May be repeated.")
+    ] = None,
+    events: options.Events = None,
+    generated_events: Annotated[str | None, Option(metavar="FILE", help="As --events, for the generated data.")] = None,
+    channel_type: Annotated[str, Option(help="meg, mag, grad, eeg, meg+eeg, or auto: MEG if there is any.")] = "auto",
+    label_column: options.LabelColumn = None,
+    stim_channel: options.StimChannel = None,
+    line_freq: options.LineFreq = None,
+    allow_maxshield: options.AllowMaxshield = False,
+    seed: options.Seed = 0,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Check generated data against real data, and write report.html and metrics.json."""
+    from meg_transformers.evaluation.compare import comparison_report
+    from meg_transformers.outputs import check_output
+    from meg_transformers.reports.report import MARKER
+
+    check_output(
+        output, overwrite, marker=MARKER, inputs=(real, generated, events, generated_events, *(training or ()))
+    )
+    report = comparison_report(
+        real,
+        generated,
+        training=training or None,
+        events=events,
+        generated_events=generated_events,
+        channel_type=channel_type,
+        label_column=label_column,
+        stim_channel=stim_channel,
+        line_freq=line_freq,
+        allow_maxshield=allow_maxshield,
+        seed=seed,
+    )
+    echo(f"{report.summary()}\n\nWrote {report.write(output, overwrite)}")

@@ -1,0 +1,138 @@
+"""Bring two recordings, whoever made them, to the same channels, rate, band and scale."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from meg_transformers.errors import InputError, listing
+from meg_transformers.metrics.pair import Pair, Stretch
+from meg_transformers.metrics.spectra import DEFAULT_BAND
+from meg_transformers.recordings.names import match_names
+from meg_transformers.recordings.preprocess import Preprocessing, preprocess
+from meg_transformers.recordings.reader import Recording, read_recording
+from meg_transformers.recordings.sensors import Sensors
+from meg_transformers.recordings.signal import Signal
+from meg_transformers.recordings.spans import total_length
+
+_MAX_RATE = 100.0
+_MIN_BANDWIDTH = 4.0
+
+
+def read_pair(
+    real: Any,
+    generated: Any,
+    *,
+    generated_events: Any = None,
+    channel_type: str = "auto",
+    seed: int = 0,
+    **options: Any,
+) -> tuple[Pair, Preprocessing]:
+    """Read and align two recordings. The arguments are those of `compare`.
+
+    Returns:
+        The pair, and the preprocessing that both went through.
+    """
+    # The generated file has its own events, under its own column and channel names.
+    own = {name: value for name, value in options.items() if name not in ("events", "stim_channel", "label_column")}
+    if generated_events is not None:
+        own |= {"events": generated_events, "label_column": options.get("label_column")}
+    recordings = [read_recording(real, **options), read_recording(generated, **own)]
+    infos = [recording.raw.info for recording in recordings]
+    notes = []
+    if channel_type == "auto":
+        shared = _shared_types(*recordings)
+        channel_type = "meg" if shared & {"mag", "grad"} else "eeg"
+        if channel_type == "meg" and "eeg" in shared:
+            notes.append("Both recordings also hold EEG, which is left aside; see the channel type option.")
+    rate = min(_MAX_RATE, *(info["sfreq"] for info in infos))
+    low = max(DEFAULT_BAND[0], *(info["highpass"] for info in infos))
+    high = min(rate / 2, *(info["lowpass"] for info in infos))
+    _analysis_band(low, high, rate)
+    if infos[0]["sfreq"] != infos[1]["sfreq"]:
+        notes.append(f"The rates differ: {infos[0]['sfreq']:g} Hz (real) and {infos[1]['sfreq']:g} Hz (generated).")
+    settings = Preprocessing(rate, low, high, channel_type)
+    line_freq = recordings[0].line_freq or recordings[1].line_freq
+    signals = [preprocess(replace(recording, line_freq=line_freq), settings) for recording in recordings]
+    pair = align(*signals, seed=seed)
+    return replace(pair, notes=pair.notes + notes), settings
+
+
+def align(real: Signal, generated: Signal, *, seed: int = 0) -> Pair:
+    """Pair two signals of one rate on the channels that are good in both, and scale them by the real spread."""
+    rows, theirs = _shared_channels(real.sensors, generated.sensors)
+    notes = []
+    for name, signal, kept in (("real", real, rows), ("generated", generated, theirs)):
+        names = np.array(signal.sensors.names)
+        if len(extra := np.delete(names, kept)):
+            notes.append(f"Only the {name} recording has {listing(extra, 5)}; these channels are left out.")
+        if len(bad := names[kept][~signal.good[kept]]):
+            notes.append(f"Bad, flat or not finite in the {name} recording, and left out: {listing(bad, 5)}.")
+    if np.any(np.diff(theirs) < 0):
+        notes.append("The channels come in different orders, and were matched by name.")
+    good = real.good[rows] & generated.good[theirs]
+    if not good.any():
+        raise InputError("No channel is good in both recordings. Check their samples and their info['bads'].")
+    first, second = to_stretch(real, rows[good]), to_stretch(generated, theirs[good])
+    for name, stretch in (("real", first), ("generated", second)):
+        if len(stretch) < real.sfreq:
+            raise InputError(
+                f"The {name} recording has {len(stretch) / real.sfreq:g} s of good data; 1 s is the least."
+            )
+        if len(stretch.seams):
+            notes.append(f"The {name} data is {len(stretch.seams) + 1} pieces, joined end to end. No trial spans two.")
+    scale = np.array([channel.std(dtype=np.float64) for channel in first.data])
+    scale[scale == 0] = scale.max() or 1
+    for stretch in (first, second):
+        np.divide(stretch.data, scale[:, None], out=stretch.data, casting="unsafe")
+    band = _analysis_band(max(real.band[0], generated.band[0]), min(real.band[1], generated.band[1]), real.sfreq)
+    summary = (
+        f"{len(second) / real.sfreq:,.0f} s of generated data are compared with {len(first) / real.sfreq:,.0f} s of "
+        f"real data, on {good.sum()} channels, at {real.sfreq:g} Hz, from {band[0]:g} to {band[1]:g} Hz."
+    )
+    return Pair(first, second, real.sensors.pick(rows[good]), scale, real.sfreq, band, [summary, *notes], seed)
+
+
+def to_stretch(signal: Signal, rows: np.ndarray) -> Stretch:
+    """Join the usable spans of some channels, in SI units, and move the events along."""
+    data = np.empty((len(rows), total_length(signal.spans)), np.float32)
+    for index, row in enumerate(rows):
+        data[index] = signal.read_channel(row, signal.spans)
+    starts, stops = signal.spans.T
+    offsets = np.r_[0, np.cumsum(stops - starts)]
+    onsets = signal.events.to_samples(signal.sfreq, 0)[0]
+    span = np.searchsorted(starts, onsets, side="right") - 1
+    kept = (span >= 0) & (onsets < stops[span])
+    labels = np.array(signal.events.labels, dtype=str)
+    return Stretch(data, (onsets - starts[span] + offsets[span])[kept], labels[kept], offsets[1:-1])
+
+
+def _shared_types(real: Recording, generated: Recording) -> set[str]:
+    sensors = [Sensors.from_info(recording.raw.info) for recording in (real, generated)]
+    sensors = [each.pick(np.flatnonzero(np.isin(each.types, ["mag", "grad", "eeg"]))) for each in sensors]
+    return set(sensors[0].pick(_shared_channels(*sensors)[0]).types)
+
+
+def _shared_channels(real: Sensors, generated: Sensors) -> tuple[np.ndarray, np.ndarray]:
+    matches = match_names(real.names, generated.names)
+    rows = np.array([row for row, match in enumerate(matches) if match is not None], dtype=int)
+    if not len(rows):
+        raise InputError(
+            f"The recordings have no MEG or EEG channel in common: the real one has {listing(real.names, 3)}; the "
+            f"generated one has {listing(generated.names, 3)}. Compare recordings of one system, or give the generated "
+            "channels the real ones' names (raw.rename_channels)."
+        )
+    try:
+        return rows, real.pick(rows).find_in(generated, "The generated recording")
+    except InputError as error:
+        raise InputError(f"The recordings share channel names, but not sensors. {error}") from error
+
+
+def _analysis_band(low: float, high: float, rate: float) -> tuple[float, float]:
+    band = max(low, DEFAULT_BAND[0]), min(high, DEFAULT_BAND[1], 0.45 * rate)
+    if band[1] - band[0] < _MIN_BANDWIDTH:
+        raise InputError(
+            f"The recordings share less than {_MIN_BANDWIDTH:g} Hz between 1 and 45 Hz: their rates and filters leave "
+            f"{band[0]:g} to {band[1]:g} Hz. Compare recordings that were filtered less, or alike."
+        )
+    return band

@@ -1,0 +1,101 @@
+"""Stability over a long rollout, and replay of the training data."""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import chain
+
+import numpy as np
+
+from meg_transformers.errors import InputError
+from meg_transformers.evaluation.checks.scoring import Check, Parts, leave_out, long_enough
+from meg_transformers.metrics import replay, stability, surrogates
+from meg_transformers.metrics.pair import Pair
+from meg_transformers.metrics.scores import Score, Verdict
+from meg_transformers.reports import rollout_figures as figures
+from meg_transformers.reports.report import Panel, Report
+
+ENVELOPE = Check("out_of_envelope", "Range over time", "Share of windows outside the real 5th–95th percentiles")
+SPREAD = Check("spread_ratio", "Variety over time", "Median ratio of interquartile ranges over windows", "one")
+DRIFT = Check(
+    "drift", "Steadiness (no drift or fading)", "Largest change of a feature from first to last third, in real SDs"
+)
+
+
+def add_stability(report: Report, pair: Pair) -> None:
+    """Add how the features of sliding windows spread and drift."""
+    if not long_enough(report, pair, 30, (ENVELOPE, SPREAD, DRIFT)):
+        return
+    window = float(np.clip(pair.seconds // 10, 4, 30))
+    slide = partial(stability.sliding_features, sfreq=pair.sfreq, band=pair.band, window=window)
+    real_times, names, real = slide(pair.real.data)
+    times, _, generated = slide(pair.generated.data)
+
+    def half(start: float) -> np.ndarray:
+        return real[(real_times - window / 2 >= start) & (real_times + window / 2 <= start + pair.seconds)]
+
+    halves = half(0), half(len(pair.real) // 2 / pair.sfreq)
+    # A floor is far enough off that windows without overlap will do.
+    noise, faded = (
+        slide(pair.surrogate(make).data, overlap=False)[2] for make in (surrogates.white_noise, surrogates.fading)
+    )
+    parts = Parts(real, generated, *halves, noise, "white noise")
+    groups = int(np.clip(pair.seconds / window / 2, 3, 10))  # windows overlap, so only long runs are independent
+    report.scores += [
+        ENVELOPE.score(lambda *sides: stability.out_of_envelope(*sides).mean(), parts, groups),
+        SPREAD.score(lambda *sides: np.median(stability.spread_ratio(*sides)), parts, groups),
+        DRIFT.score(
+            lambda *sides: np.abs(stability.drift(*sides)).max(),
+            parts._replace(surrogate=faded, floor_name="real data, faded"),
+            groups,
+        ),
+    ]
+    report.details["stability"] = stability.by_feature(names, real, generated)
+    caption = f"Features of {window:g} s windows along the rollout, over the real median and 5th to 95th percentiles."
+    report.panels.append(Panel("Stability", caption, partial(figures.stability_figure, names, real, times, generated)))
+
+
+def add_replay(report: Report, pair: Pair, training: Iterator[np.ndarray] | None) -> None:
+    """Add the search for copies.
+
+    Args:
+        report: The report to add to.
+        pair: The recordings.
+        training: The training data in pieces of at least 1 s, with the pair's channels and scale. If `None`,
+            the real recording is searched instead.
+    """
+    source = "real" if training is None else "training"
+    check = Check(
+        "replay", f"Originality (no copy of the {source} data)", "Share of 1 s windows that resemble it far too well"
+    )
+    if len(pair.real) < 4 * pair.sfreq:
+        leave_out(report, [check], "Needs 4 s of real data.")
+        return
+    found = _search(pair, training)
+    # Real windows that are themselves in the training data would raise the threshold above every copy.
+    if training is not None and np.percentile(found["real"], 95) > 0.95:
+        report.notes.append("The real data is in the training data, so its own likeness sets the threshold for copies.")
+        found["real"] = _search(pair, None)["real"]
+    # One half of the real windows sets the threshold, and the other half shows how often it is crossed by chance.
+    threshold = replay.replay_threshold(found["real"][::2])
+    ceiling, value = float(np.mean(found["real"][1::2] > threshold)), float(np.mean(found["generated"] > threshold))
+    floor = float(np.mean(found.pop("copy") > threshold))
+    verdict: Verdict = "differs" if value > 2 * ceiling else "matches" if threshold < 0.99 else "inconclusive"
+    report.scores.append(
+        Score(check.name, check.title, check.measure, value, "lower", verdict, None, ceiling, floor, "a copy")
+    )
+    report.details["replay"] = {"searched": source, "threshold": threshold, **found}
+    caption = f"Each 1 s window's highest correlation with any other stretch of the {source} data. Copies lie near 1."
+    report.panels.append(Panel("Replay", caption, partial(figures.replay_figure, found, threshold)))
+
+
+def _search(pair: Pair, training: Iterator[np.ndarray] | None) -> dict[str, np.ndarray]:
+    """Search for real windows, generated windows and a few true copies at once."""
+    first = pair.real.data if training is None else next(training, None)
+    if first is None:
+        raise InputError("The training data holds no good stretch of 1 s. Check its annotations.")
+    real, starts = replay.sample_windows(pair.real.data, pair.sfreq)
+    generated = replay.sample_windows(pair.generated.data, pair.sfreq)[0]
+    copies = replay.sample_windows(first, pair.sfreq)[0][:4]
+    own = np.pad(starts, (0, len(generated) + len(copies)), constant_values=-1) if training is None else None
+    best = replay.best_correlations(np.concatenate([real, generated, copies]), chain([first], training or ()), own)
+    return dict(zip(("real", "generated", "copy"), np.split(best, np.cumsum([len(real), len(generated)])), strict=True))

@@ -1,0 +1,155 @@
+"""Brain states: models fitted to each side apart, and models of the real data applied to both."""
+
+from dataclasses import dataclass
+from functools import partial
+from operator import attrgetter, itemgetter
+
+import numpy as np
+
+from meg_transformers.evaluation.checks.evoked import pooled_conditions, trial_stretches
+from meg_transformers.evaluation.checks.scoring import Check, Parts, leave_out, long_enough, of_means, stretches
+from meg_transformers.metrics import states, surrogates
+from meg_transformers.metrics.pair import Pair, Stretch
+from meg_transformers.metrics.scaling import spread_evenly
+from meg_transformers.metrics.states import Kind, StateModel
+from meg_transformers.progress import track
+from meg_transformers.reports import state_figures as figures
+from meg_transformers.reports.report import Panel, Report
+
+STATISTICS = {
+    "occupancy": Check("state_occupancy", "Time spent in each state", "Wasserstein distance over states"),
+    "lifetime": Check("state_lifetime", "How long states last", "Wasserstein distance over states, s"),
+    "interval": Check("state_interval", "How soon states return", "Wasserstein distance over states, s"),
+    "switching_rate": Check("state_switching", "How often states switch", "Wasserstein distance over states, 1/s"),
+}
+SPECTRA = Check("state_spectra", "Spectra of the states", "Mean |log10 ratio| between paired states")
+VISITS: dict[Kind, Check] = {
+    "tde": Check("matched_states", "Visits to the real states", "Total variation of state pairs 0.1 s apart"),
+    "envelope": Check(
+        "envelope_states", "Visits to the real amplitude states", "Total variation of state pairs 0.1 s apart"
+    ),
+}
+EVOKED: dict[Kind, Check] = {
+    "tde": Check("evoked_states", "States that a stimulus evokes", "r of occupancy over states and time", "higher"),
+    "envelope": Check(
+        "evoked_envelope_states", "Amplitude states that a stimulus evokes", "r over states and time", "higher"
+    ),
+}
+_SAMPLES_PER_COMPONENT = 25  # in each state, so that its covariance can be estimated
+_SPECTRUM_CHANNELS = 24
+_MAX_SAMPLES = 120_000
+
+
+@dataclass(frozen=True)
+class _Fit:
+    stretch: Stretch
+    path: np.ndarray
+    statistics: dict[str, np.ndarray]
+    frequencies: np.ndarray
+    spectra: np.ndarray
+
+
+def add_states(report: Report, pair: Pair) -> None:
+    """Add the checks that rest on hidden Markov models."""
+    if not long_enough(report, pair, 30, (*STATISTICS.values(), SPECTRA, *VISITS.values(), *EVOKED.values())):
+        return
+    budget = len(pair.halves[0]) // _SAMPLES_PER_COMPONENT
+    count, components = (12, 80) if budget >= 12 * 80 else (6, int(np.clip(budget // 6, 2, 40)))
+    if count < 12:
+        report.notes.append(
+            f"The data is too short for the published 12 states of 80 components; the state models have {count} "
+            f"states of at most {components}."
+        )
+    parts = stretches(pair, surrogates.random_phases)
+    _add_separate_models(report, pair, parts, count, components)
+    sizes: dict[Kind, int] = {"tde": min(count, 8), "envelope": 6}
+    for kind, size in track(sizes.items(), "Applying the real states"):
+        model = StateModel.fit(pair.real.data[:, :_MAX_SAMPLES], kind, size, components, pair.seed)
+        _add_matched_model(report, pair, parts.surrogate, model)
+
+
+def _add_separate_models(report: Report, pair: Pair, parts: Parts, count: int, components: int) -> None:
+    channels = spread_evenly(len(pair.sensors), _SPECTRUM_CHANNELS)
+
+    def fit(stretch: Stretch) -> _Fit:
+        posteriors = StateModel.fit(stretch.data, "tde", count, components, pair.seed).posteriors(stretch.data)
+        path = posteriors.argmax(axis=1)
+        spectra = states.state_spectra(stretch.data[channels], posteriors, pair.sfreq, pair.band)
+        return _Fit(stretch, path, states.state_statistics(path, count, pair.sfreq), *spectra)
+
+    # What a model finds depends on how much data it saw, so both sides get the same amount.
+    length = min(len(pair.real), len(pair.generated), _MAX_SAMPLES)
+    wanted = [side.cut(0, min(len(side), length)) for side in parts[:5]]
+    same = len(wanted[0]) == len(wanted[2])
+    found = [fit(side) for side in track(wanted[same:], "Fitting state models")]
+    real, generated, first, second, surrogate = [found[1], *found] if same else found
+    fits = Parts(real, generated, first, second, surrogate, parts.floor_name)
+    for name, check in STATISTICS.items():
+        values = fits.map(attrgetter("statistics")).map(itemgetter(name))
+        report.scores.append(check.score(states.statistic_distance, values))
+    report.scores.append(SPECTRA.score(states.state_spectra_distance, fits.map(lambda fit: fit.spectra)))
+
+    sides = {"real": real, "generated": generated}
+    statistics = {name: fit.statistics for name, fit in sides.items()}
+    report.details["state_statistics"] = statistics
+    caption = (
+        f"A {count}-state model was fitted to each recording apart. A dot is a state; the states do not correspond."
+    )
+    report.panels.append(Panel("States", caption, partial(figures.statistics_figure, statistics)))
+    before, after = _window(pair)
+    trials = {
+        name: _path_trials(fit.path, fit.stretch.with_trials(before, after), before, after)
+        for name, fit in sides.items()
+    }
+    courses = {name: states.evoked_states(paths, count, before) for name, paths in trials.items() if len(paths) >= 8}
+    spectra = {name: fit.spectra for name, fit in sides.items()}
+    times = np.arange(-before, after) / pair.sfreq
+    caption = "Each of those states' spectrum and, where there are events, how a stimulus changes its occupancy."
+    report.panels.append(
+        Panel("States", caption, partial(figures.states_figure, real.frequencies, spectra, times, courses))
+    )
+
+
+def _add_matched_model(report: Report, pair: Pair, surrogate: Stretch, model: StateModel) -> None:
+    count = len(model.hmm.initial)
+    real, generated, shuffled = (
+        Stretch(model.posteriors(side.data).argmax(axis=1)[None], side.onsets, side.labels, side.seams)
+        for side in (pair.real, pair.generated, surrogate)
+    )
+    paths = Pair(real, generated, pair.sensors, pair.scale, pair.sfreq, pair.band, [], pair.seed)
+    parts = Parts(real, generated, *paths.halves, shuffled, "random phases")
+    lag = round(0.1 * pair.sfreq)
+    tables = parts.map(
+        lambda side: np.array([states.lagged_pairs(block[0], count, lag) for block in side.blocks(2 * lag)])
+    )
+    report.scores.append(VISITS[model.kind].score(of_means(states.share_distance), tables))
+
+    before, after = _window(pair)
+    events = trial_stretches(paths, before, after, pooled_conditions(pair))
+    if isinstance(events, str):
+        leave_out(report, [EVOKED[model.kind]], events)
+        return
+    trials = events.map(lambda side: _path_trials(side.data[0], side, before, after))
+    evoke = partial(states.evoked_states, states=count, before=before)
+    report.scores.append(
+        EVOKED[model.kind].score(lambda *sides: states.evoked_state_correlation(*map(evoke, sides)), trials)
+    )
+    times = np.arange(-before, after) / pair.sfreq
+    sides = {"real": trials.real, "generated": trials.generated}
+    if model.kind == "tde":
+        caption = f"One {count}-state model of the real data, applied to both: the state at each moment of each trial."
+        report.panels.append(Panel("States", caption, partial(figures.raster_figure, times, sides, count)))
+    else:
+        caption = "One amplitude-envelope model of the real data, applied to both: how a stimulus changes each state."
+        courses = {name: evoke(paths) for name, paths in sides.items()}
+        report.panels.append(Panel("States", caption, partial(figures.matched_courses_figure, times, courses)))
+
+
+def _window(pair: Pair) -> tuple[int, int]:
+    """Return the samples before and after an onset: 0.25 s and 1 s, or what the events have room for."""
+    rooms = [np.median(side.room()[0]) for side in pair.sides.values() if len(side.onsets)]
+    return int(min([round(0.25 * pair.sfreq), *rooms])), pair.trial_length()
+
+
+def _path_trials(path: np.ndarray, events: Stretch, before: int, after: int) -> np.ndarray:
+    return path[events.onsets[:, None] + np.arange(-before, after)]

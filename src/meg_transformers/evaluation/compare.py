@@ -1,0 +1,88 @@
+"""Set generated data beside real data, whoever made it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from meg_transformers.evaluation.alignment import read_pair
+from meg_transformers.evaluation.checks import evoked, rollout, signal, states
+from meg_transformers.metrics.pair import Pair
+from meg_transformers.outputs import StrPath, check_output
+from meg_transformers.progress import track
+from meg_transformers.recordings.preprocess import preprocess
+from meg_transformers.recordings.reader import find_recordings
+from meg_transformers.recordings.signal import Signal
+from meg_transformers.reports.report import MARKER, Report
+
+LEGEND = (
+    "The ceiling is the same score between two separate stretches of the real data. The floor is the score of a "
+    "surrogate that lacks just what the check looks for. A score matches if it is within chance of the ceiling, or "
+    "within a tenth of the way to the floor; it partly matches up to half of the way. It is inconclusive if this "
+    "data cannot tell the floor from the ceiling."
+)
+
+
+def compare(
+    real: Any, generated: Any, *, output: StrPath | None = None, overwrite: bool = False, **options: Any
+) -> dict[str, dict[str, Any]]:
+    """Score generated data against real data: spectra, covariance, states, evoked responses, stability and replay.
+
+    Rates, filters, channel orders and channel sets may differ. The recordings are aligned, and the report says how.
+
+    Args:
+        real: A real recording: an `mne.io.Raw`, `mne.Epochs`, a path, or an array with `sfreq` and `channel_names`.
+        generated: A generated recording, in any of those forms.
+        output: A folder to write `report.html` and `metrics.json` to.
+        overwrite: Whether to replace an earlier report there.
+        **options: `training`, the recordings that the generator learned from, to search for copies instead of `real`;
+            `events` and `generated_events`, in place of each recording's own; `channel_type` (`meg`, `mag`, `grad`,
+            `eeg` or `meg+eeg`); `seed`; and the reading options `label_column`, `stim_channel`, `line_freq` and
+            `allow_maxshield`.
+
+    Returns:
+        For each metric's name, its `value`, `interval`, `ceiling`, `floor` and `verdict`. A metric that the data does
+        not allow has the value `None` and a `reason`.
+    """
+    if output is not None:
+        check_output(output, overwrite, marker=MARKER, inputs=(real, generated, options.get("training")))
+    report = comparison_report(real, generated, **options)
+    if output is not None:
+        report.write(output, overwrite)
+    return report.metrics
+
+
+def comparison_report(real: Any, generated: Any, *, training: Any = None, **options: Any) -> Report:
+    """Do the work of `compare`, and return its report."""
+    reading = {name: options.get(name) for name in ("line_freq", "allow_maxshield")}
+    sources = None if training is None else find_recordings(training, events="none", **reading)
+    pair, settings = read_pair(real, generated, **options)
+    report = Report("Generated against real data", legend=LEGEND)
+    pieces = None
+    if sources is not None:
+        pieces = (p for source in sources for p in training_pieces(preprocess(source.read(), settings), pair))
+    add_comparison(report, pair, pieces)
+    return report
+
+
+def add_comparison(report: Report, pair: Pair, training: Iterator[np.ndarray] | None = None) -> None:
+    """Add every check of a pair to a report. `training` is as for `rollout.add_replay`."""
+    report.notes += pair.notes
+    if len(pair.halves[0]) < len(pair.generated):
+        report.notes.append(
+            f"The real data allows ceilings and floors of {pair.seconds:,.4g} s only. They are noisier than the "
+            "scores, which may therefore pass their ceilings."
+        )
+    steps = (signal.add_spectra, signal.add_connectivity, signal.add_bursts, states.add_states, evoked.add_evoked)
+    for add in track((*steps, rollout.add_stability), "Comparing"):
+        add(report, pair)
+    rollout.add_replay(report, pair, training)
+
+
+def training_pieces(data: Signal, pair: Pair, spans: np.ndarray | None = None) -> Iterator[np.ndarray]:
+    """Yield a signal's spans with the channels and scale of a pair, in overlapping pieces of bounded size."""
+    aligned = data.align(pair.sensors, missing="ignore")
+    size, overlap = round(120 * pair.sfreq), round(pair.sfreq)
+    for start, stop in data.spans if spans is None else spans:
+        for first in range(start, stop - overlap + 1, size):
+            yield aligned.read(first, min(stop, first + size + overlap)) / pair.scale[:, None].astype(np.float32)

@@ -1,0 +1,25 @@
+"""Scores of next-token predictions."""
+
+import numpy as np
+from scipy import special
+
+
+def token_scores(logits: np.ndarray, targets: np.ndarray, values: np.ndarray | None = None) -> dict[str, float]:
+    """Score predictions of tokens.
+
+    Args:
+        logits: `(..., tokens)`.
+        targets: `(...)` the true tokens. Negative ones are ignored.
+        values: `(tokens,)` what each token decodes to.
+
+    Returns:
+        `loss` (cross-entropy in nats), `top1` and `top5`; with `values`, the `mse` of the likeliest token's value.
+    """
+    logits, targets = logits[targets >= 0], targets[targets >= 0]
+    own = np.take_along_axis(logits, targets[:, None], axis=1)
+    # Ties go to the lower token, as with argmax, so that equal logits never count as right for every token.
+    ranks = ((logits > own) | ((logits == own) & (np.arange(logits.shape[1]) < targets[:, None]))).sum(axis=1)
+    scores = {"loss": (special.logsumexp(logits, axis=1) - own[:, 0]), "top1": ranks < 1, "top5": ranks < 5}
+    if values is not None:
+        scores["mse"] = np.square(values[logits.argmax(axis=1)] - values[targets])
+    return {name: float(score.mean()) for name, score in scores.items()}

@@ -1,0 +1,69 @@
+"""Figures of evoked responses."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy import stats
+
+from meg_transformers.metrics.evoked import responsive_channels
+from meg_transformers.metrics.pair import Pair
+from meg_transformers.recordings.names import match_names
+from meg_transformers.reports.style import COLOURS, UNITS, plain, subplots, tidy
+
+_PAPER_CHANNELS = ("MEG0111", "MEG1011", "MEG2332")
+
+
+def best_channel(pair: Pair, conditions: list[str] | None) -> int:
+    """Return the channel at which the real response to these conditions is strongest."""
+    length = pair.trial_length()
+    return int(responsive_channels(pair.real.with_trials(0, length, conditions).response(length))[0])
+
+
+def draw_response(axis: Any, pair: Pair, channel: int, conditions: list[str] | None) -> None:
+    """Draw both sides' mean response at one channel, with 95 % intervals."""
+    length = pair.trial_length()
+    _, unit, factor = UNITS[pair.sensors.types[channel]]
+    times = np.arange(length) / pair.sfreq
+    for name, side in pair.sides.items():
+        trials = side.with_trials(0, length, conditions).trials([channel], length)[:, 0] * pair.scale[channel] * factor
+        mean, reach = trials.mean(axis=0), stats.sem(trials) * stats.t.ppf(0.975, len(trials) - 1)
+        axis.fill_between(times, mean - reach, mean + reach, color=COLOURS[name], alpha=0.18, linewidth=0)
+        axis.plot(times, mean, color=COLOURS[name], linewidth=1.3, label=f"{name}, {len(trials)} trials")
+    axis.set(xlabel="Time from onset (s)", ylabel=f"{plain(pair.sensors.names[channel])} ({unit})", xmargin=0)
+
+
+def draw_condition(axis: Any, pair: Pair, condition: str) -> None:
+    """Draw one condition's response at its best channel."""
+    draw_response(axis, pair, best_channel(pair, [condition]), [condition])
+    axis.set_title(f"Response to “{plain(condition, 16)}”", fontsize=10, loc="left")
+
+
+def pooled_figure(pair: Pair, conditions: list[str] | None) -> Figure:
+    """Show the response to all conditions at the best channel, and at the paper's three if they are present."""
+    named = [index for index in match_names(_PAPER_CHANNELS, pair.sensors.names) if index is not None]
+    channels = list(dict.fromkeys([best_channel(pair, conditions), *named]))
+    figure, axes = subplots(1, len(channels), 2.9, width=min(11, 5 * len(channels)))
+    for axis, channel in zip(axes[0], channels, strict=True):
+        draw_response(axis, pair, channel, conditions)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+    return figure
+
+
+def conditions_figure(pair: Pair, conditions: list[str], correlations: np.ndarray) -> Figure:
+    """Show up to four conditions' responses, and how each generated condition correlates with each real one."""
+    shown = conditions[:4]
+    figure = Figure(figsize=(11, 4.6), layout="constrained")
+    grid = figure.add_gridspec(2, 3, width_ratios=[1, 1, 1.3])
+    for index, condition in enumerate(shown):
+        axis = figure.add_subplot(grid[index // 2, index % 2])
+        tidy(axis)
+        draw_condition(axis, pair, condition)
+    axis = figure.add_subplot(grid[:, 2])
+    figure.colorbar(axis.imshow(correlations, cmap="RdBu_r", vmin=-1, vmax=1), shrink=0.6, label="Correlation (r)")
+    names = [plain(name, 12) for name in conditions]
+    axis.set_xticks(range(len(names)), names, rotation=90, fontsize=8)
+    axis.set_yticks(range(len(names)), names, fontsize=8)
+    axis.set_xlabel("Generated", color=COLOURS["generated"])
+    axis.set_ylabel("Real", color=COLOURS["real"])
+    return figure

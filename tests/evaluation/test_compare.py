@@ -1,0 +1,130 @@
+import json
+
+import mne
+import numpy as np
+import pytest
+from browser import open_report
+from faults import FAULTS, plant
+from matplotlib.image import imread
+
+from meg_transformers.errors import InputError
+from meg_transformers.evaluation.compare import compare, comparison_report
+from meg_transformers.evaluation.overview import save_overview
+from meg_transformers.simulation import simulate
+
+FAILED = ("differs", "partly matches")
+
+
+def draw(seed, duration=100, sfreq=100):
+    # Few channels keep the tests quick; stronger responses make up for the best sensors that go with the rest.
+    raw = simulate(duration=duration, sfreq=sfreq, seed=seed, snr=2).raw
+    return raw.pick(raw.ch_names[2:306:13])
+
+
+@pytest.fixture(scope="module")
+def real():
+    return draw(0)
+
+
+@pytest.fixture(scope="module")
+def second():
+    return draw(1)
+
+
+@pytest.fixture(scope="module")
+def report(real, second):
+    return comparison_report(real, second)
+
+
+def test_a_second_draw_passes_everything(report):
+    verdicts = {name: metric["verdict"] for name, metric in report.metrics.items()}
+    assert set(verdicts.values()) <= {"matches", "inconclusive"}, verdicts
+    assert all(verdicts[name] == "matches" for _, catchers, _ in FAULTS.values() for name in catchers), verdicts
+    assert all(None not in (metric["ceiling"], metric["floor"]) for metric in report.metrics.values())
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_each_fault_is_caught_by_its_own_metric(fault, real, second):
+    metrics = compare(real, plant(fault, real, second))
+    _, catchers, bystanders = FAULTS[fault]
+    assert all(metrics[name]["verdict"] in FAILED for name in catchers), {name: metrics[name] for name in catchers}
+    assert all(metrics[name]["verdict"] == "matches" for name in bystanders), {n: metrics[n] for n in bystanders}
+
+
+def test_rescaling_both_changes_nothing(report, real, second):
+    scaled = compare(*(raw.copy().apply_function(lambda x: 1e13 * x) for raw in (real, second)))
+    for name, metric in report.metrics.items():
+        for field in ("value", "ceiling", "floor"):
+            assert scaled[name][field] == pytest.approx(metric[field], rel=1e-3, abs=1e-6), name
+
+
+def test_report_opens_cleanly_in_a_browser(report, tmp_path):
+    with open_report(report.write(tmp_path / "report")) as page:
+        assert page.locator("table.scores tbody tr").count() == len(report.scores)
+        assert page.locator("figure img").count() == len(report.panels) == 12
+
+
+def test_rates_orders_and_channel_sets_are_aligned_and_reported(real):
+    short, other = real.copy().crop(0, 24), draw(1, 12, sfreq=250)
+    other.reorder_channels(other.ch_names[:1:-1]).rename_channels(lambda name: name.replace(" ", "").lower())
+    other.apply_function(lambda x: 0 * x, picks=[0])
+    with pytest.warns(UserWarning, match="flat"):
+        report = comparison_report(short, other)
+    notes = " ".join(report.notes)
+    assert all(part in notes for part in ("21 channels", "250 Hz", "different orders", "Only the real", "flat"))
+    assert report.metrics["covariance_pattern"]["value"] > 0.85
+
+
+def test_short_data_leaves_metrics_out_with_the_reason(real, second):
+    metrics = compare(real.copy().crop(0, 8), second.copy().crop(0, 4).set_annotations(None))
+    assert metrics["spectrum"]["value"] > 0
+    assert metrics["state_lifetime"]["value"] is None and "60 s of real" in metrics["state_lifetime"]["reason"]
+    assert metrics["evoked_mean"]["value"] is None and "no events" in metrics["evoked_mean"]["reason"]
+    assert compare(real.copy().crop(0, 2), second.copy().crop(0, 2))["spectrum"]["verdict"] == "left out"
+
+
+def test_a_generator_that_falls_silent_gets_numbers_and_fails(real, second):
+    silent = second.copy().crop(0, 40).apply_function(lambda x: x * (np.arange(len(x)) < 1000))
+    metrics = compare(real.copy().crop(0, 62), silent)
+    assert metrics["drift"]["verdict"] == metrics["amplitude"]["verdict"] == "differs"
+    assert metrics["replay"]["value"] == 0
+
+
+def test_copies_are_sought_in_the_training_data(real, second):
+    held_out, training, copy = real.copy().crop(0, 20), second.copy().crop(0, 40), second.copy().crop(10.37, 20)
+    assert compare(held_out, copy)["replay"]["value"] == 0
+    assert compare(held_out, copy, training=training)["replay"]["value"] == 1
+    assert compare(training, copy, training=training)["replay"]["value"] == 1
+
+
+def test_short_epochs_are_compared_trial_by_trial(real, second):
+    epochs = [mne.Epochs(raw, tmin=-0.1, tmax=0.4, baseline=None, preload=True) for raw in (real, second)]
+    assert compare(*epochs)["evoked_conditions"]["verdict"] == "matches"
+
+
+def test_recordings_with_nothing_in_common_get_a_message(real):
+    with pytest.raises(InputError, match="no MEG or EEG channel in common"):
+        compare(real, simulate(duration=2, system="ctf").raw)
+    with pytest.raises(InputError, match="share less than 4 Hz"):
+        compare(real.copy().filter(None, 10), real.copy().filter(20, None))
+
+
+def test_command_on_a_real_recording_keeps_the_participant_out(cli, sample_path, tmp_path):
+    raw = mne.io.read_raw_fif(sample_path).pick(["mag", "stim"])
+    raw.info["subject_info"] = {"last_name": "Lovelace"}
+    paths = [tmp_path / f"Lovelace{number}_raw.fif" for number in range(2)]
+    raw.save(paths[0], tmax=20)
+    raw.save(paths[1], tmin=20, tmax=30)
+    status, printed = cli("compare", *paths, "--output", tmp_path / "out")
+    assert status == 0 and "report.html" in printed
+    assert json.loads((tmp_path / "out" / "metrics.json").read_text())["metrics"]["covariance_pattern"]["value"] > 0.7
+    for file in (tmp_path / "out").iterdir():
+        assert "Lovelace" not in file.read_text() and str(tmp_path) not in file.read_text()
+    assert "--overwrite" in cli("compare", *paths, "--output", tmp_path / "out")[1]
+
+
+@pytest.mark.parametrize("events", [None, "none"])
+def test_overview_shows_both_colours(real, second, tmp_path, events):
+    pixels = imread(save_overview(real, second, tmp_path / "overview.png", events=events))[..., :3] * 255
+    for colour in ((0x1F, 0x5F, 0xA8), (0xE0, 0x70, 0x1A)):
+        assert (np.abs(pixels - colour).sum(axis=2) < 40).sum() > 500
