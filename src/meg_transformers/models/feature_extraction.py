@@ -46,6 +46,8 @@ class RecordingFeatureExtractor(InstalledCode, FeatureExtractionMixin):
     model_input_names: ClassVar[list[str]] = ["input_values"]
     # What stands in for a missing or bad channel in training. Models that mix channels need an estimate.
     missing_channels: ClassVar[Literal["interpolate", "mask"]] = "mask"
+    # What fine-tuning may change. Anything else would make the learnt weights mean something else.
+    cleaning_settings: ClassVar[tuple[str, ...]] = ("notch", "line_freq", "detect_bad_channels", "ica", "ica_exclude")
 
     sampling_rate: float = 100.0
     l_freq: float | None = 1.0

@@ -1,11 +1,13 @@
 """What all pipelines share."""
 
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from transformers import Pipeline
 
 from meg_transformers.errors import InputError
+from meg_transformers.models.loading import load_model
+from meg_transformers.outputs import StrPath
 
 
 class RecordingPipeline(Pipeline):
@@ -28,6 +30,12 @@ class RecordingPipeline(Pipeline):
                 f"Give a model that was trained for {' or '.join(self.model_tasks)}."
             )
         super().__init__(model, **kwargs)
+
+    @classmethod
+    def load(cls, model: StrPath | None) -> Self:
+        """Load a folder or a Hub id, or else the default model, with one clear message where that fails."""
+        loaded, extractor = load_model(model or cls.default_model or "")
+        return cls(loaded, feature_extractor=extractor, task=cls.task_name)
 
     def __call__(self, inputs: Any = None, **kwargs: Any) -> Any:
         """Run on one recording, or on each of a list. An `Epochs` is one input."""

@@ -1,7 +1,9 @@
 """From arrays back to MNE recordings and FIF files."""
 
+import os
 import re
 from pathlib import Path
+from typing import Any
 
 import mne
 import numpy as np
@@ -31,6 +33,45 @@ def make_raw(
         info["description"] = SYNTHETIC
     raw = mne.io.RawArray(values, info, verbose="error")
     return raw if events is None else raw.set_annotations(events.to_annotations(), verbose="error")
+
+
+class _StoredRaw(mne.io.BaseRaw):
+    """A recording whose samples lie in a file of float32 time steps, so that MNE saves it a buffer at a time."""
+
+    def _read_segment_file(self, data: Any, idx: Any, fi: int, start: int, stop: int, cals: Any, mult: Any) -> None:
+        channels = self._raw_extras[fi]["orig_nchan"]
+        values = np.fromfile(self.filenames[fi], np.float32, (stop - start) * channels, offset=4 * start * channels)
+        data[:] = values.reshape(-1, channels).T[idx]
+
+
+class PieceWriter:
+    """Collects a long synthetic recording on disk, piece by piece, in constant memory.
+
+    Args:
+        path: The FIF file that `save` writes.
+        info: Its channels, as from `make_raw`.
+    """
+
+    def __init__(self, path: Path, info: mne.Info) -> None:
+        self.path, self.info = path, info
+        path.parent.mkdir(parents=True, exist_ok=True)
+        self.scratch = path.with_name(f".{path.name}.{os.getpid()}.partial")
+        self.scratch.write_bytes(b"")
+
+    def append(self, values: np.ndarray) -> None:
+        """Add `(channels, time)` in SI units."""
+        with self.scratch.open("ab") as file:
+            file.write(values.T.astype(np.float32).tobytes())
+
+    def save(self, events: Events) -> float:
+        """Write all that has been added, if anything, with the events that fall within it. Give its seconds."""
+        length = self.scratch.stat().st_size // (4 * self.info["nchan"])
+        if length:
+            raw = _StoredRaw(self.info, last_samps=[length - 1], filenames=[self.scratch], verbose="error")
+            raw.set_annotations(events.between(0, length / self.info["sfreq"]).to_annotations(), verbose="error")
+            save_fif(raw, self.path)
+        self.scratch.unlink()
+        return float(length / self.info["sfreq"])
 
 
 def check_fif_output(path: StrPath, overwrite: bool, inputs: tuple[object, ...] = ()) -> Path:

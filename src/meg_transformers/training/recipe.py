@@ -19,8 +19,6 @@ from meg_transformers.outputs import StrPath
 
 TRAINER_ARGUMENTS = {field.name for field in fields(TrainingArguments) if field.init} - {"output_dir"}
 _DEFAULTS = {"split": "time", "held_out": 0.2, "patience": 5}
-# What fine-tuning may change. Anything else would make the learnt weights mean something else.
-_CLEANING = {"notch", "line_freq", "detect_bad_channels", "ica", "ica_exclude", "stimulus_duration"}
 
 
 @dataclass
@@ -101,7 +99,10 @@ def load_recipe(name: StrPath, settings: Mapping[str, Any] | None = None) -> Rec
                 *sorted(TRAINER_ARGUMENTS),
             ]
             raise unknown_name("setting", key, dict.fromkeys(known))
-        if trained and key in (config_names | extractor_names) - _CLEANING - set(arguments):
+        if trained and key in (config_names | extractor_names) - {
+            *architecture.feature_extractor.cleaning_settings,
+            *arguments,
+        }:
             raise InputError(f"{key} is fixed once a model is trained. To change it, train from a preset.")
         for part, owner in takers:
             part[key] = _checked(key, value, part.get(key), owner)

@@ -212,6 +212,17 @@ class Run:
         self.trainer.train(resume_from_checkpoint=True)
         self.trainer.accelerator.unwrap_model(model, keep_fp32_wrapper=False).eval()
 
+    def plain_model(self, model: Any) -> Any:
+        """Give the trained model whole. Under FSDP each process holds only a shard of it, so all must call this."""
+        if self.trainer is None or not self.trainer.is_fsdp_enabled:
+            return model
+        weights = self.trainer.accelerator.get_state_dict(self.trainer.model)
+        whole = self.recipe.model_class(model.config)
+        if self.arguments.process_index == 0:
+            whole.load_state_dict(weights)
+        whole.generation_config = getattr(model, "generation_config", None)
+        return whole.to(self.arguments.device).eval()
+
     def _check_same_run(self, feature_extractor: Any) -> None:
         """Refuse to continue checkpoints that come from other data or settings."""
         config = self.recipe.config.to_diff_dict()

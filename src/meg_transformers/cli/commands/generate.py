@@ -1,0 +1,67 @@
+import re
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option, echo
+
+from meg_transformers.cli import options
+
+
+def generate(
+    duration: Annotated[float, Option(help="Seconds to generate.")],
+    output: options.OutputFile,
+    model: Annotated[
+        str | None, Argument(help="A model folder or a Hub id. By default the demonstration model.")
+    ] = None,
+    events: Annotated[
+        str | None,
+        Option(metavar="FILE", help="The stimuli to present: a table, an -eve.fif, or a recording that has them."),
+    ] = None,
+    label_column: options.LabelColumn = None,
+    subject: Annotated[str | None, Option(help="Which of the model's subjects to generate.")] = None,
+    prompt: Annotated[Path | None, Option(help="A recording to continue.")] = None,
+    stim_channel: options.StimChannel = None,
+    line_freq: options.LineFreq = None,
+    allow_maxshield: options.AllowMaxshield = False,
+    top_p: Annotated[float | None, Option(help="Nucleus sampling. By default the model's setting.")] = None,
+    temperature: Annotated[float | None, Option(help="Divides the logits.")] = None,
+    guidance_scale: Annotated[float | None, Option(help="Above 1, exaggerates the effect of the stimulus.")] = None,
+    coupled: Annotated[bool, Option(help="Draw channels with the training data's correlations.")] = True,
+    precision: Annotated[str, Option(help="float32, bfloat16, or auto: bfloat16 where it pays.")] = "auto",
+    rollouts: Annotated[
+        int, Option(min=1, max=1000, help="How many to generate in one batch, each to its own file.")
+    ] = 1,
+    seed: options.Seed = 0,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Generate a recording as a FIF file. Ctrl-C keeps what has been generated."""
+    from meg_transformers.pipelines.generation import MEGGenerationPipeline
+
+    numbered = [
+        re.sub(r"([-_](raw|meg|eeg))?\.fif(\.gz)?$", rf"_{n}\g<0>", output.name) for n in range(1, rollouts + 1)
+    ]
+    paths = [output] if rollouts == 1 else [output.with_name(name) for name in numbered]
+    generator = MEGGenerationPipeline.load(model)
+    before = paths[0].stat().st_mtime_ns if paths[0].exists() else None
+    try:
+        seconds = generator.to_file(
+            list(paths),
+            prompt,
+            overwrite,
+            duration=duration,
+            seed=seed,
+            top_p=top_p,
+            temperature=temperature,
+            guidance_scale=guidance_scale,
+            coupled=coupled,
+            precision=precision,
+            **options.reading(locals()),
+        )
+    except KeyboardInterrupt:
+        saved = paths[0].exists() and paths[0].stat().st_mtime_ns != before
+        echo(
+            f"Interrupted. {f'What was generated is in {paths[0]}' if saved else 'Nothing was generated yet'}.",
+            err=True,
+        )
+        raise Exit(130) from None
+    echo(f"Wrote {seconds:g} s to {', '.join(map(str, paths))}.")

@@ -1,0 +1,110 @@
+"""The one rollout loop."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+from transformers import LogitsProcessorList, StoppingCriteriaList
+
+from meg_transformers.generation.processors import ConditionLogitsProcessor
+from meg_transformers.generation.sampling import Noise, draw_tokens
+from meg_transformers.generation.state import GaussianState, RolloutState, TokenState
+
+
+@dataclass
+class Rollout:
+    """A batch of rollouts. Iterating over it yields each new step, `(batch, channels)`.
+
+    Attributes:
+        state: The model's state, with nothing fed yet.
+        prompt: `(batch, channels, time)`.
+        steps: How many steps to take, unless a stopping criterion ends the rollout for all channels before.
+        conditioning: Holds condition ids `(batch, prompt + steps)`.
+        noise: The source of chance. With `None` the likeliest value is taken.
+        processors: Get ids and scores with the channels folded into the batch.
+        criteria: Get the same ids.
+        history: How many earlier steps processors and criteria see at least. `None` keeps all.
+        logits: If it is a list, it receives each step's logits `(batch, channels, vocabulary)`.
+        scores: Likewise, after the processors.
+    """
+
+    state: RolloutState
+    prompt: Tensor
+    steps: int
+    conditioning: ConditionLogitsProcessor
+    noise: Noise | None
+    processors: LogitsProcessorList
+    criteria: StoppingCriteriaList
+    history: int | None = None
+    logits: list[Tensor] | None = None
+    scores: list[Tensor] | None = None
+    _unconditioned: RolloutState | None = field(default=None, init=False)
+    _last_stimulus: int = field(default=0, init=False)
+
+    def __post_init__(self) -> None:
+        batch, channels, self._filled = self.prompt.shape
+        room = self.steps if self.history is None else 2 * self.history
+        self._buffer = self.prompt.new_empty(batch, channels, self._filled + room)
+        self._buffer[..., : self._filled] = self.prompt
+
+    @property
+    def sequences(self) -> Tensor:
+        """The steps that are kept, `(batch, channels, time)`: with all history, the prompt and what followed it."""
+        return self._buffer[..., : self._filled]
+
+    def __iter__(self) -> Iterator[Tensor]:
+        new = self.prompt
+        for time in range(self.prompt.shape[-1], self.prompt.shape[-1] + self.steps):
+            with torch.inference_mode():
+                self._feed(new, time)
+                step, scores = self._draw()
+                self._append(step)
+                stop = bool(self.criteria) and bool(self.criteria(self.sequences.flatten(0, 1), scores).all())
+            yield step
+            if stop:
+                return
+            new = step[..., None]
+
+    def _feed(self, samples: Tensor, time: int) -> None:
+        conditions = self.conditioning.conditions[:, time - samples.shape[-1] : time + 1]
+        if self.conditioning.guidance_scale != 1:
+            # With no stimulus in the context both branches are the same, so the second exists only around one.
+            if conditions.any():
+                self._last_stimulus = time
+                self._unconditioned = self._unconditioned or self.state.fork()
+            elif time - self._last_stimulus > self.state.memory:
+                self._unconditioned = None
+        self.state.feed(samples, conditions)
+        if self._unconditioned is not None:
+            self._unconditioned.feed(samples, torch.zeros_like(conditions))
+
+    def _draw(self) -> tuple[Tensor, Tensor | None]:
+        normals = None if self.noise is None else self.noise()
+        if isinstance(self.state, GaussianState):
+            silence = torch.zeros(self.prompt.shape[:2], device=self.prompt.device)
+            return self.state.draw(silence if normals is None else normals), None
+        assert isinstance(self.state, TokenState)
+        drawn = self.prompt[:, :0, 0]
+        all_logits, all_scores = [], []
+        while drawn.shape[1] < self.prompt.shape[1]:
+            logits = self.state.logits(drawn).float()
+            if isinstance(self._unconditioned, TokenState):
+                logits = self.conditioning.guide(logits, self._unconditioned.logits(drawn).float())
+            channels = slice(drawn.shape[1], drawn.shape[1] + logits.shape[1])
+            all_logits.append(logits if self.logits is None else logits.clone())  # processors may work in place
+            scores = self.processors(self.sequences[:, channels].flatten(0, 1), logits.flatten(0, 1)).view_as(logits)
+            all_scores.append(scores)
+            tokens = scores.argmax(-1) if normals is None else draw_tokens(scores, normals[:, channels])
+            drawn = torch.cat([drawn, tokens], dim=1)
+        for kept, parts in ((self.logits, all_logits), (self.scores, all_scores)):
+            if kept is not None:
+                kept.append(torch.cat(parts, dim=1))
+        return drawn, torch.cat(all_scores, dim=1).flatten(0, 1) if self.criteria else None
+
+    def _append(self, step: Tensor) -> None:
+        if self._filled == self._buffer.shape[-1] and self.history is not None:
+            self._buffer[..., : self.history] = self._buffer[..., -self.history :]
+            self._filled = self.history
+        self._buffer[..., self._filled] = step
+        self._filled += 1

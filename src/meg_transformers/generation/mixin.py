@@ -1,0 +1,207 @@
+"""`generate`, with the conventions of `transformers`, for `(batch, channels, time)` ids."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from transformers import (
+    GenerationConfig,
+    GenerationMixin,
+    LogitsProcessorList,
+    MaxTimeCriteria,
+    StoppingCriteriaList,
+    TopPLogitsWarper,
+)
+from transformers.generation import GenerateDecoderOnlyOutput
+
+from meg_transformers.errors import InputError, listing
+from meg_transformers.generation.loop import Rollout
+from meg_transformers.generation.processors import ConditionLogitsProcessor, NucleusLogitsWarper
+from meg_transformers.generation.sampling import Noise
+from meg_transformers.generation.state import GaussianState, RolloutOptions, RolloutState
+
+
+class RolloutGenerationMixin(GenerationMixin):
+    """Replaces the stock loop, which handles neither channels nor rollouts beyond the position table."""
+
+    coupling: Tensor | None
+
+    def start_rollout(self, prompt: Tensor, subject_ids: Tensor, options: RolloutOptions) -> RolloutState:
+        """Give an empty state for rollouts that will continue `prompt`."""
+        raise NotImplementedError
+
+    def check_inputs(self, input_ids: Any, condition_ids: Any, subject_ids: Any) -> tuple[Tensor, Tensor, Tensor]:
+        """Give the three as tensors on the model's device, with defaults filled in, or refuse them."""
+        raise NotImplementedError
+
+    def generate(
+        self,
+        input_ids: Any = None,
+        generation_config: GenerationConfig | None = None,
+        logits_processor: Sequence[Any] | None = None,
+        stopping_criteria: Sequence[Any] | None = None,
+        streamer: Any = None,
+        **kwargs: Any,
+    ) -> Any:
+        """Continue a prompt, for any number of steps.
+
+        Args:
+            input_ids: The prompt, `(batch, channels, time)`.
+            generation_config: Its settings replace those saved with the model.
+            logits_processor: Ordinary processors, which see `(batch * channels, time)` ids and
+                `(batch * channels, vocabulary)` scores, and at most one `ConditionLogitsProcessor`.
+            stopping_criteria: They see the same. The rollout ends when they hold for all channels.
+            streamer: Gets the prompt, then each step `(batch, channels)`.
+            **kwargs: The arguments of `rollout`, and any setting of `GenerationConfig`, such as `max_new_tokens`.
+
+        Returns:
+            The prompt and its continuation, `(batch, channels, time + max_new_tokens)`. With
+            `return_dict_in_generate=True`, these are the `sequences` beside `logits` and `scores`.
+        """
+        input_ids = kwargs.pop("inputs", input_ids)
+        rollout = self.rollout(input_ids, generation_config, logits_processor, stopping_criteria, **kwargs)
+        if streamer is not None:
+            streamer.put(rollout.prompt.cpu())
+        try:
+            for step in rollout:
+                if streamer is not None:
+                    streamer.put(step.cpu())
+        finally:
+            if streamer is not None:
+                streamer.end()
+        if not kwargs.get("return_dict_in_generate", getattr(generation_config, "return_dict_in_generate", False)):
+            return rollout.sequences
+        logits, scores = (None if kept is None else tuple(kept) for kept in (rollout.logits, rollout.scores))
+        return GenerateDecoderOnlyOutput(sequences=rollout.sequences, logits=logits, scores=scores)
+
+    def rollout(
+        self,
+        input_ids: Any,
+        generation_config: GenerationConfig | None = None,
+        logits_processor: Sequence[Any] | None = None,
+        stopping_criteria: Sequence[Any] | None = None,
+        *,
+        condition_ids: Any = None,
+        subject_ids: Any = None,
+        seed: int | None = None,
+        coupled: bool = True,
+        generate_shift: int | None = None,
+        precision: str = "auto",
+        history: int | None = None,
+        channel_mask: Any = None,
+        **kwargs: Any,
+    ) -> Rollout:
+        """Set up what `generate` runs. Iterating over the result yields the new steps, `(batch, channels)`, lazily.
+
+        Args:
+            input_ids: The prompt, `(batch, channels, time)`.
+            generation_config: As for `generate`.
+            logits_processor: As for `generate`.
+            stopping_criteria: As for `generate`.
+            condition_ids: `(batch, time + max_new_tokens)`. If they cover just the prompt, no stimulus follows it.
+            subject_ids: `(batch,)`.
+            seed: Makes the draws repeatable without touching the global generator.
+            coupled: Draw the channels with the correlations of the training data. `False` is the papers' sampler.
+            generate_shift: Steps between re-encodings, for models with absolute positions.
+            precision: `float32`, `bfloat16`, or `auto`: bfloat16 where the model is large and the hardware has it.
+            history: Keep only this many steps for processors and criteria, so that memory stays constant.
+            channel_mask: Accepted so that an extractor's output can be passed whole. All channels are generated.
+            **kwargs: Settings of `GenerationConfig`.
+        """
+        config = self._merged_config(generation_config, kwargs)
+        if precision not in ("auto", "float32", "bfloat16"):
+            raise InputError(f"precision must be 'auto', 'float32' or 'bfloat16', got {precision!r}.")
+        prompt, _, subjects = self.check_inputs(input_ids, None, subject_ids)
+        length = prompt.shape[-1]
+        steps = config.max_new_tokens if config.max_new_tokens is not None else (config.max_length or 0) - length
+        if steps < 0 or (config.max_new_tokens is None and config.max_length is None):
+            raise InputError("Say how many steps to generate: pass max_new_tokens, or a max_length beyond the prompt.")
+
+        given = [item for item in logits_processor or () if isinstance(item, ConditionLogitsProcessor)]
+        if len(given) + (condition_ids is not None) > 1:
+            raise InputError("Give the conditions once: as condition_ids, or as one ConditionLogitsProcessor.")
+        scale = 1.0 if config.guidance_scale is None else config.guidance_scale
+        if given:
+            condition_ids, scale = (
+                given[0].conditions,
+                scale if given[0].guidance_scale == 1 else given[0].guidance_scale,
+            )
+        conditions = self._all_conditions(prompt, condition_ids, steps)
+        if (copies := config.num_return_sequences or 1) > 1:
+            prompt, conditions, subjects = (
+                item.repeat_interleave(copies, 0) for item in (prompt, conditions, subjects)
+            )
+
+        processors = self._processors(config, prompt, [item for item in logits_processor or () if item not in given])
+        timed = [] if config.max_time is None else [MaxTimeCriteria(config.max_time)]
+        state = self.start_rollout(
+            prompt, subjects, RolloutOptions(config.use_cache is not False, generate_shift, precision)
+        )
+        if isinstance(state, GaussianState) and (processors or scale != 1):
+            raise InputError(
+                f"{type(self).__name__} adds Gaussian noise to a prediction and has no logits, so top_p, temperature, "
+                "guidance and logits processors do not apply. Leave them out."
+            )
+        noise = Noise((len(prompt), prompt.shape[1]), self.coupling if coupled else None, seed, prompt.device)
+        return Rollout(
+            state=state,
+            prompt=prompt,
+            steps=steps,
+            conditioning=ConditionLogitsProcessor(conditions, scale),
+            noise=noise if config.do_sample else None,
+            processors=processors,
+            criteria=StoppingCriteriaList([*timed, *(stopping_criteria or ())]),
+            history=history,
+            logits=[] if config.output_logits else None,
+            scores=[] if config.output_scores else None,
+        )
+
+    def _merged_config(self, given: GenerationConfig | None, overrides: dict[str, Any]) -> GenerationConfig:
+        """Layer the settings without the stock defaults: greedy search or top-k 50 would wreck the signal."""
+        config = copy.deepcopy(self.generation_config)
+        if unknown := [name for name in overrides if not hasattr(config, name)]:
+            raise InputError(f"generate() has no setting called {listing(unknown)}. Check the spelling.")
+        for name, value in [*(vars(given) if given else {}).items(), *overrides.items()]:
+            if value is not None:
+                setattr(config, name, value)
+        config.do_sample = config.do_sample is not False
+        if (config.num_beams or 1) > 1:
+            raise InputError("Beam search does not apply to rollouts. Leave num_beams out.")
+        if config.top_p is not None and not 0 < config.top_p <= 1:
+            raise InputError(f"top_p must be above 0 and at most 1, got {config.top_p}.")
+        if config.temperature is not None:
+            config.temperature = float(config.temperature)
+            if not config.temperature > 0:
+                raise InputError(f"temperature must be above 0, got {config.temperature}.")
+        return config
+
+    def _all_conditions(self, prompt: Tensor, condition_ids: Any, steps: int) -> Tensor:
+        length = prompt.shape[-1]
+        if condition_ids is None:
+            return torch.zeros(1, 1, dtype=torch.long, device=prompt.device).expand(len(prompt), length + steps)
+        conditions = torch.atleast_2d(torch.as_tensor(condition_ids))
+        if conditions.shape[-1] == length:
+            conditions = torch.nn.functional.pad(conditions, (0, steps))
+        if conditions.shape[-1] < length + steps:
+            raise InputError(
+                f"The conditions must cover the prompt and the new steps, {length} + {steps} samples, "
+                f"but they have {conditions.shape[-1]}."
+            )
+        return self.check_conditions(conditions, len(prompt), conditions.shape[-1])
+
+    def check_conditions(self, condition_ids: Any, batch: int, length: int) -> Tensor:
+        """Give condition ids as a `(batch, length)` tensor on the model's device, or refuse them."""
+        raise NotImplementedError
+
+    def _processors(self, config: GenerationConfig, prompt: Tensor, custom: list[Any]) -> LogitsProcessorList:
+        config = copy.copy(config)
+        config.guidance_scale = None  # the loop guides by condition, where the stock processor would by prompt
+        built = self._get_logits_processor(
+            config, prompt.shape[-1], logits_processor=LogitsProcessorList(custom), device=prompt.device
+        )
+        return LogitsProcessorList(
+            NucleusLogitsWarper(item.top_p) if isinstance(item, TopPLogitsWarper) and item not in custom else item
+            for item in built
+        )

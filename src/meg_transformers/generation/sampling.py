@@ -1,0 +1,51 @@
+"""Draw tokens by inverse CDF, so that correlated noise couples channels and leaves each one's distribution as it is."""
+
+import torch
+from torch import Tensor
+
+from meg_transformers.errors import InputError
+
+_TAIL = 1e-7  # keeps float32 quantiles off 0 and 1, where a token of no probability could be drawn
+
+
+class Noise:
+    """Standard normal draws `(batch, channels)`, one set a step.
+
+    Args:
+        shape: `(batch, channels)`.
+        coupling: The Cholesky factor of the channels' correlation matrix, or `None` for independent draws.
+        seed: Gives the noise a generator of its own. With `None` it follows `transformers.set_seed`.
+        device: Where the draws are needed. They are made on the CPU, so that a seed means the same everywhere.
+    """
+
+    def __init__(self, shape: tuple[int, int], coupling: Tensor | None, seed: int | None, device: torch.device) -> None:
+        self.shape, self.device = shape, device
+        self.mixing = None if coupling is None else coupling.float().T.contiguous()
+        self.generator = None if seed is None else torch.Generator().manual_seed(seed)
+
+    def __call__(self) -> Tensor:
+        normals = torch.randn(self.shape, generator=self.generator).to(self.device)
+        return normals if self.mixing is None else normals @ self.mixing
+
+
+def draw_tokens(scores: Tensor, normals: Tensor) -> Tensor:
+    """Give the token `(...)` at each normal's quantile of `softmax(scores)` `(..., vocabulary)`."""
+    cumulative = scores.softmax(-1).cumsum(-1)
+    total = cumulative[..., -1:]
+    if total.isnan().any():
+        raise InputError(
+            "The rollout has diverged: a channel has no token left with a finite score. "
+            "Check the logits processors and the guidance scale, or train the model again with a lower rate."
+        )
+    quantiles = torch.special.ndtr(normals).clamp(_TAIL, 1 - _TAIL)[..., None]
+    return torch.searchsorted(cumulative, quantiles * total)[..., 0]
+
+
+def normal_scores(logits: Tensor, tokens: Tensor, generator: torch.Generator) -> Tensor:
+    """Invert `draw_tokens`: give a normal `(...)` that would have drawn each token, at a random place in its bin."""
+    probabilities = logits.float().softmax(-1)
+    upper, width = (
+        values.gather(-1, tokens[..., None])[..., 0] for values in (probabilities.cumsum(-1), probabilities)
+    )
+    jitter = torch.rand(tokens.shape, generator=generator).to(logits.device)
+    return torch.special.ndtri((upper - jitter * width).clamp(1e-5, 1 - 1e-5))

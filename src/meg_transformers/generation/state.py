@@ -1,0 +1,67 @@
+"""What the rollout loop asks of a model."""
+
+import copy
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+
+@dataclass(frozen=True)
+class RolloutOptions:
+    """How a model may compute a rollout. A model ignores what does not concern it.
+
+    Attributes:
+        use_cache: Reuse earlier steps' work. Without it, every step is a full forward pass.
+        generate_shift: Steps between re-encodings, for models with absolute positions. `None` takes the config's.
+        precision: `float32`, `bfloat16`, or `auto`: bfloat16 where the model is large and the hardware has it.
+    """
+
+    use_cache: bool = True
+    generate_shift: int | None = None
+    precision: str = "auto"
+
+
+class RolloutState(ABC):
+    """A model's memory of one batch of rollouts.
+
+    Attributes:
+        memory: After this many steps, a sample's condition no longer affects the predictions.
+    """
+
+    memory: int
+
+    @abstractmethod
+    def feed(self, samples: Tensor, conditions: Tensor) -> None:
+        """Take in samples `(batch, channels, n)`. `conditions` `(batch, n + 1)` also covers the step to come."""
+
+    def fork(self) -> Self:
+        """Give an independent copy that shares the model."""
+        shared = {id(value): value for value in vars(self).values() if isinstance(value, nn.Module)}
+        return copy.deepcopy(self, shared)
+
+
+class TokenState(RolloutState):
+    """The state of a model that predicts a distribution over tokens."""
+
+    @abstractmethod
+    def logits(self, drawn: Tensor) -> Tensor:
+        """Give logits `(batch, n, vocabulary)` for the next n channels of this step, after those `drawn` so far.
+
+        Most models predict all channels at once, and so are only asked with none drawn.
+        """
+
+
+class GaussianState(RolloutState):
+    """The state of a model that adds Gaussian noise to a prediction."""
+
+    @abstractmethod
+    def draw(self, normals: Tensor) -> Tensor:
+        """Give the next sample `(batch, channels)` from standard normal draws of that shape."""
+
+
+def last_steps(history: Tensor | None, new: Tensor, length: int) -> Tensor:
+    """Append `new` along time, and keep the last `length` steps."""
+    return (new if history is None else torch.cat([history, new], dim=-1))[..., -length:]

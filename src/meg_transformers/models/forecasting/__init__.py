@@ -1,0 +1,1 @@
+"""What the forecasters share: models that predict the next sample, and so can generate."""

@@ -1,0 +1,261 @@
+"""From recordings to tokens and back."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar
+
+import mne
+import numpy as np
+from transformers import BatchFeature
+
+from meg_transformers.errors import InputError, unknown_name, warn
+from meg_transformers.models.feature_extraction import Chunk, RecordingFeatureExtractor
+from meg_transformers.models.forecasting.mulaw import mulaw_decode, mulaw_encode
+from meg_transformers.recordings.events import NO_STIMULUS, Events, natural_order
+from meg_transformers.recordings.limits import MAX_CONDITIONS, check_limit
+from meg_transformers.recordings.signal import Signal
+from meg_transformers.recordings.spans import blocks
+from meg_transformers.recordings.write import make_raw
+
+DEFAULT_SUBJECT = "default"
+UNSEEN_SUBJECT = -1
+_CHUNK_LENGTH = 512
+_SUSPICIOUS_FACTOR = 30
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class ForecasterFeatureExtractor(RecordingFeatureExtractor):
+    """Robust scaling and mu-law tokens, with the names of conditions and subjects.
+
+    Each subject's channels are scaled to `z = (x - median) / IQR`. Then z is clipped, divided by the channel's peak
+    and quantised. The arguments of `RecordingFeatureExtractor` set the preprocessing.
+
+    Args:
+        stimulus_duration: Seconds that a stimulus lasts where its event gives no duration.
+        clip: The largest |z| that a token can stand for.
+        vocab_size: The number of tokens.
+    """
+
+    model_input_names: ClassVar[list[str]] = ["input_ids", "condition_ids", "subject_ids"]
+
+    stimulus_duration: float = 0.5
+    clip: float = 4.0
+    vocab_size: int = 256
+    condition_names: list[str] = field(default_factory=lambda: [NO_STIMULUS])
+    subject_names: list[str] = field(default_factory=list)
+    median: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.float32))  # (subjects, channels), SI units
+    iqr: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.float32))
+    peak: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))  # (channels,), z units
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (self.stimulus_duration > 0 and self.clip > 0 and 2 <= self.vocab_size <= 65536):
+            raise InputError("stimulus_duration and clip must be above 0, and vocab_size from 2 to 65536.")
+
+    def __call__(self, data: Any, return_tensors: str | None = None, **options: Any) -> BatchFeature:
+        """Tokenise a recording. Epochs, or a list of equally long recordings, make a batch.
+
+        Args:
+            data: A `Raw`, an `Epochs`, an array or a path, or a list of them.
+            return_tensors: `pt` for torch tensors; otherwise NumPy arrays.
+            **options: How to read it: the arguments of `Source`, such as `events` and `subject`.
+
+        Returns:
+            `input_ids` `(batch, channels, time)`, `condition_ids` `(batch, time)` and `subject_ids` `(batch,)`. If
+            channels had to be interpolated, `channel_mask` `(batch, channels)` is false for them.
+        """
+        _ = self.fitted_sensors
+        rows = []
+        for source in self.find(data, **options):
+            signal = self.load(source)
+            subject = self.subject_id(signal.subject, given=source.subject is not None)
+            self.check_units(signal, subject)
+            tokens, conditions = self.tokenize(self.scale(signal.read(), subject)), self.timeline(signal)
+            length = np.diff(signal.spans).min() if signal.epoched else signal.length
+            for start in signal.spans[:, 0] if signal.epoched else [0]:
+                window = slice(start, start + length)
+                rows.append((tokens[:, window], conditions[window], subject, self.token_mask(signal.good)))
+        if len(lengths := {row[1].shape[0] for row in rows}) > 1:
+            raise InputError(
+                f"A batch needs one length, got {sorted(lengths)} samples. Pass the recordings one by one."
+            )
+        *inputs, mask = (np.stack(column) for column in zip(*rows, strict=True))
+        batch = {name: values.astype(np.int64) for name, values in zip(self.model_input_names, inputs, strict=True)}
+        return BatchFeature(batch if mask.all() else batch | {"channel_mask": mask}, tensor_type=return_tensors)
+
+    def decode(self, input_ids: Any, condition_ids: Any = None, subject: str | None = None) -> mne.io.RawArray:
+        """Turn tokens `(channels, time)` into a recording in SI units, with sensor positions.
+
+        Args:
+            input_ids: One rollout, such as `model.generate(...)[0]`.
+            condition_ids: `(time,)`. Each run of a condition becomes an annotation.
+            subject: Whose scales to use. By default the first subject's.
+        """
+        ids, conditions = (_to_numpy(values) for values in (input_ids, condition_ids))
+        ids = ids[0] if ids.ndim == 3 and len(ids) == 1 else ids
+        rows = len(self.token_mask(np.ones(len(self.fitted_sensors), bool)))
+        if ids.ndim != 2 or len(ids) != rows or not ids.size:
+            raise InputError(f"decode needs ids of shape ({rows}, time), got {ids.shape}. From a batch, pass ids[0].")
+        if ids.dtype.kind != "f" and not 0 <= ids.min() <= ids.max() < self.config_settings()["vocab_size"]:
+            raise InputError(f"The ids run from {ids.min()} to {ids.max()}, beyond this extractor's vocabulary.")
+        events = None
+        if condition_ids is not None:
+            events = Events.from_timeline(conditions.reshape(-1), self.condition_names, self.sampling_rate)
+        values = self.unscale(self.detokenize(ids), self.subject_id(subject, ambiguous="first"))
+        return make_raw(values, self.fitted_sensors, self.sampling_rate, self.band, events, synthetic=True)
+
+    def subject_id(self, name: str | None, given: bool = True, ambiguous: str = "refuse") -> int:
+        """Look a subject up.
+
+        Args:
+            name: The subject. `None` stands for the only one.
+            given: False if the name comes from a path alone, which a model that knows no names may disregard.
+            ambiguous: What `None` does with several subjects: `refuse`, or take the `first`.
+        """
+        name = None if name is None else str(name)
+        if name in self.subject_names:
+            return self.subject_names.index(name)
+        if name is not None and (given or self.subject_names != [DEFAULT_SUBJECT]):
+            raise unknown_name("subject", name, self.subject_names, "Pass one as subject, or fine-tune to add it.")
+        if len(self.subject_names) > 1 and DEFAULT_SUBJECT in self.subject_names:
+            return self.subject_names.index(DEFAULT_SUBJECT)
+        if len(self.subject_names) > 1:
+            problem = f"The model knows {len(self.subject_names)} subjects, and none was named"
+            if ambiguous == "refuse":
+                raise InputError(f"{problem}. Pass --subject (subject=): {', '.join(self.subject_names[:40])}.")
+            warn(f"{problem}, so this is {self.subject_names[0]!r}. Pass --subject (subject=) to choose.")
+        return 0
+
+    def training_subject_id(self, name: str | None) -> int:
+        """Like `subject_id`, but a subject that the split holds out is `UNSEEN_SUBJECT`."""
+        if name is None or name in self.subject_names:
+            return self.subject_id(name)
+        return UNSEEN_SUBJECT
+
+    def timeline(self, signal: Signal) -> np.ndarray:
+        """Give each sample's condition id, `(time,)`. A stimulus ends with its epoch."""
+        timeline = signal.events.timeline(self.condition_names, signal.length, signal.sfreq, self.stimulus_duration)
+        if signal.epoched and len(signal.events):
+            onsets = signal.events.to_samples(signal.sfreq, self.stimulus_duration)[0]
+            for (start, stop), onset in zip(signal.spans, onsets, strict=False):
+                timeline[start : min(onset, stop)] = 0
+        return timeline
+
+    def scale(self, values: np.ndarray, subject: int) -> np.ndarray:
+        """Turn SI units `(channels, time)` into z units."""
+        return (values - _of_subject(self.median, subject)) / _of_subject(self.iqr, subject)
+
+    def unscale(self, z: np.ndarray, subject: int) -> np.ndarray:
+        """Turn z units `(channels, time)` into SI units."""
+        return z * _of_subject(self.iqr, subject) + _of_subject(self.median, subject)
+
+    def tokenize(self, z: np.ndarray) -> np.ndarray:
+        """Turn z units `(channels, time)` into tokens."""
+        return mulaw_encode(z / self.peak[:, None], self.vocab_size)
+
+    def detokenize(self, ids: np.ndarray) -> np.ndarray:
+        """Turn tokens into z units `(channels, time)`."""
+        return mulaw_decode(np.arange(self.vocab_size), self.vocab_size)[ids] * self.peak[:, None]
+
+    def model_input(self, z: np.ndarray) -> np.ndarray:
+        """Give what the model is trained on and prompted with: for most models, the tokens."""
+        return self.tokenize(z)
+
+    def token_mask(self, good: np.ndarray) -> np.ndarray:
+        """Say which rows of tokens may enter a loss, given which channels are `good`."""
+        return good
+
+    def check_units(self, signal: Signal, subject: int) -> None:
+        """Warn if a signal is orders of magnitude off the data that the scales were fitted on."""
+        start, stop = signal.spans[np.diff(signal.spans).argmax()]
+        spread = np.subtract(
+            *np.percentile(self.scale(signal.read(start, min(stop, start + 6000)), subject), [75, 25], 1)
+        )
+        types = np.array(self.fitted_sensors.types)
+        for kind in dict.fromkeys(types[signal.good]):
+            factor = np.median(spread[signal.good & (types == kind)])
+            if not 1 / _SUSPICIOUS_FACTOR < factor < _SUSPICIOUS_FACTOR:
+                warn(
+                    f"The {kind} channels of {signal.name} are {factor:.1e} times as large as those the model was "
+                    "fitted on. Check their unit: MNE expects T, T/m and V."
+                )
+
+    def fit_signals(self, signals: Sequence[Signal]) -> None:
+        """Learn the channels, names and scales."""
+        super().fit_signals(signals)
+        self.condition_names, self.subject_names = [NO_STIMULUS], []
+        self.median = self.iqr = np.zeros((0, len(self.fitted_sensors)), np.float32)
+        peak = self._add(signals)
+        self.peak = np.where(peak > 0, np.minimum(peak, self.clip), 1).astype(np.float32)
+
+    def extend(self, signals: Sequence[Signal]) -> None:
+        """Append new conditions and subjects. Known ones keep their ids and scales, and tokens keep their meaning."""
+        self._add(signals)
+
+    def _add(self, signals: Sequence[Signal]) -> np.ndarray:
+        """Add new names and scales, and give each channel's largest |z| among the new subjects."""
+        labels = {label for signal in signals for label in signal.events.labels}
+        self.condition_names = self.condition_names + natural_order(labels - set(self.condition_names))
+        check_limit(len(self.condition_names) - 1, MAX_CONDITIONS, "conditions", "The data")
+        training: dict[str, list[Signal]] = {}
+        for signal in signals:
+            name = signal.subject or (
+                self.subject_names[self.subject_id(None)] if self.subject_names else DEFAULT_SUBJECT
+            )
+            if len(signal.spans) and name not in self.subject_names:
+                training.setdefault(name, []).append(signal.align(self.fitted_sensors, "ignore"))
+        names = natural_order(training)
+        statistics = np.full((5, len(names), len(self.fitted_sensors)), np.nan, np.float32)
+        for row, name in enumerate(names):
+            # One channel at a time: exact quantiles, in little memory.
+            for channel in range(len(self.fitted_sensors)):
+                if parts := [s.read_channel(channel, s.spans) for s in training[name] if s.good[channel]]:
+                    statistics[:, row, channel] = np.percentile(np.concatenate(parts), [0, 25, 50, 75, 100])
+        low, lower, median, upper, high = statistics
+        iqr = np.ma.masked_where(~(upper > lower), upper - lower)
+        everyone = np.ma.concatenate([np.ma.array(self.iqr), iqr])
+        # A channel that is bad for one subject borrows the others' scale, or else that of its kind of sensor.
+        usual = np.ma.median(everyone, axis=0)
+        types = np.array(self.fitted_sensors.types)
+        usual = np.where(np.ma.getmaskarray(usual), [np.ma.median(usual[types == kind]) for kind in types], usual)
+        filled = np.where(np.ma.getmaskarray(iqr), np.where(usual > 0, usual, 1), iqr).astype(np.float32)
+        self.subject_names = self.subject_names + names
+        self.median, self.iqr = np.vstack([self.median, np.nan_to_num(median)]), np.vstack([self.iqr, filled])
+        return np.nan_to_num(np.maximum(high - median, median - low) / filled).max(axis=0, initial=0)
+
+    def encode_signal(self, signal: Signal) -> Iterator[Chunk]:
+        """Yield the tokens and conditions of the signal's spans."""
+        subject, timeline = self.training_subject_id(signal.subject), self.timeline(signal)
+        self.check_units(signal, subject)
+        for start, stop in blocks(signal.spans, _CHUNK_LENGTH):
+            tokens = self.model_input(self.scale(signal.read(start, stop), subject))
+            conditions = timeline[start:stop].astype(np.min_scalar_type(len(self.condition_names)))
+            yield start, stop, {"input_ids": tokens, "condition_ids": conditions}
+
+    def serves(self, wanted: RecordingFeatureExtractor, trained: bool) -> bool:
+        """Say whether prepared data suits a preset, or is what `extend` made of a trained model's extractor."""
+        if type(self) is not type(wanted) or not trained:
+            return type(self) is type(wanted)
+        growing = ("condition_names", "subject_names", "median", "iqr")
+        ours, theirs = self.to_dict(), wanted.to_dict()
+        fixed = {entry.name for entry in fields(self)} - {*growing, *self.cleaning_settings}
+        return all(ours[name] == theirs[name] for name in fixed) and all(
+            np.array_equal(getattr(self, name)[: len(getattr(wanted, name))], getattr(wanted, name)) for name in growing
+        )
+
+    def config_settings(self) -> dict[str, Any]:
+        """Give the sizes of the model's tables."""
+        return {
+            "num_channels": len(self.fitted_sensors),
+            "num_conditions": len(self.condition_names),
+            "num_subjects": len(self.subject_names),
+            "vocab_size": self.vocab_size,
+        }
+
+
+def _of_subject(table: np.ndarray, subject: int) -> np.ndarray:
+    return (np.median(table, axis=0) if subject == UNSEEN_SUBJECT else table[subject])[:, None]
+
+
+def _to_numpy(values: Any) -> np.ndarray:
+    return np.asarray(values.cpu() if hasattr(values, "cpu") else values)

@@ -1,0 +1,157 @@
+"""Teacher-forced forecasts over stretches of any length, and their scores."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from meg_transformers.errors import InputError
+from meg_transformers.generation.sampling import normal_scores
+from meg_transformers.models.forecasting.modeling import Forecaster
+from meg_transformers.models.forecasting.mulaw import mulaw_decode
+
+_TOKENS_AT_ONCE = 8192
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    """A piece of one recording, as the model takes it.
+
+    Attributes:
+        input_ids: `(channels, time)`.
+        condition_ids: `(time,)`.
+        subject_id: The subject.
+        good: Which channels may be scored, `(channels,)`.
+    """
+
+    input_ids: np.ndarray
+    condition_ids: np.ndarray
+    subject_id: int
+    good: np.ndarray
+
+
+def signal_stretch(extractor: Any, signal: Any, start: int, stop: int) -> Stretch:
+    """Cut samples `[start, stop)` out of a signal that `extractor.load` gave."""
+    subject = extractor.subject_id(signal.subject, given=False)
+    ids = extractor.model_input(extractor.scale(signal.read(start, stop), subject))
+    return Stretch(ids, extractor.timeline(signal)[start:stop], subject, extractor.token_mask(signal.good))
+
+
+@torch.inference_mode()
+def forecasts(model: Forecaster, stretch: Stretch, first: int | None = None) -> Iterator[tuple[Tensor, Tensor]]:
+    """Forecast every sample from `first` on exactly once, with the contexts that training gave.
+
+    Yields logits `(channels, n, vocabulary)` and tokens `(channels, 1 + n)`: the one before, then their targets.
+    """
+    config = model.config
+    as_given = stretch.input_ids if stretch.input_ids.dtype.kind == "f" else stretch.input_ids.astype(np.int64)
+    ids, conditions, subjects = model.check_inputs(
+        as_given[None], stretch.condition_ids.astype(np.int64), stretch.subject_id
+    )
+    channels = torch.arange(ids.shape[1], device=ids.device)[None]
+    tile = ids.shape[1] if model.mixes_channels else max(1, _TOKENS_AT_ONCE // config.window_length)
+    for start in range(max(first or 0, config.context_length), ids.shape[-1], config.scored_length):
+        stop = min(start + config.scored_length, ids.shape[-1])
+        window = slice(start - config.context_length, stop)
+        parts = [
+            model.forecast(some[..., window], conditions[:, window], subjects, which, stop - start)
+            for some, which in zip(ids.split(tile, 1), channels.split(tile, 1), strict=True)
+        ]
+        yield torch.cat(parts, 1)[0].float(), model.target_tokens(ids[..., start - 1 : stop], channels)[0]
+
+
+def token_counts(tokens: Iterable[tuple[np.ndarray, np.ndarray]], channels: int, vocab_size: int) -> np.ndarray:
+    """Count tokens `(channels, vocabulary)` over pairs of ids `(channels, time)` and which channels are good."""
+    counts = np.zeros(channels * vocab_size, np.int64)
+    offsets = vocab_size * np.arange(channels)[:, None]
+    for ids, good in tokens:
+        counts += np.bincount((ids + offsets)[good].ravel(), minlength=len(counts))
+    return counts.reshape(channels, vocab_size)
+
+
+def score_forecasts(
+    model: Forecaster, stretches: Iterable[Stretch], counts: np.ndarray, first: int | None = None
+) -> dict[str, dict[str, float]]:
+    """Score a model and two baselines on the same samples.
+
+    Args:
+        model: The forecaster.
+        stretches: Held-out data.
+        counts: Token counts `(channels, vocabulary)` of training data.
+        first: The first sample to score in each stretch, so that models of different contexts can be compared.
+
+    Returns:
+        For `model`, `frequencies` and `repeat`: `loss` in nats a token, `top1` and `top5` as shares, `mse` of the
+        decoded best token in units of the channel's peak, and the number of `tokens`. A forecast without a
+        distribution has no loss, and tokens that are no amplitudes have no `mse` and no `repeat`.
+    """
+    amplitudes = model.draws_channels_apart
+    values = torch.from_numpy(mulaw_decode(np.arange(counts.shape[1]), counts.shape[1])).float().to(model.device)
+    pooled = (counts.sum(0) + 1) / (counts.sum() + counts.shape[1])
+    # The baseline is the better of two tables: all channels pooled, and each channel's own, drawn towards the pooled.
+    own = (counts + counts.shape[1] * pooled) / (counts.sum(1, keepdims=True) + counts.shape[1])
+    tables = {"pooled": np.broadcast_to(pooled, counts.shape), "own": own}
+    log_tables = {
+        name: torch.tensor(np.log(table), dtype=torch.float32, device=model.device) for name, table in tables.items()
+    }
+    totals: dict[str, dict[str, float]] = {}
+
+    def add(name: str, targets: Tensor, best: Tensor, log_probability: Tensor | None) -> None:
+        sums = {"top1": (best[..., 0] == targets).sum(), "top5": (best == targets[..., None]).sum()}
+        sums |= {"mse": (values[best[..., 0]] - values[targets]).square().sum()} if amplitudes else {}
+        sums |= {} if log_probability is None else {"loss": -log_probability.double().sum()}
+        total = totals.setdefault(name, {})
+        for key, value in (sums | {"tokens": torch.tensor(targets.numel())}).items():
+            total[key] = total.get(key, 0.0) + value.item()
+
+    for stretch in stretches:
+        good = torch.from_numpy(stretch.good).to(model.device)
+        for logits, tokens in forecasts(model, stretch, first):
+            logits, previous, targets = logits[good], tokens[good, :-1], tokens[good, 1:]
+            likelihood = logits.log_softmax(-1).gather(-1, targets[..., None]) if model.has_likelihood else None
+            add("model", targets, model.best_tokens(logits), likelihood)
+            for name, table in log_tables.items():
+                best = table[good].topk(min(5, table.shape[1])).indices[:, None]
+                add(name, targets, best.expand(-1, targets.shape[1], -1), table[good].gather(1, targets))
+            if amplitudes:
+                add("repeat", targets, neighbouring_tokens(previous, counts.shape[1]), None)
+    if not totals:
+        raise InputError(
+            f"No held-out stretch is longer than the model's context of {model.config.context_length} samples."
+        )
+    totals["frequencies"] = min((totals.pop(name) for name in tables), key=lambda total: total["loss"])
+    return {
+        name: {key: value if key == "tokens" else value / total["tokens"] for key, value in total.items()}
+        for name, total in totals.items()
+    }
+
+
+def neighbouring_tokens(tokens: Tensor, vocab_size: int) -> Tensor:
+    """Give a point forecast's top five, `(..., 5)`: its bin first, then ±2, moved inward at the vocabulary's ends."""
+    five = (tokens - 2).clamp(0, max(vocab_size - 5, 0))[..., None] + torch.arange(
+        min(5, vocab_size), device=tokens.device
+    )
+    return five.gather(-1, (five - tokens[..., None]).abs().argsort(stable=True))
+
+
+def fit_coupling(model: Forecaster, stretches: Iterable[Stretch], seed: int = 0) -> None:
+    """Fit the Gaussian copula of coupled sampling to training data, and store it in the model."""
+    from sklearn.covariance import ledoit_wolf
+
+    generator = torch.Generator().manual_seed(seed)
+    parts = [
+        np.ma.masked_array(scores, np.broadcast_to(~stretch.good[:, None], scores.shape))
+        for stretch in stretches
+        for logits, tokens in forecasts(model, stretch)
+        for scores in [normal_scores(logits, tokens[:, 1:], generator).double().cpu().numpy()]
+    ]
+    scores = np.ma.concatenate(parts, axis=1).T
+    # A channel that is bad in some recordings adds nothing there, which keeps the matrix positive definite.
+    standard = ((scores - scores.mean(0)) / scores.std(0)).filled(0)
+    covariance = ledoit_wolf(standard, assume_centered=True)[0] + 1e-6 * np.eye(standard.shape[1])
+    spread = np.sqrt(np.diag(covariance))
+    assert model.coupling is not None
+    model.coupling.copy_(torch.from_numpy(np.linalg.cholesky(covariance / np.outer(spread, spread))))

@@ -1,0 +1,152 @@
+"""GPT-2's pre-norm transformer, with rotary positions, a sliding window and shared key/value heads as options."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+from huggingface_hub.dataclasses import strict
+from torch import Tensor, nn
+from transformers import initialization as init
+
+from meg_transformers.errors import InputError
+from meg_transformers.generation.cache import KeyValueCache
+from meg_transformers.models.forecasting.attention import causal_attention, rotary_factors, rotate
+from meg_transformers.models.forecasting.modeling import ForecasterConfig
+
+Attend = Callable[[int, Tensor, Tensor, Tensor], Tensor]
+
+
+@strict
+class TransformerConfig(ForecasterConfig):
+    """The sizes of the trunk.
+
+    Args:
+        hidden_size: The width of embeddings and layers.
+        num_hidden_layers: Layers.
+        num_attention_heads: Query heads.
+        num_key_value_heads: Key/value heads, which the query heads share. By default there are as many.
+        hidden_act: `gelu_new`, GPT-2's tanh approximation, or `gelu`, which is exact and quicker on a CPU.
+        dropout: On each layer's two outputs.
+        initializer_range: The standard deviation of the first weights.
+    """
+
+    hidden_size: int = 96
+    num_hidden_layers: int = 12
+    num_attention_heads: int = 12
+    num_key_value_heads: int | None = None
+    hidden_act: str = "gelu_new"
+    dropout: float | int = 0.0
+    initializer_range: float = 0.02
+
+    @property
+    def key_value_heads(self) -> int:
+        """The number of key/value heads."""
+        return self.num_key_value_heads or self.num_attention_heads
+
+    @property
+    def head_size(self) -> int:
+        """The width of one head."""
+        return self.hidden_size // self.num_attention_heads
+
+    def validate_trunk(self) -> None:
+        """Refuse sizes that do not divide."""
+        self.require_positive("hidden_size", "num_hidden_layers", "num_attention_heads", "key_value_heads")
+        if self.hidden_size % self.num_attention_heads or self.num_attention_heads % self.key_value_heads:
+            raise InputError(
+                f"hidden_size ({self.hidden_size}) must be a multiple of num_attention_heads "
+                f"({self.num_attention_heads}), and that of num_key_value_heads ({self.key_value_heads})."
+            )
+        if self.hidden_act not in ("gelu_new", "gelu") or not 0 <= self.dropout < 1:
+            raise InputError("hidden_act must be 'gelu_new' or 'gelu', and dropout from 0 to below 1.")
+
+
+class Block(nn.Module):
+    """Attention, then a feed-forward layer four times as wide."""
+
+    def __init__(self, config: TransformerConfig, index: int) -> None:
+        super().__init__()
+        width = config.hidden_size
+        self.index, self.head_size = index, config.head_size
+        self.heads = [config.num_attention_heads, config.key_value_heads, config.key_value_heads]
+        self.attention_norm = nn.LayerNorm(width)
+        self.query_key_value = nn.Linear(width, sum(self.heads) * self.head_size)
+        self.attention_output = nn.Linear(width, width)
+        self.mlp_norm = nn.LayerNorm(width)
+        self.mlp_input = nn.Linear(width, 4 * width)
+        self.activation = nn.GELU("tanh" if config.hidden_act == "gelu_new" else "none")
+        self.mlp_output = nn.Linear(4 * width, width)
+        self.dropout = nn.Dropout(config.dropout)
+
+    def forward(self, hidden: Tensor, attend: Attend, rotation: Tensor | None, keep: int = 0) -> Tensor:
+        """Map `(rows, time, width)` to the same, or to its last `keep` positions."""
+        projected = self.query_key_value(self.attention_norm(hidden))
+        query, key, value = projected.unflatten(-1, (-1, self.head_size)).transpose(1, 2).split(self.heads, dim=1)
+        if rotation is not None:
+            query, key = rotate(query, rotation), rotate(key, rotation)
+        if keep:
+            hidden, query = hidden[:, -keep:], query[:, :, -keep:]
+        attended = attend(self.index, query, key, value).transpose(1, 2).flatten(2)
+        hidden = hidden + self.dropout(self.attention_output(attended))
+        return hidden + self.dropout(self.mlp_output(self.activation(self.mlp_input(self.mlp_norm(hidden)))))
+
+
+class Transformer(nn.Module):
+    """The trunk.
+
+    Args:
+        config: Its sizes.
+        positions: The length of the learned position table, or `None` for rotary positions.
+        window: How many positions, itself included, a position attends to. `None` for all before it.
+        rope_theta: The base of the rotary frequencies.
+    """
+
+    def __init__(self, config: Any, positions: int | None, window: int | None = None, rope_theta: float = 0) -> None:
+        super().__init__()
+        self.config, self.window, self.rope_theta = config, window, rope_theta
+        self.position_embedding = None if positions is None else nn.Embedding(positions, config.hidden_size)
+        self.layers = nn.ModuleList(Block(config, index) for index in range(config.num_hidden_layers))
+        self.norm = nn.LayerNorm(config.hidden_size)
+
+    def scale_residual_branches(self) -> None:
+        """Start the layers' outputs small, as GPT-2 does, so that depth does not inflate the residual stream."""
+        std = self.config.initializer_range / math.sqrt(2 * len(self.layers))
+        for name, weight in self.named_parameters():
+            if name.endswith("_output.weight"):
+                init.normal_(weight, std=std)
+
+    def new_cache(self, rows: int, capacity: int) -> KeyValueCache:
+        """Allocate a cache for `rows` sequences."""
+        config = self.config
+        return KeyValueCache(
+            len(self.layers), rows, config.key_value_heads, config.head_size, capacity, self.norm.weight
+        )
+
+    def forward(
+        self, embeddings: Tensor, keep: int = 0, cache: KeyValueCache | None = None, rows: slice = slice(None)
+    ) -> Tensor:
+        """Encode `(rows, time, width)` from position 0, giving the last `keep` positions, or all if it is 0.
+
+        With a `cache`, the keys and values are stored in its `rows`.
+        """
+
+        def attend(layer: int, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
+            if cache is not None:
+                cache.fill(layer, rows, key, value)
+            return causal_attention(query, key, value, self.window)
+
+        return self._run(embeddings, 0, attend, keep)
+
+    def step(self, embeddings: Tensor, cache: KeyValueCache, position: int) -> Tensor:
+        """Encode `(rows, 1, width)` at `position`, after all that the cache holds."""
+        return self._run(embeddings, position, functools.partial(cache.attend, position=position), 0)
+
+    def _run(self, hidden: Tensor, start: int, attend: Attend, keep: int) -> Tensor:
+        stop, rotation = start + hidden.shape[1], None
+        if self.position_embedding is None:
+            rotation = rotary_factors(start, stop, self.config.head_size, self.rope_theta).to(hidden.device)
+        else:
+            hidden = hidden + self.position_embedding.weight[start:stop]
+        for layer in self.layers:
+            hidden = layer(hidden, attend, rotation, keep if layer is self.layers[-1] else 0)
+        return self.norm(hidden)

@@ -1,0 +1,88 @@
+"""GPT2MEG's state in a rollout."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from meg_transformers.errors import InputError
+from meg_transformers.generation.state import RolloutOptions, TokenState, last_steps
+from meg_transformers.models.hardware import fast_bfloat16
+
+_TILE_TOKENS = 2048  # a tile's activations stay in the CPU's cache
+_WORTH_BFLOAT16 = 5e7  # channels × weights; below it a step is too short for the conversions to pay
+
+
+class GPT2MEGState(TokenState):
+    """A key/value cache, with the recent samples from which it can be rebuilt.
+
+    Absolute positions cannot slide: when the table is used up, the latest `context - generate_shift` samples are
+    encoded again from position 0. With rotary positions the cache is a ring, and nothing is ever encoded twice.
+    """
+
+    def __init__(self, model: Any, subjects: Tensor, options: RolloutOptions) -> None:
+        config = model.config
+        self.capacity = config.attention_window
+        shift = options.generate_shift if options.generate_shift is not None else config.generate_shift
+        shift = self.capacity // 2 if shift is None else shift
+        if not config.rotary and not 1 <= shift < self.capacity:
+            raise InputError(f"generate_shift must be 1 to {self.capacity - 1}, got {shift}.")
+        self.kept = self.capacity - shift
+        # Each layer of a sliding window reaches one window further back.
+        self.memory = config.num_hidden_layers * (self.capacity - 1) + 1 if config.rotary else self.capacity
+        large = config.num_channels * model.num_parameters(exclude_embeddings=True) > _WORTH_BFLOAT16
+        reduced = options.precision == "bfloat16" or (
+            options.precision == "auto" and large and fast_bfloat16(model.device)
+        )
+        if (reduced and model.dtype != torch.bfloat16) or model.training:
+            model = copy.deepcopy(model).eval().to(torch.bfloat16 if reduced else model.dtype)
+        self.model, self.subjects = model, subjects
+        self.channels = torch.arange(config.num_channels, device=subjects.device)[None]
+        self.cache = (
+            model.transformer.new_cache(len(subjects) * config.num_channels, self.capacity)
+            if options.use_cache
+            else None
+        )
+        self.ids: Tensor | None = None
+        self.conditions: Tensor | None = None
+        self.length = 0  # positions since the last encoding from 0
+
+    def feed(self, samples: Tensor, conditions: Tensor) -> None:
+        """Take in samples, and compute the logits that follow them."""
+        rotary, conditions = self.model.config.rotary, conditions[:, :-1]
+        first = self.ids is None
+        if first or not rotary or self.cache is None:
+            self.ids = last_steps(self.ids, samples, self.memory)
+            self.conditions = last_steps(self.conditions, conditions, self.memory)
+        self.length = min(samples.shape[-1], self.memory) if first else self.length + 1
+        # As in the paper, a cycle draws `generate_shift` samples. A prompt that fits the table is used whole.
+        restart = not rotary and self.length > self.capacity - (not first)
+        if restart:
+            self.length = self.kept
+        if first or restart or self.cache is None:
+            hidden = self._encode(min(self.length, self.memory))
+        else:
+            embeddings = self.model.embed(samples, conditions, self.subjects, self.channels)
+            hidden = self.model.transformer.step(embeddings, self.cache, self.length - 1)
+        self.next_logits = self.model.head(hidden[:, 0]).unflatten(0, samples.shape[:2])
+
+    def _encode(self, length: int) -> Tensor:
+        """Encode the latest samples from position 0, a tile of channels at a time."""
+        assert self.ids is not None and self.conditions is not None
+        count = self.channels.shape[1]
+        tile = max(1, _TILE_TOKENS // length) if self.channels.is_cpu else count
+        results = []
+        for item in range(len(self.subjects)):
+            conditions, subjects = self.conditions[item : item + 1, -length:], self.subjects[item : item + 1]
+            for start in range(0, count, tile):
+                stop = min(start + tile, count)
+                ids = self.ids[item : item + 1, start:stop, -length:]
+                embeddings = self.model.embed(ids, conditions, subjects, self.channels[:, start:stop])
+                rows = slice(item * count + start, item * count + stop)
+                results.append(self.model.transformer(embeddings, 1, self.cache, rows))
+        return torch.cat(results)
+
+    def logits(self, drawn: Tensor) -> Tensor:
+        """Give the logits of all channels."""
+        return self.next_logits

@@ -1,0 +1,213 @@
+"""`pipeline("meg-generation")`: from a stimulus schedule, and perhaps a prompt, to a recording."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+import torch
+
+from meg_transformers.errors import InputError, listing, warn
+from meg_transformers.hub.resources import DEMO_MODEL
+from meg_transformers.outputs import StrPath
+from meg_transformers.pipelines.base import RecordingPipeline
+from meg_transformers.progress import track
+from meg_transformers.recordings.events import Events
+from meg_transformers.recordings.limits import duration_to_samples
+from meg_transformers.recordings.reader import Source, read_events
+from meg_transformers.recordings.write import PieceWriter, check_fif_output, make_raw
+
+_PROMPT_OPTIONS = {field.name for field in fields(Source)} - {"data", "events", "label_column", "subject"}
+_REQUEST_OPTIONS = {"duration", "events", "label_column", "subject", "prompt_events", *_PROMPT_OPTIONS}
+_WARM_UP_STEPS = 128  # for a rollout to forget the noise that it starts from
+_PIECE_STEPS = 100
+_LONGEST_PROMPT = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class _Request:
+    prompt: np.ndarray | None  # z units, (channels, time)
+    prompt_conditions: np.ndarray
+    conditions: np.ndarray
+    events: Events
+    subject: int
+
+
+class MEGGenerationPipeline(RecordingPipeline):
+    """Generates MEG with any forecaster. With no model named, it uses a small demonstration model."""
+
+    task_name = "meg-generation"
+    model_tasks = ("forecasting",)
+    default_model = DEMO_MODEL
+
+    def __init__(self, model: Any, **kwargs: Any) -> None:
+        super().__init__(model, **kwargs)
+        if Path(model.name_or_path) == DEMO_MODEL:
+            warn(
+                "This is the bundled demonstration model. It was trained on simulated Neuromag data and says nothing "
+                "about any brain. Train your own with `meg-transformers train`."
+            )
+
+    def __call__(self, inputs: Any = None, **kwargs: Any) -> Any:
+        """Generate a recording.
+
+        Args:
+            inputs: A recording to continue, or a list of them. The result leaves it out. Without one, the rollout
+                starts from noise, and its first steps are dropped.
+            **kwargs: `duration` in seconds (10 by default). `events`: a table, an events array, `mne.Annotations` or
+                `(onset, duration, condition)` tuples, in seconds from the first generated sample; `label_column`.
+                `subject`. `prompt_events` and the other arguments of `Source`, to read the prompt. All else goes to
+                `generate`: `seed`, `top_p`, `temperature`, `guidance_scale`, `coupled`, `num_return_sequences`.
+
+        Returns:
+            An `mne.io.Raw` in SI units, with sensor positions and the events as annotations. With
+            `num_return_sequences` above 1, a list of them, which were computed in one batch.
+        """
+        return super().__call__(inputs, **kwargs)
+
+    def to_file(
+        self, output: StrPath | list[StrPath], inputs: Any = None, overwrite: bool = False, **kwargs: Any
+    ) -> float:
+        """Generate into a FIF file in constant memory, and give its length in seconds.
+
+        If the rollout is interrupted, what has been generated is saved before the interruption goes on. Given a list
+        of files, it generates as many rollouts in one batch. The other arguments are those of a call.
+        """
+        outputs = output if isinstance(output, list) else [output]
+        paths = [check_fif_output(path, overwrite, (inputs, kwargs.get("events"))) for path in outputs]
+        reading, generating, _ = self._sanitize_parameters(**kwargs)
+        request = self.preprocess(inputs, **self._preprocess_params | reading)
+        pieces = self._pieces(request, **self._forward_params | generating | {"num_return_sequences": len(paths)})
+        info = self._raw(np.zeros((len(self.feature_extractor.channel_names), 1)), None).info
+        writers = [PieceWriter(path, info) for path in paths]
+        try:
+            for piece in pieces:
+                for writer, values in zip(writers, piece, strict=True):
+                    writer.append(values)
+        except Exception:
+            for writer in writers:
+                writer.scratch.write_bytes(b"")  # a rollout that failed must not look like a short one
+            raise
+        finally:
+            seconds = [writer.save(request.events) for writer in writers]
+        return seconds[0]
+
+    def _sanitize_parameters(self, **kwargs: Any) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
+        given = {name: value for name, value in kwargs.items() if value is not None}
+        reading = {name: given.pop(name) for name in _REQUEST_OPTIONS & set(given)}
+        return reading, given, {}
+
+    def preprocess(
+        self,
+        inputs: Any,
+        duration: float = 10.0,
+        events: Any = None,
+        label_column: str | None = None,
+        subject: str | None = None,
+        prompt_events: Any = None,
+        **options: Any,
+    ) -> _Request:
+        """Read the prompt and the schedule."""
+        extractor, sfreq = self.feature_extractor, self.feature_extractor.sampling_rate
+        steps = duration_to_samples(duration, sfreq)
+        if isinstance(events, str) and events in ("triggers", "annotations", "none"):
+            if inputs is None and events != "none":
+                raise InputError(f"Without a recording there are no {events}. Give a table or a recording as events.")
+            events, prompt_events = None, events
+        schedule = Events() if events is None else read_events(events, None, sfreq, label_column)
+        schedule = schedule.take(~schedule.are_marks() | np.isin(schedule.labels, extractor.condition_names))
+        if len(schedule) and not self.model.conditional:
+            raise InputError(
+                f"This {type(self.model).__name__} takes no conditions, so it cannot respond to events. "
+                "Leave them out, or use a conditional model such as gpt2meg."
+            )
+        schedule = schedule.within(steps / sfreq, "the rollout")
+        conditions = schedule.timeline(extractor.condition_names, steps, sfreq, extractor.stimulus_duration)
+        starts, stops, _ = schedule.to_samples(sfreq, extractor.stimulus_duration)
+        shown = replace(schedule, onsets=starts / sfreq, durations=(stops - starts) / sfreq, columns={})
+        if inputs is None:
+            return _Request(
+                None, np.zeros(0, np.int32), conditions, shown, extractor.subject_id(subject, ambiguous="first")
+            )
+
+        signal = extractor.load(inputs, events=prompt_events, subject=subject, **options)
+        subject_id = extractor.subject_id(signal.subject, given=subject is not None)
+        extractor.check_units(signal, subject_id)
+        known = np.isin(signal.events.labels, extractor.condition_names)
+        if not known.all() and self.model.conditional:
+            unknown = listing(signal.events.take(~known).counts())
+            warn(f"The model does not know the prompt's conditions {unknown}, and takes them as no stimulus.")
+        start, stop = signal.spans[-1]
+        if stop < signal.length:
+            warn(f"{signal.name} ends with bad data, so the rollout follows on from {stop / sfreq:g} s.")
+        start = max(start, stop - _LONGEST_PROMPT)
+        timeline = extractor.timeline(
+            replace(signal, events=signal.events.take(known).between(0, stop / sfreq), length=stop + steps)
+        )
+        # A stimulus that is on when the prompt ends stays on, until the schedule's first event.
+        lingering = min(starts, default=steps)
+        conditions[:lingering] = timeline[stop : stop + lingering]
+        return _Request(
+            extractor.scale(signal.read(start, stop), subject_id), timeline[start:stop], conditions, shown, subject_id
+        )
+
+    def _pieces(self, request: _Request, seed: int | None = None, **settings: Any) -> Iterator[np.ndarray]:
+        """Check the settings now, and give an iterator over `(rollouts, channels, time)` in SI units."""
+        extractor, prompt, before, skip = self.feature_extractor, request.prompt, request.prompt_conditions, 0
+        if prompt is None:
+            # A stored piece of training data would be a better start, but would publish someone's recording.
+            generator = None if seed is None else torch.Generator().manual_seed(seed + 1)
+            shape = (len(extractor.channel_names), self.model.config.context_length)
+            prompt, skip = 0.5 * torch.randn(shape, generator=generator).numpy(), _WARM_UP_STEPS
+            before = np.zeros(shape[1] + skip, np.int32)
+        ids = extractor.model_input(prompt)
+        rollout = self.model.rollout(
+            ids[None] if ids.dtype.kind == "f" else ids[None].astype(np.int64),
+            condition_ids=np.concatenate([before, request.conditions]),
+            subject_ids=request.subject,
+            max_new_tokens=skip + len(request.conditions),
+            seed=seed,
+            history=_LONGEST_PROMPT if {"logits_processor", "stopping_criteria"} & set(settings) else 256,
+            **settings,
+        )
+
+        def decode(steps: list[torch.Tensor]) -> np.ndarray:
+            batch = torch.stack(steps, dim=-1).cpu().numpy()
+            return np.stack([extractor.unscale(extractor.detokenize(ids), request.subject) for ids in batch])
+
+        def run() -> Iterator[np.ndarray]:
+            steps: list[torch.Tensor] = []
+            try:
+                for index, step in enumerate(track(rollout, "Generating", rollout.steps)):
+                    steps += [step] if index >= skip else []
+                    if len(steps) == _PIECE_STEPS:
+                        piece, steps = decode(steps), []
+                        yield piece
+            except KeyboardInterrupt:
+                if steps:
+                    yield decode(steps)
+                raise
+            if steps:
+                yield decode(steps)
+
+        return run()
+
+    def forward(self, model_inputs: _Request, **settings: Any) -> tuple[np.ndarray, Events]:
+        """Run the rollout, which moves its own tensors."""
+        return self._forward(model_inputs, **settings)
+
+    def _forward(self, request: _Request, **settings: Any) -> tuple[np.ndarray, Events]:
+        return np.concatenate(list(self._pieces(request, **settings)), axis=-1), request.events
+
+    def postprocess(self, model_outputs: tuple[np.ndarray, Events]) -> mne.io.RawArray | list[mne.io.RawArray]:
+        """Wrap the rollouts as recordings."""
+        raws = [self._raw(values, model_outputs[1]) for values in model_outputs[0]]
+        return raws if len(raws) > 1 else raws[0]
+
+    def _raw(self, values: np.ndarray, events: Events | None) -> mne.io.RawArray:
+        extractor = self.feature_extractor
+        return make_raw(
+            values, extractor.fitted_sensors, extractor.sampling_rate, extractor.band, events, synthetic=True
+        )
