@@ -16,7 +16,7 @@ import datasets
 import numpy as np
 import safetensors.numpy
 
-from meg_transformers.data.splits import SPLITS, Parts, SplitSettings, split_signals
+from meg_transformers.data.splits import SPLITS, Parts, SplitSettings
 from meg_transformers.data.store import FEATURES, MANIFEST, STORE_FORMAT, PreparedData, is_prepared
 from meg_transformers.errors import InputError, listing
 from meg_transformers.hub.resources import read_json
@@ -76,7 +76,7 @@ def prepare_data(
 
     with work_folder(output, ".partial") as work:
         signals = preprocess_all(sources, extractor.preprocessing, work, jobs)
-        parts = split_signals(signals, split)
+        parts = split.apply(signals)
         extractor = copy.deepcopy(extractor)
         training = [replace(signal, spans=part["train"]) for signal, part in zip(signals, parts, strict=True)]
         (extractor.extend if extend else extractor.fit_signals)(training)

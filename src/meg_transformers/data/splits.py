@@ -36,6 +36,10 @@ class SplitSettings:
         if not 0 < self.held_out < 1:
             raise InputError(f"held_out is a share between 0 and 1, got {self.held_out}.")
 
+    def apply(self, signals: Sequence[Signal]) -> list[Parts]:
+        """Give each signal's spans by split. A task with a rule of its own overrides this."""
+        return split_signals(signals, self)
+
 
 def split_signals(signals: Sequence[Signal], settings: SplitSettings) -> list[Parts]:
     """Give each signal's spans by split. Where the data is too short for three splits, `test` is empty."""

@@ -1,5 +1,8 @@
 """What the machine at hand does quickly."""
 
+import ctypes
+import platform
+
 import torch
 
 
@@ -15,3 +18,15 @@ def fast_bfloat16(device: torch.device | str) -> bool:
 def default_device() -> torch.device:
     """Give the accelerator if there is one, and else the CPU."""
     return torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
+
+
+def reuse_freed_memory() -> None:
+    """Have glibc keep up to 256 MB of freed memory for reuse.
+
+    By default it returns each step's activations to the system, and faulting them back in takes a third of the step.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        trim_threshold, mmap_threshold = -1, -3
+        mallopt(mmap_threshold, 32 << 20)
+        mallopt(trim_threshold, 256 << 20)

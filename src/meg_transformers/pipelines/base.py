@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 from transformers import Pipeline
 
 from meg_transformers.errors import InputError
+from meg_transformers.models.hardware import reuse_freed_memory
 from meg_transformers.models.loading import load_model
 from meg_transformers.outputs import StrPath
 
@@ -29,6 +30,7 @@ class RecordingPipeline(Pipeline):
                 f"A {type(model).__name__} cannot do {self.task_name}. "
                 f"Give a model that was trained for {' or '.join(self.model_tasks)}."
             )
+        reuse_freed_memory()
         super().__init__(model, **kwargs)
 
     @classmethod

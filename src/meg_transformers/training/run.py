@@ -1,7 +1,7 @@
 """One training run: what a task's module is handed, and what it hands back.
 
 A task's module, `training/TASK.py`, has two functions: `window(recipe) -> int`, the model's window in samples, and
-`train(run) -> Trained`.
+`train(run) -> Trained`. It may replace the usual splits with `split_settings(recipe, seed)`.
 """
 
 import importlib
@@ -71,9 +71,9 @@ def task_module(recipe: Recipe) -> ModuleType:
 
 def split_settings(recipe: Recipe, seed: int) -> SplitSettings:
     """Give the split that the recipe asks for."""
-    return SplitSettings(
-        task_module(recipe).window(recipe), recipe.arguments["split"], recipe.arguments["held_out"], seed
-    )
+    if hasattr(module := task_module(recipe), "split_settings"):
+        return module.split_settings(recipe, seed)
+    return SplitSettings(module.window(recipe), recipe.arguments["split"], recipe.arguments["held_out"], seed)
 
 
 def training_arguments(recipe: Recipe, folder: Path, seed: int) -> TrainingArguments:

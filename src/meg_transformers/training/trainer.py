@@ -12,6 +12,7 @@ from transformers import PrinterCallback, ProgressCallback, Trainer, TrainerCall
 
 from meg_transformers.errors import InputError, check_format
 from meg_transformers.hub.resources import read_json
+from meg_transformers.models.hardware import reuse_freed_memory
 from meg_transformers.outputs import write_json
 
 CHECKPOINT_FORMAT = 1
@@ -47,6 +48,7 @@ class MEGTrainer(Trainer):
 
     def train(self, resume_from_checkpoint: Any = None, **kwargs: Any) -> Any:
         """Train. With `resume_from_checkpoint=True`, continue from the last whole checkpoint, if there is one."""
+        reuse_freed_memory()
         if resume_from_checkpoint is not True:
             return super().train(resume_from_checkpoint, **kwargs)
         if (checkpoint := last_checkpoint(Path(self.args.output_dir))) is None:
