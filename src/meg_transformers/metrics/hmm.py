@@ -9,13 +9,15 @@ from meg_transformers.metrics.scaling import spread_evenly
 
 _RIDGE = 1e-6
 _MIN_PROBABILITY = 1e-12  # no move is impossible, so that other data can always be decoded
-_NEGLIGIBLE = 1e-12
+_NEGLIGIBLE = 1e-8
 _MAX_FIT_SAMPLES = 120_000
 
 
 @dataclass(frozen=True, eq=False)
 class GaussianHMM:
     """The parameters of the model. Its data is `(time, features)`, standardised.
+
+    Distances to the states are taken in the data's precision; everything that accumulates is in float64.
 
     Attributes:
         initial: `(states,)` probabilities at the start of a sequence.
@@ -71,6 +73,7 @@ class GaussianHMM:
         factors = np.linalg.cholesky(self.covariances)
         whiteners = [linalg.solve_triangular(factor, np.eye(features), lower=True).T for factor in factors]
         stacked, centres = np.hstack(whiteners), np.einsum("kf,kfg->kg", self.means, whiteners)
+        stacked, centres = stacked.astype(data.dtype), centres.astype(data.dtype)
         distances = np.empty((len(data), len(factors)))
         for start in range(0, len(data), 256):  # small enough to stay in the processor's cache
             white = (data[start : start + 256] @ stacked).reshape(-1, *centres.shape)
@@ -88,7 +91,7 @@ class GaussianHMM:
                 continue
             # Most samples are all but impossible under any one state.
             members = np.flatnonzero(weights > _NEGLIGIBLE)
-            shares, samples = weights[members] / weights.sum(), data[members]
+            shares, samples = weights[members] / weights.sum(), data[members].astype(np.float64)
             if learn_means:
                 means[state] = shares @ samples
                 samples -= means[state]
@@ -115,7 +118,6 @@ def fit_hmm(
     if len(data) > _MAX_FIT_SAMPLES:
         sequences = data[: len(data) // sequence_length * sequence_length].reshape(-1, sequence_length, data.shape[1])
         data = np.concatenate(sequences[spread_evenly(len(sequences), _MAX_FIT_SAMPLES // sequence_length)])
-    data = np.ascontiguousarray(data, dtype=np.float64)
     seeds = np.random.default_rng(seed).integers(2**31, size=starts)
     tries = [_start(data, states, learn_means, sequence_length, start).improve(data, learn_means) for start in seeds]
     model, previous = max(tries, key=lambda attempt: attempt[1])

@@ -85,7 +85,7 @@ def lagged_components(data: np.ndarray, lags: int, components: int) -> np.ndarra
 def project(data: np.ndarray, projection: np.ndarray) -> np.ndarray:
     """Return the components `(time, components)`. Lags are centred on each sample, and mirrored at the ends."""
     lags, length = len(projection), data.shape[1]
-    result = np.empty((length, projection.shape[2]))
+    result = np.empty((length, projection.shape[2]), np.result_type(data, projection))
     for start in range(0, length, _CHUNK):
         size = min(_CHUNK, length - start)
         samples = np.abs(np.arange(start - lags // 2, start + size + lags // 2))

@@ -1,0 +1,42 @@
+"""`meg-transformers evaluate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option, echo
+
+from meg_transformers.cli import options
+
+
+def evaluate(
+    model: options.Model,
+    data: options.Data,
+    output: options.OutputFolder,
+    duration: Annotated[float | None, Option(help="For forecasters: seconds of rollout.")] = None,
+    training: Annotated[
+        list[Path] | None, Option(help="For forecasters: training data that is not in DATA, to search for copies.")
+    ] = None,
+    events: options.Events = None,
+    label_column: options.LabelColumn = None,
+    stim_channel: options.StimChannel = None,
+    subject: options.Subject = None,
+    line_freq: options.LineFreq = None,
+    allow_maxshield: options.AllowMaxshield = False,
+    settings: Annotated[
+        list[str] | None, Option("--set", metavar="KEY=VALUE", help="A setting such as top_p=0.9. May be repeated.")
+    ] = None,
+    seed: options.Seed = 0,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Score a model on data that it was not trained on, and write report.html and metrics.json."""
+    from meg_transformers.evaluation.evaluate import evaluation_report
+    from meg_transformers.outputs import check_output
+    from meg_transformers.reports.report import MARKER
+    from meg_transformers.training.recipe import parse_settings
+
+    check_output(output, overwrite, marker=MARKER, inputs=(model, events, *data, *(training or ())))
+    given = {
+        name: value for name, value in (("duration", duration), ("training", training or None)) if value is not None
+    }
+    report = evaluation_report(model, list(data), seed, options.reading(locals()) | given | parse_settings(settings))
+    echo(f"{report.summary()}\n\nWrote {report.write(output, overwrite)}")

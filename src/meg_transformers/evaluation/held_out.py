@@ -1,0 +1,82 @@
+"""Tell the stretches that a model was trained on from those that it was not."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from meg_transformers.errors import InputError
+from meg_transformers.hub.resources import SUMMARY, read_json
+from meg_transformers.recordings.signal import Signal
+from meg_transformers.recordings.spans import as_spans, subtract, total_length
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """A recording's spans, by what the model has seen of them.
+
+    Attributes:
+        signal: The recording.
+        trained: What the weights were fitted to.
+        unseen: The test and validation splits, or all of a recording that training did not use.
+        scored: The test split, or the validation split where there is no test set; or all of a new recording.
+    """
+
+    signal: Signal
+    trained: np.ndarray
+    unseen: np.ndarray
+    scored: np.ndarray
+
+
+def find_held_out(folder: Path, signals: Sequence[Signal]) -> tuple[list[HeldOut], str, str]:
+    """Look recordings up in a model folder's record of its training data, by the fingerprints of their samples.
+
+    Returns:
+        Each recording's spans; what they are (`test`, `validation`, `new` or `unknown`); and a sentence that says so.
+    """
+    seen = read_json(folder / SUMMARY).get("seen", [])
+    parts, known = [], 0
+    for signal in signals:
+        runs = [entry["spans"] for entry in seen if entry["digest"] == signal.digest]
+        if not runs:
+            parts.append(HeldOut(signal, as_spans([]), signal.spans, signal.spans))
+            continue
+        known += 1
+        # Fine-tuning may have split a recording anew. What any run has used stays used.
+        train, validation, test = ([s for run in runs for s in run[name]] for name in ("train", "validation", "test"))
+        unseen = subtract(_within(signal, validation + test), train)
+        parts.append(HeldOut(signal, _within(signal, train), unseen, subtract(unseen, validation)))
+
+    if not any(len(part.unseen) for part in parts):
+        raise InputError(
+            "The model was trained on all of this data, so its scores would flatter it. Give other recordings, or all "
+            "that it was trained from, so that the held-out ones are among them."
+        )
+    if not seen:
+        note = "The model has no record of its training data, so we cannot tell whether it was trained on this data."
+        return parts, "unknown", f"{note} If it was, the scores flatter it."
+    if not known:
+        note = "No recording here is one that the model was trained on."
+        return parts, "new", f"{note} We cannot tell if one is a cropped or filtered copy of such a recording."
+    seconds = sum(total_length(part.trained) for part in parts) / signals[0].sfreq
+    note = f"The model was trained on {seconds:,.0f} s of this data, which no score uses."
+    if any(len(part.scored) for part in parts):
+        return parts, "test", f"{note} Forecasts are scored on the test split; rollouts also meet the validation split."
+    parts = [HeldOut(part.signal, part.trained, part.unseen, part.unseen) for part in parts]
+    return parts, "validation", f"{note} There is no test split, so scores use the one that decided when to stop."
+
+
+def trained_parts(folder: Path, signals: Sequence[Signal]) -> list[Signal]:
+    """Narrow recordings that the user calls training data to their training split, where the record knows them."""
+    seen = read_json(folder / SUMMARY).get("seen", [])
+    parts = []
+    for signal in signals:
+        runs = [entry["spans"]["train"] for entry in seen if entry["digest"] == signal.digest]
+        parts.append(replace(signal, spans=_within(signal, [s for run in runs for s in run])) if runs else signal)
+    return [part for part in parts if len(part.spans)]
+
+
+def _within(signal: Signal, spans: list[Any]) -> np.ndarray:
+    return subtract(signal.spans, subtract(as_spans([(0, signal.length)]), spans))

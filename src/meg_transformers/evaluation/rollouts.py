@@ -1,0 +1,75 @@
+"""Make the rollouts that an evaluation needs, from prompts of one real recording."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from meg_transformers.progress import track
+from meg_transformers.recordings.events import Events
+from meg_transformers.recordings.signal import Signal
+from meg_transformers.recordings.spans import as_spans
+
+
+@dataclass(eq=False)
+class Rollouts:
+    """A forecaster, and the recording whose `spans` give it prompts and a stimulus schedule."""
+
+    model: Any
+    extractor: Any
+    real: Signal
+    seed: int
+    sampling: dict[str, Any]
+
+    @cached_property
+    def subject(self) -> int:
+        """The model's id for the recording's subject."""
+        return subject_of(self.extractor, self.real)
+
+    @cached_property
+    def timeline(self) -> np.ndarray:
+        """Each sample's condition id."""
+        return timeline_of(self.model, self.extractor, self.real)
+
+    def long(self, steps: int) -> Signal:
+        """Generate from the first prompt there is, under the recording's own stimuli, repeated as needed."""
+        real, context = self.real, self.model.config.context_length
+        start, stop = real.spans[np.argmax(np.diff(real.spans)[:, 0] >= context)]
+        stop = min(stop, start + context)
+        schedule = np.concatenate([self.timeline[first:last] for first, last in real.spans])
+        schedule = np.resize(np.roll(schedule, start - stop), steps)
+        values = self.follow([(start, stop)], schedule)[0]
+        # A stimulus that is on at a cut has no true onset there.
+        events = Events.from_timeline(schedule, self.extractor.condition_names, real.sfreq)
+        events = events.take(events.onsets > 0)
+        whole = replace(real, rows=None, interpolation=None, good=np.ones(len(values), bool), epoched=False)
+        return replace(whole, storage=values, length=steps, spans=as_spans([(0, steps)]), events=events)
+
+    def follow(self, prompts: list[tuple[int, int]], schedule: np.ndarray) -> np.ndarray:
+        """Continue equally long spans under one schedule, as `(prompts, channels, time)` in SI units."""
+        extractor = self.extractor
+        ids = np.stack([extractor.model_input(extractor.scale(self.real.read(*p), self.subject)) for p in prompts])
+        rollout = self.model.rollout(
+            ids if ids.dtype.kind == "f" else ids.astype(np.int64),
+            condition_ids=np.stack([np.r_[self.timeline[slice(*prompt)], schedule] for prompt in prompts]),
+            subject_ids=self.subject,
+            max_new_tokens=len(schedule),
+            seed=self.seed,
+            history=256,
+            **self.sampling,
+        )
+        steps = np.stack([step.cpu().numpy() for step in track(rollout, "Generating", len(schedule))], axis=-1)
+        return np.stack(
+            [extractor.unscale(extractor.detokenize(each), self.subject) for each in steps], dtype=np.float32
+        )
+
+
+def subject_of(extractor: Any, signal: Signal) -> int:
+    """Give a recording's subject id. A model of one subject takes every recording as theirs."""
+    return 0 if len(extractor.subject_names) == 1 else int(extractor.training_subject_id(signal.subject))
+
+
+def timeline_of(model: Any, extractor: Any, signal: Signal) -> np.ndarray:
+    """Give each sample's condition id; for a model that takes no conditions, zeros."""
+    return extractor.timeline(signal).astype(np.int64) if model.conditional else np.zeros(signal.length, np.int64)

@@ -1,0 +1,96 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+import torch
+
+from meg_transformers.errors import InputError
+from meg_transformers.evaluation.evaluate import evaluate
+from meg_transformers.evaluation.held_out import find_held_out
+from meg_transformers.models.loading import load_model
+from meg_transformers.simulation import simulate
+from meg_transformers.training.train import train
+
+QUICK = {"duration": 3, "prompts": 0, "scored_seconds": 5}
+
+
+def recording(seed, duration):
+    raw = simulate(duration=duration, sfreq=100, seed=seed).raw
+    return raw.pick(raw.ch_names[2:306:60])
+
+
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("trained")
+    recording(0, 150).save(folder / "first_raw.fif")
+    settings = {"hidden_size": 16, "num_hidden_layers": 1, "validation_windows": 8, "learning_rate": 0.02}
+    result = train("gpt2meg-tiny", folder / "first_raw.fif", folder / "model", max_steps=60, settings=settings)
+    return folder / "model", folder / "first_raw.fif", result
+
+
+def test_command_scores_the_test_split_as_training_did(cli, trained, tmp_path):
+    model, data, result = trained
+    status, printed = cli("evaluate", model, data, "--output", tmp_path / "out", "--duration", 10, "--set", "top_p=0.9")
+    assert status == 0 and "which no score uses" in printed and "simulated" in printed
+    content = json.loads((tmp_path / "out" / "metrics.json").read_text())
+    metrics, details = content["metrics"], content["details"]
+    assert metrics["loss"]["value"] == pytest.approx(result.scores[0].value, abs=1e-3)
+    assert metrics["loss"]["floor"] == pytest.approx(result.scores[0].baseline, abs=0.02)
+    assert metrics["loss"]["verdict"] == "beats baseline"
+    assert details["held_out"] == "test" and details["replay"]["searched"] == "training"
+    assert metrics["replay"]["value"] == 0 and metrics["spectrum"]["value"] < metrics["spectrum"]["floor"]
+    assert details["prompt_specificity"]["prompts"] == 6
+    assert str(model.parent) not in (tmp_path / "out" / "report.html").read_text()
+
+
+def test_an_untrained_model_does_not_beat_the_baseline(trained, tmp_path):
+    network, extractor = load_model(trained[0])
+    torch.manual_seed(0)
+    type(network)(network.config).save_pretrained(tmp_path)
+    extractor.save_pretrained(tmp_path)
+    metrics = evaluate(tmp_path, recording(1, 10), **QUICK)
+    assert metrics["loss"]["verdict"] == metrics["top5"]["verdict"] == "no better"
+    assert metrics["prompt_spectrum"]["verdict"] == "left out"
+
+
+def test_a_prepared_set_gives_the_scores_of_its_recordings(trained):
+    model, data, _ = trained
+    direct, prepared = (evaluate(model, source, **QUICK) for source in (data, f"{model}.checkpoints/data"))
+    assert prepared["loss"]["value"] == pytest.approx(direct["loss"]["value"])
+    assert prepared["spectrum"]["value"] == pytest.approx(direct["spectrum"]["value"], abs=0.01)
+
+
+def test_held_out_data_is_told_from_training_data(trained, tmp_path):
+    model, data, _ = trained
+    extractor = load_model(model)[1]
+    known, new = extractor.load(data), extractor.load(recording(1, 5))
+    (part,), status, _ = find_held_out(model, [known])
+    assert status == "test" and part.trained.max() < part.unseen.min() < part.scored.min()
+    assert find_held_out(model, [new])[1] == "new"
+    _, status, note = find_held_out(tmp_path, [known])
+    assert status == "unknown" and "cannot tell" in note
+
+    # A later run that trains on the whole recording leaves nothing of it held out.
+    summary = json.loads(shutil.copy(model / "training.json", tmp_path / "training.json").read_text())
+    summary["seen"].append(summary["seen"][0] | {"spans": {"train": [[0, known.length]], "validation": [], "test": []}})
+    (tmp_path / "training.json").write_text(json.dumps(summary))
+    with pytest.raises(InputError, match="trained on all of this data"):
+        find_held_out(tmp_path, [known])
+    np.testing.assert_array_equal(find_held_out(tmp_path, [known, new])[0][1].scored, new.spans)
+
+
+def test_training_data_can_be_given_apart_and_the_seed_repeats(trained):
+    model, data, _ = trained
+    first, again, other = (evaluate(model, recording(1, 8), training=data, seed=seed, **QUICK) for seed in (0, 0, 1))
+    assert "training data" in first["replay"]["title"]
+    assert first == again and first["spectrum"]["value"] != other["spectrum"]["value"]
+
+
+def test_mistakes_are_named(trained):
+    with pytest.raises(InputError, match="Did you mean 'top_p'"):
+        evaluate(*trained[:2], topp=0.5)
+    with pytest.raises(InputError, match="duration"):
+        evaluate(*trained[:2], duration="long")
+    with pytest.raises(InputError, match="preset"):
+        evaluate("gpt2meg", trained[1])
