@@ -4,6 +4,7 @@ Each row is a piece of one recording: `recording` (an index into the manifest), 
 model's rate), and `arrays` (bytes that `safetensors.numpy.load` reads).
 """
 
+from collections import Counter
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
@@ -17,6 +18,7 @@ from transformers import AutoFeatureExtractor
 from meg_transformers.errors import InputError, check_format
 from meg_transformers.hub.resources import read_json
 from meg_transformers.outputs import StrPath
+from meg_transformers.recordings.survey import summarise
 
 STORE_FORMAT = 1
 MANIFEST = "prepared.json"
@@ -67,6 +69,27 @@ class PreparedData:
     def held_out(self) -> str:
         """The split to report scores on: `test`, or `validation` where the data was too short for both."""
         return "test" if "test" in self.dataset else "validation"
+
+    def survey(self) -> dict[str, Any]:
+        """Describe the set as `inspect` describes recordings."""
+        summary, sensors, sfreq = self.manifest["summary"], self.extractor.sensors, self.extractor.sampling_rate
+        entries = [
+            {
+                "name": f"prepared recording {index}",
+                "subject": entry["subject"],
+                "system": "/".join(summary["systems"]),
+                "channels": dict(Counter(sensors.types)) if sensors else {"at most": summary["channels"]},
+                "bads": [sensors.names[i] if sensors else str(i) for i in entry["bad_channels"]],
+                "sfreq": sfreq,
+                "duration": entry["length"] / sfreq,
+                "usable_duration": sum(b - a for spans in entry["spans"].values() for a, b in spans) / sfreq,
+                "conditions": entry["conditions"],
+                "warnings": [],
+                "errors": [],
+            }
+            for index, entry in enumerate(self.recordings)
+        ]
+        return summarise(entries)
 
     def spans(self, split: str) -> np.ndarray:
         """Give a split's stretches as rows of `(recording, start, stop)`."""

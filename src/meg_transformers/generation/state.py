@@ -8,6 +8,8 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from meg_transformers.errors import InputError
+
 
 @dataclass(frozen=True)
 class RolloutOptions:
@@ -22,6 +24,13 @@ class RolloutOptions:
     use_cache: bool = True
     generate_shift: int | None = None
     precision: str = "auto"
+
+    def shift(self, configured: int | None, context: int) -> int:
+        """Give the steps between re-encodings: the caller's, or else the config's, or else half the context."""
+        shift = next(value for value in (self.generate_shift, configured, context // 2) if value is not None)
+        if not 1 <= shift < context:
+            raise InputError(f"generate_shift must be 1 to {context - 1}, got {shift}.")
+        return shift
 
 
 class RolloutState(ABC):

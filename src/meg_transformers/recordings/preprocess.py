@@ -70,6 +70,10 @@ class Preprocessing:
                 f"l_freq={self.l_freq}, h_freq={self.h_freq}, sampling_rate={self.sampling_rate}."
             )
 
+    def ica_of(self, subject: str | None) -> ICACleaning | None:
+        """Give the cleaning for a subject's recordings."""
+        return self.ica.get(subject or ALL_SUBJECTS, self.ica.get(ALL_SUBJECTS))
+
 
 def pick_channels(recording: Recording, channel_type: str) -> np.ndarray:
     """Give the indices of the channels to model. Reference, stimulus, EOG, ECG and misc channels never are."""
@@ -90,16 +94,17 @@ def preprocess(recording: Recording, settings: Preprocessing, path: Path | None 
     picks = pick_channels(recording, settings.channel_type)
     if not len(recording.spans):
         raise InputError(f"All of {name} is annotated as bad. Remove some of the BAD annotations.")
-    ica = settings.ica.get(recording.subject or ALL_SUBJECTS, settings.ica.get(ALL_SUBJECTS))
-    inputs = _channels_to_read(raw.info, picks, ica)
+    inputs = _channels_to_read(raw.info, picks, settings.ica_of(recording.subject))
     bads, digest = quality.scan(recording, inputs)
     bads = [raw.ch_names[i] for i in inputs if raw.ch_names[i] in bads + raw.info["bads"]]
     if settings.detect_bad_channels:
-        bads += quality.find_noisy_channels(recording, picks, bads)
+        if noisy := quality.find_noisy_channels(recording, picks, bads):
+            warn(f"{name}: these channels are noisy and count as bad: {listing(noisy)}.")
+        bads += noisy
     good = ~np.isin(np.array(raw.ch_names)[picks], bads)
     if not good.any():
         raise InputError(f"Every channel of {name} is bad, flat or not finite. Check the file and info['bads'].")
-    matrix, sensors = _spatial_map(recording, inputs, picks, bads, settings, ica)
+    inputs, matrix, sensors = spatial_map(recording, picks, bads, settings)
     temporal = _TemporalFilter(recording, settings)
 
     length = temporal.to_output(raw.n_times)
@@ -157,17 +162,17 @@ def _channels_to_read(info: mne.Info, picks: np.ndarray, ica: ICACleaning | None
     )
 
 
-def _spatial_map(
-    recording: Recording,
-    inputs: np.ndarray,
-    picks: np.ndarray,
-    bads: list[str],
-    settings: Preprocessing,
-    ica: ICACleaning | None,
-) -> tuple[np.ndarray, Sensors]:
-    """Let MNE clean an identity matrix, which gives the matrix `(picks, inputs)` of all that it did."""
+def spatial_map(
+    recording: Recording, picks: np.ndarray, bads: list[str], settings: Preprocessing
+) -> tuple[np.ndarray, np.ndarray, Sensors]:
+    """Give the channels to read, the matrix `(picks, those channels)` that cleans them, and the resulting sensors.
+
+    MNE applies compensation, projectors and the reference to an identity matrix, which then holds all that it did.
+    """
+    ica = settings.ica_of(recording.subject)
+    inputs = _channels_to_read(recording.raw.info, picks, ica)
     info = mne.pick_info(recording.raw.info, inputs, verbose="error")
-    info["bads"] = bads
+    info["bads"] = [name for name in bads if name in info.ch_names]
     probe = mne.io.RawArray(np.diag([float(name not in bads) for name in info.ch_names]), info, verbose="error")
     if info["comps"] and probe.compensation_grade not in (None, settings.compensation_grade):
         try:
@@ -190,7 +195,7 @@ def _spatial_map(
             )
         matrix[np.array(rows)] -= ica.patterns @ (ica.filters @ matrix[np.array(rows)])
     kept = np.searchsorted(inputs, picks)
-    return matrix[kept], with_standard_positions(Sensors.from_info(probe.info).pick(kept))
+    return inputs, matrix[kept], with_standard_positions(Sensors.from_info(probe.info).pick(kept))
 
 
 class _TemporalFilter:

@@ -11,7 +11,8 @@ from meg_transformers.recordings.reader import Recording
 from meg_transformers.recordings.spans import blocks, total_length
 
 BLOCK_VALUES = 8_000_000  # 64 MB of float64 at a time
-_DIGEST_CHANNELS = 4
+_SCAN_SAMPLES = 16_384
+_DIGEST_CHANNELS = 8
 _DETECTION_SECONDS = 60
 
 
@@ -28,10 +29,15 @@ def read_block(recording: Recording, picks: np.ndarray, start: int, stop: int) -
 def scan(recording: Recording, picks: np.ndarray) -> tuple[list[str], str]:
     """Read the recording once. Give its flat or non-finite channels, which are reported, and a hash of its samples."""
     names = np.array(recording.raw.ch_names)[picks]
-    hashed = np.argsort([canonical_name(name) for name in names])[:_DIGEST_CHANNELS]
+    # The hash comes from the same few sensors whatever else is read: MEG before EEG, then by name.
+    types = np.array(recording.raw.get_channel_types(picks))
+    order = np.lexsort(
+        ([canonical_name(name) for name in names], types == "eeg", ~np.isin(types, ["mag", "grad", "eeg"]))
+    )
+    hashed = order[:_DIGEST_CHANNELS]
     digest = hashlib.sha256()
     low, high = np.full(len(picks), np.inf), np.full(len(picks), -np.inf)
-    for start, stop in blocks(recording.spans, BLOCK_VALUES // len(picks)):
+    for start, stop in blocks(recording.spans, _SCAN_SAMPLES):
         block = read_block(recording, picks, start, stop)
         low, high = np.minimum(low, block.min(axis=1)), np.maximum(high, block.max(axis=1))
         # The signs of the steps survive a change of unit or of precision on saving, where the values would not.
@@ -63,6 +69,4 @@ def find_noisy_channels(recording: Recording, picks: np.ndarray, bads: list[str]
             scaled, mne.create_info([info.ch_names[i] for i in rows], sfreq, kind), verbose="error"
         )
         noisy += mne.preprocessing.find_bad_channels_lof(excerpt, min(20, len(rows) - 1), threshold=3, verbose="error")
-    if noisy:
-        warn(f"{recording.name}: these channels are noisy and count as bad: {listing(noisy)}.")
     return noisy

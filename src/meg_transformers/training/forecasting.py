@@ -70,7 +70,15 @@ def train(run: Run) -> Trained:
     listed = [
         Score(name, ours[key], "token frequencies alone", baseline[key]) for key, name in names.items() if key in ours
     ]
+    if not model.amplitude_tokens:
+        listed.append(Score("Share of variance lost by the tokeniser", tokeniser_error(data), "no information", 1.0))
     return Trained(model, extractor, listed, {"scored_on": data.held_out})
+
+
+def tokeniser_error(data: PreparedData) -> float:
+    """Give `Σ(z - ẑ)² / Σz²` on the validation split."""
+    lost, total = np.sum([arrays["power"].sum(axis=1) for _, arrays in data.pieces("validation")], axis=0)
+    return float(lost / total)
 
 
 def training_counts(model: Forecaster, data: PreparedData) -> np.ndarray:

@@ -105,7 +105,7 @@ def load_recipe(name: StrPath, settings: Mapping[str, Any] | None = None) -> Rec
         }:
             raise InputError(f"{key} is fixed once a model is trained. To change it, train from a preset.")
         for part, owner in takers:
-            part[key] = _checked(key, value, part.get(key), owner)
+            part[key] = checked_setting(key, value, part.get(key), owner)
     return Recipe(
         name=summary.get("preset", folder.name if not trained else config["model_type"]),
         folder=folder,
@@ -123,10 +123,12 @@ def _field_names(cls: type) -> set[str]:
     return {field.name for field in fields(cls)} - {"format_version"}
 
 
-def _checked(key: str, value: Any, default: Any, owner: type) -> Any:
+def checked_setting(key: str, value: Any, default: Any, owner: type | None = None) -> Any:
     """Refuse a value of the wrong type here, where the message can name the setting."""
-    kinds = {field.name: field.type for field in fields(owner)}
-    kind = kinds.get(key, Any if default is None or value is None else type(default))
+    kinds = {field.name: field.type for field in fields(owner)} if owner else {}
+    kind = kinds.get(
+        key, Any if default is None or value is None else list if type(default) is tuple else type(default)
+    )
     if isinstance(kind, str) or value == "auto" or (isinstance(default, str) and isinstance(value, str)):
         return value
     # A whole number serves as a float, and 1e3 as a whole number.

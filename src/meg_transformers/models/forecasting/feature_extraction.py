@@ -228,9 +228,13 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         subject, timeline = self.training_subject_id(signal.subject), self.timeline(signal)
         self.check_units(signal, subject)
         for start, stop in blocks(signal.spans, _CHUNK_LENGTH):
-            tokens = self.model_input(self.scale(signal.read(start, stop), subject))
+            arrays = self.stored_arrays(self.scale(signal.read(start, stop), subject))
             conditions = timeline[start:stop].astype(np.min_scalar_type(len(self.condition_names)))
-            yield start, stop, {"input_ids": tokens, "condition_ids": conditions}
+            yield start, stop, arrays | {"condition_ids": conditions}
+
+    def stored_arrays(self, z: np.ndarray) -> dict[str, np.ndarray]:
+        """Give what a prepared data set keeps of z `(channels, time)`."""
+        return {"input_ids": self.model_input(z)}
 
     def serves(self, wanted: RecordingFeatureExtractor, trained: bool) -> bool:
         """Say whether prepared data suits a preset, or is what `extend` made of a trained model's extractor."""

@@ -76,6 +76,7 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         mixes_channels: Whether a channel's prediction depends on the others, so that all must be given.
         draws_channels_apart: Whether a step's channels are sampled independently, and so can be coupled.
         conditional: Whether the stimulus is an input.
+        amplitude_tokens: Whether a token is one channel's mu-law amplitude.
         has_likelihood: False for a bare point forecast, which has no loss in nats.
         coupling: The Cholesky factor of the correlation that coupled sampling gives the channels.
     """
@@ -86,6 +87,7 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
     mixes_channels: bool = False
     draws_channels_apart: ClassVar[bool] = True
     conditional: bool = True
+    amplitude_tokens: ClassVar[bool] = True
     has_likelihood: ClassVar[bool] = True
     default_top_p: ClassVar[float] = 0.8
 

@@ -40,27 +40,34 @@ def signal_stretch(extractor: Any, signal: Any, start: int, stop: int) -> Stretc
     return Stretch(ids, extractor.timeline(signal)[start:stop], subject, extractor.token_mask(signal.good))
 
 
-@torch.inference_mode()
 def forecasts(model: Forecaster, stretch: Stretch, first: int | None = None) -> Iterator[tuple[Tensor, Tensor]]:
     """Forecast every sample from `first` on exactly once, with the contexts that training gave.
 
     Yields logits `(channels, n, vocabulary)` and tokens `(channels, 1 + n)`: the one before, then their targets.
     """
+    for logits, tokens in batched_forecasts(model, stretch, stretch.condition_ids[None], first):
+        yield logits[0], tokens
+
+
+@torch.inference_mode()
+def batched_forecasts(
+    model: Forecaster, stretch: Stretch, conditions: np.ndarray, first: int | None = None
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Like `forecasts`, under each of several labellings `(batch, time)`. The logits gain that batch axis."""
     config = model.config
-    as_given = stretch.input_ids if stretch.input_ids.dtype.kind == "f" else stretch.input_ids.astype(np.int64)
-    ids, conditions, subjects = model.check_inputs(
-        as_given[None], stretch.condition_ids.astype(np.int64), stretch.subject_id
-    )
+    given = stretch.input_ids if stretch.input_ids.dtype.kind == "f" else stretch.input_ids.astype(np.int64)
+    batch = torch.from_numpy(given).expand(len(conditions), -1, -1)
+    ids, labels, subjects = model.check_inputs(batch, conditions.astype(np.int64), stretch.subject_id)
     channels = torch.arange(ids.shape[1], device=ids.device)[None]
-    tile = ids.shape[1] if model.mixes_channels else max(1, _TOKENS_AT_ONCE // config.window_length)
+    tile = ids.shape[1] if model.mixes_channels else max(1, _TOKENS_AT_ONCE // (len(ids) * config.window_length))
     for start in range(max(first or 0, config.context_length), ids.shape[-1], config.scored_length):
         stop = min(start + config.scored_length, ids.shape[-1])
         window = slice(start - config.context_length, stop)
         parts = [
-            model.forecast(some[..., window], conditions[:, window], subjects, which, stop - start)
+            model.forecast(some[..., window], labels[:, window], subjects, which, stop - start)
             for some, which in zip(ids.split(tile, 1), channels.split(tile, 1), strict=True)
         ]
-        yield torch.cat(parts, 1)[0].float(), model.target_tokens(ids[..., start - 1 : stop], channels)[0]
+        yield torch.cat(parts, 1).float(), model.target_tokens(ids[:1, :, start - 1 : stop], channels)[0]
 
 
 def token_counts(tokens: Iterable[tuple[np.ndarray, np.ndarray]], channels: int, vocab_size: int) -> np.ndarray:
@@ -88,7 +95,7 @@ def score_forecasts(
         decoded best token in units of the channel's peak, and the number of `tokens`. A forecast without a
         distribution has no loss, and tokens that are no amplitudes have no `mse` and no `repeat`.
     """
-    amplitudes = model.draws_channels_apart
+    amplitudes = model.amplitude_tokens
     values = torch.from_numpy(mulaw_decode(np.arange(counts.shape[1]), counts.shape[1])).float().to(model.device)
     pooled = (counts.sum(0) + 1) / (counts.sum() + counts.shape[1])
     # The baseline is the better of two tables: all channels pooled, and each channel's own, drawn towards the pooled.

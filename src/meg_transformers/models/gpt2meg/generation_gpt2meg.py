@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from meg_transformers.errors import InputError
 from meg_transformers.generation.state import RolloutOptions, TokenState, last_steps
 from meg_transformers.models.hardware import fast_bfloat16
 
@@ -24,11 +23,7 @@ class GPT2MEGState(TokenState):
     def __init__(self, model: Any, subjects: Tensor, options: RolloutOptions) -> None:
         config = model.config
         self.capacity = config.attention_window
-        shift = options.generate_shift if options.generate_shift is not None else config.generate_shift
-        shift = self.capacity // 2 if shift is None else shift
-        if not config.rotary and not 1 <= shift < self.capacity:
-            raise InputError(f"generate_shift must be 1 to {self.capacity - 1}, got {shift}.")
-        self.kept = self.capacity - shift
+        self.kept = self.capacity - (0 if config.rotary else options.shift(config.generate_shift, self.capacity))
         # Each layer of a sliding window reaches one window further back.
         self.memory = config.num_hidden_layers * (self.capacity - 1) + 1 if config.rotary else self.capacity
         large = config.num_channels * model.num_parameters(exclude_embeddings=True) > _WORTH_BFLOAT16

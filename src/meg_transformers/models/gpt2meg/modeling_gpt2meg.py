@@ -2,14 +2,13 @@
 
 import math
 
-import torch
 from torch import Tensor, nn
 from transformers import initialization as init
 
 from meg_transformers.generation.state import RolloutOptions, RolloutState
 from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, SubjectEmbedding
 from meg_transformers.models.forecasting.modeling import Forecaster
-from meg_transformers.models.forecasting.mulaw import mulaw_decode
+from meg_transformers.models.forecasting.mulaw import smooth_token_table
 from meg_transformers.models.forecasting.transformer import Transformer
 from meg_transformers.models.gpt2meg.configuration_gpt2meg import GPT2MEGConfig
 from meg_transformers.models.gpt2meg.generation_gpt2meg import GPT2MEGState
@@ -47,7 +46,9 @@ class GPT2MEGModel(Forecaster):
             self.transformer.scale_residual_branches()
             if self.config.smooth_token_init:
                 for table in (self.token_embedding, self.head):
-                    init.copy_(table.weight, 2 * self.config.initializer_range * _smooth_table(*table.weight.shape))
+                    init.copy_(
+                        table.weight, 2 * self.config.initializer_range * smooth_token_table(*table.weight.shape)
+                    )
 
     def get_input_embeddings(self) -> nn.Module:
         """Give the token embedding."""
@@ -77,9 +78,3 @@ class GPT2MEGModel(Forecaster):
     def start_rollout(self, prompt: Tensor, subject_ids: Tensor, options: RolloutOptions) -> RolloutState:
         """Give an empty key/value cache."""
         return GPT2MEGState(self, subject_ids, options)
-
-
-def _smooth_table(vocab_size: int, width: int) -> Tensor:
-    """Give random sinusoids of the tokens' amplitudes, `(vocabulary, width)`, of about unit variance."""
-    amplitudes = torch.tensor(mulaw_decode(torch.arange(vocab_size, device="cpu").numpy(), vocab_size)).float()
-    return math.sqrt(2) * torch.sin(amplitudes[:, None] * 2 * torch.randn(width) + 2 * math.pi * torch.rand(width))

@@ -1,0 +1,59 @@
+import json
+from typing import Annotated, Any
+
+from typer import Exit, Option, echo
+
+from meg_transformers.cli import options
+
+
+def inspect(
+    data: options.Data,
+    as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
+    events: options.Events = None,
+    label_column: options.LabelColumn = None,
+    stim_channel: options.StimChannel = None,
+    subject: options.Subject = None,
+    line_freq: options.LineFreq = None,
+    allow_maxshield: options.AllowMaxshield = False,
+) -> None:
+    """Show what is in recordings, and what will go wrong. Exits with 1 if any cannot be used."""
+    from meg_transformers.recordings.reader import find_recordings
+    from meg_transformers.recordings.survey import survey
+
+    if len(data) == 1 and (data[0] / "prepared.json").is_file():
+        from meg_transformers.data.store import PreparedData
+
+        found = PreparedData(data[0]).survey()
+    else:
+        found = survey(find_recordings(data, **options.reading(locals())))
+    echo(json.dumps(found, indent=2, ensure_ascii=False) if as_json else "\n".join(_lines(found)))
+    if any(entry["errors"] for entry in found["recordings"]):
+        raise Exit(1)
+
+
+def _lines(found: dict[str, Any]) -> list[str]:
+    lines = []
+    for entry in found["recordings"]:
+        lines.append(entry["name"])
+        if "duration" in entry:
+            facts = {
+                "system": entry["system"],
+                "subject": entry["subject"] or "not named",
+                "channels": ", ".join(f"{count} {kind}" for kind, count in entry["channels"].items()),
+                "bads": ", ".join(entry["bads"]) or "none",
+                "rate": f"{entry['sfreq']:g} Hz",
+                "duration": f"{entry['duration']:.1f} s, of which {entry['usable_duration']:.1f} s are usable",
+                "conditions": _counts(entry["conditions"]),
+            }
+            lines += [f"  {name:<11} {value}" for name, value in facts.items()]
+        lines += [f"  {kind:<11} {text}" for kind in ("warning", "error") for text in entry[f"{kind}s"]]
+    if len(found["recordings"]) > 1:
+        lines.append(f"In all: {len(found['recordings'])} recordings, {found['duration']:.0f} s")
+        lines.append(f"  {'subjects':<11} {', '.join(found['subjects']) or 'not named'}")
+        lines.append(f"  {'conditions':<11} {_counts(found['conditions'])}")
+    return lines
+
+
+def _counts(counts: dict[str, int], limit: int = 30) -> str:
+    shown = ", ".join(f"{name!r} × {count}" for name, count in list(counts.items())[:limit])
+    return (shown or "none") + (f" and {len(counts) - limit} more" if len(counts) > limit else "")

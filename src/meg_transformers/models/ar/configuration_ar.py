@@ -1,0 +1,44 @@
+"""The AR model's config."""
+
+from huggingface_hub.dataclasses import strict
+
+from meg_transformers.errors import InputError
+from meg_transformers.models.forecasting.modeling import ForecasterConfig
+
+
+@strict
+class ARConfig(ForecasterConfig):
+    """The AR model's settings.
+
+    Args:
+        order: How many earlier samples a prediction uses.
+        ridge: The penalty, as a share of the mean diagonal of each channel's Gram matrix.
+        noise: What a rollout adds to each prediction: `residual`, noise as large as the channel's training error, or
+            `unit`, the paper's N(0, 1), which overstates the power.
+        loss_window: How many samples at a window's end are scored.
+    """
+
+    model_type = "ar"
+
+    order: int = 255
+    ridge: float | int = 1e-6
+    noise: str = "residual"
+    loss_window: int = 128
+
+    def validate_architecture(self) -> None:
+        """Refuse settings that have no meaning."""
+        self.require_positive("order", "loss_window")
+        if self.noise not in ("residual", "unit") or self.ridge <= 0:
+            raise InputError(
+                f"noise must be 'residual' or 'unit', and ridge above 0; got {self.noise!r}, {self.ridge}."
+            )
+
+    @property
+    def window_length(self) -> int:
+        """Samples in a scored window."""
+        return self.order + self.loss_window
+
+    @property
+    def scored_length(self) -> int:
+        """How many samples at a window's end are scored."""
+        return self.loss_window

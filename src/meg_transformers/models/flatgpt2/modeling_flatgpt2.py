@@ -1,0 +1,119 @@
+"""FlatGPT2."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from meg_transformers.generation.state import RolloutOptions, RolloutState, TokenState, last_steps
+from meg_transformers.models.flatgpt2.configuration_flatgpt2 import FlatGPT2Config
+from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, SubjectEmbedding
+from meg_transformers.models.forecasting.modeling import Forecaster
+from meg_transformers.models.forecasting.transformer import Transformer
+
+
+class FlatGPT2Model(Forecaster):
+    """GPT-2 over one sequence in which each time step is a separator and then every bucket's token.
+
+    Each bucket is predicted from earlier steps and from the buckets before it, so the logits at time t are for the
+    tokens at time t, and channels need no coupling. The heads are the token embeddings.
+    """
+
+    config: FlatGPT2Config
+    config_class = FlatGPT2Config
+    label_shift = 0
+    mixes_channels = True
+    draws_channels_apart = amplitude_tokens = False
+    _no_split_modules = ("Block",)
+
+    def __init__(self, config: FlatGPT2Config) -> None:
+        super().__init__(config)
+        width, buckets = config.hidden_size, config.num_channels
+        self.token_embedding = nn.Embedding(buckets * config.vocab_size, width)
+        self.channel_embedding = nn.Embedding(buckets, width)
+        self.time_embedding = nn.Embedding(config.max_time_steps, width)
+        self.condition_embedding = ConditionEmbedding(config.num_conditions, width)
+        self.subject_embedding = SubjectEmbedding(config.num_subjects, width) if config.num_subjects > 1 else None
+        self.separator = nn.Embedding(1, width)
+        self.transformer = Transformer(config, config.max_time_steps * (buckets + 1))
+        self.post_init()
+
+    def _init_weights(self, module: nn.Module) -> None:
+        super()._init_weights(module)
+        if module is self:
+            self.transformer.scale_residual_branches()
+
+    @property
+    def max_input_length(self) -> float:
+        """The most samples that one forward pass takes."""
+        return self.config.max_time_steps
+
+    @property
+    def heads(self) -> Tensor:
+        """Each bucket's token embeddings, `(buckets, vocabulary, width)`."""
+        return self.token_embedding.weight.unflatten(0, (self.config.num_channels, -1))
+
+    def embed(self, ids: Tensor, conditions: Tensor, subjects: Tensor, bucket: int = 0, time: int = 0) -> Tensor:
+        """Embed `(batch, buckets, steps)`, which begin at `bucket` and `time`, as `(batch, steps, buckets, width)`."""
+        buckets = torch.arange(bucket, bucket + ids.shape[1], device=ids.device)
+        steps = self.time_embedding.weight[time : time + ids.shape[2]] + self.condition_embedding(conditions)
+        if self.subject_embedding is not None:
+            steps = steps + self.subject_embedding(subjects)[:, None]
+        tokens = self.token_embedding(ids.mT + self.config.vocab_size * buckets)
+        return tokens + self.channel_embedding(buckets) + steps[:, :, None]
+
+    def sequence(self, ids: Tensor, conditions: Tensor, subjects: Tensor) -> Tensor:
+        """Lay whole steps out as `(batch, steps * (buckets + 1), width)`, each after its separator."""
+        buckets = self.embed(ids, conditions, subjects)
+        return torch.cat([self.separator.weight.expand_as(buckets[:, :, :1]), buckets], dim=2).flatten(1, 2)
+
+    def position_logits(self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int) -> Tensor:
+        """Give the logits of the last `keep` steps, or of all if it is 0."""
+        slots = self.config.num_channels + 1
+        hidden = self.transformer(self.sequence(ids, conditions, subjects), keep * slots).unflatten(1, (-1, slots))
+        return torch.einsum("btkw,kvw->bktv", hidden[:, :, :-1], self.heads)
+
+    def start_rollout(self, prompt: Tensor, subject_ids: Tensor, options: RolloutOptions) -> RolloutState:
+        """Give an empty key/value cache."""
+        return _BucketState(self, subject_ids, options)
+
+
+class _BucketState(TokenState):
+    """Draws the buckets in turn. When the positions are used up, the latest steps are encoded again from 0."""
+
+    def __init__(self, model: Any, subjects: Tensor, options: RolloutOptions) -> None:
+        config = model.config
+        self.model, self.subjects, self.memory = model, subjects, config.max_time_steps
+        self.kept = self.memory - options.shift(config.generate_shift, self.memory)
+        self.slots = config.num_channels + 1
+        self.cache = model.transformer.new_cache(len(subjects), self.memory * self.slots) if options.use_cache else None
+        self.ids: Tensor | None = None
+        self.conditions: Tensor | None = None
+        self.time = 0  # of the step to come
+
+    def feed(self, samples: Tensor, conditions: Tensor) -> None:
+        first = self.ids is None
+        self.time += samples.shape[-1]
+        if restart := self.time >= self.memory:
+            self.time = self.kept
+        self.ids = last_steps(self.ids, samples, self.time)
+        self.conditions = last_steps(self.conditions, conditions[:, :-1], self.time)
+        self.condition = conditions[:, -1:]
+        separator = self.model.separator.weight.expand(len(samples), 1, -1)
+        if first or restart or self.cache is None:
+            self.encoded = torch.cat([self.model.sequence(self.ids, self.conditions, self.subjects), separator], dim=1)
+            self.hidden = self.model.transformer(self.encoded, 1, self.cache)
+        else:
+            last = self.model.embed(samples[:, -1:], conditions[:, :1], self.subjects, self.slots - 2, self.time - 1)
+            self.model.transformer.step(last[:, 0], self.cache, self.time * self.slots - 1)
+            self.hidden = self.model.transformer.step(separator, self.cache, self.time * self.slots)
+
+    def logits(self, drawn: Tensor) -> Tensor:
+        if count := drawn.shape[1]:
+            new = self.model.embed(drawn[:, -1:, None], self.condition, self.subjects, count - 1, self.time)[:, 0]
+            if self.cache is None:
+                self.encoded = torch.cat([self.encoded, new], dim=1)
+                self.hidden = self.model.transformer(self.encoded, 1)
+            else:
+                self.hidden = self.model.transformer.step(new, self.cache, self.time * self.slots + count)
+        return self.hidden @ self.model.heads[count].T

@@ -1,0 +1,125 @@
+"""Decode the stimulus with a generative model: which label makes the trial likeliest?"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import softmax
+
+from meg_transformers.errors import InputError, warn
+from meg_transformers.models.forecasting.modeling import Forecaster
+from meg_transformers.models.forecasting.scoring import Stretch, batched_forecasts
+from meg_transformers.progress import track
+from meg_transformers.recordings.signal import Signal
+
+_LOGITS_AT_ONCE = 30_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class StimulusDecoding:
+    """The posterior over conditions for each trial.
+
+    Attributes:
+        conditions: The candidates' names. Candidate k has condition id k + 1; no stimulus is never a candidate.
+        onsets: Each trial's onset in seconds, `(trials,)`.
+        labels: What the recording's events call each trial.
+        times: Seconds from onset, `(time,)`.
+        cumulative: The posterior given the samples up to each time, `(trials, time, conditions)`.
+    """
+
+    conditions: list[str]
+    onsets: np.ndarray
+    labels: list[str]
+    times: np.ndarray
+    cumulative: np.ndarray
+
+    @property
+    def posteriors(self) -> np.ndarray:
+        """The posterior given the whole window, `(trials, conditions)`."""
+        return self.cumulative[:, -1]
+
+    @property
+    def condition_ids(self) -> np.ndarray:
+        """The model's id of each trial's likeliest condition, `(trials,)`."""
+        return self.posteriors.argmax(axis=1) + 1
+
+    @property
+    def predicted(self) -> list[str]:
+        """The name of each trial's likeliest condition."""
+        return [self.conditions[index - 1] for index in self.condition_ids]
+
+
+def decode_stimuli(
+    model: Forecaster,
+    feature_extractor: Any,
+    data: Any,
+    *,
+    tmin: float = -0.1,
+    tmax: float = 0.9,
+    prior: Sequence[float] | None = None,
+    **options: Any,
+) -> StimulusDecoding:
+    """Decode each trial of a recording by Bayes' rule.
+
+    The events give the onsets and durations. A trial's own label is never used; those of earlier trials are, where the
+    model knows them, and those of later trials are set to no stimulus.
+
+    Args:
+        model: Any conditional forecaster.
+        feature_extractor: Its feature extractor.
+        data: One recording, which the model should not have been trained on.
+        tmin: The start of the scored window, in seconds from onset.
+        tmax: Its end.
+        prior: A weight for each of the model's conditions, without no stimulus. By default all are equal.
+        **options: How to read the recording: the arguments of `Source`.
+    """
+    extractor, names = feature_extractor, feature_extractor.condition_names
+    if not model.conditional or len(names) < 3:
+        raise InputError(
+            f"This {type(model).__name__} takes no conditions, or knows fewer than two, so it cannot decode them. "
+            "Train a conditional model such as gpt2meg on data with events."
+        )
+    weights = np.ones(len(names) - 1) if prior is None else np.asarray(prior, float)
+    if weights.shape != (len(names) - 1,) or not (weights > 0).all():
+        raise InputError(f"prior needs {len(names) - 1} weights above 0, one for each condition.")
+    signal = data if isinstance(data, Signal) else extractor.load(data, **options)
+    first, last = round(tmin * signal.sfreq), round(tmax * signal.sfreq)
+    if first > 0 or last <= 0:
+        raise InputError(f"The window must contain the onset: tmin <= 0 < tmax, got {tmin} and {tmax}.")
+    lead = model.config.context_length - first
+    starts, stops, _ = signal.events.to_samples(signal.sfreq, extractor.stimulus_duration)
+    fits = ((starts[:, None] - lead >= signal.spans[:, 0]) & (starts[:, None] + last <= signal.spans[:, 1])).any(axis=1)
+    needed = f"{lead / signal.sfreq:g} s of good data before its onset and {tmax:g} s after"
+    if not fits.any():
+        raise InputError(f"No event in {signal.name} has {needed}. Use a longer recording with events.")
+    if not fits.all() and not isinstance(data, Signal):
+        warn(f"{(~fits).sum()} of {len(fits)} trials are left out: each needs {needed}.")
+
+    subject = extractor.subject_id(signal.subject, given="subject" in options)
+    known = signal.events.take(np.isin(signal.events.labels, names))
+    timeline = known.timeline(names, signal.length, signal.sfreq, extractor.stimulus_duration)
+    evidence = []
+    for onset, stop in track(list(zip(starts[fits], stops[fits], strict=True)), "Decoding"):
+        ids = extractor.model_input(extractor.scale(signal.read(onset - lead, onset + last), subject))
+        labellings = np.tile(np.pad(timeline[onset - lead : onset], (0, last)), (len(names) - 1, 1))
+        labellings[:, lead : lead + stop - onset] = np.arange(1, len(names))[:, None]
+        stretch = Stretch(ids, labellings[0], subject, extractor.token_mask(signal.good))
+        evidence.append(log_likelihoods(model, stretch, labellings).T)
+    cumulative = softmax(np.cumsum(evidence, axis=1) + np.log(weights), axis=-1)
+    trials = signal.events.take(fits)
+    return StimulusDecoding(names[1:], trials.onsets, trials.labels, np.arange(first, last) / signal.sfreq, cumulative)
+
+
+def log_likelihoods(model: Forecaster, stretch: Stretch, labellings: np.ndarray) -> np.ndarray:
+    """Give `(labellings, time)`: the log-probability of each sample after the context, summed over good channels."""
+    config = model.config
+    size = max(1, _LOGITS_AT_ONCE // (config.num_channels * config.scored_length * config.vocab_size))
+    rows = []
+    for start in range(0, len(labellings), size):
+        pieces = [
+            logits.log_softmax(-1).gather(-1, tokens[:, 1:, None].expand(len(logits), -1, -1, -1))[..., 0].cpu().numpy()
+            for logits, tokens in batched_forecasts(model, stretch, labellings[start : start + size])
+        ]
+        rows.append(np.concatenate(pieces, axis=-1)[:, stretch.good].sum(axis=1, dtype=np.float64))
+    return np.concatenate(rows)

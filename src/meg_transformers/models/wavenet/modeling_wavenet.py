@@ -1,0 +1,174 @@
+"""WavenetFullChannel and WavenetFullChannelMix.
+
+Features come last, so each convolution is a linear layer: a dilated one of kernel 2 reads two time steps side by side.
+"""
+
+from collections import deque
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers import initialization as init
+
+from meg_transformers.errors import InputError
+from meg_transformers.generation.state import RolloutOptions, RolloutState, TokenState, last_steps
+from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, SubjectEmbedding
+from meg_transformers.models.forecasting.modeling import Forecaster
+from meg_transformers.models.forecasting.mulaw import smooth_token_table
+from meg_transformers.models.wavenet.configuration_wavenet import WaveNetConfig
+
+
+class GatedLayer(nn.Module):
+    """One gated layer. The entry layer, with `dilation` 0, has kernel 1 and biases."""
+
+    def __init__(self, config: WaveNetConfig, dilation: int) -> None:
+        super().__init__()
+        width, entry = config.hidden_size, dilation == 0
+        self.dilation = dilation
+        self.convolution = nn.Linear(config.embedding_size if entry else 2 * width, 2 * width, bias=entry)
+        self.condition = (
+            nn.Linear(config.condition_size, 2 * width, bias=entry) if config.use_condition_embedding else None
+        )
+        # The same as widening the condition by the subject embedding, but it can be added in fine-tuning.
+        self.subject = nn.Linear(config.condition_size, 2 * width, bias=False) if config.num_subjects > 1 else None
+        self.input = nn.Linear(config.embedding_size, width) if entry else nn.Identity()
+        self.residual = nn.Linear(width, width, bias=entry)
+        self.skip = nn.Linear(width, config.skip_size, bias=entry)
+
+    def forward(
+        self, earlier: Tensor, hidden: Tensor, condition: Tensor | None, subject: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Give the next residual stream and the gates, from `(batch, channels, time, width)` now and a dilation ago."""
+        activation = self.convolution(torch.cat([earlier, hidden], -1) if self.dilation else hidden)
+        if self.condition is not None and condition is not None:
+            activation = activation + self.condition(condition[:, None, -hidden.shape[2] :])
+        if self.subject is not None:
+            activation = activation + self.subject(subject)[:, None, None]
+        signal, gate = activation.chunk(2, dim=-1)
+        gated = signal.contiguous().tanh() * gate.contiguous().sigmoid()
+        return self.input(hidden) + self.residual(gated), gated
+
+
+class WaveNetModel(Forecaster):
+    """Gated dilated convolutions on each channel's tokens.
+
+    Nothing is padded: for T samples the logits cover the last `T - receptive_field + 1` positions.
+    """
+
+    config: WaveNetConfig
+    config_class = WaveNetConfig
+    _no_split_modules = ("GatedLayer",)
+
+    def __init__(self, config: WaveNetConfig) -> None:
+        super().__init__(config)
+        self.conditional, self.mixes_channels = config.use_condition_embedding, config.mix_channels
+        shared, size = config.share_token_embedding, config.condition_size
+        self.token_embedding = nn.Embedding(
+            (1 if shared else config.num_channels) * config.vocab_size, config.embedding_size
+        )
+        self.channel_embedding = nn.Embedding(config.num_channels, config.embedding_size) if shared else None
+        self.condition_embedding = ConditionEmbedding(config.num_conditions, size) if self.conditional else None
+        self.subject_embedding = SubjectEmbedding(config.num_subjects, size) if config.num_subjects > 1 else None
+        self.layers = nn.ModuleList(GatedLayer(config, dilation) for dilation in (0, *config.dilations))
+        self.channel_mix = (
+            nn.Linear(config.num_channels, config.num_channels, bias=False) if config.mix_channels else None
+        )
+        self.head = nn.Sequential(
+            nn.LeakyReLU(),
+            nn.Linear(config.skip_size, config.head_size),
+            nn.LeakyReLU(),
+            nn.Linear(config.head_size, config.vocab_size),
+        )
+        self.post_init()
+
+    def _init_weights(self, module: nn.Module) -> None:
+        if module is self:
+            super()._init_weights(module)
+            if self.channel_embedding is not None:
+                init.copy_(self.token_embedding.weight, smooth_token_table(*self.token_embedding.weight.shape))
+                init.normal_(self.channel_embedding.weight, std=0.02)
+            if self.channel_mix is not None:
+                # A random mix would hide each channel's own past, which is by far its best predictor.
+                init.copy_(self.channel_mix.weight, torch.eye(self.config.num_channels))
+        elif isinstance(module, nn.Linear):
+            init.xavier_uniform_(module.weight)
+            if module.bias is not None:
+                init.normal_(module.bias, 0.001, 0.01)
+        elif isinstance(module, nn.Embedding):
+            init.normal_(module.weight)
+
+    def embed(self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor) -> tuple[Tensor, Any, Any]:
+        """Give the embeddings of the tokens, the conditions and the subjects."""
+        if self.channel_embedding is None:
+            hidden = self.token_embedding(ids + self.config.vocab_size * channels[..., None])
+        else:
+            hidden = self.token_embedding(ids) + self.channel_embedding(channels)[:, :, None]
+        condition = None if self.condition_embedding is None else self.condition_embedding(conditions)
+        return hidden, condition, None if self.subject_embedding is None else self.subject_embedding(subjects)
+
+    def read_out(self, skips: Any) -> Tensor:
+        """Turn the summed skips `(batch, channels, time, skip_size)` into logits."""
+        if self.channel_mix is not None:
+            skips = (self.channel_mix.weight @ skips.flatten(2)).view(skips.shape)
+        return self.head(skips)
+
+    def position_logits(
+        self,
+        ids: Tensor,
+        conditions: Tensor,
+        subjects: Tensor,
+        channels: Tensor,
+        keep: int,
+        queues: list[Any] | None = None,
+    ) -> Tensor:
+        """Give the logits at the last `keep` positions, or at all if it is 0, and fill the `queues`."""
+        field = self.config.receptive_field
+        if ids.shape[-1] < field:
+            raise InputError(f"This WaveNet needs at least {field} samples, its receptive field, got {ids.shape[-1]}.")
+        keep = min(keep or ids.shape[-1], ids.shape[-1] - field + 1)
+        hidden, condition, subject = self.embed(ids[..., 1 - field - keep :], conditions, subjects, channels)
+        skips: Any = 0
+        for layer in self.layers.children():
+            lag: Any = layer.dilation
+            if queues is not None:
+                queues.append(deque(hidden[:, :, hidden.shape[2] - lag :].clone().split(1, dim=2), maxlen=lag))
+            hidden, gated = layer(hidden[:, :, : hidden.shape[2] - lag], hidden[:, :, lag:], condition, subject)
+            skips = skips + layer.get_submodule("skip")(gated[:, :, -keep:])
+        return self.read_out(skips)
+
+    def start_rollout(self, prompt: Tensor, subject_ids: Tensor, options: RolloutOptions) -> RolloutState:
+        """Give empty queues."""
+        return _QueueState(self, subject_ids, options.use_cache)
+
+
+class _QueueState(TokenState):
+    """Each layer keeps its inputs of the last `dilation` steps, so that a step computes one position a layer."""
+
+    def __init__(self, model: Any, subjects: Tensor, use_cache: bool) -> None:
+        self.model, self.subjects, self.use_cache = model, subjects, use_cache
+        self.memory = model.config.receptive_field
+        self.channels = torch.arange(model.config.num_channels, device=subjects.device)[None]
+        self.queues: list[deque[Tensor]] = []
+        self.ids: Tensor | None = None
+        self.conditions: Tensor | None = None
+
+    def feed(self, samples: Tensor, conditions: Tensor) -> None:
+        if not self.queues:
+            self.ids = last_steps(self.ids, samples, self.memory)
+            self.conditions = last_steps(self.conditions, conditions[:, :-1], self.memory)
+            queues = self.queues if self.use_cache else None
+            self.next_logits = self.model.position_logits(
+                self.ids, self.conditions, self.subjects, self.channels, 1, queues
+            )
+            return
+        hidden, condition, subject = self.model.embed(samples, conditions[:, :-1], self.subjects, self.channels)
+        skips = 0
+        for layer, queue in zip(self.model.layers, self.queues, strict=True):
+            earlier = queue[0] if queue else hidden
+            queue.append(hidden)
+            hidden, gated = layer(earlier, hidden, condition, subject)
+            skips = skips + layer.skip(gated)
+        self.next_logits = self.model.read_out(skips)
+
+    def logits(self, drawn: Tensor) -> Tensor:
+        return self.next_logits[:, :, 0]

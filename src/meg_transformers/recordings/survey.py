@@ -1,0 +1,121 @@
+"""What is in a set of recordings, and what will go wrong with it."""
+
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from meg_transformers.errors import DataWarning, InputError, listing, warn
+from meg_transformers.progress import track
+from meg_transformers.recordings import quality
+from meg_transformers.recordings.events import natural_order
+from meg_transformers.recordings.preprocess import Preprocessing, pick_channels, spatial_map
+from meg_transformers.recordings.reader import Recording, Source
+from meg_transformers.recordings.sensors import Sensors
+from meg_transformers.recordings.spans import total_length
+
+# The spread of ordinary recordings lies well within these, in T, T/m and V.
+_PLAUSIBLE_SPREAD = {"mag": (1e-15, 1e-9), "grad": (1e-14, 1e-8), "eeg": (1e-8, 1e-2)}
+_STIMULUS_SECONDS = 0.5
+_SHORTEST_SECONDS = {"the tiny presets": 2.0, "the papers' forecasters": 8.0}  # three windows
+
+
+def survey(sources: Sequence[Source]) -> dict[str, Any]:
+    """Read every recording once, and give facts, `warnings` and `errors` as JSON values. Nothing is raised for one."""
+    entries, first = [], None
+    digests: dict[str, str] = {}
+    for source in track(sources, "Reading"):
+        entry: dict[str, Any] = {"name": source.name, "errors": []}
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", DataWarning)
+            try:
+                sensors, digest = _describe(source.read(), entry)
+                if digest in digests:
+                    warn(f"It holds the same samples as {digests[digest]}, and training will leave one of them out.")
+                digests.setdefault(digest, source.name)
+                first = first or (source.name, sensors)
+                if lacking := [
+                    name
+                    for name, i in zip(first[1].names, first[1].find_in(sensors, source.name), strict=True)
+                    if i < 0
+                ]:
+                    warn(f"It lacks {len(lacking)} channels that {first[0]} has: {listing(lacking)}.")
+            except InputError as error:
+                entry["errors"].append(str(error))
+        entry["warnings"] = [str(warning.message) for warning in caught if warning.category is DataWarning]
+        entries.append(entry)
+    return summarise(entries)
+
+
+def summarise(entries: list[dict[str, Any]]) -> dict[str, Any]:
+    """Add the totals to the recordings' entries."""
+    read = [entry for entry in entries if "duration" in entry]
+    counts = sum((Counter(entry["conditions"]) for entry in read), Counter[str]())
+    return {
+        "recordings": entries,
+        "subjects": natural_order(entry["subject"] for entry in read if entry["subject"]),
+        "conditions": {name: counts[name] for name in natural_order(counts)},
+        "duration": sum(entry["duration"] for entry in read),
+    }
+
+
+def _describe(recording: Recording, entry: dict[str, Any]) -> tuple[Sensors, str]:
+    raw, sfreq = recording.raw, recording.raw.info["sfreq"]
+    picks = pick_channels(recording, "auto")
+    if not len(recording.spans):
+        raise InputError(f"All of {recording.name} is annotated as bad. Remove some of the BAD annotations.")
+    unusable, digest = quality.scan(recording, picks)
+    bads = list(dict.fromkeys([*raw.info["bads"], *unusable]))
+    sensors = spatial_map(recording, picks, bads, Preprocessing())[2]
+    entry |= {
+        "subject": recording.subject,
+        "system": sensors.system,
+        "channels": dict(Counter(raw.get_channel_types())),
+        "bads": bads,
+        "sfreq": float(sfreq),
+        "duration": raw.n_times / float(sfreq),
+        "usable_duration": total_length(recording.spans) / float(sfreq),
+        "line_freq": recording.line_freq,
+        "conditions": recording.events.counts(),
+    }
+    if set(sensors.names) <= set(bads):
+        raise InputError(
+            f"Every channel of {recording.name} is bad, flat or not finite. Check the file and info['bads']."
+        )
+    if noisy := quality.find_noisy_channels(recording, picks, bads):
+        warn(f"{listing(noisy)} look noisy but are not marked bad. Mark them, or --set detect_bad_channels=true.")
+    _check_signal(recording, picks, sensors)
+    _check_timing(recording)
+    return sensors, digest
+
+
+def _check_signal(recording: Recording, picks: np.ndarray, sensors: Sensors) -> None:
+    sfreq = recording.raw.info["sfreq"]
+    start, stop = recording.spans[np.diff(recording.spans).argmax()]
+    spread = quality.read_block(recording, picks, start, min(stop, start + round(10 * sfreq))).std(axis=1)
+    for kind in dict.fromkeys(sensors.types):
+        low, high = _PLAUSIBLE_SPREAD[kind]
+        if not low < (typical := np.nanmedian(spread[np.array(sensors.types) == kind])) < high:
+            warn(f"The {kind} channels vary by {typical:.1e}, which is implausible in SI units. Check their unit.")
+    if not sensors.located.all():
+        warn(f"{(~sensors.located).sum()} channels have no position: no topographies, and no interpolation for them.")
+    if sfreq < 100:
+        warn(f"At {sfreq:g} Hz the forecasters' band will end at {sfreq / 2:g} Hz, not 50 Hz.")
+    elif sfreq > 100 and not recording.line_freq:
+        warn("The mains frequency is not stated, so no notch filter will be applied. Pass --line-freq 50 or 60.")
+
+
+def _check_timing(recording: Recording) -> None:
+    sfreq = recording.raw.info["sfreq"]
+    longest = np.diff(recording.spans).max() / sfreq
+    usable = total_length(recording.spans) / sfreq
+    if models := [name for name, seconds in _SHORTEST_SECONDS.items() if usable < seconds or 3 * longest < seconds]:
+        warn(
+            f"Alone it is too short for {' and '.join(models)}: {usable:.1f} s, in stretches of up to {longest:.1f} s."
+        )
+    if not len(recording.events):
+        warn("It has no events, so a model will learn no responses from it. Pass --events if it should have some.")
+    elif overlapping := recording.events.to_samples(sfreq, _STIMULUS_SECONDS)[2]:
+        warn(f"{overlapping} of {len(recording.events)} events overlap the next one, which takes over at its onset.")

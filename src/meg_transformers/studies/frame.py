@@ -1,0 +1,157 @@
+"""What all studies share: their data, their kept runs, and their table and figure.
+
+A study is a module `studies/NAME.py` with a function `run(study: Study) -> Outcome`.
+"""
+
+import importlib
+import json
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from meg_transformers.data.prepare import content_hash
+from meg_transformers.data.store import is_prepared
+from meg_transformers.errors import InputError, listing, unknown_name, warn
+from meg_transformers.hub.resources import resolve_model
+from meg_transformers.outputs import StrPath, check_output, staged, work_folder, write_json, write_table
+from meg_transformers.recordings.reader import find_recordings
+from meg_transformers.reports.style import tidy
+from meg_transformers.simulation import write_simulation
+from meg_transformers.studies.names import study_names
+from meg_transformers.training.recipe import checked_setting
+from meg_transformers.training.train import train
+
+logger = logging.getLogger(__name__)
+
+STUDY_FORMAT = 1
+_SUMMARY = "study.json"
+
+
+@dataclass
+class Outcome:
+    """A study's result.
+
+    Attributes:
+        rows: The table, one dict a row.
+        draw: Draws into an empty figure.
+        caption: What the table and the figure show.
+    """
+
+    rows: list[dict[str, Any]]
+    draw: Callable[[Figure], None]
+    caption: str
+
+
+@dataclass
+class Study:
+    """A study in progress.
+
+    Attributes:
+        folder: Keeps the finished runs of this study with these data and settings.
+        data: The user's recordings. If there are none, the study simulates its own.
+        options: How to read them: arguments of `Source`.
+        model: A trained model to use, where the study needs just one.
+        seed: The seed.
+        max_steps: The most steps of each training run.
+        settings: The user's `--set` values. Those that the study does not ask for go to its training runs.
+    """
+
+    folder: Path
+    data: list[Any]
+    options: dict[str, Any]
+    model: StrPath | None
+    seed: int
+    max_steps: int | None
+    settings: dict[str, Any]
+    used: set[str] = field(default_factory=set)
+    own: set[str] = field(default_factory=set)
+
+    def setting(self, name: str, default: Any) -> Any:
+        """Give one of the study's own settings. Ask before the first `train`."""
+        self.own.add(name)
+        return checked_setting(name, self.settings[name], default) if name in self.settings else default
+
+    def simulated(self, task: str = "evoked", subjects: int = 1, **options: Any) -> Path:
+        """Give a simulated BIDS data set. The arguments are those of `write_simulation`."""
+        options = {"seed": self.seed} | options
+        root = self.folder / f"simulated-{content_hash([task, subjects, options])[:8]}"
+        return root if root.exists() else write_simulation(root, task, subjects, **options)
+
+    def step(self, name: str, compute: Callable[[], Any]) -> Any:
+        """Give a result that JSON can hold, computing it unless an earlier run has."""
+        path = self.folder / f"step-{content_hash(name)[:16]}.json"
+        if not path.exists():
+            logger.info(f"Running {name}.")
+            write_json(path, _plain(compute()))
+        return json.loads(path.read_bytes())
+
+    def train(self, name: str, model: StrPath, data: Any, **settings: Any) -> Path:
+        """Give the folder of a trained model. A finished run is kept, and an interrupted one continues."""
+        output = self.folder / name
+        theirs = {key: value for key, value in self.settings.items() if key not in self.own}
+        self.used |= set(theirs)
+        if not (output / "config.json").exists():
+            logger.info(f"Training {name}.")
+            # The reading options are for the user's files; what a study derives from them is already read.
+            options = self.options if data is self.data else {}
+            settings |= theirs
+            train(
+                model, data, output, max_steps=self.max_steps, settings=settings, seed=self.seed, resume=True, **options
+            )
+        return output
+
+
+def run_study(
+    name: str,
+    data: Sequence[Any],
+    output: StrPath,
+    *,
+    model: StrPath | None = None,
+    max_steps: int | None = None,
+    settings: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    overwrite: bool = False,
+    **options: Any,
+) -> Outcome:
+    """Run a study, and write `table.tsv`, `figure.png` and `study.json`.
+
+    Its models and finished steps stay in `OUTPUT.runs`, so that the same call continues an interrupted study.
+    """
+    if name not in study_names():
+        raise unknown_name("study", name, study_names())
+    output = check_output(output, overwrite, marker=_SUMMARY, inputs=[*data, model])
+    recordings = [item for item in data if not is_prepared(item)]
+    stamps = [source.stamp() for source in find_recordings(recordings, **options)] if recordings else []
+    files = [file for item in data if is_prepared(item) for file in Path(item).glob("*.json")]
+    files += [] if model is None else resolve_model(model).glob("*.safetensors")
+    stamps += [str(file.stat().st_mtime_ns) for file in sorted(files)]
+    with work_folder(output, ".runs") as runs:
+        folder = runs / f"{name}-{content_hash([sorted(stamps), max_steps, settings or {}, seed])[:8]}"
+        folder.mkdir(exist_ok=True)
+        study = Study(folder, list(data), options, model, seed, max_steps, dict(settings or {}))
+        outcome = importlib.import_module(f"meg_transformers.studies.{name.replace('-', '_')}").run(study)
+    if unused := set(study.settings) - study.used - study.own:
+        warn(f"The study made no use of {listing(sorted(unused))}. Its own settings are {listing(sorted(study.own))}.")
+    if not outcome.rows:
+        raise InputError(f"The {name} study found nothing to measure in this data.")
+    source = "your data" if data else "simulated data"
+    figure = Figure(figsize=(9, 4), layout="constrained")
+    outcome.draw(figure)
+    for axis in figure.axes:
+        tidy(axis)
+    figure.suptitle(f"{name} ({source})", fontsize=11)
+    with staged(output) as folder:
+        write_table(folder / "table.tsv", _plain(outcome.rows))
+        figure.savefig(folder / "figure.png", dpi=120)
+        summary = {"study": name, "simulated": not data, "seed": seed, "caption": outcome.caption}
+        write_json(folder / _SUMMARY, {"format_version": STUDY_FORMAT, **summary, "rows": _plain(outcome.rows)})
+    return outcome
+
+
+def _plain(value: Any) -> Any:
+    return json.loads(json.dumps(value, default=lambda item: np.asarray(item).tolist()))
