@@ -1,11 +1,25 @@
 """Progress bars for long work."""
 
-from collections.abc import Iterable
-from typing import TypeVar
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 from tqdm.auto import tqdm
 
 Item = TypeVar("Item")
+
+
+@contextmanager
+def without_bars(library: Any) -> Iterator[None]:
+    """Silence the bars of `transformers.logging` or `datasets.logging`, which come even for a moment's work."""
+    shown = library.is_progress_bar_enabled()
+    if shown:
+        library.disable_progress_bar()
+    try:
+        yield
+    finally:
+        if shown:
+            library.enable_progress_bar()
 
 
 def track(items: Iterable[Item], description: str, total: int | None = None) -> Iterable[Item]:

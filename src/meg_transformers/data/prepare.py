@@ -7,7 +7,6 @@ import logging
 import shutil
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -21,7 +20,7 @@ from meg_transformers.data.store import FEATURES, MANIFEST, STORE_FORMAT, Prepar
 from meg_transformers.errors import InputError, listing
 from meg_transformers.hub.resources import read_json
 from meg_transformers.outputs import check_output, staged, work_folder, write_json
-from meg_transformers.progress import track
+from meg_transformers.progress import track, without_bars
 from meg_transformers.recordings.cache import preprocess_all
 from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.signal import Signal
@@ -82,7 +81,7 @@ def prepare_data(
         (extractor.extend if extend else extractor.fit_signals)(training)
         signals = [extractor.adapt(signal) for signal in signals]
         shutil.rmtree(work / "arrow", ignore_errors=True)
-        with staged(output) as folder, _without_progress_bars():
+        with staged(output) as folder, without_bars(datasets.logging):
             splits = {
                 name: _encode(extractor, signals, [part[name] for part in parts], name, work / "arrow")
                 for name in SPLITS
@@ -93,17 +92,6 @@ def prepare_data(
             write_json(folder / MANIFEST, _manifest(signals, parts, split) | {"origin": origin})
     shutil.rmtree(work)
     return PreparedData(output)
-
-
-@contextmanager
-def _without_progress_bars() -> Iterator[None]:
-    shown = not datasets.are_progress_bars_disabled()
-    datasets.disable_progress_bars()
-    try:
-        yield
-    finally:
-        if shown:
-            datasets.enable_progress_bars()
 
 
 def _encode(

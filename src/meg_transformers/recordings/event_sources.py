@@ -28,7 +28,13 @@ def from_annotations(annotations: mne.Annotations, raw: mne.io.BaseRaw | None) -
         offset = raw.first_time
     elif raw is not None and annotations.orig_time is not None and raw.info["meas_date"] is not None:
         offset = raw.first_time + (raw.info["meas_date"] - annotations.orig_time).total_seconds()
-    events = Events.create(annotations.onset - offset, annotations.duration, list(map(str, annotations.description)))
+    names = dict.fromkeys(name for extra in annotations.extras for name in extra)
+    columns = {
+        name: [None if extra.get(name) is None else str(extra[name]) for extra in annotations.extras] for name in names
+    }
+    events = Events.create(
+        annotations.onset - offset, annotations.duration, list(map(str, annotations.description)), columns
+    )
     # BrainVision notes each start of recording as an event.
     return events.take(np.array([not label.startswith("New Segment") for label in events.labels], bool))
 

@@ -31,10 +31,10 @@ def scan(recording: Recording, picks: np.ndarray) -> tuple[list[str], str]:
     names = np.array(recording.raw.ch_names)[picks]
     # The hash comes from the same few sensors whatever else is read: MEG before EEG, then by name.
     types = np.array(recording.raw.get_channel_types(picks))
-    order = np.lexsort(
-        ([canonical_name(name) for name in names], types == "eeg", ~np.isin(types, ["mag", "grad", "eeg"]))
-    )
-    hashed = order[:_DIGEST_CHANNELS]
+    rank = {"mag": 0, "grad": 0, "eeg": 1}
+    hashed = sorted(range(len(names)), key=lambda i: (rank.get(types[i], 2), canonical_name(names[i])))[
+        :_DIGEST_CHANNELS
+    ]
     digest = hashlib.sha256()
     low, high = np.full(len(picks), np.inf), np.full(len(picks), -np.inf)
     for start, stop in blocks(recording.spans, _SCAN_SAMPLES):

@@ -5,12 +5,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from transformers import set_seed
+import transformers
 
 from meg_transformers.data.prepare import prepare_data
 from meg_transformers.data.store import PreparedData
 from meg_transformers.errors import InputError
 from meg_transformers.outputs import StrPath, check_output, work_folder
+from meg_transformers.progress import without_bars
 from meg_transformers.training.recipe import load_recipe
 from meg_transformers.training.run import Run, Trained, split_settings, task_module, training_arguments
 from meg_transformers.training.saving import save_model_folder
@@ -84,6 +85,7 @@ def train(
     folder = output.absolute().with_name(output.absolute().name + CHECKPOINTS)
     arguments = training_arguments(recipe, folder, seed)
     with contextlib.ExitStack() as stack:
+        stack.enter_context(without_bars(transformers.logging))
         if arguments.process_index == 0:
             begun = last_checkpoint(folder) is not None
             check_output(output, overwrite or (resume and begun), marker="config.json", inputs=[recipe.folder, *data])
@@ -93,7 +95,7 @@ def train(
                 )
             stack.enter_context(work_folder(output, CHECKPOINTS))
         run = Run(recipe, data, options, folder, arguments, jobs, resume)
-        set_seed(run.seed)
+        transformers.set_seed(run.seed)
         trained = task_module(recipe).train(run)
         if arguments.process_index == 0:
             save_model_folder(run, trained, output)
