@@ -90,6 +90,15 @@ def test_a_generator_that_falls_silent_gets_numbers_and_fails(real, second):
     assert metrics["replay"]["value"] == 0
 
 
+def test_a_wrong_unit_is_named_and_an_explosion_gets_numbers(real, second):
+    short = real.copy().crop(0, 62)
+    in_femtotesla = comparison_report(short, second.copy().crop(0, 5).apply_function(lambda x: 1e15 * x))
+    assert any("e+15 times" in note or "e+14 times" in note for note in in_femtotesla.notes)
+    exploding = second.copy().crop(0, 31).apply_function(lambda x: x * np.geomspace(1, 1e30, len(x)))
+    metrics = compare(short, exploding)
+    assert metrics["drift"]["verdict"] == metrics["spectrum"]["verdict"] == "differs"
+
+
 def test_copies_are_sought_in_the_training_data(real, second):
     held_out, training, copy = real.copy().crop(0, 20), second.copy().crop(0, 40), second.copy().crop(10.37, 20)
     assert compare(held_out, copy)["replay"]["value"] == 0

@@ -17,7 +17,8 @@ def test_jackknife_of_means_is_the_textbook_error():
     ("value", "error", "verdict"),
     [
         (0.15, 0.0, "matches"),
-        (0.35, 0.1, "matches"),
+        (0.3, 0.1, "matches"),
+        (0.45, 0.15, "inconclusive"),
         (0.35, 0.01, "partly matches"),
         (0.9, 0.01, "differs"),
         (0.15, 0.5, "inconclusive"),

@@ -17,6 +17,8 @@ from meg_transformers.recordings.spans import total_length
 
 _MAX_RATE = 100.0
 _MIN_BANDWIDTH = 4.0
+_SUSPICIOUS_FACTOR = 30
+_LARGEST = 1e15  # a rollout that explodes must still have squares that float32 can sum
 
 
 def read_pair(
@@ -83,13 +85,22 @@ def align(real: Signal, generated: Signal, *, seed: int = 0) -> Pair:
             notes.append(f"The {name} data is {len(stretch.seams) + 1} pieces, joined end to end. No trial spans two.")
     scale = np.array([channel.std(dtype=np.float64) for channel in first.data])
     scale[scale == 0] = scale.max() or 1
+    factor = np.median([channel.std(dtype=np.float64) for channel in second.data] / scale)
+    if not 1 / _SUSPICIOUS_FACTOR < factor < _SUSPICIOUS_FACTOR:
+        notes.append(f"The generated data is {factor:.1e} times as large as the real data. Check both units.")
     for stretch in (first, second):
-        np.divide(stretch.data, scale[:, None], out=stretch.data, casting="unsafe")
+        for channel, spread in zip(stretch.data, scale, strict=True):
+            channel[:] = (channel / spread).clip(-_LARGEST, _LARGEST)
     band = _analysis_band(max(real.band[0], generated.band[0]), min(real.band[1], generated.band[1]), real.sfreq)
+    real_seconds, seconds = (f"{round(len(stretch) / real.sfreq, 1):g} s" for stretch in (first, second))
     summary = (
-        f"{len(second) / real.sfreq:,.0f} s of generated data are compared with {len(first) / real.sfreq:,.0f} s of "
-        f"real data, on {good.sum()} channels, at {real.sfreq:g} Hz, from {band[0]:g} to {band[1]:g} Hz."
+        f"{seconds} of generated data are compared with {real_seconds} of real data, on {good.sum()} "
+        f"channel{'s' * bool(good.sum() > 1)}, at {real.sfreq:g} Hz, from {band[0]:g} to {band[1]:g} Hz."
     )
+    if real.synthetic:
+        notes.insert(
+            0, "The “real” data is itself simulated or generated, so these scores say nothing about any brain."
+        )
     return Pair(first, second, real.sensors.pick(rows[good]), scale, real.sfreq, band, [summary, *notes], seed)
 
 

@@ -18,8 +18,8 @@ from meg_transformers.reports.report import MARKER, Report
 LEGEND = (
     "The ceiling is the same score between two separate stretches of the real data. The floor is the score of a "
     "surrogate that lacks just what the check looks for. A score matches if it is within chance of the ceiling, or "
-    "within a tenth of the way to the floor; it partly matches up to half of the way. It is inconclusive if this "
-    "data cannot tell the floor from the ceiling."
+    "within a tenth of the way to the floor; it partly matches up to half of the way. It is inconclusive if "
+    "there is too little data to tell."
 )
 
 

@@ -16,7 +16,7 @@ from meg_transformers.evaluation.checks.prompts import add_prompt_specificity
 from meg_transformers.evaluation.compare import LEGEND, add_comparison, training_pieces
 from meg_transformers.evaluation.held_out import find_held_out, trained_parts
 from meg_transformers.evaluation.rollouts import Rollouts
-from meg_transformers.models.forecasting.feature_extraction import UNSEEN_SUBJECT
+from meg_transformers.models.forecasting.feature_extraction import DEFAULT_SUBJECT, UNSEEN_SUBJECT
 from meg_transformers.models.hardware import default_device
 from meg_transformers.models.loading import load_model
 from meg_transformers.recordings.cache import preprocess_all
@@ -77,8 +77,6 @@ def evaluate(
         parts, status, note = find_held_out(Path(model), _load(extractor, data, options, Path(scratch, "data"), report))
         report.notes.insert(0, note)
         report.details |= {"held_out": status, "seed": seed, "sampling": sampling}
-        if all(part.signal.synthetic for part in parts):
-            report.notes.insert(0, "The “real” data here is simulated. These scores say nothing about any brain.")
         learned = [replace(part.signal, spans=part.trained) for part in parts if len(part.trained)]
         if training is not None:
             reading = {name: options[name] for name in ("line_freq", "allow_maxshield") if name in options}
@@ -93,6 +91,8 @@ def evaluate(
             report.notes.append(f"Rollouts are set beside the one recording with the most held-out data{whose}.")
         if rollouts.subject == UNSEEN_SUBJECT:
             report.notes.append("The model has not learnt this subject, and stands in its average one.")
+        elif real.subject not in (None, *extractor.subject_names) and extractor.subject_names != [DEFAULT_SUBJECT]:
+            report.notes.append("The model has learnt one subject, and this is another.")
         generated = rollouts.long(steps or int(np.clip(total_length(real.spans), 30 * sfreq, 120 * sfreq)))
         scored = [replace(part.signal, spans=part.scored) for part in parts]
         add_forecasts(report, network, extractor, scored, learned, round(scored_seconds * sfreq))

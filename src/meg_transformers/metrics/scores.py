@@ -91,15 +91,15 @@ def judge(value: float, ceiling: Estimate, floor: float, better: Better) -> Verd
     """Say whether generated data is as like the real data as the real data is like itself.
 
     A value matches if it falls short of the ceiling by no more than chance explains, or by no more than a tenth of the
-    way to the floor. It partly matches up to half of the way. Where chance could carry the floor to the ceiling, a
-    value near both proves nothing.
+    way to the floor. It partly matches up to half of the way. A value is inconclusive where chance could carry
+    the floor to the ceiling, or would have to explain more than a quarter of the way.
     """
     worse = {"lower": lambda x: x, "higher": lambda x: -x, "one": lambda x: abs(np.log(max(x, 1e-12)))}[better]
     shortfall, gap = worse(value) - worse(ceiling.value), worse(floor) - worse(ceiling.value)
     # Two standard errors of a difference between two values that are each as uncertain as the ceiling.
     chance = 2 * np.sqrt(2) * ceiling.error / (max(ceiling.value, 1e-12) if better == "one" else 1)
     if shortfall <= max(chance, 0.1 * gap):
-        return "matches" if gap > chance and shortfall < gap / 2 else "inconclusive"
+        return "matches" if gap > chance and shortfall < gap / 4 else "inconclusive"
     return "partly matches" if shortfall < gap / 2 else "differs"
 
 

@@ -62,13 +62,18 @@ class Report:
 
     def summary(self) -> str:
         """Return the notes and verdicts as lines of text for a terminal."""
-        width = max((len(score.title) for score in self.scores), default=0)
+        width = max((len(score.title) for score in self.scores if score.value is not None), default=0)
         lines = [*self.notes, ""] if self.notes else []
+        omitted: dict[str, list[str]] = {}
         for score in self.scores:
+            if score.value is None:
+                omitted.setdefault(score.reason, []).append(score.name)
+                continue
             references = (("ceiling", score.ceiling), ("floor", score.floor))
             beside = ", ".join(f"{name} {_number(value)}" for name, value in references if value is not None)
-            found = score.reason if score.value is None else _number(score.value) + (f" ({beside})" if beside else "")
+            found = _number(score.value) + (f" ({beside})" if beside else "")
             lines.append(f"{score.title:<{width}}  {score.verdict or '':<14}  {found}")
+        lines += [f"Left out: {', '.join(names)}. {reason}" for reason, names in omitted.items()]
         return "\n".join(lines)
 
     def write(self, output: StrPath, overwrite: bool = False) -> Path:
