@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from meg_transformers.errors import InputError
-from meg_transformers.evaluation.evaluate import evaluate
+from meg_transformers.evaluation.evaluate import evaluate, evaluation_report
 from meg_transformers.evaluation.held_out import find_held_out
 from meg_transformers.models.loading import load_model
 from meg_transformers.simulation import simulate
@@ -85,6 +85,20 @@ def test_training_data_can_be_given_apart_and_the_seed_repeats(trained):
     first, again, other = (evaluate(model, recording(1, 8), training=data, seed=seed, **QUICK) for seed in (0, 0, 1))
     assert "training data" in first["replay"]["title"]
     assert first == again and first["spectrum"]["value"] != other["spectrum"]["value"]
+
+
+def test_each_subject_gets_rows_and_new_names_stay_out_of_the_report(trained):
+    data = [{"Lovelace": recording(1, 24), "Hopper": recording(2, 26)}]
+    model = trained[0].with_name("named")
+    shutil.copytree(trained[0], model)
+    extractor = load_model(model)[1]
+    extractor.subject_names = ["Hopper"]
+    extractor.save_pretrained(model)
+    report = evaluation_report(model, data, 0, QUICK | {"duration": 12})
+    assert report.metrics["spectrum/Hopper"]["value"] == report.metrics["spectrum"]["value"]
+    assert report.metrics["spectrum/new 1"]["value"] != report.metrics["spectrum"]["value"]
+    assert "Lovelace" not in report.summary()
+    assert "Grand average" in [axis.get_title("left") for axis in report.panels[-1].draw().axes]
 
 
 def test_mistakes_are_named(trained):

@@ -30,8 +30,8 @@ def evaluate(
         overwrite: Whether to replace an earlier report there.
         seed: The same seed gives the same scores.
         **options: Reading options such as `events` and `subject`, and the settings of the model's task. A forecaster
-            takes `duration`, `training`, `prompts`, `scored_seconds`, `top_p`, `temperature`, `guidance_scale` and
-            `coupled`.
+            takes `duration`, `training`, `prompts`, `subjects`, `scored_seconds`, `top_p`, `temperature`,
+            `guidance_scale` and `coupled`.
 
     Returns:
         The metrics by name, as from `compare`.

@@ -3,20 +3,22 @@
 import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import count, islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from meg_transformers.data.store import PreparedData, is_prepared
-from meg_transformers.errors import InputError
+from meg_transformers.errors import InputError, listing
 from meg_transformers.evaluation.alignment import align
 from meg_transformers.evaluation.checks.forecasts import add_forecasts
 from meg_transformers.evaluation.checks.prompts import add_prompt_specificity
+from meg_transformers.evaluation.checks.subjects import add_subjects
 from meg_transformers.evaluation.compare import LEGEND, add_comparison, training_pieces
-from meg_transformers.evaluation.held_out import find_held_out, trained_parts
+from meg_transformers.evaluation.held_out import HeldOut, find_held_out, trained_parts
 from meg_transformers.evaluation.rollouts import Rollouts
-from meg_transformers.models.forecasting.feature_extraction import DEFAULT_SUBJECT, UNSEEN_SUBJECT
+from meg_transformers.models.forecasting.feature_extraction import DEFAULT_SUBJECT
 from meg_transformers.models.hardware import default_device
 from meg_transformers.models.loading import load_model
 from meg_transformers.recordings.cache import preprocess_all
@@ -35,6 +37,7 @@ def evaluate(
     duration: float | None = None,
     training: Any = None,
     prompts: int = 8,
+    subjects: int = 4,
     scored_seconds: float = 60.0,
     top_p: float | None = None,
     temperature: float | None = None,
@@ -42,7 +45,7 @@ def evaluate(
     coupled: bool | None = None,
     **options: Any,
 ) -> Report:
-    """Score forecasts on all held-out data, and set rollouts beside the recording that has the most of it.
+    """Score forecasts on all held-out data, and set rollouts beside it.
 
     Args:
         model: The model's folder.
@@ -51,6 +54,8 @@ def evaluate(
         duration: Seconds of rollout. By default as long as the held-out data, but from 30 to 120 s.
         training: What the model was trained on, if that is not part of `data`, to search for copies.
         prompts: How many prompts test whether a rollout continues its own. Below six, that check is left out.
+        subjects: How many subjects get a rollout. The first goes through every check; the others' spectra and evoked
+            responses are scored.
         scored_seconds: About how much held-out data to score forecasts on, spread evenly.
         top_p: As for `generate`; by default the model's own. Likewise the next three.
         temperature: The sampling temperature.
@@ -62,8 +67,9 @@ def evaluate(
     for name, value in numbers.items():
         if not isinstance(value, int | float) or not 1 <= value < np.inf:
             raise InputError(f"{name} is a number of seconds, at least 1; got {value!r}.")
-    if not isinstance(prompts, int) or not 0 <= prompts <= 100:
-        raise InputError(f"prompts is a whole number from 0 to 100, got {prompts!r}.")
+    for name, number, lowest in (("prompts", prompts, 0), ("subjects", subjects, 1)):
+        if not isinstance(number, int) or not lowest <= number <= 100:
+            raise InputError(f"{name} is a whole number from {lowest} to 100, got {number!r}.")
     network, extractor = load_model(model)
     network.to(default_device())
     sfreq = extractor.sampling_rate
@@ -83,27 +89,44 @@ def evaluate(
             given = _load(extractor, training, reading | {"events": "none"}, Path(scratch, "training"), report)
             learned += trained_parts(Path(model), given)
 
-        longest = max(parts, key=lambda part: total_length(part.unseen))
-        real = replace(longest.signal, spans=longest.unseen)
-        rollouts = Rollouts(network, extractor, real, seed, sampling)
+        chosen = _one_per_subject(parts, extractor)
+        rollouts = {name: Rollouts(network, extractor, real, seed, sampling) for name, real in chosen.items()}
+        pairs = {
+            name: align(each.real, each.long(steps), seed=seed) for name, each in islice(rollouts.items(), subjects)
+        }
+        main = next(iter(pairs))
         if len(parts) > 1:
-            whose = f" (subject {real.subject})" if real.subject in extractor.subject_names else ""
-            report.notes.append(f"Rollouts are set beside the one recording with the most held-out data{whose}.")
-        if rollouts.subject == UNSEEN_SUBJECT:
-            report.notes.append("The model has not learnt this subject, and stands in its average one.")
-        elif real.subject not in (None, *extractor.subject_names) and extractor.subject_names != [DEFAULT_SUBJECT]:
-            report.notes.append("The model has learnt one subject, and this is another.")
-        generated = rollouts.long(steps or int(np.clip(total_length(real.spans), 30 * sfreq, 120 * sfreq)))
-        scored = [replace(part.signal, spans=part.scored) for part in parts]
-        add_forecasts(report, network, extractor, scored, learned, round(scored_seconds * sfreq))
-
-        pair = align(real, generated, seed=seed)
+            report.notes.append(
+                f"Rollouts meet a subject's longest held-out recording; unless named, subject {main}'s."
+            )
+        if len(pairs) < len(chosen):
+            report.notes.append(f"{len(pairs)} of {len(chosen)} subjects get rollouts; see the setting `subjects`.")
+        if unseen := [name for name in pairs if name not in extractor.subject_names]:
+            report.notes.append(f"The model has not learnt subject {listing(unseen)}; its average subject stands in.")
         if not learned:
             report.notes.append("The training data was not given, so copies of it cannot be found; see --training.")
-        pieces = (piece for signal in learned for piece in training_pieces(signal, pair))
-        add_comparison(report, pair, pieces if learned else None)
-        add_prompt_specificity(report, pair, rollouts, prompts)
+
+        scored = [replace(part.signal, spans=part.scored) for part in parts]
+        add_forecasts(report, network, extractor, scored, learned, round(scored_seconds * sfreq))
+        pieces = (piece for signal in learned for piece in training_pieces(signal, pairs[main]))
+        add_comparison(report, pairs[main], pieces if learned else None)
+        add_prompt_specificity(report, pairs[main], rollouts[main], prompts)
+        if len(pairs) > 1:
+            add_subjects(report, pairs)
     return report
+
+
+def _one_per_subject(parts: list[HeldOut], extractor: Any) -> dict[str, Signal]:
+    """Give each subject's longest held-out recording, the longest first. Only names that the model holds are shown."""
+    longest: dict[str, Signal] = {}
+    for part in sorted(parts, key=lambda part: -total_length(part.unseen)):
+        if len(part.unseen):
+            subject = part.signal.subject
+            if subject is None or extractor.subject_names == [DEFAULT_SUBJECT]:
+                subject = extractor.subject_names[extractor.subject_id(None)]
+            longest.setdefault(subject, replace(part.signal, spans=part.unseen))
+    new = count(1)
+    return {name if name in extractor.subject_names else f"new {next(new)}": signal for name, signal in longest.items()}
 
 
 def _load(extractor: Any, data: Any, options: dict[str, Any], scratch: Path, report: Report) -> list[Signal]:

@@ -9,7 +9,7 @@ import numpy as np
 from meg_transformers.progress import track
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.signal import Signal
-from meg_transformers.recordings.spans import as_spans
+from meg_transformers.recordings.spans import as_spans, total_length
 
 
 @dataclass(eq=False)
@@ -32,9 +32,13 @@ class Rollouts:
         """Each sample's condition id."""
         return timeline_of(self.model, self.extractor, self.real)
 
-    def long(self, steps: int) -> Signal:
-        """Generate from the first prompt there is, under the recording's own stimuli, repeated as needed."""
+    def long(self, steps: int | None) -> Signal:
+        """Generate from the first prompt there is, under the recording's own stimuli, repeated as needed.
+
+        Without `steps`, it lasts as long as the recording's spans, but from 30 to 120 s.
+        """
         real, context = self.real, self.model.config.context_length
+        steps = steps or int(np.clip(total_length(real.spans), 30 * real.sfreq, 120 * real.sfreq))
         start, stop = real.spans[np.argmax(np.diff(real.spans)[:, 0] >= context)]
         stop = min(stop, start + context)
         schedule = np.concatenate([self.timeline[first:last] for first, last in real.spans])

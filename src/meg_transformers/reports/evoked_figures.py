@@ -22,15 +22,7 @@ def best_channel(pair: Pair, conditions: list[str] | None) -> int:
 
 def draw_response(axis: Any, pair: Pair, channel: int, conditions: list[str] | None) -> None:
     """Draw both sides' mean response at one channel, with 95 % intervals."""
-    length = pair.trial_length()
-    _, unit, factor = UNITS[pair.sensors.types[channel]]
-    times = np.arange(length) / pair.sfreq
-    for name, side in pair.sides.items():
-        trials = side.with_trials(0, length, conditions).trials([channel], length)[:, 0] * pair.scale[channel] * factor
-        mean, reach = trials.mean(axis=0), stats.sem(trials) * stats.t.ppf(0.975, len(trials) - 1)
-        axis.fill_between(times, mean - reach, mean + reach, color=COLOURS[name], alpha=0.18, linewidth=0)
-        axis.plot(times, mean, color=COLOURS[name], linewidth=1.3, label=f"{name}, {len(trials)} trials")
-    axis.set(xlabel="Time from onset (s)", ylabel=f"{plain(pair.sensors.names[channel])} ({unit})", xmargin=0)
+    _draw_means(axis, pair, channel, _trials(pair, channel, conditions, pair.trial_length()), "trials")
 
 
 def draw_condition(axis: Any, pair: Pair, condition: str) -> None:
@@ -41,8 +33,7 @@ def draw_condition(axis: Any, pair: Pair, condition: str) -> None:
 
 def pooled_figure(pair: Pair, conditions: list[str] | None) -> Figure:
     """Show the response to all conditions at the best channel, and at the paper's three if they are present."""
-    named = [index for index in match_names(_PAPER_CHANNELS, pair.sensors.names) if index is not None]
-    channels = list(dict.fromkeys([best_channel(pair, conditions), *named]))
+    channels = _shown_channels(pair, conditions)
     figure, axes = subplots(1, len(channels), 2.9, width=min(11, 5 * len(channels)))
     for axis, channel in zip(axes[0], channels, strict=True):
         draw_response(axis, pair, channel, conditions)
@@ -67,3 +58,46 @@ def conditions_figure(pair: Pair, conditions: list[str], correlations: np.ndarra
     axis.set_xlabel("Generated", color=COLOURS["generated"])
     axis.set_ylabel("Real", color=COLOURS["real"])
     return figure
+
+
+def subjects_figure(pairs: dict[str, Pair]) -> Figure:
+    """Show each subject's response to all conditions, and the grand average, at channels that all of them have."""
+    first, length = next(iter(pairs.values())), min(pair.trial_length() for pair in pairs.values())
+    names = first.sensors.names
+    shared = [index for index, name in enumerate(names) if all(name in pair.sensors.names for pair in pairs.values())]
+    channels = [channel for channel in _shown_channels(first, None) if channel in shared] or shared[:1]
+    figure, axes = subplots(len(pairs) + 1, len(channels), 2 * len(pairs) + 2.3, width=min(11, 6 * len(channels)))
+    for column, channel in zip(axes.T, channels, strict=True):
+        trials = [_trials(pair, pair.sensors.names.index(names[channel]), None, length) for pair in pairs.values()]
+        for axis, own in zip(column, trials, strict=False):
+            _draw_means(axis, first, channel, own, "trials")
+        means = {side: np.array([own[side].mean(axis=0) for own in trials]) for side in COLOURS}
+        _draw_means(column[-1], first, channel, means, "subjects")
+    for axis, title in zip(axes[:, 0], [*(f"Subject {plain(name)}" for name in pairs), "Grand average"], strict=True):
+        axis.set_title(title, fontsize=10, loc="left")
+    figure.legend(*axes[-1, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+    return figure
+
+
+def _shown_channels(pair: Pair, conditions: list[str] | None) -> list[int]:
+    named = [index for index in match_names(_PAPER_CHANNELS, pair.sensors.names) if index is not None]
+    return list(dict.fromkeys([best_channel(pair, conditions), *named]))
+
+
+def _trials(pair: Pair, channel: int, conditions: list[str] | None, length: int) -> dict[str, np.ndarray]:
+    """Return each side's `(trials, time)` at one channel, in the unit that is shown."""
+    factor = pair.scale[channel] * UNITS[pair.sensors.types[channel]][2]
+    sides = pair.sides.items()
+    return {
+        name: side.with_trials(0, length, conditions).trials([channel], length)[:, 0] * factor for name, side in sides
+    }
+
+
+def _draw_means(axis: Any, pair: Pair, channel: int, sides: dict[str, np.ndarray], noun: str) -> None:
+    for name, rows in sides.items():
+        times = np.arange(rows.shape[1]) / pair.sfreq
+        mean, reach = rows.mean(axis=0), stats.sem(rows) * stats.t.ppf(0.975, len(rows) - 1)
+        axis.fill_between(times, mean - reach, mean + reach, color=COLOURS[name], alpha=0.18, linewidth=0)
+        axis.plot(times, mean, color=COLOURS[name], linewidth=1.3, label=f"{name}, {len(rows)} {noun}")
+    label = f"{plain(pair.sensors.names[channel])} ({UNITS[pair.sensors.types[channel]][1]})"
+    axis.set(xlabel="Time from onset (s)", ylabel=label, xmargin=0)
