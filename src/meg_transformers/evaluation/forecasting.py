@@ -1,7 +1,7 @@
 """Evaluate a forecaster: its next-sample forecasts, then its rollouts."""
 
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import count, islice
 from pathlib import Path
@@ -17,15 +17,15 @@ from meg_transformers.evaluation.checks.prompts import add_prompt_specificity
 from meg_transformers.evaluation.checks.subjects import add_subjects
 from meg_transformers.evaluation.compare import LEGEND, add_comparison, training_pieces
 from meg_transformers.evaluation.held_out import HeldOut, find_held_out, trained_parts
+from meg_transformers.evaluation.prepared import decode_prepared
 from meg_transformers.evaluation.rollouts import Rollouts
 from meg_transformers.models.forecasting.feature_extraction import DEFAULT_SUBJECT
 from meg_transformers.models.hardware import default_device
 from meg_transformers.models.loading import load_model
 from meg_transformers.recordings.cache import preprocess_all
-from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.limits import duration_to_samples
-from meg_transformers.recordings.signal import Signal, write_block
-from meg_transformers.recordings.spans import as_spans, blocks, total_length
+from meg_transformers.recordings.signal import Signal
+from meg_transformers.recordings.spans import total_length
 from meg_transformers.reports.report import Report
 
 
@@ -90,10 +90,12 @@ def evaluate(
             learned += trained_parts(Path(model), given)
 
         chosen = _one_per_subject(parts, extractor)
-        rollouts = {name: Rollouts(network, extractor, real, seed, sampling) for name, real in chosen.items()}
-        pairs = {
-            name: align(each.real, each.long(steps), seed=seed) for name, each in islice(rollouts.items(), subjects)
+        # One seed for all would give the subjects the same noise, which their grand average would then keep.
+        rollouts = {
+            name: Rollouts(network, extractor, real, seed + index, sampling)
+            for index, (name, real) in enumerate(islice(chosen.items(), subjects))
         }
+        pairs = {name: align(each.real, each.long(steps), seed=seed) for name, each in rollouts.items()}
         main = next(iter(pairs))
         if len(parts) > 1:
             report.notes.append(
@@ -103,6 +105,8 @@ def evaluate(
             report.notes.append(f"{len(pairs)} of {len(chosen)} subjects get rollouts; see the setting `subjects`.")
         if unseen := [name for name in pairs if name not in extractor.subject_names]:
             report.notes.append(f"The model has not learnt subject {listing(unseen)}; its average subject stands in.")
+        if not network.conditional:
+            report.notes.append("This model takes no stimuli, so its rollouts have no events.")
         if not learned:
             report.notes.append("The training data was not given, so copies of it cannot be found; see --training.")
 
@@ -142,33 +146,4 @@ def _load(extractor: Any, data: Any, options: dict[str, Any], scratch: Path, rep
         )
     report.notes.append("The prepared data holds the model's inputs, so its recordings lack what tokenising loses.")
     scratch.mkdir()
-    return list(_decode(prepared, scratch))
-
-
-def _decode(prepared: PreparedData, scratch: Path) -> Iterator[Signal]:
-    extractor = prepared.extractor
-    sensors = extractor.fitted_sensors
-    for index, entry in enumerate(prepared.recordings):
-        path, length = scratch / f"{index}.f32", entry["length"]
-        with path.open("wb") as file:
-            file.truncate(4 * len(sensors) * length)
-        subject, timeline = extractor.training_subject_id(entry["subject"]), np.zeros(length, int)
-        for split, spans in entry["spans"].items():
-            for start, stop in blocks(as_spans(spans), 10_000):
-                arrays = prepared.read(split, index, start, stop)
-                write_block(path, length, start, extractor.unscale(extractor.detokenize(arrays["input_ids"]), subject))
-                timeline[start:stop] = arrays["condition_ids"]
-        yield Signal(
-            name="the prepared data",
-            subject=entry["subject"],
-            sensors=sensors,
-            good=~np.isin(np.arange(len(sensors)), entry["bad_channels"]),
-            sfreq=extractor.sampling_rate,
-            band=extractor.band,
-            length=length,
-            spans=as_spans(sorted(span for spans in entry["spans"].values() for span in spans)),
-            events=Events.from_timeline(timeline, extractor.condition_names, extractor.sampling_rate),
-            digest=entry["digest"],
-            storage=path,
-            synthetic=prepared.manifest["summary"]["synthetic"],
-        )
+    return list(decode_prepared(prepared, scratch))

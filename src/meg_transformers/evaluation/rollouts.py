@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from meg_transformers.evaluation.prepared import model_inputs
 from meg_transformers.progress import track
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.signal import Signal
@@ -53,7 +54,7 @@ class Rollouts:
     def follow(self, prompts: list[tuple[int, int]], schedule: np.ndarray) -> np.ndarray:
         """Continue equally long spans under one schedule, as `(prompts, channels, time)` in SI units."""
         extractor = self.extractor
-        ids = np.stack([extractor.model_input(extractor.scale(self.real.read(*p), self.subject)) for p in prompts])
+        ids = np.stack([model_inputs(extractor, self.real, self.subject, *prompt) for prompt in prompts])
         rollout = self.model.rollout(
             ids if ids.dtype.kind == "f" else ids.astype(np.int64),
             condition_ids=np.stack([np.r_[self.timeline[slice(*prompt)], schedule] for prompt in prompts]),

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from meg_transformers.evaluation.checks.scoring import Check, leave_out
+from meg_transformers.evaluation.prepared import model_inputs
 from meg_transformers.evaluation.rollouts import subject_of, timeline_of
 from meg_transformers.metrics.scaling import spread_evenly
 from meg_transformers.metrics.scores import Score, against_baseline, jackknife
@@ -52,7 +53,7 @@ def add_forecasts(
     for index in track(spread_evenly(len(pieces), math.ceil(limit / length)), "Scoring forecasts"):
         signal, start, stop = pieces[index]
         subject = subject_of(extractor, signal)
-        ids = extractor.model_input(extractor.scale(signal.read(start, stop), subject))
+        ids = model_inputs(extractor, signal, subject, start, stop)
         stretch = Stretch(ids, timeline(signal)[start:stop], subject, extractor.token_mask(signal.good))
         results.append(score_forecasts(model, [stretch], counts))
     report.details["scored_tokens"] = int(sum(result["model"]["tokens"] for result in results))
@@ -91,9 +92,9 @@ def _score(check: Check, results: list[dict[str, dict[str, float]]]) -> Score:
 
 def _counts(model: Any, extractor: Any, signals: Sequence[Signal]) -> np.ndarray:
     tokens = (
-        (extractor.tokenize(extractor.scale(signal.read(*block), subject)), extractor.token_mask(signal.good))
+        (extractor.tokenize(ids) if ids.dtype.kind == "f" else ids, extractor.token_mask(signal.good))
         for signal in signals
-        for subject in [subject_of(extractor, signal)]
         for block in blocks(signal.spans, 10_000)
+        for ids in [model_inputs(extractor, signal, subject_of(extractor, signal), *block)]
     )
     return token_counts(tokens, model.config.num_channels, model.config.vocab_size)
