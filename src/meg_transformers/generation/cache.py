@@ -17,12 +17,14 @@ class KeyValueCache:
         key_value_heads: The number of key/value heads.
         head_size: The width of a head.
         capacity: The number of positions.
-        like: Gives the dtype and the device.
+        like: Gives the device, and on an accelerator the dtype.
     """
 
     def __init__(self, layers: int, rows: int, key_value_heads: int, head_size: int, capacity: int, like: Tensor):
         # Time comes last, so that a query meets long contiguous rows rather than many short ones.
-        self.store = like.new_zeros(layers, 2, rows, key_value_heads, head_size, capacity)
+        # A CPU's bfloat16 kernels are slower than float32 on matrices this thin.
+        dtype = torch.promote_types(like.dtype, torch.float32) if like.is_cpu else like.dtype
+        self.store = like.new_zeros(layers, 2, rows, key_value_heads, head_size, capacity, dtype=dtype)
         self.capacity = capacity
 
     def fill(self, layer: int, rows: slice, key: Tensor, value: Tensor, start: int = 0) -> None:
@@ -42,5 +44,8 @@ class KeyValueCache:
         values[..., position % self.capacity] = value[:, :, 0]
         used = min(position + 1, self.capacity)
         keys, values = keys.flatten(0, 1)[..., :used], values.flatten(0, 1)[..., :used]
-        grouped = query.reshape(len(keys), -1, query.shape[-1]) / math.sqrt(query.shape[-1])
-        return torch.bmm(torch.bmm(grouped, keys).softmax(-1), values.mT).view(query.shape)
+        grouped = query.reshape(len(keys), -1, query.shape[-1]).to(keys.dtype) / math.sqrt(query.shape[-1])
+        weights = torch.bmm(grouped, keys).softmax(-1)
+        # For a lone query, a matrix times a vector is twice as quick as the other way round.
+        result = torch.bmm(values, weights.mT) if grouped.shape[1] == 1 else torch.bmm(weights, values.mT)
+        return result.view(query.shape).to(query.dtype)

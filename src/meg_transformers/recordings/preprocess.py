@@ -1,7 +1,6 @@
 """Filter and resample a recording block by block, so that memory does not grow with its length."""
 
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
@@ -20,6 +19,7 @@ from meg_transformers.recordings.reader import Recording
 from meg_transformers.recordings.sensors import Sensors, with_standard_positions
 from meg_transformers.recordings.signal import Signal, write_block
 from meg_transformers.recordings.spans import as_spans, blocks, subtract
+from meg_transformers.recordings.write import is_synthetic
 
 ALL_SUBJECTS = "*"
 _CHANNEL_TYPES = {
@@ -143,7 +143,7 @@ def preprocess(recording: Recording, settings: Preprocessing, path: Path | None 
         digest=digest,
         storage=storage,
         epoched=recording.epoched,
-        synthetic=bool(re.search("synthetic|simulated", raw.info["description"] or "", re.IGNORECASE)),
+        synthetic=is_synthetic(raw.info),
     )
 
 

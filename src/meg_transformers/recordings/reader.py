@@ -150,7 +150,9 @@ class Source:
 
     def _unroll(self, epochs: mne.BaseEpochs) -> tuple[mne.io.BaseRaw, np.ndarray, Events]:
         """Lay epochs end to end. Each is a span of its own, with its event at its time zero."""
-        if self.events is not None and not (isinstance(self.events, str) and self.events in _OWN_EVENTS):
+        if not isinstance(self.events, Events | None) and not (
+            isinstance(self.events, str) and self.events in _OWN_EVENTS
+        ):
             raise InputError(f"{self.name} holds epochs, which carry their own events. Leave out the events option.")
         epochs = epochs if epochs.preload else epochs.copy().load_data()  # loading drops bad epochs in place
         if not len(epochs):
@@ -158,8 +160,8 @@ class Source:
         raw = mne.io.RawArray(np.concatenate(epochs.get_data(copy=False), axis=1), epochs.info, verbose="error")
         starts = np.arange(len(epochs)) * len(epochs.times)
         spans = as_spans(np.column_stack([starts, starts + len(epochs.times)]))
-        if self.events == "none":
-            return raw, spans, Events()
+        if isinstance(self.events, Events) or self.events == "none":
+            return raw, spans, self.events if isinstance(self.events, Events) else Events()
         if not epochs.tmin <= 0 <= epochs.tmax:
             warn(f"The epochs of {self.name} do not contain time zero, so each event is put at its epoch's start.")
         names = {code: name for name, code in epochs.event_id.items()}

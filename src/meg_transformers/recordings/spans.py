@@ -33,3 +33,8 @@ def blocks(spans: np.ndarray, length: int) -> Iterator[tuple[int, int]]:
     for start, stop in spans.tolist():
         for first in range(start, stop, length):
             yield first, min(first + length, stop)
+
+
+def intersect(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Give the parts of `first` that lie within `second`."""
+    return subtract(first, subtract(first, second))

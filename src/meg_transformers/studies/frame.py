@@ -20,6 +20,7 @@ from meg_transformers.errors import InputError, listing, unknown_name, warn
 from meg_transformers.hub.resources import resolve_model
 from meg_transformers.outputs import StrPath, check_output, staged, work_folder, write_json, write_table
 from meg_transformers.recordings.reader import find_recordings
+from meg_transformers.recordings.write import is_synthetic
 from meg_transformers.reports.style import tidy
 from meg_transformers.simulation import write_simulation
 from meg_transformers.studies.names import study_names
@@ -126,7 +127,9 @@ def run_study(
         raise unknown_name("study", name, study_names())
     output = check_output(output, overwrite, marker=_SUMMARY, inputs=[*data, model])
     recordings = [item for item in data if not is_prepared(item)]
-    stamps = [source.stamp() for source in find_recordings(recordings, **options)] if recordings else []
+    sources = find_recordings(recordings, **options) if recordings else []
+    stamps = [source.stamp() for source in sources]
+    simulated = len(recordings) == len(data) and all(is_synthetic(source.read().raw.info) for source in sources)
     files = [file for item in data if is_prepared(item) for file in Path(item).glob("*.json")]
     files += [] if model is None else resolve_model(model).glob("*.safetensors")
     stamps += [str(file.stat().st_mtime_ns) for file in sorted(files)]
@@ -139,16 +142,15 @@ def run_study(
         warn(f"The study made no use of {listing(sorted(unused))}. Its own settings are {listing(sorted(study.own))}.")
     if not outcome.rows:
         raise InputError(f"The {name} study found nothing to measure in this data.")
-    source = "your data" if data else "simulated data"
     figure = Figure(figsize=(9, 4), layout="constrained")
     outcome.draw(figure)
     for axis in figure.axes:
         tidy(axis)
-    figure.suptitle(f"{name} ({source})", fontsize=11)
+    figure.suptitle(f"{name} (simulated data)" if simulated else name, fontsize=11)
     with staged(output) as folder:
         write_table(folder / "table.tsv", _plain(outcome.rows))
         figure.savefig(folder / "figure.png", dpi=120)
-        summary = {"study": name, "simulated": not data, "seed": seed, "caption": outcome.caption}
+        summary = {"study": name, "simulated": simulated, "seed": seed, "caption": outcome.caption}
         write_json(folder / _SUMMARY, {"format_version": STUDY_FORMAT, **summary, "rows": _plain(outcome.rows)})
     return outcome
 

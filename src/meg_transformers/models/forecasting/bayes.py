@@ -74,41 +74,67 @@ def decode_stimuli(
         prior: A weight for each of the model's conditions, without no stimulus. By default all are equal.
         **options: How to read the recording: the arguments of `Source`.
     """
-    extractor, names = feature_extractor, feature_extractor.condition_names
-    if not model.conditional or len(names) < 3:
+    signal = feature_extractor.load(data, **options)
+    feature_extractor.subject_id(signal.subject, given="subject" in options)
+    fits = decodable_trials(model, feature_extractor, signal, tmin, tmax)
+    needed = (
+        f"{model.config.context_length / signal.sfreq - tmin:g} s of good data before its onset and {tmax:g} s after"
+    )
+    if not fits.any():
+        raise InputError(f"No event in {signal.name} has {needed}. Use a longer recording with events.")
+    if not fits.all():
+        warn(f"{(~fits).sum()} of {len(fits)} trials are left out: each needs {needed}.")
+    return decode_signal(model, feature_extractor, signal, np.flatnonzero(fits), tmin, tmax, prior)
+
+
+def decodable_trials(
+    model: Forecaster, extractor: Any, signal: Signal, tmin: float = -0.1, tmax: float = 0.9
+) -> np.ndarray:
+    """Say which events have their window, and the model's context before it, within one span."""
+    if not model.conditional or len(extractor.condition_names) < 3:
         raise InputError(
             f"This {type(model).__name__} takes no conditions, or knows fewer than two, so it cannot decode them. "
             "Train a conditional model such as gpt2meg on data with events."
         )
-    weights = np.ones(len(names) - 1) if prior is None else np.asarray(prior, float)
-    if weights.shape != (len(names) - 1,) or not (weights > 0).all():
-        raise InputError(f"prior needs {len(names) - 1} weights above 0, one for each condition.")
-    signal = data if isinstance(data, Signal) else extractor.load(data, **options)
     first, last = round(tmin * signal.sfreq), round(tmax * signal.sfreq)
     if first > 0 or last <= 0:
         raise InputError(f"The window must contain the onset: tmin <= 0 < tmax, got {tmin} and {tmax}.")
+    onsets = signal.events.to_samples(signal.sfreq, 0)[0][:, None]
+    return (
+        (onsets + first - model.config.context_length >= signal.spans[:, 0]) & (onsets + last <= signal.spans[:, 1])
+    ).any(axis=1)
+
+
+def decode_signal(
+    model: Forecaster,
+    extractor: Any,
+    signal: Signal,
+    trials: np.ndarray,
+    tmin: float = -0.1,
+    tmax: float = 0.9,
+    prior: Sequence[float] | None = None,
+) -> StimulusDecoding:
+    """Decode the events at the indices `trials`, which must be decodable."""
+    names = extractor.condition_names
+    weights = np.ones(len(names) - 1) if prior is None else np.asarray(prior, float)
+    if weights.shape != (len(names) - 1,) or not (weights > 0).all():
+        raise InputError(f"prior needs {len(names) - 1} weights above 0, one for each condition.")
+    first, last = round(tmin * signal.sfreq), round(tmax * signal.sfreq)
     lead = model.config.context_length - first
     starts, stops, _ = signal.events.to_samples(signal.sfreq, extractor.stimulus_duration)
-    fits = ((starts[:, None] - lead >= signal.spans[:, 0]) & (starts[:, None] + last <= signal.spans[:, 1])).any(axis=1)
-    needed = f"{lead / signal.sfreq:g} s of good data before its onset and {tmax:g} s after"
-    if not fits.any():
-        raise InputError(f"No event in {signal.name} has {needed}. Use a longer recording with events.")
-    if not fits.all() and not isinstance(data, Signal):
-        warn(f"{(~fits).sum()} of {len(fits)} trials are left out: each needs {needed}.")
-
-    subject = extractor.subject_id(signal.subject, given="subject" in options)
+    subject = 0 if len(extractor.subject_names) == 1 else extractor.training_subject_id(signal.subject)
     known = signal.events.take(np.isin(signal.events.labels, names))
     timeline = known.timeline(names, signal.length, signal.sfreq, extractor.stimulus_duration)
     evidence = []
-    for onset, stop in track(list(zip(starts[fits], stops[fits], strict=True)), "Decoding"):
+    for onset, stop in track(list(zip(starts[trials], stops[trials], strict=True)), "Decoding"):
         ids = extractor.model_input(extractor.scale(signal.read(onset - lead, onset + last), subject))
         labellings = np.tile(np.pad(timeline[onset - lead : onset], (0, last)), (len(names) - 1, 1))
         labellings[:, lead : lead + stop - onset] = np.arange(1, len(names))[:, None]
         stretch = Stretch(ids, labellings[0], subject, extractor.token_mask(signal.good))
         evidence.append(log_likelihoods(model, stretch, labellings).T)
     cumulative = softmax(np.cumsum(evidence, axis=1) + np.log(weights), axis=-1)
-    trials = signal.events.take(fits)
-    return StimulusDecoding(names[1:], trials.onsets, trials.labels, np.arange(first, last) / signal.sfreq, cumulative)
+    events = signal.events.take(trials)
+    return StimulusDecoding(names[1:], events.onsets, events.labels, np.arange(first, last) / signal.sfreq, cumulative)
 
 
 def log_likelihoods(model: Forecaster, stretch: Stretch, labellings: np.ndarray) -> np.ndarray:

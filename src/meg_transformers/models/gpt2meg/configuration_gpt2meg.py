@@ -25,6 +25,9 @@ class GPT2MEGConfig(TransformerConfig):
         use_condition_embedding: Likewise.
         smooth_token_init: Start token embeddings and the head as smooth functions of amplitude instead of noise,
             which a short run has no time to discover.
+        response_length: If above 0, also embed each channel's response for this many samples after every onset and
+            offset. The paper has no such term; with it, minutes of training find the evoked responses.
+        response_rank: How many pairs of a time course and a topography make up those responses.
     """
 
     model_type = "gpt2meg"
@@ -38,6 +41,8 @@ class GPT2MEGConfig(TransformerConfig):
     use_channel_embedding: bool = True
     use_condition_embedding: bool = True
     smooth_token_init: bool = False
+    response_length: int = 0
+    response_rank: int = 16
 
     def validate_architecture(self) -> None:
         """Refuse settings that contradict each other."""
@@ -46,6 +51,9 @@ class GPT2MEGConfig(TransformerConfig):
             raise InputError(
                 f"position_embedding_type must be 'absolute' or 'rotary', got {self.position_embedding_type!r}."
             )
+        self.require_positive("response_rank")
+        if not 0 <= self.response_length <= context:
+            raise InputError(f"With a context of {context}, response_length must be 0 to {context}.")
         if context < 2:
             raise InputError(f"max_position_embeddings must be at least 2, got {context}.")
         if self.rotary and self.head_size % 2:

@@ -25,7 +25,8 @@ class GPT2MEGState(TokenState):
         self.capacity = config.attention_window
         self.kept = self.capacity - (0 if config.rotary else options.shift(config.generate_shift, self.capacity))
         # Each layer of a sliding window reaches one window further back.
-        self.memory = config.num_hidden_layers * (self.capacity - 1) + 1 if config.rotary else self.capacity
+        reach = config.num_hidden_layers * (self.capacity - 1) + 1 + config.response_length
+        self.memory = reach if config.rotary else self.capacity
         large = config.num_channels * model.num_parameters(exclude_embeddings=True) > _WORTH_BFLOAT16
         reduced = options.precision == "bfloat16" or (
             options.precision == "auto" and large and fast_bfloat16(model.device)
@@ -49,7 +50,7 @@ class GPT2MEGState(TokenState):
         first = self.ids is None
         if first or not rotary or self.cache is None:
             self.ids = last_steps(self.ids, samples, self.memory)
-            self.conditions = last_steps(self.conditions, conditions, self.memory)
+        self.conditions = last_steps(self.conditions, conditions, self.memory)
         self.length = min(samples.shape[-1], self.memory) if first else self.length + 1
         # As in the paper, a cycle draws `generate_shift` samples. A prompt that fits the table is used whole.
         restart = not rotary and self.length > self.capacity - (not first)
@@ -58,7 +59,7 @@ class GPT2MEGState(TokenState):
         if first or restart or self.cache is None:
             hidden = self._encode(min(self.length, self.memory))
         else:
-            embeddings = self.model.embed(samples, conditions, self.subjects, self.channels)
+            embeddings = self.model.embed(samples, self.conditions[:, -self.length :], self.subjects, self.channels)
             hidden = self.model.transformer.step(embeddings, self.cache, self.length - 1)
         self.next_logits = self.model.head(hidden[:, 0]).unflatten(0, samples.shape[:2])
 

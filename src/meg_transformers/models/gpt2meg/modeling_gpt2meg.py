@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from transformers import initialization as init
 
 from meg_transformers.generation.state import RolloutOptions, RolloutState
-from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, SubjectEmbedding
+from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, ResponseEmbedding, SubjectEmbedding
 from meg_transformers.models.forecasting.modeling import Forecaster
 from meg_transformers.models.forecasting.mulaw import smooth_token_table
 from meg_transformers.models.forecasting.transformer import Transformer
@@ -33,6 +33,10 @@ class GPT2MEGModel(Forecaster):
         self.channel_embedding = nn.Embedding(config.num_channels, width) if config.use_channel_embedding else None
         self.condition_embedding = ConditionEmbedding(config.num_conditions, width) if self.conditional else None
         self.subject_embedding = SubjectEmbedding(config.num_subjects, width) if config.num_subjects > 1 else None
+        self.response_embedding = None
+        if config.response_length and self.conditional and config.use_channel_embedding:
+            sizes = config.num_conditions, config.num_channels, config.response_length, config.response_rank
+            self.response_embedding = ResponseEmbedding(*sizes, width)
         if config.rotary:
             self.transformer = Transformer(config, None, config.attention_window, config.rope_theta)
         else:
@@ -44,6 +48,9 @@ class GPT2MEGModel(Forecaster):
         super()._init_weights(module)
         if module is self:
             self.transformer.scale_residual_branches()
+            if self.response_embedding is not None:
+                init.normal_(self.response_embedding.topographies.weight, std=0.1)
+                init.normal_(self.response_embedding.output.weight, std=0.1)
             if self.config.smooth_token_init:
                 for table in (self.token_embedding, self.head):
                     init.copy_(
@@ -60,12 +67,14 @@ class GPT2MEGModel(Forecaster):
         return math.inf if self.config.rotary else self.config.max_position_embeddings
 
     def embed(self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor) -> Tensor:
-        """Sum the embeddings, giving `(batch * channels, time, width)`."""
+        """Sum the embeddings, giving `(batch * channels, time, width)`. `conditions` may begin before `ids`."""
         hidden = self.token_embedding(ids)
         if self.channel_embedding is not None:
             hidden = hidden + self.channel_embedding(channels)[:, :, None]
         if self.condition_embedding is not None:
-            hidden = hidden + self.condition_embedding(conditions)[:, None]
+            hidden = hidden + self.condition_embedding(conditions[:, -ids.shape[-1] :])[:, None]
+        if self.response_embedding is not None:
+            hidden = hidden + self.response_embedding(conditions, channels, ids.shape[-1])
         if self.subject_embedding is not None:
             hidden = hidden + self.subject_embedding(subjects)[:, None, None]
         return hidden.flatten(0, 1)

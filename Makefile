@@ -1,0 +1,26 @@
+PYTHON ?= python3
+BIN := .venv/bin
+OUTPUT ?= demo
+
+.PHONY: install demo test
+
+install: .venv/installed
+
+# torch goes first and alone, so that no other package's looser bound chooses a different build.
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt torch
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	touch $@
+
+# make demo [DATA=my_raw.fif] [OUTPUT=folder] [ARGS=--overwrite]
+demo: install
+	$(BIN)/meg-transformers demo $(if $(DATA),"$(DATA)") --output "$(OUTPUT)" $(ARGS)
+
+test: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+

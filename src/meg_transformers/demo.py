@@ -1,0 +1,79 @@
+"""The whole path in one call: data, a tiny model, generated MEG, a figure and a report."""
+
+import logging
+import shutil
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from meg_transformers.evaluation.alignment import align
+from meg_transformers.evaluation.compare import LEGEND, add_comparison, training_pieces
+from meg_transformers.evaluation.held_out import trained_parts
+from meg_transformers.evaluation.overview import save_overview
+from meg_transformers.outputs import StrPath, check_output, staged
+from meg_transformers.pipelines.generation import MEGGenerationPipeline
+from meg_transformers.recordings.reader import Source, find_recordings
+from meg_transformers.recordings.spans import subtract
+from meg_transformers.recordings.write import save_fif
+from meg_transformers.reports.report import Report
+from meg_transformers.simulation import simulate
+from meg_transformers.training.train import CHECKPOINTS, train
+
+logger = logging.getLogger(__name__)
+
+FIGURE = "overview.png"
+_REFERENCE_SECONDS = 180
+
+
+def run_demo(
+    output: StrPath,
+    data: Any = None,
+    *,
+    duration: float = 60.0,
+    simulated_seconds: float = 400.0,
+    max_steps: int | None = None,
+    seed: int = 0,
+    overwrite: bool = False,
+    **options: Any,
+) -> Report:
+    """Train `gpt2meg-tiny` on `data` or on simulated data, generate `duration` seconds, and compare the two."""
+    output = check_output(output, overwrite, marker=FIGURE, inputs=[data])
+    sources = None if data is None else find_recordings(data, **options)
+    with staged(output) as folder:
+        folder.mkdir()
+        if sources is None:
+            logger.info("Simulating a subject.")
+            save_fif(simulate(duration=simulated_seconds, seed=seed, preload=False).raw, folder / "simulated_raw.fif")
+            sources = [Source(folder / "simulated_raw.fif")]
+        trained = train("gpt2meg-tiny", sources, folder / "model", max_steps=max_steps, seed=seed)
+        shutil.rmtree(folder / f"model{CHECKPOINTS}")
+        logger.info(trained.scores[0])
+
+        extractor = trained.feature_extractor
+        whole = extractor.load(sources[0])
+        real = replace(
+            whole, spans=subtract(whole.spans, [(whole.spans[0, 0] + _REFERENCE_SECONDS * whole.sfreq, whole.length)])
+        )
+        generator = MEGGenerationPipeline(trained.model, feature_extractor=extractor)
+        generated = generator(
+            duration=duration, events=real.events.between(0, duration), subject=real.subject, seed=seed
+        )
+        save_fif(generated, folder / "generated_raw.fif")
+
+        logger.info("Comparing generated with real data.")
+        kind = "simulated" if real.synthetic else "your"
+        shown = real.to_raw().crop(tmax=(real.spans[-1, 1] - 1) / real.sfreq)
+        save_overview(shown, generated, folder / FIGURE, title=f"gpt2meg-tiny, trained on {kind} data")
+        report = Report(f"gpt2meg-tiny on {kind} data", legend=LEGEND)
+        report.notes.append(
+            f"The “real” side is the start of the {'simulated ' * real.synthetic}recording that the model learnt from, "
+            f"as in the papers. `meg-transformers evaluate` uses held-out data alone. {trained.scores[0]}."
+        )
+        pair = align(real, extractor.load(generated), seed=seed)
+        learnt = trained_parts(Path(folder, "model"), [whole])
+        add_comparison(report, pair, (piece for signal in learnt for piece in training_pieces(signal, pair)))
+        report.write(folder / "report", False)
+        for file in (folder / "report").iterdir():
+            file.rename(folder / file.name)
+        (folder / "report").rmdir()
+    return report

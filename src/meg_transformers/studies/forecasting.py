@@ -1,0 +1,194 @@
+"""What the forecaster studies share: their data, a trained model beside it, and scores of its rollouts."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from meg_transformers.data.store import is_prepared
+from meg_transformers.errors import InputError
+from meg_transformers.evaluation.alignment import align
+from meg_transformers.evaluation.checks import evoked, signal
+from meg_transformers.evaluation.held_out import HeldOut, find_held_out
+from meg_transformers.evaluation.rollouts import subject_of, timeline_of
+from meg_transformers.hub.resources import resolve_model
+from meg_transformers.metrics.spectra import power_spectra
+from meg_transformers.models.forecasting.scoring import Stretch, score_forecasts, token_counts
+from meg_transformers.pipelines.generation import MEGGenerationPipeline
+from meg_transformers.recordings.cache import preprocess_all
+from meg_transformers.recordings.events import Events
+from meg_transformers.recordings.reader import Source, find_recordings
+from meg_transformers.recordings.signal import Signal
+from meg_transformers.recordings.spans import as_spans, blocks, subtract, total_length
+from meg_transformers.reports.report import Report
+from meg_transformers.reports.style import REAL, plain
+from meg_transformers.studies.frame import Study
+
+_REFERENCE_SECONDS = 300
+_ROLLOUT_SCORES = ("spectrum", "covariance_pattern", "evoked_mean", "evoked_conditions")
+
+
+def study_sources(study: Study, **simulation: Any) -> list[Source]:
+    """Give the user's recordings, or else simulated ones: by default ten minutes of one subject."""
+    if any(map(is_prepared, study.data)):
+        raise InputError("This study changes how data is read, so it needs the recordings, not a prepared data set.")
+    if study.data:
+        return find_recordings(study.data, **study.options)
+    simulation["duration"] = study.setting("simulated_seconds", simulation.get("duration", 600.0))
+    return find_recordings(study.simulated(**simulation))
+
+
+def study_model(study: Study, sources: Sequence[Source]) -> "Candidate":
+    """Give the user's model, or else train the study's `preset`."""
+    preset = study.setting("preset", "gpt2meg-tiny")
+    return Candidate(
+        study, resolve_model(study.model) if study.model else study.train("model", preset, sources), sources
+    )
+
+
+def relabelled(sources: Sequence[Source], relabel: Callable[[list[str]], Sequence[str]]) -> list[Source]:
+    """Give the same recordings with other labels on the same trials."""
+    result = []
+    for source in sources:
+        recording = source.read()
+        events = recording.events
+        if not len(events):
+            raise InputError(f"This study needs events, and {source.name} has none. Pass --events.")
+        bad = subtract(as_spans([(0, recording.raw.n_times)]), recording.spans) / recording.raw.info["sfreq"]
+        onsets, durations = np.r_[events.onsets, bad[:, 0]], np.r_[events.durations, bad[:, 1] - bad[:, 0]]
+        labels = [*relabel(events.labels), *["BAD_segment"] * len(bad)]
+        result.append(replace(source, events=Events.create(onsets, durations, labels), label_column=None))
+    return result
+
+
+class Candidate:
+    """A trained forecaster under study, with the recordings that it is judged on. Both load when first needed."""
+
+    def __init__(self, study: Study, folder: Path, sources: Sequence[Source]) -> None:
+        self.study, self.folder, self.sources = study, folder, sources
+
+    @cached_property
+    def generator(self) -> MEGGenerationPipeline:
+        """The model's pipeline."""
+        return MEGGenerationPipeline.load(self.folder)
+
+    @property
+    def model(self) -> Any:
+        """The model."""
+        return self.generator.model
+
+    @property
+    def extractor(self) -> Any:
+        """Its feature extractor."""
+        return self.generator.feature_extractor
+
+    @cached_property
+    def signals(self) -> list[Signal]:
+        """The recordings, as the model sees them."""
+        found = preprocess_all(
+            self.extractor.find(self.sources), self.extractor.preprocessing, self.study.folder / "signals"
+        )
+        return [each.align(self.extractor.fitted_sensors) for each in found]
+
+    @cached_property
+    def parts(self) -> list[HeldOut]:
+        """Which of their spans the model has seen."""
+        return find_held_out(self.folder, self.signals)[0]
+
+    def generate(
+        self, like: Signal, seconds: float, events: Events, shown: Sequence[str] | None = None, **sampling: Any
+    ) -> Signal:
+        """Generate the subject of `like` under `events`. The model may be `shown` other labels for them."""
+        schedule = replace(events, labels=list(shown or events.labels)) if self.model.conditional else None
+        subject = self.extractor.subject_names[max(0, subject_of(self.extractor, like))]
+        raw = self.generator(duration=seconds, events=schedule, subject=subject, **{"seed": self.study.seed} | sampling)
+        values = raw.get_data().astype(np.float32)
+        whole = replace(like, rows=None, interpolation=None, good=np.ones(len(values), bool), epoched=False)
+        return replace(whole, storage=values, length=raw.n_times, spans=as_spans([(0, raw.n_times)]), events=events)
+
+    def judge_rollout(self, seconds: float, label: str | None = None, **sampling: Any) -> dict[str, Any]:
+        """Score a rollout against the first recording, under its stimuli or with every one shown as `label`."""
+        real = self.signals[0]
+        real = replace(
+            real, spans=subtract(real.spans, [(real.spans[0, 0] + _REFERENCE_SECONDS * real.sfreq, real.length)])
+        )
+        events = real.events.between(0, seconds)
+        pair = align(real, self.generate(real, seconds, events, [label] * len(events) if label else None, **sampling))
+        report = Report("")
+        for add in (signal.add_spectra, signal.add_connectivity, evoked.add_evoked):
+            add(report, pair)
+        spectra = {name: power_spectra(side.data, pair.sfreq, pair.band, 1.0) for name, side in pair.sides.items()}
+        return {
+            "scores": {name: report.metrics[name]["value"] for name in _ROLLOUT_SCORES},
+            "ceilings": {name: report.metrics[name].get("ceiling") for name in _ROLLOUT_SCORES},
+            "floors": {name: report.metrics[name].get("floor") for name in _ROLLOUT_SCORES},
+            "frequencies": spectra["real"][0],
+            "spectra": {name: power.mean(axis=0) for name, (_, power) in spectra.items()},
+        }
+
+    def judge_forecasts(self, spans: Sequence[np.ndarray], first: int) -> dict[str, dict[str, float]]:
+        """Score forecasts of each recording's `spans`, from sample `first` of each on."""
+
+        def stretch(each: Signal, start: int, stop: int) -> Stretch:
+            subject = subject_of(self.extractor, each)
+            ids = self.extractor.model_input(self.extractor.scale(each.read(start, stop), subject))
+            return Stretch(
+                ids,
+                timeline_of(self.model, self.extractor, each)[start:stop],
+                subject,
+                self.extractor.token_mask(each.good),
+            )
+
+        extractor, config = self.extractor, self.model.config
+        training = (
+            (
+                extractor.tokenize(extractor.scale(part.signal.read(*block), subject_of(extractor, part.signal))),
+                extractor.token_mask(part.signal.good),
+            )
+            for part in self.parts
+            for block in blocks(part.trained, 10_000)
+        )
+        held_out = (stretch(each, *span) for each, own in zip(self.signals, spans, strict=True) for span in own)
+        return score_forecasts(
+            self.model, held_out, token_counts(training, config.num_channels, config.vocab_size), first
+        )
+
+
+def first_samples(spans: Sequence[np.ndarray], limit: int) -> list[np.ndarray]:
+    """Shorten each recording's spans so that all together hold about `limit` samples."""
+    share = min(1.0, limit / max(1, sum(map(total_length, spans))))
+    return [as_spans((a, min(b, a + max(600, round(share * (b - a))))) for a, b in own) for own in spans]
+
+
+def reference_rows(column: str, result: dict[str, Any]) -> list[dict[str, Any]]:
+    """Give the rows that rollout scores stand between."""
+    return [{column: "ceiling: real halves", **result["ceilings"]}, {column: "floor: surrogate", **result["floors"]}]
+
+
+def draw_spectra(axis: Any, results: dict[str, dict[str, Any]]) -> None:
+    """Draw each rollout's mean spectrum over the real one."""
+    first = next(iter(results.values()))
+    real = np.array(first["spectra"]["real"])
+    axis.semilogy(first["frequencies"], real, color=REAL, linewidth=3.5, alpha=0.6, label="real")
+    for index, (name, result) in enumerate(results.items()):
+        if min(result["spectra"]["generated"]) > 1e-4 * real.min():  # a flat line has no spectrum to show
+            axis.semilogy(
+                result["frequencies"], result["spectra"]["generated"], f"C{index + 1}", linewidth=1.2, label=plain(name)
+            )
+    axis.set(xlabel="Frequency (Hz)", ylabel="Power (real variance / Hz), mean of channels")
+    axis.legend(frameon=False, fontsize=8)
+
+
+def draw_bars(axis: Any, values: dict[str, float | None], label: str) -> None:
+    """Draw one bar a variant, in the colours of `draw_spectra`."""
+    colours = [f"C{index + 1}" for index in range(len(values))]
+    bars = axis.barh([plain(name) for name in values], [value or 0 for value in values.values()], color=colours)
+    axis.bar_label(
+        bars, ["n/a" if value is None else f"{value:.2f}" for value in values.values()], padding=2, fontsize=8
+    )
+    axis.invert_yaxis()
+    axis.margins(x=0.2)
+    axis.set_xlabel(label)
