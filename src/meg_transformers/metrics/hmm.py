@@ -10,6 +10,7 @@ from meg_transformers.metrics.scaling import spread_evenly
 _RIDGE = 1e-6
 _MIN_PROBABILITY = 1e-12  # no move is impossible, so that other data can always be decoded
 _NEGLIGIBLE = 1e-8
+_CHUNK = 512  # samples that stay in the processor's cache
 _MAX_FIT_SAMPLES = 120_000
 
 
@@ -72,31 +73,37 @@ class GaussianHMM:
         features = data.shape[1]
         factors = np.linalg.cholesky(self.covariances)
         whiteners = [linalg.solve_triangular(factor, np.eye(features), lower=True).T for factor in factors]
-        stacked, centres = np.hstack(whiteners), np.einsum("kf,kfg->kg", self.means, whiteners)
-        stacked, centres = stacked.astype(data.dtype), centres.astype(data.dtype)
+        centres = np.einsum("kf,kfg->kg", self.means, whiteners).astype(data.dtype)
+        whiteners = [np.asfortranarray(whitener, data.dtype) for whitener in whiteners]
+        triangular_product = linalg.get_blas_funcs("trmm", dtype=data.dtype)  # half the work of a full product
         distances = np.empty((len(data), len(factors)))
-        for start in range(0, len(data), 256):  # small enough to stay in the processor's cache
-            white = (data[start : start + 256] @ stacked).reshape(-1, *centres.shape)
-            if centres.any():
-                white -= centres
-            distances[start : start + 256] = np.einsum("tkf,tkf->tk", white, white)
+        for start in range(0, len(data), _CHUNK):
+            chunk = np.asfortranarray(data[start : start + _CHUNK])
+            for state, (whitener, centre) in enumerate(zip(whiteners, centres, strict=True)):
+                white = triangular_product(1, whitener, chunk, side=1)
+                if centre.any():
+                    white -= centre
+                distances[start : start + _CHUNK, state] = np.einsum("tf,tf->t", white, white)
         return -distances / 2 - np.log(np.einsum("kff->kf", factors)).sum(axis=1) - features * np.log(2 * np.pi) / 2
 
     def _maximise(
         self, data: np.ndarray, posteriors: np.ndarray, moves: np.ndarray, learn_means: bool
     ) -> "GaussianHMM":
         means, covariances = self.means.copy(), self.covariances.copy()
-        for state, weights in enumerate(posteriors.T):
+        for state, weights in enumerate(posteriors.T.copy()):
             if weights.sum() < 1:
                 continue
             # Most samples are all but impossible under any one state.
             members = np.flatnonzero(weights > _NEGLIGIBLE)
-            shares, samples = weights[members] / weights.sum(), data[members].astype(np.float64)
-            if learn_means:
-                means[state] = shares @ samples
-                samples -= means[state]
-            samples *= np.sqrt(shares)[:, None]
-            covariances[state] = samples.T @ samples + _RIDGE * np.eye(data.shape[1])
+            roots = np.sqrt(weights / weights[members].sum())
+            first, second = np.zeros(data.shape[1]), _RIDGE * np.eye(data.shape[1])
+            for start in range(0, len(members), _CHUNK):
+                rows = members[start : start + _CHUNK]
+                weighted = data[rows] * roots[rows, None]
+                first += roots[rows] @ weighted
+                second += weighted.T @ weighted
+            means[state] = first * learn_means
+            covariances[state] = second - np.outer(means[state], means[state])
         initial = posteriors[:: self.sequence_length].mean(axis=0)
         return GaussianHMM(_probabilities(initial), _probabilities(moves), means, covariances, self.sequence_length)
 
