@@ -13,7 +13,6 @@ from transformers import AutoFeatureExtractor, pipeline
 from meg_transformers.hub.resources import read_json
 from meg_transformers.simulation import simulate
 
-EVOKED_STEPS = 3000
 TRIALS = 30
 
 
@@ -58,7 +57,7 @@ def evoked(folder):
     order = np.random.default_rng(0).permutation(np.repeat(names, TRIALS))
     events = [(0.5 + 1.15 * trial, 0.5, name) for trial, name in enumerate(order)]
     for label, data in (("true", simulation.raw), ("shuffled", with_shuffled_labels(simulation.raw))):
-        trained("gpt2meg-tiny", data, folder / f"evoked-{label}", max_steps=EVOKED_STEPS, settings={"patience": 12})
+        trained("gpt2meg-tiny", data, folder / f"evoked-{label}")
         generator = pipeline("meg-generation", model=str(folder / f"evoked-{label}"))
         values = generator(duration=events[-1][0] + 1, events=events, seed=0).get_data() / spread
         trials = np.stack([values[:, round(100 * onset) :][:, :100] for onset, _, _ in events])

@@ -42,3 +42,17 @@ def cli(capsys):
         return stop.value.code, printed.out + printed.err
 
     return run
+
+
+@pytest.fixture(scope="session")
+def small_model(tmp_path_factory):
+    """The folder of a gpt2meg-tiny that has learnt `small_raw`, and that recording's file."""
+    from small_data import QUICK, saved, small_raw
+
+    import meg_transformers
+
+    folder = tmp_path_factory.mktemp("small")
+    data = saved(small_raw(seconds=80), folder / "small_raw.fif")
+    settings = QUICK | {"eval_steps": 75, "channels_per_window": 4}
+    meg_transformers.train("gpt2meg-tiny", data, folder / "model", max_steps=150, settings=settings)
+    return folder / "model", data

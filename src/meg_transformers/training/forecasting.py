@@ -44,6 +44,8 @@ def train(run: Run) -> Trained:
         channels = None if model.mixes_channels else recipe.arguments.get("channels_per_window")
         if channels is not None and channels < 1:
             raise InputError(f"channels_per_window must be at least 1, or null for all, got {channels}.")
+        if not recipe.trained:
+            model.start_from_data(extractor, stretches(data, "train", config))
         examples = _Examples(data, channels)
         run.fit(
             model,

@@ -159,6 +159,9 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         """Give the five best tokens `(..., 5)` of logits `(..., vocabulary)`, the best first."""
         return logits.topk(min(5, logits.shape[-1])).indices
 
+    def start_from_data(self, extractor: Any, stretches: Iterable[Any]) -> None:
+        """Choose first weights in the light of the training stretches. Most models keep their random ones."""
+
     def fit_directly(self, extractor: Any, stretches: Iterable[Any]) -> bool:
         """Fit the model to training stretches in closed form, if it has one, and say whether it has."""
         return False

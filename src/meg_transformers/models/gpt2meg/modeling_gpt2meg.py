@@ -1,17 +1,20 @@
 """GPT2MEG."""
 
 import math
+from collections.abc import Iterable
+from typing import Any
 
 from torch import Tensor, nn
 from transformers import initialization as init
 
 from meg_transformers.generation.state import RolloutOptions, RolloutState
-from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, ResponseEmbedding, SubjectEmbedding
+from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, SubjectEmbedding
 from meg_transformers.models.forecasting.modeling import Forecaster
 from meg_transformers.models.forecasting.mulaw import smooth_token_table
 from meg_transformers.models.forecasting.transformer import Transformer
 from meg_transformers.models.gpt2meg.configuration_gpt2meg import GPT2MEGConfig
 from meg_transformers.models.gpt2meg.generation_gpt2meg import GPT2MEGState
+from meg_transformers.models.gpt2meg.responses import ResponseEmbedding
 
 
 class GPT2MEGModel(Forecaster):
@@ -50,12 +53,18 @@ class GPT2MEGModel(Forecaster):
             self.transformer.scale_residual_branches()
             if self.response_embedding is not None:
                 init.normal_(self.response_embedding.topographies.weight, std=0.1)
-                init.normal_(self.response_embedding.output.weight, std=0.1)
+                init.normal_(self.response_embedding.output.weight, std=0.04)
             if self.config.smooth_token_init:
                 for table in (self.token_embedding, self.head):
                     init.copy_(
                         table.weight, 2 * self.config.initializer_range * smooth_token_table(*table.weight.shape)
                     )
+
+    def start_from_data(self, extractor: Any, stretches: Iterable[Any]) -> None:
+        """Start the response embedding, if there is one, from the training data's averages."""
+        if self.response_embedding is not None:
+            pieces = ((extractor.detokenize(each.input_ids), each.condition_ids, each.good) for each in stretches)
+            self.response_embedding.start_from_averages(pieces)
 
     def get_input_embeddings(self) -> nn.Module:
         """Give the token embedding."""
