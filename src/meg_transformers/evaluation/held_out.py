@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from meg_transformers.errors import InputError
 from meg_transformers.hub.resources import SUMMARY, read_json
 from meg_transformers.recordings.signal import Signal
-from meg_transformers.recordings.spans import as_spans, subtract, total_length
+from meg_transformers.recordings.spans import as_spans, intersect, subtract, total_length
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +45,8 @@ def find_held_out(folder: Path, signals: Sequence[Signal]) -> tuple[list[HeldOut
         known += 1
         # Fine-tuning may have split a recording anew. What any run has used stays used.
         train, validation, test = ([s for run in runs for s in run[name]] for name in ("train", "validation", "test"))
-        unseen = subtract(_within(signal, validation + test), train)
-        parts.append(HeldOut(signal, _within(signal, train), unseen, subtract(unseen, validation)))
+        unseen = subtract(intersect(signal.spans, as_spans(validation + test)), train)
+        parts.append(HeldOut(signal, intersect(signal.spans, as_spans(train)), unseen, subtract(unseen, validation)))
 
     if not any(len(part.unseen) for part in parts):
         raise InputError(
@@ -74,9 +73,6 @@ def trained_parts(folder: Path, signals: Sequence[Signal]) -> list[Signal]:
     parts = []
     for signal in signals:
         runs = [entry["spans"]["train"] for entry in seen if entry["digest"] == signal.digest]
-        parts.append(replace(signal, spans=_within(signal, [s for run in runs for s in run])) if runs else signal)
+        trained = intersect(signal.spans, as_spans(span for run in runs for span in run))
+        parts.append(replace(signal, spans=trained) if runs else signal)
     return [part for part in parts if len(part.spans)]
-
-
-def _within(signal: Signal, spans: list[Any]) -> np.ndarray:
-    return subtract(signal.spans, subtract(as_spans([(0, signal.length)]), spans))
