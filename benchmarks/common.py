@@ -2,6 +2,8 @@
 
 import argparse
 import os
+import subprocess
+import sys
 import time
 import warnings
 from pathlib import Path
@@ -30,6 +32,16 @@ def run_parts(description, parts):
     for name in arguments.parts or parts:
         print(f"\n== {name} ({torch.get_num_threads()} threads)", flush=True)
         parts[name](arguments.output)
+
+
+def command(*arguments):
+    """Run the command line in a new process, and give its wall seconds, CPU seconds and peak memory in MB."""
+    start = time.perf_counter()
+    process = subprocess.Popen([sys.executable, "-m", "meg_transformers", *map(str, arguments), "--overwrite"])
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"{arguments[0]} failed")
+    return time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
 
 
 def trained(preset, data, folder, **options):

@@ -1,23 +1,17 @@
 """Does gpt2meg-tiny learn? `real` needs the MNE sample recording; `evoked` uses the simulator."""
 
 import shutil
-import subprocess
-import sys
 import time
 
 import mne
 import numpy as np
-from common import SAMPLE, run_parts, spectrum_error, trained, white_noise, with_shuffled_labels
+from common import SAMPLE, command, run_parts, spectrum_error, trained, white_noise, with_shuffled_labels
 from transformers import AutoFeatureExtractor, pipeline
 
 from meg_transformers.hub.resources import read_json
 from meg_transformers.simulation import simulate
 
 TRIALS = 30
-
-
-def command(*arguments):
-    subprocess.run([sys.executable, "-m", "meg_transformers", *map(str, arguments), "--overwrite"], check=True)
 
 
 def real(folder):
@@ -56,9 +50,9 @@ def evoked(folder):
 
     order = np.random.default_rng(0).permutation(np.repeat(names, TRIALS))
     events = [(0.5 + 1.15 * trial, 0.5, name) for trial, name in enumerate(order)]
-    for label, data in (("true", simulation.raw), ("shuffled", with_shuffled_labels(simulation.raw))):
-        trained("gpt2meg-tiny", data, folder / f"evoked-{label}")
-        generator = pipeline("meg-generation", model=str(folder / f"evoked-{label}"))
+    for label, data in (("simulated", simulation.raw), ("shuffled", with_shuffled_labels(simulation.raw))):
+        trained("gpt2meg-tiny", data, folder / f"{label}-gpt2meg-tiny")
+        generator = pipeline("meg-generation", model=str(folder / f"{label}-gpt2meg-tiny"))
         values = generator(duration=events[-1][0] + 1, events=events, seed=0).get_data() / spread
         trials = np.stack([values[:, round(100 * onset) :][:, :100] for onset, _, _ in events])
         means = [trials[order == name].mean(axis=0) for name in names]
@@ -66,7 +60,7 @@ def evoked(folder):
         r = np.array(
             [[np.corrcoef(t[b].ravel(), m[b].ravel())[0, 1] for m in means] for t, b in zip(truth, best, strict=True)]
         )
-        print(f"{label} labels; true (rows) against generated (columns): {names}\n{r.round(2)}")
+        print(f"{label}; true (rows) against generated (columns): {names}\n{r.round(2)}")
         print(f"  lowest own r {r.diagonal().min():.2f}")
         print(f"  {(r.argmax(axis=0) == range(len(names))).sum()} of {len(names)} are closest to their own truth")
 

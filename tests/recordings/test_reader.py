@@ -206,7 +206,13 @@ def test_a_bids_root_gives_subjects_runs_bads_and_events(bids_root):
 def test_bids_tables_saved_by_a_spreadsheet_give_the_same(bids_root):
     clean = find_recordings(bids_root)[0].read()
     for table in bids_root.glob("sub-*/*/meg/*.tsv"):
-        table.write_bytes(table.read_text("utf-8-sig").replace("\n", "\r\n").replace("\tbad", "\tBad").replace("\t", ";").encode("utf-16"))
+        table.write_bytes(
+            table.read_text("utf-8-sig")
+            .replace("\n", "\r\n")
+            .replace("\tbad", "\tBad")
+            .replace("\t", ";")
+            .encode("utf-16")
+        )
     for sidecar in bids_root.glob("sub-*/*/meg/*_meg.json"):
         sidecar.write_text(json.dumps(json.loads(sidecar.read_bytes()) | {"PowerLineFrequency": 50}))
     with pytest.warns(DataWarning, match="mne-bids cannot read"):

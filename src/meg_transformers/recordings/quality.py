@@ -8,9 +8,10 @@ import numpy as np
 from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.recordings.names import canonical_name
 from meg_transformers.recordings.reader import Recording
-from meg_transformers.recordings.spans import blocks, total_length
+from meg_transformers.recordings.spans import as_spans, blocks, total_length
 
 BLOCK_VALUES = 8_000_000  # 64 MB of float64 at a time
+# Model folders store digests to recognise their training data, so these two are part of the format.
 _SCAN_SAMPLES = 16_384
 _DIGEST_CHANNELS = 8
 _DETECTION_SECONDS = 60
@@ -37,11 +38,12 @@ def scan(recording: Recording, picks: np.ndarray) -> tuple[list[str], str]:
     ]
     digest = hashlib.sha256()
     low, high = np.full(len(picks), np.inf), np.full(len(picks), -np.inf)
-    for start, stop in blocks(recording.spans, _SCAN_SAMPLES):
+    for start, stop in blocks(as_spans([(0, recording.raw.n_times)]), _SCAN_SAMPLES):
         block = read_block(recording, picks, start, stop)
-        low, high = np.minimum(low, block.min(axis=1)), np.maximum(high, block.max(axis=1))
         # The signs of the steps survive a change of unit or of precision on saving, where the values would not.
         digest.update(np.packbits(block[hashed, 1:] > block[hashed, :-1]).tobytes())
+        for first, last in as_spans(recording.spans.clip(start, stop)) - start:
+            low, high = np.minimum(low, block[:, first:last].min(1)), np.maximum(high, block[:, first:last].max(1))
     unmarked = ~np.isin(names, recording.raw.info["bads"])
     broken = ~(np.isfinite(low) & np.isfinite(high))
     for found, problem in ((broken, "hold NaN or infinity"), (~broken & (low == high), "are flat")):

@@ -18,10 +18,10 @@ from meg_transformers.progress import track
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.run import Run, Score, Trained
 
-_PIECE_SAMPLES = 1000
+_PIECE_SAMPLES = 500
 # Samples from all over a split. Beyond these, the copula and the scores gain little, and large models take long.
-_COUPLING_SAMPLES = 4000
-_SCORED_SAMPLES = 6000
+_COUPLING_SAMPLES = 3000
+_SCORED_SAMPLES = 3000
 
 
 def window(recipe: Recipe) -> int:

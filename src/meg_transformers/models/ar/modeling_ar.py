@@ -14,7 +14,7 @@ from meg_transformers.generation.state import GaussianState, RolloutOptions, Rol
 from meg_transformers.models.ar.configuration_ar import ARConfig
 from meg_transformers.models.forecasting.modeling import Forecaster
 from meg_transformers.models.forecasting.mulaw import mulaw_decode
-from meg_transformers.models.forecasting.scoring import Stretch, neighbouring_tokens
+from meg_transformers.models.forecasting.scoring import Stretch, within_two
 
 _DIVERGED = 1e3  # in z units, where real data stays within tens
 
@@ -83,9 +83,10 @@ class ARModel(Forecaster):
         mass = torch.diff(below, prepend=torch.zeros_like(below[..., :1]), append=torch.ones_like(below[..., :1]))
         return mass.clamp(min=1e-12).log().float()
 
-    def best_tokens(self, logits: Tensor) -> Tensor:
-        """Give the bin of the prediction, which is the median, and its four neighbours."""
-        return neighbouring_tokens((logits.exp().cumsum(-1) < 0.5).sum(-1), logits.shape[-1])
+    def rank(self, logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """Give the bin of the prediction, which is the median, and whether each target is within two of it."""
+        best = (logits.exp().cumsum(-1) < 0.5).sum(-1)
+        return best, within_two(best, targets, logits.shape[-1])
 
     @torch.no_grad()
     def fit_directly(self, extractor: Any, stretches: Iterable[Stretch]) -> bool:

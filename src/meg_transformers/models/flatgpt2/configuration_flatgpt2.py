@@ -16,6 +16,8 @@ class FlatGPT2Config(TransformerConfig):
         max_time_steps: The context in samples. Each takes `num_channels + 1` positions.
         loss_window: How many samples at a window's end are scored. By default half the context.
         generate_shift: Steps between re-encodings in a rollout. By default half the context.
+        smooth_token_init: Start each token's embedding from the vector that it stands for instead of noise, so that a
+            short run need not discover which tokens are alike.
     """
 
     model_type = "flatgpt2"
@@ -27,6 +29,7 @@ class FlatGPT2Config(TransformerConfig):
     max_time_steps: int = 240
     loss_window: int | None = None
     generate_shift: int | None = None
+    smooth_token_init: bool = False
 
     def validate_architecture(self) -> None:
         """Refuse windows that leave no context."""

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -10,6 +11,8 @@ from meg_transformers.models.flatgpt2.configuration_flatgpt2 import FlatGPT2Conf
 from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, SubjectEmbedding
 from meg_transformers.models.forecasting.modeling import Forecaster
 from meg_transformers.models.forecasting.transformer import Transformer
+
+_TOKEN_SCALE = 0.05
 
 
 class FlatGPT2Model(Forecaster):
@@ -42,6 +45,21 @@ class FlatGPT2Model(Forecaster):
         super()._init_weights(module)
         if module is self:
             self.transformer.scale_residual_branches()
+
+    @torch.no_grad()
+    def start_from_data(self, extractor: Any, stretches: Any) -> None:
+        """Start the token embeddings as random projections of their vectors, if the config asks for it."""
+        if not self.config.smooth_token_init:
+            return
+        every_token = np.tile(np.arange(self.config.vocab_size), (self.config.num_channels, 1))
+        vectors = torch.from_numpy(extractor.detokenize(every_token))
+        for bucket, table in enumerate(self.heads):
+            own = vectors[extractor.buckets == bucket].T
+            projected = own @ torch.randn(own.shape[1], table.shape[1])
+            table += (_TOKEN_SCALE * projected / projected.std()).to(table)
+        # They must hold their own against the tokens, or attention cannot find a bucket's own past.
+        for table in (self.channel_embedding.weight, self.time_embedding.weight):
+            table.normal_(std=_TOKEN_SCALE)
 
     @property
     def max_input_length(self) -> float:

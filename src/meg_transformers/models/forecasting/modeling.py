@@ -155,9 +155,9 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         used = ids.shape[-1] - self.label_shift
         return self._logits(ids[..., :used], conditions[:, :used], subjects, channels, steps)
 
-    def best_tokens(self, logits: Tensor) -> Tensor:
-        """Give the five best tokens `(..., 5)` of logits `(..., vocabulary)`, the best first."""
-        return logits.topk(min(5, logits.shape[-1])).indices
+    def rank(self, logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """Give the best token `(...)` of logits `(..., vocabulary)`, and whether each target is among the best five."""
+        return logits.max(-1).indices, (logits >= logits.gather(-1, targets[..., None])).sum(-1, dtype=torch.int32) <= 5
 
     def start_from_data(self, extractor: Any, stretches: Iterable[Any]) -> None:
         """Choose first weights in the light of the training stretches. Most models keep their random ones."""

@@ -104,11 +104,12 @@ def score_forecasts(
     log_tables = {
         name: torch.tensor(np.log(table), dtype=torch.float32, device=model.device) for name, table in tables.items()
     }
+    tops = {name: table.topk(min(5, table.shape[1])).indices for name, table in log_tables.items()}
     totals: dict[str, dict[str, float]] = {}
 
-    def add(name: str, targets: Tensor, best: Tensor, log_probability: Tensor | None) -> None:
-        sums = {"top1": (best[..., 0] == targets).sum(), "top5": (best == targets[..., None]).sum()}
-        sums |= {"mse": (values[best[..., 0]] - values[targets]).square().sum()} if amplitudes else {}
+    def add(name: str, targets: Tensor, best: Tensor, in_top5: Tensor, log_probability: Tensor | None) -> None:
+        sums = {"top1": (best == targets).sum(), "top5": in_top5.sum()}
+        sums |= {"mse": (values[best] - values[targets]).square().sum()} if amplitudes else {}
         sums |= {} if log_probability is None else {"loss": -log_probability.double().sum()}
         total = totals.setdefault(name, {})
         for key, value in (sums | {"tokens": torch.tensor(targets.numel())}).items():
@@ -117,14 +118,14 @@ def score_forecasts(
     for stretch in stretches:
         good = torch.from_numpy(stretch.good).to(model.device)
         for logits, tokens in forecasts(model, stretch, first):
-            logits, previous, targets = logits[good], tokens[good, :-1], tokens[good, 1:]
+            logits, previous, targets = logits if good.all() else logits[good], tokens[good, :-1], tokens[good, 1:]
             likelihood = logits.log_softmax(-1).gather(-1, targets[..., None]) if model.has_likelihood else None
-            add("model", targets, model.best_tokens(logits), likelihood)
+            add("model", targets, *model.rank(logits, targets), likelihood)
             for name, table in log_tables.items():
-                best = table[good].topk(min(5, table.shape[1])).indices[:, None]
-                add(name, targets, best.expand(-1, targets.shape[1], -1), table[good].gather(1, targets))
+                best = tops[name][good, None]
+                add(name, targets, best[..., 0], (best == targets[..., None]).any(-1), table[good].gather(1, targets))
             if amplitudes:
-                add("repeat", targets, neighbouring_tokens(previous, counts.shape[1]), None)
+                add("repeat", targets, previous, within_two(previous, targets, counts.shape[1]), None)
     if not totals:
         raise InputError(
             f"No held-out stretch is longer than the model's context of {model.config.context_length} samples."
@@ -136,12 +137,9 @@ def score_forecasts(
     }
 
 
-def neighbouring_tokens(tokens: Tensor, vocab_size: int) -> Tensor:
-    """Give a point forecast's top five, `(..., 5)`: its bin first, then ±2, moved inward at the vocabulary's ends."""
-    five = (tokens - 2).clamp(0, max(vocab_size - 5, 0))[..., None] + torch.arange(
-        min(5, vocab_size), device=tokens.device
-    )
-    return five.gather(-1, (five - tokens[..., None]).abs().argsort(stable=True))
+def within_two(predicted: Tensor, targets: Tensor, vocab_size: int) -> Tensor:
+    """Say where a target is in a point forecast's top five: its bin ±2, moved inward at the vocabulary's ends."""
+    return (predicted.clamp(2, vocab_size - 3) - targets).abs() <= 2
 
 
 def fit_coupling(model: Forecaster, stretches: Iterable[Stretch], seed: int = 0) -> None:

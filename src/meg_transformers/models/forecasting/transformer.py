@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from transformers import initialization as init
 
 from meg_transformers.errors import InputError
-from meg_transformers.generation.cache import KeyValueCache
+from meg_transformers.generation.cache import KeyValueCache, SharedHeadRing
 from meg_transformers.models.forecasting.attention import causal_attention, rotary_factors, rotate
 from meg_transformers.models.forecasting.modeling import ForecasterConfig
 
@@ -81,9 +81,9 @@ class Block(nn.Module):
     def forward(self, hidden: Tensor, attend: Attend, rotation: Tensor | None, keep: int = 0) -> Tensor:
         """Map `(rows, time, width)` to the same, or to its last `keep` positions."""
         projected = self.query_key_value(self.attention_norm(hidden))
-        query, key, value = projected.unflatten(-1, (-1, self.head_size)).transpose(1, 2).split(self.heads, dim=1)
-        if rotation is not None:
-            query, key = rotate(query, rotation), rotate(key, rotation)
+        heads = projected.unflatten(-1, (-1, self.head_size)).transpose(1, 2)
+        placed, value = heads.split([sum(self.heads[:2]), self.heads[2]], dim=1)
+        query, key = (placed if rotation is None else rotate(placed, rotation)).split(self.heads[:2], dim=1)
         if keep:
             hidden, query = hidden[:, -keep:], query[:, :, -keep:]
         attended = attend(self.index, query, key, value).transpose(1, 2).flatten(2)
@@ -117,10 +117,10 @@ class Transformer(nn.Module):
 
     def new_cache(self, rows: int, capacity: int) -> KeyValueCache:
         """Allocate a cache for `rows` sequences."""
-        config = self.config
-        return KeyValueCache(
-            len(self.layers), rows, config.key_value_heads, config.head_size, capacity, self.norm.weight
-        )
+        config, like = self.config, self.norm.weight
+        ring = self.window is not None and config.key_value_heads < config.num_attention_heads
+        kind = SharedHeadRing if ring and like.is_cpu and like.dtype == torch.bfloat16 else KeyValueCache
+        return kind((len(self.layers), rows, config.key_value_heads, config.head_size, capacity), like)
 
     def forward(
         self, embeddings: Tensor, keep: int = 0, cache: KeyValueCache | None = None, rows: slice = slice(None)

@@ -1,0 +1,149 @@
+"""Speed of generation and training beside stock GPT-2, at 306 channels, 12 layers, width 96 and context 256."""
+
+import subprocess
+import sys
+import time
+
+import torch
+from common import command, run_parts
+from transformers import GPT2Config, GPT2LMHeadModel, TopPLogitsWarper
+
+from meg_transformers.models.hardware import fast_bfloat16, reuse_freed_memory
+from meg_transformers.training.recipe import load_recipe
+
+CHANNELS, CONTEXT, WIDTH, LAYERS = 306, 256, 96, 12
+
+reuse_freed_memory()  # for the baselines too
+
+
+def stock():
+    sizes = {"vocab_size": 256, "n_positions": CONTEXT, "n_embd": WIDTH, "n_layer": LAYERS, "n_head": 12}
+    no_dropout = {"resid_pdrop": 0, "embd_pdrop": 0, "attn_pdrop": 0}
+    return GPT2LMHeadModel(GPT2Config(**sizes, **no_dropout, bos_token_id=0, eos_token_id=0)).eval()
+
+
+def ours(preset):
+    recipe = load_recipe(preset)
+    return recipe.model_class(recipe.config).eval()
+
+
+def seconds(work, repeats=1):
+    start = time.perf_counter()
+    for _ in range(repeats):
+        work()
+    return (time.perf_counter() - start) / repeats
+
+
+@torch.inference_mode()
+def stock_cycle(model, stride):
+    """Encode the latest tokens with an empty cache, then draw `stride` tokens with it."""
+    ids, cache, warper = torch.randint(256, (CHANNELS, CONTEXT - stride)), None, TopPLogitsWarper(0.8)
+    for _ in range(stride):
+        output = model(ids, cache=cache, use_cache=True, logits_to_keep=1)
+        cache = output.cache
+        ids = torch.multinomial(warper(None, output.logits[:, -1]).softmax(-1), 1)
+    assert cache.get_seq_length() == CONTEXT - 1
+
+
+def our_step(preset, prompt, **options):
+    """Seconds a step over 128 steps: one whole cycle, with its re-encoding, or a stretch with the ring full."""
+    rollout = iter(ours(preset).rollout(torch.randint(256, (1, CHANNELS, prompt)), max_new_tokens=200, **options))
+    next(rollout)
+    return seconds(lambda: next(rollout), 128)
+
+
+def limits():
+    """Give the machine's best rate of matrix products in FLOP/s, and of reading memory in bytes/s."""
+    rates = []
+    for dtype in (torch.float32, torch.bfloat16) if fast_bfloat16("cpu") else (torch.float32,):
+        matrix = torch.randn(1536, 1536, dtype=dtype)
+        rates.append(2 * 1536**3 / min(seconds(lambda: matrix @ matrix) for _ in range(6)))  # noqa: B023
+        print(f"matrix products in {dtype}: {rates[-1] / 1e9:.0f} GFLOPS")
+    block = torch.ones(200_000_000)
+    bandwidth = 4 * len(block) / min(seconds(block.sum) for _ in range(5))
+    print(f"reading memory: {bandwidth / 1e9:.0f} GB/s")
+    return max(rates), bandwidth
+
+
+def speed(folder):
+    flops, bandwidth = limits()
+    model = stock()
+    steps = {
+        "authors' procedure (stride 10)": seconds(lambda: stock_cycle(model, 10)) / 10,
+        "stock GPT-2 (stride 128)": seconds(lambda: stock_cycle(model, 128)) / 128,
+        "gpt2meg (stride 128)": our_step("gpt2meg", 128),
+        "gpt2meg, float32": our_step("gpt2meg", 128, precision="float32"),
+        "gpt2meg-stream": our_step("gpt2meg-stream", CONTEXT),
+        "gpt2meg-stream, float32": our_step("gpt2meg-stream", CONTEXT, precision="float32"),
+    }
+    authors, baseline, *_ = steps.values()
+    for name, step in steps.items():
+        ratios = f"{baseline / step:5.1f}x stock {authors / step:6.1f}x authors"
+        print(f"{name:32} {1000 * step:7.1f} ms a step {1 / step:6.1f} steps/s {ratios}")
+    # Per step: weights for each token encoded, attention over the mean cache length, and one read of the cache.
+    for preset, tokens, length, key_width in (("gpt2meg", 2, 192, WIDTH), ("gpt2meg-stream", 1, CONTEXT, 8)):
+        weights = ours(preset).num_parameters(exclude_embeddings=True)
+        arithmetic = CHANNELS * (2 * weights * tokens + LAYERS * 4 * WIDTH * (length + (tokens - 1) * 64)) / flops
+        memory = CHANNELS * LAYERS * 2 * key_width * length * 4 / bandwidth
+        print(
+            f"{preset} limits: arithmetic {1000 * arithmetic:.1f} ms a step, reading its cache {1000 * memory:.1f} ms"
+        )
+
+
+def training(folder):
+    """Whole optimiser steps on 64 sequences of 256 tokens, with the loss on the last 128."""
+    ids, reduced = torch.randint(256, (8, 8, CONTEXT + 1)), fast_bfloat16("cpu")
+    channels = torch.randint(CHANNELS, (8, 8))
+
+    def stock_loss(model):
+        logits = model(ids.flatten(0, 1)[:, :-1], use_cache=False, logits_to_keep=128).logits
+        return torch.nn.functional.cross_entropy(logits.flatten(0, 1).float(), ids[..., -128:].flatten())
+
+    def our_loss(model):
+        return model(ids, channel_ids=channels, labels=ids, loss_only=True).loss
+
+    def rate(model, loss, bf16):
+        optimiser = torch.optim.AdamW(model.train().parameters(), fused=True)
+
+        def step():
+            with torch.autocast("cpu", torch.bfloat16, enabled=bf16):
+                value = loss(model)
+            value.backward()
+            optimiser.step()
+            optimiser.zero_grad()
+
+        step()
+        return 64 * CONTEXT / seconds(step, 2)
+
+    rates = {"stock GPT-2, float32": rate(stock(), stock_loss, False)}
+    rates |= {"stock GPT-2, bfloat16": rate(stock(), stock_loss, True)} if reduced else {}
+    rates["gpt2meg, as its preset trains"] = rate(ours("gpt2meg"), our_loss, reduced)
+    rates["gpt2meg, float32"] = rate(ours("gpt2meg"), our_loss, False)
+    for name, value in rates.items():
+        print(f"{name:32} {value:7.0f} tokens/s {value / rates['stock GPT-2, float32']:5.2f}x")
+
+
+def length(folder):
+    """The `generate` command with the bundled model, from 1 to 10 minutes of output, less its fixed cost."""
+    fixed, short, long = (command("generate", "--duration", d, "-o", folder / "long_raw.fif") for d in (0.01, 60, 600))
+    for minutes, (wall, cpu, memory) in ((1, short), (10, long)):
+        wall, cpu = (
+            1000 * (total - start) / (6000 * minutes) for total, start in zip((wall, cpu), fixed, strict=False)
+        )
+        print(f"{minutes} min: {wall:.2f} ms a step ({cpu:.2f} of CPU), {10 / wall:.1f}x real time, {memory:.0f} MB")
+
+
+def start_up(folder):
+    scripts = {
+        "import meg_transformers": "import meg_transformers",
+        "--help": "from meg_transformers.cli.main import main; main(['--help'])",
+        "transformers' pipeline alone": "from transformers import pipeline",
+        "first sample": "import meg_transformers, transformers; transformers.pipeline('meg-generation')(duration=0.01)",
+    }
+    for name, script in scripts.items():
+        run = [sys.executable, "-c", script]
+        print(f"{name}: {seconds(lambda: subprocess.run(run, capture_output=True, check=True)):.2f} s")  # noqa: B023
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, {"speed": speed, "training": training, "length": length, "start-up": start_up})
