@@ -56,3 +56,13 @@ def small_model(tmp_path_factory):
     settings = QUICK | {"eval_steps": 75, "channels_per_window": 4}
     meg_transformers.train("gpt2meg-tiny", data, folder / "model", max_steps=150, settings=settings)
     return folder / "model", data
+
+
+@pytest.fixture(scope="module")
+def hub():
+    from mock_hub import MockHub
+
+    server = MockHub()
+    yield server
+    server.shutdown()
+    server.server_close()

@@ -4,6 +4,7 @@ from .evaluation.compare import compare as compare
 from .evaluation.evaluate import evaluate as evaluate
 from .evaluation.overview import plot_overview as plot_overview
 from .generation.processors import ConditionLogitsProcessor as ConditionLogitsProcessor
+from .hub.publishing import push_to_hub as push_to_hub
 from .metrics.loading import load_metric as load_metric
 from .models.ar import ARConfig as ARConfig
 from .models.ar import ARFeatureExtractor as ARFeatureExtractor

@@ -16,9 +16,9 @@ import numpy as np
 import safetensors.numpy
 
 from meg_transformers.data.splits import SPLITS, Parts, SplitSettings
-from meg_transformers.data.store import FEATURES, MANIFEST, STORE_FORMAT, PreparedData, is_prepared
+from meg_transformers.data.store import FEATURES, STORE_FORMAT, PreparedData, is_prepared
 from meg_transformers.errors import InputError, listing
-from meg_transformers.hub.resources import read_json
+from meg_transformers.hub.resources import MANIFEST, read_json
 from meg_transformers.outputs import check_output, staged, work_folder, write_json
 from meg_transformers.progress import track, without_bars
 from meg_transformers.recordings.cache import preprocess_all

@@ -16,12 +16,11 @@ import safetensors.numpy
 from transformers import AutoFeatureExtractor
 
 from meg_transformers.errors import InputError, check_format
-from meg_transformers.hub.resources import read_json
+from meg_transformers.hub.resources import MANIFEST, read_json
 from meg_transformers.outputs import StrPath
 from meg_transformers.recordings.survey import summarise
 
 STORE_FORMAT = 1
-MANIFEST = "prepared.json"
 FEATURES = datasets.Features(
     recording=datasets.Value("int32"),
     start=datasets.Value("int64"),

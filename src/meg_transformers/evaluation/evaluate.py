@@ -10,7 +10,7 @@ from dataclasses import fields
 from typing import Any
 
 from meg_transformers.errors import InputError, unknown_name
-from meg_transformers.hub.resources import read_json, resolve_model
+from meg_transformers.hub.resources import read_json, resolve_data, resolve_model
 from meg_transformers.models.architecture import find_architecture
 from meg_transformers.outputs import StrPath, check_output
 from meg_transformers.recordings.reader import Source
@@ -61,4 +61,4 @@ def evaluation_report(model: StrPath, data: list[Any], seed: int, options: dict[
     settings = [item.name for item in parameters if item.kind is item.KEYWORD_ONLY and item.name != "seed"]
     for unknown in sorted(set(options) - {*settings, *(field.name for field in fields(Source)[1:])}):
         raise unknown_name("setting", unknown, settings)
-    return run(str(folder), data, seed=seed, **options)
+    return run(str(folder), resolve_data(data), seed=seed, **options)

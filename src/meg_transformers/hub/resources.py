@@ -1,6 +1,7 @@
 """Find presets, card templates and model folders."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,8 @@ from meg_transformers.outputs import StrPath
 
 DEMO_MODEL = Path(__file__).with_name("demo_model")
 SUMMARY = "training.json"
+MANIFEST = "prepared.json"
+LOADER = "load_meg_transformers"
 
 
 def resource(name: str) -> Path:
@@ -59,12 +62,21 @@ def _folder(name: StrPath) -> Path:
     return path
 
 
+def resolve_data(data: Any) -> list[Any]:
+    """Give `data` as a list, in which each `hf://datasets/org/name` has been fetched."""
+    items = list(data) if isinstance(data, list | tuple) else [data]
+    remote = [
+        re.fullmatch(r"hf:/+datasets/(.+)", str(item)) if isinstance(item, str | Path) else None for item in items
+    ]
+    return [download(found[1], "dataset") if found else item for item, found in zip(items, remote, strict=True)]
+
+
 def download(name: str, repo_type: str) -> Path:
     """Fetch a Hub repository, or find it in the cache."""
     from huggingface_hub import snapshot_download
 
     repo_id, _, revision = name.partition("@")
-    if repo_id.count("/") != 1 or repo_id.startswith((".", "/", "~")) or Path(repo_id).parent.is_dir():
+    if repo_id.count("/") != 1 or repo_id.startswith((".", "/", "~")):
         raise InputError(f"{name} does not exist. Give a {repo_type} folder, or a Hub id such as org/name.")
     try:
         ignored = ["*.bin", "*.pt", "*.pth", "*.ckpt"]

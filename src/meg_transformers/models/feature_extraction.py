@@ -12,7 +12,8 @@ import numpy as np
 from transformers import FeatureExtractionMixin
 
 from meg_transformers.errors import InputError, check_format, listing, warn
-from meg_transformers.models.base import LOADER, MODEL_FORMAT, InstalledCode
+from meg_transformers.hub.resources import LOADER
+from meg_transformers.models.base import MODEL_FORMAT, HubBehaviour
 from meg_transformers.models.serialization import from_json, to_json
 from meg_transformers.recordings.cache import preprocess_all
 from meg_transformers.recordings.ica import ICACleaning
@@ -25,7 +26,7 @@ Chunk = tuple[int, int, dict[str, np.ndarray]]
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class RecordingFeatureExtractor(InstalledCode, FeatureExtractionMixin):
+class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
     """Preprocessing, and what fitting learns of the data. Every field is saved with the model.
 
     Args:

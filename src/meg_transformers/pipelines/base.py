@@ -39,6 +39,10 @@ class RecordingPipeline(Pipeline):
         loaded, extractor = load_model(model or cls.default_model or "")
         return cls(loaded, feature_extractor=extractor, task=cls.task_name)
 
+    def push_to_hub(self, repo_id: str, **kwargs: Any) -> Any:
+        """Upload the model, its feature extractor and its card, as `meg_transformers.push_to_hub` does."""
+        return self.model.push_to_hub(repo_id, feature_extractor=self.feature_extractor, **kwargs)
+
     def __call__(self, inputs: Any = None, **kwargs: Any) -> Any:
         """Run on one recording, or on each of a list. An `Epochs` is one input."""
         given = self._sanitize_parameters(**kwargs)

@@ -29,7 +29,18 @@ logger = logging.getLogger(__name__)
 
 RUN_FILE = "run.json"
 # These may change between the parts of a resumed run.
-_FREE_ARGUMENTS = {"max_steps", "report_to", "disable_tqdm", "dataloader_num_workers", "use_cpu", "bf16", "fp16"}
+_FREE_ARGUMENTS = {
+    "max_steps",
+    "report_to",
+    "disable_tqdm",
+    "dataloader_num_workers",
+    "use_cpu",
+    "bf16",
+    "fp16",
+    "push_to_hub",
+    "hub_model_id",
+    "hub_token",
+}
 
 
 @dataclass(frozen=True)
@@ -102,6 +113,8 @@ def training_arguments(recipe: Recipe, folder: Path, seed: int) -> TrainingArgum
         "train_sampling_strategy": "sequential",  # the data sets shuffle, by index
         "ddp_find_unused_parameters": True,
         "disable_tqdm": False,
+        "hub_strategy": "end",
+        "hub_model_id": folder.stem,
     }
     try:
         return TrainingArguments(output_dir=str(folder), **defaults | given)

@@ -10,12 +10,13 @@ import transformers
 from meg_transformers.data.prepare import prepare_data
 from meg_transformers.data.store import PreparedData
 from meg_transformers.errors import InputError
+from meg_transformers.hub.resources import resolve_data
 from meg_transformers.outputs import StrPath, check_output, work_folder
 from meg_transformers.progress import without_bars
 from meg_transformers.training.recipe import load_recipe
 from meg_transformers.training.run import Run, Trained, split_settings, task_module, training_arguments
 from meg_transformers.training.saving import save_model_folder
-from meg_transformers.training.trainer import last_checkpoint
+from meg_transformers.training.trainer import last_checkpoint, push_folder
 
 CHECKPOINTS = ".checkpoints"
 
@@ -77,10 +78,7 @@ def train(
         The model, its feature extractor and its held-out scores.
     """
     recipe = load_recipe(model, {**(settings or {}), **({} if max_steps is None else {"max_steps": max_steps})})
-    data = [
-        item.folder if isinstance(item, PreparedData) else item
-        for item in (data if isinstance(data, list | tuple) else [data])
-    ]
+    data = [item.folder if isinstance(item, PreparedData) else item for item in resolve_data(data)]
     output = Path(output).expanduser()
     folder = output.absolute().with_name(output.absolute().name + CHECKPOINTS)
     arguments = training_arguments(recipe, folder, seed)
@@ -99,5 +97,8 @@ def train(
         trained = task_module(recipe).train(run)
         if arguments.process_index == 0:
             save_model_folder(run, trained, output)
+            trained.model.name_or_path = str(output)
+            if arguments.push_to_hub:
+                push_folder(arguments, output, "End of training")
     arguments.distributed_state.wait_for_everyone()
     return trained

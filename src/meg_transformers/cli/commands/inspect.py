@@ -17,10 +17,12 @@ def inspect(
     allow_maxshield: options.AllowMaxshield = False,
 ) -> None:
     """Show what is in recordings, and what will go wrong. Exits with 1 if any cannot be used."""
+    from meg_transformers.hub.resources import MANIFEST, resolve_data
     from meg_transformers.recordings.reader import find_recordings
     from meg_transformers.recordings.survey import survey
 
-    if len(data) == 1 and (data[0] / "prepared.json").is_file():
+    data = resolve_data(data)
+    if len(data) == 1 and (data[0] / MANIFEST).is_file():
         from meg_transformers.data.store import PreparedData
 
         found = PreparedData(data[0]).survey()

@@ -12,7 +12,7 @@ from meg_transformers.models.forecasting.conditioning import ConditionEmbedding,
 from meg_transformers.models.forecasting.modeling import Forecaster
 from meg_transformers.models.forecasting.transformer import Transformer
 
-_TOKEN_SCALE = 0.05
+_TOKEN_SCALE = 0.25  # large beside a training step, so that the first steps do not erase it
 
 
 class FlatGPT2Model(Forecaster):

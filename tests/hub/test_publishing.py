@@ -1,0 +1,162 @@
+"""The real client against the mock. One process pushes and one loads, since each takes seconds to start."""
+
+import json
+import shutil
+import subprocess
+import sys
+
+import pytest
+from huggingface_hub import ModelCard
+from small_data import QUICK, small_raw
+from transformers import pipeline
+
+import meg_transformers
+from meg_transformers import InputError
+from meg_transformers.models.loading import load_model
+
+PUSH = """
+import contextlib, io, json, torch, transformers, meg_transformers
+from meg_transformers.cli.main import main
+
+def command(*arguments):
+    with contextlib.redirect_stderr(io.StringIO()) as printed:
+        try:
+            main(list(arguments))
+        except SystemExit as stop:
+            return stop.code, printed.getvalue()
+
+def refusal(*arguments, **options):
+    try:
+        meg_transformers.push_to_hub(*arguments, **options)
+    except meg_transformers.InputError as error:
+        return str(error)
+
+results = {
+    "private": command("push", "model", "lab/private"),
+    "public": command("push", "model", "lab/public", "--public"),
+    "public again": command("push", "model", "lab/public"),
+    "dropped": command("push", "model", "lab/dropped"),
+    "missing": command("generate", "lab/missing", "--duration", "1", "--output", "a_raw.fif"),
+    "token": refusal("model", "lab/other", token="hf_wrong"),
+    "organisation": refusal("model", "nobody/model"),
+    "name": refusal("model", "a/b/c"),
+}
+command("push", "set", "lab/set")
+
+model = transformers.AutoModel.from_pretrained("model")
+extractor = transformers.AutoFeatureExtractor.from_pretrained("model")
+model.push_to_hub("lab/method")
+extractor.push_to_hub("lab/extractor")
+model.head.weight.data *= 0.5
+model.push_to_hub("lab/private", revision="changed")
+
+ids = torch.randint(256, (12, 20))
+for name, trainer in (("ours", meg_transformers.MEGTrainer), ("stock", transformers.Trainer)):
+    arguments = transformers.TrainingArguments(
+        name, max_steps=2, save_steps=1, push_to_hub=True, hub_model_id=f"lab/{name}", report_to="tensorboard"
+    )
+    trainer = trainer(model, arguments, train_dataset=[{"input_ids": ids, "labels": ids}], processing_class=extractor)
+    trainer.train()
+    trainer.push_to_hub()
+settings = {"push_to_hub": True, "hub_model_id": "lab/trained"}
+meg_transformers.train("gpt2meg-tiny", "hf://datasets/lab/set", "trained", max_steps=1, settings=settings)
+json.dump(results, open("results.json", "w"))
+"""
+
+LOAD = """
+import json, re, sys, transformers
+from huggingface_hub import hf_hub_download
+
+# The package is installed, but not yet imported.
+weight = transformers.AutoModel.from_pretrained("lab/private", trust_remote_code=True).head.weight
+changed = transformers.AutoModel.from_pretrained("lab/private", revision="changed").head.weight
+extractor = transformers.AutoFeatureExtractor.from_pretrained("lab/private")
+raw = transformers.pipeline("meg-generation", model="lab/private")(duration=0.2, seed=0)
+for repo, kind in (("lab/private", "model"), ("lab/set", "dataset")):
+    card = open(hf_hub_download(repo, "README.md", repo_type=kind)).read()
+    exec(re.search("```python(.*?)```", card, re.S)[1], {})
+from meg_transformers.models.loading import load_model
+assert load_model("lab/private@changed")[0].head.weight.equal(changed)
+found = [(changed / weight).mean().item(), extractor.condition_names, raw.get_data().tolist()]
+json.dump(found, open(sys.argv[1], "w"))
+"""
+
+
+@pytest.fixture(scope="module")
+def pushed(hub, small_model, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("lab")
+    shutil.copytree(small_model[0], folder / "model")
+    (folder / "model/training_args.bin").write_bytes(b"a pickle")
+    (folder / "model/participants.tsv").write_text("name\nSomebody\n")
+    with (folder / "model/README.md").open("a") as card:
+        card.write("\nOur own remark.\n")
+    meg_transformers.prepare("gpt2meg-tiny", small_raw(), folder / "set")
+    subprocess.run([sys.executable, "-c", PUSH], cwd=folder, env=hub.environment(folder / "home"), check=True)
+    return folder, json.loads((folder / "results.json").read_text())
+
+
+def test_every_way_of_pushing_and_then_loading(hub, pushed):
+    folder, results = pushed
+    repositories = {name: repository for (_, name), repository in hub.repositories.items()}
+    assert results["private"][0] == results["public"][0] == 0
+    assert {name for name, repository in repositories.items() if not repository.private} == {"lab/public", "lab/stock"}
+
+    essentials = {"model.safetensors", "config.json", "generation_config.json", "preprocessor_config.json"}
+    essentials |= {"load_meg_transformers.py", "README.md"}
+    for name in ("lab/private", "lab/method", "lab/trained"):
+        assert set(repositories[name].files()) == essentials | {"training.json", "training.png"}
+    # Weights that have changed since training take no scores with them.
+    assert set(repositories["lab/private"].files("changed")) == set(repositories["lab/ours"].files()) == essentials
+    assert set(repositories["lab/stock"].files()) == essentials | {".gitignore"}
+    for repository in repositories.values():
+        for files in repository.commits.values():
+            assert not any(str(folder.parent).encode() in content for content in files.values())
+
+    card = ModelCard(repositories["lab/private"].files()["README.md"].decode())
+    loss = json.loads((folder / "model/training.json").read_text())["scores"][0]
+    for fact in ('model="lab/private"', "| Neuromag |", "| 12 |", "left, right", "Csaky", "Our own remark"):
+        assert fact in card.text
+    assert f"{loss['value']:.3f} | {loss['baseline']:.3f}" in card.text and card.data.library_name == "transformers"
+    assert b"# GPT2MEG" in repositories["lab/ours"].files()["README.md"]
+
+    for name, words in {"public again": "--public", "dropped": "push again", "missing": "hf auth login"}.items():
+        assert results[name][0] == 1 and words in results[name][1] and "Traceback" not in results[name][1]
+    assert repositories["lab/dropped"].files() == {}
+    assert "refused your token" in results["token"] and "lab/other" not in repositories
+    assert "organisation" in results["organisation"] and "org/name" in results["name"]
+
+    # Loading: by id in an empty cache, then offline from that cache.
+    environment = hub.environment(folder / "other-home")
+    subprocess.run([sys.executable, "-c", LOAD, "online.json"], cwd=folder, env=environment, check=True)
+    hub.repositories.clear()
+    subprocess.run(
+        [sys.executable, "-c", LOAD, "offline.json"], cwd=folder, env=environment | {"HF_HUB_OFFLINE": "1"}, check=True
+    )
+    expected = pipeline("meg-generation", model=str(folder / "model"))(duration=0.2, seed=0)
+    for name in ("online.json", "offline.json"):
+        assert json.loads((folder / name).read_text()) == [
+            0.5,
+            ["no stimulus", "left", "right"],
+            expected.get_data().tolist(),
+        ]
+
+
+@pytest.mark.parametrize("file", ["config.json", "preprocessor_config.json"])
+def test_a_folder_from_a_later_release_asks_for_an_upgrade(small_model, tmp_path, file):
+    shutil.copytree(small_model[0], tmp_path / "model")
+    content = json.loads((tmp_path / "model" / file).read_text())
+    (tmp_path / "model" / file).write_text(json.dumps(content | {"format_version": 2, "something_new": 1}))
+    with pytest.raises(InputError, match="format version 2.*Upgrade meg-transformers"):
+        load_model(tmp_path / "model")
+
+
+def test_labels_stay_text_in_a_card_and_its_snippet_runs(tmp_path, monkeypatch):
+    label = '<img src=x> | *a* ```"\\ {{ 1 }}'
+    meg_transformers.train(
+        "gpt2meg-tiny", small_raw(labels=(label, "z")), tmp_path / "run", max_steps=1, settings=QUICK
+    )
+    before, snippet, after = (tmp_path / "run/README.md").read_text().split("```")
+    assert "<img" not in before + after and "&#60;img src&#61;x&#62; &#124;" in after
+    monkeypatch.chdir(tmp_path / "run")
+    exec(snippet.removeprefix("python"), variables := {})
+    assert list(variables["raw"].annotations.description) == [label]
