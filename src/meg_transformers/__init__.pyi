@@ -9,6 +9,9 @@ from .metrics.loading import load_metric as load_metric
 from .models.ar import ARConfig as ARConfig
 from .models.ar import ARFeatureExtractor as ARFeatureExtractor
 from .models.ar import ARModel as ARModel
+from .models.biocodec import BioCodecConfig as BioCodecConfig
+from .models.biocodec import BioCodecFeatureExtractor as BioCodecFeatureExtractor
+from .models.biocodec import BioCodecModel as BioCodecModel
 from .models.flatgpt2 import FlatGPT2Config as FlatGPT2Config
 from .models.flatgpt2 import FlatGPT2FeatureExtractor as FlatGPT2FeatureExtractor
 from .models.flatgpt2 import FlatGPT2Model as FlatGPT2Model
@@ -16,6 +19,12 @@ from .models.forecasting.bayes import decode_stimuli as decode_stimuli
 from .models.gpt2meg import GPT2MEGConfig as GPT2MEGConfig
 from .models.gpt2meg import GPT2MEGFeatureExtractor as GPT2MEGFeatureExtractor
 from .models.gpt2meg import GPT2MEGModel as GPT2MEGModel
+from .models.megxl import MEGXLConfig as MEGXLConfig
+from .models.megxl import MEGXLFeatureExtractor as MEGXLFeatureExtractor
+from .models.megxl import MEGXLForLinearProbing as MEGXLForLinearProbing
+from .models.megxl import MEGXLForPreTraining as MEGXLForPreTraining
+from .models.megxl import MEGXLForWordDecoding as MEGXLForWordDecoding
+from .models.megxl import MEGXLModel as MEGXLModel
 from .models.repeat import RepeatConfig as RepeatConfig
 from .models.repeat import RepeatFeatureExtractor as RepeatFeatureExtractor
 from .models.repeat import RepeatModel as RepeatModel

@@ -29,7 +29,7 @@ def test_siglip_loss_follows_the_formula_and_ignores_repeats():
 
 def test_the_papers_head_averages_13_tokens_channel_by_channel():
     states = torch.randn(1, 5, 38, 16)
-    features = FlatHead(small_config()).features(states, torch.tensor([[1.0, 1, 1, 1, 0]]))
+    features = FlatHead(small_config())(states, torch.tensor([[1.0, 1, 1, 1, 0]]))
     for word, first in enumerate([0, 12, 25]):
         torch.testing.assert_close(features[0, word, :64], states[0, :4, first : first + 13].mean(1).flatten())
     assert features.shape == (1, 3, 80) and not features[..., 64:].any()
@@ -67,10 +67,10 @@ def test_a_probe_trains_one_layer_and_keeps_its_vocabulary(tmp_path):
 def test_targets_equal_t5_on_each_word_alone():
     name, words = "google-t5/t5-small", ["the", "unneighbourly", "猫"]
     with pytest.warns(DataWarning, match="cannot spell '猫'"):
-        vectors = embed_words(words, name, 3)
+        vectors = embed_words(words, MEGXLConfig(text_model=name, text_layer=3, word_vector_size=512))
     tokenizer, encoder = AutoTokenizer.from_pretrained(name), T5EncoderModel.from_pretrained(name)
     for word, vector in zip(words, vectors, strict=True):
         states = encoder(**tokenizer(word, return_tensors="pt"), output_hidden_states=True).hidden_states[3]
         torch.testing.assert_close(vector, states[0, :-1].mean(0), atol=1e-2, rtol=1e-4)
     with pytest.raises(InputError, match="has 6 layers"):
-        embed_words(words, name, 12)
+        embed_words(words, MEGXLConfig(text_model=name))

@@ -3,11 +3,13 @@
 import math
 
 from huggingface_hub.dataclasses import strict
-from transformers import EncodecConfig, PreTrainedConfig
+from transformers import EncodecConfig
+
+from meg_transformers.models.base import MEGConfig
 
 
 @strict
-class BioCodecConfig(PreTrainedConfig):
+class BioCodecConfig(MEGConfig):
     """The size of a BioCodec. The defaults are the published codec's.
 
     Args:
@@ -22,7 +24,6 @@ class BioCodecConfig(PreTrainedConfig):
         waveform_loss_weight: The weight of the smooth L1 loss on the samples.
         spectral_loss_weight: The weight of the loss on short-time spectra.
         commitment_loss_weight: The weight of the quantiser's loss.
-        format_version: The version of the saved layout.
     """
 
     model_type = "biocodec"
@@ -38,13 +39,10 @@ class BioCodecConfig(PreTrainedConfig):
     waveform_loss_weight: float | int = 0.2
     spectral_loss_weight: float | int = 1.0
     commitment_loss_weight: float | int = 2.0
-    format_version: int = 1
 
     def validate_architecture(self) -> None:
         """Refuse settings that cannot be built."""
-        for name in ("hidden_size", "num_filters", "num_lstm_layers", "num_quantizers", "codebook_dim"):
-            if getattr(self, name) < 1:
-                raise ValueError(f"{name} must be at least 1, got {getattr(self, name)}.")
+        self.require_positive("hidden_size", "num_filters", "num_lstm_layers", "num_quantizers", "codebook_dim")
         if not 2 <= self.codebook_size <= 2**15:
             raise ValueError(f"codebook_size must be from 2 to {2**15}, got {self.codebook_size}.")
         if min(self.upsampling_ratios, default=0) < 1:

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from torch import Tensor
 
 from meg_transformers.models.biocodec.configuration_biocodec import BioCodecConfig
+from meg_transformers.models.biocodec.feature_extraction_biocodec import BioCodecFeatureExtractor
 from meg_transformers.models.biocodec.modeling_biocodec import BioCodecModel
-from meg_transformers.models.checkpoints import find_weights, load_strictly, read_checkpoint, shape_of
+from meg_transformers.models.checkpoints import find_weights, load_strictly, read_checkpoint, save_converted, shape_of
 from meg_transformers.outputs import StrPath
 
 # From our names to the authors'. Layers 3, 7 and 11 of their decoder are the transposed convolutions.
@@ -21,6 +22,11 @@ THEIR_NAMES = {
     r"_codebook\.sums$": "_codebook.embed_avg",
     r"_codebook\.started$": "_codebook.inited",
 }
+
+
+def convert(checkpoint: StrPath, output: StrPath) -> None:
+    """Write a model folder from the authors' file."""
+    save_converted(load_original(checkpoint), BioCodecFeatureExtractor(), output, "biocodec")
 
 
 def codec_config(weights: Mapping[str, Tensor], prefix: str = "") -> BioCodecConfig:

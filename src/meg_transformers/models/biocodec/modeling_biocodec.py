@@ -6,12 +6,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import ParametrizationList
-from transformers import PreTrainedModel
 from transformers import initialization as init
 from transformers.models.encodec.modeling_encodec import EncodecConv1d, EncodecDecoder, EncodecEncoder
 from transformers.utils import ModelOutput
 
 from meg_transformers.errors import InputError
+from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.biocodec.configuration_biocodec import BioCodecConfig
 from meg_transformers.models.quantizers import ResidualVectorQuantizer, VectorQuantizer
 
@@ -37,13 +37,13 @@ class BioCodecOutput(ModelOutput):
     scales: Tensor | None = None
 
 
-class BioCodecModel(PreTrainedModel):
+class BioCodecModel(MEGPreTrainedModel):
     """A convolutional codec with a residual quantiser. Every channel is coded alone."""
 
     config: BioCodecConfig
     base_model_prefix = "biocodec"
     main_input_name = "input_values"
-    accepts_loss_kwargs = False
+    task = "codec"
 
     def __init__(self, config: BioCodecConfig) -> None:
         super().__init__(config)

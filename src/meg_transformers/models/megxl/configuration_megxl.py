@@ -3,16 +3,18 @@
 from typing import Any, ClassVar
 
 from huggingface_hub.dataclasses import strict
-from transformers import PreTrainedConfig
 from transformers.configuration_utils import SubConfigSpec
 
+from meg_transformers.models.base import MEGConfig
 from meg_transformers.models.biocodec.configuration_biocodec import BioCodecConfig
 
 WORD_HEADS = ("mlp", "pooled", "linear")
+# What a pre-trained transformer brings with it.
+BACKBONE_SETTINGS = ("hidden_size", "num_hidden_layers", "num_attention_heads", "intermediate_size", "fourier_size")
 
 
 @strict
-class MEGXLConfig(PreTrainedConfig):
+class MEGXLConfig(MEGConfig):
     """The size of a MEG-XL and of its heads. The defaults are the paper's.
 
     Args:
@@ -40,7 +42,6 @@ class MEGXLConfig(PreTrainedConfig):
         text_layer: Which of its hidden states; 0 is the embedding.
         word_vector_size: The width of that T5.
         vocabulary: The words whose vectors are saved with the model, the most frequent first.
-        format_version: The version of the saved layout.
     """
 
     model_type = "megxl"
@@ -68,15 +69,13 @@ class MEGXLConfig(PreTrainedConfig):
     text_layer: int = 12
     word_vector_size: int = 1024
     vocabulary: list[str] | tuple[str, ...] = ()
-    format_version: int = 1
 
     def validate_architecture(self) -> None:
         """Refuse settings that cannot be built."""
-        sizes = ("hidden_size", "num_hidden_layers", "num_attention_heads", "intermediate_size", "fourier_size")
         head_sizes = ("num_channels", "head_hidden_size", "num_virtual_sensors", "virtual_sensor_size")
-        for name in (*sizes, *head_sizes, "word_vector_size", "tile_tokens"):
-            if getattr(self, name) is not None and getattr(self, name) < 1:
-                raise ValueError(f"{name} must be at least 1, got {getattr(self, name)}.")
+        self.require_positive(*BACKBONE_SETTINGS, *head_sizes, "word_vector_size")
+        if self.tile_tokens is not None:
+            self.require_positive("tile_tokens")
         if self.num_attention_heads % 2 or self.hidden_size % self.num_attention_heads or self.hidden_size % 4:
             raise ValueError(
                 "num_attention_heads must be even, and hidden_size a multiple of it and of 4; "

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from meg_transformers.errors import InputError
 from meg_transformers.models.biocodec import convert_biocodec
-from meg_transformers.models.checkpoints import find_weights, load_strictly, read_checkpoint, shape_of
+from meg_transformers.models.checkpoints import find_weights, load_strictly, read_checkpoint, save_converted, shape_of
 from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
+from meg_transformers.models.megxl.feature_extraction_megxl import MEGXLFeatureExtractor
 from meg_transformers.models.megxl.modeling_megxl import MEGXLForPreTraining, MEGXLPreTrainedModel
 from meg_transformers.models.megxl.modeling_words import MEGXLForLinearProbing, MEGXLForWordDecoding
 from meg_transformers.outputs import StrPath
@@ -29,6 +30,16 @@ THEIR_NAMES = {
 } | convert_biocodec.THEIR_NAMES
 _ROTARY_CACHE = re.compile(r"time_attn\.rope_embedding_layer\.(freqs|rotate)$")
 _CONTEXT_SECONDS = 150
+
+
+def convert(checkpoint: StrPath, output: StrPath) -> None:
+    """Write a model folder from the authors' file. A fine-tuned file names neither its channels nor its words."""
+    model = load_original(checkpoint)
+    extractor, preset = MEGXLFeatureExtractor(), "megxl"
+    if isinstance(model, MEGXLForWordDecoding):
+        extractor = MEGXLFeatureExtractor(word_head=model.config.word_head, padded_channels=model.config.num_channels)
+        preset = "megxl-words"
+    save_converted(model, extractor, output, preset)
 
 
 def load_original(checkpoint: StrPath) -> MEGXLPreTrainedModel:

@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from einops import rearrange
 from torch import Tensor, nn
 
+from meg_transformers.models.forecasting.attention import rotate
 from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
 from meg_transformers.models.megxl.tiling import in_tiles
 
@@ -77,7 +78,7 @@ class Attention(nn.Module):
             speeds = 10000.0 ** (-torch.arange(pairs, device=states.device) / pairs)
             angles = torch.arange(length, device=states.device)[:, None] * speeds
             turns = torch.complex(angles.cos(), angles.sin())
-            query, key = _rotate(query, turns), _rotate(key, turns)
+            query, key = rotate(query, turns), rotate(key, turns)
         return [rearrange(part, "b n (h d) -> b h n d", h=self.num_heads) for part in (query, key, value)]
 
     def weights(self, states: Tensor) -> Tensor:
@@ -108,11 +109,6 @@ def _attend_with_dropout(query: Tensor, key: Tensor, value: Tensor, allowed: Ten
     keep = words.view(np.uint16)[: scores.numel()] >= round(dropout * 2**16)
     weights = scores.softmax(-1)
     return weights * torch.from_numpy(keep.view(np.uint8)).view(scores.shape).to(weights.dtype) @ value / (1 - dropout)
-
-
-def _rotate(features: Tensor, turns: Tensor) -> Tensor:
-    pairs = torch.view_as_complex(features.float().unflatten(-1, (-1, 2)))
-    return torch.view_as_real(pairs * turns).flatten(-2).to(features.dtype)
 
 
 class CrissCrossLayer(nn.Module):

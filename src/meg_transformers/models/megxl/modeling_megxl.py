@@ -6,11 +6,11 @@ from typing import Self
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from transformers import PreTrainedModel
 from transformers import initialization as init
 from transformers.utils import ModelOutput
 
 from meg_transformers.errors import InputError
+from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.biocodec.modeling_biocodec import BioCodecModel
 from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
 from meg_transformers.models.megxl.layers import (
@@ -44,14 +44,13 @@ class MEGXLOutput(ModelOutput):
     level_accuracy: Tensor | None = None
 
 
-class MEGXLPreTrainedModel(PreTrainedModel):
+class MEGXLPreTrainedModel(MEGPreTrainedModel):
     """What MEG-XL and its heads share."""
 
     config: MEGXLConfig
     base_model_prefix = "megxl"
     main_input_name = "input_values"
     supports_gradient_checkpointing = True
-    accepts_loss_kwargs = False
     _no_split_modules = ("CrissCrossLayer",)
 
     def _init_weights(self, module: nn.Module) -> None:
@@ -150,6 +149,8 @@ def _check_shape(name: str, tensor: Tensor | None, shape: tuple[int, ...]) -> No
 
 class MEGXLForPreTraining(MEGXLPreTrainedModel):
     """MEG-XL with the head that predicts the codes of masked tokens."""
+
+    task = "pretraining"
 
     def __init__(self, config: MEGXLConfig) -> None:
         super().__init__(config)

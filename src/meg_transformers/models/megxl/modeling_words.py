@@ -74,7 +74,7 @@ class FlatHead(nn.Module):
         size = config.num_channels * config.hidden_size
         self.mlp = nn.Linear(size, config.word_vector_size) if config.word_head == "linear" else _mlp(config, size)
 
-    def features(self, states: Tensor, channel_mask: Tensor) -> Tensor:
+    def forward(self, states: Tensor, channel_mask: Tensor, *geometry: Tensor) -> Tensor:
         """`(batch, words, num_channels * hidden_size)`, zero for masked channels."""
         if states.shape[1] != self.config.num_channels:
             raise InputError(
@@ -86,9 +86,6 @@ class FlatHead(nn.Module):
         inside = ((first[:, None] <= token) & (token < stop[:, None])).to(states.dtype)
         means = inside / inside.sum(-1, keepdim=True) @ states
         return (means * channel_mask[..., None, None]).transpose(1, 2).flatten(2)
-
-    def forward(self, states: Tensor, channel_mask: Tensor, *geometry: Tensor) -> Tensor:
-        return self.mlp(self.features(states, channel_mask))
 
 
 class PooledHead(nn.Module):
@@ -109,6 +106,7 @@ class PooledHead(nn.Module):
         self.mlp = _mlp(config, self.tokens_per_word * config.num_virtual_sensors * config.virtual_sensor_size)
 
     def forward(self, states: Tensor, channel_mask: Tensor, *geometry: Tensor) -> Tensor:
+        """`(batch, words, tokens * num_virtual_sensors * virtual_sensor_size)`."""
         weights = self.filters(self.sensor_embedding(*geometry)) * channel_mask[..., None]
         weights = F.normalize(weights, dim=1)
         features = self.reduce(self.norm(states))
@@ -117,12 +115,13 @@ class PooledHead(nn.Module):
         virtual = torch.einsum("bck,bcnd->bnkd", weights, features)
         first, _ = _word_tokens(self.config, states)
         windows = virtual[:, first[:, None] + torch.arange(self.tokens_per_word, device=states.device)]
-        return self.mlp(windows.flatten(2))
+        return windows.flatten(2)
 
 
 class MEGXLForWordDecoding(MEGXLPreTrainedModel):
     """MEG-XL with a head that ranks a vocabulary for each word's window. The windows lie end to end in the input."""
 
+    task = "words"
     word_vectors: Tensor
 
     def __init__(self, config: MEGXLConfig) -> None:
@@ -147,6 +146,21 @@ class MEGXLForWordDecoding(MEGXLPreTrainedModel):
         self.config.vocabulary = list(words)
         self.word_vectors = vectors.to(self.word_vectors)
 
+    def pool(
+        self,
+        input_values: Tensor | None = None,
+        sensor_positions: Tensor | None = None,
+        sensor_orientations: Tensor | None = None,
+        sensor_types: Tensor | None = None,
+        channel_mask: Tensor | None = None,
+        codes: Tensor | None = None,
+    ) -> Tensor:
+        """Give what the head's last layers read, `(batch, words, features)`."""
+        geometry = (sensor_positions, sensor_orientations, sensor_types)
+        states = self.megxl(input_values, *geometry, channel_mask, codes=codes).last_hidden_state
+        real = states.new_ones(states.shape[:2]) if channel_mask is None else channel_mask.to(states.dtype)
+        return self.head(states, real, *geometry)
+
     def forward(
         self,
         input_values: Tensor | None = None,
@@ -156,16 +170,18 @@ class MEGXLForWordDecoding(MEGXLPreTrainedModel):
         channel_mask: Tensor | None = None,
         codes: Tensor | None = None,
         labels: Tensor | None = None,
+        word_features: Tensor | None = None,
     ) -> WordDecodingOutput:
         """Predict each word's text vector.
 
-        The arguments are those of `MEGXLModel.forward`, and `labels`: `(batch, words)` indices into
-        `config.vocabulary`, with -100 for windows that only give context.
+        The arguments are those of `MEGXLModel.forward`, and two more. `labels` are `(batch, words)` indices into
+        `config.vocabulary`, with -100 for windows that only give context. `word_features` is the result of `pool`
+        in place of all the inputs, so that a probe runs its frozen transformer only once.
         """
-        geometry = (sensor_positions, sensor_orientations, sensor_types)
-        states = self.megxl(input_values, *geometry, channel_mask, codes=codes).last_hidden_state
-        real = states.new_ones(states.shape[:2]) if channel_mask is None else channel_mask.to(states.dtype)
-        embeddings = self.head(states, real, *geometry)
+        if word_features is None:
+            geometry = (sensor_positions, sensor_orientations, sensor_types)
+            word_features = self.pool(input_values, *geometry, channel_mask, codes)
+        embeddings = self.head.mlp(word_features)
         logits = F.normalize(embeddings.detach(), dim=-1) @ F.normalize(self.word_vectors, dim=-1).T
         loss = None
         if labels is not None:

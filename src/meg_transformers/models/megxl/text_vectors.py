@@ -7,24 +7,25 @@ from torch import Tensor
 from transformers import AutoTokenizer, T5EncoderModel
 
 from meg_transformers.errors import InputError, listing, warn
+from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
 from meg_transformers.progress import track
 
 _WORDS_AT_ONCE = 128
 
 
 @torch.no_grad()
-def embed_words(words: Sequence[str], text_model: str, layer: int, device: torch.device | str = "cpu") -> Tensor:
+def embed_words(words: Sequence[str], config: MEGXLConfig, device: torch.device | str = "cpu") -> Tensor:
     """Feed each word alone to a T5 encoder, and average one hidden state over its tokens, without the closing one.
 
     Args:
         words: The words, as they should be tokenised.
-        text_model: A Hub id or a folder.
-        layer: The hidden state; 0 is the embedding.
+        config: Names the `text_model` and its `text_layer`.
         device: Where to run the encoder.
 
     Returns:
-        `(words, width of the T5)`, on the CPU.
+        `(words, word_vector_size)`, on the CPU.
     """
+    text_model, layer = config.text_model, config.text_layer
     try:
         tokenizer = AutoTokenizer.from_pretrained(text_model)
         encoder = T5EncoderModel.from_pretrained(text_model).to(device).eval()
@@ -37,6 +38,11 @@ def embed_words(words: Sequence[str], text_model: str, layer: int, device: torch
         raise InputError(
             f"{text_model} has {encoder.config.num_layers} layers, so text_layer cannot be {layer}. "
             f"Use --set text_layer={encoder.config.num_layers // 2} for its middle."
+        )
+    if (width := encoder.config.d_model) != config.word_vector_size:
+        raise InputError(
+            f"{text_model} gives vectors of {width} numbers, but the head predicts {config.word_vector_size}. "
+            f"Train with --set word_vector_size={width}."
         )
 
     vectors, unknown = [], []

@@ -1,0 +1,26 @@
+import importlib
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, echo
+
+from meg_transformers.cli import options
+from meg_transformers.errors import unknown_name
+from meg_transformers.outputs import check_output
+
+# Found by their files, since importing the models would load torch.
+_MODELS = sorted(path.parent.name for path in Path(__file__).parents[2].glob("models/*/convert_*.py"))
+
+
+def convert(
+    name: Annotated[str, Argument(help=f"The model: {', '.join(_MODELS)}.")],
+    checkpoint: Annotated[Path, Argument(help="The authors' checkpoint file.")],
+    output: options.OutputFolder,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Turn the authors' checkpoint into a model folder. No code in the file is run."""
+    if name not in _MODELS:
+        raise unknown_name("model", name, _MODELS)
+    output = check_output(output, overwrite, marker="config.json", inputs=[checkpoint])
+    importlib.import_module(f"meg_transformers.models.{name}.convert_{name}").convert(checkpoint, output)
+    echo(f"Saved the model in {output}.")

@@ -1,0 +1,32 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option, echo
+
+from meg_transformers.cli import options
+from meg_transformers.outputs import check_output, write_table
+
+
+def decode(
+    model: options.Model,
+    recording: Annotated[Path, Argument(help="A recording of someone who hears or reads words.")],
+    output: options.OutputFile,
+    events: options.Events = None,
+    label_column: options.LabelColumn = None,
+    stim_channel: options.StimChannel = None,
+    allow_maxshield: options.AllowMaxshield = False,
+    top_k: Annotated[int, Option(min=1, help="How many words to list for each onset.")] = 10,
+    vocabulary: Annotated[
+        Path | None, Option(help="A text file of the words to choose among, one a line. By default the model's own.")
+    ] = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Rank the words that may have begun at each onset, and write them as a table."""
+    reading = options.reading(locals())
+    output = check_output(output, overwrite, inputs=[recording, events, vocabulary])
+
+    from meg_transformers.pipelines.word_decoding import WordDecodingPipeline, as_rows
+
+    ranked = WordDecodingPipeline.load(model)(recording, top_k=top_k, vocabulary=vocabulary, **reading)
+    write_table(output, as_rows(ranked))
+    echo(f"Wrote the likeliest words for {len(ranked)} onsets to {output}.")

@@ -1,0 +1,48 @@
+"""How well predictions rank the true words."""
+
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+
+TOP = 10
+CANDIDATE_COUNTS = (50, 250)
+
+
+def by_frequency(words: Iterable[str]) -> list[str]:
+    """List the distinct words, the most frequent first, and ties in order of first appearance."""
+    return [word for word, _ in Counter(words).most_common()]
+
+
+def true_ranks(scores: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Give the rank of each example's true word, from 1. Ties and NaN count against it.
+
+    Args:
+        scores: `(examples, candidates)`; higher is likelier.
+        labels: `(examples,)` indices of candidates.
+    """
+    return (~(scores < np.take_along_axis(scores, labels[:, None], axis=1))).sum(axis=1)
+
+
+def balanced_accuracy(scores: np.ndarray, labels: np.ndarray, candidates: int, top: int = TOP) -> float:
+    """Average, over the words that occur, how often the true word is among the `top` best of the first `candidates`.
+
+    Examples of other words are ignored. Always guessing frequent words gains nothing by this measure: chance is
+    `top / candidates`.
+    """
+    among = (labels >= 0) & (labels < candidates)
+    if not among.any():
+        return float("nan")
+    hits = true_ranks(scores[among, :candidates], labels[among]) <= top
+    counts = np.bincount(labels[among])
+    return float(np.mean(np.bincount(labels[among], hits)[counts > 0] / counts[counts > 0]))
+
+
+def candidate_counts(vocabulary_size: int) -> list[int]:
+    """The paper's numbers of candidates, as far as the vocabulary reaches."""
+    return sorted({min(count, vocabulary_size) for count in CANDIDATE_COUNTS})
+
+
+def top_for(candidates: int) -> int:
+    """Top 10, unless there are so few candidates that it could hardly fail; then top 1."""
+    return TOP if candidates >= 2 * TOP else 1

@@ -1,0 +1,92 @@
+"""The words of a recording, their windows, and the inputs that they form."""
+
+import hashlib
+import itertools
+import os
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from meg_transformers.recordings.bids import find_events_file
+from meg_transformers.recordings.reader import Source
+from meg_transformers.recordings.signal import Signal
+from meg_transformers.recordings.tables import read_table
+
+WORD_COLUMN = "word"
+SENTENCE_COLUMNS = ("sequence_id", "sentence_id", "sentence")
+
+
+def text_hash(words: Iterable[str]) -> int:
+    """The authors' hash of a run of words, cut to 18 digits. Its last six decide the split."""
+    return int.from_bytes(hashlib.sha256(f"42:{' '.join(words)}".encode()).digest(), "big") % 10**18
+
+
+def with_word_column(source: Source) -> Source:
+    """Take the labels from a table's `word` column, if it has one and the user named no other."""
+    table = source.events
+    if source.label_column is not None:
+        return source
+    if table is None and source.path is not None and source.stim_channel is None:
+        table = find_events_file(source.path)
+    if isinstance(table, str | os.PathLike) and (path := Path(table).expanduser()).suffix.lower() in (".tsv", ".csv"):
+        table = read_table(path, "onset")
+    return replace(source, label_column=WORD_COLUMN) if WORD_COLUMN in getattr(table, "columns", ()) else source
+
+
+def inside(samples: np.ndarray, spans: np.ndarray, length: int = 1) -> np.ndarray:
+    """Say which windows of `length` from `samples` lie wholly within one of the spans."""
+    if not len(spans):
+        return np.zeros(len(samples), bool)
+    span = np.searchsorted(spans[:, 0], samples, side="right") - 1
+    return (span >= 0) & (samples + length <= spans[span, 1])
+
+
+@dataclass(frozen=True, eq=False)
+class Words:
+    """Words in order of onset. Each attribute is `(words,)`.
+
+    Attributes:
+        texts: The words in lower case.
+        onsets: In seconds.
+        starts: The first sample of each word's window, which may lie outside the recording.
+        sentences: The `text_hash` of each word's sentence.
+    """
+
+    texts: np.ndarray
+    onsets: np.ndarray
+    starts: np.ndarray
+    sentences: np.ndarray
+
+    @classmethod
+    def of(cls, signal: Signal, lead: float, silences: Collection[str], run_length: int) -> "Words":
+        """Read a signal's events as words. Where no column names sentences, each `run_length` words count as one."""
+        labels = np.array([label.strip().lower() for label in signal.events.labels], object)
+        spoken = np.array([bool(label) and label not in silences for label in labels], bool)
+        events, texts = signal.events.take(spoken), labels[spoken]
+        column = next((name for name in SENTENCE_COLUMNS if name in events.columns), None)
+        keys = events.columns[column] if column else [str(index // run_length) for index in range(len(texts))]
+        sentences: list[int] = []
+        for _, members in itertools.groupby(zip(keys, texts, strict=True), key=lambda pair: pair[0]):
+            sentence = [text for _, text in members]
+            sentences += [text_hash(sentence)] * len(sentence)
+        # The small addition keeps an onset that lies on a sample from rounding down to the one before.
+        starts = np.floor(signal.sfreq * (events.onsets - lead) + 1e-6).astype(np.int64)
+        return cls(texts, events.onsets, starts, np.array(sentences, np.int64))
+
+    def __len__(self) -> int:
+        return len(self.texts)
+
+    def __getitem__(self, which: np.ndarray) -> "Words":
+        return Words(self.texts[which], self.onsets[which], self.starts[which], self.sentences[which])
+
+    def groups(self, size: int) -> Iterator[tuple["Words", np.ndarray]]:
+        """Yield `size` consecutive words at a time, and which of them are the group's own.
+
+        The last group is filled up with earlier words as context, so that none is lost and all have one length.
+        """
+        for first in range(0, len(self), size):
+            stop = min(first + size, len(self))
+            index = np.arange(stop - size, stop)
+            yield self[index % len(self)], index >= first

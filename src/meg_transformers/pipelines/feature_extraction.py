@@ -1,0 +1,99 @@
+"""The pipeline `meg-feature-extraction`."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from meg_transformers.errors import InputError, unknown_name
+from meg_transformers.models.megxl.inference import as_batch
+from meg_transformers.pipelines.base import RecordingPipeline
+from meg_transformers.progress import track
+from meg_transformers.recordings.signal import Signal
+
+POOLS = ("time", "channels", "both", "none")
+
+
+class FeatureExtractionPipeline(RecordingPipeline):
+    """Embed a recording or epochs with MEG-XL, as a `(rows, features)` array for scikit-learn.
+
+    Each epoch gives a row. A continuous recording gives a row for every `window` seconds, of which the last may be
+    shorter; the transformer still sees its whole context around them. Call it with a `Raw`, an `Epochs` or a path,
+    and optionally:
+
+    - `pool`: what to average. `"time"`, the default, keeps `channels * hidden_size` features, as the paper's probe
+      does, with zeros for bad channels. `"both"` gives `hidden_size` features, whatever the helmet. `"channels"`
+      keeps `tokens * hidden_size`, and `"none"` keeps all; with these two a short last row is filled with zeros.
+    - `window`: the seconds in a row of a continuous recording. By default one segment (3 s at the paper's size);
+      `math.inf` gives one row.
+    - the reading options of `Source`.
+    """
+
+    task_name = "meg-feature-extraction"
+    model_tasks = ("pretraining", "words")
+
+    def _sanitize_parameters(self, **options: Any) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
+        pooling = {"pool": options.pop("pool")} if "pool" in options else {}
+        if pooling.get("pool", "time") not in POOLS:
+            raise unknown_name("pool", str(pooling["pool"]), POOLS)
+        return options, pooling, {}
+
+    def preprocess(self, data: Any, window: float | None = None, **options: Any) -> dict[str, Any]:
+        """Read the recording, and find the samples in a row."""
+        extractor = self.feature_extractor
+        signal = extractor.read(data, **{"events": "none"} | options)
+        stretches = extractor.stretches(data, signal)
+        length = stretches[0][1] - stretches[0][0]
+        if not extractor.is_epoched(data, signal):
+            samples = extractor.segment_samples if window is None else window * signal.sfreq
+            if not samples >= self.model.config.hop_length:
+                shortest = self.model.config.hop_length / signal.sfreq
+                raise InputError(f"window must be at least one token, {shortest:g} s; got {window}.")
+            length = min(length, samples)
+        elif window is not None:
+            raise InputError("Each epoch gives one row, so window does not apply. Leave it out, or crop the epochs.")
+        return {"signal": signal, "stretches": stretches, "row_samples": length}
+
+    def _forward(self, read: dict[str, Any], pool: str = "time") -> dict[str, Any]:
+        rows = [
+            row
+            for start, stop in track(read["stretches"], "Embedding")
+            for row in self._rows(read["signal"], start, stop, read["row_samples"], pool)
+        ]
+        return {"rows": rows}
+
+    def _rows(self, signal: Signal, start: int, stop: int, row_samples: float, pool: str) -> Iterator[Tensor]:
+        """Pool each row's tokens as they come, so that memory does not grow with the recording."""
+        hop = self.model.config.hop_length
+        count, tokens = math.ceil((stop - start) / row_samples - 1e-9), math.ceil(row_samples / hop - 1e-9)
+        firsts = np.floor(np.arange(count) * row_samples / hop + 1e-9).astype(int)
+        ends = np.minimum(firsts + tokens, math.ceil((stop - start) / hop))
+        over_time = pool in ("time", "both")
+        parts: dict[int, list[Tensor]] = {}
+        offset = 0
+        for states in self._states(signal, start, stop, pool in ("channels", "both")):
+            for row in np.flatnonzero((firsts < offset + len(states)) & (ends > offset)).tolist():
+                part = states[max(firsts[row] - offset, 0) : ends[row] - offset]
+                parts.setdefault(row, []).append(part.sum(0, keepdim=True) if over_time else part)
+                if ends[row] <= offset + len(states):
+                    whole, length = torch.cat(parts.pop(row)), int(ends[row] - firsts[row])
+                    filling = whole.new_zeros(0 if over_time else tokens - length, whole.shape[1])
+                    yield whole.sum(0) / length if over_time else torch.cat([whole, filling]).flatten()
+            offset += len(states)
+
+    def _states(self, signal: Signal, start: int, stop: int, average_channels: bool) -> Iterator[Tensor]:
+        """Yield the `(tokens, features)` of one context after another."""
+        extractor, hop = self.feature_extractor, self.model.config.hop_length
+        context = math.ceil(extractor.context_samples / hop) * hop
+        for first in track(range(start, stop, context), "Embedding"):
+            inputs = as_batch(extractor.inputs(signal, signal.read(first, min(first + context, stop))), self.model)
+            states = self.model.base_model(**inputs).last_hidden_state[0, : len(signal.good)].float().cpu()
+            states = states * torch.from_numpy(signal.good)[:, None, None]
+            yield states.sum(0) / signal.good.sum() if average_channels else states.transpose(0, 1).flatten(1)
+
+    def postprocess(self, found: dict[str, Any]) -> np.ndarray:
+        """Stack the rows."""
+        return torch.stack(found["rows"]).numpy()

@@ -1,0 +1,95 @@
+"""The pipeline `meg-word-decoding`."""
+
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from meg_transformers.errors import InputError
+from meg_transformers.models.megxl.inference import cosines, predict_vectors, vectors_of
+from meg_transformers.pipelines.base import RecordingPipeline
+
+_WORDS_AT_ONCE = 1024
+
+
+class WordDecodingPipeline(RecordingPipeline):
+    """Rank a vocabulary for each word onset of a recording.
+
+    Call it with a `Raw`, an `Epochs` or a path, and optionally:
+
+    - `events`: a list of onsets in seconds, or anything that `Source` takes. By default the recording's own. Their
+      labels never reach the model.
+    - `top_k`: how many words to give for each onset; 10 by default.
+    - `vocabulary`: the words to choose among, or a text file with one a line. By default the model's own.
+    - the other reading options of `Source`.
+
+    It returns a dict for each onset: `onset` (seconds), `label` (the event's own), `words` (the likeliest first) and
+    `scores` (their cosines with the prediction, which are not probabilities).
+    """
+
+    task_name = "meg-word-decoding"
+    model_tasks = ("words",)
+
+    def _sanitize_parameters(self, **options: Any) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
+        ranking = {name: options.pop(name) for name in ("top_k", "vocabulary") if options.get(name) is not None}
+        if ranking.get("top_k", 1) < 1:
+            raise InputError(f"top_k must be at least 1, got {ranking['top_k']}.")
+        if "vocabulary" in ranking:
+            ranking["vocabulary"] = _read_vocabulary(ranking["vocabulary"])
+        return {name: value for name, value in options.items() if value is not None}, ranking, {}
+
+    def preprocess(self, data: Any, events: Any = None, **options: Any) -> dict[str, Any]:
+        """Read the recording and its words."""
+        if isinstance(events, list | tuple | np.ndarray) and all(np.isscalar(onset) for onset in events):
+            events = [(onset, 0.0, "?") for onset in events]
+        signal = self.feature_extractor.read(data, events=events, **options)
+        return {"signal": signal, "words": self.feature_extractor.usable_words(signal)}
+
+    def _forward(self, read: dict[str, Any], top_k: int = 10, vocabulary: list[str] | None = None) -> dict[str, Any]:
+        vocabulary = vocabulary or list(self.model.config.vocabulary)
+        if not vocabulary:
+            raise InputError(
+                "This model has no vocabulary, since the authors' files hold none. "
+                "Give the words to choose among: --vocabulary FILE (vocabulary=[...])."
+            )
+        extractor, candidates = self.feature_extractor, vectors_of(self.model, vocabulary)
+        predicted = predict_vectors(
+            self.model,
+            read["words"],
+            extractor.words_per_input,
+            lambda group: extractor.word_inputs(read["signal"], group),
+        )
+        ranked = []
+        for part in predicted.split(_WORDS_AT_ONCE):
+            for scores in cosines(part, candidates):
+                best = np.argsort(-scores, kind="stable")[:top_k]
+                ranked.append({"words": [vocabulary[index] for index in best], "scores": scores[best].tolist()})
+        return {"words": read["words"], "ranked": ranked}
+
+    def postprocess(self, found: dict[str, Any]) -> list[dict[str, Any]]:
+        """Put each ranking beside its event."""
+        events = zip(found["words"].onsets.tolist(), found["words"].texts, found["ranked"], strict=True)
+        return [{"onset": round(onset, 6), "label": label} | ranking for onset, label, ranking in events]
+
+
+def _read_vocabulary(words: Any) -> list[str]:
+    if isinstance(words, str | os.PathLike):
+        try:
+            words = Path(words).expanduser().read_text(encoding="utf-8-sig").splitlines()
+        except (OSError, UnicodeDecodeError) as error:
+            raise InputError(f"Cannot read the vocabulary {words}. Give a UTF-8 file with one word a line.") from error
+    distinct = list(dict.fromkeys(filter(None, (str(word).strip().lower() for word in words))))
+    if not distinct:
+        raise InputError("The vocabulary is empty. List the words to choose among.")
+    return distinct
+
+
+def as_rows(ranked: Iterable[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+    """Flatten the pipeline's result: `onset`, `label`, `word_1`, `score_1`, `word_2` and so on."""
+    for entry in ranked:
+        row = {"onset": entry["onset"], "label": entry["label"]}
+        for rank, (word, score) in enumerate(zip(entry["words"], entry["scores"], strict=True), start=1):
+            row |= {f"word_{rank}": word, f"score_{rank}": round(score, 4)}
+        yield row

@@ -1,0 +1,141 @@
+"""Train BioCodec: alone, or as the first stage of a MEG-XL."""
+
+import logging
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+from transformers import set_seed
+
+from meg_transformers.data.store import PreparedData
+from meg_transformers.errors import InputError
+from meg_transformers.hub.resources import preset_names
+from meg_transformers.models.biocodec.modeling_biocodec import MIN_TRAINING_SAMPLES, BioCodecModel
+from meg_transformers.models.loading import load_model
+from meg_transformers.outputs import staged
+from meg_transformers.training.recipe import Recipe, load_recipe
+from meg_transformers.training.run import Run, Score, Trained, training_arguments
+from meg_transformers.training.token_data import Epochs, Example, count_setting, plan_steps, rows_of
+
+logger = logging.getLogger(__name__)
+
+_VALIDATION_EXAMPLES = 32
+_SCORED_PIECES = 8
+
+
+def window(recipe: Recipe) -> int:
+    """The samples in a training clip."""
+    if (samples := recipe.arguments["clip_samples"] or 0) < MIN_TRAINING_SAMPLES:
+        raise InputError(f"clip_samples must be at least {MIN_TRAINING_SAMPLES}, got {samples}.")
+    return int(samples)
+
+
+def train(run: Run) -> Trained:
+    """Train a codec, and score its reconstruction of held-out data."""
+    prepared = run.prepare()
+    model = _fit(run, prepared)
+    return Trained(model, run.recipe.extractor if run.recipe.trained else prepared.extractor, [_score(model, prepared)])
+
+
+def codec_for(run: Run, prepared: PreparedData) -> BioCodecModel:
+    """Give the codec that the setting `codec` names: a codec's or a MEG-XL's folder, or a preset to train first."""
+    name = run.recipe.arguments["codec"]
+    if name in preset_names():
+        return _first_stage(run, prepared, name)
+    model = load_model(name)[0] if name else None
+    codec = getattr(getattr(model, "base_model", None), "codec", model)
+    if not isinstance(codec, BioCodecModel):
+        raise InputError(f"codec must name a BioCodec, a MEG-XL, or a preset such as biocodec-tiny; got {name!r}.")
+    return codec
+
+
+def _first_stage(run: Run, prepared: PreparedData, preset: str) -> BioCodecModel:
+    folder = run.folder / "codec"
+    finished = folder / "model"
+    if not (run.resume and finished.exists()):
+        given = run.recipe.arguments
+        recipe = load_recipe(preset, {name: given[name] for name in ("use_cpu", "disable_tqdm") if name in given})
+        if recipe.model_class is not BioCodecModel:
+            raise InputError(f"The preset {preset} is no codec. Use --set codec=biocodec or codec=biocodec-tiny.")
+        if "max_steps" in run.recipe.changed:  # a short trial should not begin with a long first stage
+            recipe.arguments["max_steps"] = min(given["max_steps"], recipe.arguments.get("max_steps", np.inf))
+        logger.info(f"Training a codec first ({preset}). To use one that you have, pass --set codec=FOLDER.")
+        stage = Run(recipe, [], {}, folder, training_arguments(recipe, folder, run.seed), resume=run.resume)
+        stage.prepared = prepared
+        model = _fit(stage, prepared)
+        if stage.arguments.process_index == 0:
+            logger.info(f"Codec: {_score(model, prepared)}")
+            with staged(finished) as scratch:
+                model.save_pretrained(scratch)
+        stage.arguments.distributed_state.wait_for_everyone()
+        # Accelerate keeps one state for the process, which the first stage has set to its own precision.
+        run.arguments = training_arguments(run.recipe, run.folder, run.seed)
+    codec = BioCodecModel.from_pretrained(finished)
+    set_seed(run.seed)
+    return codec
+
+
+def _fit(run: Run, prepared: PreparedData) -> BioCodecModel:
+    recipe = run.recipe
+    model = BioCodecModel.from_pretrained(recipe.folder) if recipe.trained else BioCodecModel(recipe.config)
+    length, clips = window(recipe), count_setting(run, "clips_per_example") or 1
+
+    def examples(split: str, count: int) -> Epochs:
+        rows = np.flatnonzero(_piece_lengths(prepared, split) >= length)
+        if not len(rows):
+            raise InputError(
+                f"The {split} split has no piece of {length} samples, the codec's clip. Lower clip_samples, or train "
+                "the codec on longer recordings and pass it with --set codec=FOLDER."
+            )
+
+        def make(item: int, random: np.random.Generator) -> Example:
+            values = prepared.piece(split, rows[item])["input_values"]
+            alive = np.flatnonzero(values.view(np.uint16).any(axis=1))  # bad channels are stored as zeros
+            channels = random.choice(alive if len(alive) else len(values), clips)
+            starts = random.integers(values.shape[1] - length + 1, size=clips)
+            return {
+                "input_values": torch.tensor(values[channels[:, None], starts[:, None] + np.arange(length)]).float()
+            }
+
+        return Epochs(make, len(rows), count, run.seed)
+
+    samples = _piece_lengths(prepared, "train").sum() * prepared.manifest["summary"]["channels"]
+    plan_steps(run, max(1, int(samples // (length * clips))))
+    validation = examples("validation", _VALIDATION_EXAMPLES)
+    run.fit(model, prepared.extractor, examples("train", run.example_count), validation)
+    return model
+
+
+def _piece_lengths(prepared: PreparedData, split: str) -> np.ndarray:
+    rows, extractor = rows_of(prepared, split), prepared.extractor
+    if getattr(extractor, "word_head", None) is None:
+        return rows[:, 2] - rows[:, 1]
+    return np.full(len(rows), extractor.words_per_input * extractor.segment_samples)
+
+
+def _score(model: BioCodecModel, prepared: PreparedData) -> Score:
+    split = prepared.held_out
+    count = len(prepared.dataset[split])
+    rows = np.linspace(0, count - 1, min(count, _SCORED_PIECES)).astype(int)
+    pieces = (prepared.piece(split, row)["input_values"] for row in rows)
+    codec, means = reconstruction_scores(model, pieces).mean(axis=0).tolist()
+    return Score("held-out reconstruction, Pearson r", codec, "each token's mean", means)
+
+
+@torch.no_grad()
+def reconstruction_scores(model: BioCodecModel, pieces: Iterable[np.ndarray]) -> np.ndarray:
+    """Correlate each channel of each `(channels, time)` piece with its reconstruction, and with its tokens' means.
+
+    Returns:
+        `(channels of all pieces, 2)`. Flat channels, and so all bad ones, are left out.
+    """
+    found, hop = [np.zeros((0, 2))], model.config.hop_length
+    for piece in pieces:
+        signal = torch.tensor(piece[np.ptp(piece, axis=1) > 0], dtype=torch.float32, device=model.device)[None]
+        if signal.shape[1] and signal.shape[2] > hop:
+            encoded = model.encode(signal)
+            means = torch.nn.functional.avg_pool1d(signal, hop, ceil_mode=True).repeat_interleave(hop, dim=-1)
+            estimates = torch.cat([model.decode(encoded.codes, encoded.scales), means])[..., : signal.shape[2]]
+            estimates, signal = (values - values.mean(-1, keepdim=True) for values in (estimates, signal))
+            found.append(torch.cosine_similarity(estimates, signal, dim=-1).T.cpu().numpy())
+    return np.concatenate(found)

@@ -1,0 +1,98 @@
+"""The words of a prepared data set, as examples for `Trainer`."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from meg_transformers.data.store import PreparedData
+from meg_transformers.errors import InputError
+from meg_transformers.metrics.words import by_frequency
+from meg_transformers.models.megxl.inference import as_batch
+from meg_transformers.models.megxl.modeling_words import NO_WORD, MEGXLForLinearProbing
+from meg_transformers.progress import track
+from meg_transformers.training.run import Run
+from meg_transformers.training.token_data import (
+    Cached,
+    Epochs,
+    Example,
+    cache_folder,
+    coded,
+    filled_for_workers,
+    some_channels,
+)
+
+
+class WordGroups:
+    """The labels of every group of a prepared data set.
+
+    Attributes:
+        groups: For each split, each row's `words`, `own`, `starts` and `sentences`, and its `recording`.
+        vocabulary: The words of all splits, the most frequent first.
+    """
+
+    def __init__(self, prepared: PreparedData) -> None:
+        self.prepared = prepared
+        self.groups: dict[str, list[dict[str, Any]]] = {
+            split: [
+                {name: arrays[name].copy() for name in ("own", "starts", "sentences")}
+                | {"recording": recording, "words": np.array(json.loads(arrays["words"].tobytes()), object)}
+                for recording, arrays in track(prepared.pieces(split), "Reading words", len(rows))
+            ]
+            for split, rows in prepared.dataset.items()
+        }
+        spoken = [
+            (group["recording"], start, word)
+            for groups in self.groups.values()
+            for group in groups
+            for start, word in zip(group["starts"][group["own"]], group["words"][group["own"]], strict=True)
+        ]
+        self.vocabulary = by_frequency(word for *_, word in sorted(spoken))
+
+    def heard(self) -> list[int]:
+        """The hashes of the sentences that training and validation use."""
+        groups = self.groups["train"] + self.groups["validation"]
+        return sorted({sentence for group in groups for sentence in group["sentences"].tolist()})
+
+    def training_rows(self, fraction: float, seed: int) -> np.ndarray:
+        """Choose a share of the training groups. A smaller share is a part of a larger one."""
+        count = len(self.groups["train"])
+        if not 0 < (fraction or 0) <= 1:
+            raise InputError(f"data_fraction is a share above 0 and at most 1, got {fraction}.")
+        if not (kept := math.floor(fraction * count + 1e-9)):
+            raise InputError(
+                f"There are too few words for data_fraction={fraction:g}: training has {count} groups of "
+                f"{self.prepared.extractor.words_per_input}, and that share is less than one. Raise it, or add data."
+            )
+        return np.random.default_rng([seed, 2]).permutation(count)[:kept]
+
+    def examples(
+        self, run: Run, model: Any, split: str, rows: np.ndarray | None = None, channels: int | None = None
+    ) -> Epochs:
+        """Give the run's training examples from `rows`, or else each group of a split once."""
+        groups, ids = self.groups[split], {word: index for index, word in enumerate(model.config.vocabulary)}
+        stored = coded(run, model.megxl.codec, split, lambda row: self.prepared.piece(split, row), len(groups))
+        if isinstance(model, MEGXLForLinearProbing):
+            stored = _pooled(run, model, split, stored)
+        count = len(groups) if rows is None else run.example_count
+        chosen = np.arange(len(groups)) if rows is None else rows
+
+        def make(item: int, random: np.random.Generator) -> Example:
+            group = groups[chosen[item]]
+            labels = torch.tensor(np.where(group["own"], [ids[word] for word in group["words"]], NO_WORD))
+            example = some_channels(stored[int(chosen[item])], channels, random)
+            return {name: x.float() if x.is_floating_point() else x for name, x in example.items()} | {"labels": labels}
+
+        return Epochs(make, len(chosen), count, run.seed)
+
+
+def _pooled(run: Run, model: MEGXLForLinearProbing, split: str, codes: Cached) -> Cached:
+    """A probe's transformer is frozen, so what it gives is computed once."""
+
+    @torch.no_grad()
+    def compute(row: int) -> Example:
+        return {"word_features": model.pool(**as_batch(codes[row], model))[0].half().cpu()}
+
+    return filled_for_workers(run, Cached(compute, len(codes), cache_folder(run, model.megxl, "pooled", split)))
