@@ -10,6 +10,7 @@ from transformers import set_seed
 from meg_transformers.data.store import PreparedData
 from meg_transformers.errors import InputError
 from meg_transformers.hub.resources import preset_names
+from meg_transformers.models.biocodec.feature_extraction_biocodec import BioCodecFeatureExtractor
 from meg_transformers.models.biocodec.modeling_biocodec import MIN_TRAINING_SAMPLES, BioCodecModel
 from meg_transformers.models.loading import load_model
 from meg_transformers.outputs import staged
@@ -34,7 +35,9 @@ def train(run: Run) -> Trained:
     """Train a codec, and score its reconstruction of held-out data."""
     prepared = run.prepare()
     model = _fit(run, prepared)
-    return Trained(model, run.recipe.extractor if run.recipe.trained else prepared.extractor, [_score(model, prepared)])
+    # The data may have been prepared for a MEG-XL, whose extractor has further settings.
+    extractor = BioCodecFeatureExtractor.from_dict(prepared.extractor.to_dict() | {"sensors": None})
+    return Trained(model, extractor, [_score(model, prepared)])
 
 
 def codec_for(run: Run, prepared: PreparedData) -> BioCodecModel:
@@ -135,7 +138,7 @@ def reconstruction_scores(model: BioCodecModel, pieces: Iterable[np.ndarray]) ->
         if signal.shape[1] and signal.shape[2] > hop:
             encoded = model.encode(signal)
             means = torch.nn.functional.avg_pool1d(signal, hop, ceil_mode=True).repeat_interleave(hop, dim=-1)
-            estimates = torch.cat([model.decode(encoded.codes, encoded.scales), means])[..., : signal.shape[2]]
+            estimates = torch.cat([model.decode(**encoded), means])[..., : signal.shape[2]]
             estimates, signal = (values - values.mean(-1, keepdim=True) for values in (estimates, signal))
             found.append(torch.cosine_similarity(estimates, signal, dim=-1).T.cpu().numpy())
     return np.concatenate(found)

@@ -90,8 +90,11 @@ def _pretrained(recipe: Recipe) -> Any:
     model, extractor = load_model(name)
     if not isinstance(model.config, MEGXLConfig):
         raise InputError(f"pretrained must name a MEG-XL, but {name} is a {type(model).__name__}. See also `codec`.")
-    if fixed := sorted(recipe.changed & {*BACKBONE_SETTINGS, "codec"}):
+    asked = sorted(recipe.changed & set(BACKBONE_SETTINGS))
+    if fixed := [key for key in asked if getattr(recipe.config, key) != getattr(model.config, key)]:
         raise InputError(f"{listing(fixed)} comes from the pre-trained model. Leave it out, or train from scratch.")
+    if "codec" in recipe.changed:
+        warn("A pre-trained model brings its own codec, so the setting codec is not used.")
     names = ("sampling_rate", "l_freq", "h_freq", "segment_seconds")
     if other := [
         f"{key}={getattr(extractor, key)}" for key in names if getattr(extractor, key) != getattr(recipe.extractor, key)

@@ -75,9 +75,7 @@ class MEGXLFeatureExtractor(BioCodecFeatureExtractor):
         return stack_examples([self.word_inputs(signal, group) for group, _ in groups], return_tensors)
 
     def find(self, data: Any, **options: Any) -> list[Source]:
-        """List the recordings. For a word head, a table's `word` column gives the labels."""
-        if self.word_head is None:
-            return super().find(data, **options)
+        """List the recordings. A table's `word` column gives the labels, if it has one."""
         return [with_word_column(source) for source in super().find(data, **options)]
 
     def adapt(self, signal: Signal) -> Signal:
