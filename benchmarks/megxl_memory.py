@@ -11,6 +11,7 @@ import time
 
 import torch
 
+from meg_transformers.models.hardware import reuse_freed_memory
 from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
 from meg_transformers.models.megxl.modeling_megxl import MEGXLForPreTraining
 
@@ -22,6 +23,7 @@ parser.add_argument("--bf16", action="store_true", help="mixed precision, as the
 parser.add_argument("--plain", action="store_true", help="no tiles and no recomputation; for small sizes only")
 args = parser.parse_args()
 
+reuse_freed_memory()  # as training and the pipelines do
 torch.manual_seed(0)
 training = args.mode == "train"
 model = MEGXLForPreTraining(MEGXLConfig(tile_tokens=None) if args.plain else MEGXLConfig()).train(training)

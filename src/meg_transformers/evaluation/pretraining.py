@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from meg_transformers.evaluation.stretches import Unseen, beside_baseline
+from meg_transformers.hub.resources import SUMMARY, read_json
 from meg_transformers.models.hardware import default_device
 from meg_transformers.models.loading import load_model
 from meg_transformers.models.megxl.masking import block_mask
@@ -28,6 +29,7 @@ def evaluate(model: str, data: Sequence[Any], *, seed: int = 0, examples: int = 
             inputs | {"token_mask": block_mask(network.config, tokens, generator)}
             for inputs in unseen.stretches(extractor, extractor.context_samples, examples)
         ),
+        read_json(Path(model) / SUMMARY).get("code_counts"),
     )
     rows = (
         ("masked_loss", "Masked-token loss", "nats a code", found.loss, found.frequency_loss, "code frequencies"),

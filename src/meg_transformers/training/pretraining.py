@@ -19,6 +19,7 @@ from meg_transformers.training.run import Run, Score, Trained
 from meg_transformers.training.token_data import (
     Epochs,
     Example,
+    clear_cache,
     coded,
     collate,
     count_setting,
@@ -26,6 +27,8 @@ from meg_transformers.training.token_data import (
     rows_of,
     some_channels,
 )
+
+_COUNTED_EXAMPLES = 256
 
 
 def window(recipe: Recipe) -> int:
@@ -47,6 +50,7 @@ def train(run: Run) -> Trained:
         model = MEGXLForPreTraining(with_codec(recipe.config, codec.config))
         model.megxl.set_codec(codec)
     length = prepared.extractor.context_samples
+    clear_cache(run)
 
     def examples(split: str, count: int | None, channels: int | None) -> Epochs:
         segments = contexts(prepared.spans(split), length)
@@ -70,13 +74,17 @@ def train(run: Run) -> Trained:
     )
 
     held_out = examples(prepared.held_out, held_out_count, None)
-    found = score_masked(model, (held_out[index] for index in track(range(len(held_out)), "Scoring")))
+    size = model.config.codec_config.codebook_size
+    seen = examples("train", min(training.size, len(training), _COUNTED_EXAMPLES), None)
+    counts = np.sum([_count(example["codes"][example["channel_mask"]], size) for example in seen], axis=0)
+    found = score_masked(model, track(held_out, "Scoring"), counts)
     scores = [
         Score("masked-token loss, nats a code", found.loss.mean(), "code frequencies", found.frequency_loss.mean()),
         Score("masked-token accuracy", found.accuracy.mean(), "commonest code", found.frequency_accuracy.mean()),
     ]
     forget_paths(recipe)
-    return Trained(model, prepared.extractor, scores, {"level_accuracy": found.accuracy.mean(axis=0).tolist()})
+    details = {"level_accuracy": found.accuracy.mean(axis=0).tolist(), "code_counts": counts.tolist()}
+    return Trained(model, prepared.extractor, scores, details)
 
 
 def with_codec(config: Any, codec_config: Any) -> Any:
@@ -105,12 +113,14 @@ def read_context(prepared: PreparedData, split: str, recording: int, start: int,
     return sensors | {"input_values": prepared.read(split, recording, start, stop)["input_values"]}
 
 
+def _count(codes: torch.Tensor, size: int) -> np.ndarray:
+    """Count `(..., levels)` codes, as `(levels, size)`."""
+    return np.array([np.bincount(level, minlength=size) for level in codes.flatten(0, -2).cpu().numpy().T])
+
+
 @dataclass(frozen=True)
 class MaskedScores:
-    """How well masked codes were predicted. Each attribute is `(examples, levels)`, weighted so that means are exact.
-
-    The baseline knows the frequencies of the very codes that are scored, so no guess that ignores the input beats it.
-    """
+    """How well masked codes were predicted. Each attribute is `(examples, levels)`, weighted so that means are exact."""
 
     loss: np.ndarray
     accuracy: np.ndarray
@@ -119,19 +129,22 @@ class MaskedScores:
 
 
 @torch.no_grad()
-def score_masked(model: MEGXLForPreTraining, examples: Iterable[Any]) -> MaskedScores:
-    """Score examples that have a `token_mask` and no batch axis."""
+def score_masked(model: MEGXLForPreTraining, examples: Iterable[Any], code_counts: Any = None) -> MaskedScores:
+    """Score examples that have a `token_mask` and no batch axis.
+
+    The baseline guesses by `code_counts`, `(levels, codes)`, from the training data. Without them it uses the counts
+    of the very codes that are scored, which is a harder baseline.
+    """
     size = model.config.codec_config.codebook_size
     losses, accuracies, tallies = [], [], []
     for example in examples:
         batch = as_batch(example, model)
         output = model(**batch)
-        codes = output.codes[0, batch["channel_mask"][0]][:, batch["token_mask"][0]].flatten(0, 1).cpu().numpy()
-        tallies.append([np.bincount(level, minlength=size) for level in codes.T])
+        tallies.append(_count(output.codes[0, batch["channel_mask"][0]][:, batch["token_mask"][0]], size))
         losses.append(output.level_loss.tolist())
         accuracies.append(output.level_accuracy.tolist())
     counts = np.array(tallies)  # (examples, levels, codes)
-    total, tokens = counts.sum(axis=0), counts.sum(axis=2)
+    total, tokens = counts.sum(axis=0) if code_counts is None else np.array(code_counts), counts.sum(axis=2)
     surprise = -np.log(total.clip(min=1) / total.sum(axis=1, keepdims=True))
     commonest = np.take_along_axis(counts, total.argmax(axis=1)[None, :, None], axis=2)[..., 0]
     sums = (np.array(losses) * tokens, np.array(accuracies) * tokens, (counts * surprise).sum(axis=2), commonest)

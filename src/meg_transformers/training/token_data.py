@@ -4,7 +4,8 @@ import copy
 import hashlib
 import math
 import os
-from collections.abc import Callable, Sequence
+import shutil
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -38,8 +39,6 @@ class Cached(torch.utils.data.Dataset):
         return self.count
 
     def __getitem__(self, index: int) -> Example:
-        if not 0 <= index < self.count:
-            raise IndexError(index)
         path = self.folder / f"{index}.safetensors"
         if not path.exists():
             scratch = path.with_suffix(f".{os.getpid()}.partial")
@@ -54,6 +53,13 @@ def cache_folder(run: Run, model: torch.nn.Module, *details: Any) -> Path:
     root = Path(run.recipe.arguments.get("cache") or run.folder / "cache").expanduser()
     weights = hashlib.sha256(safetensors.torch.save({name: t.cpu().clone() for name, t in model.state_dict().items()}))
     return root / content_hash([weights.hexdigest(), prepared.manifest["origin"], *details])
+
+
+def clear_cache(run: Run) -> None:
+    """Delete what an earlier run left in the run's own folder, unless this one continues it."""
+    if not run.resume and run.arguments.process_index == 0:
+        shutil.rmtree(run.folder / "cache", ignore_errors=True)
+    run.arguments.distributed_state.wait_for_everyone()
 
 
 def coded(
@@ -92,9 +98,10 @@ class Epochs(torch.utils.data.Dataset):
     def __len__(self) -> int:
         return self.count
 
+    def __iter__(self) -> Iterator[Example]:
+        return map(self.__getitem__, range(self.count))
+
     def __getitem__(self, index: int) -> Example:
-        if not 0 <= index < self.count:
-            raise IndexError(index)
         epoch, position = divmod(index, self.size)
         item = int(_order(self.size, self.seed, epoch)[position])
         return self.make(item, np.random.default_rng([self.seed, 1, index]))

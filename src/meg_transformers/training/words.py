@@ -20,7 +20,7 @@ from meg_transformers.training.codec import codec_for
 from meg_transformers.training.pretraining import forget_paths, with_codec
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.run import Run, Score, Trained
-from meg_transformers.training.token_data import collate, count_setting, plan_steps
+from meg_transformers.training.token_data import clear_cache, collate, count_setting, plan_steps
 from meg_transformers.training.trainer import MEGTrainer
 from meg_transformers.training.word_data import WordGroups
 from meg_transformers.training.word_splits import WordSplit
@@ -53,6 +53,7 @@ def train(run: Run) -> Trained:
     channels = count_setting(run, "channels_per_example") if model.config.word_head == "pooled" else None
     rates = _learning_rates(recipe, model, scratch=not recipe.trained and backbone is None)
 
+    clear_cache(run)
     plan_steps(run, len(rows))
     run.arguments.prediction_loss_only = False
     run.fit(

@@ -125,3 +125,10 @@ def test_wrong_inputs_are_named():
         model(**random_inputs() | {"sensor_positions": None})
     with pytest.raises(InputError, match="NaN"):
         model(**random_inputs() | {"input_values": torch.full((2, 5, 450), torch.nan)})
+
+
+def test_a_new_model_reads_its_codecs_codebooks_and_can_start_on_its_neighbours():
+    model = MEGXLForPreTraining(small_config(hidden_size=32, num_attention_heads=2, local_attention_init=True)).megxl
+    assert torch.equal(model.token_embedding.codebooks, model.codec.quantizer.codebooks())
+    for layer, offset in zip(model.layers, (-1, 1), strict=True):
+        assert layer.time_attn.weights(torch.zeros(1, 20, 16))[0, 0, 10].argmax() == 10 + offset

@@ -26,6 +26,8 @@ class MEGXLConfig(MEGConfig):
         fourier_size: The number of sines and cosines that describe a sensor's position or orientation.
         hidden_dropout: Dropout after each feed-forward block.
         attention_dropout: Dropout on attention weights, in training only.
+        local_attention_init: Start temporal attention on the token before, and in every second layer on the token
+            after. A short run would otherwise end before it finds its neighbours.
         tile_tokens: A larger input goes through each layer in tiles of about this many tokens, which are computed
             again in the backward pass. It changes memory and speed, not the result. `None` never tiles.
         mask_block_samples: The length of a masked block in pre-training.
@@ -55,6 +57,7 @@ class MEGXLConfig(MEGConfig):
     fourier_size: int = 250
     hidden_dropout: float | int = 0.1
     attention_dropout: float | int = 0.1
+    local_attention_init: bool = False
     tile_tokens: int | None = 2048
     mask_block_samples: int = 150
     mask_fraction: float | int = 0.4

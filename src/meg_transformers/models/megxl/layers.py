@@ -69,14 +69,26 @@ class Attention(nn.Module):
         self.qkv = nn.Linear(config.hidden_size // 2, 3 * config.hidden_size // 2)
         self.proj = nn.Linear(config.hidden_size // 2, config.hidden_size // 2)
 
+    def _speeds(self) -> Tensor:
+        """The radians that each pair of features turns from one token to the next."""
+        pairs = self.proj.in_features // 2
+        return 10000.0 ** (-torch.arange(pairs, device=self.qkv.bias.device) / pairs)
+
+    def look_at(self, offset: int) -> None:
+        """Set the biases so that rotated queries and keys line up at the token `offset` steps away."""
+        speeds = self._speeds()
+        size = 5.0 * (speeds > 0.05)  # slower pairs cannot tell neighbours apart
+        query, key = (
+            (size[:, None] * torch.stack([a.cos(), a.sin()], -1)).flatten() for a in (speeds * offset, 0 * speeds)
+        )
+        self.qkv.bias[: 2 * len(key)] = torch.cat([query, key])
+
     def heads(self, states: Tensor) -> list[Tensor]:
         """Queries, keys and values, each `(batch, heads, length, head_size)`."""
         query, key, value = self.qkv(states).chunk(3, dim=-1)
         if self.rotary:
             # The rotation spans all heads, as in the published weights: head 0 turns fastest.
-            length, pairs = states.shape[1], states.shape[2] // 2
-            speeds = 10000.0 ** (-torch.arange(pairs, device=states.device) / pairs)
-            angles = torch.arange(length, device=states.device)[:, None] * speeds
+            angles = torch.arange(states.shape[1], device=states.device)[:, None] * self._speeds()
             turns = torch.complex(angles.cos(), angles.sin())
             query, key = rotate(query, turns), rotate(key, turns)
         return [rearrange(part, "b n (h d) -> b h n d", h=self.num_heads) for part in (query, key, value)]

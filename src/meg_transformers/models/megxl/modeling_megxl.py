@@ -60,8 +60,6 @@ class MEGXLPreTrainedModel(MEGPreTrainedModel):
             init.normal_(module.frequencies, std=module.std)
         elif isinstance(module, TokenEmbedding):
             init.normal_(module.mask_token)
-        elif isinstance(module, MEGXLModel):
-            init.copy_(module.token_embedding.codebooks, module.codec.quantizer.codebooks())
 
 
 class MEGXLModel(MEGXLPreTrainedModel):
@@ -72,8 +70,14 @@ class MEGXLModel(MEGXLPreTrainedModel):
         self.codec = BioCodecModel(config.codec_config).requires_grad_(False).eval()
         self.token_embedding = TokenEmbedding(config)
         self.sensor_embedding = SensorEmbedding(config.fourier_size, config.hidden_size)
-        self.layers = nn.ModuleList(CrissCrossLayer(config) for _ in range(config.num_hidden_layers))
+        layers = [CrissCrossLayer(config) for _ in range(config.num_hidden_layers)]
+        self.layers = nn.ModuleList(layers)
         self.post_init()
+        # Not in `_init_weights`, which transformers skips for a module that has no tensor of its own.
+        with torch.no_grad():
+            self.token_embedding.codebooks.copy_(self.codec.quantizer.codebooks())
+            for index, layer in enumerate(layers if config.local_attention_init else ()):
+                layer.time_attn.look_at(1 if index % 2 else -1)
 
     def train(self, mode: bool = True) -> Self:
         """Set the mode of all but the codec, which stays frozen."""

@@ -1,0 +1,125 @@
+"""Parity with the authors' code, through the command line and the Auto classes."""
+
+import runpy
+
+import mne
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from transformers import AutoFeatureExtractor, AutoModel, pipeline
+
+from meg_transformers.errors import InputError
+from meg_transformers.models.megxl.convert_megxl import convert, load_original
+
+INPUTS = ("input_values", "sensor_positions", "sensor_orientations", "sensor_types")
+
+
+@pytest.fixture(scope="module")
+def stand_ins(shared):
+    return runpy.run_path(shared / "parity" / "stand_ins.py")
+
+
+@pytest.fixture(scope="module")
+def original(stand_ins):
+    return stand_ins["checkpoint"]("megxl")
+
+
+@pytest.fixture(scope="module")
+def truth(shared):
+    arrays = dict(np.load(shared / "parity" / "megxl.npz"))
+    return {name: array if array.dtype.kind == "U" else torch.tensor(array) for name, array in arrays.items()}
+
+
+@pytest.fixture(scope="module")
+def folder(original, tmp_path_factory):
+    root = tmp_path_factory.mktemp("converted")
+    torch.save(original, root / "megxl.ckpt")
+    convert(root / "megxl.ckpt", root / "megxl")
+    return root / "megxl"
+
+
+def close(found, expected):
+    torch.testing.assert_close(found, expected, atol=2e-4, rtol=0)
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("tile_tokens", [None, 100])
+def test_the_transformer_computes_the_authors_function(folder, truth, tile_tokens):
+    model = AutoModel.from_pretrained(folder, tile_tokens=tile_tokens)
+    # The closest two codewords differ by 3e-6, so another CPU may flip one code.
+    codes = truth["codes"].long()
+    assert (model.megxl.codec.encode(truth["input_values"]).codes != codes).any(-1).sum() <= 1
+    geometry = {name: truth[name] for name in INPUTS[1:]}
+    output = model(codes=codes, **geometry)
+    close(output.last_hidden_state, truth["last_hidden_state"])
+    close(output.logits[:, :, 0], truth["first_token_logits"])
+
+    padded = {name: torch.cat([value, torch.zeros_like(value[:, :2])], 1) for name, value in geometry.items()}
+    padded["codes"] = torch.cat([codes, model.megxl.codec.encode(torch.zeros(1, 2, 450)).codes], 1)
+    close(model(**padded).last_hidden_state[:, 0], truth["padded_first_channel"])
+    masked = model(**padded, channel_mask=torch.arange(15)[None] < 13)
+    close(masked.last_hidden_state[:, :13], truth["last_hidden_state"])
+
+
+@torch.no_grad()
+def test_the_codec_computes_the_authors_function(original, truth, cli, tmp_path):
+    weights = {k.replace("tokenizer.", "_orig_mod."): v for k, v in original["state_dict"].items() if "tokenizer" in k}
+    torch.save({"model_state_dict": weights}, tmp_path / "codec.pt")
+    assert cli("convert", "biocodec", tmp_path / "codec.pt", "--output", tmp_path / "codec")[0] == 0
+    codec = AutoModel.from_pretrained(tmp_path / "codec")
+    encoded = codec.encode(truth["input_values"])
+    assert (encoded.codes != truth["codes"]).any(-1).sum() <= 1
+    close(codec.decode(truth["codes"], encoded.scales, 450), truth["reconstruction"])
+
+    status, printed = cli("convert", "megxl", tmp_path / "codec.pt", "--output", tmp_path / "wrong")
+    assert status == 1 and "not a MEG-XL checkpoint" in printed and not (tmp_path / "wrong").exists()
+    assert "already exists" in cli("convert", "biocodec", tmp_path / "codec.pt", "--output", tmp_path / "codec")[1]
+
+
+def test_the_extractor_describes_sensors_as_the_authors_do(folder, truth, sample_path):
+    raw = mne.io.read_raw(sample_path).del_proj().pick(truth["channel_names"].tolist())
+    inputs = AutoFeatureExtractor.from_pretrained(folder)(raw, return_tensors="pt")
+    for name in INPUTS[1:]:
+        close(inputs[name].float(), truth[name].float())
+
+
+@pytest.mark.parametrize(
+    ("drop", "add", "message"),
+    [
+        ("criss_cross_transformer.layers.3.ff.layer.2.bias", None, r"Missing: 'criss_cross_transformer\.layers\.3"),
+        ("biocodec_embedding_5", "tokenizer.extra", r"Missing: 'biocodec_embedding_5'.*Surplus: 'tokenizer\.extra'"),
+    ],
+)
+def test_a_missing_or_surplus_tensor_is_named(original, tmp_path, drop, add, message):
+    weights = {key: value for key, value in original["state_dict"].items() if key != drop}
+    torch.save(original | {"state_dict": weights | ({add: torch.ones(1)} if add else {})}, tmp_path / "a.ckpt")
+    with pytest.raises(InputError, match=message):
+        load_original(tmp_path / "a.ckpt")
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("probe", [False, True])
+def test_fine_tuned_heads_convert(original, truth, sample_path, tmp_path, probe):
+    torch.manual_seed(0)
+    pooled = torch.stack([truth["last_hidden_state"][0, :, a : a + 13].mean(1).flatten() for a in (0, 12, 25)])
+    if probe:
+        head = {"linear.weight": torch.randn(24, 13 * 512) / 300, "linear.bias": torch.randn(24)}
+        expected = F.linear(pooled, *head.values())
+    else:
+        shapes = {"0.weight": (8, 13 * 512), "0.bias": 8, "1.weight": 8, "1.bias": 8, "4.weight": (24, 8), "4.bias": 24}
+        head = {f"mlp.{name}": torch.randn(shape) for name, shape in shapes.items()}
+        w0, b0, w1, b1, w4, b4 = head.values()
+        expected = F.linear(F.gelu(F.layer_norm(F.linear(pooled, w0, b0), (8,), w1, b1)), w4, b4)
+    name = "linear_probe_state_dict" if probe else "word_mlp_state_dict"
+    torch.save({"criss_cross_state_dict": original["state_dict"], name: head}, tmp_path / "best.pt")
+    convert(tmp_path / "best.pt", tmp_path / "words")
+
+    decoder = pipeline("meg-word-decoding", model=str(tmp_path / "words"))
+    found = decoder.model(codes=truth["codes"], **{name: truth[name] for name in INPUTS[1:]})
+    close(found.embeddings[0], expected)
+    raw = mne.io.read_raw(sample_path).pick(truth["channel_names"][:11].tolist())
+    inputs = decoder.feature_extractor(raw, events=[(2.0, 0, "word")])
+    assert inputs.channel_mask.shape == (1, 13) and inputs.channel_mask.all() and not inputs.input_values[0, 11:].any()
+    with pytest.raises(InputError, match="no vocabulary"):
+        decoder(raw, events=[2.0])

@@ -1,0 +1,212 @@
+"""BioCodec and MEG-XL from recordings to results. One chain of small runs serves all the tests."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import mne
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from safetensors.torch import load_file
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import cross_val_score
+from transformers import pipeline
+
+import meg_transformers
+from meg_transformers import BioCodecModel, InputError
+from meg_transformers.simulation import simulate
+from meg_transformers.studies.frame import run_study
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+pytestmark = [pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")]
+
+
+def listener(duration, channels=24, **options):
+    raw = simulate("words", duration, sfreq=50, snr=6, line_freq=None, **options).raw.pick("meg")
+    return raw.pick(np.linspace(0, len(raw.ch_names) - 1, channels).astype(int))
+
+
+@pytest.fixture(scope="module")
+def root(tmp_path_factory):
+    return tmp_path_factory.mktemp("megxl")
+
+
+@pytest.fixture(scope="module")
+def raw():
+    return listener(600)
+
+
+@pytest.fixture(scope="module")
+def recording(raw, root):
+    raw.save(root / "story_raw.fif")
+    notes = raw.annotations
+    table = pd.DataFrame([dict(extra) for extra in notes.extras]).assign(onset=notes.onset, trial_type="speech")
+    table.to_csv(root / "story_events.tsv", sep="\t", index=False)
+    return root / "story_raw.fif"
+
+
+@pytest.fixture(scope="module")
+def codec(recording, root):
+    settings = {
+        "num_quantizers": 3,
+        "codebook_size": 32,
+        "spectral_loss_weight": 0,
+        "h_freq": 12,
+        "clips_per_example": 8,
+    }
+    return meg_transformers.train("biocodec-tiny", recording, root / "codec", max_steps=200, settings=settings)
+
+
+@pytest.fixture(scope="module")
+def pretrained(codec, root):
+    systems = enumerate([("neuromag", 12), ("ctf", 10), ("kit", 8)] * 2, start=2)
+    data = {str(n): listener(120, channels, subject=n, system=system) for n, (system, channels) in systems}
+    settings = {"codec": str(root / "codec"), "split": "subject", "per_device_train_batch_size": 4}
+    return meg_transformers.train("megxl-tiny", data, root / "pretrained", max_steps=300, settings=settings)
+
+
+def train_words(data, root, name, steps=150, **settings):
+    settings = {"pretrained": str(root / "pretrained"), "held_out": 0.4, "head_hidden_size": 64} | settings
+    return meg_transformers.train("megxl-words-tiny", data, root / name, max_steps=steps, settings=settings)
+
+
+@pytest.fixture(scope="module")
+def decoder(pretrained, recording, root):
+    return train_words(recording, root, "decoder")
+
+
+def test_the_codec_learns(codec, recording, root):
+    (score,) = codec.scores
+    assert score.value > max(0.7, score.baseline)
+    found = meg_transformers.evaluate(root / "codec", recording, output=root / "codec-report", examples=6)
+    assert found["reconstruction_r"]["value"] == pytest.approx(score.value, abs=0.05)
+
+
+def test_pretraining_on_mixed_helmets_beats_the_code_frequencies(pretrained, recording, root):
+    assert pretrained.scores[0].value < pretrained.scores[0].baseline
+    assert json.loads((root / "pretrained" / "training.json").read_text())["data"]["systems"] == [
+        "CTF",
+        "KIT",
+        "Neuromag",
+    ]
+    found = meg_transformers.evaluate(root / "pretrained", recording, output=root / "masked-report")
+    assert found["masked_loss"]["verdict"] == "beats baseline"
+
+
+def test_words_are_learnt_but_not_from_noise_or_shuffled_labels(decoder, raw, recording, root):
+    assert decoder.scores[0].value > 0.5
+    found = meg_transformers.evaluate(root / "decoder", recording, output=root / "word-report")
+    assert found["top10_of_50"]["value"] == pytest.approx(decoder.scores[0].value, abs=0.05)
+    assert max(found[f"top10_of_50_{control}"]["value"] for control in ("noise", "shuffled")) < 0.32
+
+    notes = raw.annotations
+    words = np.random.default_rng(0).permutation(notes.description)
+    shuffled = raw.copy().set_annotations(mne.Annotations(notes.onset, notes.duration, words))
+    assert train_words(shuffled, root, "shuffled").scores[0].value < 0.32
+
+
+def test_sentences_from_training_are_held_out_for_other_subjects(decoder, root):
+    other = listener(600, subject=2)
+    meg_transformers.evaluate(root / "decoder", other, output=root / "other-report", noise_control=False)
+    assert 100 < json.loads((root / "other-report" / "metrics.json").read_text())["details"]["words"] < 450
+
+
+def test_model_folders_hold_no_path(decoder, root):
+    for file in [*(root / "pretrained").iterdir(), *(root / "decoder").iterdir()]:
+        assert root.name.encode() not in file.read_bytes(), file.name
+
+
+def test_decoding_needs_neither_t5_nor_the_labels(decoder, raw, recording, root, cli, monkeypatch):
+    monkeypatch.setattr("meg_transformers.models.megxl.inference.embed_words", None)
+    assert cli("decode", root / "decoder", recording, "--output", root / "words.tsv", "--top-k", 3)[0] == 0
+    table = pd.read_csv(root / "words.tsv", sep="\t", keep_default_na=False)
+    assert table.label.tolist() == raw.annotations.description.tolist()[: len(table)] and "word_4" not in table
+    assert (table.word_1 == table.label).mean() > 0.3
+
+    decode = pipeline("meg-word-decoding", model=str(root / "decoder"))
+    assert [entry["words"][0] for entry in decode(recording, events=table.onset[:16].tolist())] == list(
+        table.word_1[:16]
+    )
+    ctf = decode(listener(20, system="ctf"), vocabulary=["The", "house"])
+    assert sorted(ctf[0]["words"]) == ["house", "the"]
+    assert "cannot do meg-word-decoding" in cli("decode", root / "pretrained", recording, "-o", root / "x.tsv")[1]
+
+
+def test_a_prepared_set_trains_the_papers_head_once_coded(pretrained, recording, root, monkeypatch):
+    meg_transformers.prepare("megxl-words-tiny", recording, root / "prepared", settings={"word_head": "mlp"})
+    calls, encode = [], BioCodecModel.encode
+    monkeypatch.setattr(BioCodecModel, "encode", lambda *arguments: calls.append(1) or encode(*arguments))
+    settings = {"pretrained": str(root / "pretrained"), "data_fraction": 0.02, "backbone_learning_rate": 0}
+    trained = meg_transformers.train(
+        "megxl-words-tiny", root / "prepared", root / "mlp", max_steps=6, settings=settings
+    )
+    rows = meg_transformers.prepare(
+        "megxl-words-tiny", recording, root / "prepared", settings={"word_head": "mlp"}
+    ).dataset
+    assert len(calls) == int(0.02 * len(rows["train"])) + len(rows["validation"]) + len(rows["test"])
+    assert trained.model.config.num_channels == len(trained.feature_extractor.channel_names) == 24
+    torch.testing.assert_close(trained.model.megxl.state_dict(), pretrained.model.megxl.state_dict())
+    found = meg_transformers.evaluate(root / "mlp", root / "prepared", noise_control=False)
+    assert found["top10_of_50"]["value"] == pytest.approx(trained.scores[0].value)
+    with pytest.raises(InputError, match="too few words for data_fraction"):
+        meg_transformers.train(
+            "megxl-words-tiny", root / "prepared", root / "x", settings=settings | {"data_fraction": 1e-3}
+        )
+
+
+def test_a_decoder_trains_further(decoder, root):
+    further = meg_transformers.train(root / "decoder", listener(120, system="kit"), root / "further", max_steps=1)
+    assert set(further.model.config.vocabulary) == set(decoder.model.config.vocabulary)
+
+
+def test_embeddings_suit_scikit_learn_at_any_length(pretrained, root):
+    embed = pipeline("meg-feature-extraction", model=str(root / "pretrained"))
+    raw = simulate(duration=70, sfreq=100, snr=4, conditions=2).raw
+    epochs = mne.Epochs(raw, mne.find_events(raw), tmin=-0.1, tmax=0.6, picks=np.arange(0, 306, 10), preload=True)
+    features = embed(epochs)
+    assert features.shape == (len(epochs), 31 * 32)
+    assert cross_val_score(LogisticRegression(), features, epochs.events[:, 2], cv=3).mean() > 0.75
+
+    raw = raw.pick(np.arange(5)).crop(0, 20, include_tmax=False)
+    tokens = embed(raw, window=0.24, pool="both")
+    assert tokens.shape == (84, 32) and embed(raw).shape == (21, 5 * 32)
+    np.testing.assert_allclose(embed(raw, window=np.inf, pool="both")[0], tokens.mean(0), atol=1e-4)
+    np.testing.assert_allclose(embed(raw, window=4.8, pool="channels")[1], tokens[20:40].ravel(), atol=1e-4)
+    assert embed(raw.crop(0, 0.1)).shape == (1, 5 * 32)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "rows"),
+    [("data-efficiency", {"fractions": [0.5]}, 2), ("context", {"contexts": [1.92]}, 1), ("attention", {}, 2)],
+)
+def test_studies_run(pretrained, root, name, settings, rows):
+    listener(100, channels=4).save(path := root / f"{name}_raw.fif")
+    model = None if name == "context" else root / "pretrained"
+    outcome = run_study(name, [path], root / name, model=model, max_steps=2, settings=settings)
+    assert len(outcome.rows) == rows and (root / name / "figure.png").exists()
+
+
+def test_the_examples_run_on_two_processes(root):
+    def launch(script, *arguments):
+        command = [sys.executable, "-m", "accelerate.commands.launch", "--multi_gpu", "--num_processes", "2"]
+        command += [
+            "--main_process_port",
+            "0",
+            EXAMPLES / script,
+            "--max-steps",
+            "2",
+            "--set",
+            "use_cpu=true",
+            *arguments,
+        ]
+        done = subprocess.run(command, cwd=root, capture_output=True, text=True, timeout=300)
+        assert done.returncode == 0, done.stderr[-3000:]
+        assert "Processes: 2" in done.stdout
+
+    listener(100, channels=4).save(root / "two_raw.fif")
+    launch("pretrain_megxl.py", "--data", "two_raw.fif", "--output", "two", "--set", "tile_tokens=256")
+    assert "megxl.codec.quantizer.levels.0.codebook" in load_file(root / "two" / "model.safetensors")
+    launch("finetune_words.py", "--data", "two_raw.fif", "--output", "two-words", "--pretrained", "two")
