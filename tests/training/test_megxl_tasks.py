@@ -1,6 +1,7 @@
 """BioCodec and MEG-XL from recordings to results. One chain of small runs serves all the tests."""
 
 import json
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -10,7 +11,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from safetensors.torch import load_file
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import cross_val_score
 from transformers import pipeline
@@ -93,7 +93,7 @@ def test_pretraining_on_mixed_helmets_beats_the_code_frequencies(pretrained, rec
         "Neuromag",
     ]
     found = meg_transformers.evaluate(root / "pretrained", recording, output=root / "masked-report")
-    assert found["masked_loss"]["verdict"] == "beats baseline"
+    assert found["masked_loss"]["value"] < found["masked_loss"]["floor"]
 
 
 def test_words_are_learnt_but_not_from_noise_or_shuffled_labels(decoder, raw, recording, root):
@@ -190,23 +190,20 @@ def test_studies_run(pretrained, root, name, settings, rows):
 
 
 def test_the_examples_run_on_two_processes(root):
-    def launch(script, *arguments):
-        command = [sys.executable, "-m", "accelerate.commands.launch", "--multi_gpu", "--num_processes", "2"]
-        command += [
-            "--main_process_port",
-            "0",
-            EXAMPLES / script,
-            "--max-steps",
-            "2",
-            "--set",
-            "use_cpu=true",
-            *arguments,
-        ]
-        done = subprocess.run(command, cwd=root, capture_output=True, text=True, timeout=300)
-        assert done.returncode == 0, done.stderr[-3000:]
-        assert "Processes: 2" in done.stdout
-
     listener(100, channels=4).save(root / "two_raw.fif")
-    launch("pretrain_megxl.py", "--data", "two_raw.fif", "--output", "two", "--set", "tile_tokens=256")
-    assert "megxl.codec.quantizer.levels.0.codebook" in load_file(root / "two" / "model.safetensors")
-    launch("finetune_words.py", "--data", "two_raw.fif", "--output", "two-words", "--pretrained", "two")
+    shared = ["--data", "two_raw.fif", "--max-steps", "2", "--set", "use_cpu=true", "--set", "tile_tokens=256"]
+    runs = [
+        [str(EXAMPLES / "pretrain_megxl.py"), *shared],
+        [str(EXAMPLES / "finetune_words.py"), *shared, "--set", "pretrained=megxl-pretrained"],
+    ]
+    # One launch for both scripts, since importing takes longer than these runs.
+    driver = f"import runpy, sys\nfor sys.argv in {runs!r}:\n    runpy.run_path(sys.argv[0], run_name='__main__')\n"
+    (root / "both.py").write_text(driver)
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    launch = f"-m accelerate.commands.launch --multi_gpu --num_processes 2 --main_process_port {port} both.py"
+    done = subprocess.run([sys.executable, *launch.split()], cwd=root, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr[-3000:]
+    assert done.stdout.count("Processes: 2") == 2
+    assert (root / "megxl-decoder" / "model.safetensors").exists()

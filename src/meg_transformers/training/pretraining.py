@@ -120,7 +120,7 @@ def _count(codes: torch.Tensor, size: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class MaskedScores:
-    """How well masked codes were predicted. Each attribute is `(examples, levels)`, weighted so that means are exact."""
+    """Scores on masked codes. Each attribute is `(examples, levels)`, weighted so that means are exact."""
 
     loss: np.ndarray
     accuracy: np.ndarray
