@@ -53,7 +53,7 @@ def small_model(tmp_path_factory):
 
     folder = tmp_path_factory.mktemp("small")
     data = saved(small_raw(seconds=80), folder / "small_raw.fif")
-    settings = QUICK | {"eval_steps": 75, "channels_per_window": 4}
+    settings = QUICK | {"eval_steps": 75, "channels_per_window": 3}
     meg_transformers.train("gpt2meg-tiny", data, folder / "model", max_steps=150, settings=settings)
     return folder / "model", data
 

@@ -41,7 +41,7 @@ def assert_same_weights(first, second, **tolerance):
         ("gpt2meg-stream-tiny", {"channels_per_window": 3}),
         ("wavenet-tiny", {"channels_per_window": 3}),
         ("wavenet-mix-tiny", {"per_device_train_batch_size": 4}),
-        ("flatgpt2-tiny", {"num_buckets": 4, "codebook_size": 4}),
+        ("flatgpt2-tiny", {"num_buckets": 4, "codebook_size": 4, "learning_rate": 0.01}),
         ("ar-tiny", {}),
     ],
 )

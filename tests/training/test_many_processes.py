@@ -62,5 +62,5 @@ def test_two_processes_end_with_the_weights_of_one(tmp_path, config, launchers):
 
 
 def test_the_configs_that_need_gpus_are_well_formed():
-    assert load_config_from_file(EXAMPLES / "accelerate/fsdp.yaml").distributed_type == "FSDP"
+    assert load_config_from_file(str(EXAMPLES / "accelerate/fsdp.yaml")).distributed_type == "FSDP"
     subprocess.run(["bash", "-n", EXAMPLES / "accelerate/slurm.sh"], check=True)

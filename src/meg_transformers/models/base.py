@@ -30,6 +30,10 @@ class HubBehaviour:
         """Save into a folder. With `push_to_hub=True` a new repository is private unless `private=False`."""
         if kwargs.get("push_to_hub") and kwargs.get("private") is None:
             kwargs["private"] = True
+        # The Hub honours this file, so even the stock Trainer uploads neither its pickle nor its logs.
+        Path(save_directory).mkdir(parents=True, exist_ok=True)
+        if not (ignored := Path(save_directory, ".gitignore")).exists():
+            ignored.write_text("training_args.bin\nruns/\n")
         return super().save_pretrained(save_directory, *args, **kwargs)  # type: ignore[misc]
 
     def push_to_hub(self, repo_id: str, *, private: bool | None = None, **kwargs: Any) -> Any:
@@ -68,9 +72,6 @@ class MEGConfig(HubBehaviour, PreTrainedConfig):
             Path(save_directory, f"{LOADER}.py").write_text(
                 f"# The code is in the meg-transformers package.\nfrom meg_transformers import {names}  # noqa\n"
             )
-            # The Hub honours this file, so even the stock Trainer uploads neither its pickle nor its logs.
-            if not (ignored := Path(save_directory, ".gitignore")).exists():
-                ignored.write_text("training_args.bin\nruns/\n")
         super().save_pretrained(save_directory, *args, **kwargs)
 
 

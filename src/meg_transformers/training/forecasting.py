@@ -14,6 +14,7 @@ from meg_transformers.data.windows import RandomWindows
 from meg_transformers.errors import InputError
 from meg_transformers.models.forecasting.modeling import Forecaster
 from meg_transformers.models.forecasting.scoring import Stretch, fit_coupling, score_forecasts, token_counts
+from meg_transformers.models.loading import load_model
 from meg_transformers.progress import track
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.run import Run, Score, Trained
@@ -34,11 +35,7 @@ def train(run: Run) -> Trained:
     recipe, data = run.recipe, run.prepare()
     extractor = data.extractor
     config = recipe.config_for(extractor)
-    model = (
-        recipe.model_class.from_pretrained(recipe.folder).grown(config)
-        if recipe.trained
-        else recipe.model_class(config)
-    )
+    model = load_model(recipe.folder)[0].grown(config) if recipe.trained else recipe.model_class(config)
     model.generation_config = GenerationConfig.from_dict(model.generation_config.to_diff_dict() | recipe.generation)
     if not model.fit_directly(extractor, stretches(data, "train", config)):
         channels = None if model.mixes_channels else recipe.arguments.get("channels_per_window")

@@ -28,6 +28,7 @@ from meg_transformers.training.trainer import CHECKPOINT_FORMAT, MEGTrainer, del
 logger = logging.getLogger(__name__)
 
 RUN_FILE = "run.json"
+_BATCH_ARGUMENTS = ("per_device_train_batch_size", "per_device_eval_batch_size", "gradient_accumulation_steps")
 # These may change between the parts of a resumed run.
 _FREE_ARGUMENTS = {
     "max_steps",
@@ -93,8 +94,9 @@ def training_arguments(recipe: Recipe, folder: Path, seed: int) -> TrainingArgum
     given = {name: value for name, value in recipe.arguments.items() if name in TRAINER_ARGUMENTS}
     if given.get("bf16") == "auto":
         given["bf16"] = fast_bfloat16("cpu" if given.get("use_cpu") else device) and not given.get("fp16")
-    if given.get("max_steps", 1) < 1:
-        raise InputError(f"max_steps must be at least 1, got {given['max_steps']}.")
+    for name in ("max_steps", "learning_rate", "eval_steps", "patience", "validation_windows", *_BATCH_ARGUMENTS):
+        if not (value := recipe.arguments.get(name, 1)) or value < 0:
+            raise InputError(f"{name} must be above 0, got {value}.")
     interval = given.get("eval_steps", 500)
     defaults = {
         "seed": seed,

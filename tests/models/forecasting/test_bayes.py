@@ -26,7 +26,7 @@ def test_a_trained_model_decodes_and_one_trained_on_shuffled_labels_does_not(sma
     # Each true condition gets both labels in turn, so that they carry no information at all.
     order = np.argsort(list(raw.annotations.description), kind="stable")
     events = [(raw.annotations.onset[i], 0.5, ("left", "right")[rank % 2]) for rank, i in enumerate(order)]
-    settings = QUICK | {"eval_steps": 75, "channels_per_window": 4}
+    settings = QUICK | {"eval_steps": 75, "channels_per_window": 3}
     control = meg_transformers.train(
         "gpt2meg-tiny", Source(raw, events), tmp_path / "run", max_steps=150, settings=settings
     )

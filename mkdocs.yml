@@ -1,0 +1,48 @@
+site_name: meg-transformers
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer]
+nav:
+  - index.md
+  - your-data.md
+  - generate.md
+  - Evaluate: evaluate.md
+  - Decode words: words.md
+  - EEG to MEG: eeg-to-meg.md
+  - publish.md
+  - scale-up.md
+  - simulator.md
+  - new-architecture.md
+  - api.md
+  - results.md
+# results.md includes these.
+exclude_docs: |
+  /results/
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions:
+  - tables
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.snippets:
+      check_paths: true
+  - toc:
+      permalink: true
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            members_order: source
+            docstring_options:
+              warn_unknown_params: false
+              warn_missing_types: false
