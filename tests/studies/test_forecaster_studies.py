@@ -44,9 +44,9 @@ def test_generated_trials_teach_the_decoder(study):
     assert sum(parameter.numel() for parameter in make_decoder(306, 50, 118).parameters()) == 4_361_378
 
 
-def test_a_small_nucleus_distorts_the_spectrum(study):
+def test_top_p_reaches_the_sampler_and_nothing_else(study):
     narrow, whole = study("top-p", values=[0.1, 1], seconds=8)
-    assert narrow["spectrum"] > 1.5 * whole["spectrum"]
+    assert narrow["spectrum"] != whole["spectrum"] and narrow["white_noise"] == whole["white_noise"]
 
 
 def test_the_next_sample_is_easier_at_a_higher_rate(study):

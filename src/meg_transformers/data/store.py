@@ -12,6 +12,7 @@ from typing import Any
 
 import datasets
 import numpy as np
+import pyarrow
 import safetensors.numpy
 from transformers import AutoFeatureExtractor
 
@@ -54,6 +55,7 @@ class PreparedData:
             self.dataset = datasets.load_from_disk(str(folder), keep_in_memory=False)
         except (OSError, ValueError) as error:
             raise InputError(f"The prepared data set {folder} is damaged ({error}). Prepare it again.") from error
+        self._places = {split: list(_places(rows)) for split, rows in self.dataset.items()}
         self._keys = {
             split: _key(rows.data["recording"].to_numpy(), rows.data["start"].to_numpy())
             for split, rows in self.dataset.items()
@@ -97,7 +99,11 @@ class PreparedData:
 
     def piece(self, split: str, row: int) -> dict[str, np.ndarray]:
         """Give the arrays of one row."""
-        return safetensors.numpy.load(self.dataset[split].data["arrays"][int(row)].as_py())
+        # A plain read, since pages read through the memory map would count against this process until it ends.
+        name, offset, size = self._places[split][row]
+        with Path(name).open("rb") as file:
+            file.seek(offset)
+            return safetensors.numpy.load(file.read(size))
 
     def pieces(self, split: str) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
         """Yield each row's recording and arrays."""
@@ -114,6 +120,16 @@ class PreparedData:
             window = slice(max(start - offset, 0), stop - offset)
             parts.append({name: array[..., window] for name, array in self.piece(split, row).items()})
         return {name: np.concatenate([part[name] for part in parts], axis=-1) for name in parts[0]}
+
+
+def _places(rows: datasets.Dataset) -> Iterator[tuple[str, int, int]]:
+    """Yield the file, offset and size of each row's `arrays`."""
+    for name in (entry["filename"] for entry in rows.cache_files):
+        with pyarrow.memory_map(name) as file:
+            whole = file.read_buffer()
+            for batch in pyarrow.ipc.open_stream(whole):
+                for content in (value.as_buffer() for value in batch["arrays"]):
+                    yield name, content.address - whole.address, content.size
 
 
 def _key(recording: Any, sample: Any) -> Any:
