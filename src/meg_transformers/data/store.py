@@ -7,6 +7,7 @@ model's rate), and `arrays` (bytes that `safetensors.numpy.load` reads).
 from collections import Counter
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -128,8 +129,9 @@ def _places(rows: datasets.Dataset) -> Iterator[tuple[str, int, int]]:
         with pyarrow.memory_map(name) as file:
             whole = file.read_buffer()
             for batch in pyarrow.ipc.open_stream(whole):
-                for content in (value.as_buffer() for value in batch["arrays"]):
-                    yield name, content.address - whole.address, content.size
+                _, edges, content = batch["arrays"].buffers()
+                starts = np.frombuffer(edges, np.int64, len(batch) + 1) + (content.address - whole.address)
+                yield from ((name, start, stop - start) for start, stop in pairwise(starts.tolist()))
 
 
 def _key(recording: Any, sample: Any) -> Any:
