@@ -87,7 +87,7 @@ def test_train_prints_the_loss_beside_its_baseline_and_generate_takes_its_flags(
 
 def test_inspect_gives_the_facts_and_the_problems(cli, sample_path, folder):
     status, printed = cli("inspect", sample_path, "notes_raw.fif", "short_raw.fif", "--json")
-    sample, notes, short = json.JSONDecoder().raw_decode(printed)[0]["recordings"]
+    sample, notes, short = json.JSONDecoder().raw_decode(printed[printed.index("{\n") :])[0]["recordings"]
     assert status == 1 and "Cannot read" in notes["errors"][0] and "another helmet" in short["errors"][0]
     assert (sample["system"], sample["channels"]["grad"], sample["bads"]) == ("Neuromag", 204, [])
     assert sample["conditions"] == {"1": 7, "2": 8, "3": 8, "4": 6, "5": 1, "32": 1}

@@ -20,7 +20,9 @@ class KeyValueCache:
         # Time comes last, so that a query meets long contiguous rows rather than many short ones.
         # A CPU's bfloat16 kernels are slower than float32 on matrices this thin.
         dtype = torch.promote_types(like.dtype, torch.float32) if like.is_cpu else like.dtype
-        self.keys, self.values = like.new_zeros(shape, dtype=dtype), like.new_zeros(shape, dtype=dtype)
+        # Rows a power of two apart would all compete for the same few lines of the CPU's cache.
+        padded = (*shape[:-1], shape[-1] + 16)
+        self.keys, self.values = like.new_zeros(padded, dtype=dtype), like.new_zeros(padded, dtype=dtype)
         self.capacity = shape[-1]
 
     def fill(self, layer: int, rows: slice, key: Tensor, value: Tensor) -> None:
