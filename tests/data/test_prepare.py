@@ -1,4 +1,5 @@
 import json
+import os
 
 import datasets
 import numpy as np
@@ -124,9 +125,19 @@ def test_changed_files_and_settings_are_noticed(files, tmp_path, preprocessed):
 
 
 def test_a_copy_of_a_recording_cannot_leak_into_another_split(files, tmp_path):
-    copy = saved(small_raw(seed=0), tmp_path / "copy_raw.fif")
+    copy = saved(small_raw(seed=0), tmp_path / "sub-09_raw.fif")
     with pytest.warns(DataWarning, match="holds the same samples"):
-        assert len(prepare([*files, copy], tmp_path / "set").recordings) == 2
+        first, _, second = prepare([*files, copy], tmp_path / "set", settings={"split": "recording"}).recordings
+        with pytest.raises(InputError, match="would leak"):
+            prepare([*files, copy], tmp_path / "other", settings={"split": "subject"})
+    assert first["spans"] == second["spans"]
+
+
+def test_namesakes_of_one_size_and_time_stay_two_recordings(tmp_path):
+    paths = [saved(small_raw(seed=seed, labels=()), tmp_path / str(seed) / "a_raw.fif") for seed in (0, 1)]
+    for path in paths:
+        os.utime(path, (0, 0))  # as unpacked from an archive
+    assert len(prepare(paths, tmp_path / "set").recordings) == 2
 
 
 def test_training_takes_a_prepared_set_but_not_one_for_another_model(files, tmp_path):

@@ -57,6 +57,12 @@ def split_signals(signals: Sequence[Signal], settings: SplitSettings) -> list[Pa
     else:
         groups = [signal.digest if settings.by == "recording" else signal.subject or "" for signal in signals]
         assign = _assign(groups, settings)
+        homes: dict[str, str] = {}
+        for group, signal in zip(groups, signals, strict=True):
+            if homes.setdefault(signal.digest, assign(group)) != assign(group):
+                raise InputError(
+                    f"{signal.name} has a copy under another subject, which would leak across the split. Remove one."
+                )
         parts = [{assign(group): signal.spans} for group, signal in zip(groups, signals, strict=True)]
     parts = [{split: _long(part.get(split, as_spans([])), settings.window) for split in SPLITS} for part in parts]
     for split in SPLITS[:2]:

@@ -116,7 +116,9 @@ class MEGGenerationPipeline(RecordingPipeline):
             if inputs is None and events != "none":
                 raise InputError(f"Without a recording there are no {events}. Give a table or a recording as events.")
             events, prompt_events = None, events
-        schedule = Events() if events is None else read_events(events, None, sfreq, label_column)
+        schedule = (
+            Events() if events is None else read_events(events, None, sfreq, label_column, options.get("stim_channel"))
+        )
         schedule = schedule.take(~schedule.are_marks() | np.isin(schedule.labels, extractor.condition_names))
         if len(schedule) and not self.model.conditional:
             raise InputError(

@@ -19,7 +19,7 @@ def preprocess_all(sources: Sequence[Source], settings: Preprocessing, folder: P
     """Preprocess each source into `folder`, unless it is there from an earlier run with the same file and settings.
 
     All sources are tried before the bad ones are reported. The result is in an order that does not depend on that of
-    `sources`, and holds a recording that was given twice only once.
+    `sources`.
     """
     folder.mkdir(parents=True, exist_ok=True)
     cleaning = {subject: joblib.hash(vars(ica)) for subject, ica in settings.ica.items()}
@@ -39,11 +39,14 @@ def preprocess_all(sources: Sequence[Source], settings: Preprocessing, folder: P
     for header in headers:
         for message in json.loads(header.with_suffix(".warnings").read_bytes()):
             warn(message)
-    unique: dict[str, Signal] = {}
-    for signal in sorted(map(Signal.load_header, headers), key=lambda s: (s.subject or "", s.digest, s.name)):
-        if (first := unique.setdefault(signal.digest, signal)) is not signal:
-            warn(f"{signal.name} holds the same samples as {first.name} and is left out.")
-    return list(unique.values())
+    signals = sorted(map(Signal.load_header, headers), key=lambda s: (s.subject or "", s.digest, s.name))
+    originals: dict[str, Signal] = {}
+    for signal in signals:
+        if (first := originals.setdefault(signal.digest, signal)) is not signal:
+            warn(
+                f"{signal.name} holds the same samples as {first.name}, and so counts twice. Remove one if it is a copy."
+            )
+    return signals
 
 
 def _run(source: Source, settings: Preprocessing, header: Path) -> str | None:

@@ -92,7 +92,7 @@ class Source:
             options["data"] = bids.subject_in_path(self.path)
         if isinstance(self.events, str | os.PathLike) and Path(self.events).is_file():
             read.append(Path(options.pop("events")))
-        stats = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in read if file.is_file()]
+        stats = [(str(file.resolve()), file.stat().st_size, file.stat().st_mtime_ns) for file in read if file.is_file()]
         return str(joblib.hash((repr(stats), options)))
 
     def read(self) -> Recording:
@@ -199,7 +199,13 @@ class Source:
         return events.take(~marked), marks
 
 
-def read_events(events: Any, raw: mne.io.BaseRaw | None, sfreq: float, label_column: str | None = None) -> Events:
+def read_events(
+    events: Any,
+    raw: mne.io.BaseRaw | None,
+    sfreq: float,
+    label_column: str | None = None,
+    stim_channel: str | None = None,
+) -> Events:
     """Read events that were given apart from a recording.
 
     Args:
@@ -207,6 +213,7 @@ def read_events(events: Any, raw: mne.io.BaseRaw | None, sfreq: float, label_col
         raw: The recording that they belong to, if there is one.
         sfreq: The rate in Hz at which an MNE events array counts its samples.
         label_column: The column of a table that names the condition.
+        stim_channel: The trigger channel of a recording whose events are wanted.
     """
     if isinstance(events, Events):
         return events
@@ -215,7 +222,9 @@ def read_events(events: Any, raw: mne.io.BaseRaw | None, sfreq: float, label_col
     if isinstance(events, str | os.PathLike):
         path = Path(events).expanduser()
         if files.is_recording(path):
-            return Source(path, label_column=label_column, allow_maxshield=True).read().events
+            return (
+                Source(path, label_column=label_column, stim_channel=stim_channel, allow_maxshield=True).read().events
+            )
         if not path.name.endswith((".fif", ".fif.gz", ".eve", "-eve.txt", "-eve.lst")):
             return event_sources.from_table(path, label_column)
         try:

@@ -33,7 +33,7 @@ def survey(sources: Sequence[Source]) -> dict[str, Any]:
             try:
                 sensors, digest = _describe(source.read(), entry)
                 if digest in digests:
-                    warn(f"It holds the same samples as {digests[digest]}, and training will leave one of them out.")
+                    warn(f"It holds the same samples as {digests[digest]}, and so would count twice.")
                 digests.setdefault(digest, source.name)
                 first = first or (source.name, sensors)
                 if lacking := [

@@ -58,9 +58,10 @@ def train(run: Run) -> Trained:
         return Trained(model, extractor, [])
     model.eval()
     if model.coupling is not None:
-        fit_coupling(
-            model, track(list(stretches(data, "train", config, _COUPLING_SAMPLES)), "Coupling channels"), run.seed
-        )
+        # In fine-tuning, each of the earlier subjects counts as much as each of those in the new data.
+        earlier = recipe.config.num_subjects if recipe.trained else 0
+        pieces = track(list(stretches(data, "train", config, _COUPLING_SAMPLES)), "Coupling channels")
+        fit_coupling(model, pieces, run.seed, earlier / (earlier + data.manifest["summary"]["subjects"]))
     held_out = list(stretches(data, data.held_out, config, _SCORED_SAMPLES))
     counts = training_counts(model, data)
     scores = score_forecasts(model, track(held_out, "Scoring held-out data"), counts)

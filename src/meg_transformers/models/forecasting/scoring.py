@@ -142,8 +142,8 @@ def within_two(predicted: Tensor, targets: Tensor, vocab_size: int) -> Tensor:
     return (predicted.clamp(2, vocab_size - 3) - targets).abs() <= 2
 
 
-def fit_coupling(model: Forecaster, stretches: Iterable[Stretch], seed: int = 0) -> None:
-    """Fit the Gaussian copula of coupled sampling to training data, and store it in the model."""
+def fit_coupling(model: Forecaster, stretches: Iterable[Stretch], seed: int = 0, keep: float = 0) -> None:
+    """Fit the Gaussian copula of coupled sampling to training data. The model's earlier one has the weight `keep`."""
     from sklearn.covariance import ledoit_wolf
 
     generator = torch.Generator().manual_seed(seed)
@@ -159,4 +159,6 @@ def fit_coupling(model: Forecaster, stretches: Iterable[Stretch], seed: int = 0)
     covariance = ledoit_wolf(standard, assume_centered=True)[0] + 1e-6 * np.eye(standard.shape[1])
     spread = np.sqrt(np.diag(covariance))
     assert model.coupling is not None
-    model.coupling.copy_(torch.from_numpy(np.linalg.cholesky(covariance / np.outer(spread, spread))))
+    earlier = model.coupling.double().cpu().numpy()
+    correlation = (1 - keep) * covariance / np.outer(spread, spread) + keep * earlier @ earlier.T
+    model.coupling.copy_(torch.from_numpy(np.linalg.cholesky(correlation)))
