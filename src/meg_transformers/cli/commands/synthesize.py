@@ -1,0 +1,51 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option, echo
+
+from meg_transformers.cli import options
+
+
+def synthesize(
+    model: options.Model,
+    eeg: Annotated[Path, Argument(help="A recording with EEG, continuous or in epochs.")],
+    output: options.OutputFile,
+    draws: Annotated[
+        int,
+        Option(
+            "--draws",
+            "--num-draws",
+            min=1,
+            help="1 gives a draw with realistic power. More give their mean, the best guess at the waveform.",
+        ),
+    ] = 1,
+    scheduler: Annotated[str | None, Option(help="ddim, ddpm or dpm-solver. By default the model's.")] = None,
+    steps: Annotated[int | None, Option(min=1, help="The sampler's steps. By default the model's.")] = None,
+    events: options.Events = None,
+    label_column: options.LabelColumn = None,
+    stim_channel: options.StimChannel = None,
+    subject: options.Subject = None,
+    line_freq: options.LineFreq = None,
+    allow_maxshield: options.AllowMaxshield = False,
+    seed: options.Seed = 0,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Synthesise MEG from EEG, as a FIF file with the input's timing and annotations."""
+    from meg_transformers.errors import InputError
+    from meg_transformers.pipelines.eeg_to_meg import EEGToMEGPipeline
+    from meg_transformers.recordings.write import check_fif_output, save_fif
+
+    reading = options.reading(locals())
+    output = check_fif_output(output, overwrite, (eeg, events))
+    synthesizer = EEGToMEGPipeline.load(model)
+    request = synthesizer.preprocess(eeg, **reading)
+    # MNE, and our own reader, tell the two kinds of file apart by their names.
+    if request.recording.epoched != output.name.endswith(("epo.fif", "epo.fif.gz")):
+        kind, ending = ("holds epochs", "-epo.fif") if request.recording.epoched else ("is continuous", "_raw.fif")
+        raise InputError(f"{eeg.name} {kind}, like the result. Give the output a name that ends in {ending}.")
+    sampled = synthesizer.forward(request, num_draws=draws, seed=seed, scheduler=scheduler, num_inference_steps=steps)
+    meg = synthesizer.postprocess(sampled)
+    save_fif(meg, output)
+    seconds = request.signal.length / request.signal.sfreq
+    what = "one draw" if draws == 1 else f"the mean of {draws + draws % 2} draws"
+    echo(f"Wrote {seconds:.1f} s of {len(meg.ch_names)} synthetic MEG channels ({what}) to {output}.")

@@ -1,0 +1,189 @@
+"""From recordings to the generator's standardised EEG and MEG, and back."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal
+
+import mne
+import numpy as np
+from transformers import BatchFeature
+
+from meg_transformers.errors import InputError, listing, warn
+from meg_transformers.models.feature_extraction import Chunk, RecordingFeatureExtractor
+from meg_transformers.models.labram.electrodes import directions
+from meg_transformers.recordings.names import match_names
+from meg_transformers.recordings.preprocess import preprocess
+from meg_transformers.recordings.reader import Recording, read_recording
+from meg_transformers.recordings.sensors import Sensors
+from meg_transformers.recordings.signal import Signal
+from meg_transformers.recordings.spans import blocks
+from meg_transformers.recordings.write import make_raw
+
+_STORED_SAMPLES = 400
+_READ_SAMPLES = 6000
+_MOST_INTERPOLATED = 0.25  # of the electrodes
+_LARGEST_ANGLE = 25.0  # degrees between namesakes in two copies of one cap
+_SUSPICIOUS_FACTOR = 30.0
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class EEG2MEGFeatureExtractor(RecordingFeatureExtractor):
+    """Filters both signals alike, and standardises each channel. `fit` needs simultaneous EEG and MEG.
+
+    Args:
+        mean: Each channel's training mean in SI units, in the order of `channel_names`.
+        std: Its standard deviation. For the other arguments see `RecordingFeatureExtractor`.
+    """
+
+    missing_channels: ClassVar[Literal["interpolate", "mask"]] = "interpolate"
+
+    sampling_rate: float = 200.0
+    l_freq: float | None = 0.5
+    h_freq: float | None = 75.0
+    channel_type: str = "meg+eeg"
+    average_reference: bool = True
+    mean: np.ndarray | None = None
+    std: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.channel_type != "meg+eeg":
+            raise InputError(
+                f"This model needs channel_type 'meg+eeg', got {self.channel_type!r}. To leave sensors out, drop them "
+                "from the recording."
+            )
+
+    def __call__(self, data: Any, return_tensors: str | None = None, **options: Any) -> BatchFeature:
+        """Give the input of `generate`: one example for a continuous recording, or one for each epoch.
+
+        Args:
+            data: A `Raw`, an `Epochs`, an array or a path. Only its EEG is read.
+            return_tensors: `pt` for torch tensors; otherwise NumPy arrays.
+            **options: How to read it: the arguments of `Source`.
+
+        Returns:
+            `input_values`, `(batch, electrodes, time)`.
+        """
+        signal = self.load_eeg(read_recording(data, **{"events": "none"} | options))
+        length = np.diff(signal.spans).min() if signal.epoched else signal.length
+        starts = signal.spans[:, 0] if signal.epoched else [0]
+        examples = [self.read(signal, start, start + length)["input_values"] for start in starts]
+        return BatchFeature({"input_values": np.stack(examples)}, tensor_type=return_tensors)
+
+    def decode(self, values: Any) -> mne.io.RawArray:
+        """Turn one example of generated MEG, `(channels, time)`, into a `Raw` at the model's rate."""
+        values = np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)
+        if values.ndim != 2 or len(values) != len(self.meg_sensors):
+            raise InputError(f"decode takes one example, ({len(self.meg_sensors)}, time); got {values.shape}.")
+        return make_raw(self.unscale(values), self.meg_sensors, self.sampling_rate, self.band, synthetic=True)
+
+    @property
+    def eeg_sensors(self) -> Sensors:
+        """The electrodes that the model reads."""
+        return self.fitted_sensors.pick(np.flatnonzero(~self.fitted_sensors.is_meg))
+
+    @property
+    def meg_sensors(self) -> Sensors:
+        """The sensors that it generates."""
+        return self.fitted_sensors.pick(np.flatnonzero(self.fitted_sensors.is_meg))
+
+    def scales(self, kind: Literal["eeg", "meg"]) -> tuple[np.ndarray, np.ndarray]:
+        """Give the means and deviations of the electrodes or of the MEG sensors, each `(channels, 1)`."""
+        rows = self.fitted_sensors.is_meg == (kind == "meg")
+        return np.asarray(self.mean)[rows, None], np.asarray(self.std)[rows, None]
+
+    def unscale(self, values: np.ndarray, kind: Literal["eeg", "meg"] = "meg") -> np.ndarray:
+        """Take standardised `(..., channels, time)` to SI units."""
+        mean, std = self.scales(kind)
+        return values * std + mean
+
+    def load_eeg(self, recording: Recording) -> Signal:
+        """Preprocess a recording's EEG alone, and bring it to the model's electrodes."""
+        recording = replace(recording, line_freq=recording.line_freq or self.line_freq)
+        return self.adapt(preprocess(recording, replace(self.preprocessing, channel_type="eeg")))
+
+    def read(self, signal: Signal, start: int, stop: int) -> dict[str, np.ndarray]:
+        """Give an aligned signal's standardised EEG as `input_values`, and its MEG, if it has any, as `labels`."""
+        values, is_meg = self._referenced(signal, start, stop), signal.sensors.is_meg
+        mean, std = self.scales("eeg")
+        arrays = {"input_values": (values[~is_meg] - mean) / std}
+        if is_meg.any():
+            mean, std = self.scales("meg")
+            arrays["labels"] = (values[is_meg] - mean) / std
+        return arrays
+
+    def fit_signals(self, signals: Sequence[Signal]) -> None:
+        """Learn the channels and their scales."""
+        super().fit_signals(signals)
+        if len(self.eeg_sensors) < 2 or not len(self.meg_sensors):
+            raise InputError(
+                f"Training needs EEG and MEG, but only {len(self.eeg_sensors)} electrodes and {len(self.meg_sensors)} "
+                "MEG sensors are good. Check info['bads']."
+            )
+        self.mean = self.std = None
+        count, total, squares = np.zeros((3, len(self.fitted_sensors)))
+        for signal in map(self.adapt, signals):
+            for start, stop in blocks(signal.spans, _READ_SAMPLES):
+                values = self._referenced(signal, start, stop).astype(np.float64)
+                count += signal.good * (stop - start)
+                total += signal.good * values.sum(axis=1)
+                squares += signal.good * np.square(values).sum(axis=1)
+        std = np.sqrt(np.maximum(squares / count - (total / count) ** 2, 0))
+        self.mean, self.std = (total / count).astype(np.float32), np.where(std > 0, std, 1).astype(np.float32)
+
+    def adapt(self, signal: Signal) -> Signal:
+        """Bring a signal to the model's channels, or to its electrodes if the signal has no MEG."""
+        self._check_cap(signal)
+        signal = signal.align(self.fitted_sensors if signal.sensors.is_meg.any() else self.eeg_sensors)
+        if self.std is not None and len(signal.spans):
+            self._check_unit(signal)
+        return signal
+
+    def encode_signal(self, signal: Signal) -> Iterator[Chunk]:
+        """Yield the standardised EEG and MEG in pieces."""
+        for start, stop in blocks(signal.spans, _STORED_SAMPLES):
+            yield start, stop, self.read(signal, start, stop)
+
+    def config_settings(self) -> dict[str, Any]:
+        """Give the numbers of electrodes and sensors, and the rate."""
+        sizes = {"num_electrodes": len(self.eeg_sensors), "num_channels": len(self.meg_sensors)}
+        return sizes | {"sampling_rate": self.sampling_rate}
+
+    def _referenced(self, signal: Signal, start: int, stop: int) -> np.ndarray:
+        values = signal.read(start, stop)
+        if self.average_reference:
+            # Again, over the model's electrodes: a recording may have had more of them, or fewer.
+            electrodes = ~signal.sensors.is_meg
+            values[electrodes] -= values[electrodes].mean(axis=0)
+        return values
+
+    def _check_unit(self, signal: Signal) -> None:
+        start, stop = signal.spans[np.diff(signal.spans).argmax()]
+        factor = np.median(self.read(signal, start, min(stop, start + _READ_SAMPLES))["input_values"].std(axis=1))
+        if stop - start > 10 and not 1 / _SUSPICIOUS_FACTOR < factor < _SUSPICIOUS_FACTOR:
+            warn(
+                f"The EEG of {signal.name} is {factor:.1e} times as large as that which the model was fitted on. "
+                "Check its unit: MNE expects volts."
+            )
+
+    def _check_cap(self, signal: Signal) -> None:
+        ours, rows = self.eeg_sensors, np.flatnonzero(~signal.sensors.is_meg & signal.good)
+        theirs = signal.sensors.pick(rows)
+        index = np.array([-1 if found is None else found for found in match_names(ours.names, theirs.names)])
+        fix = "Use EEG from the model's cap, or train a model on this one."
+        if (index < 0).mean() > _MOST_INTERPOLATED:
+            raise InputError(
+                f"{signal.name} comes from another cap than the model's, or has lost too much of it: "
+                f"{(index < 0).sum()} of the model's {len(ours)} electrodes are missing or bad "
+                f"({listing(np.array(ours.names)[index < 0], 4)}), and at most a quarter can be interpolated. "
+                f"It has {listing(theirs.names, 4)}. {fix}"
+            )
+        # Numbered electrodes have the same names in every cap, so their places must agree too.
+        both = (index >= 0) & ours.located & theirs.located[index]
+        if both.any():
+            cosines = (directions(ours) * directions(theirs)[index]).sum(axis=1)[both]
+            if (angle := np.degrees(np.arccos(np.median(cosines).clip(-1, 1)))) > _LARGEST_ANGLE:
+                raise InputError(
+                    f"{signal.name} comes from another cap than the model's: its electrodes have the same names, but "
+                    f"lie about {angle:.0f}° away on the head. {fix}"
+                )

@@ -1,0 +1,8 @@
+"""LaBraM: the pre-trained EEG encoder of the EEG-to-MEG generator."""
+
+from meg_transformers.models.architecture import Architecture
+from meg_transformers.models.labram.configuration_labram import LaBraMConfig
+from meg_transformers.models.labram.feature_extraction_labram import LaBraMFeatureExtractor
+from meg_transformers.models.labram.modeling_labram import LaBraMModel
+
+ARCHITECTURE = Architecture(LaBraMConfig, (LaBraMModel,), LaBraMFeatureExtractor)

@@ -1,0 +1,61 @@
+"""From a recording to LaBraM's input."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from transformers import BatchFeature
+
+from meg_transformers.errors import InputError
+from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
+from meg_transformers.models.labram.electrodes import electrode_ids
+from meg_transformers.recordings.spans import blocks
+
+SAMPLING_RATE = 200.0
+UNIT = 1e-4  # volts
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class LaBraMFeatureExtractor(RecordingFeatureExtractor):
+    """Filter, resample and cut the EEG of any cap. Nothing needs fitting.
+
+    Args:
+        window_seconds: The longest example, from 1 to 16 s. For the other arguments see `RecordingFeatureExtractor`.
+    """
+
+    model_input_names: ClassVar[list[str]] = ["input_values", "electrode_ids"]
+
+    sampling_rate: float = SAMPLING_RATE
+    l_freq: float | None = 0.1
+    h_freq: float | None = 75.0
+    channel_type: str = "eeg"
+    window_seconds: int = 4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.window_seconds not in range(1, 17):
+            raise InputError(f"window_seconds is a whole number from 1 to 16, got {self.window_seconds}.")
+
+    def __call__(self, data: Any, return_tensors: str | None = None, **options: Any) -> BatchFeature:
+        """Cut one recording into consecutive windows of whole seconds. What is left of a stretch or epoch is dropped.
+
+        Bad electrodes and stretches are left out. Where no stretch fills `window_seconds`, the windows are shorter.
+
+        Args:
+            data: A `Raw`, an `Epochs`, an array or a path.
+            return_tensors: `pt` for torch tensors; otherwise NumPy arrays.
+            **options: How to read it: the arguments of `Source`.
+
+        Returns:
+            `input_values` `(windows, electrodes, time)` in units of 100 µV, and `electrode_ids`
+            `(windows, electrodes)`.
+        """
+        signal = self.load(data, **{"events": "none"} | options)
+        second, lengths = round(self.sampling_rate), np.diff(signal.spans)
+        size = min(self.window_seconds, (lengths.min() if signal.epoched else lengths.max()) // second) * second
+        if not size:
+            raise InputError(f"LaBraM reads whole seconds, but {signal.name} has none. Use a longer stretch or epoch.")
+        ids = electrode_ids(signal.sensors.pick(np.flatnonzero(signal.good)))
+        windows = [signal.read(a, b)[signal.good] / UNIT for a, b in blocks(signal.spans, size) if b - a == size]
+        inputs = {"input_values": np.stack(windows), "electrode_ids": np.tile(ids, (len(windows), 1))}
+        return BatchFeature(inputs, tensor_type=return_tensors)

@@ -1,0 +1,136 @@
+"""`pipeline("eeg-to-meg")`: from EEG to synthetic MEG with the same timing."""
+
+import math
+from dataclasses import dataclass, fields, replace
+from fractions import Fraction
+from typing import Any
+
+import mne
+import numpy as np
+import torch
+from scipy.signal import resample_poly
+
+from meg_transformers.errors import InputError, unknown_name
+from meg_transformers.models.eeg2meg.sampling import Sampling, synthesize
+from meg_transformers.pipelines.base import RecordingPipeline
+from meg_transformers.recordings.preprocess import _MAX_DOWN
+from meg_transformers.recordings.reader import Recording, Source
+from meg_transformers.recordings.signal import Signal
+from meg_transformers.recordings.spans import as_spans, blocks, subtract
+from meg_transformers.recordings.write import make_raw
+
+_SAMPLING_OPTIONS = [field.name for field in fields(Sampling)]
+_READING_OPTIONS = [field.name for field in fields(Source)][1:]
+_CHANNELS_AT_ONCE = 16
+
+
+@dataclass(frozen=True, eq=False)
+class _Request:
+    recording: Recording
+    signal: Signal
+    epochs: mne.BaseEpochs | None
+    annotations: mne.Annotations
+    segments: np.ndarray  # cover the recording, in its own samples; bad stretches and epochs are made apart
+    ratio: Fraction  # the model's rate over the recording's, as preprocessing has rounded it
+
+    def to_model(self, sample: int) -> int:
+        return math.ceil(int(sample) * self.ratio)
+
+
+class EEGToMEGPipeline(RecordingPipeline):
+    """Synthesises MEG from EEG."""
+
+    task_name = "eeg-to-meg"
+    model_tasks = ("eeg_to_meg",)
+
+    def __call__(self, inputs: Any = None, **kwargs: Any) -> Any:
+        """Synthesise the MEG that goes with an EEG recording. Any MEG in the input is ignored.
+
+        Args:
+            inputs: A path, a `Raw`, an `Epochs` or an array, of any length, rate and channel order; or a list of them.
+            **kwargs: `num_draws`: 1, the default, gives a draw with realistic power; more give their mean, the best
+                guess at the true waveform. `seed`, `scheduler` and `num_inference_steps`, as for `generate`. The
+                arguments of `Source`, to read the input.
+
+        Returns:
+            A `Raw` in SI units with sensor positions, and the input's rate, samples and annotations. For epochs, an
+            `Epochs` with the input's events, times and metadata.
+        """
+        if inputs is None:
+            raise InputError("Give the EEG to synthesise from: a path, a Raw or an Epochs.")
+        return super().__call__(inputs, **kwargs)
+
+    def _sanitize_parameters(self, **kwargs: Any) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
+        for name in set(kwargs) - {*_SAMPLING_OPTIONS, *_READING_OPTIONS}:
+            raise unknown_name("option", name, [*_SAMPLING_OPTIONS, *_READING_OPTIONS])
+        reading = {name: value for name, value in kwargs.items() if value is not None}
+        sampling = {name: reading.pop(name) for name in _SAMPLING_OPTIONS if name in reading}
+        Sampling(**sampling)  # checks the values before any file is read
+        return reading, sampling, {}
+
+    def preprocess(self, inputs: Any, **options: Any) -> _Request:
+        """Read the EEG."""
+        sources = self.feature_extractor.find(inputs, **options)
+        if len(sources) > 1:
+            raise InputError(f"This holds {len(sources)} recordings. Name one of them, or in Python pass a list.")
+        source = sources[0]
+        asked = source.events is not None or source.stim_channel is not None
+        recording = (source if asked else replace(source, events="none")).read()
+        signal = self.feature_extractor.load_eeg(recording)
+        raw, own = recording.raw, recording.raw.annotations
+        annotations = mne.Annotations(own.onset - raw.first_time, own.duration, own.description, extras=own.extras)
+        if not recording.epoched and not (asked and str(source.events) in ("annotations", "none")):
+            # The result has no stimulus channel and no events file, so their events become annotations.
+            has_own = len(replace(source, events="annotations").read().events) > 0
+            if asked or not has_own:
+                events = (recording if asked else source.read()).events
+                annotations.append(events.onsets, events.durations, events.labels)
+        segments = np.concatenate([recording.spans, subtract(as_spans([(0, raw.n_times)]), recording.spans)])
+        ratio = Fraction(signal.sfreq / raw.info["sfreq"]).limit_denominator(_MAX_DOWN)
+        epochs = source._open() if recording.epoched else None
+        if epochs is not None and not epochs.preload:
+            epochs = epochs.copy().drop_bad(verbose="error")
+        return _Request(recording, signal, epochs, annotations, segments, ratio)
+
+    def forward(self, model_inputs: _Request, **settings: Any) -> tuple[_Request, list[torch.Tensor]]:
+        """Run the sampler, which moves its own tensors."""
+        return self._forward(model_inputs, **settings)
+
+    def _forward(self, request: _Request, **settings: Any) -> tuple[_Request, list[torch.Tensor]]:
+        last = request.signal.length - 1
+        # A segment may be too short to hold a sample of its own at the model's rate.
+        edges = [(min(request.to_model(start), last), request.to_model(stop)) for start, stop in request.segments]
+        eeg = [self.feature_extractor.read(request.signal, a, max(a + 1, b))["input_values"] for a, b in edges]
+        return request, synthesize(self.model, list(map(torch.from_numpy, eeg)), Sampling(**settings))
+
+    def postprocess(self, model_outputs: tuple[_Request, list[torch.Tensor]]) -> mne.io.RawArray | mne.EpochsArray:
+        """Bring the MEG to SI units and to the input's samples."""
+        (request, pieces), extractor = model_outputs, self.feature_extractor
+        original, sensors = request.recording.raw, extractor.meg_sensors
+        values, sfreq = np.empty((len(sensors), original.n_times)), original.info["sfreq"]
+        for (start, stop), piece in zip(request.segments.tolist(), pieces, strict=True):
+            for first, last in blocks(as_spans([(0, len(sensors))]), _CHANNELS_AT_ONCE):
+                values[first:last, start:stop] = _to_input_rate(piece[first:last].float().numpy(), start, stop, request)
+        mean, std = extractor.scales("meg")
+        values *= std
+        values += mean
+        band = extractor.band[0], min(extractor.band[1], sfreq / 2)
+        info = make_raw(values[:, :1], sensors, sfreq, band, synthetic=True).info
+        if (epochs := request.epochs) is not None:
+            trials = values.reshape(len(sensors), len(epochs), -1).swapaxes(0, 1)
+            kept = {name: getattr(epochs, name) for name in ("events", "tmin", "event_id", "metadata")}
+            return mne.EpochsArray(trials, info, **kept, on_missing="ignore", verbose="error")
+        raw = mne.io.RawArray(values, info, first_samp=original.first_samp, verbose="error")
+        return raw.set_annotations(request.annotations, verbose="error")
+
+
+def _to_input_rate(values: np.ndarray, start: int, stop: int, request: _Request) -> np.ndarray:
+    """Resample a segment to samples `[start, stop)` of the recording."""
+    if request.ratio == 1:
+        return values
+    down, up = request.ratio.as_integer_ratio()
+    # Resampling must start on a sample that both rates share.
+    origin = start - start % up
+    padding = (request.to_model(start) - request.to_model(origin), math.ceil(request.ratio) + 1)
+    resampled = resample_poly(np.pad(values, ((0, 0), padding), mode="edge"), up, down, axis=1, padtype="edge")
+    return resampled[:, start - origin : stop - origin]
