@@ -136,7 +136,7 @@ def _fit_latent(model: EEG2MEGModel, data: PreparedData) -> None:
     size, powers, residuals = model.config.window_length, [], []
     for piece in spread_pieces(data.spans("train"), size, _LATENT_WINDOWS * size, size // 2)[: 4 * _LATENT_WINDOWS]:
         eeg, meg = (pad_to(values, size) for values in _read(data, "train", *piece))
-        residuals.append(meg - model.start(eeg))
+        residuals.append(model.residual(meg, model.start(eeg)))
         powers.append(model.band_powers(meg[None]))
     model.latent.fit(torch.stack(residuals))
     if model.config.band_weighting == "inverse_power":

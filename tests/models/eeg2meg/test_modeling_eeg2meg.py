@@ -48,7 +48,7 @@ def test_the_latent_is_white_and_loses_nothing_at_full_size():
     )
     model.latent.fit(windows)
     latent = model.latent.encode(windows)
-    assert welch(latent, nperseg=32, detrend=False)[1].mean((0, 1))[1:-1] == pytest.approx(2, rel=0.15)
+    assert welch(latent.numpy(), nperseg=32, detrend=False)[1].mean((0, 1))[1:-1] == pytest.approx(2, rel=0.15)
     torch.testing.assert_close(model.decode(latent), windows, atol=2e-3, rtol=0)
 
 
@@ -93,7 +93,7 @@ def test_any_length_repeats_with_its_seed_after_loading(length, tmp_path):
 def test_the_loss_has_four_parts_and_reaches_every_weight():
     model, inputs = stirred(freeze_encoder=False, spectral_loss_weight=3).train(), CASES["EEG2MEGModel"]()[1]
     out = model(**inputs)
-    error = out.prediction - inputs["labels"]
+    error = (out.prediction - inputs["labels"])[..., REACH:-REACH]
     assert out.reconstruction_loss.item() == pytest.approx(error.abs().mean().item())
     assert out.spectral_loss.item() == pytest.approx(error.square().mean().item(), rel=0.05)  # Parseval
     parts = out.reconstruction_loss + out.quantizer_loss + out.diffusion_loss + 3 * out.spectral_loss
@@ -106,7 +106,7 @@ def test_masked_channels_and_padding_stay_out_of_the_errors():
     model, inputs = stirred(), CASES["EEG2MEGModel"]()[1]
     masks = {"channel_mask": torch.arange(10).expand(2, -1) > 2, "padding_mask": torch.arange(96).expand(2, -1) < 60}
     out = model(**inputs, **masks)
-    error = (out.prediction - inputs["labels"])[:, 3:, :60]
+    error = (out.prediction - inputs["labels"])[:, 3:, REACH:60]
     assert out.reconstruction_loss.item() == pytest.approx(error.abs().mean().item(), rel=1e-5)
 
 

@@ -12,6 +12,7 @@ from meg_transformers.models.labram.configuration_labram import LaBraMConfig
 BANDS = {"delta": (0.5, 4), "theta": (4, 8), "alpha": (8, 13), "beta": (13, 30), "gamma": (30, 100)}
 SCHEDULERS = {"ddim": "DDIMScheduler", "ddpm": "DDPMScheduler", "dpm-solver": "DPMSolverMultistepScheduler"}
 ENCODER_SIZES = tuple(field.name for field in fields(LaBraMConfig) if field.name not in dir(MEGConfig))
+_SHORTEST_WINDOW = 32
 _CHOICES = {
     "scheduler": tuple(SCHEDULERS),
     "prediction_type": ("v_prediction", "epsilon", "sample"),
@@ -103,6 +104,8 @@ class EEG2MEGConfig(MEGConfig):
                 f"window_length must be 1 to {encoder.max_patches} of the encoder's patches of {encoder.patch_size} "
                 f"samples, got {self.window_length}."
             )
+        if self.window_length < _SHORTEST_WINDOW:
+            raise InputError(f"window_length must be at least {_SHORTEST_WINDOW}, got {self.window_length}.")
         if self.token_size % self.codes_per_token:
             raise InputError(f"codes_per_token ({self.codes_per_token}) must divide token_size ({self.token_size}).")
         if not 0 < self.beta_start <= self.beta_end < 1 or self.num_train_timesteps < self.num_inference_steps:

@@ -58,16 +58,16 @@ class LatentSpace(nn.Module):
         return _filter(noise, self.dropped_amplitude)
 
 
+def _transform(signal: Tensor) -> Tensor:
+    """Transform a window together with its mirror image, so that its ends do not meet."""
+    return torch.fft.rfft(torch.cat([signal, signal.flip(-1)], dim=-1).float(), norm="ortho")
+
+
 def _filter(signal: Tensor, gains: Tensor) -> Tensor:
-    """Filter a window together with its mirror image, so that its ends do not meet and the inverse is exact."""
-    mirrored = torch.cat([signal, signal.flip(-1)], dim=-1).float()
-    return torch.fft.irfft(torch.fft.rfft(mirrored) * gains.float())[..., : signal.shape[-1]]
+    return torch.fft.irfft(_transform(signal) * gains.float(), norm="ortho")[..., : signal.shape[-1]]
 
 
 def _power(windows: Tensor) -> Tensor:
-    """Give Welch's spectra at the frequencies of `_filter`. White noise of unit variance has power 1."""
-    length = windows.shape[-1]
-    taper = torch.hann_window(length, device=windows.device)
-    total = sum(torch.fft.rfft(window * taper, 2 * length).abs().square() for window in windows)
-    power = torch.as_tensor(total) / (len(windows) * taper.square().sum())
-    return F.avg_pool1d(power, 3, stride=1, padding=1, count_include_pad=False)
+    """Give smoothed spectra, 1 for unit white noise. A taper would hide the edges, which whitening does meet."""
+    total = torch.as_tensor(sum(_transform(window).abs().square() for window in windows))
+    return F.avg_pool1d(total / len(windows), 5, stride=1, padding=2, count_include_pad=False)

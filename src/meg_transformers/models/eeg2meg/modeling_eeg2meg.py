@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 from transformers import initialization as init
 from transformers.utils import ModelOutput
@@ -14,7 +15,7 @@ from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.eeg2meg.configuration_eeg2meg import BANDS, EEG2MEGConfig
 from meg_transformers.models.eeg2meg.latent import LatentSpace
 from meg_transformers.models.eeg2meg.layers import Conditioner, Denoiser
-from meg_transformers.models.eeg2meg.linear_map import LinearMap
+from meg_transformers.models.eeg2meg.linear_map import REACH, LinearMap
 from meg_transformers.models.eeg2meg.sampling import Sampling, make_scheduler, synthesize
 from meg_transformers.models.quantizers import VectorQuantizer
 
@@ -127,7 +128,7 @@ class EEG2MEGModel(MEGPreTrainedModel):
 
         _check_shape("labels", labels, config.num_channels, config.window_length)
         with torch.autocast(self.device.type, enabled=False):  # whitening would magnify rounding errors
-            clean = self.latent.encode(labels - start)
+            clean = self.latent.encode(self.residual(labels, start))
         if timesteps is None:
             timesteps = torch.randint(config.num_train_timesteps, (batch,), device=self.device)
         noise = torch.randn_like(clean) if noise is None else noise
@@ -138,6 +139,8 @@ class EEG2MEGModel(MEGPreTrainedModel):
         prediction = start + self.decode(estimate, self._signal_share(timesteps))
 
         times = labels.new_ones(batch, 1, labels.shape[2]) if padding_mask is None else padding_mask[:, None].float()
+        if config.use_linear_map:
+            times = F.pad(times[..., REACH:-REACH], (REACH, REACH))
         good = labels.new_ones(batch, labels.shape[1], 1) if channel_mask is None else channel_mask[..., None].float()
         error, share = (prediction - labels) * (good * times), (good.mean(1) * times.mean(2)).mean()
         losses = {
@@ -179,6 +182,13 @@ class EEG2MEGModel(MEGPreTrainedModel):
             return eeg.new_zeros(*eeg.shape[:-2], self.config.num_channels, eeg.shape[-1])
         with torch.autocast(eeg.device.type, enabled=False):
             return self.linear_map(eeg)
+
+    def residual(self, meg: Tensor, start: Tensor) -> Tensor:
+        """Give what diffusion must generate for a window."""
+        if not self.config.use_linear_map:
+            return meg
+        # Near the ends the map lacks some of its lags. Its error there would pass for broadband noise.
+        return F.pad((meg - start)[..., REACH:-REACH], (REACH, REACH), mode="reflect")
 
     def expect(self, condition: Tensor) -> Tensor:
         """Give the latent that a condition suggests, which is the same at every step."""
