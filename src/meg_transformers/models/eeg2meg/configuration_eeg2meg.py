@@ -9,7 +9,13 @@ from meg_transformers.errors import InputError, unknown_name
 from meg_transformers.models.base import MEGConfig
 from meg_transformers.models.labram.configuration_labram import LaBraMConfig
 
-BANDS = {"delta": (0.5, 4), "theta": (4, 8), "alpha": (8, 13), "beta": (13, 30), "gamma": (30, 100)}
+BANDS: dict[str, tuple[float, float]] = {
+    "delta": (0.5, 4),
+    "theta": (4, 8),
+    "alpha": (8, 13),
+    "beta": (13, 30),
+    "gamma": (30, 100),
+}
 SCHEDULERS = {"ddim": "DDIMScheduler", "ddpm": "DDPMScheduler", "dpm-solver": "DPMSolverMultistepScheduler"}
 ENCODER_SIZES = tuple(field.name for field in fields(LaBraMConfig) if field.name not in dir(MEGConfig))
 _SHORTEST_WINDOW = 32
