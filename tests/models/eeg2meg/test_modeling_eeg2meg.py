@@ -59,7 +59,7 @@ def test_every_sampler_draws_the_spectrum_and_has_no_seams(scheduler):
     model.latent.fit(torch.from_numpy(real).unflatten(1, (50, 96)).transpose(0, 1))
     draw = model.generate(torch.randn(1, 5, 48 * 40), seed=0, scheduler=scheduler)[0].numpy()
     gap = 10 * np.log10(welch(draw, nperseg=32)[1].mean(0) / welch(real, nperseg=32)[1].mean(0))
-    assert np.abs(gap).max() < 1.5
+    assert np.abs(gap[1:-1]).max() < 1.5  # the outermost bins hold half the samples
     # Cross-fading windows that disagree would halve the power midway between their centres.
     by_phase = np.square(np.diff(draw, prepend=0)).reshape(10, -1, 4, 12).mean((0, 1, 3))
     assert by_phase.min() > 0.85 * by_phase.max()
