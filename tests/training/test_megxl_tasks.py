@@ -207,3 +207,20 @@ def test_the_examples_run_on_two_processes(root):
     assert done.returncode == 0, done.stderr[-3000:]
     assert done.stdout.count("Processes: 2") == 2
     assert (root / "megxl-decoder" / "model.safetensors").exists()
+
+
+def test_the_papers_presets_train_by_epochs_when_made_small(codec, root):
+    data = listener(100, channels=4)
+    small = {"hidden_size": 16, "num_hidden_layers": 1, "intermediate_size": 16, "num_train_epochs": 2, "held_out": 0.4}
+    settings = small | {"codec": str(root / "codec"), "context_seconds": 15}
+    meg_transformers.train("megxl", data, root / "paper", settings=settings)
+    summary = json.loads((root / "paper" / "training.json").read_text())
+    assert summary["steps"] == 2 * (summary["data"]["seconds"]["train"] // 15)
+
+    settings = small | {"pretrained": str(root / "paper"), "text_model": "google-t5/t5-small", "head_hidden_size": 8}
+    config = meg_transformers.train("megxl-words", data, root / "paper-words", settings=settings).model.config
+    assert (config.word_vector_size, config.text_layer, config.num_channels, config.word_samples) == (512, 3, 4, 150)
+
+    settings = {"num_filters": 2, "hidden_size": 8, "clips_per_example": 2, "per_device_train_batch_size": 1}
+    meg_transformers.train("biocodec", data, root / "paper-codec", settings=settings | {"num_train_epochs": 0.3})
+    assert json.loads((root / "paper-codec" / "training.json").read_text())["steps"] == 1

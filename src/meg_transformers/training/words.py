@@ -1,6 +1,7 @@
 """Train MEG-XL to decode words: from a pre-trained folder or from scratch, whole or as a linear probe."""
 
 import logging
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from meg_transformers.models.loading import load_model
 from meg_transformers.models.megxl.configuration_megxl import BACKBONE_SETTINGS, MEGXLConfig
 from meg_transformers.models.megxl.inference import vectors_of
 from meg_transformers.models.megxl.modeling_words import NO_WORD, MEGXLForLinearProbing, MEGXLForWordDecoding
-from meg_transformers.models.megxl.text_vectors import embed_words
+from meg_transformers.models.megxl.text_vectors import embed_words, settings_for
 from meg_transformers.training.codec import codec_for
 from meg_transformers.training.pretraining import forget_paths, with_codec
 from meg_transformers.training.recipe import Recipe
@@ -113,7 +114,13 @@ def _build(run: Run, prepared: PreparedData, vocabulary: list[str], backbone: An
         return model
 
     config = recipe.config_for(prepared.extractor)
+    if "text_model" in recipe.changed:
+        config.update(
+            {key: value for key, value in settings_for(config.text_model).items() if key not in recipe.changed}
+        )
     vectors = embed_words(vocabulary, config, run.arguments.device)
+    if Path(config.text_model).exists():  # a saved model holds no local path
+        config.text_model = Path(config.text_model).resolve().name
     codec = codec_for(run, prepared) if backbone is None else backbone.codec
     if backbone is not None:
         config.update({name: getattr(backbone.config, name) for name in BACKBONE_SETTINGS})

@@ -1,16 +1,35 @@
 """The targets of word decoding: each word's vector in a frozen T5."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
-from transformers import AutoTokenizer, T5EncoderModel
+from transformers import AutoConfig, AutoTokenizer, T5EncoderModel
 
 from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
 from meg_transformers.progress import track
 
 _WORDS_AT_ONCE = 128
+
+
+def _load(kind: Any, text_model: str) -> Any:
+    try:
+        return kind.from_pretrained(text_model)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"Could not load the text model {text_model!r}, which gives the words' vectors. Connect to the Hugging "
+            "Face Hub once, or train with a T5 that you have: --set text_model=FOLDER."
+        ) from error
+
+
+def settings_for(text_model: str) -> dict[str, int]:
+    """Give the `word_vector_size` of a T5, and as `text_layer` its middle, which the paper takes."""
+    config = _load(AutoConfig, text_model)
+    if config.model_type not in ("t5", "mt5"):
+        raise InputError(f"text_model must be a T5, such as google-t5/t5-small; {text_model} is a {config.model_type}.")
+    return {"word_vector_size": config.d_model, "text_layer": config.num_layers // 2}
 
 
 @torch.no_grad()
@@ -26,14 +45,7 @@ def embed_words(words: Sequence[str], config: MEGXLConfig, device: torch.device 
         `(words, word_vector_size)`, on the CPU.
     """
     text_model, layer = config.text_model, config.text_layer
-    try:
-        tokenizer = AutoTokenizer.from_pretrained(text_model)
-        encoder = T5EncoderModel.from_pretrained(text_model).to(device).eval()
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"Could not load the text model {text_model!r}, which gives the words' vectors. Connect to the Hugging "
-            "Face Hub once, or name a T5 folder with --set text_model=FOLDER."
-        ) from error
+    tokenizer, encoder = _load(AutoTokenizer, text_model), _load(T5EncoderModel, text_model).to(device).eval()
     if not 0 <= layer <= encoder.config.num_layers:
         raise InputError(
             f"{text_model} has {encoder.config.num_layers} layers, so text_layer cannot be {layer}. "
