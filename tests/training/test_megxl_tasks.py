@@ -221,6 +221,8 @@ def test_the_papers_presets_train_by_epochs_when_made_small(codec, root):
     config = meg_transformers.train("megxl-words", data, root / "paper-words", settings=settings).model.config
     assert (config.word_vector_size, config.text_layer, config.num_channels, config.word_samples) == (512, 3, 4, 150)
 
-    settings = {"num_filters": 2, "hidden_size": 8, "clips_per_example": 2, "per_device_train_batch_size": 1}
-    meg_transformers.train("biocodec", data, root / "paper-codec", settings=settings | {"num_train_epochs": 0.3})
-    assert json.loads((root / "paper-codec" / "training.json").read_text())["steps"] == 1
+    settings = {"num_filters": 2, "num_residual_layers": 0, "num_quantizers": 1, "clips_per_example": 1}
+    settings |= {"per_device_train_batch_size": 1}
+    meg_transformers.train("biocodec", data, root / "paper-codec", settings=settings | {"num_train_epochs": 1})
+    summary = json.loads((root / "paper-codec" / "training.json").read_text())
+    assert summary["steps"] == 4 * 50 * summary["data"]["seconds"]["train"] // 1250

@@ -29,7 +29,7 @@ def levels(accuracy: np.ndarray, commonest: np.ndarray, chance: float) -> Figure
     axis.bar(places + 0.2, commonest, 0.4, color=BASELINE, label="commonest code")
     axis.axhline(chance, color="black", linestyle=":", label="uniform chance")
     axis.set(xlabel="Level", ylabel="Accuracy", xticks=places)
-    axis.legend(frameon=False)
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
     return figure
 
 

@@ -52,7 +52,8 @@ def run(study: Study) -> Outcome:
             axis.set(xlabel="Layer", ylabel=label, xticks=layers, ylim=(0, 1.1 * axis.get_ylim()[1]))
         figure.legend(*axis.get_legend_handles_labels(), loc="outside right center", frameon=False)
 
-    return Outcome(rows, draw, "Temporal attention of each head on unmasked held-out data, beside uniform attention.")
+    caption = "Temporal attention of each head on unmasked held-out data, beside uniform attention."
+    return Outcome(rows, draw, f"{caption} The tiny presets start out attending to neighbours (local_attention_init).")
 
 
 def _rows(plan: Plan, folder: Path, examples: int) -> list[dict[str, Any]]:
