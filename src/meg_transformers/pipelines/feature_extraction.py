@@ -4,11 +4,12 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import mne
 import numpy as np
 import torch
 from torch import Tensor
 
-from meg_transformers.errors import InputError, unknown_name
+from meg_transformers.errors import InputError, unknown_name, warn
 from meg_transformers.models.megxl.inference import as_batch
 from meg_transformers.pipelines.base import RecordingPipeline
 from meg_transformers.progress import track
@@ -55,6 +56,11 @@ class FeatureExtractionPipeline(RecordingPipeline):
             length = min(length, samples)
         elif window is not None:
             raise InputError("Each epoch gives one row, so window does not apply. Leave it out, or crop the epochs.")
+        if isinstance(data, mne.BaseEpochs) and len(data.events) != len(stretches):
+            warn(
+                f"MNE drops {len(data.events) - len(stretches)} of these epochs on loading, so the rows do not line up "
+                "with epochs.events. Call epochs.drop_bad() first."
+            )
         return {"signal": signal, "stretches": stretches, "row_samples": length}
 
     def _forward(self, read: dict[str, Any], pool: str = "time") -> dict[str, Any]:
