@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
-OUTPUT ?= demo
+# A folder for each recording, so that one demo does not stand in the way of the next.
+OUTPUT ?= demo$(if $(DATA),-$(basename $(lastword $(subst /, ,$(DATA)))))
 
 .PHONY: install demo test
 
@@ -22,5 +23,6 @@ test: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/mkdocs build --strict --quiet
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
 

@@ -12,6 +12,9 @@ from .models.ar import ARModel as ARModel
 from .models.biocodec import BioCodecConfig as BioCodecConfig
 from .models.biocodec import BioCodecFeatureExtractor as BioCodecFeatureExtractor
 from .models.biocodec import BioCodecModel as BioCodecModel
+from .models.eeg2meg import EEG2MEGConfig as EEG2MEGConfig
+from .models.eeg2meg import EEG2MEGFeatureExtractor as EEG2MEGFeatureExtractor
+from .models.eeg2meg import EEG2MEGModel as EEG2MEGModel
 from .models.flatgpt2 import FlatGPT2Config as FlatGPT2Config
 from .models.flatgpt2 import FlatGPT2FeatureExtractor as FlatGPT2FeatureExtractor
 from .models.flatgpt2 import FlatGPT2Model as FlatGPT2Model
@@ -19,6 +22,9 @@ from .models.forecasting.bayes import decode_stimuli as decode_stimuli
 from .models.gpt2meg import GPT2MEGConfig as GPT2MEGConfig
 from .models.gpt2meg import GPT2MEGFeatureExtractor as GPT2MEGFeatureExtractor
 from .models.gpt2meg import GPT2MEGModel as GPT2MEGModel
+from .models.labram import LaBraMConfig as LaBraMConfig
+from .models.labram import LaBraMFeatureExtractor as LaBraMFeatureExtractor
+from .models.labram import LaBraMModel as LaBraMModel
 from .models.megxl import MEGXLConfig as MEGXLConfig
 from .models.megxl import MEGXLFeatureExtractor as MEGXLFeatureExtractor
 from .models.megxl import MEGXLForLinearProbing as MEGXLForLinearProbing

@@ -13,7 +13,7 @@ from scipy.signal import resample_poly
 from meg_transformers.errors import InputError, unknown_name
 from meg_transformers.models.eeg2meg.sampling import Sampling, synthesize
 from meg_transformers.pipelines.base import RecordingPipeline
-from meg_transformers.recordings.preprocess import _MAX_DOWN
+from meg_transformers.recordings.preprocess import MAX_DOWN
 from meg_transformers.recordings.reader import Recording, Source
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import as_spans, blocks, subtract
@@ -86,8 +86,8 @@ class EEGToMEGPipeline(RecordingPipeline):
                 events = (recording if asked else source.read()).events
                 annotations.append(events.onsets, events.durations, events.labels)
         segments = np.concatenate([recording.spans, subtract(as_spans([(0, raw.n_times)]), recording.spans)])
-        ratio = Fraction(signal.sfreq / raw.info["sfreq"]).limit_denominator(_MAX_DOWN)
-        epochs = source._open() if recording.epoched else None
+        ratio = Fraction(signal.sfreq / raw.info["sfreq"]).limit_denominator(MAX_DOWN)
+        epochs = source.open() if recording.epoched else None
         if epochs is not None and not epochs.preload:
             epochs = epochs.copy().drop_bad(verbose="error")
         return _Request(recording, signal, epochs, annotations, segments, ratio)

@@ -43,9 +43,7 @@ def preprocess_all(sources: Sequence[Source], settings: Preprocessing, folder: P
     originals: dict[str, Signal] = {}
     for signal in signals:
         if (first := originals.setdefault(signal.digest, signal)) is not signal:
-            warn(
-                f"{signal.name} holds the same samples as {first.name}, and so counts twice. Remove one if it is a copy."
-            )
+            warn(f"{signal.name} holds the same samples as {first.name}, and so counts twice. Remove one.")
     return signals
 
 

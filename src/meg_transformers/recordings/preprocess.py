@@ -30,7 +30,7 @@ _CHANNEL_TYPES = {
     "meg+eeg": ("mag", "grad", "eeg"),
 }
 _NOTCH_SECONDS = 6.6  # the length of MNE's default notch filter
-_MAX_DOWN = 4096
+MAX_DOWN = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,7 +204,7 @@ class _TemporalFilter:
     def __init__(self, recording: Recording, settings: Preprocessing) -> None:
         info = recording.raw.info
         self.sfreq = sfreq = info["sfreq"]
-        self.ratio = Fraction(settings.sampling_rate / sfreq).limit_denominator(_MAX_DOWN)
+        self.ratio = Fraction(settings.sampling_rate / sfreq).limit_denominator(MAX_DOWN)
         low, high = settings.l_freq or 0.0, min(settings.h_freq or math.inf, settings.sampling_rate / 2)
         if low >= sfreq / 2 or not self.ratio:
             raise InputError(f"{recording.name} is sampled at {sfreq:g} Hz, which cannot hold a band from {low:g} Hz.")

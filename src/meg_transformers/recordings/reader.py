@@ -97,7 +97,7 @@ class Source:
 
     def read(self) -> Recording:
         """Open the recording and read its events. The samples stay on disk where the format allows."""
-        opened = self._open()
+        opened = self.open()
         if opened.info.get("maxshield") and not self.allow_maxshield:
             raise InputError(
                 f"{self.name} was recorded with MaxShield (internal active shielding) and has not been through "
@@ -126,7 +126,8 @@ class Source:
             epoched=isinstance(opened, mne.BaseEpochs),
         )
 
-    def _open(self) -> mne.io.BaseRaw | mne.BaseEpochs:
+    def open(self) -> mne.io.BaseRaw | mne.BaseEpochs:
+        """Give the MNE object, which may be the caller's own."""
         if self.path is not None:
             opened = files.open_file(self.path)
             return bids.with_sidecars(opened, self.path) if isinstance(opened, mne.io.BaseRaw) else opened

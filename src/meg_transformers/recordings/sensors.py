@@ -144,7 +144,7 @@ class Sensors:
             info = replace(sensors, coil_types=coil_types, device_to_head=np.eye(4).tolist()).to_info(1.0)
             info["bads"] = [self.names[i] for i in picks if not good[i]]
             probe = mne.io.RawArray(np.eye(len(picks)), info, verbose="error")
-            probe.interpolate_bads(origin=_sphere_centre(sensors.positions), mode="fast", verbose="error")
+            probe.interpolate_bads(origin=sphere_centre(sensors.positions), mode="fast", verbose="error")
             matrix[np.ix_(picks, picks)] = probe.get_data()
         return matrix[~good]
 
@@ -152,7 +152,8 @@ class Sensors:
 _PER_CHANNEL = ("names", "types", "coil_types", "locations")
 
 
-def _sphere_centre(points: np.ndarray) -> np.ndarray:
+def sphere_centre(points: np.ndarray) -> np.ndarray:
+    """Give the centre of the sphere that fits `(points, 3)` best, in metres."""
     design = np.column_stack([2 * points, np.ones(len(points))])
     centre = np.linalg.lstsq(design, (points**2).sum(axis=1))[0][:3]
     # A small patch of sensors does not pin a sphere down.

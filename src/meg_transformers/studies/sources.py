@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from meg_transformers.errors import InputError
 from meg_transformers.metrics.scaling import correlate
 from meg_transformers.recordings.reader import Source
-from meg_transformers.recordings.sensors import _sphere_centre
+from meg_transformers.recordings.sensors import sphere_centre
 from meg_transformers.studies.forecasting import draw_bars
 from meg_transformers.studies.frame import Outcome, Study
 from meg_transformers.studies.synthesis import INPUTS, Experiment, Trials, average
@@ -62,7 +62,7 @@ def _sphere_forward(extractor: Any, spacing: float) -> mne.Forward:
     sensors, electrodes = extractor.fitted_sensors, extractor.eeg_sensors.positions
     if not sensors.located.all() or sensors.device_to_head is None:
         raise InputError("A sphere needs every sensor's position and the head transform. Pass --set forward=FILE.")
-    centre = _sphere_centre(electrodes)
+    centre = sphere_centre(electrodes)
     sphere = mne.make_sphere_model(centre, np.linalg.norm(electrodes - centre, axis=1).mean(), verbose="error")
     # MEG is blind at the centre of a sphere.
     grid = mne.setup_volume_source_space(pos=spacing, sphere=sphere, exclude=20.0, verbose="error")

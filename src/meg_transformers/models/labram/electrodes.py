@@ -7,7 +7,7 @@ import mne
 import numpy as np
 
 from meg_transformers.errors import InputError, listing
-from meg_transformers.recordings.sensors import Sensors, _sphere_centre, with_standard_positions
+from meg_transformers.recordings.sensors import Sensors, sphere_centre, with_standard_positions
 
 _PLACES = ("9", "7", "5", "3", "1", "Z", "2", "4", "6", "8", "10")
 # The rows of the 10-10 system from front to back, each with the name of its two outermost places on either side.
@@ -51,7 +51,7 @@ def electrode_ids(sensors: Sensors) -> np.ndarray:
 def directions(sensors: Sensors) -> np.ndarray:
     """Give unit vectors from the head's fitted centre to the electrodes, `(electrodes, 3)`."""
     cap = sensors if sensors.located.sum() >= _FEWEST_FOR_A_SPHERE else _template()
-    offsets = sensors.positions - _sphere_centre(cap.positions[cap.located])
+    offsets = sensors.positions - sphere_centre(cap.positions[cap.located])
     return offsets / np.linalg.norm(offsets, axis=1, keepdims=True).clip(min=1e-9)
 
 
