@@ -25,7 +25,7 @@ SETTINGS = {
     "megxl-tiny": _MEGXL | {"codec": "biocodec-tiny/", "validation_examples": 2},
     "megxl-words-tiny": {"pretrained": "megxl-tiny/", "head_hidden_size": 8, "num_virtual_sensors": 2, "held_out": 0.4},
     "eeg2meg-tiny": _QUICK
-    | {"hidden_size": 8, "token_size": 8, "codebook_size": 8, "latent_size": 4, "num_hidden_layers": 1},
+    | {"hidden_size": 8, "token_size": 16, "codebook_size": 8, "latent_size": 4, "num_hidden_layers": 1},
 }
 TINY_PRESETS = [name for name in preset_names() if name.endswith("-tiny") or f"{name}-tiny" not in preset_names()]
 

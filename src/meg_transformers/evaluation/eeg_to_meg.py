@@ -113,7 +113,7 @@ def evaluate(
 
     seconds = np.diff(pieces[:, 1:]).sum() / windows.sfreq
     notes = [
-        note.partition(" Forecasts")[0],
+        note,
         f"Scores are means over {len(pieces)} windows ({seconds:.0f} s) and {good.sum()} sensors. The mean is of "
         f"{num_draws + num_draws % 2} draws. Ridge regression was fitted on the model's own training data.",
     ]

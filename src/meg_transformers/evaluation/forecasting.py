@@ -81,6 +81,8 @@ def evaluate(
 
     with tempfile.TemporaryDirectory() as scratch:
         parts, status, note = find_held_out(Path(model), _load(extractor, data, options, Path(scratch, "data"), report))
+        if status == "test":
+            note += " Forecasts are scored on the test split; rollouts also meet the validation split."
         report.notes.insert(0, note)
         report.details |= {"held_out": status, "seed": seed, "sampling": sampling}
         learned = [replace(part.signal, spans=part.trained) for part in parts if len(part.trained)]

@@ -62,7 +62,7 @@ def find_held_out(folder: Path, signals: Sequence[Signal]) -> tuple[list[HeldOut
     seconds = sum(total_length(part.trained) for part in parts) / signals[0].sfreq
     note = f"The model was trained on {seconds:,.0f} s of this data, which no score uses."
     if any(len(part.scored) for part in parts):
-        return parts, "test", f"{note} Forecasts are scored on the test split; rollouts also meet the validation split."
+        return parts, "test", note
     parts = [HeldOut(part.signal, part.trained, part.unseen, part.unseen) for part in parts]
     return parts, "validation", f"{note} There is no test split, so scores use the one that decided when to stop."
 

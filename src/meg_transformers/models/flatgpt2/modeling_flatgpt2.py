@@ -41,11 +41,6 @@ class FlatGPT2Model(Forecaster):
         self.transformer = Transformer(config, config.max_time_steps * (buckets + 1))
         self.post_init()
 
-    def _init_weights(self, module: nn.Module) -> None:
-        super()._init_weights(module)
-        if module is self:
-            self.transformer.scale_residual_branches()
-
     @torch.no_grad()
     def start_from_data(self, extractor: Any, stretches: Any) -> None:
         """Start the token embeddings as random projections of their vectors, if the config asks for it."""

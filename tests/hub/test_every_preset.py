@@ -1,0 +1,57 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from tiny_runs import SETTINGS, TINY_PRESETS, output_of, recording, train_all
+
+from meg_transformers.hub.resources import preset_names
+from meg_transformers.training.recipe import load_recipe
+
+pytestmark = pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")
+
+PUSH = """
+import sys, meg_transformers
+for preset in sys.argv[1:]:
+    meg_transformers.push_to_hub(preset, f"lab/{preset}")
+"""
+LOAD = """
+import re, sys, numpy
+from huggingface_hub import ModelCard
+from tiny_runs import output_of
+
+for preset in sys.argv[1:]:
+    numpy.save(preset, output_of(f"lab/{preset}", "my_raw.fif"))
+    (snippet,) = re.findall("```python(.*?)```", ModelCard.load(f"lab/{preset}").text, re.S)
+    exec(snippet, {})
+"""
+
+
+def test_no_tiny_preset_is_left_out():
+    assert sorted(SETTINGS) == TINY_PRESETS
+
+
+@pytest.mark.parametrize("preset", preset_names())
+def test_every_preset_loads(preset):
+    recipe = load_recipe(preset)
+    assert recipe.model_class.__name__ in recipe.config.architectures
+
+
+def test_train_push_and_load_by_id_elsewhere_gives_the_same_output_and_a_card_that_runs(hub, tmp_path):
+    here, elsewhere = tmp_path / "here", tmp_path / "elsewhere"
+    train_all(here)
+    subprocess.run([sys.executable, "-c", PUSH, *SETTINGS], cwd=here, env=hub.environment(here / "home"), check=True)
+    for repository in hub.repositories.values():
+        assert not any(str(tmp_path).encode() in content for content in repository.files().values())
+
+    elsewhere.mkdir()
+    recording(duration=9, seed=1).save(elsewhere / "my_raw.fif")
+    (elsewhere / "my_events.tsv").write_text("onset\tword\n2\tthe\n2.4\tcat\n")
+    environment = hub.environment(elsewhere / "home")
+    environment["PYTHONPATH"] = f"{Path(__file__).parents[1]}:{environment.get('PYTHONPATH', '')}"
+    subprocess.run([sys.executable, "-c", LOAD, *SETTINGS], cwd=elsewhere, env=environment, check=True)
+    for preset in SETTINGS:
+        expected = output_of(str(here / preset), elsewhere / "my_raw.fif")
+        assert expected.std() > 0
+        np.testing.assert_array_equal(np.load(elsewhere / f"{preset}.npy"), expected, err_msg=preset)

@@ -1,0 +1,50 @@
+"""What earlier releases stored must keep opening. See `fixtures/make_fixtures.py`."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from tiny_runs import output_of
+
+import meg_transformers
+from meg_transformers.data.store import PreparedData
+from meg_transformers.models.loading import load_model
+
+pytestmark = pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")
+FIXTURES = Path(__file__).with_name("fixtures")
+each_format = pytest.mark.parametrize("folder", sorted(FIXTURES.glob("format_*")), ids=lambda path: path.name)
+
+
+@pytest.mark.parametrize(
+    "model", sorted(FIXTURES.glob("format_*/models/*")), ids=lambda path: f"{path.parts[-3]}-{path.name}"
+)
+def test_a_model_folder_gives_its_output(model):
+    load_model(model)  # refuses missing weights
+    expected = np.load(model.parents[1] / "expected.npz")[model.name]
+    np.testing.assert_allclose(
+        output_of(str(model), model.parents[1] / "input_raw.fif"), expected, rtol=1e-3, atol=1e-4
+    )
+
+
+@each_format
+def test_a_prepared_set_gives_its_tokens_and_still_recognises_its_recording(folder):
+    prepared = PreparedData(folder / "prepared")
+    np.testing.assert_array_equal(
+        prepared.read("train", 0, 400, 600)["input_ids"], np.load(folder / "expected.npz")["prepared"]
+    )
+    assert prepared.extractor.load(folder / "input_raw.fif").digest == prepared.recordings[0]["digest"]
+
+
+@each_format
+def test_a_checkpoint_resumes(folder, tmp_path, caplog):
+    shutil.copytree(folder / "run.checkpoints", tmp_path / "run.checkpoints")
+    settings = {"validation_windows": 2, "bf16": False, "per_device_train_batch_size": 2, "hidden_size": 8}
+    settings |= {"num_attention_heads": 2, "lr_scheduler_type": "constant", "eval_steps": 2}
+    options = {"max_steps": 4, "resume": True, "settings": settings}
+    with caplog.at_level("INFO", "meg_transformers"):
+        trained = meg_transformers.train("gpt2meg-tiny", folder / "prepared", tmp_path / "run", **options)
+    assert "Resuming from checkpoint-2" in caplog.text
+    np.testing.assert_allclose(
+        trained.model.head.weight.detach(), np.load(folder / "expected.npz")["resumed"], atol=1e-4
+    )
