@@ -23,6 +23,7 @@ logger = logging.getLogger(__name__)
 
 FIGURE = "overview.png"
 _REFERENCE_SECONDS = 180
+_STEPS = 3000  # twice the preset's, which the alpha and beta peaks need
 
 
 def run_demo(
@@ -45,7 +46,7 @@ def run_demo(
             logger.info("Simulating a subject.")
             save_fif(simulate(duration=simulated_seconds, seed=seed, preload=False).raw, folder / "simulated_raw.fif")
             sources = [Source(folder / "simulated_raw.fif")]
-        trained = train("gpt2meg-tiny", sources, folder / "model", max_steps=max_steps, seed=seed)
+        trained = train("gpt2meg-tiny", sources, folder / "model", max_steps=max_steps or _STEPS, seed=seed)
         shutil.rmtree(folder / f"model{CHECKPOINTS}")
         logger.info(trained.scores[0])
 

@@ -7,6 +7,8 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
+from meg_transformers.recordings.sensors import sphere_centre
+
 SYSTEMS = ("neuromag", "ctf", "kit")
 HEAD_CENTRE = np.array([0.0, 0.0, 0.04])  # head coordinates, metres
 HEAD_RADIUS = 0.09
@@ -40,7 +42,7 @@ def make_info(system: str, eeg: bool, sfreq: float, head_shift: np.ndarray) -> m
         )
         info.set_montage(montage, verbose="error")
     transform = np.eye(4)
-    transform[:3, 3] = HEAD_CENTRE - _fitted_centre(np.array([ch["loc"][:3] for ch in helmet["chs"]])) - head_shift
+    transform[:3, 3] = HEAD_CENTRE - sphere_centre(np.array([ch["loc"][:3] for ch in helmet["chs"]])) - head_shift
     info["dev_head_t"] = mne.transforms.Transform("meg", "head", transform)
     return info
 
@@ -85,13 +87,9 @@ def _kit_helmet() -> mne.Info:
     while len(chosen) < _KIT_CHANNELS:
         distance = np.minimum(distance, np.linalg.norm(surface - surface[chosen[-1]], axis=1))
         chosen.append(int(distance.argmax()))
-    normals = unit(surface[sorted(chosen)] - _fitted_centre(surface))
+    normals = unit(surface[sorted(chosen)] - sphere_centre(surface))
     locations = np.hstack([surface[sorted(chosen)], *tangents(normals), normals])
     info = mne.create_info([f"MEG {number + 1:03d}" for number in range(_KIT_CHANNELS)], 1000.0, "mag")
     for channel, location in zip(info["chs"], locations, strict=True):
         channel.update(loc=location, coil_type=FIFF.FIFFV_COIL_KIT_GRAD)
     return info
-
-
-def _fitted_centre(points: np.ndarray) -> np.ndarray:
-    return np.linalg.lstsq(np.c_[2 * points, np.ones(len(points))], (points**2).sum(axis=1))[0][:3]
