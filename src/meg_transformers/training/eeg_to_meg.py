@@ -32,6 +32,7 @@ logger = logging.getLogger(__name__)
 NOT_PRETRAINED = "The EEG encoder is not pre-trained"
 _RIDGE_SAMPLES = 4000
 _LATENT_WINDOWS = 128
+_LOWEST_PLAIN_GAIN = 0.05
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
@@ -203,7 +204,9 @@ def _fit_mean_gain(
         start = model.start(values.to(model.device)).cpu()
         shared += float(((mean - start) * (truth - start))[rows].sum())
         power += float((mean - start)[rows].square().sum())
-    model.mean_gain.fill_(float(np.clip(shared / power, 0, 1)) if power else 0.0)
+    # With no linear map to fall back to, a gain of zero would give flat channels, which other tools reject.
+    lowest = 0.0 if model.config.use_linear_map else _LOWEST_PLAIN_GAIN
+    model.mean_gain.fill_(float(np.clip(shared / power if power else 0, lowest, 1)))
 
 
 def _scores(
