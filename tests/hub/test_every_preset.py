@@ -22,7 +22,7 @@ from huggingface_hub import ModelCard
 from tiny_runs import output_of
 
 for preset in sys.argv[1:]:
-    numpy.save(preset, output_of(f"lab/{preset}", "my_raw.fif"))
+    numpy.save(preset, output_of(f"lab/{preset}", "input_raw.fif"))
     (snippet,) = re.findall("```python(.*?)```", ModelCard.load(f"lab/{preset}").text, re.S)
     exec(snippet, {})
 """
@@ -46,12 +46,13 @@ def test_train_push_and_load_by_id_elsewhere_gives_the_same_output_and_a_card_th
         assert not any(str(tmp_path).encode() in content for content in repository.files().values())
 
     elsewhere.mkdir()
-    recording(duration=9, seed=1).save(elsewhere / "my_raw.fif")
+    for name in ("input_raw.fif", "my_raw.fif"):
+        recording(duration=9, seed=1).save(elsewhere / name)
     (elsewhere / "my_events.tsv").write_text("onset\tword\n2\tthe\n2.4\tcat\n")
     environment = hub.environment(elsewhere / "home")
     environment["PYTHONPATH"] = f"{Path(__file__).parents[1]}:{environment.get('PYTHONPATH', '')}"
     subprocess.run([sys.executable, "-c", LOAD, *SETTINGS], cwd=elsewhere, env=environment, check=True)
     for preset in SETTINGS:
-        expected = output_of(str(here / preset), elsewhere / "my_raw.fif")
+        expected = output_of(str(here / preset), elsewhere / "input_raw.fif")
         assert expected.std() > 0
         np.testing.assert_array_equal(np.load(elsewhere / f"{preset}.npy"), expected, err_msg=preset)
