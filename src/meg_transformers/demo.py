@@ -23,7 +23,7 @@ logger = logging.getLogger(__name__)
 
 FIGURE = "overview.png"
 _REFERENCE_SECONDS = 180
-_STEPS = 3000  # twice the preset's, which the alpha and beta peaks need
+_PRESET = "gpt2meg-stream-tiny"  # rotary positions find the lags of a rhythm sooner than a learned table does
 
 
 def run_demo(
@@ -37,7 +37,7 @@ def run_demo(
     overwrite: bool = False,
     **options: Any,
 ) -> Report:
-    """Train `gpt2meg-tiny` on `data` or on simulated data, generate `duration` seconds, and compare the two."""
+    """Train a tiny GPT2MEG on `data` or on simulated data, generate `duration` seconds, and compare the two."""
     output = check_output(output, overwrite, marker=FIGURE, inputs=[data])
     sources = None if data is None else find_recordings(data, **options)
     with staged(output) as folder:
@@ -46,7 +46,7 @@ def run_demo(
             logger.info("Simulating a subject.")
             save_fif(simulate(duration=simulated_seconds, seed=seed, preload=False).raw, folder / "simulated_raw.fif")
             sources = [Source(folder / "simulated_raw.fif")]
-        trained = train("gpt2meg-tiny", sources, folder / "model", max_steps=max_steps or _STEPS, seed=seed)
+        trained = train(_PRESET, sources, folder / "model", max_steps=max_steps, seed=seed)
         shutil.rmtree(folder / f"model{CHECKPOINTS}")
         logger.info(trained.scores[0])
 
@@ -64,8 +64,8 @@ def run_demo(
         logger.info("Comparing generated with real data.")
         kind = "simulated" if real.synthetic else "your"
         shown = real.to_raw().crop(tmax=(real.spans[-1, 1] - 1) / real.sfreq)
-        save_overview(shown, generated, folder / FIGURE, title=f"gpt2meg-tiny, trained on {kind} data")
-        report = Report(f"gpt2meg-tiny on {kind} data", legend=LEGEND)
+        save_overview(shown, generated, folder / FIGURE, title=f"{_PRESET}, trained on {kind} data")
+        report = Report(f"{_PRESET} on {kind} data", legend=LEGEND)
         report.notes.append(
             f"The “real” side is the start of the {'simulated ' * real.synthetic}recording that the model learnt from, "
             f"as in the papers. `meg-transformers evaluate` uses held-out data alone. {trained.scores[0]}."

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+_PADDING = 16  # rows a power of two apart would all compete for the same few lines of the CPU's cache
+
 
 class KeyValueCache:
     """Keys and values of `capacity` positions.
@@ -20,8 +22,7 @@ class KeyValueCache:
         # Time comes last, so that a query meets long contiguous rows rather than many short ones.
         # A CPU's bfloat16 kernels are slower than float32 on matrices this thin.
         dtype = torch.promote_types(like.dtype, torch.float32) if like.is_cpu else like.dtype
-        # Rows a power of two apart would all compete for the same few lines of the CPU's cache.
-        padded = (*shape[:-1], shape[-1] + 16)
+        padded = (*shape[:-1], shape[-1] + _PADDING)
         self.keys, self.values = like.new_zeros(padded, dtype=dtype), like.new_zeros(padded, dtype=dtype)
         self.capacity = shape[-1]
 
@@ -48,6 +49,27 @@ class KeyValueCache:
         weights = torch.bmm(queries.to(keys.dtype) / math.sqrt(queries.shape[-1]), keys).softmax(-1)
         # For a lone query, a matrix times a vector is twice as quick as the other way round.
         return torch.bmm(values, weights.mT) if queries.shape[1] == 1 else torch.bmm(weights, values.mT)
+
+
+class ReducedKeyCache(KeyValueCache):
+    """Keys in bfloat16 for heads that each have their own, on a CPU, where reading the cache is most of a step.
+
+    A query's scores are a weighted sum of a few rows of keys. `embedding_bag` computes that at the speed of memory,
+    which no bfloat16 matrix product this thin does.
+    """
+
+    def __init__(self, shape: tuple[int, int, int, int, int], like: Tensor) -> None:
+        self.capacity = shape[-1]
+        self.keys = like.new_zeros(shape)
+        self.values = like.new_zeros(*shape[:-1], self.capacity + _PADDING, dtype=torch.float32)
+        self.bags = torch.arange(math.prod(shape[1:4]), device=like.device).view(-1, shape[3])
+
+    def _read(self, layer: int, queries: Tensor, used: int) -> Tensor:
+        scaled = queries[:, 0] / math.sqrt(queries.shape[-1])
+        keys = self.keys[layer].view(-1, self.capacity)
+        scores = torch.nn.functional.embedding_bag(self.bags, keys, mode="sum", per_sample_weights=scaled)
+        weights = scores[:, None, :used].softmax(-1, dtype=torch.float32)
+        return torch.bmm(self.values[layer].flatten(0, 1)[..., :used], weights.mT)
 
 
 class SharedHeadRing(KeyValueCache):

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from transformers import initialization as init
 
 from meg_transformers.errors import InputError
-from meg_transformers.generation.cache import KeyValueCache, SharedHeadRing
+from meg_transformers.generation.cache import KeyValueCache, ReducedKeyCache, SharedHeadRing
 from meg_transformers.models.forecasting.attention import causal_attention, rotary_factors, rotate
 from meg_transformers.models.forecasting.modeling import ForecasterConfig
 
@@ -119,8 +119,9 @@ class Transformer(nn.Module):
     def new_cache(self, rows: int, capacity: int) -> KeyValueCache:
         """Allocate a cache for `rows` sequences."""
         config, like = self.config, self.norm.weight
-        ring = self.window is not None and config.key_value_heads < config.num_attention_heads
-        kind = SharedHeadRing if ring and like.is_cpu and like.dtype == torch.bfloat16 else KeyValueCache
+        shared, kind = config.key_value_heads < config.num_attention_heads, KeyValueCache
+        if like.is_cpu and like.dtype == torch.bfloat16 and (self.window is not None or not shared):
+            kind = SharedHeadRing if shared else ReducedKeyCache
         return kind((len(self.layers), rows, config.key_value_heads, config.head_size, capacity), like)
 
     def forward(
