@@ -27,16 +27,16 @@ def real(folder):
 
 
 def cost(folder):
-    """Time the two samplers in alternation, so that the machine's drift falls on both."""
+    """Time the two samplers in alternation and in CPU time, so that the machine's drift falls on both."""
     for preset in PRESETS[:-1]:
         trained(preset, SAMPLE, folder / f"real-{preset}")
         generator = pipeline("meg-generation", model=str(folder / f"real-{preset}"))
         ids = generator.feature_extractor(SAMPLE)["input_ids"][..., :64]
         seconds = {True: [], False: []}
         for coupled in (True, False) * 8:
-            start = time.perf_counter()
+            start = time.process_time()
             generator.model.generate(ids, max_new_tokens=64, coupled=coupled)
-            seconds[coupled].append(time.perf_counter() - start)
+            seconds[coupled].append(time.process_time() - start)
         print(f"{preset}: coupling adds {100 * (np.median(np.divide(seconds[True], seconds[False])) - 1):.1f} %")
 
 

@@ -26,6 +26,7 @@ VARIANTS = {
     .replace("0.25", '"0,25"')
     .encode(),
     "header case and spaces": CLEAN.replace("onset,duration,trial_type", " Onset (s), DURATION ,Trial Type").encode(),
+    "a comment, and NULs": CLEAN.replace("house", "house\0").replace("\n3", "\n# second block\n3").encode(),
     "blank rows": CLEAN.replace("\n", "\n\n,,\n").encode(),
     "title rows": f"sep=,\nStimulus onset list, run 1\n\n{CLEAN}".encode(),
     "unsorted": "onset,duration,trial_type\n3,0,café\n1.5,0.25,café\n2.125,,house\n".encode(),
@@ -156,6 +157,7 @@ def test_several_plausible_label_columns_are_listed(table):
     ("content", "message"),
     [
         ("time,label\n1,a\n", "no column called 'onset'"),
+        ("onset,trial_type\n#VALUE!,a\n", "onset is '#VALUE!'"),
         ("onset,trial_type\nsoon,a\n", "line 2: onset is 'soon'"),
         ('onset,trial_type\n"1,234",a\n', "not plainly a number"),
         ("onset;trial_type\n1,5;a\n2.5;b\n", "not plainly a number"),

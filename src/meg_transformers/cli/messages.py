@@ -1,6 +1,7 @@
 """How the command line speaks: notices and warnings as plain lines, and a user's mistake as one message."""
 
 import errno
+import io
 import logging
 import os
 import sys
@@ -18,6 +19,8 @@ def plain_messages() -> Iterator[None]:
     # The libraries' own chatter would bury our messages. Setting either variable brings it back.
     os.environ.setdefault("MNE_LOGGING_LEVEL", "ERROR")
     os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a label that the terminal cannot show is no reason to stop
     logger = logging.getLogger("meg_transformers")
     handler = logging.StreamHandler()
     logger.addHandler(handler)

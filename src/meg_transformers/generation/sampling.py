@@ -5,6 +5,7 @@ from torch import Tensor
 
 from meg_transformers.errors import InputError
 
+_STEPS_AT_ONCE = 32
 _TAIL = 1e-7  # keeps float32 quantiles off 0 and 1, where a token of no probability could be drawn
 
 
@@ -22,10 +23,15 @@ class Noise:
         self.shape, self.device = shape, device
         self.mixing = None if coupling is None else coupling.float().T.contiguous()
         self.generator = None if seed is None else torch.Generator().manual_seed(seed)
+        self.ready: list[Tensor] = []
 
     def __call__(self) -> Tensor:
-        normals = torch.randn(self.shape, generator=self.generator).to(self.device)
-        return normals if self.mixing is None else normals @ self.mixing
+        if not self.ready:  # many steps are mixed in one product, which reads the matrix once for all of them
+            normals = torch.stack(
+                [torch.randn(self.shape, generator=self.generator) for _ in range(_STEPS_AT_ONCE)]
+            ).to(self.device)
+            self.ready = list((normals if self.mixing is None else normals @ self.mixing).unbind())[::-1]
+        return self.ready.pop()
 
 
 def draw_tokens(scores: Tensor, normals: Tensor) -> Tensor:

@@ -71,7 +71,7 @@ def read_table(path: Path, key: str) -> Table:
     if repeated := {name for name in names if name and names.count(name) > 1}:
         raise InputError(f"{path} has more than one column called {listing(sorted(repeated))}. Rename or remove one.")
     rows = [(first + line, cells) for line, cells in rows if any(cells) and cells != header]
-    rows = [(line, cells) for line, cells in rows if not (cells[0].startswith("#") and names[0] == key)]
+    rows = [(line, cells) for line, cells in rows if not (cells[0].startswith("#") and not any(cells[1:]))]
     for line, cells in rows:
         if any(cells[len(names) :]):
             raise InputError(
@@ -101,7 +101,7 @@ def _read_text(path: Path) -> str:
         encodings = ["utf-8", "cp1252"]
     for encoding in encodings:
         try:
-            return unicodedata.normalize("NFC", re.sub("[\ufeff\u200b\x1a]", "", content.decode(encoding)))
+            return unicodedata.normalize("NFC", re.sub("[\ufeff\u200b\x1a\x00]", "", content.decode(encoding)))
         except UnicodeDecodeError:
             continue
     raise InputError(f"{path} is not a text table. Save it as CSV or TSV in UTF-8.")
