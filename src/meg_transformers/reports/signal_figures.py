@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import mne
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -10,6 +9,7 @@ from meg_transformers.metrics.pair import Pair
 from meg_transformers.metrics.scaling import spread_evenly
 from meg_transformers.metrics.spectra import BANDS, band_powers
 from meg_transformers.reports.style import COLOURS, UNITS, plain, side_title, subplots
+from meg_transformers.reports.topography import draw_maps
 
 Spectra = dict[str, np.ndarray]  # by side: (channels, frequencies), in units of the real variances per Hz
 
@@ -84,22 +84,13 @@ def topography_figure(pair: Pair, kind: str, channels: np.ndarray, frequencies: 
     """Map each band's amplitude for both sides, on one colour scale per band."""
     _, unit, factor = UNITS[kind]
     points, places = np.unique(pair.sensors.positions[channels].round(4), axis=0, return_inverse=True)
-    # Azimuthal projection about the middle of the sensors, with the nose up.
-    x, y, z = (points - [*points[:, :2].mean(axis=0), np.percentile(points[:, 2], 15)]).T
-    flat = np.arctan2(np.hypot(x, y), z) * np.exp(1j * np.arctan2(y, x))
-    flat *= 0.095 / np.abs(flat).max()
     powers = {name: band_powers(frequencies, power[channels]) for name, power in spectra.items()}
     figure, axes = subplots(2, len(powers["real"]), 4.8)
     for column, band in zip(axes.T, powers["real"], strict=True):
         variances = [powers[name][band] * (pair.scale[channels] * factor) ** 2 for name in powers]
         maps = [np.sqrt(np.bincount(places, variance) / np.bincount(places)) for variance in variances]
-        for axis, values in zip(column, maps, strict=True):
-            image, _ = mne.viz.plot_topomap(
-                values, np.c_[flat.real, flat.imag], axes=axis, vlim=(0, np.max(maps)), cmap="viridis", contours=0,
-                sensors=False, sphere=0.095, show=False,
-            )  # fmt: skip
+        draw_maps(column, maps, points, unit)
         column[0].set_title(f"{band}, {BANDS[band][0]}–{BANDS[band][1]} Hz", fontsize=11)
-        figure.colorbar(image, ax=column, location="bottom", shrink=0.8, aspect=12, label=f"RMS ({unit})")
     for axis, name in zip(axes[:, 0], powers, strict=True):
         axis.set_ylabel(name.capitalize(), color=COLOURS[name], fontweight="bold", fontsize=12)
     return figure

@@ -1,12 +1,12 @@
 """Figures of synthetic MEG beside the real recording and ridge regression. Values are in SI units, by source."""
 
-import mne
 import numpy as np
 from matplotlib.figure import Figure
 
 from meg_transformers.metrics.scaling import spread_evenly
 from meg_transformers.recordings.sensors import Sensors
 from meg_transformers.reports.style import BASELINE, GENERATED, REAL, UNITS, plain, subplots
+from meg_transformers.reports.topography import draw_maps
 
 COLOURS = {"real": REAL, "draw": GENERATED, "mean": "#8f2d56", "ridge": BASELINE}
 LABELS = {"real": "Real", "draw": "One draw", "mean": "Mean of draws", "ridge": "Ridge"}
@@ -76,20 +76,11 @@ def topography_figure(sensors: Sensors, rows: np.ndarray, powers: dict[str, dict
     """Map `powers[source][band]` as amplitudes, on one colour scale for each band."""
     _, unit, factor = UNITS[sensors.types[rows[0]]]
     points = sensors.positions[rows]
-    # Azimuthal projection about the middle of the sensors, with the nose up.
-    x, y, z = (points - [*points[:, :2].mean(axis=0), np.percentile(points[:, 2], 15)]).T
-    flat = np.arctan2(np.hypot(x, y), z) * np.exp(1j * np.arctan2(y, x))
-    flat *= 0.095 / np.abs(flat).max()
     figure, axes = subplots(len(powers), len(powers["real"]), 8)
     for column, band in zip(axes.T, powers["real"], strict=True):
         maps = [factor * np.sqrt(power[band][rows]) for power in powers.values()]
-        for axis, values in zip(column, maps, strict=True):
-            image, _ = mne.viz.plot_topomap(
-                values, np.c_[flat.real, flat.imag], axes=axis, vlim=(0, np.max(maps)), cmap="viridis", contours=0,
-                sensors=False, sphere=0.095, res=48, show=False,
-            )  # fmt: skip
+        draw_maps(column, maps, points, unit)
         column[0].set_title(band, fontsize=11)
-        figure.colorbar(image, ax=column, location="bottom", shrink=0.8, aspect=12, pad=0.02, label=f"RMS ({unit})")
     for axis, name in zip(axes[:, 0], powers, strict=True):
         axis.set_ylabel(LABELS[name], color=COLOURS[name], fontweight="bold", fontsize=11)
     return figure
