@@ -59,12 +59,15 @@ def test_a_low_rate_narrows_the_band():
 
 @pytest.mark.parametrize("line", [50, 60])
 def test_line_noise_is_taken_from_the_file_or_the_option(line):
-    raw, clean = tones(600, 30, 10, *[line + 0.01] * 4), tones(100, 30, 10).get_data()[:, 1000:2000]
-    assert np.abs(signal_of(raw).read(1000, 2000) - clean).max() > 5e-8
-    by_option = preprocess(read_recording(raw, line_freq=line), Preprocessing())
+    raw, clean = tones(600, 30, 10, line), tones(200, 30, 10).get_data()[:, 2000:4000]
+
+    def error(**options):
+        signal = preprocess(read_recording(raw, **options), Preprocessing(sampling_rate=200, h_freq=80))
+        return np.abs(signal.read(2000, 4000) - clean).max() / 1e-5
+
+    assert error() > 0.9 and error(line_freq=line) < 0.02
     raw.info["line_freq"] = line
-    for signal in (by_option, preprocess(read_recording(raw, line_freq=110 - line), Preprocessing())):
-        assert np.abs(signal.read(1000, 2000) - clean).max() < 5e-8
+    assert error(line_freq=110 - line) < 0.02
 
 
 def test_an_artefact_in_a_bad_stretch_does_not_ring_into_the_good_data():

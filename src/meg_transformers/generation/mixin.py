@@ -198,6 +198,7 @@ class RolloutGenerationMixin(GenerationMixin):
     def _processors(self, config: GenerationConfig, prompt: Tensor, custom: list[Any]) -> LogitsProcessorList:
         config = copy.copy(config)
         config.guidance_scale = None  # the loop guides by condition, where the stock processor would by prompt
+        config._eos_token_tensor = None  # the stock loop sets it; a signal has no end token
         built = self._get_logits_processor(
             config, prompt.shape[-1], logits_processor=LogitsProcessorList(custom), device=prompt.device
         )
