@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 
 import meg_transformers
 from meg_transformers.data.store import PreparedData
+from meg_transformers.evaluation.checks.forecasts import signal_stretch
 from meg_transformers.models.forecasting.mulaw import mulaw_decode
-from meg_transformers.models.forecasting.scoring import score_forecasts, signal_stretch
+from meg_transformers.models.forecasting.scoring import score_forecasts
 from meg_transformers.models.loading import load_model
 from meg_transformers.simulation import simulate, write_simulation
 
@@ -77,7 +78,8 @@ def fine_tuning(folder):
     trained("gpt2meg-tiny", minute, folder / "alone")
     for name in ("fine-tuned", "alone"):
         model, extractor = load_model(folder / name)
-        stretch = signal_stretch(extractor, extractor.load(unseen), 0, 3000)
+        signal = extractor.load(unseen)
+        stretch = signal_stretch(extractor, signal, extractor.timeline(signal), 0, 3000)
         loss = score_forecasts(model, [stretch], np.ones((306, 256)))["model"]["loss"]
         # The two models' bins differ a little. Adding the log width of each bin gives a loss that compares exactly.
         tokens = stretch.input_ids[:, model.config.context_length :]

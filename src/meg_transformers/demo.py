@@ -2,7 +2,6 @@
 
 import logging
 import shutil
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,6 @@ from meg_transformers.evaluation.overview import save_overview
 from meg_transformers.outputs import StrPath, check_output, staged
 from meg_transformers.pipelines.generation import MEGGenerationPipeline
 from meg_transformers.recordings.reader import Source, find_recordings
-from meg_transformers.recordings.spans import subtract
 from meg_transformers.recordings.write import save_fif
 from meg_transformers.reports.report import Report
 from meg_transformers.simulation import simulate
@@ -52,9 +50,7 @@ def run_demo(
 
         extractor = trained.feature_extractor
         whole = extractor.load(sources[0])
-        real = replace(
-            whole, spans=subtract(whole.spans, [(whole.spans[0, 0] + _REFERENCE_SECONDS * whole.sfreq, whole.length)])
-        )
+        real = whole.first_seconds(_REFERENCE_SECONDS)
         generator = MEGGenerationPipeline(trained.model, feature_extractor=extractor)
         generated = generator(
             duration=duration, events=real.events.between(0, duration), subject=real.subject, seed=seed

@@ -1,6 +1,6 @@
 """Make the rollouts that an evaluation needs, from prompts of one real recording."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,7 @@ from meg_transformers.evaluation.prepared import model_inputs
 from meg_transformers.progress import track
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.signal import Signal
-from meg_transformers.recordings.spans import as_spans, total_length
+from meg_transformers.recordings.spans import total_length
 
 
 @dataclass(eq=False)
@@ -47,9 +47,7 @@ class Rollouts:
         values = self.follow([(start, stop)], schedule)[0]
         # A stimulus that is on at a cut has no true onset there.
         events = Events.from_timeline(schedule, self.extractor.condition_names, real.sfreq)
-        events = events.take(events.onsets > 0)
-        whole = replace(real, rows=None, interpolation=None, good=np.ones(len(values), bool), epoched=False)
-        return replace(whole, storage=values, length=steps, spans=as_spans([(0, steps)]), events=events)
+        return real.with_samples(values, events.take(events.onsets > 0))
 
     def follow(self, prompts: list[tuple[int, int]], schedule: np.ndarray) -> np.ndarray:
         """Continue equally long spans under one schedule, as `(prompts, channels, time)` in SI units."""

@@ -93,6 +93,16 @@ class Signal:
         rows = index if self.rows is None else self.rows[index]
         return replace(self, sensors=sensors, good=good, rows=rows, interpolation=interpolation)
 
+    def first_seconds(self, seconds: float) -> "Signal":
+        """Keep the spans that lie within `seconds` of the first usable sample."""
+        return replace(self, spans=subtract(self.spans, [(self.spans[0, 0] + seconds * self.sfreq, self.length)]))
+
+    def with_samples(self, values: np.ndarray, events: Events) -> "Signal":
+        """Give an unbroken signal of these sensors that holds `values` `(channels, time)`, such as a rollout."""
+        channels, length = values.shape
+        whole = replace(self, rows=None, interpolation=None, good=np.ones(channels, bool), epoched=False)
+        return replace(whole, storage=values, length=length, spans=as_spans([(0, length)]), events=events)
+
     def to_raw(self) -> mne.io.RawArray:
         """Give a `Raw` with the events, bad stretches and seams as annotations, and the bad channels marked."""
         raw = make_raw(self.read(), self.sensors, self.sfreq, self.band, self.events, self.synthetic)

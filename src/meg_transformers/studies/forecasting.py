@@ -12,17 +12,18 @@ from meg_transformers.data.store import is_prepared
 from meg_transformers.errors import InputError
 from meg_transformers.evaluation.alignment import align
 from meg_transformers.evaluation.checks import evoked, signal
+from meg_transformers.evaluation.checks.forecasts import signal_counts, signal_stretch
 from meg_transformers.evaluation.held_out import HeldOut, find_held_out
 from meg_transformers.evaluation.rollouts import subject_of, timeline_of
 from meg_transformers.hub.resources import resolve_model
 from meg_transformers.metrics.spectra import power_spectra
-from meg_transformers.models.forecasting.scoring import Stretch, score_forecasts, token_counts
+from meg_transformers.models.forecasting.scoring import score_forecasts
 from meg_transformers.pipelines.generation import MEGGenerationPipeline
 from meg_transformers.recordings.cache import preprocess_all
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.reader import Source, find_recordings
 from meg_transformers.recordings.signal import Signal
-from meg_transformers.recordings.spans import as_spans, blocks, subtract, total_length
+from meg_transformers.recordings.spans import as_spans, subtract, total_length
 from meg_transformers.reports.report import Report
 from meg_transformers.reports.style import REAL, plain
 from meg_transformers.studies.frame import Study
@@ -105,16 +106,11 @@ class Candidate:
         schedule = replace(events, labels=list(shown or events.labels)) if self.model.conditional else None
         subject = self.extractor.subject_names[max(0, subject_of(self.extractor, like))]
         raw = self.generator(duration=seconds, events=schedule, subject=subject, **{"seed": self.study.seed} | sampling)
-        values = raw.get_data().astype(np.float32)
-        whole = replace(like, rows=None, interpolation=None, good=np.ones(len(values), bool), epoched=False)
-        return replace(whole, storage=values, length=raw.n_times, spans=as_spans([(0, raw.n_times)]), events=events)
+        return like.with_samples(raw.get_data().astype(np.float32), events)
 
     def judge_rollout(self, seconds: float, label: str | None = None, **sampling: Any) -> dict[str, Any]:
         """Score a rollout against the first recording, under its stimuli or with every one shown as `label`."""
-        real = self.signals[0]
-        real = replace(
-            real, spans=subtract(real.spans, [(real.spans[0, 0] + _REFERENCE_SECONDS * real.sfreq, real.length)])
-        )
+        real = self.signals[0].first_seconds(_REFERENCE_SECONDS)
         events = real.events.between(0, seconds)
         pair = align(real, self.generate(real, seconds, events, [label] * len(events) if label else None, **sampling))
         report = Report("")
@@ -131,30 +127,14 @@ class Candidate:
 
     def judge_forecasts(self, spans: Sequence[np.ndarray], first: int) -> dict[str, dict[str, float]]:
         """Score forecasts of each recording's `spans`, from sample `first` of each on."""
-
-        def stretch(each: Signal, start: int, stop: int) -> Stretch:
-            subject = subject_of(self.extractor, each)
-            ids = self.extractor.model_input(self.extractor.scale(each.read(start, stop), subject))
-            return Stretch(
-                ids,
-                timeline_of(self.model, self.extractor, each)[start:stop],
-                subject,
-                self.extractor.token_mask(each.good),
-            )
-
-        extractor, config = self.extractor, self.model.config
-        training = (
-            (
-                extractor.tokenize(extractor.scale(part.signal.read(*block), subject_of(extractor, part.signal))),
-                extractor.token_mask(part.signal.good),
-            )
-            for part in self.parts
-            for block in blocks(part.trained, 10_000)
+        model, extractor = self.model, self.extractor
+        counts = signal_counts(model, extractor, [replace(part.signal, spans=part.trained) for part in self.parts])
+        held_out = (
+            signal_stretch(extractor, each, timeline_of(model, extractor, each), *span)
+            for each, own in zip(self.signals, spans, strict=True)
+            for span in own
         )
-        held_out = (stretch(each, *span) for each, own in zip(self.signals, spans, strict=True) for span in own)
-        return score_forecasts(
-            self.model, held_out, token_counts(training, config.num_channels, config.vocab_size), first
-        )
+        return score_forecasts(model, held_out, counts, first)
 
 
 def first_samples(spans: Sequence[np.ndarray], limit: int) -> list[np.ndarray]:

@@ -46,15 +46,13 @@ def add_forecasts(
         return
     if not training:
         report.notes.append("The baseline's token frequencies come from the scored data itself, which favours it.")
-    counts = _counts(model, extractor, training or held_out)
+    counts = signal_counts(model, extractor, training or held_out)
     timeline = cache(lambda signal: timeline_of(model, extractor, signal))
     length = np.mean([stop - start - context for _, start, stop in pieces])
     results = []
     for index in track(spread_evenly(len(pieces), math.ceil(limit / length)), "Scoring forecasts"):
         signal, start, stop = pieces[index]
-        subject = subject_of(extractor, signal)
-        ids = model_inputs(extractor, signal, subject, start, stop)
-        stretch = Stretch(ids, timeline(signal)[start:stop], subject, extractor.token_mask(signal.good))
+        stretch = signal_stretch(extractor, signal, timeline(signal), start, stop)
         results.append(score_forecasts(model, [stretch], counts))
     report.details["scored_tokens"] = int(sum(result["model"]["tokens"] for result in results))
     for check in CHECKS:
@@ -90,7 +88,15 @@ def _score(check: Check, results: list[dict[str, dict[str, float]]]) -> Score:
     )
 
 
-def _counts(model: Any, extractor: Any, signals: Sequence[Signal]) -> np.ndarray:
+def signal_stretch(extractor: Any, signal: Signal, timeline: np.ndarray, start: int, stop: int) -> Stretch:
+    """Cut samples `[start, stop)` out of an aligned signal, whose condition ids are `timeline`."""
+    subject = subject_of(extractor, signal)
+    ids = model_inputs(extractor, signal, subject, start, stop)
+    return Stretch(ids, timeline[start:stop], subject, extractor.token_mask(signal.good))
+
+
+def signal_counts(model: Any, extractor: Any, signals: Sequence[Signal]) -> np.ndarray:
+    """Count the tokens of the signals' spans, `(channels, vocabulary)`."""
     tokens = (
         (extractor.tokenize(ids) if ids.dtype.kind == "f" else ids, extractor.token_mask(signal.good))
         for signal in signals

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -31,13 +30,6 @@ class Stretch:
     condition_ids: np.ndarray
     subject_id: int
     good: np.ndarray
-
-
-def signal_stretch(extractor: Any, signal: Any, start: int, stop: int) -> Stretch:
-    """Cut samples `[start, stop)` out of a signal that `extractor.load` gave."""
-    subject = extractor.subject_id(signal.subject, given=False)
-    ids = extractor.model_input(extractor.scale(signal.read(start, stop), subject))
-    return Stretch(ids, extractor.timeline(signal)[start:stop], subject, extractor.token_mask(signal.good))
 
 
 def forecasts(model: Forecaster, stretch: Stretch, first: int | None = None) -> Iterator[tuple[Tensor, Tensor]]:
