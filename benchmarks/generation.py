@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 
+import pandas as pd
 import torch
 from common import command, run_parts
 from transformers import GPT2Config, GPT2LMHeadModel, TopPLogitsWarper
@@ -12,6 +13,7 @@ from meg_transformers.models.hardware import fast_bfloat16, reuse_freed_memory
 from meg_transformers.training.recipe import load_recipe
 
 CHANNELS, CONTEXT, WIDTH, LAYERS = 306, 256, 96, 12
+AUTHORS, STOCK = "authors' procedure (stride 10)", "stock GPT-2 (stride 128)"
 
 reuse_freed_memory()  # for the baselines too
 
@@ -34,22 +36,34 @@ def seconds(work, repeats=1):
     return (time.perf_counter() - start) / repeats
 
 
-@torch.inference_mode()
-def stock_cycle(model, stride):
-    """Encode the latest tokens with an empty cache, then draw `stride` tokens with it."""
-    ids, cache, warper = torch.randint(256, (CHANNELS, CONTEXT - stride)), None, TopPLogitsWarper(0.8)
-    for _ in range(stride):
-        output = model(ids, cache=cache, use_cache=True, logits_to_keep=1)
-        cache = output.cache
-        ids = torch.multinomial(warper(None, output.logits[:, -1]).softmax(-1), 1)
-    assert cache.get_seq_length() == CONTEXT - 1
+def stock_steps(model, stride):
+    """Encode the latest tokens with an empty cache, draw `stride` tokens with it, and so on. Yields after each draw."""
+    warper = TopPLogitsWarper(0.8)
+    while True:
+        ids, cache = torch.randint(256, (CHANNELS, CONTEXT - stride)), None
+        for step in range(stride):
+            with torch.inference_mode():
+                output = model(ids, cache=cache, use_cache=True, logits_to_keep=1)
+                cache = output.cache
+                ids = torch.multinomial(warper(None, output.logits[:, -1]).softmax(-1), 1)
+            assert cache.get_seq_length() == CONTEXT - stride + step
+            yield
 
 
-def our_step(preset, prompt, **options):
-    """Seconds a step over 128 steps: one whole cycle, with its re-encoding, or a stretch with the ring full."""
-    rollout = iter(ours(preset).rollout(torch.randint(256, (1, CHANNELS, prompt)), max_new_tokens=200, **options))
+def our_steps(preset, prompt, **options):
+    """A rollout past its prompt. Any 128 steps of it hold one re-encoding, or have the ring full."""
+    rollout = iter(ours(preset).rollout(torch.randint(256, (1, CHANNELS, prompt)), max_new_tokens=1000, **options))
     next(rollout)
-    return seconds(lambda: next(rollout), 128)
+    return rollout
+
+
+def take_turns(runners, steps, turn):
+    """Give each runner's seconds a step. They take short turns, so that a machine's drift slows all alike."""
+    totals = dict.fromkeys(runners, 0.0)
+    for _ in range(steps // turn):
+        for name, runner in runners.items():
+            totals[name] += turn * seconds(runner.__next__, turn)
+    return {name: total / steps for name, total in totals.items()}
 
 
 def limits():
@@ -68,17 +82,19 @@ def limits():
 def speed(folder):
     flops, bandwidth = limits()
     model = stock()
-    steps = {
-        "authors' procedure (stride 10)": seconds(lambda: stock_cycle(model, 10)) / 10,
-        "stock GPT-2 (stride 128)": seconds(lambda: stock_cycle(model, 128)) / 128,
-        "gpt2meg (stride 128)": our_step("gpt2meg", 128),
-        "gpt2meg, float32": our_step("gpt2meg", 128, precision="float32"),
-        "gpt2meg-stream": our_step("gpt2meg-stream", CONTEXT),
-        "gpt2meg-stream, float32": our_step("gpt2meg-stream", CONTEXT, precision="float32"),
+    authors = {AUTHORS: stock_steps(model, 10)}
+    runners = {
+        STOCK: stock_steps(model, 128),
+        "gpt2meg (stride 128)": our_steps("gpt2meg", 128),
+        "gpt2meg, float32": our_steps("gpt2meg", 128, precision="float32"),
+        "gpt2meg-stream": our_steps("gpt2meg-stream", CONTEXT),
+        "gpt2meg-stream, float32": our_steps("gpt2meg-stream", CONTEXT, precision="float32"),
     }
-    authors, baseline, *_ = steps.values()
-    for name, step in steps.items():
-        ratios = f"{baseline / step:5.1f}x stock {authors / step:6.1f}x authors"
+    cycles = pd.DataFrame([take_turns(authors, 10, 10) | take_turns(runners, 128, 16) for _ in range(3)])
+    mean = cycles.mean()
+    for name, step in mean.items():
+        each = ", ".join(f"{ratio:.1f}" for ratio in cycles[STOCK] / cycles[name])
+        ratios = f"{mean[AUTHORS] / step:6.1f}x authors {mean[STOCK] / step:5.1f}x stock (by cycle: {each})"
         print(f"{name:32} {1000 * step:7.1f} ms a step {1 / step:6.1f} steps/s {ratios}")
     # Per step: weights for each token encoded, attention over the mean cache length, and one read of the cache.
     for preset, tokens, length, key_width in (("gpt2meg", 2, 192, WIDTH), ("gpt2meg-stream", 1, CONTEXT, 8)):

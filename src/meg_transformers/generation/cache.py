@@ -1,5 +1,6 @@
 """Preallocated key/value caches for one new position at a time, of many short sequences with narrow heads."""
 
+import functools
 import math
 
 import torch
@@ -52,28 +53,21 @@ class KeyValueCache:
 
 
 class ReducedKeyCache(KeyValueCache):
-    """Keys in bfloat16 for heads that each have their own, on a CPU, where reading the cache is most of a step.
-
-    A query's scores are a weighted sum of a few rows of keys. `embedding_bag` computes that at the speed of memory,
-    which no bfloat16 matrix product this thin does.
-    """
+    """Keys in bfloat16 for heads that each have their own, on a CPU, where reading the cache is most of a step."""
 
     def __init__(self, shape: tuple[int, int, int, int, int], like: Tensor) -> None:
         self.capacity = shape[-1]
         self.keys = like.new_zeros(shape)
         self.values = like.new_zeros(*shape[:-1], self.capacity + _PADDING, dtype=torch.float32)
-        self.bags = torch.arange(math.prod(shape[1:4]), device=like.device).view(-1, shape[3])
 
     def _read(self, layer: int, queries: Tensor, used: int) -> Tensor:
-        scaled = queries[:, 0] / math.sqrt(queries.shape[-1])
-        keys = self.keys[layer].view(-1, self.capacity)
-        scores = torch.nn.functional.embedding_bag(self.bags, keys, mode="sum", per_sample_weights=scaled)
-        weights = scores[:, None, :used].softmax(-1, dtype=torch.float32)
+        scores = _scores(queries / math.sqrt(queries.shape[-1]), self.keys[layer])
+        weights = scores[..., :used].softmax(-1, dtype=torch.float32)
         return torch.bmm(self.values[layer].flatten(0, 1)[..., :used], weights.mT)
 
 
 class SharedHeadRing(KeyValueCache):
-    """A ring in bfloat16 for query heads that share their keys, in the layout that suits a CPU's bfloat16 units.
+    """A ring in bfloat16 for query heads that share their keys, on a CPU.
 
     The values carry an extra feature, 1 in every used slot. The product that mixes the values then also gives the
     softmax's denominator, and gives empty slots no weight, so the scores are touched just once, by `exp2`.
@@ -81,19 +75,38 @@ class SharedHeadRing(KeyValueCache):
 
     def __init__(self, shape: tuple[int, int, int, int, int], like: Tensor) -> None:
         *leading, size, self.capacity = shape
-        self.keys = like.new_zeros(*leading, self.capacity, size)
-        self.values = like.new_zeros(*leading, size + 1, self.capacity)
-
-    def _write(self, layer: int, rows: slice, slots: slice, key: Tensor, value: Tensor) -> None:
-        self.keys[layer, rows, :, slots] = key
-        self.values[layer, rows, :, :, slots] = torch.nn.functional.pad(value, (0, 1), value=1.0).mT
+        self.keys = like.new_zeros(shape)
+        self._weighed = like.new_zeros(*leading, size + 1, self.capacity)
+        self.values = self._weighed[..., :-1, :]
+        self._marked = [0] * shape[0]  # by layer, how many slots have their 1
 
     def _read(self, layer: int, queries: Tensor, used: int) -> Tensor:
-        keys, values = self.keys[layer].flatten(0, 1), self.values[layer].flatten(0, 1)
-        scaled = queries.mT * (math.log2(math.e) / math.sqrt(queries.shape[-1]))
-        mixed = torch.bmm(values, torch.bmm(keys, scaled).exp2_())
+        keys, values = self.keys[layer], self._weighed[layer].flatten(0, 1)
+        if used > self._marked[layer]:
+            values[:, -1, self._marked[layer] : used] = 1
+            self._marked[layer] = used
+        scaled = queries * (math.log2(math.e) / math.sqrt(queries.shape[-1]))
+        mixed = torch.bmm(values, _scores(scaled, keys).exp2_().mT)
         smallest, largest = torch.aminmax(mixed[:, -1])
-        if not (smallest > 1e-30 and largest < 1e30):  # scores this far from zero need the usual shift by the maximum
-            scores = torch.bmm(keys, scaled).masked_fill_(values[:, -1:].mT == 0, -math.inf)
-            mixed = torch.bmm(values, (scores - scores.amax(1, keepdim=True)).exp2_())
+        if not 1e-30 < smallest.item() <= largest.item() < 1e30:  # such scores need the usual shift by their maximum
+            scores = _scores(scaled, keys)[..., :used]
+            mixed = torch.bmm(values[..., :used], (scores - scores.amax(-1, keepdim=True)).exp2_().mT)
         return (mixed[:, :-1] / mixed[:, -1:]).mT
+
+
+def _scores(queries: Tensor, keys: Tensor) -> Tensor:
+    """Multiply queries `(n, group, size)` by keys that flatten to `(n, size, slots)`, giving `(n, group, slots)`.
+
+    A query's scores are a weighted sum of a few rows of keys. `embedding_bag` computes that at the speed of memory,
+    which no bfloat16 matrix product this thin does.
+    """
+    rows, offsets = _bags(*queries.shape)
+    table = keys.view(-1, keys.shape[-1])
+    scores = torch.nn.functional.embedding_bag(rows, table, offsets, mode="sum", per_sample_weights=queries.flatten())
+    return scores.view(*queries.shape[:2], -1)
+
+
+@functools.lru_cache(maxsize=8)
+def _bags(count: int, group: int, size: int) -> tuple[Tensor, Tensor]:
+    rows = torch.arange(count * size, dtype=torch.int32).view(count, 1, size).expand(-1, group, -1).flatten()
+    return rows, torch.arange(0, len(rows), size, dtype=torch.int32)

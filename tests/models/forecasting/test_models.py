@@ -11,6 +11,7 @@ from meg_transformers import InputError
 from meg_transformers.models.forecasting.attention import causal_attention
 from meg_transformers.models.forecasting.mulaw import mulaw_decode
 from meg_transformers.models.forecasting.scoring import Stretch, forecasts, score_forecasts
+from meg_transformers.models.forecasting.stepping import Stepper, new_cache
 from meg_transformers.training.recipe import load_recipe
 
 PAPER_SIZES = {
@@ -143,9 +144,9 @@ def test_rotary_positions_do_not_wear_out():
     model, inputs = forecaster("gpt2meg-stream"), random_inputs(12)
     embeddings, results = model.embed(*inputs.values(), torch.arange(5)[None]), []
     for start in (0, 8_640_000):  # a day into a rollout
-        cache = model.transformer.new_cache(10, 8)
+        cache, step = new_cache(model.transformer, 10, 8), Stepper(model.transformer, 10)
         # Enough steps for both layers to forget the empty slots that the late start finds in the ring.
-        results.append([model.transformer.step(embeddings[:, [t % 12]], cache, start + t) for t in range(24)][-1])
+        results.append([step(embeddings[:, [t % 12]], cache, start + t) for t in range(24)][-1])
     torch.testing.assert_close(*results, atol=1e-5, rtol=0)
 
 

@@ -10,6 +10,7 @@ from meg_transformers.generation.state import RolloutOptions, RolloutState, Toke
 from meg_transformers.models.flatgpt2.configuration_flatgpt2 import FlatGPT2Config
 from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, SubjectEmbedding
 from meg_transformers.models.forecasting.modeling import Forecaster
+from meg_transformers.models.forecasting.stepping import Stepper, new_cache
 from meg_transformers.models.forecasting.transformer import Transformer
 
 _TOKEN_SCALE = 0.25  # large beside a training step, so that the first steps do not erase it
@@ -99,7 +100,9 @@ class _BucketState(TokenState):
         self.model, self.subjects, self.memory = model, subjects, config.max_time_steps
         self.kept = self.memory - options.shift(config.generate_shift, self.memory)
         self.slots = config.num_channels + 1
-        self.cache = model.transformer.new_cache(len(subjects), self.memory * self.slots) if options.use_cache else None
+        capacity = self.memory * self.slots
+        self.cache = new_cache(model.transformer, len(subjects), capacity) if options.use_cache else None
+        self.step = Stepper(model.transformer, len(subjects))
         self.ids: Tensor | None = None
         self.conditions: Tensor | None = None
         self.time = 0  # of the step to come
@@ -118,8 +121,8 @@ class _BucketState(TokenState):
             self.hidden = self.model.transformer(self.encoded, 1, self.cache)
         else:
             last = self.model.embed(samples[:, -1:], conditions[:, :1], self.subjects, self.slots - 2, self.time - 1)
-            self.model.transformer.step(last[:, 0], self.cache, self.time * self.slots - 1)
-            self.hidden = self.model.transformer.step(separator, self.cache, self.time * self.slots)
+            self.step(last[:, 0], self.cache, self.time * self.slots - 1)
+            self.hidden = self.step(separator, self.cache, self.time * self.slots)
 
     def logits(self, drawn: Tensor) -> Tensor:
         if count := drawn.shape[1]:
@@ -128,5 +131,5 @@ class _BucketState(TokenState):
                 self.encoded = torch.cat([self.encoded, new], dim=1)
                 self.hidden = self.model.transformer(self.encoded, 1)
             else:
-                self.hidden = self.model.transformer.step(new, self.cache, self.time * self.slots + count)
+                self.hidden = self.step(new, self.cache, self.time * self.slots + count)
         return self.hidden @ self.model.heads[count].T

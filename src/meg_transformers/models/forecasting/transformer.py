@@ -1,6 +1,5 @@
 """GPT-2's pre-norm transformer, with rotary positions, a sliding window and shared key/value heads as options."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +10,7 @@ from torch import Tensor, nn
 from transformers import initialization as init
 
 from meg_transformers.errors import InputError
-from meg_transformers.generation.cache import KeyValueCache, ReducedKeyCache, SharedHeadRing
+from meg_transformers.generation.cache import KeyValueCache
 from meg_transformers.models.forecasting.attention import causal_attention, rotary_factors, rotate
 from meg_transformers.models.forecasting.modeling import ForecasterConfig
 
@@ -75,9 +74,13 @@ class Block(nn.Module):
         self.attention_output = nn.Linear(width, width)
         self.mlp_norm = nn.LayerNorm(width)
         self.mlp_input = nn.Linear(width, 4 * width)
-        self.activation = nn.GELU("tanh" if config.hidden_act == "gelu_new" else "none")
+        self.tanh_gelu = config.hidden_act == "gelu_new"
         self.mlp_output = nn.Linear(4 * width, width)
         self.dropout = nn.Dropout(config.dropout)
+
+    def gelu_form(self, dtype: torch.dtype) -> str:
+        """Choose GELU's approximation. bfloat16 barely resolves the 0.0005 between the two, so it gets the quicker."""
+        return "tanh" if self.tanh_gelu and dtype != torch.bfloat16 else "none"
 
     def forward(self, hidden: Tensor, attend: Attend, rotation: Tensor | None, keep: int = 0) -> Tensor:
         """Map `(rows, time, width)` to the same, or to its last `keep` positions."""
@@ -89,7 +92,8 @@ class Block(nn.Module):
             hidden, query = hidden[:, -keep:], query[:, :, -keep:]
         attended = attend(self.index, query, key, value).transpose(1, 2).flatten(2)
         hidden = hidden + self.dropout(self.attention_output(attended))
-        return hidden + self.dropout(self.mlp_output(self.activation(self.mlp_input(self.mlp_norm(hidden)))))
+        wide = self.mlp_input(self.mlp_norm(hidden))
+        return hidden + self.dropout(self.mlp_output(nn.functional.gelu(wide, approximate=self.gelu_form(wide.dtype))))
 
 
 class Transformer(nn.Module):
@@ -116,13 +120,9 @@ class Transformer(nn.Module):
             if name.endswith("_output.weight"):
                 init.normal_(weight, std=std)
 
-    def new_cache(self, rows: int, capacity: int) -> KeyValueCache:
-        """Allocate a cache for `rows` sequences."""
-        config, like = self.config, self.norm.weight
-        shared, kind = config.key_value_heads < config.num_attention_heads, KeyValueCache
-        if like.is_cpu and like.dtype == torch.bfloat16 and (self.window is not None or not shared):
-            kind = SharedHeadRing if shared else ReducedKeyCache
-        return kind((len(self.layers), rows, config.key_value_heads, config.head_size, capacity), like)
+    def rotations(self, start: int, stop: int) -> Tensor:
+        """Give the complex rotations `(time, head size / 2)` of positions `[start, stop)`."""
+        return rotary_factors(start, stop, self.config.head_size, self.rope_theta).to(self.norm.weight.device)
 
     def forward(
         self, embeddings: Tensor, keep: int = 0, cache: KeyValueCache | None = None, rows: slice = slice(None)
@@ -137,18 +137,11 @@ class Transformer(nn.Module):
                 cache.fill(layer, rows, key, value)
             return causal_attention(query, key, value, self.window)
 
-        return self._run(embeddings, 0, attend, keep)
-
-    def step(self, embeddings: Tensor, cache: KeyValueCache, position: int) -> Tensor:
-        """Encode `(rows, 1, width)` at `position`, after all that the cache holds."""
-        return self._run(embeddings, position, functools.partial(cache.attend, position=position), 0)
-
-    def _run(self, hidden: Tensor, start: int, attend: Attend, keep: int) -> Tensor:
-        stop, rotation = start + hidden.shape[1], None
+        hidden, rotation = embeddings, None
         if self.position_embedding is None:
-            rotation = rotary_factors(start, stop, self.config.head_size, self.rope_theta).to(hidden.device)
+            rotation = self.rotations(0, hidden.shape[1])
         else:
-            hidden = hidden + self.position_embedding.weight[start:stop]
+            hidden = hidden + self.position_embedding.weight[: hidden.shape[1]]
         for layer in self.layers:
             hidden = layer(hidden, attend, rotation, keep if layer is self.layers[-1] else 0)
         return self.norm(hidden)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from meg_transformers.generation.state import RolloutOptions, TokenState, last_steps
+from meg_transformers.models.forecasting.stepping import Stepper, new_cache
 from meg_transformers.models.hardware import fast_bfloat16
 
 _TILE_TOKENS = 2048  # a tile's activations stay in the CPU's cache
@@ -35,11 +36,9 @@ class GPT2MEGState(TokenState):
             model = copy.deepcopy(model).eval().to(torch.bfloat16 if reduced else model.dtype)
         self.model, self.subjects = model, subjects
         self.channels = torch.arange(config.num_channels, device=subjects.device)[None]
-        self.cache = (
-            model.transformer.new_cache(len(subjects) * config.num_channels, self.capacity)
-            if options.use_cache
-            else None
-        )
+        rows = len(subjects) * config.num_channels
+        self.cache = new_cache(model.transformer, rows, self.capacity) if options.use_cache else None
+        self.step = Stepper(model.transformer, rows)
         self.ids: Tensor | None = None
         self.conditions: Tensor | None = None
         self.length = 0  # positions since the last encoding from 0
@@ -60,7 +59,7 @@ class GPT2MEGState(TokenState):
             hidden = self._encode(min(self.length, self.memory))
         else:
             embeddings = self.model.embed(samples, self.conditions[:, -self.length :], self.subjects, self.channels)
-            hidden = self.model.transformer.step(embeddings, self.cache, self.length - 1)
+            hidden = self.step(embeddings, self.cache, self.length - 1)
         self.next_logits = self.model.head(hidden[:, 0]).unflatten(0, samples.shape[:2])
 
     def _encode(self, length: int) -> Tensor:

@@ -1,0 +1,76 @@
+"""The transformer's arithmetic for one new position, where the number of calls counts as much as their size."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import cast
+
+import torch
+from torch import Tensor, nn
+
+from meg_transformers.generation.cache import KeyValueCache, ReducedKeyCache, SharedHeadRing
+from meg_transformers.models.forecasting.attention import rotate
+from meg_transformers.models.forecasting.transformer import Block, Transformer
+from meg_transformers.models.hardware import frozen_linear
+
+
+def new_cache(trunk: Transformer, rows: int, capacity: int) -> KeyValueCache:
+    """Allocate the cache that suits the trunk's heads, device and precision, for `rows` sequences."""
+    config, like = trunk.config, trunk.norm.weight
+    shared, kind = config.key_value_heads < config.num_attention_heads, KeyValueCache
+    if like.is_cpu and like.dtype == torch.bfloat16 and (trunk.window is not None or not shared):
+        kind = SharedHeadRing if shared else ReducedKeyCache
+    return kind((len(trunk.layers), rows, config.key_value_heads, config.head_size, capacity), like)
+
+
+class Stepper(nn.Module):
+    """Gives what `Transformer` gives at one position, from a cache and a copy of the weights laid out for that.
+
+    All rows are at the same position, so rotary positions turn the projections, once for all layers, and not each
+    layer's queries and keys.
+    """
+
+    @torch.no_grad()
+    def __init__(self, trunk: Transformer, rows: int) -> None:
+        super().__init__()
+        self.trunk = trunk
+        config, layers = trunk.config, cast(Iterable[Block], trunk.layers)
+        self.heads = [config.num_attention_heads, config.key_value_heads, config.key_value_heads]
+        projections = [torch.cat([x.query_key_value.weight.T, x.query_key_value.bias[None]]) for x in layers]
+        # (layers, width + 1, heads, head size), with the bias last
+        self.projections = torch.stack(projections).unflatten(-1, (-1, config.head_size))
+        if trunk.position_embedding is None:
+            self.projections = self.projections.float()
+        self.parts = [
+            (
+                _norm(layer.attention_norm),
+                frozen_linear(layer.attention_output, rows),
+                _norm(layer.mlp_norm),
+                frozen_linear(layer.mlp_input, rows, gelu=layer.gelu_form(layer.mlp_input.weight.dtype)),
+                frozen_linear(layer.mlp_output, rows),
+            )
+            for layer in layers
+        ]
+
+    def forward(self, embeddings: Tensor, cache: KeyValueCache, position: int) -> Tensor:
+        """Encode `(rows, 1, width)` at `position`, after all that the cache holds."""
+        hidden, projections = embeddings[:, 0], self.projections
+        if self.trunk.position_embedding is None:
+            turns = self.trunk.rotations(position, position + 1).repeat(sum(self.heads), 1)
+            turns[-self.heads[2] :] = 1  # values have no position
+            projections = rotate(projections, turns).to(hidden.dtype)
+        else:
+            hidden = hidden + self.trunk.position_embedding.weight[position]
+        weights, biases = projections.flatten(2)[:, :-1].unbind(), projections.flatten(2)[:, -1].unbind()
+        for index, (norm, output, mlp_norm, mlp_input, mlp_output) in enumerate(self.parts):
+            heads = torch.addmm(biases[index], norm(hidden), weights[index]).view(len(hidden), sum(self.heads), 1, -1)
+            query, key, value = heads.split_with_sizes(self.heads, 1)
+            attended = cache.attend(index, query, key, value, position)
+            hidden = output(attended.reshape(hidden.shape)).add_(hidden)
+            hidden = mlp_output(mlp_input(mlp_norm(hidden))).add_(hidden)
+        return self.trunk.norm(hidden)[:, None]
+
+
+def _norm(layer: nn.LayerNorm) -> Callable[[Tensor], Tensor]:
+    return functools.partial(
+        torch.layer_norm, normalized_shape=layer.normalized_shape, weight=layer.weight, bias=layer.bias, eps=layer.eps
+    )
