@@ -139,6 +139,21 @@ def test_growing_for_new_names_keeps_the_function(name, subjects):
     torch.testing.assert_close(grown(**inputs).logits, model(**inputs).logits)
 
 
+@pytest.mark.parametrize("local", [True, False])
+@torch.no_grad()
+def test_local_attention_starts_on_the_latest_samples(local):
+    torch.manual_seed(0)
+    recipe = load_recipe("gpt2meg-tiny", {"local_attention_init": local, "num_channels": 20})
+    model, ids = recipe.model_class(recipe.config), torch.randint(256, (1, 20, 64))
+
+    def influence(time):
+        changed = ids.clone()
+        changed[..., time] = 255 - changed[..., time]
+        return (model(changed).logits - model(ids).logits)[:, :, -1].abs().mean()
+
+    assert (influence(62) > 2 * influence(30)) == local
+
+
 @torch.no_grad()
 def test_rotary_positions_do_not_wear_out():
     model, inputs = forecaster("gpt2meg-stream"), random_inputs(12)

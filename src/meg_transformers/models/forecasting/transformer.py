@@ -120,6 +120,27 @@ class Transformer(nn.Module):
             if name.endswith("_output.weight"):
                 init.normal_(weight, std=std)
 
+    def look_nearby(self) -> int:
+        """Start attention on nearby positions, and give how many leading features now describe the position alone.
+
+        A third of the position table becomes sinusoids, and every layer's queries and keys share a projection of them.
+        """
+        assert self.position_embedding is not None
+        table = self.position_embedding.weight
+        length, width = table.shape
+        speeds = torch.logspace(math.log10(1.6), math.log10(0.04), width // 6, device=table.device)
+        angles = torch.arange(length, device=table.device)[:, None] * speeds
+        waves = torch.cat([angles.sin(), angles.cos()], dim=1)
+        used = waves.shape[1]
+        init.copy_(table, 0.1 * nn.functional.pad(waves, (0, width - used)))
+        for name, weight in self.named_parameters():
+            if name.endswith("query_key_value.weight"):
+                shared = 0.2 * torch.randn(self.config.key_value_heads, self.config.head_size, used).to(weight)
+                group = self.config.num_attention_heads // len(shared)
+                rows = torch.cat([shared.repeat_interleave(group, 0), shared, 0 * shared]).flatten(0, 1)
+                init.copy_(weight, weight + nn.functional.pad(rows, (0, width - used)))
+        return used
+
     def rotations(self, start: int, stop: int) -> Tensor:
         """Give the complex rotations `(time, head size / 2)` of positions `[start, stop)`."""
         return rotary_factors(start, stop, self.config.head_size, self.rope_theta).to(self.norm.weight.device)

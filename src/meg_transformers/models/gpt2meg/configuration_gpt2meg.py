@@ -25,6 +25,8 @@ class GPT2MEGConfig(TransformerConfig):
         use_condition_embedding: Likewise.
         smooth_token_init: Start token embeddings and the head as smooth functions of amplitude instead of noise,
             which a short run has no time to discover.
+        local_attention_init: With absolute positions, start attention on nearby samples. A short run would otherwise
+            end before it finds the lags of a rhythm.
         response_length: If above 0, also embed each channel's response for this many samples after every onset and
             offset. The paper has no such term; with it, minutes of training find the evoked responses.
         response_rank: How many pairs of a time course and a topography make up those responses.
@@ -41,6 +43,7 @@ class GPT2MEGConfig(TransformerConfig):
     use_channel_embedding: bool = True
     use_condition_embedding: bool = True
     smooth_token_init: bool = False
+    local_attention_init: bool = False
     response_length: int = 0
     response_rank: int = 16
 

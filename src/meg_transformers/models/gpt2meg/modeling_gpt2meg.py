@@ -59,6 +59,10 @@ class GPT2MEGModel(Forecaster):
                     init.copy_(
                         table.weight, 2 * self.config.initializer_range * smooth_token_table(*table.weight.shape)
                     )
+            if self.config.local_attention_init and not self.config.rotary:
+                taken = self.transformer.look_nearby()
+                for other in filter(None, (self.token_embedding, self.channel_embedding)):
+                    init.copy_(other.weight, nn.functional.pad(other.weight[:, taken:], (taken, 0)))
 
     def start_from_data(self, extractor: Any, stretches: Iterable[Any]) -> None:
         """Start the response embedding, if there is one, from the training data's averages."""
