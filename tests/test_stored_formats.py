@@ -10,6 +10,7 @@ from tiny_runs import output_of
 import meg_transformers
 from meg_transformers.data.store import PreparedData
 from meg_transformers.models.loading import load_model
+from meg_transformers.training.recipe import load_recipe
 
 pytestmark = pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")
 FIXTURES = Path(__file__).with_name("fixtures")
@@ -48,3 +49,11 @@ def test_a_checkpoint_resumes(folder, tmp_path, caplog):
     np.testing.assert_allclose(
         trained.model.head.weight.detach(), np.load(folder / "expected.npz")["resumed"], atol=1e-4
     )
+
+
+@pytest.mark.parametrize("name", ["channels_per_window", "channels_per_example"])
+def test_a_folder_keeps_the_settings_that_it_holds_under_other_names(name):
+    folder = FIXTURES / "format_1/models/megxl-tiny"
+    arguments = load_recipe(folder).arguments
+    assert (arguments["channels_per_window"], arguments["validation_windows"]) == (12, 2)
+    assert load_recipe(folder, {name: 5}).arguments["channels_per_window"] == 5

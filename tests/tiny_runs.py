@@ -22,7 +22,7 @@ SETTINGS = {
     "wavenet-mix-tiny": _WAVENET,
     "flatgpt2-tiny": _QUICK | {"hidden_size": 8, "num_buckets": 3, "codebook_size": 4},
     "biocodec-tiny": {"hidden_size": 8, "num_filters": 2, "num_quantizers": 2, "codebook_size": 8},
-    "megxl-tiny": _MEGXL | {"codec": "biocodec-tiny/", "validation_examples": 2},
+    "megxl-tiny": _MEGXL | {"codec": "biocodec-tiny/", "validation_windows": 2},
     "megxl-words-tiny": {"pretrained": "megxl-tiny/", "head_hidden_size": 8, "num_virtual_sensors": 2, "held_out": 0.4},
     "eeg2meg-tiny": _QUICK
     | {"hidden_size": 8, "token_size": 16, "codebook_size": 8, "latent_size": 4, "num_hidden_layers": 1},

@@ -11,7 +11,8 @@ from meg_transformers.evaluation.held_out import trained_parts
 from meg_transformers.evaluation.overview import save_overview
 from meg_transformers.outputs import StrPath, check_output, staged
 from meg_transformers.pipelines.generation import MEGGenerationPipeline
-from meg_transformers.recordings.reader import Source, find_recordings
+from meg_transformers.recordings.finding import find_recordings
+from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.write import save_fif
 from meg_transformers.reports.report import Report
 from meg_transformers.simulation import simulate
@@ -21,7 +22,7 @@ logger = logging.getLogger(__name__)
 
 FIGURE = "overview.png"
 _REFERENCE_SECONDS = 180
-_PRESET = "gpt2meg-stream-tiny"  # rotary positions find the lags of a rhythm sooner than a learned table does
+_PRESET = "gpt2meg-stream-tiny"  # it never re-encodes, and so generates sooner
 
 
 def run_demo(

@@ -3,6 +3,7 @@
 import difflib
 import warnings
 from collections.abc import Iterable
+from numbers import Integral
 
 
 class InputError(ValueError):
@@ -31,6 +32,22 @@ def unknown_name(kind: str, name: str, known: Iterable[str], fix: str = "") -> I
     close = difflib.get_close_matches(name, known, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     return InputError(f"Unknown {kind} {name!r}.{hint} Known {kind}s: {listing(known, 40)}. {fix}".strip())
+
+
+def check_known(kind: str, names: Iterable[str], known: Iterable[str]) -> None:
+    """Refuse the first of `names` that is not among the known ones."""
+    known = list(known)
+    for name in names:
+        if name not in known:
+            raise unknown_name(kind, name, known)
+
+
+def check_count(name: str, value: object, lowest: int = 1, highest: int | None = None) -> int:
+    """Refuse what is not a whole number in this range."""
+    if not isinstance(value, Integral) or int(value) < lowest or (highest is not None and int(value) > highest):
+        limit = "up" if highest is None else f"to {highest:,}"
+        raise InputError(f"{name} must be a whole number from {lowest} {limit}, got {value!r}.")
+    return int(value)
 
 
 def check_format(version: object, supported: int, what: str) -> None:

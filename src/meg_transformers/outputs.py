@@ -2,6 +2,7 @@
 
 import csv
 import json
+import math
 import os
 import re
 import shutil
@@ -115,3 +116,14 @@ def _cell(value: Any) -> Any:
     if isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r]", value):
         return "'" + value
     return value
+
+
+def jsonable(value: Any) -> Any:
+    """Turn arrays into lists, and NaN into `None`."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [jsonable(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

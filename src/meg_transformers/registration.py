@@ -3,11 +3,14 @@
 import importlib
 import pkgutil
 
+import wrapt
 from transformers import AutoConfig, AutoFeatureExtractor, AutoModel
 from transformers.pipelines import PIPELINE_REGISTRY
 
 from meg_transformers import models, pipelines
+from meg_transformers.hub.trainer import wrap_trainer
 from meg_transformers.models.architecture import ARCHITECTURES
+from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.pipelines.base import RecordingPipeline
 
 for package in (models, pipelines):
@@ -26,3 +29,6 @@ for pipeline in RecordingPipeline.__subclasses__():
     PIPELINE_REGISTRY.register_pipeline(pipeline.task_name, pipeline, pt_model=AutoModel, default=default)
     # With this attribute, saving would copy our source into the folder and make later loads ask for trust.
     del pipeline._registered_impl
+
+
+wrapt.register_post_import_hook(lambda module: wrap_trainer(module.Trainer, MEGPreTrainedModel), "transformers.trainer")

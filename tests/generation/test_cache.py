@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from meg_transformers.generation.cache import KeyValueCache, ReducedKeyCache, SharedHeadRing
-from meg_transformers.models.forecasting.attention import causal_attention
+from meg_transformers.models.attention import causal_attention
 
 
 @pytest.mark.parametrize(

@@ -58,6 +58,8 @@ for name, trainer in (("ours", meg_transformers.MEGTrainer), ("stock", transform
     trainer = trainer(model, arguments, train_dataset=[{"input_ids": ids, "labels": ids}], processing_class=extractor)
     trainer.train()
     trainer.push_to_hub()
+text = transformers.GPT2LMHeadModel(transformers.GPT2Config(vocab_size=8, n_embd=4, n_layer=1, n_head=1, n_positions=4))
+transformers.Trainer(text, transformers.TrainingArguments("text", hub_model_id="lab/text")).push_to_hub()
 settings = {"push_to_hub": True, "hub_model_id": "lab/trained"}
 meg_transformers.train("gpt2meg-tiny", "hf://datasets/lab/set", "trained", max_steps=1, settings=settings)
 json.dump(results, open("results.json", "w"))
@@ -99,7 +101,7 @@ def test_every_way_of_pushing_and_then_loading(hub, pushed):
     folder, results = pushed
     repositories = {name: repository for (_, name), repository in hub.repositories.items()}
     assert results["private"][0] == results["public"][0] == 0
-    assert {name for name, repository in repositories.items() if not repository.private} == {"lab/public", "lab/stock"}
+    assert {name for name, repository in repositories.items() if not repository.private} == {"lab/public", "lab/text"}
 
     essentials = {"model.safetensors", "config.json", "generation_config.json", "preprocessor_config.json"}
     essentials |= {"load_meg_transformers.py", "README.md"}
@@ -107,17 +109,21 @@ def test_every_way_of_pushing_and_then_loading(hub, pushed):
         assert set(repositories[name].files()) == essentials | {"training.json", "training.png"}
     # Weights that have changed since training take no scores with them.
     assert set(repositories["lab/private"].files("changed")) == set(repositories["lab/ours"].files()) == essentials
-    assert set(repositories["lab/stock"].files()) == essentials | {".gitignore"}
+    assert set(repositories["lab/stock"].files()) == essentials
+    # Any other model is left to the stock Trainer, with its generic card.
+    assert b"generated_from_trainer" in repositories["lab/text"].files()["README.md"]
     for repository in repositories.values():
         for files in repository.commits.values():
-            assert not any(str(folder.parent).encode() in content for content in files.values())
+            ours = repository is not repositories["lab/text"]
+            assert not (ours and any(str(folder.parent).encode() in content for content in files.values()))
 
     card = ModelCard(repositories["lab/private"].files()["README.md"].decode())
     loss = json.loads((folder / "model/training.json").read_text())["scores"][0]
     for fact in ('model="lab/private"', "| Neuromag |", "| 12 |", "left, right", "Csaky", "Our own remark"):
         assert fact in card.text
     assert f"{loss['value']:.3f} | {loss['baseline']:.3f}" in card.text and card.data.library_name == "transformers"
-    assert b"# GPT2MEG" in repositories["lab/ours"].files()["README.md"]
+    for name in ("lab/ours", "lab/stock"):
+        assert b"# GPT2MEG" in repositories[name].files()["README.md"]
 
     for name, words in {"public again": "--public", "dropped": "push again", "missing": "hf auth login"}.items():
         assert results[name][0] == 1 and words in results[name][1] and "Traceback" not in results[name][1]

@@ -8,7 +8,8 @@ from small_data import saved, small_raw
 
 from meg_transformers import DataWarning, InputError
 from meg_transformers.recordings.events import Events
-from meg_transformers.recordings.reader import read_events, read_recording
+from meg_transformers.recordings.finding import read_recording
+from meg_transformers.recordings.reader import read_events
 
 CLEAN = "onset,duration,trial_type\n1.5,0.25,café\n2.125,n/a,house\n3,0,café\n"
 EXPECTED = [(1.5, 0.25, "café"), (2.125, 0.0, "house"), (3.0, 0.0, "café")]

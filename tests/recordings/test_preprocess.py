@@ -5,8 +5,8 @@ from small_data import saved, small_raw
 
 from meg_transformers import DataWarning, GPT2MEGFeatureExtractor, InputError
 from meg_transformers.recordings import quality
+from meg_transformers.recordings.finding import read_recording
 from meg_transformers.recordings.preprocess import Preprocessing, preprocess
-from meg_transformers.recordings.reader import read_recording
 
 
 def signal_of(data, path=None, **settings):

@@ -4,9 +4,9 @@ import torch
 from small_data import QUICK, saved, small_raw
 
 from meg_transformers.models.loading import load_model
-from meg_transformers.studies import frame
-from meg_transformers.studies.frame import run_study
-from meg_transformers.studies.linear_decoder import make_decoder
+from meg_transformers.studies.common import frame
+from meg_transformers.studies.common.frame import run_study
+from meg_transformers.studies.common.linear_decoder import make_decoder
 from meg_transformers.studies.trial_length import _without_onset_response
 
 pytestmark = pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")
@@ -27,7 +27,7 @@ def study(small_model, tmp_path):
 
 
 def test_forecasters_are_scored_on_the_same_samples(study):
-    repeat, ar, *_ = study("forecasters", None, presets=["repeat", "ar-tiny"], seconds=10)
+    repeat, ar, *_ = study("forecasters", None, presets=["repeat", "ar-tiny"], duration=10)
     assert repeat["loss"] is None and ar["loss"] < ar["frequencies_loss"] and ar["mse"] < repeat["mse"]
     assert ar["frequencies_loss"] == pytest.approx(repeat["frequencies_loss"], abs=2e-3)
     assert ar["spectrum"] < repeat["spectrum"]
@@ -45,7 +45,7 @@ def test_generated_trials_teach_the_decoder(study):
 
 
 def test_top_p_reaches_the_sampler_and_nothing_else(study):
-    narrow, whole = study("top-p", values=[0.1, 1], seconds=8)
+    narrow, whole = study("top-p", values=[0.1, 1], duration=8)
     assert narrow["spectrum"] != whole["spectrum"] and narrow["white_noise"] == whole["white_noise"]
 
 
@@ -84,7 +84,7 @@ def test_an_interrupted_study_keeps_its_finished_runs(tmp_path, monkeypatch):
 
     monkeypatch.setattr(frame, "train", train)
     arguments = "ablations", [saved(small_raw(seconds=20), tmp_path / "a_raw.fif")], tmp_path / "out"
-    options = {"max_steps": 1, "settings": SMALL | {"seconds": 4}}
+    options = {"max_steps": 1, "settings": SMALL | {"duration": 4}}
     with pytest.raises(KeyboardInterrupt):
         run_study(*arguments, **options)
     assert not (tmp_path / "out").exists()

@@ -8,8 +8,9 @@ from eeg2meg_cases import SETTINGS, paired_raw, trained_generator
 from meg_transformers import DataWarning, InputError, Source
 from meg_transformers.data.store import PreparedData
 from meg_transformers.models.eeg2meg.sampling import Sampling
-from meg_transformers.studies import bci, synthesis
-from meg_transformers.studies.frame import run_study
+from meg_transformers.studies import bci
+from meg_transformers.studies.common import svm_decoder, synthesis
+from meg_transformers.studies.common.frame import run_study
 
 
 def trials_of(data, **options):
@@ -44,12 +45,12 @@ def test_the_eeg_of_a_training_recording_is_not_taken_for_new():
 
 def test_shuffled_labels_decode_at_chance():
     trials = trials_of(paired_raw(80, seed=7))
-    features = synthesis.trial_features(trials.meg["synthetic"], 200, (1, 50))
-    assert synthesis.cross_validate(features, trials.labels, 1, 0)["accuracy"] > 0.9
+    features = svm_decoder.trial_features(trials.meg["synthetic"], 200, (1, 50))
+    assert svm_decoder.cross_validate(features, trials.labels, 1, 0)["accuracy"] > 0.9
     shuffled = np.random.default_rng(0).permutation(trials.labels)
-    assert synthesis.cross_validate(features, shuffled, 1, 0)["accuracy"] < 0.65
+    assert svm_decoder.cross_validate(features, shuffled, 1, 0)["accuracy"] < 0.65
     with pytest.raises(InputError, match="two conditions with 10 trials"):
-        synthesis.decodable(trials.labels[:12])
+        svm_decoder.decodable(trials.labels[:12])
 
 
 def test_dspm_finds_the_simulated_dipoles(tmp_path):
@@ -61,7 +62,7 @@ def test_dspm_finds_the_simulated_dipoles(tmp_path):
 
 
 def test_the_ablations_switch_each_part_off(tmp_path):
-    settings = SETTINGS | {"runs": 1, "seconds": 1.0, "num_draws": 2, "num_inference_steps": 2, "scored_seconds": 1.0}
+    settings = SETTINGS | {"runs": 1, "duration": 1.0, "num_draws": 2, "num_inference_steps": 2, "scored_seconds": 1.0}
     rows = run_study("eeg2meg-ablations", [paired_raw(56)], tmp_path / "a", max_steps=2, settings=settings).rows
     scores = {row["variant"]: row["pearson"] for row in rows}
     assert scores["full"] == pytest.approx(scores["ridge regression"], abs=0.02) and scores["plain"] < scores["full"]

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from small_data import saved
 
 from meg_transformers import DataWarning, InputError, train
-from meg_transformers.data.paired import spread_pieces
+from meg_transformers.data.pieces import spread_pieces
 
 PLAIN = SETTINGS | {"use_waveform": False, "use_linear_map": False, "eval_steps": 100}
 

@@ -79,7 +79,7 @@ def test_coupling_is_saved_and_gives_the_real_correlations(small_model):
 
 def test_the_folder_holds_no_pickle_path_or_file_name(small_model):
     folder, data = small_model
-    assert {file.suffix for file in folder.iterdir()} == {"", ".json", ".md", ".png", ".py", ".safetensors"}
+    assert {file.suffix for file in folder.iterdir()} == {".json", ".md", ".png", ".py", ".safetensors"}
     for file in folder.iterdir():
         assert str(data.parent).encode() not in file.read_bytes() and data.name.encode() not in file.read_bytes()
 

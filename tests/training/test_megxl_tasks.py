@@ -18,7 +18,7 @@ from transformers import pipeline
 import meg_transformers
 from meg_transformers import BioCodecModel, InputError
 from meg_transformers.simulation import simulate
-from meg_transformers.studies.frame import run_study
+from meg_transformers.studies.common.frame import run_study
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 pytestmark = [pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")]

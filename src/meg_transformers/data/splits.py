@@ -8,7 +8,7 @@ import numpy as np
 from meg_transformers.errors import InputError, listing, unknown_name, warn
 from meg_transformers.recordings.events import natural_order
 from meg_transformers.recordings.signal import Signal
-from meg_transformers.recordings.spans import as_spans, subtract, total_length
+from meg_transformers.recordings.spans import as_spans, at_least, subtract, total_length
 
 SPLITS = ("train", "validation", "test")
 Parts = dict[str, np.ndarray]
@@ -44,13 +44,13 @@ class SplitSettings:
 def split_signals(signals: Sequence[Signal], settings: SplitSettings) -> list[Parts]:
     """Give each signal's spans by split. Where the data is too short for three splits, `test` is empty."""
     seconds = settings.window / signals[0].sfreq
-    if short := [signal.name for signal in signals if not len(_long(signal.spans, settings.window))]:
+    if short := [signal.name for signal in signals if not len(at_least(signal.spans, settings.window))]:
         raise InputError(
             f"{listing(short)} has no stretch of good data as long as the model's window of {seconds:g} s. "
             "Use longer recordings or epochs, or a model with a shorter window."
         )
     if settings.by == "time":
-        parts = [_by_time(_long(signal.spans, settings.window), settings) for signal in signals]
+        parts = [_by_time(at_least(signal.spans, settings.window), settings) for signal in signals]
     elif settings.by == "stimulus":
         assign = _assign([label for signal in signals for label in signal.events.labels], settings)
         parts = [_by_stimulus(signal, assign) for signal in signals]
@@ -64,7 +64,7 @@ def split_signals(signals: Sequence[Signal], settings: SplitSettings) -> list[Pa
                     f"{signal.name} has a copy under another subject, which would leak across the split. Remove one."
                 )
         parts = [{assign(group): signal.spans} for group, signal in zip(groups, signals, strict=True)]
-    parts = [{split: _long(part.get(split, as_spans([])), settings.window) for split in SPLITS} for part in parts]
+    parts = [{split: at_least(part.get(split, as_spans([])), settings.window) for split in SPLITS} for part in parts]
     for split in SPLITS[:2]:
         if not any(len(part[split]) for part in parts):
             need = f"{3 * seconds:g} s in one recording" if settings.by == "time" else f"trials of {seconds:g} s"
@@ -72,13 +72,14 @@ def split_signals(signals: Sequence[Signal], settings: SplitSettings) -> list[Pa
                 f"{listing([signal.name for signal in signals], 3)} is too short to split by {settings.by}: no {split} "
                 f"window of {seconds:g} s is left. It takes at least {need}, or a model with a shorter window."
             )
-    if not any(len(part["test"]) for part in parts):
-        warn("The data is too little for a test set. Scores come from the validation set, which also stops training.")
+    note_missing_test(parts)
     return parts
 
 
-def _long(spans: np.ndarray, window: int) -> np.ndarray:
-    return spans[spans[:, 1] - spans[:, 0] >= window]
+def note_missing_test(parts: Sequence[Parts]) -> None:
+    """Warn if no recording has a test split."""
+    if not any(len(part["test"]) for part in parts):
+        warn("The data is too little for a test set. Scores come from the validation set, which also stops training.")
 
 
 def _by_time(spans: np.ndarray, settings: SplitSettings) -> Parts:
@@ -89,7 +90,7 @@ def _by_time(spans: np.ndarray, settings: SplitSettings) -> Parts:
         for name in names:
             parts[name] = _tail(rest, max(window, round(total * settings.held_out / len(names)) - window), window)
             if len(parts[name]):
-                rest = _long(subtract(rest, [(parts[name][0, 0] - window, spans[-1, 1])]), window)
+                rest = at_least(subtract(rest, [(parts[name][0, 0] - window, spans[-1, 1])]), window)
         enough = total_length(rest) >= (1 - settings.held_out) * total / 2 or len(names) == 1
         if len(rest) and enough:
             return parts | {"train": rest}

@@ -17,6 +17,7 @@ import pyarrow
 import safetensors.numpy
 from transformers import AutoFeatureExtractor
 
+from meg_transformers.data.pieces import numbered
 from meg_transformers.errors import InputError, check_format
 from meg_transformers.hub.resources import MANIFEST, read_json
 from meg_transformers.outputs import StrPath
@@ -57,10 +58,7 @@ class PreparedData:
         except (OSError, ValueError) as error:
             raise InputError(f"The prepared data set {folder} is damaged ({error}). Prepare it again.") from error
         self._places = {split: list(_places(rows)) for split, rows in self.dataset.items()}
-        self._keys = {
-            split: _key(rows.data["recording"].to_numpy(), rows.data["start"].to_numpy())
-            for split, rows in self.dataset.items()
-        }
+        self._keys = {split: _key(*self.rows(split).T[:2]) for split in self.dataset}
 
     @cached_property
     def extractor(self) -> Any:
@@ -95,8 +93,17 @@ class PreparedData:
 
     def spans(self, split: str) -> np.ndarray:
         """Give a split's stretches as rows of `(recording, start, stop)`."""
-        rows = [(index, *span) for index, entry in enumerate(self.recordings) for span in entry["spans"][split]]
-        return np.array(rows, np.int64).reshape(-1, 3)
+        return numbered(entry["spans"][split] for entry in self.recordings)
+
+    def rows(self, split: str) -> np.ndarray:
+        """Give the stored pieces of a split as rows of `(recording, start, stop)`."""
+        table = self.dataset[split].data
+        return np.column_stack([table[name].to_numpy() for name in ("recording", "start", "stop")])
+
+    def good(self, recording: int) -> np.ndarray:
+        """Say which of the extractor's channels hold a measurement in a recording, `(channels,)`."""
+        count = self.manifest["summary"]["channels"]
+        return ~np.isin(np.arange(count), self.recordings[recording]["bad_channels"])
 
     def piece(self, split: str, row: int) -> dict[str, np.ndarray]:
         """Give the arrays of one row."""
@@ -108,7 +115,7 @@ class PreparedData:
 
     def pieces(self, split: str) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
         """Yield each row's recording and arrays."""
-        for row, recording in enumerate(self.dataset[split].data["recording"].to_pylist()):
+        for row, recording in enumerate(self.rows(split)[:, 0].tolist()):
             yield recording, self.piece(split, row)
 
     def read(self, split: str, recording: int, start: int, stop: int) -> dict[str, np.ndarray]:
@@ -120,7 +127,21 @@ class PreparedData:
             offset = int(keys[row] - _key(recording, 0))
             window = slice(max(start - offset, 0), stop - offset)
             parts.append({name: array[..., window] for name, array in self.piece(split, row).items()})
-        return {name: np.concatenate([part[name] for part in parts], axis=-1) for name in parts[0]}
+        return _joined(parts)
+
+    def read_any(self, recording: int, start: int, stop: int) -> dict[str, np.ndarray]:
+        """Like `read`, for samples that may lie in any split, or in several."""
+        found = sorted(
+            (max(first, start), min(last, stop), split)
+            for split, spans in self.recordings[recording]["spans"].items()
+            for first, last in spans
+            if first < stop and start < last
+        )
+        return _joined([self.read(split, recording, first, last) for first, last, split in found])
+
+
+def _joined(parts: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    return {name: np.concatenate([part[name] for part in parts], axis=-1) for name in parts[0]}
 
 
 def _places(rows: datasets.Dataset) -> Iterator[tuple[str, int, int]]:

@@ -8,16 +8,17 @@ import numpy as np
 from meg_transformers.errors import InputError, listing
 from meg_transformers.metrics.pair import Pair, Stretch
 from meg_transformers.metrics.spectra import DEFAULT_BAND
+from meg_transformers.recordings.finding import read_recording
+from meg_transformers.recordings.limits import suggests_other_unit
 from meg_transformers.recordings.names import match_names
 from meg_transformers.recordings.preprocess import Preprocessing, preprocess
-from meg_transformers.recordings.reader import Recording, read_recording
+from meg_transformers.recordings.reader import Recording
 from meg_transformers.recordings.sensors import Sensors
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import total_length
 
 _MAX_RATE = 100.0
 _MIN_BANDWIDTH = 4.0
-_SUSPICIOUS_FACTOR = 30
 _LARGEST = 1e15  # a rollout that explodes must still have squares that float32 can sum
 
 
@@ -86,7 +87,7 @@ def align(real: Signal, generated: Signal, *, seed: int = 0) -> Pair:
     scale = np.array([channel.std(dtype=np.float64) for channel in first.data])
     scale[scale == 0] = scale.max() or 1
     factor = np.median([channel.std(dtype=np.float64) for channel in second.data] / scale)
-    if not 1 / _SUSPICIOUS_FACTOR < factor < _SUSPICIOUS_FACTOR:
+    if suggests_other_unit(factor):
         notes.append(f"The generated data is {factor:.1e} times as large as the real data. Check both units.")
     for stretch in (first, second):
         for channel, spread in zip(stretch.data, scale, strict=True):

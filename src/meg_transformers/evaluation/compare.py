@@ -10,8 +10,8 @@ from meg_transformers.evaluation.checks import evoked, rollout, signal, states
 from meg_transformers.metrics.pair import Pair
 from meg_transformers.outputs import StrPath, check_output
 from meg_transformers.progress import track
+from meg_transformers.recordings.finding import find_recordings
 from meg_transformers.recordings.preprocess import preprocess
-from meg_transformers.recordings.reader import find_recordings
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.reports.report import MARKER, Report
 

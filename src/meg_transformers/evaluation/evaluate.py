@@ -6,14 +6,13 @@ A task's module has one function: `evaluate(model, data, *, seed, <its settings>
 import importlib
 import importlib.util
 import inspect
-from dataclasses import fields
 from typing import Any
 
-from meg_transformers.errors import InputError, unknown_name
+from meg_transformers.errors import InputError, check_known
 from meg_transformers.hub.resources import read_json, resolve_data, resolve_model
 from meg_transformers.models.architecture import find_architecture
 from meg_transformers.outputs import StrPath, check_output
-from meg_transformers.recordings.reader import Source
+from meg_transformers.recordings.finding import READING_OPTIONS
 from meg_transformers.reports.report import MARKER, Report
 
 
@@ -59,6 +58,5 @@ def evaluation_report(model: StrPath, data: list[Any], seed: int, options: dict[
     run = importlib.import_module(name).evaluate
     parameters = inspect.signature(run).parameters.values()
     settings = [item.name for item in parameters if item.kind is item.KEYWORD_ONLY and item.name != "seed"]
-    for unknown in sorted(set(options) - {*settings, *(field.name for field in fields(Source)[1:])}):
-        raise unknown_name("setting", unknown, settings)
+    check_known("setting", options, [*settings, *READING_OPTIONS])
     return run(str(folder), resolve_data(data), seed=seed, **options)

@@ -9,20 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from meg_transformers.data.store import PreparedData, is_prepared
-from meg_transformers.errors import InputError, listing
+from meg_transformers.errors import InputError, check_count, listing
 from meg_transformers.evaluation.alignment import align
 from meg_transformers.evaluation.checks.forecasts import add_forecasts
 from meg_transformers.evaluation.checks.prompts import add_prompt_specificity
 from meg_transformers.evaluation.checks.subjects import add_subjects
 from meg_transformers.evaluation.compare import LEGEND, add_comparison, training_pieces
 from meg_transformers.evaluation.held_out import HeldOut, find_held_out, trained_parts
-from meg_transformers.evaluation.prepared import decode_prepared
+from meg_transformers.evaluation.inputs import PreparedSignal, load_signals
+from meg_transformers.evaluation.prepared import with_decoded_samples
 from meg_transformers.evaluation.rollouts import Rollouts
+from meg_transformers.hub.resources import resolve_data
 from meg_transformers.models.forecasting.feature_extraction import DEFAULT_SUBJECT
-from meg_transformers.models.hardware import default_device
-from meg_transformers.models.loading import load_model
-from meg_transformers.recordings.cache import preprocess_all
+from meg_transformers.models.loading import load_for_use
 from meg_transformers.recordings.limits import duration_to_samples
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import total_length
@@ -67,11 +66,9 @@ def evaluate(
     for name, value in numbers.items():
         if not isinstance(value, int | float) or not 1 <= value < np.inf:
             raise InputError(f"{name} is a number of seconds, at least 1; got {value!r}.")
-    for name, number, lowest in (("prompts", prompts, 0), ("subjects", subjects, 1)):
-        if not isinstance(number, int) or not lowest <= number <= 100:
-            raise InputError(f"{name} is a whole number from {lowest} to 100, got {number!r}.")
-    network, extractor = load_model(model)
-    network.to(default_device())
+    check_count("prompts", prompts, 0, 100)
+    check_count("subjects", subjects, 1, 100)
+    network, extractor = load_for_use(model)
     sfreq = extractor.sampling_rate
     steps = None if duration is None else duration_to_samples(duration, sfreq)
     sampling = {"top_p": top_p, "temperature": temperature, "guidance_scale": guidance_scale, "coupled": coupled}
@@ -137,15 +134,9 @@ def _one_per_subject(parts: list[HeldOut], extractor: Any) -> dict[str, Signal]:
 
 def _load(extractor: Any, data: Any, options: dict[str, Any], scratch: Path, report: Report) -> list[Signal]:
     """Bring recordings to the model's rate and channels. Their samples stay on disk."""
-    items = list(data) if isinstance(data, list | tuple) else [data]
-    if not any(map(is_prepared, items)):
-        signals = preprocess_all(extractor.find(items, **options), extractor.preprocessing, scratch)
+    signals = load_signals(extractor, resolve_data(data), options, scratch)
+    if not (stored := [signal for signal in signals if isinstance(signal, PreparedSignal)]):
         return [signal.align(extractor.fitted_sensors) for signal in signals]
-    prepared = PreparedData(next(filter(is_prepared, items)))
-    if len(items) > 1 or not prepared.extractor.serves(extractor, trained=True):
-        raise InputError(
-            "A prepared data set must stand alone, and be made for this model. Give the recordings instead."
-        )
     report.notes.append("The prepared data holds the model's inputs, so its recordings lack what tokenising loses.")
     scratch.mkdir()
-    return list(decode_prepared(prepared, scratch))
+    return [with_decoded_samples(signal, scratch / f"{signal.index}.f32") for signal in stored]

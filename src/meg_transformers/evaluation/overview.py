@@ -10,7 +10,7 @@ from meg_transformers.metrics.spectra import power_spectra
 from meg_transformers.outputs import StrPath, check_output, staged
 from meg_transformers.recordings.events import natural_order
 from meg_transformers.reports.evoked_figures import draw_condition
-from meg_transformers.reports.signal_figures import channels_by_type, draw_spectrum, draw_traces
+from meg_transformers.reports.signal_figures import draw_spectrum, draw_traces
 from meg_transformers.reports.style import UNITS, plain, tidy
 
 
@@ -34,7 +34,7 @@ def plot_overview(real: Any, generated: Any, *, title: str = "", **options: Any)
     grid = bottom.add_gridspec(rows, 1 + columns, width_ratios=[1.3] + [1] * columns)
     segment = 2.0 if min(len(pair.real), len(pair.generated)) >= 20 * pair.sfreq else 1.0
     spectra = {name: power_spectra(side.data, pair.sfreq, pair.band, segment) for name, side in pair.sides.items()}
-    kind = next(iter(channels_by_type(pair)))
+    kind = next(iter(pair.sensors.by_type()))
     axis = bottom.add_subplot(grid[:, 0])
     draw_spectrum(axis, pair, kind, spectra["real"][0], {name: power for name, (_, power) in spectra.items()})
     axis.set_title(f"Spectra of the {UNITS[kind][0]}", fontsize=10, loc="left")

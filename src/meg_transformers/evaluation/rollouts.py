@@ -26,7 +26,7 @@ class Rollouts:
     @cached_property
     def subject(self) -> int:
         """The model's id for the recording's subject."""
-        return subject_of(self.extractor, self.real)
+        return self.extractor.scored_subject_id(self.real.subject)
 
     @cached_property
     def timeline(self) -> np.ndarray:
@@ -54,7 +54,7 @@ class Rollouts:
         extractor = self.extractor
         ids = np.stack([model_inputs(extractor, self.real, self.subject, *prompt) for prompt in prompts])
         rollout = self.model.rollout(
-            ids if ids.dtype.kind == "f" else ids.astype(np.int64),
+            ids,
             condition_ids=np.stack([np.r_[self.timeline[slice(*prompt)], schedule] for prompt in prompts]),
             subject_ids=self.subject,
             max_new_tokens=len(schedule),
@@ -66,11 +66,6 @@ class Rollouts:
         return np.stack(
             [extractor.unscale(extractor.detokenize(each), self.subject) for each in steps], dtype=np.float32
         )
-
-
-def subject_of(extractor: Any, signal: Signal) -> int:
-    """Give a recording's subject id. A model of one subject takes every recording as theirs."""
-    return 0 if len(extractor.subject_names) == 1 else int(extractor.training_subject_id(signal.subject))
 
 
 def timeline_of(model: Any, extractor: Any, signal: Signal) -> np.ndarray:

@@ -16,11 +16,10 @@ from meg_transformers.hub.resources import SUMMARY, read_json
 from meg_transformers.metrics.scores import Score, against_baseline, jackknife, left_out
 from meg_transformers.metrics.words import balanced_accuracy, by_frequency, candidate_counts, top_for
 from meg_transformers.models.biocodec.scaling import scale_segments
-from meg_transformers.models.hardware import default_device
-from meg_transformers.models.loading import load_model
+from meg_transformers.models.loading import load_for_use
 from meg_transformers.models.megxl.inference import as_batch, cosines, vectors_of
-from meg_transformers.models.megxl.words import inside
 from meg_transformers.progress import track
+from meg_transformers.recordings.spans import inside
 from meg_transformers.reports import token_figures
 from meg_transformers.reports.report import Panel, Report
 
@@ -32,8 +31,7 @@ def evaluate(model: str, data: Sequence[Any], *, seed: int = 0, noise_control: b
 
     With `noise_control` the words are decoded again from white noise with the same onsets, which doubles the time.
     """
-    decoder, extractor = load_model(model)
-    decoder.to(default_device())
+    decoder, extractor = load_for_use(model)
     unseen = Unseen.find(Path(model), extractor, data, options)
     heard = read_json(Path(model) / SUMMARY).get("heard", [])
     noise_seed = seed if noise_control else None

@@ -9,7 +9,7 @@ from typing import Any
 from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi
 from huggingface_hub.errors import HfHubHTTPError, HFValidationError
 
-from meg_transformers.errors import InputError
+from meg_transformers.errors import InputError, warn
 from meg_transformers.hub.cards import FIGURE, card_for_hub, make_dataset_card
 from meg_transformers.hub.resources import LOADER, MANIFEST, SUMMARY, resolve_model
 from meg_transformers.outputs import StrPath
@@ -65,6 +65,11 @@ def push_to_hub(
     files = {file.relative_to(folder).as_posix(): file for pattern in patterns for file in sorted(folder.glob(pattern))}
     if not is_data and not any(name.endswith(".safetensors") for name in files):
         raise InputError(f"{folder} holds no weights. Give the output of `train`, `convert` or `prepare`.")
+    if "preprocessor_config.json" not in files:
+        warn(
+            "The model is of no use without its feature extractor. Push that too, or pass it along: "
+            "as feature_extractor= to push_to_hub, or as processing_class= to Trainer."
+        )
     api = HfApi(token=token)
     with _explained(repo_id):
         repo_id = open_repository(api, repo_id, kind, private)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from meg_transformers.metrics.scaling import spread_evenly
+from meg_transformers.recordings.spans import spread_evenly
 
 _RIDGE = 1e-6
 _MIN_PROBABILITY = 1e-12  # no move is impossible, so that other data can always be decoded

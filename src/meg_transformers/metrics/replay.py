@@ -5,7 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import fft
 
-from meg_transformers.metrics.scaling import ratio, spread_evenly
+from meg_transformers.metrics.scaling import ratio
+from meg_transformers.recordings.spans import spread_evenly
 
 _WINDOWS = 100
 _BLOCKS_AT_ONCE = 32

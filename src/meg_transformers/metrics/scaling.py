@@ -19,8 +19,3 @@ def standardise(data: np.ndarray, axis: int = -1) -> np.ndarray:
 def correlate(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Return Pearson's r along the last axis. Whatever is constant correlates at zero."""
     return (standardise(first) * standardise(second)).mean(-1)
-
-
-def spread_evenly(count: int, limit: int) -> np.ndarray:
-    """Choose at most `limit` of `count` indices, from first to last."""
-    return np.linspace(0, count - 1, min(count, limit)).round().astype(int)

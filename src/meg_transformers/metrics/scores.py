@@ -1,7 +1,7 @@
 """A score, the ceiling and floor that give it meaning, and the verdict that follows."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -110,3 +110,21 @@ def against_baseline(value: Estimate, baseline: float, better: Better) -> Verdic
         (high < baseline, value.value < baseline) if better == "lower" else (low > baseline, value.value > baseline)
     )
     return "beats baseline" if wins else "inconclusive" if leads else "no better"
+
+
+def beside_baseline(
+    name: str, title: str, measure: str, better: Better, ours: Any, theirs: Any, baseline: str, weights: Any = 1.0
+) -> Score:
+    """Make the row of a model's and a baseline's scores on the same stretches, one value a stretch.
+
+    Hard stretches are hard for both, so the verdict rests on their differences.
+    """
+    ours, theirs, weights = np.broadcast_arrays(np.asarray(ours, float), theirs, weights)
+
+    def mean(values: np.ndarray) -> Estimate:
+        return jackknife(lambda rows: np.average(rows[:, 0], weights=rows[:, 1]), np.column_stack([values, weights]))
+
+    found, lead = mean(ours), mean(ours - theirs)
+    # With fewer than three stretches there is no interval, and no lead is beyond chance.
+    verdict = against_baseline(replace(lead, interval=lead.interval or (-np.inf, np.inf)), 0, better)
+    return Score(name, title, measure, found.value, better, verdict, found.interval, None, mean(theirs).value, baseline)

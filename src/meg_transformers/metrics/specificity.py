@@ -7,8 +7,8 @@ import numpy as np
 from scipy import stats
 
 from meg_transformers.metrics import connectivity
-from meg_transformers.metrics.scaling import spread_evenly
 from meg_transformers.metrics.spectra import DEFAULT_BAND, Band, power_spectra, shape_distance
+from meg_transformers.recordings.spans import spread_evenly
 
 MIN_PROMPTS = 6  # the fewest for which a signed-rank test can reach p < 0.05
 CONTROLS = ("other continuation", "other rollout", "real pair")

@@ -10,7 +10,7 @@ from huggingface_hub import HfApi
 from huggingface_hub.dataclasses import strict
 from transformers import PreTrainedConfig, PreTrainedModel
 
-from meg_transformers.errors import InputError, check_format, warn
+from meg_transformers.errors import InputError, check_format
 from meg_transformers.hub.cards import FIGURE
 from meg_transformers.hub.publishing import open_repository, push_to_hub
 from meg_transformers.hub.resources import LOADER, SUMMARY, resolve_model
@@ -30,10 +30,6 @@ class HubBehaviour:
         """Save into a folder. With `push_to_hub=True` a new repository is private unless `private=False`."""
         if kwargs.get("push_to_hub") and kwargs.get("private") is None:
             kwargs["private"] = True
-        # The Hub honours this file, so even the stock Trainer uploads neither its pickle nor its logs.
-        Path(save_directory).mkdir(parents=True, exist_ok=True)
-        if not (ignored := Path(save_directory, ".gitignore")).exists():
-            ignored.write_text("training_args.bin\nruns/\n")
         return super().save_pretrained(save_directory, *args, **kwargs)  # type: ignore[misc]
 
     def push_to_hub(self, repo_id: str, *, private: bool | None = None, **kwargs: Any) -> Any:
@@ -103,6 +99,4 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
                         shutil.copy(source / name, scratch)
             if feature_extractor is not None:
                 feature_extractor.save_pretrained(scratch)
-            if not Path(scratch, "preprocessor_config.json").exists():
-                warn("The model is of no use without its feature extractor. Push that too, or pass feature_extractor=.")
             return push_to_hub(scratch, repo_id, **kwargs)

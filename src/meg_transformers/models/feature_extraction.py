@@ -9,16 +9,17 @@ from typing import Any, ClassVar, Literal, Self
 
 import mne
 import numpy as np
-from transformers import FeatureExtractionMixin
+from transformers import BatchFeature, FeatureExtractionMixin
 
 from meg_transformers.errors import InputError, check_format, listing, warn
 from meg_transformers.hub.resources import LOADER
 from meg_transformers.models.base import MODEL_FORMAT, HubBehaviour
 from meg_transformers.models.serialization import from_json, to_json
 from meg_transformers.recordings.cache import preprocess_all
+from meg_transformers.recordings.finding import find_recordings, read_recording
 from meg_transformers.recordings.ica import ICACleaning
 from meg_transformers.recordings.preprocess import ALL_SUBJECTS, Preprocessing, preprocess
-from meg_transformers.recordings.reader import Source, find_recordings, read_recording
+from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.sensors import Sensors
 from meg_transformers.recordings.signal import Signal
 
@@ -183,3 +184,14 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
         known = {field.name for field in fields(cls)}
         state = {name: from_json(value) for name, value in feature_extractor_dict.items() if name in known}
         return super().from_dict(state, **kwargs)
+
+
+def stack_examples(examples: Sequence[dict[str, np.ndarray]], return_tensors: str | None) -> BatchFeature:
+    """Join examples of one shape into a batch."""
+    stacked = {name: np.stack([example[name] for example in examples]) for name in examples[0]}
+    return BatchFeature(stacked, tensor_type=return_tensors)
+
+
+def to_numpy(values: Any) -> np.ndarray:
+    """Give a tensor from any device, or anything like an array, as an array."""
+    return np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)

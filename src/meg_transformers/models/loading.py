@@ -8,7 +8,15 @@ from transformers import AutoFeatureExtractor, AutoModel
 from meg_transformers.errors import InputError, listing
 from meg_transformers.hub.resources import read_json, resolve_model
 from meg_transformers.models.architecture import find_architecture
+from meg_transformers.models.hardware import default_device, reuse_freed_memory
 from meg_transformers.outputs import StrPath
+
+
+def load_for_use(name: StrPath) -> tuple[Any, Any]:
+    """Like `load_model`, with the model on the accelerator if there is one."""
+    model, extractor = load_model(name)
+    reuse_freed_memory()
+    return model.to(default_device()), extractor
 
 
 def load_model(name: StrPath) -> tuple[Any, Any]:

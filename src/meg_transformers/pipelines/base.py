@@ -3,23 +3,32 @@
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
+import torch
 from transformers import Pipeline
 
-from meg_transformers.errors import InputError
+from meg_transformers.errors import InputError, check_known
 from meg_transformers.models.hardware import reuse_freed_memory
 from meg_transformers.models.loading import load_model
 from meg_transformers.outputs import StrPath
+from meg_transformers.recordings.finding import READING_OPTIONS
 
 
 class RecordingPipeline(Pipeline):
     """A pipeline whose input is a recording. Each direct subclass is registered under its `task_name`.
 
-    A subclass implements `preprocess`, `_forward`, `postprocess` and `_sanitize_parameters`, as usual.
+    A subclass implements `preprocess`, `_forward` and `postprocess`, as usual.
+
+    Attributes:
+        preprocess_options: What `preprocess` takes, beside the arguments of `Source`.
+        forward_options: What `_forward` takes. `None` hands it all other options, to check itself.
     """
 
     task_name: ClassVar[str]
     model_tasks: ClassVar[tuple[str, ...]]
     default_model: ClassVar[Path | None] = None
+    needs_input: ClassVar[bool] = True
+    preprocess_options: ClassVar[tuple[str, ...]] = ()
+    forward_options: ClassVar[tuple[str, ...] | None] = ()
 
     _load_feature_extractor = True
     _load_tokenizer = _load_processor = _load_image_processor = _load_video_processor = False
@@ -43,8 +52,22 @@ class RecordingPipeline(Pipeline):
         """Upload the model, its feature extractor and its card, as `meg_transformers.push_to_hub` does."""
         return self.model.push_to_hub(repo_id, feature_extractor=self.feature_extractor, **kwargs)
 
+    def _sanitize_parameters(self, **options: Any) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
+        early = (*self.preprocess_options, *READING_OPTIONS)
+        if self.forward_options is not None:
+            check_known("option", options, [*self.forward_options, *early])
+        given = {name: value for name, value in options.items() if value is not None}
+        return {name: given.pop(name) for name in early if name in given}, given, {}
+
+    def forward(self, model_inputs: Any, **options: Any) -> Any:
+        """Run `_forward`, which moves its own tensors, a piece at a time."""
+        with torch.no_grad():
+            return self._forward(model_inputs, **options)
+
     def __call__(self, inputs: Any = None, **kwargs: Any) -> Any:
         """Run on one recording, or on each of a list. An `Epochs` is one input."""
+        if inputs is None and self.needs_input:
+            raise InputError(f"{self.task_name} needs a recording: a path, a Raw or an Epochs.")
         given = self._sanitize_parameters(**kwargs)
         defaults = self._preprocess_params, self._forward_params, self._postprocess_params
         parameters = [default | new for default, new in zip(defaults, given, strict=True)]

@@ -10,17 +10,15 @@ import numpy as np
 import torch
 from scipy.signal import resample_poly
 
-from meg_transformers.errors import InputError, unknown_name
 from meg_transformers.models.eeg2meg.sampling import Sampling, synthesize
 from meg_transformers.pipelines.base import RecordingPipeline
-from meg_transformers.recordings.preprocess import MAX_DOWN
-from meg_transformers.recordings.reader import Recording, Source
+from meg_transformers.recordings.filtering import rate_ratio
+from meg_transformers.recordings.finding import only_one
+from meg_transformers.recordings.reader import Recording
 from meg_transformers.recordings.signal import Signal
-from meg_transformers.recordings.spans import as_spans, blocks, subtract
+from meg_transformers.recordings.spans import as_spans, blocks
 from meg_transformers.recordings.write import make_raw
 
-_SAMPLING_OPTIONS = [field.name for field in fields(Sampling)]
-_READING_OPTIONS = [field.name for field in fields(Source)][1:]
 _CHANNELS_AT_ONCE = 16
 
 
@@ -42,6 +40,7 @@ class EEGToMEGPipeline(RecordingPipeline):
 
     task_name = "eeg-to-meg"
     model_tasks = ("eeg_to_meg",)
+    forward_options = tuple(field.name for field in fields(Sampling))
 
     def __call__(self, inputs: Any = None, **kwargs: Any) -> Any:
         """Synthesise the MEG that goes with an EEG recording. Any MEG in the input is ignored.
@@ -56,24 +55,16 @@ class EEGToMEGPipeline(RecordingPipeline):
             A `Raw` in SI units with sensor positions, and the input's rate, samples and annotations. For epochs, an
             `Epochs` with the input's events, times and metadata.
         """
-        if inputs is None:
-            raise InputError("Give the EEG to synthesise from: a path, a Raw or an Epochs.")
         return super().__call__(inputs, **kwargs)
 
     def _sanitize_parameters(self, **kwargs: Any) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
-        for name in set(kwargs) - {*_SAMPLING_OPTIONS, *_READING_OPTIONS}:
-            raise unknown_name("option", name, [*_SAMPLING_OPTIONS, *_READING_OPTIONS])
-        reading = {name: value for name, value in kwargs.items() if value is not None}
-        sampling = {name: reading.pop(name) for name in _SAMPLING_OPTIONS if name in reading}
+        reading, sampling, _ = super()._sanitize_parameters(**kwargs)
         Sampling(**sampling)  # checks the values before any file is read
         return reading, sampling, {}
 
     def preprocess(self, inputs: Any, **options: Any) -> _Request:
         """Read the EEG."""
-        sources = self.feature_extractor.find(inputs, **options)
-        if len(sources) > 1:
-            raise InputError(f"This holds {len(sources)} recordings. Name one of them, or in Python pass a list.")
-        source = sources[0]
+        source = only_one(self.feature_extractor.find(inputs, **options))
         asked = source.events is not None or source.stim_channel is not None
         recording = (source if asked else replace(source, events="none")).read()
         signal = self.feature_extractor.load_eeg(recording)
@@ -85,16 +76,12 @@ class EEGToMEGPipeline(RecordingPipeline):
             if asked or not has_own:
                 events = (recording if asked else source.read()).events
                 annotations.append(events.onsets, events.durations, events.labels)
-        segments = np.concatenate([recording.spans, subtract(as_spans([(0, raw.n_times)]), recording.spans)])
-        ratio = Fraction(signal.sfreq / raw.info["sfreq"]).limit_denominator(MAX_DOWN)
+        segments = np.concatenate([recording.spans, recording.gaps])
+        ratio = rate_ratio(signal.sfreq, raw.info["sfreq"])
         epochs = source.open() if recording.epoched else None
         if epochs is not None and not epochs.preload:
             epochs = epochs.copy().drop_bad(verbose="error")
         return _Request(recording, signal, epochs, annotations, segments, ratio)
-
-    def forward(self, model_inputs: _Request, **settings: Any) -> tuple[_Request, list[torch.Tensor]]:
-        """Run the sampler, which moves its own tensors."""
-        return self._forward(model_inputs, **settings)
 
     def _forward(self, request: _Request, **settings: Any) -> tuple[_Request, list[torch.Tensor]]:
         last = request.signal.length - 1

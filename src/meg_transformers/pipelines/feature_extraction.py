@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from meg_transformers.errors import InputError, unknown_name, warn
+from meg_transformers.errors import InputError, check_known, warn
 from meg_transformers.models.megxl.inference import as_batch
 from meg_transformers.pipelines.base import RecordingPipeline
 from meg_transformers.progress import track
@@ -35,20 +35,21 @@ class FeatureExtractionPipeline(RecordingPipeline):
 
     task_name = "meg-feature-extraction"
     model_tasks = ("pretraining", "words")
+    preprocess_options = ("window",)
+    forward_options = ("pool",)
 
     def _sanitize_parameters(self, **options: Any) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
-        pooling = {"pool": options.pop("pool")} if "pool" in options else {}
-        if pooling.get("pool", "time") not in POOLS:
-            raise unknown_name("pool", str(pooling["pool"]), POOLS)
-        return options, pooling, {}
+        reading, pooling, _ = super()._sanitize_parameters(**options)
+        check_known("pool", map(str, pooling.values()), POOLS)
+        return reading, pooling, {}
 
     def preprocess(self, data: Any, window: float | None = None, **options: Any) -> dict[str, Any]:
         """Read the recording, and find the samples in a row."""
         extractor = self.feature_extractor
         signal = extractor.read(data, **{"events": "none"} | options)
-        stretches = extractor.stretches(data, signal)
+        stretches = signal.examples()
         length = stretches[0][1] - stretches[0][0]
-        if not extractor.is_epoched(data, signal):
+        if not signal.epoched:
             samples = extractor.segment_samples if window is None else window * signal.sfreq
             if not samples >= self.model.config.hop_length:
                 shortest = self.model.config.hop_length / signal.sfreq

@@ -1,7 +1,7 @@
 """`pipeline("meg-generation")`: from a stimulus schedule, and perhaps a prompt, to a recording."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +16,9 @@ from meg_transformers.pipelines.base import RecordingPipeline
 from meg_transformers.progress import track
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.limits import duration_to_samples
-from meg_transformers.recordings.reader import Source, read_events
+from meg_transformers.recordings.reader import OWN_EVENTS, read_events
 from meg_transformers.recordings.write import PieceWriter, check_fif_output, make_raw
 
-_PROMPT_OPTIONS = {field.name for field in fields(Source)} - {"data", "events", "label_column", "subject"}
-_REQUEST_OPTIONS = {"duration", "events", "label_column", "subject", "prompt_events", *_PROMPT_OPTIONS}
 _WARM_UP_STEPS = 128  # for a rollout to forget the noise that it starts from
 _PIECE_STEPS = 100
 _LONGEST_PROMPT = 4096
@@ -41,6 +39,9 @@ class MEGGenerationPipeline(RecordingPipeline):
     task_name = "meg-generation"
     model_tasks = ("forecasting",)
     default_model = DEMO_MODEL
+    needs_input = False
+    preprocess_options = ("duration", "prompt_events")
+    forward_options = None
 
     def __init__(self, model: Any, **kwargs: Any) -> None:
         super().__init__(model, **kwargs)
@@ -94,11 +95,6 @@ class MEGGenerationPipeline(RecordingPipeline):
             seconds = [writer.save(request.events) for writer in writers]
         return seconds[0]
 
-    def _sanitize_parameters(self, **kwargs: Any) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
-        given = {name: value for name, value in kwargs.items() if value is not None}
-        reading = {name: given.pop(name) for name in _REQUEST_OPTIONS & set(given)}
-        return reading, given, {}
-
     def preprocess(
         self,
         inputs: Any,
@@ -112,7 +108,7 @@ class MEGGenerationPipeline(RecordingPipeline):
         """Read the prompt and the schedule."""
         extractor, sfreq = self.feature_extractor, self.feature_extractor.sampling_rate
         steps = duration_to_samples(duration, sfreq)
-        if isinstance(events, str) and events in ("triggers", "annotations", "none"):
+        if isinstance(events, str) and events in OWN_EVENTS:
             if inputs is None and events != "none":
                 raise InputError(f"Without a recording there are no {events}. Give a table or a recording as events.")
             events, prompt_events = None, events
@@ -166,7 +162,7 @@ class MEGGenerationPipeline(RecordingPipeline):
             before = np.zeros(shape[1] + skip, np.int32)
         ids = extractor.model_input(prompt)
         rollout = self.model.rollout(
-            ids[None] if ids.dtype.kind == "f" else ids[None].astype(np.int64),
+            ids[None],
             condition_ids=np.concatenate([before, request.conditions]),
             subject_ids=request.subject,
             max_new_tokens=skip + len(request.conditions),
@@ -195,10 +191,6 @@ class MEGGenerationPipeline(RecordingPipeline):
                 yield decode(steps)
 
         return run()
-
-    def forward(self, model_inputs: _Request, **settings: Any) -> tuple[np.ndarray, Events]:
-        """Run the rollout, which moves its own tensors."""
-        return self._forward(model_inputs, **settings)
 
     def _forward(self, request: _Request, **settings: Any) -> tuple[np.ndarray, Events]:
         return np.concatenate(list(self._pieces(request, **settings)), axis=-1), request.events

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from meg_transformers.errors import InputError
+from meg_transformers.errors import InputError, check_count
 from meg_transformers.models.megxl.inference import cosines, predict_vectors, vectors_of
 from meg_transformers.pipelines.base import RecordingPipeline
+from meg_transformers.recordings.tables import read_text
 
 _WORDS_AT_ONCE = 1024
 
@@ -31,14 +32,14 @@ class WordDecodingPipeline(RecordingPipeline):
 
     task_name = "meg-word-decoding"
     model_tasks = ("words",)
+    forward_options = ("top_k", "vocabulary")
 
     def _sanitize_parameters(self, **options: Any) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
-        ranking = {name: options.pop(name) for name in ("top_k", "vocabulary") if options.get(name) is not None}
-        if ranking.get("top_k", 1) < 1:
-            raise InputError(f"top_k must be at least 1, got {ranking['top_k']}.")
+        reading, ranking, _ = super()._sanitize_parameters(**options)
+        check_count("top_k", ranking.get("top_k", 1))
         if "vocabulary" in ranking:
             ranking["vocabulary"] = _read_vocabulary(ranking["vocabulary"])
-        return {name: value for name, value in options.items() if value is not None}, ranking, {}
+        return reading, ranking, {}
 
     def preprocess(self, data: Any, events: Any = None, **options: Any) -> dict[str, Any]:
         """Read the recording and its words."""
@@ -76,10 +77,7 @@ class WordDecodingPipeline(RecordingPipeline):
 
 def _read_vocabulary(words: Any) -> list[str]:
     if isinstance(words, str | os.PathLike):
-        try:
-            words = Path(words).expanduser().read_text(encoding="utf-8-sig").splitlines()
-        except (OSError, UnicodeDecodeError) as error:
-            raise InputError(f"Cannot read the vocabulary {words}. Give a UTF-8 file with one word a line.") from error
+        words = read_text(Path(words).expanduser()).splitlines()
     distinct = list(dict.fromkeys(filter(None, (str(word).strip().lower() for word in words))))
     if not distinct:
         raise InputError("The vocabulary is empty. List the words to choose among.")

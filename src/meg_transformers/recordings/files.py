@@ -29,6 +29,11 @@ def is_recording(path: Path) -> bool:
     return (name.endswith(_SUFFIXES) or bool(_BTI_DATA.fullmatch(name))) and not _NOT_RECORDINGS.search(name)
 
 
+def is_events_table(path: Path) -> bool:
+    """Say whether a file of events is a text table, rather than a recording or one of MNE's event files."""
+    return not is_recording(path) and not path.name.endswith((".fif", ".fif.gz", ".eve", "-eve.txt", "-eve.lst"))
+
+
 def walk_recordings(folder: Path) -> Iterator[Path]:
     """Yield the recordings below `folder`, in name order. Derived data and empty-room recordings are passed over."""
     for path in sorted(folder.iterdir()):

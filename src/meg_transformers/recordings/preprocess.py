@@ -1,24 +1,23 @@
-"""Filter and resample a recording block by block, so that memory does not grow with its length."""
+"""Preprocess a recording block by block, so that memory does not grow with its length."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from fractions import Fraction
 from pathlib import Path
 
 import mne
 import numpy as np
-from scipy.signal import resample_poly
 
 from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.progress import track
 from meg_transformers.recordings import quality
+from meg_transformers.recordings.filtering import TemporalFilter
 from meg_transformers.recordings.ica import ICACleaning
 from meg_transformers.recordings.names import match_names
 from meg_transformers.recordings.reader import Recording
 from meg_transformers.recordings.sensors import Sensors, with_standard_positions
-from meg_transformers.recordings.signal import Signal, write_block
-from meg_transformers.recordings.spans import as_spans, blocks, subtract
+from meg_transformers.recordings.signal import Signal, create_storage, write_block
+from meg_transformers.recordings.spans import as_spans, blocks
 from meg_transformers.recordings.write import is_synthetic
 
 ALL_SUBJECTS = "*"
@@ -29,8 +28,6 @@ _CHANNEL_TYPES = {
     "eeg": ("eeg",),
     "meg+eeg": ("mag", "grad", "eeg"),
 }
-_NOTCH_SECONDS = 6.6  # the length of MNE's default notch filter
-MAX_DOWN = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,8 +89,6 @@ def preprocess(recording: Recording, settings: Preprocessing, path: Path | None 
     """Clean, filter and resample a recording. The samples go to the file `path`, or else stay in memory."""
     raw, name = recording.raw, recording.name
     picks = pick_channels(recording, settings.channel_type)
-    if not len(recording.spans):
-        raise InputError(f"All of {name} is annotated as bad. Remove some of the BAD annotations.")
     inputs = _channels_to_read(raw.info, picks, settings.ica_of(recording.subject))
     bads, digest = quality.scan(recording, inputs)
     bads = [raw.ch_names[i] for i in inputs if raw.ch_names[i] in bads + raw.info["bads"]]
@@ -101,19 +96,16 @@ def preprocess(recording: Recording, settings: Preprocessing, path: Path | None 
         if noisy := quality.find_noisy_channels(recording, picks, bads):
             warn(f"{name}: these channels are noisy and count as bad: {listing(noisy)}.")
         bads += noisy
-    good = ~np.isin(np.array(raw.ch_names)[picks], bads)
-    if not good.any():
-        raise InputError(f"Every channel of {name} is bad, flat or not finite. Check the file and info['bads'].")
+    good = quality.good_channels(recording, picks, bads)
     inputs, matrix, sensors = spatial_map(recording, picks, bads, settings)
-    temporal = _TemporalFilter(recording, settings)
+    temporal = TemporalFilter(recording, settings)
 
     length = temporal.to_output(raw.n_times)
     storage = np.zeros((len(picks), length), np.float32) if path is None else path
     if path is not None:
-        with path.open("wb") as file:
-            file.truncate(4 * len(picks) * length)
+        create_storage(path, len(picks), length)
     # Bad stretches are filtered apart, so that their artefacts do not ring into the good data.
-    segments = np.concatenate([recording.spans, subtract(as_spans([(0, raw.n_times)]), recording.spans)])
+    segments = np.concatenate([recording.spans, recording.gaps])
     step = max(quality.BLOCK_VALUES // len(inputs), 4 * temporal.margin)
     pieces = [(segment, block) for segment in segments for block in blocks(segment[None], step)]
     for (first, last), (start, stop) in track(pieces, f"Filtering {name}"):
@@ -196,48 +188,3 @@ def spatial_map(
         matrix[np.array(rows)] -= ica.patterns @ (ica.filters @ matrix[np.array(rows)])
     kept = np.searchsorted(inputs, picks)
     return inputs, matrix[kept], with_standard_positions(Sensors.from_info(probe.info).pick(kept))
-
-
-class _TemporalFilter:
-    """MNE's default FIR filters and a polyphase resampler, for blocks that join without a trace."""
-
-    def __init__(self, recording: Recording, settings: Preprocessing) -> None:
-        info = recording.raw.info
-        self.sfreq = sfreq = info["sfreq"]
-        self.ratio = Fraction(settings.sampling_rate / sfreq).limit_denominator(MAX_DOWN)
-        low, high = settings.l_freq or 0.0, min(settings.h_freq or math.inf, settings.sampling_rate / 2)
-        if low >= sfreq / 2 or not self.ratio:
-            raise InputError(f"{recording.name} is sampled at {sfreq:g} Hz, which cannot hold a band from {low:g} Hz.")
-        if high > sfreq / 2:
-            warn(f"{recording.name} is sampled at {sfreq:g} Hz, so its band ends at {sfreq / 2:g} Hz, not {high:g} Hz.")
-        self.band = (low, min(high, sfreq / 2))
-        # Data that has been through these steps, such as our own output, is not filtered a second time.
-        done = self.ratio == 1 and math.isclose(info["highpass"], low, rel_tol=1e-6) and info["lowpass"] <= high
-        self.l_freq = None if done or not low else low
-        self.h_freq = None if done or settings.h_freq is None or high >= sfreq / 2 else high
-        line = recording.line_freq if settings.notch else None
-        # MNE's low-pass fades out over a quarter of its frequency, and what it lets through would alias.
-        top = min(1.25 * high, sfreq / 2 - 1)
-        self.notches = np.arange(line, top, line) if line else np.zeros(0)
-        taps = len(mne.filter.create_filter(None, sfreq, self.l_freq, self.h_freq, verbose="error"))
-        reach = taps + bool(len(self.notches)) * _NOTCH_SECONDS * sfreq + 20 * max(1.0, float(1 / self.ratio))
-        self.margin = math.ceil(reach / 2) + 2
-
-    def to_output(self, sample: int) -> int:
-        """Give the first output sample at or after an input sample."""
-        return math.ceil(int(sample) * self.ratio)
-
-    def apply(self, values: np.ndarray, begin: int, start: int, stop: int) -> np.ndarray:
-        """Filter `values`, which begin at input sample `begin`, and give the output for `[start, stop)`."""
-        if self.l_freq or self.h_freq:
-            values = mne.filter.filter_data(values, self.sfreq, self.l_freq, self.h_freq, copy=False, verbose="error")
-        if len(self.notches):
-            values = mne.filter.notch_filter(values, self.sfreq, self.notches, copy=False, verbose="error")
-        up, down = self.ratio.as_integer_ratio()
-        # The block must start on a sample that both rates share.
-        lead = int(begin) % down
-        if self.ratio != 1:
-            padded = np.pad(values, ((0, 0), (lead, 0)), mode="edge") if lead else values
-            values = resample_poly(padded, up, down, axis=1, padtype="edge")
-        origin = self.to_output(begin - lead)
-        return values[:, self.to_output(start) - origin : self.to_output(stop) - origin]

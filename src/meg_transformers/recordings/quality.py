@@ -29,6 +29,8 @@ def read_block(recording: Recording, picks: np.ndarray, start: int, stop: int) -
 
 def scan(recording: Recording, picks: np.ndarray) -> tuple[list[str], str]:
     """Read the recording once. Give its flat or non-finite channels, which are reported, and a hash of its samples."""
+    if not len(recording.spans):
+        raise InputError(f"All of {recording.name} is annotated as bad. Remove some of the BAD annotations.")
     names = np.array(recording.raw.ch_names)[picks]
     # The hash comes from the same few sensors whatever else is read: MEG before EEG, then by name.
     types = np.array(recording.raw.get_channel_types(picks))
@@ -50,6 +52,16 @@ def scan(recording: Recording, picks: np.ndarray) -> tuple[list[str], str]:
         if (found & unmarked).any():
             warn(f"{recording.name}: these channels {problem} and count as bad: {listing(names[found & unmarked])}.")
     return names[broken | (low == high)].tolist(), digest.hexdigest()[:32]
+
+
+def good_channels(recording: Recording, picks: np.ndarray, bads: list[str]) -> np.ndarray:
+    """Say which of the picks are not among `bads`, and refuse a recording in which none is."""
+    good = ~np.isin(np.array(recording.raw.ch_names)[picks], bads)
+    if not good.any():
+        raise InputError(
+            f"Every channel of {recording.name} is bad, flat or not finite. Check the file and info['bads']."
+        )
+    return good
 
 
 def find_noisy_channels(recording: Recording, picks: np.ndarray, bads: list[str]) -> list[str]:

@@ -1,8 +1,8 @@
 """The one reader: from whatever users bring to `Recording` objects."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +15,9 @@ from meg_transformers.recordings import bids, event_sources, files
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.limits import MAX_CHANNELS, MAX_SECONDS, check_limit
 from meg_transformers.recordings.names import guess_type
-from meg_transformers.recordings.spans import as_spans, subtract
+from meg_transformers.recordings.spans import as_spans, gaps, subtract
 
-_OWN_EVENTS = ("triggers", "annotations", "none")
+OWN_EVENTS = ("triggers", "annotations", "none")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,11 @@ class Recording:
     spans: np.ndarray
     line_freq: float | None
     epoched: bool = False
+
+    @property
+    def gaps(self) -> np.ndarray:
+        """The stretches of bad data, in samples."""
+        return gaps(self.spans, self.raw.n_times)
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,7 +157,7 @@ class Source:
     def _unroll(self, epochs: mne.BaseEpochs) -> tuple[mne.io.BaseRaw, np.ndarray, Events]:
         """Lay epochs end to end. Each is a span of its own, with its event at its time zero."""
         if not isinstance(self.events, Events | None) and not (
-            isinstance(self.events, str) and self.events in _OWN_EVENTS
+            isinstance(self.events, str) and self.events in OWN_EVENTS
         ):
             raise InputError(f"{self.name} holds epochs, which carry their own events. Leave out the events option.")
         epochs = epochs if epochs.preload else epochs.copy().load_data()  # loading drops bad epochs in place
@@ -186,7 +191,7 @@ class Source:
                     f"from the {used}; for the others pass --events {other} (events={other!r})."
                 )
             return (triggers if use_triggers else noted), marks
-        if isinstance(given, str) and given in _OWN_EVENTS:
+        if isinstance(given, str) and given in OWN_EVENTS:
             if given == "triggers":
                 return event_sources.from_triggers(raw, self.stim_channel), marks
             return (noted if given == "annotations" else Events()), marks
@@ -226,7 +231,7 @@ def read_events(
             return (
                 Source(path, label_column=label_column, stim_channel=stim_channel, allow_maxshield=True).read().events
             )
-        if not path.name.endswith((".fif", ".fif.gz", ".eve", "-eve.txt", "-eve.lst")):
+        if files.is_events_table(path):
             return event_sources.from_table(path, label_column)
         try:
             events = mne.read_events(path, verbose="error")
@@ -245,61 +250,3 @@ def read_events(
     if not hasattr(events, "__iter__"):
         raise InputError(f"Events are a path, an MNE events array, Annotations or a list of tuples, got {events!r}.")
     return event_sources.from_tuples(events)
-
-
-def find_recordings(data: Any, **options: Any) -> list[Source]:
-    """List the recordings in `data`, each once, without opening them.
-
-    Args:
-        data: A recording, a folder, a BIDS root or a `Source`; a list of these; or a dict from subject names to them.
-        **options: The reading options of `Source`, for all recordings. Those that are `None` are ignored.
-    """
-    options = {name: value for name, value in options.items() if value is not None}
-    found = list(_expand(data, options))
-    paths = set(files.without_later_parts([source.path for source in found if source.path]))
-    unique: dict[Any, Source] = {}
-    for source in found:
-        if source.path is None or source.path in paths:
-            unique.setdefault(source.path.resolve() if source.path else id(source.data), source)
-    if not unique:
-        raise InputError("No recording was given. Name a file, a folder or a BIDS root.")
-    events = options.get("events", "none")
-    if len(unique) > 1 and not (isinstance(events, str) and events in _OWN_EVENTS):
-        raise InputError(
-            f"One set of events cannot describe {len(unique)} recordings. Put each one's events beside it "
-            "(NAME_events.tsv for NAME_raw.fif), or use BIDS."
-        )
-    return list(unique.values())
-
-
-def _expand(data: Any, options: dict[str, Any]) -> Iterator[Source]:
-    if isinstance(data, Source):
-        yield replace(data, **options)
-    elif isinstance(data, Mapping):
-        for subject, item in data.items():
-            yield from _expand(item, {**options, "subject": str(subject)})
-    elif isinstance(data, list | tuple):
-        for item in data:
-            yield from _expand(item, options)
-    elif not isinstance(data, str | os.PathLike):
-        yield Source(data, **options)
-    elif not (path := Path(data).expanduser()).exists():
-        raise InputError(f"{path} does not exist. Check the path.")
-    elif path.is_dir() and not files.is_recording(path):
-        if not (paths := list(files.walk_recordings(path))):
-            raise InputError(f"{path} holds no recording in a format that MNE reads (FIF, CTF, KIT, BTi, EDF, ...).")
-        yield from (Source(found, **options) for found in paths)
-    else:
-        yield Source(path, **options)
-
-
-def read_recording(data: Any, **options: Any) -> Recording:
-    """Read exactly one recording. The arguments are those of `find_recordings`."""
-    if isinstance(data, Recording):
-        return data
-    sources = find_recordings(data, **options)
-    if len(sources) > 1:
-        raise InputError(
-            f"One recording is needed here, but there are {len(sources)}. Name one, such as {sources[0].name}."
-        )
-    return sources[0].read()

@@ -92,6 +92,12 @@ class Sensors:
         """Which channels are MEG sensors, `(channels,)`."""
         return np.isin(self.types, ["mag", "grad"])
 
+    def by_type(self) -> dict[str, np.ndarray]:
+        """Give the indices of each channel type that is present, magnetometers first."""
+        return {
+            kind: np.flatnonzero(np.array(self.types) == kind) for kind in ("mag", "grad", "eeg") if kind in self.types
+        }
+
     @property
     def system(self) -> str:
         """The scanner's make, `MEG` if it is unknown, or `EEG`."""

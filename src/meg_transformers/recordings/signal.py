@@ -13,7 +13,7 @@ from meg_transformers.errors import listing, warn
 from meg_transformers.outputs import write_json
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.sensors import Sensors
-from meg_transformers.recordings.spans import as_spans, subtract
+from meg_transformers.recordings.spans import as_spans, gaps, subtract
 from meg_transformers.recordings.write import make_raw
 
 
@@ -93,6 +93,13 @@ class Signal:
         rows = index if self.rows is None else self.rows[index]
         return replace(self, sensors=sensors, good=good, rows=rows, interpolation=interpolation)
 
+    def examples(self) -> list[tuple[int, int]]:
+        """Give the ranges that make a batch: each epoch, all cut to one length, or else the whole recording."""
+        if not self.epoched:
+            return [(0, self.length)]
+        length = int(np.diff(self.spans).min())
+        return [(start, start + length) for start in self.spans[:, 0].tolist()]
+
     def first_seconds(self, seconds: float) -> "Signal":
         """Keep the spans that lie within `seconds` of the first usable sample."""
         return replace(self, spans=subtract(self.spans, [(self.spans[0, 0] + seconds * self.sfreq, self.length)]))
@@ -107,7 +114,7 @@ class Signal:
         """Give a `Raw` with the events, bad stretches and seams as annotations, and the bad channels marked."""
         raw = make_raw(self.read(), self.sensors, self.sfreq, self.band, self.events, self.synthetic)
         raw.info["bads"] = [name for name, good in zip(self.sensors.names, self.good, strict=True) if not good]
-        for start, stop in subtract(as_spans([(0, self.length)]), self.spans):
+        for start, stop in gaps(self.spans, self.length):
             raw.annotations.append(start / self.sfreq, (stop - start) / self.sfreq, "BAD_segment")
         for seam in self.spans[1:, 0][self.spans[1:, 0] == self.spans[:-1, 1]]:
             raw.annotations.append(seam / self.sfreq, 0, "EDGE boundary")
@@ -127,6 +134,12 @@ class Signal:
         header |= {"sensors": Sensors(**header["sensors"]), "events": Events.create(**header["events"])}
         header |= {"good": np.array(header["good"]), "spans": as_spans(header["spans"]), "band": tuple(header["band"])}
         return cls(**header | {"storage": path.with_name(header["storage"])})
+
+
+def create_storage(path: Path, channels: int, length: int) -> None:
+    """Make a float32 file of zeros, for `write_block` to fill."""
+    with path.open("wb") as file:
+        file.truncate(4 * channels * length)
 
 
 def write_block(path: Path, length: int, start: int, block: np.ndarray) -> None:

@@ -38,3 +38,39 @@ def blocks(spans: np.ndarray, length: int) -> Iterator[tuple[int, int]]:
 def intersect(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Give the parts of `first` that lie within `second`."""
     return subtract(first, subtract(first, second))
+
+
+def inside(samples: np.ndarray, spans: np.ndarray, length: int = 1) -> np.ndarray:
+    """Say which windows of `length` from `samples` lie wholly within one of the spans."""
+    if not len(spans):
+        return np.zeros(len(samples), bool)
+    span = np.searchsorted(spans[:, 0], samples, side="right") - 1
+    return (span >= 0) & (samples + length <= spans[span, 1])
+
+
+def spread_evenly(count: int, limit: int) -> np.ndarray:
+    """Choose at most `limit` of `count` indices, from first to last."""
+    return np.linspace(0, count - 1, min(count, limit)).round().astype(int)
+
+
+def joined_range(spans: np.ndarray, first: int, last: int) -> np.ndarray:
+    """Give samples `[first, last)` of the spans, counted as if they were joined."""
+    lengths = spans[:, 1] - spans[:, 0]
+    before = np.cumsum(lengths) - lengths
+    return as_spans(np.column_stack([spans[:, 0] + np.clip(edge - before, 0, lengths) for edge in (first, last)]))
+
+
+def at_least(spans: np.ndarray, length: int) -> np.ndarray:
+    """Keep the spans of `length` samples or more. Their rows may begin with further columns, such as a recording."""
+    return spans[spans[:, -1] - spans[:, -2] >= length]
+
+
+def longest(spans: np.ndarray, most: int) -> tuple[int, int]:
+    """Give the longest span, cut to its first `most` samples."""
+    start, stop = spans[np.diff(spans).argmax()].tolist()
+    return start, min(stop, start + most)
+
+
+def gaps(spans: np.ndarray, length: int) -> np.ndarray:
+    """Give what the spans leave out of `length` samples."""
+    return subtract(as_spans([(0, length)]), spans)

@@ -14,7 +14,7 @@ from meg_transformers.recordings.events import natural_order
 from meg_transformers.recordings.preprocess import Preprocessing, pick_channels, spatial_map
 from meg_transformers.recordings.reader import Recording, Source
 from meg_transformers.recordings.sensors import Sensors
-from meg_transformers.recordings.spans import total_length
+from meg_transformers.recordings.spans import longest, total_length
 
 # The spread of ordinary recordings lies well within these, in T, T/m and V.
 _PLAUSIBLE_SPREAD = {"mag": (1e-15, 1e-9), "grad": (1e-14, 1e-8), "eeg": (1e-8, 1e-2)}
@@ -64,8 +64,6 @@ def summarise(entries: list[dict[str, Any]]) -> dict[str, Any]:
 def _describe(recording: Recording, entry: dict[str, Any]) -> tuple[Sensors, str]:
     raw, sfreq = recording.raw, recording.raw.info["sfreq"]
     picks = pick_channels(recording, "auto")
-    if not len(recording.spans):
-        raise InputError(f"All of {recording.name} is annotated as bad. Remove some of the BAD annotations.")
     unusable, digest = quality.scan(recording, picks)
     bads = list(dict.fromkeys([*raw.info["bads"], *unusable]))
     sensors = spatial_map(recording, picks, bads, Preprocessing())[2]
@@ -80,10 +78,7 @@ def _describe(recording: Recording, entry: dict[str, Any]) -> tuple[Sensors, str
         "line_freq": recording.line_freq,
         "conditions": recording.events.counts(),
     }
-    if set(sensors.names) <= set(bads):
-        raise InputError(
-            f"Every channel of {recording.name} is bad, flat or not finite. Check the file and info['bads']."
-        )
+    quality.good_channels(recording, picks, bads)
     if noisy := quality.find_noisy_channels(recording, picks, bads):
         warn(f"{listing(noisy)} look noisy but are not marked bad. Mark them, or --set detect_bad_channels=true.")
     _check_signal(recording, picks, sensors)
@@ -93,11 +88,10 @@ def _describe(recording: Recording, entry: dict[str, Any]) -> tuple[Sensors, str
 
 def _check_signal(recording: Recording, picks: np.ndarray, sensors: Sensors) -> None:
     sfreq = recording.raw.info["sfreq"]
-    start, stop = recording.spans[np.diff(recording.spans).argmax()]
-    spread = quality.read_block(recording, picks, start, min(stop, start + round(10 * sfreq))).std(axis=1)
-    for kind in dict.fromkeys(sensors.types):
+    spread = quality.read_block(recording, picks, *longest(recording.spans, round(10 * sfreq))).std(axis=1)
+    for kind, rows in sensors.by_type().items():
         low, high = _PLAUSIBLE_SPREAD[kind]
-        if not low < (typical := np.nanmedian(spread[np.array(sensors.types) == kind])) < high:
+        if not low < (typical := np.nanmedian(spread[rows])) < high:
             warn(f"The {kind} channels vary by {typical:.1e}, which is implausible in SI units. Check their unit.")
     if not sensors.located.all():
         warn(f"{(~sensors.located).sum()} channels have no position: no topographies, and no interpolation for them.")

@@ -60,7 +60,7 @@ def column_name(header: str) -> str:
 
 def read_table(path: Path, key: str) -> Table:
     """Read the table whose header has the column `key`, whatever its encoding, delimiter and title rows."""
-    lines = io.StringIO(_read_text(path), newline=None).readlines()
+    lines = io.StringIO(read_text(path), newline=None).readlines()
     check_limit(len(lines) - _HEADER_SEARCH_LINES, MAX_EVENTS, "rows", str(path))
     first, delimiter = _find_header(path, lines, key)
     (_, header), *rows = _split(path, lines[first:], delimiter)
@@ -86,9 +86,10 @@ def read_table(path: Path, key: str) -> Table:
     return Table(str(path), columns, [line for line, _ in rows], scales, delimiter)
 
 
-def _read_text(path: Path) -> str:
+def read_text(path: Path) -> str:
+    """Read a text file in whichever encoding an editor or a spreadsheet has saved it."""
     if not path.is_file():
-        raise InputError(f"The table {path} does not exist. Check the path.")
+        raise InputError(f"{path} does not exist. Check the path.")
     check_limit(path.stat().st_size, MAX_TABLE_BYTES, "bytes", str(path))
     content = path.read_bytes()
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):

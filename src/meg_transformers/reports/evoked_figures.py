@@ -71,7 +71,7 @@ def subjects_figure(pairs: dict[str, Pair]) -> Figure:
         trials = [_trials(pair, pair.sensors.names.index(names[channel]), None, length) for pair in pairs.values()]
         for axis, own in zip(column, trials, strict=False):
             _draw_means(axis, first, channel, own, "trials")
-        means = {side: np.array([own[side].mean(axis=0) for own in trials]) for side in COLOURS}
+        means = {side: np.array([own[side].mean(axis=0) for own in trials]) for side in first.sides}
         _draw_means(column[-1], first, channel, means, "subjects")
     for axis, title in zip(axes[:, 0], [*(f"Subject {plain(name)}" for name in pairs), "Grand average"], strict=True):
         axis.set_title(title, fontsize=10, loc="left")

@@ -12,11 +12,10 @@ from typing import TYPE_CHECKING, Any
 
 import jinja2
 import mne
-import numpy as np
 
 from meg_transformers import __version__
 from meg_transformers.metrics.scores import Score
-from meg_transformers.outputs import StrPath, check_output, staged, write_json
+from meg_transformers.outputs import StrPath, check_output, jsonable, staged, write_json
 from meg_transformers.progress import track
 
 if TYPE_CHECKING:
@@ -58,7 +57,7 @@ class Report:
     @property
     def metrics(self) -> dict[str, dict[str, Any]]:
         """Each score by name, as plain values."""
-        return {score.name: _jsonable(score.to_dict()) for score in self.scores}
+        return {score.name: jsonable(score.to_dict()) for score in self.scores}
 
     def summary(self) -> str:
         """Return the notes and verdicts as lines of text for a terminal."""
@@ -83,7 +82,7 @@ class Report:
             folder.mkdir()
             self._write_page(folder / "report.html")
             content = {"format_version": FORMAT_VERSION, "package_version": __version__, "title": self.title}
-            content |= {"notes": self.notes, "metrics": self.metrics, "details": _jsonable(self.details)}
+            content |= {"notes": self.notes, "metrics": self.metrics, "details": jsonable(self.details)}
             write_json(folder / MARKER, content)
         return output / "report.html"
 
@@ -115,13 +114,3 @@ def _number(value: float | None) -> str:
     return (
         f"{value:,.0f}" if abs(value) >= 100 or value == 0 else f"{value:#.3g}" if abs(value) >= 0.1 else f"{value:.2g}"
     )
-
-
-def _jsonable(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {str(key): _jsonable(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_jsonable(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

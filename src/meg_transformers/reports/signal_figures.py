@@ -6,23 +6,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from meg_transformers.metrics.pair import Pair
-from meg_transformers.metrics.scaling import spread_evenly
-from meg_transformers.metrics.spectra import BANDS, band_powers
-from meg_transformers.reports.style import COLOURS, UNITS, plain, side_title, subplots
-from meg_transformers.reports.topography import draw_maps
+from meg_transformers.recordings.spans import spread_evenly
+from meg_transformers.reports.style import COLOURS, UNITS, label_spectrum, plain, side_title, subplots
 
 Spectra = dict[str, np.ndarray]  # by side: (channels, frequencies), in units of the real variances per Hz
 
 
-def channels_by_type(pair: Pair) -> dict[str, np.ndarray]:
-    """Return the indices of each channel type that is present, magnetometers first."""
-    types = np.array(pair.sensors.types)
-    return {kind: np.flatnonzero(types == kind) for kind in UNITS if kind in types}
-
-
 def draw_traces(axes: Any, pair: Pair) -> None:
     """Draw a few seconds of a few channels of one type on two axes, to one scale."""
-    kind, channels = next(iter(channels_by_type(pair).items()))
+    kind, channels = next(iter(pair.sensors.by_type().items()))
     channels = channels[spread_evenly(len(channels), 7)]
     _, unit, factor = UNITS[kind]
     scale = pair.scale[channels, None] * factor
@@ -45,7 +37,7 @@ def draw_spectrum(axis: Any, pair: Pair, kind: str, frequencies: np.ndarray, spe
         low, middle, high = np.percentile(power, [10, 50, 90], axis=0)
         axis.fill_between(frequencies, low, high, color=COLOURS[name], alpha=0.18, linewidth=0)
         axis.plot(frequencies, middle, color=COLOURS[name], label=name)
-    _label_spectrum(axis, kind)
+    label_spectrum(axis, kind)
     axis.legend(frameon=False)
 
 
@@ -58,41 +50,16 @@ def traces_figure(pair: Pair) -> Figure:
 
 def spectra_figure(pair: Pair, frequencies: np.ndarray, spectra: Spectra) -> Figure:
     """Show one curve per channel for each side, then both sides together; one row per channel type."""
-    kinds = list(channels_by_type(pair))
+    kinds = list(pair.sensors.by_type())
     figure, axes = subplots(len(kinds), 3, 3 * len(kinds), sharey="row")
     for row, kind in zip(axes, kinds, strict=True):
         for axis, (name, power) in zip(row, _in_units(pair, kind, spectra).items(), strict=False):
             axis.plot(frequencies, power.T, color=COLOURS[name], linewidth=0.5, alpha=max(0.15, 1 / len(power)))
             axis.set_title(f"{name.capitalize()} {UNITS[kind][0]}", fontsize=11)
-            _label_spectrum(axis, kind)
+            label_spectrum(axis, kind)
         draw_spectrum(row[2], pair, kind, frequencies, spectra)
         for axis in row[1:]:
             axis.set_ylabel("")
-    return figure
-
-
-def mappable_channels(pair: Pair) -> tuple[str, np.ndarray] | None:
-    """Return the first channel type with enough located sensors for a topography, and those sensors."""
-    for kind, channels in channels_by_type(pair).items():
-        channels = channels[pair.sensors.located[channels]]
-        if len(np.unique(pair.sensors.positions[channels].round(4), axis=0)) >= 8:
-            return kind, channels
-    return None
-
-
-def topography_figure(pair: Pair, kind: str, channels: np.ndarray, frequencies: np.ndarray, spectra: Spectra) -> Figure:
-    """Map each band's amplitude for both sides, on one colour scale per band."""
-    _, unit, factor = UNITS[kind]
-    points, places = np.unique(pair.sensors.positions[channels].round(4), axis=0, return_inverse=True)
-    powers = {name: band_powers(frequencies, power[channels]) for name, power in spectra.items()}
-    figure, axes = subplots(2, len(powers["real"]), 4.8)
-    for column, band in zip(axes.T, powers["real"], strict=True):
-        variances = [powers[name][band] * (pair.scale[channels] * factor) ** 2 for name in powers]
-        maps = [np.sqrt(np.bincount(places, variance) / np.bincount(places)) for variance in variances]
-        draw_maps(column, maps, points, unit)
-        column[0].set_title(f"{band}, {BANDS[band][0]}–{BANDS[band][1]} Hz", fontsize=11)
-    for axis, name in zip(axes[:, 0], powers, strict=True):
-        axis.set_ylabel(name.capitalize(), color=COLOURS[name], fontweight="bold", fontsize=12)
     return figure
 
 
@@ -113,13 +80,7 @@ def covariance_figure(covariances: dict[str, np.ndarray]) -> Figure:
 
 
 def _in_units(pair: Pair, kind: str, spectra: Spectra) -> Spectra:
-    channels = channels_by_type(pair)[kind]
+    channels = pair.sensors.by_type()[kind]
     return {
         name: power[channels] * (pair.scale[channels, None] * UNITS[kind][2]) ** 2 for name, power in spectra.items()
     }
-
-
-def _label_spectrum(axis: Any, kind: str) -> None:
-    unit = UNITS[kind][1]
-    squared = f"({unit})²" if "/" in unit else f"{unit}²"
-    axis.set(yscale="log", xlabel="Frequency (Hz)", ylabel=f"Power ({squared}/Hz)", xmargin=0)

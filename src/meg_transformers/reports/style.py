@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 REAL = "#1f5fa8"
 GENERATED = "#e0701a"
 BASELINE = "#8a8f98"
-COLOURS = {"real": REAL, "generated": GENERATED}
+COLOURS = {"real": REAL, "generated": GENERATED, "draw": GENERATED, "mean": "#8f2d56", "ridge": BASELINE}
+LABELS = {"real": "Real", "generated": "Generated", "draw": "One draw", "mean": "Mean of draws", "ridge": "Ridge"}
 # For each channel type: its name, the unit shown, and the factor from SI to that unit.
 UNITS = {"mag": ("magnetometers", "fT", 1e15), "grad": ("gradiometers", "fT/cm", 1e13), "eeg": ("EEG", "µV", 1e6)}
 
@@ -34,5 +35,12 @@ def plain(text: object, limit: int = 40) -> str:
 
 
 def side_title(axis: Any, side: str) -> None:
-    """Head an axis with `"real"` or `"generated"`, in that side's colour."""
-    axis.set_title(side.capitalize(), color=COLOURS[side], fontweight="bold", loc="left")
+    """Head an axis with one of `LABELS`, in its colour."""
+    axis.set_title(LABELS[side], color=COLOURS[side], fontweight="bold", loc="left")
+
+
+def label_spectrum(axis: Any, kind: str) -> None:
+    """Label an axis of power spectra of one channel type."""
+    unit = UNITS[kind][1]
+    squared = f"({unit})²" if "/" in unit else f"{unit}²"
+    axis.set(yscale="log", xlabel="Frequency (Hz)", ylabel=f"Power ({squared}/Hz)", xmargin=0)

@@ -8,7 +8,7 @@ from unittest.mock import patch
 import mne
 import numpy as np
 
-from meg_transformers.errors import InputError
+from meg_transformers.errors import check_count
 from meg_transformers.outputs import StrPath, check_output, staged, write_json, write_table
 from meg_transformers.progress import track
 from meg_transformers.simulation.recording import Simulation, simulate
@@ -37,8 +37,7 @@ def write_simulation(
     """
     from mne_bids import make_dataset_description
 
-    if not 1 <= subjects <= 1_000:
-        raise InputError(f"subjects must lie between 1 and 1,000, got {subjects}.")
+    check_count("subjects", subjects, 1, 1_000)
     output = check_output(output, overwrite, marker=_SETTINGS)
     with staged(output) as root:
         for subject in track(range(1, subjects + 1), "Simulating subjects"):

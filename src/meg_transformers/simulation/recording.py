@@ -8,7 +8,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from meg_transformers.errors import InputError, unknown_name
+from meg_transformers.errors import InputError, check_count, unknown_name
 from meg_transformers.simulation.brain import STATE_NAMES, Brain, make_brain
 from meg_transformers.simulation.ongoing import Ongoing, draw_states
 from meg_transformers.simulation.sensors import SYSTEMS
@@ -109,9 +109,8 @@ def simulate(
     _check_range("line_freq", line_freq or 50, 1, 1_000, " Hz")
     for length in lengths or [0]:
         _check_range("stimulus_duration", length, 0.02, 10, " s")
-    for label, number, lowest in (("subject", subject, 1), ("seed", seed, 0)):
-        if not isinstance(number, int | np.integer) or number < lowest:
-            raise InputError(f"{label} must be a whole number from {lowest} up, got {number!r}.")
+    check_count("subject", subject)
+    check_count("seed", seed, 0)
 
     brain = make_brain(subject, system, eeg, float(sfreq), names if task == "evoked" else ())
     entropy = [seed, subject, TASKS.index(task)]

@@ -5,23 +5,17 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from meg_transformers.studies.forecasting import (
-    Candidate,
-    draw_bars,
-    draw_spectra,
-    reference_rows,
-    relabelled,
-    study_sources,
-)
-from meg_transformers.studies.frame import Outcome, Study
+from meg_transformers.studies.common.drawing import draw_bars, draw_spectra
+from meg_transformers.studies.common.forecasting import Candidate, reference_rows, relabelled
+from meg_transformers.studies.common.frame import Outcome, Study
 
 _ONE_LABEL = "stimulus"
 
 
 def run(study: Study) -> Outcome:
-    """Train the `preset` five ways, and score `seconds` of each rollout under the true stimuli."""
-    preset, seconds = study.setting("preset", "gpt2meg-tiny"), study.setting("seconds", 60.0)
-    sources = study_sources(study)
+    """Train the `preset` five ways, and score `duration` seconds of each rollout under the true stimuli."""
+    preset, seconds = study.setting("preset", "gpt2meg-tiny"), study.setting("duration", 60.0)
+    sources = study.sources()
     random = np.random.default_rng(study.seed)
     variants = {
         "full": (sources, {}),

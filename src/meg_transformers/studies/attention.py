@@ -14,13 +14,12 @@ from torch import Tensor
 from meg_transformers.errors import InputError
 from meg_transformers.evaluation.stretches import Unseen
 from meg_transformers.hub.resources import resolve_model
-from meg_transformers.models.hardware import default_device
-from meg_transformers.models.loading import load_model
+from meg_transformers.models.loading import load_for_use
 from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
 from meg_transformers.models.megxl.inference import as_batch
-from meg_transformers.studies._megxl import Plan
+from meg_transformers.studies.common.frame import Outcome, Study
+from meg_transformers.studies.common.megxl import Plan
 from meg_transformers.studies.context import CONTEXTS
-from meg_transformers.studies.frame import Outcome, Study
 
 _MEASURES = {"distance_seconds": "Mean distance (s)", "entropy_nats": "Entropy (nats)"}
 _CHANNELS_AT_ONCE = 4
@@ -57,12 +56,12 @@ def run(study: Study) -> Outcome:
 
 
 def _rows(plan: Plan, folder: Path, examples: int) -> list[dict[str, Any]]:
-    model, extractor = load_model(folder)
+    model, extractor = load_for_use(folder)
     if not isinstance(model.config, MEGXLConfig):
         raise InputError(f"The attention study needs a MEG-XL, got a {type(model).__name__}.")
     unseen = Unseen.find(folder, extractor, plan.data, plan.study.options)
     inputs = unseen.stretches(extractor, extractor.context_samples, examples)
-    found = attention_statistics(model.base_model.to(default_device()), inputs)
+    found = attention_statistics(model.base_model, inputs)
     tokens = math.ceil(extractor.context_samples / model.config.hop_length)
     step = model.config.hop_length / extractor.sampling_rate
     uniform = {

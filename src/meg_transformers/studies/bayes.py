@@ -13,14 +13,14 @@ from meg_transformers.hub.resources import SUMMARY, read_json
 from meg_transformers.models.forecasting.bayes import decodable_trials, decode_signal
 from meg_transformers.recordings.spans import subtract
 from meg_transformers.reports.style import BASELINE, GENERATED
-from meg_transformers.studies.forecasting import Candidate, relabelled, study_model, study_sources
-from meg_transformers.studies.frame import Outcome, Study
+from meg_transformers.studies.common.forecasting import Candidate, relabelled, study_model
+from meg_transformers.studies.common.frame import Outcome, Study
 
 
 def run(study: Study) -> Outcome:
     """Decode up to `trials` trials that neither model was trained on."""
     limit = study.setting("trials", 60)
-    sources = study_sources(study)
+    sources = study.sources()
     true = study_model(study, sources)
     random = np.random.default_rng(study.seed)
     shuffled = relabelled(sources, lambda labels: random.permutation(labels).tolist())

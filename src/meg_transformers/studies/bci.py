@@ -2,9 +2,10 @@
 
 from matplotlib.figure import Figure
 
-from meg_transformers.studies.forecasting import draw_bars
-from meg_transformers.studies.frame import Outcome, Study
-from meg_transformers.studies.synthesis import FOLDS, Experiment, average, decode_trials
+from meg_transformers.studies.common.drawing import draw_bars
+from meg_transformers.studies.common.frame import Outcome, Study
+from meg_transformers.studies.common.svm_decoder import FOLDS, decode_trials
+from meg_transformers.studies.common.synthesis import Experiment, average
 
 
 def run(study: Study) -> Outcome:

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from meg_transformers.errors import InputError
 from meg_transformers.evaluation.pretraining import evaluate
 from meg_transformers.reports.style import BASELINE, GENERATED, REAL
-from meg_transformers.studies._megxl import Plan
-from meg_transformers.studies.frame import Outcome, Study
+from meg_transformers.studies.common.frame import Outcome, Study
+from meg_transformers.studies.common.megxl import Plan
 from meg_transformers.training.recipe import load_recipe
 
 CONTEXTS = {"tiny": [1.92, 3.84, 7.68], "paper": [6.0, 30.0, 99.0, 150.0]}

@@ -8,9 +8,10 @@ from matplotlib.figure import Figure
 
 from meg_transformers.errors import InputError
 from meg_transformers.evaluation.eeg_to_meg import evaluate
-from meg_transformers.studies.forecasting import draw_bars
-from meg_transformers.studies.frame import Outcome, Study
-from meg_transformers.studies.synthesis import INPUTS, Experiment, average, decode_trials
+from meg_transformers.studies.common.drawing import draw_bars
+from meg_transformers.studies.common.frame import Outcome, Study
+from meg_transformers.studies.common.svm_decoder import decode_trials
+from meg_transformers.studies.common.synthesis import INPUTS, Experiment, average
 
 
 def run(study: Study) -> Outcome:
@@ -18,7 +19,7 @@ def run(study: Study) -> Outcome:
     if study.model:
         raise InputError("This study trains its own models. Leave out --model; --set preset=NAME chooses their size.")
     tmin, tmax, runs = study.setting("tmin", 0.0), study.setting("tmax", 0.5), study.setting("runs", 10)
-    encoder, seconds = study.setting("encoder", ""), study.setting("seconds", 30.0)
+    encoder, seconds = study.setting("encoder", ""), study.setting("duration", 30.0)
     experiment = Experiment(study)
     variants: dict[str, dict[str, Any]] = {
         "full": {},

@@ -6,24 +6,18 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from meg_transformers.recordings.spans import intersect
-from meg_transformers.studies.forecasting import (
-    Candidate,
-    draw_bars,
-    draw_spectra,
-    first_samples,
-    reference_rows,
-    study_sources,
-)
-from meg_transformers.studies.frame import Outcome, Study
+from meg_transformers.studies.common.drawing import draw_bars, draw_spectra
+from meg_transformers.studies.common.forecasting import Candidate, first_samples, reference_rows
+from meg_transformers.studies.common.frame import Outcome, Study
 
 PRESETS = ["repeat", "ar-tiny", "wavenet-tiny", "wavenet-mix-tiny", "gpt2meg-tiny", "flatgpt2-tiny"]
 _SCORED_SAMPLES = 3000
 
 
 def run(study: Study) -> Outcome:
-    """Train each of the `presets`, and score `seconds` of its rollout."""
-    presets, seconds = study.setting("presets", PRESETS), study.setting("seconds", 60.0)
-    sources = study_sources(study)
+    """Train each of the `presets`, and score `duration` seconds of its rollout."""
+    presets, seconds = study.setting("presets", PRESETS), study.setting("duration", 60.0)
+    sources = study.sources()
     candidates = {
         name: Candidate(study, study.train(f"model-{i}", name, sources), sources) for i, name in enumerate(presets)
     }

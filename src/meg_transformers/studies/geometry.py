@@ -8,8 +8,8 @@ from sklearn.manifold import TSNE
 
 from meg_transformers.errors import InputError
 from meg_transformers.recordings.sensors import Sensors
-from meg_transformers.studies.forecasting import study_model, study_sources
-from meg_transformers.studies.frame import Outcome, Study
+from meg_transformers.studies.common.forecasting import study_model
+from meg_transformers.studies.common.frame import Outcome, Study
 
 # Directions from the sensors' centre, in head coordinates.
 _REGIONS = {"frontal": (0, 1, 0), "central": (0, 0, 1), "occipital": (0, -1, 0), "left": (-1, 0, 0), "right": (1, 0, 0)}
@@ -18,7 +18,7 @@ _PERMUTATIONS = 200
 
 def run(study: Study) -> Outcome:
     """Correlate distances between embeddings with distances between sensors, beside shuffled channels."""
-    candidate = study_model(study, study_sources(study, subjects=3, duration=200.0))
+    candidate = study_model(study, study.sources(subjects=3, duration=200.0))
     table, sensors = getattr(candidate.model, "channel_embedding", None), candidate.extractor.fitted_sensors
     if table is None or len(table.weight) != len(sensors):
         raise InputError(

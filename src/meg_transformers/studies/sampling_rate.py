@@ -6,8 +6,8 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from meg_transformers.reports.style import BASELINE, plain
-from meg_transformers.studies.forecasting import Candidate, first_samples, study_sources
-from meg_transformers.studies.frame import Outcome, Study
+from meg_transformers.studies.common.forecasting import Candidate, first_samples
+from meg_transformers.studies.common.frame import Outcome, Study
 
 _SCORED_SAMPLES = 2000
 
@@ -16,7 +16,7 @@ def run(study: Study) -> Outcome:
     """Retrain the `presets` at each of the `rates`, with the low-pass and the context in samples held fixed."""
     presets = study.setting("presets", ["ar-tiny", "wavenet-mix-tiny"])
     rates = study.setting("rates", [100, 150, 200, 250])
-    sources = study_sources(study, duration=120.0, sfreq=500.0)
+    sources = study.sources(duration=120.0, sfreq=500.0)
 
     def judge(index: int, rate: float) -> dict[str, Any]:
         candidate = Candidate(

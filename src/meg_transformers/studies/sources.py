@@ -13,9 +13,9 @@ from meg_transformers.errors import InputError
 from meg_transformers.metrics.scaling import correlate
 from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.sensors import sphere_centre
-from meg_transformers.studies.forecasting import draw_bars
-from meg_transformers.studies.frame import Outcome, Study
-from meg_transformers.studies.synthesis import INPUTS, Experiment, Trials, average
+from meg_transformers.studies.common.drawing import draw_bars
+from meg_transformers.studies.common.frame import Outcome, Study
+from meg_transformers.studies.common.synthesis import INPUTS, Experiment, Trials, average
 
 _LAMBDA2 = 1 / 9  # MNE's usual choice for averages
 

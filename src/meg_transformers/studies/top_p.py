@@ -5,14 +5,15 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from meg_transformers.studies.forecasting import draw_bars, draw_spectra, study_model, study_sources
-from meg_transformers.studies.frame import Outcome, Study
+from meg_transformers.studies.common.drawing import draw_bars, draw_spectra
+from meg_transformers.studies.common.forecasting import study_model
+from meg_transformers.studies.common.frame import Outcome, Study
 
 
 def run(study: Study) -> Outcome:
-    """Generate `seconds` at each of the `values` of top-p."""
-    values, seconds = study.setting("values", [0.6, 0.72, 0.8, 0.9, 1.0]), study.setting("seconds", 30.0)
-    candidate = study_model(study, study_sources(study))
+    """Generate `duration` seconds at each of the `values` of top-p."""
+    values, seconds = study.setting("values", [0.6, 0.72, 0.8, 0.9, 1.0]), study.setting("duration", 30.0)
+    candidate = study_model(study, study.sources())
     results = {
         f"top-p {value:g}": study.step(f"top-p {value:g}", partial(candidate.judge_rollout, seconds, top_p=value))
         for value in values

@@ -9,16 +9,15 @@ import torch
 from matplotlib.figure import Figure
 
 from meg_transformers.errors import InputError
-from meg_transformers.evaluation.rollouts import subject_of
 from meg_transformers.models.hardware import default_device
 from meg_transformers.outputs import staged
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.signal import Signal
-from meg_transformers.recordings.spans import subtract
+from meg_transformers.recordings.spans import inside, subtract
 from meg_transformers.reports.style import BASELINE, GENERATED, REAL
-from meg_transformers.studies.forecasting import Candidate, study_model, study_sources
-from meg_transformers.studies.frame import Outcome, Study
-from meg_transformers.studies.linear_decoder import Trials, accuracy, fit_decoder, make_decoder
+from meg_transformers.studies.common.forecasting import Candidate, study_model
+from meg_transformers.studies.common.frame import Outcome, Study
+from meg_transformers.studies.common.linear_decoder import Trials, accuracy, fit_decoder, make_decoder
 
 _TRIAL_SECONDS = 0.5
 _Set = tuple[np.ndarray, np.ndarray]
@@ -33,7 +32,7 @@ def run(study: Study) -> Outcome:
             "A split of 4 to 1 needs at least 5 trials a condition, and seeds and epochs must be 1 or more."
         )
     # A weak response, since a decoder that is perfect from the start has nothing to gain.
-    candidate = study_model(study, study_sources(study, subjects=2, snr=0.4))
+    candidate = study_model(study, study.sources(subjects=2, snr=0.4))
 
     @cache
     def sets() -> dict[str, _Set]:
@@ -79,12 +78,10 @@ def run(study: Study) -> Outcome:
 def _cut(candidate: Candidate, signal: Signal, spans: np.ndarray) -> _Set:
     """Give the trials within `spans` in z units, and their classes."""
     extractor, length = candidate.extractor, round(_TRIAL_SECONDS * signal.sfreq)
-    names, subject = extractor.condition_names[1:], subject_of(extractor, signal)
-    kept = [
-        (onset, names.index(label))
-        for onset, label in zip(signal.events.to_samples(signal.sfreq, 0)[0], signal.events.labels, strict=True)
-        if label in names and ((spans[:, 0] <= onset) & (onset + length <= spans[:, 1])).any()
-    ]
+    names, subject = extractor.condition_names[1:], extractor.scored_subject_id(signal.subject)
+    onsets = signal.events.to_samples(signal.sfreq, 0)[0]
+    events = zip(onsets, signal.events.labels, inside(onsets, spans, length), strict=True)
+    kept = [(onset, names.index(label)) for onset, label, fits in events if fits and label in names]
     trials = [extractor.scale(signal.read(onset, onset + length), subject) for onset, _ in kept]
     return np.array(trials, np.float32).reshape(-1, len(signal.sensors), length), np.array([k for _, k in kept], int)
 

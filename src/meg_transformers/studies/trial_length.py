@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 from meg_transformers.errors import InputError
 from meg_transformers.recordings.events import Events
-from meg_transformers.studies.forecasting import study_model, study_sources
-from meg_transformers.studies.frame import Outcome, Study
+from meg_transformers.studies.common.forecasting import study_model
+from meg_transformers.studies.common.frame import Outcome, Study
 
 _PAUSE = 0.5
 
@@ -18,7 +18,7 @@ def run(study: Study) -> Outcome:
     durations, trials = study.setting("durations", [0.2, 0.5, 0.8]), study.setting("trials", 40)
     if len(set(durations)) < 2 or min(durations) <= 0 or trials < 2:
         raise InputError("The study needs two or more durations above 0 s, and two or more trials of each.")
-    candidate = study_model(study, study_sources(study))
+    candidate = study_model(study, study.sources())
 
     def measure() -> dict[str, Any]:
         names, sfreq = candidate.extractor.condition_names[1:], candidate.extractor.sampling_rate

@@ -1,22 +1,25 @@
 """Train BioCodec: alone, or as the first stage of a MEG-XL."""
 
 import logging
-from collections.abc import Iterable
 
 import numpy as np
 import torch
 from transformers import set_seed
 
 from meg_transformers.data.store import PreparedData
+from meg_transformers.data.windows import ShuffledPasses
 from meg_transformers.errors import InputError
 from meg_transformers.hub.resources import preset_names
 from meg_transformers.models.biocodec.feature_extraction_biocodec import BioCodecFeatureExtractor
 from meg_transformers.models.biocodec.modeling_biocodec import MIN_TRAINING_SAMPLES, BioCodecModel
+from meg_transformers.models.biocodec.scoring import reconstruction_scores
 from meg_transformers.models.loading import load_model
 from meg_transformers.outputs import staged
+from meg_transformers.training.arguments import training_arguments
 from meg_transformers.training.recipe import Recipe, load_recipe
-from meg_transformers.training.run import Run, Score, Trained, training_arguments
-from meg_transformers.training.token_data import Epochs, Example, count_setting, plan_steps, rows_of
+from meg_transformers.training.results import HeldOutScore, Trained
+from meg_transformers.training.run import Run
+from meg_transformers.training.token_data import Example
 
 logger = logging.getLogger(__name__)
 
@@ -66,7 +69,7 @@ def _first_stage(run: Run, prepared: PreparedData, preset: str) -> BioCodecModel
         stage = Run(recipe, [], {}, folder, training_arguments(recipe, folder, run.seed), resume=run.resume)
         stage.prepared = prepared
         model = _fit(stage, prepared)
-        if stage.arguments.process_index == 0:
+        if stage.is_main:
             logger.info(f"Codec: {_score(model, prepared)}")
             with staged(finished) as scratch:
                 model.save_pretrained(scratch)
@@ -81,9 +84,9 @@ def _first_stage(run: Run, prepared: PreparedData, preset: str) -> BioCodecModel
 def _fit(run: Run, prepared: PreparedData) -> BioCodecModel:
     recipe = run.recipe
     model = BioCodecModel.from_pretrained(recipe.folder) if recipe.trained else BioCodecModel(recipe.config)
-    length, clips = window(recipe), count_setting(run, "clips_per_example") or 1
+    length, clips = window(recipe), run.count("clips_per_example") or 1
 
-    def examples(split: str, count: int) -> Epochs:
+    def examples(split: str, count: int) -> ShuffledPasses:
         rows = np.flatnonzero(_piece_lengths(prepared, split) >= length)
         if not len(rows):
             raise InputError(
@@ -100,45 +103,25 @@ def _fit(run: Run, prepared: PreparedData) -> BioCodecModel:
                 "input_values": torch.tensor(values[channels[:, None], starts[:, None] + np.arange(length)]).float()
             }
 
-        return Epochs(make, len(rows), count, run.seed)
+        return ShuffledPasses(make, len(rows), count, run.seed)
 
     samples = _piece_lengths(prepared, "train").sum() * prepared.manifest["summary"]["channels"]
-    plan_steps(run, max(1, int(samples // (length * clips))))
+    run.plan_steps(max(1, int(samples // (length * clips))))
     validation = examples("validation", _VALIDATION_EXAMPLES)
-    run.fit(model, prepared.extractor, examples("train", run.example_count), validation)
-    return model
+    return run.fit(model, prepared.extractor, examples("train", run.example_count), validation)
 
 
 def _piece_lengths(prepared: PreparedData, split: str) -> np.ndarray:
-    rows, extractor = rows_of(prepared, split), prepared.extractor
+    rows, extractor = prepared.rows(split), prepared.extractor
     if getattr(extractor, "word_head", None) is None:
         return rows[:, 2] - rows[:, 1]
     return np.full(len(rows), extractor.words_per_input * extractor.segment_samples)
 
 
-def _score(model: BioCodecModel, prepared: PreparedData) -> Score:
+def _score(model: BioCodecModel, prepared: PreparedData) -> HeldOutScore:
     split = prepared.held_out
     count = len(prepared.dataset[split])
     rows = np.linspace(0, count - 1, min(count, _SCORED_PIECES)).astype(int)
     pieces = (prepared.piece(split, row)["input_values"] for row in rows)
     codec, means = reconstruction_scores(model, pieces).mean(axis=0).tolist()
-    return Score("held-out reconstruction, Pearson r", codec, "each token's mean", means)
-
-
-@torch.no_grad()
-def reconstruction_scores(model: BioCodecModel, pieces: Iterable[np.ndarray]) -> np.ndarray:
-    """Correlate each channel of each `(channels, time)` piece with its reconstruction, and with its tokens' means.
-
-    Returns:
-        `(channels of all pieces, 2)`. Flat channels, and so all bad ones, are left out.
-    """
-    found, hop = [np.zeros((0, 2))], model.config.hop_length
-    for piece in pieces:
-        signal = torch.tensor(piece[np.ptp(piece, axis=1) > 0], dtype=torch.float32, device=model.device)[None]
-        if signal.shape[1] and signal.shape[2] > hop:
-            encoded = model.encode(signal)
-            means = torch.nn.functional.avg_pool1d(signal, hop, ceil_mode=True).repeat_interleave(hop, dim=-1)
-            estimates = torch.cat([model.decode(**encoded), means])[..., : signal.shape[2]]
-            estimates, signal = (values - values.mean(-1, keepdim=True) for values in (estimates, signal))
-            found.append(torch.cosine_similarity(estimates, signal, dim=-1).T.cpu().numpy())
-    return np.concatenate(found)
+    return HeldOutScore("Held-out Pearson r of the reconstruction", codec, "each token's mean", means)

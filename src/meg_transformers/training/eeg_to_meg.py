@@ -10,8 +10,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from meg_transformers.data.paired import PairedSplit, spread_pieces
+from meg_transformers.data.paired import PairedSplit
+from meg_transformers.data.pieces import spread_pieces
 from meg_transformers.data.store import PreparedData
+from meg_transformers.data.windows import IndexedExamples
 from meg_transformers.errors import InputError, warn
 from meg_transformers.metrics.scaling import correlate
 from meg_transformers.models.eeg2meg import EEG2MEGConfig, EEG2MEGModel
@@ -25,7 +27,8 @@ from meg_transformers.models.loading import load_model
 from meg_transformers.progress import track
 from meg_transformers.recordings.spans import blocks, total_length
 from meg_transformers.training.recipe import Recipe
-from meg_transformers.training.run import Run, Score, Trained
+from meg_transformers.training.results import HeldOutScore, Trained
+from meg_transformers.training.run import Run
 
 logger = logging.getLogger(__name__)
 
@@ -55,17 +58,14 @@ def train(run: Run) -> Trained:
     if not model.config.pretrained_encoder:
         fate = "keeps its random weights" if model.config.freeze_encoder else "is trained with the rest of the model"
         note = {"note": f"{NOT_PRETRAINED}: it {fate}."}
-        if not recipe.trained and run.arguments.process_index == 0:
+        if not recipe.trained and run.is_main:
             warn(f"{note['note']} To use LaBraM, see `meg-transformers convert labram` and --set encoder=FOLDER.")
     penalty = model.linear_map.fit(_ridge_pieces(data), total_length(data.spans("train")[:, 1:]))
     if not recipe.trained:
         _fit_latent(model, data)
-    validation = _Crops(data, "validation", model.config, recipe.arguments.get("validation_windows", 64), 0)
-    run.fit(model, data.extractor, _Crops(data, "train", model.config, run.example_count, run.seed), validation)
-    model = run.plain_model(model)
-    # The weights are in the model now, and their path is nobody else's business.
-    recipe.arguments["encoder"] = None
-    if run.arguments.process_index > 0:
+    validation = _Crops(data, "validation", model.config, run.count("validation_windows") or 64, 0)
+    model = run.fit(model, data.extractor, _Crops(data, "train", model.config, run.example_count, run.seed), validation)
+    if not run.is_main:
         return Trained(model, data.extractor, [])
 
     samples = round(recipe.arguments.get("scored_seconds", 20) * data.extractor.sampling_rate)
@@ -122,7 +122,7 @@ def _read(data: PreparedData, split: str, recording: int, start: int, stop: int)
 
 def good_sensors(data: PreparedData, recording: int) -> np.ndarray:
     """Say which MEG sensors hold a measurement in one of a prepared set's recordings."""
-    return ~np.isin(np.flatnonzero(data.extractor.sensors.is_meg), data.recordings[recording]["bad_channels"])
+    return data.good(recording)[data.extractor.sensors.is_meg]
 
 
 def _ridge_pieces(data: PreparedData) -> Iterator[tuple[Tensor, Tensor]]:
@@ -147,8 +147,8 @@ def _fit_latent(model: EEG2MEGModel, data: PreparedData) -> None:
 
 
 @dataclass
-class _Crops(torch.utils.data.Dataset):
-    """Random windows with their step and noise, each of which depends on the seed and on its index alone."""
+class _Crops(IndexedExamples):
+    """Random windows with their step and noise. Those of short trials are padded."""
 
     data: PreparedData
     split: str
@@ -157,18 +157,11 @@ class _Crops(torch.utils.data.Dataset):
     seed: int
 
     def __post_init__(self) -> None:
-        if not isinstance(self.count, int) or self.count < 1:
-            raise InputError(f"max_steps and validation_windows must be at least 1, got {self.count}.")
         self.spans = self.data.spans(self.split)
         self.ends = np.cumsum(self.spans[:, 2] - self.spans[:, 1])
         self.good = [good_sensors(self.data, index) for index in range(len(self.data.recordings))]
 
-    def __len__(self) -> int:
-        return self.count
-
-    def __getitem__(self, index: int) -> dict[str, Any]:
-        if not 0 <= index < self.count:
-            raise IndexError(index)
+    def example(self, index: int) -> dict[str, Any]:
         random, size = np.random.default_rng([self.seed, index]), self.config.window_length
         recording, start, stop = self.spans[np.searchsorted(self.ends, random.integers(self.ends[-1]), side="right")]
         length = min(size, stop - start)
@@ -211,7 +204,7 @@ def _fit_mean_gain(
 
 def _scores(
     model: EEG2MEGModel, eeg: list[Tensor], meg: list[Tensor], good: list[np.ndarray], sampling: Sampling
-) -> list[Score]:
+) -> list[HeldOutScore]:
     def pearson(guesses: list[Tensor]) -> float:
         triples = zip(meg, guesses, good, strict=True)
         return float(np.mean([correlate(real.numpy(), guess.numpy())[rows].mean() for real, guess, rows in triples]))
@@ -219,6 +212,6 @@ def _scores(
     ridge = pearson([model.linear_map(values.to(model.device)).cpu() for values in eeg])
     kinds = {f"the mean of {sampling.num_draws} draws": sampling, "one draw": Sampling(seed=sampling.seed)}
     return [
-        Score(f"Held-out Pearson r of {name}", pearson(synthesize(model, eeg, kind)), "ridge regression", ridge)
+        HeldOutScore(f"Held-out Pearson r of {name}", pearson(synthesize(model, eeg, kind)), "ridge regression", ridge)
         for name, kind in kinds.items()
     ]

@@ -19,6 +19,8 @@ from meg_transformers.outputs import StrPath
 
 TRAINER_ARGUMENTS = {field.name for field in fields(TrainingArguments) if field.init} - {"output_dir"}
 _DEFAULTS = {"split": "time", "held_out": 0.2, "patience": 5}
+# Some MEG-XL folders of format 1 hold these names.
+_OTHER_NAMES = {"channels_per_example": "channels_per_window", "validation_examples": "validation_windows"}
 
 
 @dataclass
@@ -80,7 +82,7 @@ def load_recipe(name: StrPath, settings: Mapping[str, Any] | None = None) -> Rec
     )
     check_format(summary.get("format_version", MODEL_FORMAT), MODEL_FORMAT, f"The model {name}")
     architecture = find_architecture(config.get("model_type", ""))
-    arguments = _DEFAULTS | summary.get("arguments", {})
+    arguments, settings = _DEFAULTS | _renamed(summary.get("arguments", {})), _renamed(settings or {})
     config_names = _field_names(architecture.config) - _field_names(PreTrainedConfig)
     extractor_names = _field_names(architecture.feature_extractor) - {"sensors"}
     parts = [
@@ -89,7 +91,7 @@ def load_recipe(name: StrPath, settings: Mapping[str, Any] | None = None) -> Rec
         (arguments, set(arguments) | TRAINER_ARGUMENTS, TrainingArguments),
         (generation, set(generation), TrainingArguments),
     ]
-    for key, value in (settings or {}).items():
+    for key, value in settings.items():
         if not (takers := [(part, owner) for part, names, owner in parts if key in names]):
             known = [
                 *arguments,
@@ -115,8 +117,12 @@ def load_recipe(name: StrPath, settings: Mapping[str, Any] | None = None) -> Rec
         extractor=architecture.feature_extractor.from_dict(extractor),
         arguments=arguments,
         generation=generation,
-        changed=set(settings or ()),
+        changed=set(settings),
     )
+
+
+def _renamed(settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {_OTHER_NAMES.get(name, name): value for name, value in settings.items()}
 
 
 def _field_names(cls: type) -> set[str]:

@@ -10,17 +10,20 @@ from meg_transformers.hub.cards import FIGURE, make_card
 from meg_transformers.hub.resources import SUMMARY, read_json
 from meg_transformers.models.base import MODEL_FORMAT
 from meg_transformers.outputs import staged, write_json
-from meg_transformers.training.run import Run, Trained
+from meg_transformers.training.results import Trained
+from meg_transformers.training.run import Run
 
 # Where a run's results went, and through which account, is not part of how the model was trained.
 _PRIVATE_ARGUMENTS = ("hub_", "push_to_hub", "report_to", "run_name", "logging_dir", "use_cpu", "resume_from")
+# The model now holds what these folders held.
+_PATHS = ("codec", "pretrained", "encoder", "cache")
 
 
 def save_model_folder(run: Run, trained: Trained, output: Path) -> None:
     """Write the folder in one step. It holds no pickle, file name or path."""
     history = run.trainer.state.log_history if run.trainer else []
     arguments = {
-        name: None if isinstance(value, str | Path) and Path(value).is_absolute() else value
+        name: None if name in _PATHS or (isinstance(value, str | Path) and Path(value).is_absolute()) else value
         for name, value in run.recipe.arguments.items()
         if not name.startswith(_PRIVATE_ARGUMENTS)
     }

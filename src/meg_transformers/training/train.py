@@ -11,12 +11,15 @@ from meg_transformers.data.prepare import prepare_data
 from meg_transformers.data.store import PreparedData
 from meg_transformers.errors import InputError
 from meg_transformers.hub.resources import resolve_data
+from meg_transformers.hub.trainer import push_folder
 from meg_transformers.outputs import StrPath, check_output, work_folder
 from meg_transformers.progress import without_bars
+from meg_transformers.training.arguments import training_arguments
 from meg_transformers.training.recipe import load_recipe
-from meg_transformers.training.run import Run, Trained, split_settings, task_module, training_arguments
+from meg_transformers.training.results import Trained
+from meg_transformers.training.run import Run, split_settings, task_module
 from meg_transformers.training.saving import save_model_folder
-from meg_transformers.training.trainer import last_checkpoint, push_folder
+from meg_transformers.training.trainer import last_checkpoint
 
 CHECKPOINTS = ".checkpoints"
 

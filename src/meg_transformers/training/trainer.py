@@ -7,12 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from huggingface_hub import HfApi
 from tqdm.auto import tqdm
 from transformers import PrinterCallback, ProgressCallback, Trainer, TrainerCallback, TrainerState
 
-from meg_transformers.errors import InputError, check_format, warn
-from meg_transformers.hub.publishing import open_repository, push_to_hub
+from meg_transformers.errors import InputError, check_format
 from meg_transformers.hub.resources import read_json
 from meg_transformers.models.hardware import reuse_freed_memory
 from meg_transformers.outputs import write_json
@@ -34,15 +32,6 @@ def delete_checkpoints(folders: Iterable[Path]) -> None:
         (folder / _MARKER).unlink(missing_ok=True)
     for folder in folders:
         shutil.rmtree(folder)
-
-
-def push_folder(arguments: Any, folder: Path, commit_message: str | None, **options: Any) -> Any:
-    """Upload a model folder, from one process, to the repository that `TrainingArguments` name."""
-    if arguments.process_index > 0:
-        return None
-    defaults = {"token": arguments.hub_token, "revision": arguments.hub_revision, "private": arguments.hub_private_repo}
-    repo_id = arguments.hub_model_id or Path(arguments.output_dir).absolute().name
-    return push_to_hub(folder, repo_id, commit_message=commit_message, **defaults | options)
 
 
 class MEGTrainer(Trainer):
@@ -80,27 +69,6 @@ class MEGTrainer(Trainer):
         best = state.best_model_checkpoint if self.args.load_best_model_at_end else None
         self._load_from_checkpoint(best or str(checkpoint))
         return None
-
-    def init_hf_repo(self, token: str | None = None, private: bool | None = None) -> None:
-        """Create the repository: a private one, unless `hub_private_repo=False`."""
-        if self.is_world_process_zero():
-            name = self.args.hub_model_id or Path(self.args.output_dir).absolute().name
-            private = self.args.hub_private_repo if private is None else private
-            self.hub_model_id = open_repository(HfApi(token=token or self.args.hub_token), name, "model", private)
-            self.push_in_progress = None
-
-    def push_to_hub(self, commit_message: str | None = "End of training", blocking: bool = True, **options: Any) -> Any:
-        """Save the model, and upload it with its feature extractor and our card. Checkpoints and logs stay here."""
-        self.save_model(_internal_call=True)
-        options = {name: options[name] for name in ("token", "revision", "private") if options.get(name) is not None}
-        return push_folder(self.args, Path(self.args.output_dir), commit_message, **options)
-
-    def _push_from_checkpoint(self, checkpoint_folder: str) -> None:
-        if self.args.hub_strategy != "end":
-            try:
-                push_folder(self.args, Path(checkpoint_folder), f"Training in progress, step {self.state.global_step}")
-            except InputError as error:  # no reason to lose a long run
-                warn(str(error))
 
     def training_step(self, *args: Any, **kwargs: Any) -> torch.Tensor:
         """Take one step, and stop if its loss is not finite."""

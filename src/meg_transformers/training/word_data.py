@@ -8,21 +8,15 @@ import numpy as np
 import torch
 
 from meg_transformers.data.store import PreparedData
+from meg_transformers.data.windows import ShuffledPasses
 from meg_transformers.errors import InputError
 from meg_transformers.metrics.words import by_frequency
 from meg_transformers.models.megxl.inference import as_batch
 from meg_transformers.models.megxl.modeling_words import NO_WORD, MEGXLForLinearProbing
 from meg_transformers.progress import track
+from meg_transformers.training.code_cache import Cached, cache_folder, coded, filled_for_workers
 from meg_transformers.training.run import Run
-from meg_transformers.training.token_data import (
-    Cached,
-    Epochs,
-    Example,
-    cache_folder,
-    coded,
-    filled_for_workers,
-    some_channels,
-)
+from meg_transformers.training.token_data import Example, some_channels
 
 
 class WordGroups:
@@ -70,7 +64,7 @@ class WordGroups:
 
     def examples(
         self, run: Run, model: Any, split: str, rows: np.ndarray | None = None, channels: int | None = None
-    ) -> Epochs:
+    ) -> ShuffledPasses:
         """Give the run's training examples from `rows`, or else each group of a split once."""
         groups, ids = self.groups[split], {word: index for index, word in enumerate(model.config.vocabulary)}
         stored = coded(run, model.megxl.codec, split, lambda row: self.prepared.piece(split, row), len(groups))
@@ -85,7 +79,7 @@ class WordGroups:
             example = some_channels(stored[int(chosen[item])], channels, random)
             return {name: x.float() if x.is_floating_point() else x for name, x in example.items()} | {"labels": labels}
 
-        return Epochs(make, len(chosen), count, run.seed)
+        return ShuffledPasses(make, len(chosen), count, run.seed)
 
 
 def _pooled(run: Run, model: MEGXLForLinearProbing, split: str, codes: Cached) -> Cached:

@@ -8,9 +8,9 @@ import numpy as np
 from meg_transformers.data.splits import SPLITS, Parts, SplitSettings
 from meg_transformers.errors import InputError, listing, unknown_name, warn
 from meg_transformers.models.megxl.feature_extraction_megxl import MEGXLFeatureExtractor
-from meg_transformers.models.megxl.words import SENTENCE_COLUMNS, Words, inside, text_hash
+from meg_transformers.models.megxl.words import SENTENCE_COLUMNS, Words, text_hash
 from meg_transformers.recordings.signal import Signal
-from meg_transformers.recordings.spans import as_spans
+from meg_transformers.recordings.spans import as_spans, inside
 
 BY_TEXT = ("sentence", "group")
 KINDS = (*BY_TEXT, "time", "recording", "subject")

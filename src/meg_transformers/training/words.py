@@ -17,11 +17,13 @@ from meg_transformers.models.megxl.configuration_megxl import BACKBONE_SETTINGS,
 from meg_transformers.models.megxl.inference import vectors_of
 from meg_transformers.models.megxl.modeling_words import NO_WORD, MEGXLForLinearProbing, MEGXLForWordDecoding
 from meg_transformers.models.megxl.text_vectors import embed_words, settings_for
+from meg_transformers.training.code_cache import clear_cache
 from meg_transformers.training.codec import codec_for
-from meg_transformers.training.pretraining import forget_paths, with_codec
+from meg_transformers.training.pretraining import with_codec
 from meg_transformers.training.recipe import Recipe
-from meg_transformers.training.run import Run, Score, Trained
-from meg_transformers.training.token_data import clear_cache, collate, count_setting, plan_steps
+from meg_transformers.training.results import HeldOutScore, Trained
+from meg_transformers.training.run import Run
+from meg_transformers.training.token_data import collate
 from meg_transformers.training.trainer import MEGTrainer
 from meg_transformers.training.word_data import WordGroups
 from meg_transformers.training.word_splits import WordSplit
@@ -51,13 +53,13 @@ def train(run: Run) -> Trained:
     words = WordGroups(prepared)
     rows = words.training_rows(given["data_fraction"], run.seed)
     model = _build(run, prepared, words.vocabulary, backbone)
-    channels = count_setting(run, "channels_per_example") if model.config.word_head == "pooled" else None
+    channels = run.count("channels_per_window") if model.config.word_head == "pooled" else None
     rates = _learning_rates(recipe, model, scratch=not recipe.trained and backbone is None)
 
     clear_cache(run)
-    plan_steps(run, len(rows))
+    run.plan_steps(len(rows))
     run.arguments.prediction_loss_only = False
-    run.fit(
+    model = run.fit(
         model,
         prepared.extractor,
         words.examples(run, model, "train", rows, channels),
@@ -69,7 +71,9 @@ def train(run: Run) -> Trained:
     trainer: Any = run.trainer
     held_out = trainer.predict(words.examples(run, model, prepared.held_out))
     scores = [
-        Score(f"balanced top-{top_for(count)} accuracy over {count} words", value, "chance", top_for(count) / count)
+        HeldOutScore(
+            f"Balanced top-{top_for(count)} accuracy over {count} words", value, "chance", top_for(count) / count
+        )
         for count, value in _accuracies(held_out.predictions, held_out.label_ids).items()
         if np.isfinite(value)
     ]
@@ -80,7 +84,6 @@ def train(run: Run) -> Trained:
     if prepared.manifest["split"]["by"] == "sentence":
         # Lets `evaluate` hold these sentences out for other subjects too.
         details["heard"] = sorted({*words.heard(), *read_json(recipe.folder / SUMMARY).get("heard", [])})
-    forget_paths(recipe)
     return Trained(model, prepared.extractor, scores, details)
 
 

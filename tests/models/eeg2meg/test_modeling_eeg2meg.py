@@ -124,7 +124,7 @@ def test_the_full_preset_has_the_published_encoder():
 
 def test_mistakes_name_their_fix():
     model, eeg = small_generator(), torch.randn(1, 5, 96)
-    for options, message in (({"scheduler": "ddin"}, "Did you mean 'ddim'"), ({"num_draws": 0}, "num_draws is")):
+    for options, message in (({"scheduler": "ddin"}, "Did you mean 'ddim'"), ({"num_draws": 0}, "num_draws must be")):
         with pytest.raises(InputError, match=message):
             model.generate(eeg, **options)
     with pytest.raises(InputError, match=r"needs shape \(batch, 5, time\)"):

@@ -8,9 +8,9 @@ from torch.nn import functional
 from transformers import GPT2Config, GPT2Model
 
 from meg_transformers import InputError
-from meg_transformers.models.forecasting.attention import causal_attention
+from meg_transformers.models.attention import causal_attention
 from meg_transformers.models.forecasting.mulaw import mulaw_decode
-from meg_transformers.models.forecasting.scoring import Stretch, forecasts, score_forecasts
+from meg_transformers.models.forecasting.scoring import TokenStretch, forecasts, score_forecasts
 from meg_transformers.models.forecasting.stepping import Stepper, new_cache
 from meg_transformers.training.recipe import load_recipe
 
@@ -139,6 +139,13 @@ def test_growing_for_new_names_keeps_the_function(name, subjects):
     torch.testing.assert_close(grown(**inputs).logits, model(**inputs).logits)
 
 
+@pytest.mark.parametrize("preset", ["gpt2meg-tiny", "flatgpt2-tiny"])
+def test_residual_branches_start_as_small_as_gpt2s(preset):
+    recipe = load_recipe(preset)
+    layers = recipe.model_class(recipe.config).transformer.layers
+    assert layers[0].mlp_output.weight.std().item() == pytest.approx(0.02 / (2 * len(layers)) ** 0.5, rel=0.1)
+
+
 @pytest.mark.parametrize("local", [True, False])
 @torch.no_grad()
 def test_local_attention_starts_on_the_latest_samples(local):
@@ -172,7 +179,9 @@ def fitted_ar():
     z[4, 3000:] = 1e3  # bad in the second stretch
     goods = [np.ones(5, bool), np.arange(5) < 4]
     model = forecaster("ar", vocab_size=256)
-    stretches = [Stretch(piece, None, 0, good) for piece, good in zip((z[:, :3000], z[:, 2996:]), goods, strict=True)]
+    stretches = [
+        TokenStretch(piece, None, 0, good) for piece, good in zip((z[:, :3000], z[:, 2996:]), goods, strict=True)
+    ]
     model.fit_directly(type("Scales", (), {"peak": np.full(5, 4, np.float32)}), stretches)
     return model, z
 
@@ -203,7 +212,7 @@ def test_ar_rollouts_have_the_processes_power_or_say_that_they_diverge(fitted_ar
 @pytest.mark.parametrize("name", FORECASTERS)
 def test_forecasts_cover_each_sample_once(name):
     model, inputs = forecaster(name), random_inputs(100, batch=1)
-    stretch = Stretch(inputs["input_ids"][0].numpy(), inputs["condition_ids"][0].numpy(), 0, np.ones(5, bool))
+    stretch = TokenStretch(inputs["input_ids"][0].numpy(), inputs["condition_ids"][0].numpy(), 0, np.ones(5, bool))
     targets = torch.cat([tokens[:, 1:] for _, tokens in forecasts(model, stretch, first=20)], 1)
     assert torch.equal(targets, inputs["input_ids"][0, :, 20:])
 
@@ -211,7 +220,7 @@ def test_forecasts_cover_each_sample_once(name):
 def test_scores_of_the_baselines_follow_their_definitions():
     ids = np.tile([0, 4, 4, 6, 9, 31, 27, 27], (5, 1))
     counts = np.tile(np.bincount([4] * 68, minlength=32), (5, 1))
-    scores = score_forecasts(forecaster("repeat"), [Stretch(ids, np.zeros(8, int), 0, np.arange(5) > 0)], counts)
+    scores = score_forecasts(forecaster("repeat"), [TokenStretch(ids, np.zeros(8, int), 0, np.arange(5) > 0)], counts)
     mse = np.square(np.diff(mulaw_decode(ids[0], 32))).mean()
     # 0 → 4 and 31 → 27 are hits, since the five bins move inward at the vocabulary's ends.
     assert (

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from sklearn.preprocessing import robust_scale
 
 from meg_transformers import DataWarning, InputError, MEGXLFeatureExtractor
-from meg_transformers.models.megxl.words import Words, inside
+from meg_transformers.models.megxl.words import Words
+from meg_transformers.recordings.spans import inside
 from meg_transformers.simulation import simulate
 from meg_transformers.training.word_splits import WordSplit
 

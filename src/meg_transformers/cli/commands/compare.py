@@ -1,5 +1,3 @@
-"""`meg-transformers compare`."""
-
 from pathlib import Path
 from typing import Annotated
 
@@ -37,13 +35,9 @@ def compare(
         real,
         generated,
         training=training or None,
-        events=events,
         generated_events=generated_events,
         channel_type=channel_type,
-        label_column=label_column,
-        stim_channel=stim_channel,
-        line_freq=line_freq,
-        allow_maxshield=allow_maxshield,
         seed=seed,
+        **options.reading(locals()),
     )
     echo(f"{report.summary()}\n\nWrote {report.write(output, overwrite)}")

@@ -14,6 +14,8 @@ def decode(
     events: options.Events = None,
     label_column: options.LabelColumn = None,
     stim_channel: options.StimChannel = None,
+    subject: options.Subject = None,
+    line_freq: options.LineFreq = None,
     allow_maxshield: options.AllowMaxshield = False,
     top_k: Annotated[int, Option(min=1, help="How many words to list for each onset.")] = 10,
     vocabulary: Annotated[

@@ -1,5 +1,3 @@
-"""`meg-transformers evaluate`."""
-
 from pathlib import Path
 from typing import Annotated
 

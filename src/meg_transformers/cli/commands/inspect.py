@@ -18,7 +18,7 @@ def inspect(
 ) -> None:
     """Show what is in recordings, and what will go wrong. Exits with 1 if any cannot be used."""
     from meg_transformers.hub.resources import MANIFEST, resolve_data
-    from meg_transformers.recordings.reader import find_recordings
+    from meg_transformers.recordings.finding import find_recordings
     from meg_transformers.recordings.survey import survey
 
     data = resolve_data(data)

@@ -1,14 +1,12 @@
-"""`meg-transformers simulate`."""
-
 from typing import Annotated
 
 from typer import Option, echo
 
-from meg_transformers.cli.options import OutputFolder, Overwrite, Seed
+from meg_transformers.cli import options
 
 
 def simulate(
-    output: OutputFolder,
+    output: options.OutputFolder,
     task: Annotated[str, Option(help="'evoked' (trials of a few conditions) or 'words' (sentences).")] = "evoked",
     subjects: Annotated[int, Option(help="How many subjects.")] = 1,
     duration: Annotated[float, Option(help="Seconds per subject.")] = 300.0,
@@ -21,8 +19,8 @@ def simulate(
         list[float] | None, Option(help="Seconds that a stimulus lasts. Repeat it to mix several.", show_default="0.5")
     ] = None,
     line_freq: Annotated[float, Option(help="Mains frequency in Hz; 0 for no line noise.")] = 50.0,
-    seed: Seed = 0,
-    overwrite: Overwrite = False,
+    seed: options.Seed = 0,
+    overwrite: options.Overwrite = False,
 ) -> None:
     """Write simulated recordings as BIDS, with the truth beside them."""
     from meg_transformers.simulation import write_simulation

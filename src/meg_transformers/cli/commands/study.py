@@ -4,7 +4,7 @@ from typing import Annotated
 from typer import Argument, Option, echo
 
 from meg_transformers.cli import options
-from meg_transformers.studies.names import study_names
+from meg_transformers.studies import study_names
 
 
 def study(
@@ -28,7 +28,7 @@ def study(
     from rich.table import Table
     from rich.text import Text
 
-    from meg_transformers.studies.frame import run_study
+    from meg_transformers.studies.common.frame import run_study
     from meg_transformers.training.recipe import parse_settings
 
     outcome = run_study(

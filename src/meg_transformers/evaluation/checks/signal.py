@@ -7,10 +7,11 @@ import numpy as np
 from meg_transformers.evaluation.checks.scoring import Check, leave_out, long_enough, of_means, per_block, stretches
 from meg_transformers.metrics import connectivity, spectra, surrogates
 from meg_transformers.metrics.pair import Pair
-from meg_transformers.metrics.scaling import spread_evenly
 from meg_transformers.metrics.stability import burstiness
+from meg_transformers.recordings.spans import spread_evenly
 from meg_transformers.reports import signal_figures as figures
 from meg_transformers.reports.report import Panel, Report
+from meg_transformers.reports.topography import mappable, topography_figure
 
 AMPLITUDE = Check("amplitude", "Amplitude", "Mean |log10 ratio| of the channels' standard deviations")
 SPECTRUM = Check("spectrum", "Power spectrum", "Mean |log10 ratio| over channels and frequencies")
@@ -32,7 +33,7 @@ def add_spectra(report: Report, pair: Pair) -> None:
     parts = stretches(pair, surrogates.white_noise)
     variances = per_block(parts, lambda block: block.var(axis=1, dtype=np.float64), round(pair.sfreq))
     shuffled, rng = variances.second * pair.scale**2, np.random.default_rng(pair.seed)
-    for channels in figures.channels_by_type(pair).values():
+    for channels in pair.sensors.by_type().values():
         shuffled[:, channels] = shuffled[:, rng.permutation(channels)]
     variances = variances._replace(surrogate=shuffled / pair.scale**2, floor_name="shuffled channels")
     report.scores.append(AMPLITUDE.score(of_means(lambda a, b: spectra.log_ratio(a, b) / 2), variances))
@@ -55,8 +56,12 @@ def add_spectra(report: Report, pair: Pair) -> None:
         f"Welch spectra with {segment:g} s segments: each channel, then the median and the middle 80 % of channels."
     )
     report.panels.append(Panel("Spectra", caption, partial(figures.spectra_figure, pair, frequencies, means)))
-    if mappable := figures.mappable_channels(pair):
-        draw = partial(figures.topography_figure, pair, *mappable, frequencies, means)
+    if (rows := mappable(pair.sensors)) is not None:
+        powers = {
+            side: {"{}, {}–{} Hz".format(band, *spectra.BANDS[band]): own[band] * pair.scale**2 for band in own}
+            for side, own in (("real", real), ("generated", generated))
+        }
+        draw = partial(topography_figure, pair.sensors, rows, powers)
         report.panels.append(Panel("Topographies", "Amplitude in each band, seen from above with the nose up.", draw))
 
 

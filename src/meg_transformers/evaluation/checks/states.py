@@ -10,9 +10,9 @@ from meg_transformers.evaluation.checks.evoked import pooled_conditions, trial_s
 from meg_transformers.evaluation.checks.scoring import Check, Parts, leave_out, long_enough, of_means, stretches
 from meg_transformers.metrics import states, surrogates
 from meg_transformers.metrics.pair import Pair, Stretch
-from meg_transformers.metrics.scaling import spread_evenly
 from meg_transformers.metrics.states import Kind, StateModel
 from meg_transformers.progress import track
+from meg_transformers.recordings.spans import spread_evenly
 from meg_transformers.reports import state_figures as figures
 from meg_transformers.reports.report import Panel, Report
 

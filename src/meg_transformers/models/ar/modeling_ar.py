@@ -14,7 +14,7 @@ from meg_transformers.generation.state import GaussianState, RolloutOptions, Rol
 from meg_transformers.models.ar.configuration_ar import ARConfig
 from meg_transformers.models.forecasting.modeling import Forecaster
 from meg_transformers.models.forecasting.mulaw import mulaw_decode
-from meg_transformers.models.forecasting.scoring import Stretch, within_two
+from meg_transformers.models.forecasting.scoring import TokenStretch, within_two
 
 _DIVERGED = 1e3  # in z units, where real data stays within tens
 
@@ -89,7 +89,7 @@ class ARModel(Forecaster):
         return best, within_two(best, targets, logits.shape[-1])
 
     @torch.no_grad()
-    def fit_directly(self, extractor: Any, stretches: Iterable[Stretch]) -> bool:
+    def fit_directly(self, extractor: Any, stretches: Iterable[TokenStretch]) -> bool:
         """Solve each channel's ridge regression in float64. Channels that the data lacks keep their weights."""
         order = self.config.order
         moments = np.zeros((self.config.num_channels, order + 2, order + 2))

@@ -5,6 +5,7 @@ import math
 from huggingface_hub.dataclasses import strict
 from transformers import EncodecConfig
 
+from meg_transformers.errors import InputError
 from meg_transformers.models.base import MEGConfig
 
 
@@ -44,9 +45,9 @@ class BioCodecConfig(MEGConfig):
         """Refuse settings that cannot be built."""
         self.require_positive("hidden_size", "num_filters", "num_lstm_layers", "num_quantizers", "codebook_dim")
         if not 2 <= self.codebook_size <= 2**15:
-            raise ValueError(f"codebook_size must be from 2 to {2**15}, got {self.codebook_size}.")
+            raise InputError(f"codebook_size must be from 2 to {2**15}, got {self.codebook_size}.")
         if min(self.upsampling_ratios, default=0) < 1:
-            raise ValueError(f"upsampling_ratios must be positive, such as [3, 2, 2]; got {self.upsampling_ratios}.")
+            raise InputError(f"upsampling_ratios must be positive, such as [3, 2, 2]; got {self.upsampling_ratios}.")
 
     @property
     def hop_length(self) -> int:

@@ -5,15 +5,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import mne
 import numpy as np
 from transformers import BatchFeature
 
 from meg_transformers.errors import InputError
 from meg_transformers.models.biocodec.scaling import scale_segments
-from meg_transformers.models.feature_extraction import Chunk, RecordingFeatureExtractor
+from meg_transformers.models.feature_extraction import Chunk, RecordingFeatureExtractor, stack_examples
+from meg_transformers.recordings.finding import read_recording
 from meg_transformers.recordings.preprocess import preprocess
-from meg_transformers.recordings.reader import read_recording
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import blocks
 
@@ -57,25 +56,12 @@ class BioCodecFeatureExtractor(RecordingFeatureExtractor):
             `input_values`, `(batch, channels, time)`, and whatever else the model takes.
         """
         signal = self.read(data, **{"events": "none"} | options)
-        examples = [self.inputs(signal, signal.read(start, stop)) for start, stop in self.stretches(data, signal)]
+        examples = [self.inputs(signal, signal.read(start, stop)) for start, stop in signal.examples()]
         return stack_examples(examples, return_tensors)
 
     def read(self, data: Any, **options: Any) -> Signal:
         """Preprocess one recording as in training: bad channels are zero, and none is interpolated."""
         return self.adapt(preprocess(read_recording(self.find(data, **options)), self.preprocessing))
-
-    @staticmethod
-    def is_epoched(data: Any, signal: Signal) -> bool:
-        """Say whether the spans of `signal`, which was read from `data`, are epochs."""
-        in_memory = isinstance(data, mne.BaseEpochs) or getattr(data, "ndim", 0) == 3
-        return in_memory or signal.name.endswith(("epo.fif", "epo.fif.gz"))
-
-    def stretches(self, data: Any, signal: Signal) -> list[tuple[int, int]]:
-        """The epochs of `data` at one length, or else the whole recording, in samples of its `signal`."""
-        if not self.is_epoched(data, signal):
-            return [(0, signal.length)]
-        length = int(np.diff(signal.spans).min())
-        return [(start, start + length) for start in signal.spans[:, 0].tolist()]
 
     def inputs(self, signal: Signal, values: np.ndarray) -> dict[str, np.ndarray]:
         """Give the model's inputs, without a batch axis, for `(channels, time)` values of `signal`."""
@@ -100,9 +86,3 @@ class BioCodecFeatureExtractor(RecordingFeatureExtractor):
         names = ("sampling_rate", "l_freq", "h_freq", "segment_seconds")
         same = all(getattr(self, name) == getattr(wanted, name, None) for name in names)
         return isinstance(self, type(wanted)) and (same or not trained)
-
-
-def stack_examples(examples: Sequence[dict[str, np.ndarray]], return_tensors: str | None) -> BatchFeature:
-    """Join examples of one shape into a batch."""
-    stacked = {name: np.stack([example[name] for example in examples]) for name in examples[0]}
-    return BatchFeature(stacked, tensor_type=return_tensors)

@@ -14,6 +14,7 @@ from meg_transformers.errors import InputError
 from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.biocodec.configuration_biocodec import BioCodecConfig
 from meg_transformers.models.quantizers import ResidualVectorQuantizer, VectorQuantizer
+from meg_transformers.models.shapes import check_shape
 
 FFT_SIZES = (32, 64, 128, 256)
 MIN_TRAINING_SAMPLES = 113  # the longest FFT reflects 112 samples at each end
@@ -99,11 +100,8 @@ class BioCodecModel(MEGPreTrainedModel):
             scales: From `encode`. Without them each channel has a root mean square of about 1.
             length: The samples to keep. The default is whole tokens.
         """
-        if codes.ndim != 4 or codes.shape[-1] != self.config.num_quantizers:
-            raise InputError(
-                f"codes needs shape (batch, channels, tokens, {self.config.num_quantizers}), "
-                f"got {tuple(codes.shape)}. Pass encode(...).codes."
-            )
+        levels = self.config.num_quantizers
+        check_shape("codes", codes, "batch", "channels", "tokens", levels, fix="Pass encode(...).codes.")
         parts = codes.flatten(0, 1).split(max(1, _SAMPLES_AT_ONCE // (codes.shape[2] * self.config.hop_length)))
         rows = torch.cat([self.decoder(self.quantizer.decode(part.long()).transpose(1, 2)) for part in parts])
         signal = rows[:, 0, :length].unflatten(0, codes.shape[:2])
@@ -134,11 +132,9 @@ class BioCodecModel(MEGPreTrainedModel):
 
     def _normalize(self, input_values: Tensor) -> tuple[Tensor, Tensor]:
         """Give `(batch * channels, 1, time)` rows of unit power, and the `(batch, channels)` scales taken out."""
-        if input_values.ndim != 3 or not input_values.numel():
-            raise InputError(
-                f"input_values needs shape (batch, channels, time), got {tuple(input_values.shape)}. "
-                "For one recording, pass signal[None]."
-            )
+        check_shape(
+            "input_values", input_values, "batch", "channels", "time", fix="For one recording, pass signal[None]."
+        )
         if not input_values.isfinite().all():
             raise InputError("input_values holds NaN or infinity. The feature extractor masks such channels.")
         scales = input_values.float().square().mean(-1).sqrt().clamp(min=1e-8)

@@ -5,7 +5,7 @@ from typing import Any
 
 from huggingface_hub.dataclasses import strict
 
-from meg_transformers.errors import InputError, unknown_name
+from meg_transformers.errors import InputError, check_known, unknown_name
 from meg_transformers.models.base import MEGConfig
 from meg_transformers.models.labram.configuration_labram import LaBraMConfig
 
@@ -25,6 +25,11 @@ _CHOICES = {
     "beta_schedule": ("linear", "scaled_linear", "squaredcos_cap_v2"),
     "band_weighting": ("equal", "inverse_power"),
 }
+
+
+def bands_within(band: tuple[float, float]) -> dict[str, tuple[float, float]]:
+    """Give those of `BANDS` that a pass band reaches."""
+    return {name: edges for name, edges in BANDS.items() if edges[0] < band[1] and edges[1] > band[0]}
 
 
 @strict
@@ -102,8 +107,7 @@ class EEG2MEGConfig(MEGConfig):
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
                 raise unknown_name(name, getattr(self, name), choices)
-        for name in set(self.encoder_config or ()) - set(ENCODER_SIZES):
-            raise unknown_name("encoder setting", name, ENCODER_SIZES)
+        check_known("encoder setting", self.encoder_config or (), ENCODER_SIZES)
         encoder = self.labram()
         if self.window_length % encoder.patch_size or self.window_length > encoder.patch_size * encoder.max_patches:
             raise InputError(

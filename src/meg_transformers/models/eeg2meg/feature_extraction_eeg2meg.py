@@ -9,21 +9,22 @@ import numpy as np
 from transformers import BatchFeature
 
 from meg_transformers.errors import InputError, listing, warn
-from meg_transformers.models.feature_extraction import Chunk, RecordingFeatureExtractor
+from meg_transformers.models.feature_extraction import Chunk, RecordingFeatureExtractor, stack_examples, to_numpy
 from meg_transformers.models.labram.electrodes import directions
+from meg_transformers.recordings.finding import read_recording
+from meg_transformers.recordings.limits import suggests_other_unit
 from meg_transformers.recordings.names import match_names
 from meg_transformers.recordings.preprocess import preprocess
-from meg_transformers.recordings.reader import Recording, read_recording
+from meg_transformers.recordings.reader import Recording
 from meg_transformers.recordings.sensors import Sensors
 from meg_transformers.recordings.signal import Signal
-from meg_transformers.recordings.spans import blocks
+from meg_transformers.recordings.spans import blocks, longest
 from meg_transformers.recordings.write import make_raw
 
 _STORED_SAMPLES = 400
 _READ_SAMPLES = 6000
 _MOST_INTERPOLATED = 0.25  # of the electrodes
 _LARGEST_ANGLE = 25.0  # degrees between namesakes in two copies of one cap
-_SUSPICIOUS_FACTOR = 30.0
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -65,14 +66,11 @@ class EEG2MEGFeatureExtractor(RecordingFeatureExtractor):
             `input_values`, `(batch, electrodes, time)`.
         """
         signal = self.load_eeg(read_recording(data, **{"events": "none"} | options))
-        length = np.diff(signal.spans).min() if signal.epoched else signal.length
-        starts = signal.spans[:, 0] if signal.epoched else [0]
-        examples = [self.read(signal, start, start + length)["input_values"] for start in starts]
-        return BatchFeature({"input_values": np.stack(examples)}, tensor_type=return_tensors)
+        return stack_examples([self.read(signal, *span) for span in signal.examples()], return_tensors)
 
     def decode(self, values: Any) -> mne.io.RawArray:
         """Turn one example of generated MEG, `(channels, time)`, into a `Raw` at the model's rate."""
-        values = np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)
+        values = to_numpy(values)
         if values.ndim != 2 or len(values) != len(self.meg_sensors):
             raise InputError(f"decode takes one example, ({len(self.meg_sensors)}, time); got {values.shape}.")
         return make_raw(self.unscale(values), self.meg_sensors, self.sampling_rate, self.band, synthetic=True)
@@ -158,9 +156,9 @@ class EEG2MEGFeatureExtractor(RecordingFeatureExtractor):
         return values
 
     def _check_unit(self, signal: Signal) -> None:
-        start, stop = signal.spans[np.diff(signal.spans).argmax()]
-        factor = np.median(self.read(signal, start, min(stop, start + _READ_SAMPLES))["input_values"].std(axis=1))
-        if stop - start > 10 and not 1 / _SUSPICIOUS_FACTOR < factor < _SUSPICIOUS_FACTOR:
+        start, stop = longest(signal.spans, _READ_SAMPLES)
+        factor = np.median(self.read(signal, start, stop)["input_values"].std(axis=1))
+        if stop - start > 10 and suggests_other_unit(factor):
             warn(
                 f"The EEG of {signal.name} is {factor:.1e} times as large as that which the model was fitted on. "
                 "Check its unit: MNE expects volts."

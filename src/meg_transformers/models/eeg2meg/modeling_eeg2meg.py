@@ -10,7 +10,6 @@ from torch import Tensor, nn
 from transformers import initialization as init
 from transformers.utils import ModelOutput
 
-from meg_transformers.errors import InputError
 from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.eeg2meg.configuration_eeg2meg import BANDS, EEG2MEGConfig
 from meg_transformers.models.eeg2meg.latent import LatentSpace
@@ -18,6 +17,7 @@ from meg_transformers.models.eeg2meg.layers import Conditioner, Denoiser
 from meg_transformers.models.eeg2meg.linear_map import REACH, LinearMap
 from meg_transformers.models.eeg2meg.sampling import Sampling, make_scheduler, synthesize
 from meg_transformers.models.quantizers import VectorQuantizer
+from meg_transformers.models.shapes import check_shape
 
 
 @dataclass
@@ -117,7 +117,8 @@ class EEG2MEGModel(MEGPreTrainedModel):
             **kwargs: Ignored.
         """
         config, batch = self.config, len(input_values)
-        _check_shape("input_values", input_values, config.num_electrodes, config.window_length)
+        fix = "A plain call takes one window of the feature extractor's output; generate() takes any length."
+        check_shape("input_values", input_values, "batch", config.num_electrodes, config.window_length, fix=fix)
         start = self.start(input_values)
         condition, quantized = self.conditioner(input_values)
         expected = self.expect(condition)
@@ -126,7 +127,7 @@ class EEG2MEGModel(MEGPreTrainedModel):
             _, estimate = self.denoise(torch.zeros_like(expected), last, condition, expected)
             return EEG2MEGOutput(prediction=start + self.decode(estimate), codes=quantized.codes)
 
-        _check_shape("labels", labels, config.num_channels, config.window_length)
+        check_shape("labels", labels, batch, config.num_channels, config.window_length)
         with torch.autocast(self.device.type, enabled=False):  # whitening would magnify rounding errors
             clean = self.latent.encode(self.residual(labels, start))
         if timesteps is None:
@@ -172,7 +173,7 @@ class EEG2MEGModel(MEGPreTrainedModel):
             scheduler: `ddim`, `ddpm`, `dpm-solver`, or a `diffusers` scheduler or its class. By default the config's.
             num_inference_steps: The sampler's steps. By default the config's.
         """
-        _check_shape("input_values", input_values, self.config.num_electrodes, None)
+        check_shape("input_values", input_values, "batch", self.config.num_electrodes, "time")
         sampling = Sampling(num_draws, seed, scheduler, num_inference_steps)
         return torch.stack(synthesize(self, list(input_values), sampling))
 
@@ -225,11 +226,3 @@ class EEG2MEGModel(MEGPreTrainedModel):
     def _signal_share(self, timesteps: Tensor) -> Tensor:
         """Give the share of the variance that is signal at each step, `(batch, 1, 1)`."""
         return self.noise_scheduler.alphas_cumprod.to(timesteps.device)[timesteps].view(-1, 1, 1)
-
-
-def _check_shape(name: str, values: Tensor, channels: int, length: int | None) -> None:
-    if values.ndim != 3 or values.shape[1] != channels or length not in (None, values.shape[2]) or not values.numel():
-        raise InputError(
-            f"{name} needs shape (batch, {channels}, {length or 'time'}), got {tuple(values.shape)}. Take it from the "
-            "model's feature extractor. `generate` takes any length; a plain call takes one window."
-        )

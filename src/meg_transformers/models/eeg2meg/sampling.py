@@ -10,7 +10,7 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
-from meg_transformers.errors import InputError, unknown_name
+from meg_transformers.errors import InputError, check_count, unknown_name
 from meg_transformers.models.eeg2meg.configuration_eeg2meg import SCHEDULERS, EEG2MEGConfig
 from meg_transformers.progress import track
 
@@ -28,12 +28,10 @@ class Sampling:
     num_inference_steps: int | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.num_draws, int | np.integer) or not 1 <= self.num_draws <= _MAX_DRAWS:
-            raise InputError(f"num_draws is a whole number from 1 to {_MAX_DRAWS}, got {self.num_draws!r}.")
+        check_count("num_draws", self.num_draws, 1, _MAX_DRAWS)
         for name, lowest in (("seed", 0), ("num_inference_steps", 1)):
-            value = getattr(self, name)
-            if value is not None and (not isinstance(value, int | np.integer) or value < lowest):
-                raise InputError(f"{name} is a whole number from {lowest} up, got {value!r}.")
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), lowest)
         if isinstance(self.scheduler, str) and self.scheduler not in SCHEDULERS:
             raise unknown_name("scheduler", self.scheduler, SCHEDULERS)
 

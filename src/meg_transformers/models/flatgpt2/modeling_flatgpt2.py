@@ -41,6 +41,8 @@ class FlatGPT2Model(Forecaster):
         self.separator = nn.Embedding(1, width)
         self.transformer = Transformer(config, config.max_time_steps * (buckets + 1))
         self.post_init()
+        # Not in `_init_weights`, which transformers skips for a module that has no tensor of its own.
+        self.transformer.scale_residual_branches()
 
     @torch.no_grad()
     def start_from_data(self, extractor: Any, stretches: Any) -> None:

@@ -9,9 +9,10 @@ from scipy.special import softmax
 
 from meg_transformers.errors import InputError, warn
 from meg_transformers.models.forecasting.modeling import Forecaster
-from meg_transformers.models.forecasting.scoring import Stretch, batched_forecasts
+from meg_transformers.models.forecasting.scoring import TokenStretch, batched_forecasts
 from meg_transformers.progress import track
 from meg_transformers.recordings.signal import Signal
+from meg_transformers.recordings.spans import inside
 
 _LOGITS_AT_ONCE = 30_000_000
 
@@ -99,10 +100,8 @@ def decodable_trials(
     first, last = round(tmin * signal.sfreq), round(tmax * signal.sfreq)
     if first > 0 or last <= 0:
         raise InputError(f"The window must contain the onset: tmin <= 0 < tmax, got {tmin} and {tmax}.")
-    onsets = signal.events.to_samples(signal.sfreq, 0)[0][:, None]
-    return (
-        (onsets + first - model.config.context_length >= signal.spans[:, 0]) & (onsets + last <= signal.spans[:, 1])
-    ).any(axis=1)
+    lead = model.config.context_length - first
+    return inside(signal.events.to_samples(signal.sfreq, 0)[0] - lead, signal.spans, lead + last)
 
 
 def decode_signal(
@@ -122,7 +121,7 @@ def decode_signal(
     first, last = round(tmin * signal.sfreq), round(tmax * signal.sfreq)
     lead = model.config.context_length - first
     starts, stops, _ = signal.events.to_samples(signal.sfreq, extractor.stimulus_duration)
-    subject = 0 if len(extractor.subject_names) == 1 else extractor.training_subject_id(signal.subject)
+    subject = extractor.scored_subject_id(signal.subject)
     known = signal.events.take(np.isin(signal.events.labels, names))
     timeline = known.timeline(names, signal.length, signal.sfreq, extractor.stimulus_duration)
     evidence = []
@@ -130,14 +129,14 @@ def decode_signal(
         ids = extractor.model_input(extractor.scale(signal.read(onset - lead, onset + last), subject))
         labellings = np.tile(np.pad(timeline[onset - lead : onset], (0, last)), (len(names) - 1, 1))
         labellings[:, lead : lead + stop - onset] = np.arange(1, len(names))[:, None]
-        stretch = Stretch(ids, labellings[0], subject, extractor.token_mask(signal.good))
+        stretch = TokenStretch(ids, labellings[0], subject, extractor.token_mask(signal.good))
         evidence.append(log_likelihoods(model, stretch, labellings).T)
     cumulative = softmax(np.cumsum(evidence, axis=1) + np.log(weights), axis=-1)
     events = signal.events.take(trials)
     return StimulusDecoding(names[1:], events.onsets, events.labels, np.arange(first, last) / signal.sfreq, cumulative)
 
 
-def log_likelihoods(model: Forecaster, stretch: Stretch, labellings: np.ndarray) -> np.ndarray:
+def log_likelihoods(model: Forecaster, stretch: TokenStretch, labellings: np.ndarray) -> np.ndarray:
     """Give `(labellings, time)`: the log-probability of each sample after the context, summed over good channels."""
     config = model.config
     size = max(1, _LOGITS_AT_ONCE // (config.num_channels * config.scored_length * config.vocab_size))

@@ -1,6 +1,6 @@
 """From recordings to tokens and back."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
 
@@ -9,18 +9,18 @@ import numpy as np
 from transformers import BatchFeature
 
 from meg_transformers.errors import InputError, unknown_name, warn
-from meg_transformers.models.feature_extraction import Chunk, RecordingFeatureExtractor
+from meg_transformers.models.feature_extraction import Chunk, RecordingFeatureExtractor, to_numpy
 from meg_transformers.models.forecasting.mulaw import mulaw_decode, mulaw_encode
+from meg_transformers.models.forecasting.scales import fit_scales
 from meg_transformers.recordings.events import NO_STIMULUS, Events, natural_order
-from meg_transformers.recordings.limits import MAX_CONDITIONS, check_limit
+from meg_transformers.recordings.limits import MAX_CONDITIONS, check_limit, suggests_other_unit
 from meg_transformers.recordings.signal import Signal
-from meg_transformers.recordings.spans import blocks
+from meg_transformers.recordings.spans import blocks, longest
 from meg_transformers.recordings.write import make_raw
 
 DEFAULT_SUBJECT = "default"
 UNSEEN_SUBJECT = -1
 _CHUNK_LENGTH = 512
-_SUSPICIOUS_FACTOR = 30
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -71,10 +71,10 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
             subject = self.subject_id(signal.subject, given=source.subject is not None)
             self.check_units(signal, subject)
             tokens, conditions = self.tokenize(self.scale(signal.read(), subject)), self.timeline(signal)
-            length = np.diff(signal.spans).min() if signal.epoched else signal.length
-            for start in signal.spans[:, 0] if signal.epoched else [0]:
-                window = slice(start, start + length)
-                rows.append((tokens[:, window], conditions[window], subject, self.token_mask(signal.good)))
+            mask = self.token_mask(signal.good)
+            rows += [
+                (tokens[:, start:stop], conditions[start:stop], subject, mask) for start, stop in signal.examples()
+            ]
         if len(lengths := {row[1].shape[0] for row in rows}) > 1:
             raise InputError(
                 f"A batch needs one length, got {sorted(lengths)} samples. Pass the recordings one by one."
@@ -91,7 +91,7 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
             condition_ids: `(time,)`. Each run of a condition becomes an annotation.
             subject: Whose scales to use. By default the first subject's.
         """
-        ids, conditions = (_to_numpy(values) for values in (input_ids, condition_ids))
+        ids, conditions = (to_numpy(values) for values in (input_ids, condition_ids))
         ids = ids[0] if ids.ndim == 3 and len(ids) == 1 else ids
         rows = len(self.token_mask(np.ones(len(self.fitted_sensors), bool)))
         if ids.ndim != 2 or len(ids) != rows or not ids.size:
@@ -132,6 +132,10 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
             return self.subject_id(name)
         return UNSEEN_SUBJECT
 
+    def scored_subject_id(self, name: str | None) -> int:
+        """Like `training_subject_id`, but a model of one subject takes every recording as theirs."""
+        return 0 if len(self.subject_names) == 1 else self.training_subject_id(name)
+
     def timeline(self, signal: Signal) -> np.ndarray:
         """Give each sample's condition id, `(time,)`. A stimulus ends with its epoch."""
         timeline = signal.events.timeline(self.condition_names, signal.length, signal.sfreq, self.stimulus_duration)
@@ -161,20 +165,27 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         """Give what the model is trained on and prompted with: for most models, the tokens."""
         return self.tokenize(z)
 
+    def count_tokens(self, pieces: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        """Count tokens `(rows, vocabulary)` over pairs of `model_input` and which channels are good."""
+        rows = self.config_settings()["num_channels"]
+        counts, offsets = np.zeros(rows * self.vocab_size, np.int64), self.vocab_size * np.arange(rows)[:, None]
+        for ids, good in pieces:
+            tokens = self.tokenize(ids) if ids.dtype.kind == "f" else ids
+            counts += np.bincount((tokens + offsets)[self.token_mask(good)].ravel(), minlength=len(counts))
+        return counts.reshape(rows, self.vocab_size)
+
     def token_mask(self, good: np.ndarray) -> np.ndarray:
         """Say which rows of tokens may enter a loss, given which channels are `good`."""
         return good
 
     def check_units(self, signal: Signal, subject: int) -> None:
         """Warn if a signal is orders of magnitude off the data that the scales were fitted on."""
-        start, stop = signal.spans[np.diff(signal.spans).argmax()]
-        spread = np.subtract(
-            *np.percentile(self.scale(signal.read(start, min(stop, start + 6000)), subject), [75, 25], 1)
-        )
+        z = self.scale(signal.read(*longest(signal.spans, 6000)), subject)
+        spread = np.subtract(*np.percentile(z, [75, 25], axis=1))
         types = np.array(self.fitted_sensors.types)
         for kind in dict.fromkeys(types[signal.good]):
             factor = np.median(spread[signal.good & (types == kind)])
-            if not 1 / _SUSPICIOUS_FACTOR < factor < _SUSPICIOUS_FACTOR:
+            if suggests_other_unit(factor):
                 warn(
                     f"The {kind} channels of {signal.name} are {factor:.1e} times as large as those the model was "
                     "fitted on. Check their unit: MNE expects T, T/m and V."
@@ -205,23 +216,10 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
             if len(signal.spans) and name not in self.subject_names:
                 training.setdefault(name, []).append(signal.align(self.fitted_sensors, "ignore"))
         names = natural_order(training)
-        statistics = np.full((5, len(names), len(self.fitted_sensors)), np.nan, np.float32)
-        for row, name in enumerate(names):
-            # One channel at a time: exact quantiles, in little memory.
-            for channel in range(len(self.fitted_sensors)):
-                if parts := [s.read_channel(channel, s.spans) for s in training[name] if s.good[channel]]:
-                    statistics[:, row, channel] = np.percentile(np.concatenate(parts), [0, 25, 50, 75, 100])
-        low, lower, median, upper, high = statistics
-        iqr = np.ma.masked_where(~(upper > lower), upper - lower)
-        everyone = np.ma.concatenate([np.ma.array(self.iqr), iqr])
-        # A channel that is bad for one subject borrows the others' scale, or else that of its kind of sensor.
-        usual = np.ma.median(everyone, axis=0)
-        types = np.array(self.fitted_sensors.types)
-        usual = np.where(np.ma.getmaskarray(usual), [np.ma.median(usual[types == kind]) for kind in types], usual)
-        filled = np.where(np.ma.getmaskarray(iqr), np.where(usual > 0, usual, 1), iqr).astype(np.float32)
+        median, iqr, peak = fit_scales([training[name] for name in names], self.fitted_sensors, self.iqr)
         self.subject_names = self.subject_names + names
-        self.median, self.iqr = np.vstack([self.median, np.nan_to_num(median)]), np.vstack([self.iqr, filled])
-        return np.nan_to_num(np.maximum(high - median, median - low) / filled).max(axis=0, initial=0)
+        self.median, self.iqr = np.vstack([self.median, median]), np.vstack([self.iqr, iqr])
+        return peak
 
     def encode_signal(self, signal: Signal) -> Iterator[Chunk]:
         """Yield the tokens and conditions of the signal's spans."""
@@ -259,7 +257,3 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
 
 def _of_subject(table: np.ndarray, subject: int) -> np.ndarray:
     return (np.median(table, axis=0) if subject == UNSEEN_SUBJECT else table[subject])[:, None]
-
-
-def _to_numpy(values: Any) -> np.ndarray:
-    return np.asarray(values.cpu() if hasattr(values, "cpu") else values)

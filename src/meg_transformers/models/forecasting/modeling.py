@@ -15,6 +15,7 @@ from meg_transformers.errors import InputError
 from meg_transformers.generation.mixin import RolloutGenerationMixin
 from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel
 from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, SubjectEmbedding
+from meg_transformers.models.shapes import check_shape
 
 IGNORED_LABEL = -100
 
@@ -184,11 +185,8 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         """Give ids, conditions and subjects as tensors on the model's device, with defaults filled in."""
         ids = torch.as_tensor([] if input_ids is None else input_ids, device=self.device)
         channels = self.config.num_channels if channel_ids is None or self.mixes_channels else channel_ids.shape[-1]
-        if ids.ndim != 3 or ids.shape[1] != channels or not ids.numel():
-            raise InputError(
-                f"input_ids needs shape (batch, {channels}, time), got {tuple(ids.shape)}. "
-                "Use the model's feature extractor; for one recording's ids, pass ids[None]."
-            )
+        fix = "Use the model's feature extractor; for one recording's ids, pass ids[None]."
+        check_shape("input_ids", ids, "batch", channels, "time", fix=fix)
         subjects = torch.as_tensor(0 if subject_ids is None else subject_ids, device=self.device).reshape(-1)
         if len(subjects) not in (1, len(ids)):
             raise InputError(f"subject_ids needs shape ({len(ids)},), got {tuple(subjects.shape)}.")

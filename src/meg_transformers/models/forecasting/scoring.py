@@ -16,7 +16,7 @@ _TOKENS_AT_ONCE = 8192
 
 
 @dataclass(frozen=True, eq=False)
-class Stretch:
+class TokenStretch:
     """A piece of one recording, as the model takes it.
 
     Attributes:
@@ -32,7 +32,7 @@ class Stretch:
     good: np.ndarray
 
 
-def forecasts(model: Forecaster, stretch: Stretch, first: int | None = None) -> Iterator[tuple[Tensor, Tensor]]:
+def forecasts(model: Forecaster, stretch: TokenStretch, first: int | None = None) -> Iterator[tuple[Tensor, Tensor]]:
     """Forecast every sample from `first` on exactly once, with the contexts that training gave.
 
     Yields logits `(channels, n, vocabulary)` and tokens `(channels, 1 + n)`: the one before, then their targets.
@@ -43,13 +43,12 @@ def forecasts(model: Forecaster, stretch: Stretch, first: int | None = None) -> 
 
 @torch.inference_mode()
 def batched_forecasts(
-    model: Forecaster, stretch: Stretch, conditions: np.ndarray, first: int | None = None
+    model: Forecaster, stretch: TokenStretch, conditions: np.ndarray, first: int | None = None
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Like `forecasts`, under each of several labellings `(batch, time)`. The logits gain that batch axis."""
     config = model.config
-    given = stretch.input_ids if stretch.input_ids.dtype.kind == "f" else stretch.input_ids.astype(np.int64)
-    batch = torch.from_numpy(given).expand(len(conditions), -1, -1)
-    ids, labels, subjects = model.check_inputs(batch, conditions.astype(np.int64), stretch.subject_id)
+    batch = torch.from_numpy(stretch.input_ids).expand(len(conditions), -1, -1)
+    ids, labels, subjects = model.check_inputs(batch, conditions, stretch.subject_id)
     channels = torch.arange(ids.shape[1], device=ids.device)[None]
     tile = ids.shape[1] if model.mixes_channels else max(1, _TOKENS_AT_ONCE // (len(ids) * config.window_length))
     for start in range(max(first or 0, config.context_length), ids.shape[-1], config.scored_length):
@@ -62,17 +61,8 @@ def batched_forecasts(
         yield torch.cat(parts, 1).float(), model.target_tokens(ids[:1, :, start - 1 : stop], channels)[0]
 
 
-def token_counts(tokens: Iterable[tuple[np.ndarray, np.ndarray]], channels: int, vocab_size: int) -> np.ndarray:
-    """Count tokens `(channels, vocabulary)` over pairs of ids `(channels, time)` and which channels are good."""
-    counts = np.zeros(channels * vocab_size, np.int64)
-    offsets = vocab_size * np.arange(channels)[:, None]
-    for ids, good in tokens:
-        counts += np.bincount((ids + offsets)[good].ravel(), minlength=len(counts))
-    return counts.reshape(channels, vocab_size)
-
-
 def score_forecasts(
-    model: Forecaster, stretches: Iterable[Stretch], counts: np.ndarray, first: int | None = None
+    model: Forecaster, stretches: Iterable[TokenStretch], counts: np.ndarray, first: int | None = None
 ) -> dict[str, dict[str, float]]:
     """Score a model and two baselines on the same samples.
 
@@ -134,7 +124,7 @@ def within_two(predicted: Tensor, targets: Tensor, vocab_size: int) -> Tensor:
     return (predicted.clamp(2, vocab_size - 3) - targets).abs() <= 2
 
 
-def fit_coupling(model: Forecaster, stretches: Iterable[Stretch], seed: int = 0, keep: float = 0) -> None:
+def fit_coupling(model: Forecaster, stretches: Iterable[TokenStretch], seed: int = 0, keep: float = 0) -> None:
     """Fit the Gaussian copula of coupled sampling to training data. The model's earlier one has the weight `keep`."""
     from sklearn.covariance import ledoit_wolf
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from meg_transformers.generation.cache import KeyValueCache, ReducedKeyCache, SharedHeadRing
-from meg_transformers.models.forecasting.attention import rotate
+from meg_transformers.models.attention import rotate
 from meg_transformers.models.forecasting.transformer import Block, Transformer
 from meg_transformers.models.hardware import frozen_linear
 

@@ -11,9 +11,11 @@ from transformers import initialization as init
 from transformers.utils import ModelOutput
 
 from meg_transformers.errors import InputError
+from meg_transformers.models.attention import attend
 from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.labram.configuration_labram import NUM_FILTERS, LaBraMConfig
 from meg_transformers.models.labram.electrodes import ELECTRODES
+from meg_transformers.models.shapes import check_shape
 
 _LAYER_NORM_EPS = 1e-6
 
@@ -27,13 +29,6 @@ class LaBraMOutput(ModelOutput):
     """
 
     last_hidden_state: Tensor | None = None
-
-
-def attend(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
-    """Attend from every token to every token. All tensors are `(..., tokens, size)`."""
-    if query.is_cpu and value.dtype != torch.float32:  # where the fused kernel is several times slower
-        return (query @ key.mT * query.shape[-1] ** -0.5).softmax(-1) @ value
-    return F.scaled_dot_product_attention(query, key, value)
 
 
 class _PatchEmbedding(nn.Module):
@@ -135,7 +130,6 @@ class LaBraMModel(MEGPreTrainedModel):
                 f"input_values needs shape (batch, electrodes, time), with 1 to {most} whole patches of {size} "
                 f"samples; got {tuple(values.shape)}. The feature extractor cuts a recording to fit."
             )
-        if ids.shape != values.shape[:2]:
-            raise InputError(f"electrode_ids needs shape {tuple(values.shape[:2])}, got {tuple(ids.shape)}.")
+        check_shape("electrode_ids", ids, *values.shape[:2])
         if ids.min() < 1 or ids.max() > len(ELECTRODES):
             raise InputError(f"electrode_ids run from 1 to {len(ELECTRODES)}, got {ids.min()} to {ids.max()}.")

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 from huggingface_hub.dataclasses import strict
 from transformers.configuration_utils import SubConfigSpec
 
+from meg_transformers.errors import InputError
 from meg_transformers.models.base import MEGConfig
 from meg_transformers.models.biocodec.configuration_biocodec import BioCodecConfig
 
@@ -80,22 +81,22 @@ class MEGXLConfig(MEGConfig):
         if self.tile_tokens is not None:
             self.require_positive("tile_tokens")
         if self.num_attention_heads % 2 or self.hidden_size % self.num_attention_heads or self.hidden_size % 4:
-            raise ValueError(
+            raise InputError(
                 "num_attention_heads must be even, and hidden_size a multiple of it and of 4; "
                 f"got {self.num_attention_heads} and {self.hidden_size}."
             )
         if self.fourier_size % 2:
-            raise ValueError(f"fourier_size counts sines and cosines, so it must be even; got {self.fourier_size}.")
+            raise InputError(f"fourier_size counts sines and cosines, so it must be even; got {self.fourier_size}.")
         for name in ("hidden_dropout", "attention_dropout", "head_dropout"):
             if not 0 <= getattr(self, name) < 1:
-                raise ValueError(f"{name} must be at least 0 and below 1, got {getattr(self, name)}.")
+                raise InputError(f"{name} must be at least 0 and below 1, got {getattr(self, name)}.")
         if not 0 < self.mask_fraction <= 1:
-            raise ValueError(f"mask_fraction must be above 0 and at most 1, got {self.mask_fraction}.")
+            raise InputError(f"mask_fraction must be above 0 and at most 1, got {self.mask_fraction}.")
         for name in ("mask_block_samples", "word_samples"):
             if getattr(self, name) < self.hop_length:
-                raise ValueError(f"{name} must be at least one token ({self.hop_length}), got {getattr(self, name)}.")
+                raise InputError(f"{name} must be at least one token ({self.hop_length}), got {getattr(self, name)}.")
         if self.word_head not in WORD_HEADS:
-            raise ValueError(f"word_head must be one of {WORD_HEADS}, got {self.word_head!r}.")
+            raise InputError(f"word_head must be one of {WORD_HEADS}, got {self.word_head!r}.")
 
     @property
     def hop_length(self) -> int:

@@ -9,12 +9,13 @@ import numpy as np
 from transformers import BatchFeature
 
 from meg_transformers.errors import InputError, listing, warn
-from meg_transformers.models.biocodec.feature_extraction_biocodec import BioCodecFeatureExtractor, stack_examples
-from meg_transformers.models.feature_extraction import Chunk, RecordingFeatureExtractor
+from meg_transformers.models.biocodec.feature_extraction_biocodec import BioCodecFeatureExtractor
+from meg_transformers.models.feature_extraction import Chunk, RecordingFeatureExtractor, stack_examples
 from meg_transformers.models.megxl.geometry import sensor_features
-from meg_transformers.models.megxl.words import Words, inside, with_word_column
+from meg_transformers.models.megxl.words import Words, with_word_column
 from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.signal import Signal
+from meg_transformers.recordings.spans import inside
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

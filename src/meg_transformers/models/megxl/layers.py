@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from einops import rearrange
 from torch import Tensor, nn
 
-from meg_transformers.models.forecasting.attention import rotate
+from meg_transformers.models.attention import rotate
 from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
 from meg_transformers.models.megxl.tiling import in_tiles
 

@@ -21,6 +21,7 @@ from meg_transformers.models.megxl.layers import (
 )
 from meg_transformers.models.megxl.masking import block_mask
 from meg_transformers.models.megxl.tiling import in_tiles
+from meg_transformers.models.shapes import check_shape
 
 
 @dataclass
@@ -98,8 +99,7 @@ class MEGXLModel(MEGXLPreTrainedModel):
         if codes is None or input_values is not None:
             raise InputError("Pass either input_values or their codes, and not both.")
         levels = self.config.codec_config.num_quantizers
-        if codes.ndim != 4 or codes.shape[-1] != levels:
-            raise InputError(f"codes needs shape (batch, channels, tokens, {levels}), got {tuple(codes.shape)}.")
+        check_shape("codes", codes, "batch", "channels", "tokens", levels, fix="Pass codec.encode(...).codes.")
         return codes.long()
 
     def forward(
@@ -126,29 +126,23 @@ class MEGXLModel(MEGXLPreTrainedModel):
         """
         codes = self.to_codes(input_values, codes)
         batch, channels, tokens, _ = codes.shape
-        _check_shape("sensor_positions", sensor_positions, (batch, channels, 3))
-        _check_shape("sensor_orientations", sensor_orientations, (batch, channels, 3))
-        _check_shape("sensor_types", sensor_types, (batch, channels))
+        check_shape("sensor_positions", sensor_positions, batch, channels, 3)
+        check_shape("sensor_orientations", sensor_orientations, batch, channels, 3)
+        check_shape("sensor_types", sensor_types, batch, channels)
         if channel_mask is not None:
-            _check_shape("channel_mask", channel_mask, (batch, channels))
+            check_shape("channel_mask", channel_mask, batch, channels)
             if not channel_mask.any(dim=1).all():
                 raise InputError("channel_mask leaves an example no channel. It is true for the channels to use.")
             channel_mask = None if channel_mask.all() else channel_mask.bool()
         if token_mask is None:
             token_mask = codes.new_zeros(batch, tokens)
-        _check_shape("token_mask", token_mask, (batch, tokens))
+        check_shape("token_mask", token_mask, batch, tokens)
 
         sensors = self.sensor_embedding(sensor_positions, sensor_orientations, sensor_types)
         states = self.token_embedding(codes, token_mask.bool()[:, None]) + sensors[:, :, None]
         for layer in self.layers:
             states = layer(states, channel_mask)
         return MEGXLOutput(last_hidden_state=states, codes=codes)
-
-
-def _check_shape(name: str, tensor: Tensor | None, shape: tuple[int, ...]) -> None:
-    if tensor is None or tensor.shape != shape:
-        found = None if tensor is None else tuple(tensor.shape)
-        raise InputError(f"{name} needs shape {shape}, got {found}. The feature extractor gives all inputs that fit.")
 
 
 class MEGXLForPreTraining(MEGXLPreTrainedModel):

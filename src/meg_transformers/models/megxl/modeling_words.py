@@ -15,6 +15,7 @@ from meg_transformers.errors import InputError
 from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
 from meg_transformers.models.megxl.layers import SensorEmbedding
 from meg_transformers.models.megxl.modeling_megxl import MEGXLModel, MEGXLPreTrainedModel
+from meg_transformers.models.shapes import check_shape
 
 NO_WORD = -100
 
@@ -185,8 +186,7 @@ class MEGXLForWordDecoding(MEGXLPreTrainedModel):
         logits = F.normalize(embeddings.detach(), dim=-1) @ F.normalize(self.word_vectors, dim=-1).T
         loss = None
         if labels is not None:
-            if labels.shape != embeddings.shape[:2]:
-                raise InputError(f"labels needs shape {tuple(embeddings.shape[:2])}, got {tuple(labels.shape)}.")
+            check_shape("labels", labels, *embeddings.shape[:2], fix="Give one for each word's window.")
             loss = siglip_loss(embeddings[labels != NO_WORD], self.word_vectors[labels[labels != NO_WORD]])
         return WordDecodingOutput(loss=loss, embeddings=embeddings, logits=logits)
 

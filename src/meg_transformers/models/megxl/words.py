@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from meg_transformers.recordings.bids import find_events_file
-from meg_transformers.recordings.reader import Source
+from meg_transformers.recordings.files import is_events_table
+from meg_transformers.recordings.reader import OWN_EVENTS, Source
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.tables import read_table
 
@@ -30,17 +31,10 @@ def with_word_column(source: Source) -> Source:
         return source
     if table is None and source.path is not None and source.stim_channel is None:
         table = find_events_file(source.path)
-    if isinstance(table, str | os.PathLike) and (path := Path(table).expanduser()).suffix.lower() in (".tsv", ".csv"):
+    named = isinstance(table, str | os.PathLike) and table not in OWN_EVENTS
+    if named and is_events_table(path := Path(table).expanduser()):
         table = read_table(path, "onset")
     return replace(source, label_column=WORD_COLUMN) if WORD_COLUMN in getattr(table, "columns", ()) else source
-
-
-def inside(samples: np.ndarray, spans: np.ndarray, length: int = 1) -> np.ndarray:
-    """Say which windows of `length` from `samples` lie wholly within one of the spans."""
-    if not len(spans):
-        return np.zeros(len(samples), bool)
-    span = np.searchsorted(spans[:, 0], samples, side="right") - 1
-    return (span >= 0) & (samples + length <= spans[span, 1])
 
 
 @dataclass(frozen=True, eq=False)

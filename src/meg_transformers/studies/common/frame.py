@@ -11,19 +11,19 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from meg_transformers.data.prepare import content_hash
 from meg_transformers.data.store import is_prepared
 from meg_transformers.errors import InputError, listing, unknown_name, warn
 from meg_transformers.hub.resources import resolve_model
-from meg_transformers.outputs import StrPath, check_output, staged, work_folder, write_json, write_table
-from meg_transformers.recordings.reader import find_recordings
+from meg_transformers.outputs import StrPath, check_output, jsonable, staged, work_folder, write_json, write_table
+from meg_transformers.recordings.finding import find_recordings
+from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.write import is_synthetic
 from meg_transformers.reports.style import tidy
 from meg_transformers.simulation import write_simulation
-from meg_transformers.studies.names import study_names
+from meg_transformers.studies import study_names
 from meg_transformers.training.recipe import checked_setting
 from meg_transformers.training.train import train
 
@@ -83,12 +83,22 @@ class Study:
         root = self.folder / f"simulated-{content_hash([task, subjects, options])[:8]}"
         return root if root.exists() else write_simulation(root, task, subjects, **options)
 
+    def sources(self, duration: float = 600.0, **simulation: Any) -> list[Source]:
+        """Give the user's recordings, or else simulated ones of `duration` seconds a subject."""
+        if any(map(is_prepared, self.data)):
+            raise InputError(
+                "This study changes how data is read, so it needs the recordings, not a prepared data set."
+            )
+        if self.data:
+            return find_recordings(self.data, **self.options)
+        return find_recordings(self.simulated(duration=self.setting("simulated_seconds", duration), **simulation))
+
     def step(self, name: str, compute: Callable[[], Any]) -> Any:
         """Give a result that JSON can hold, computing it unless an earlier run has."""
         path = self.folder / f"step-{content_hash(name)[:16]}.json"
         if not path.exists():
             logger.info(f"Running {name}.")
-            write_json(path, _plain(compute()))
+            write_json(path, jsonable(compute()))
         return json.loads(path.read_bytes())
 
     def train(self, name: str, model: StrPath, data: Any, **settings: Any) -> Path:
@@ -148,12 +158,8 @@ def run_study(
         tidy(axis)
     figure.suptitle(f"{name} (simulated data)" if simulated else name, fontsize=11)
     with staged(output) as folder:
-        write_table(folder / "table.tsv", _plain(outcome.rows))
+        write_table(folder / "table.tsv", jsonable(outcome.rows))
         figure.savefig(folder / "figure.png", dpi=120)
         summary = {"study": name, "simulated": simulated, "seed": seed, "caption": outcome.caption}
-        write_json(folder / _SUMMARY, {"format_version": STUDY_FORMAT, **summary, "rows": _plain(outcome.rows)})
+        write_json(folder / _SUMMARY, {"format_version": STUDY_FORMAT, **summary, "rows": jsonable(outcome.rows)})
     return outcome
-
-
-def _plain(value: Any) -> Any:
-    return json.loads(json.dumps(value, default=lambda item: np.asarray(item).tolist()))

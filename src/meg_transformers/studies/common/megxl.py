@@ -6,7 +6,7 @@ from typing import Any
 
 from meg_transformers.errors import InputError, unknown_name
 from meg_transformers.hub.resources import SUMMARY, read_json
-from meg_transformers.studies.frame import Study
+from meg_transformers.studies.common.frame import Study
 from meg_transformers.training.recipe import load_recipe
 
 _SUFFIXES = {"tiny": "-tiny", "paper": ""}
@@ -14,7 +14,7 @@ _SUFFIXES = {"tiny": "-tiny", "paper": ""}
 
 @dataclass
 class Plan:
-    """The settings that the studies share: `size` (`tiny` or `paper`), `pretraining_data` and `duration`."""
+    """The settings that the studies share: `size` (`tiny` or `paper`), `pretraining_data` and `simulated_seconds`."""
 
     study: Study
 
@@ -23,7 +23,7 @@ class Plan:
         if self.size not in _SUFFIXES:
             raise unknown_name("size", self.size, _SUFFIXES)
         self.preset, self.word_preset = (name + _SUFFIXES[self.size] for name in ("megxl", "megxl-words"))
-        self.duration = self.study.setting("duration", 1200.0 if self.size == "tiny" else 3600.0)
+        self.duration = self.study.setting("simulated_seconds", 1200.0 if self.size == "tiny" else 3600.0)
         self._pretraining_data = self.study.setting("pretraining_data", "")
 
     @property

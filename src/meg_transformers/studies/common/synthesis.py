@@ -1,4 +1,4 @@
-"""What the EEG-to-MEG studies share: a generator, trials that it never saw, and the decoder of those trials."""
+"""What the EEG-to-MEG studies share: a generator, and trials that it never saw."""
 
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -8,31 +8,22 @@ from typing import Any
 
 import numpy as np
 import torch
-from sklearn.metrics import precision_recall_fscore_support
-from sklearn.model_selection import RepeatedStratifiedKFold
-from sklearn.preprocessing import StandardScaler
-from sklearn.svm import SVC
 
-from meg_transformers.errors import InputError, listing, warn
+from meg_transformers.errors import InputError, warn
 from meg_transformers.evaluation.held_out import find_held_out
 from meg_transformers.hub.resources import SUMMARY, read_json, resolve_model
-from meg_transformers.metrics.similarity import split_bands
 from meg_transformers.models.eeg2meg import EEG2MEGModel
-from meg_transformers.models.eeg2meg.configuration_eeg2meg import BANDS
 from meg_transformers.models.eeg2meg.sampling import Sampling, synthesize
-from meg_transformers.models.hardware import default_device
-from meg_transformers.models.loading import load_model
+from meg_transformers.models.loading import load_for_use
 from meg_transformers.recordings.cache import preprocess_all
 from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import as_spans
-from meg_transformers.studies.forecasting import study_sources
-from meg_transformers.studies.frame import Study
+from meg_transformers.studies.common.frame import Study
 
 # What stands beside the EEG, and how tables name the combination.
 INPUTS = {None: "EEG", "synthetic": "EEG + synthetic MEG", "ridge": "EEG + ridge MEG", "real": "EEG + real MEG"}
-FOLDS = 10
-_BIN_SECONDS = 0.05
+BIN_SECONDS = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +65,7 @@ class Experiment:
         self.study, self.preset = study, study.setting("preset", "eeg2meg-tiny")
         self.sampling = Sampling(study.setting("num_draws", 4), study.seed)
         self.unseen = study.setting("unseen", False)
-        self.sources = study_sources(study, eeg=True, **{"duration": 400.0} | simulation)
+        self.sources = study.sources(eeg=True, **{"duration": 400.0} | simulation)
 
     def train(self, name: str = "generator", **settings: Any) -> Path:
         """Train the preset, keeping the second half of each recording for the trials."""
@@ -96,12 +87,11 @@ def unseen_trials(
 
     With `unseen`, the user vouches for recordings that the model's record does not name.
     """
-    if not tmin < tmax - _BIN_SECONDS:
-        raise InputError(f"A trial must last over {_BIN_SECONDS} s, but it runs from {tmin} to {tmax} s.")
-    model, extractor = load_model(folder)
+    if not tmin < tmax - BIN_SECONDS:
+        raise InputError(f"A trial must last over {BIN_SECONDS} s, but it runs from {tmin} to {tmax} s.")
+    model, extractor = load_for_use(folder)
     if not isinstance(model, EEG2MEGModel):
         raise InputError(f"This study needs an EEG-to-MEG generator, but the model is a {type(model).__name__}.")
-    model.to(default_device())
     sources = extractor.find(list(sources))
     with tempfile.TemporaryDirectory() as scratch:
         paired = all({"mag", "grad"} & set(source.read().raw.get_channel_types()) for source in sources)
@@ -171,60 +161,6 @@ def _cut(
     if "labels" in windows[0]:
         meg["real"] = stack(window["labels"] for window in windows)
     return Trials(stack(eeg), meg, np.array(labels), places, signals[0].subject, extractor)
-
-
-def decodable(labels: np.ndarray) -> np.ndarray:
-    """Say which trials belong to a condition that has one for every fold."""
-    names, counts = np.unique(labels, return_counts=True)
-    if (counts >= FOLDS).sum() < 2:
-        raise InputError(
-            f"{FOLDS}-fold decoding needs two conditions with {FOLDS} trials each that the generator has not seen, "
-            f"but there are {listing(f'{name}: {count}' for name, count in zip(names, counts, strict=True))}. "
-            "Give more data."
-        )
-    if (counts < FOLDS).any():
-        warn(f"Left out, because they have fewer than {FOLDS} unseen trials: {listing(names[counts < FOLDS])}.")
-    return np.isin(labels, names[counts >= FOLDS])
-
-
-def trial_features(trials: np.ndarray, sfreq: float, band: tuple[float, float]) -> np.ndarray:
-    """Give each trial's log band powers and the means of its 50 ms bins, `(trials, features)`."""
-    bands = {name: edges for name, edges in BANDS.items() if edges[0] < band[1] and edges[1] > band[0]}
-    powers = [np.log(np.square(part).mean(-1) + 1e-12) for part in split_bands(trials, sfreq, bands).values()]
-    bins = np.array_split(trials, max(1, round(trials.shape[-1] / (_BIN_SECONDS * sfreq))), axis=-1)
-    return np.concatenate([*powers, *(part.mean(-1) for part in bins)], axis=1)
-
-
-def cross_validate(features: np.ndarray, labels: np.ndarray, runs: int, seed: int) -> dict[str, float]:
-    """Score a linear SVM over `runs` of stratified 10-fold cross-validation. Equal seeds give equal folds."""
-    if runs < 1:
-        raise InputError(f"runs must be at least 1, got {runs}.")
-    guesses = np.empty((runs, len(labels)), labels.dtype)
-    folds = RepeatedStratifiedKFold(n_splits=FOLDS, n_repeats=runs, random_state=seed)
-    for number, (train, test) in enumerate(folds.split(features, labels)):
-        scaled = StandardScaler().fit(features[train]).transform(features)
-        # With thousands of features, a matrix product is far quicker than libsvm's own kernel.
-        kernel = scaled @ scaled[train].T / features.shape[1]
-        svm = SVC(kernel="precomputed").fit(kernel[train], labels[train])
-        guesses[number // FOLDS, test] = svm.predict(kernel[test])
-    accuracies = (guesses == labels).mean(axis=1)
-    macro = [precision_recall_fscore_support(labels, run, average="macro", zero_division=0)[:3] for run in guesses]
-    scores = dict(zip(("precision", "recall", "f1"), np.mean(macro, axis=0).tolist(), strict=True))
-    return {"accuracy": float(accuracies.mean()), "accuracy_sd": float(accuracies.std()), **scores}
-
-
-def decode_trials(trials: Trials, runs: int, seed: int, only: str | None = None) -> list[dict[str, Any]]:
-    """Give a row of scores for each input, or for `only` one."""
-    kept, extractor = decodable(trials.labels), trials.extractor
-    labels = trials.labels[kept]
-    shared = {"chance": float(np.unique(labels, return_counts=True)[1].max() / len(labels)), "trials": len(labels)}
-    return [
-        {"input": name}
-        | cross_validate(trial_features(values[kept], extractor.sampling_rate, extractor.band), labels, runs, seed)
-        | shared
-        for name, values in trials.inputs()
-        if only in (None, name)
-    ]
 
 
 def average(rows: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:

@@ -1,4 +1,4 @@
-"""Causal attention over whole sequences, and rotary positions."""
+"""Attention over whole sequences, and rotary positions."""
 
 import math
 
@@ -53,3 +53,10 @@ def rotate(heads: Tensor, factors: Tensor) -> Tensor:
     """Rotate adjacent pairs of features of `(rows, heads, time, size)`."""
     pairs = torch.view_as_complex(heads.float().unflatten(-1, (-1, 2)))
     return torch.view_as_real(pairs * factors).flatten(-2).to(heads.dtype)
+
+
+def attend(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
+    """Attend from every token to every token. All tensors are `(..., tokens, size)`."""
+    if query.is_cpu and value.dtype != torch.float32:  # where the fused kernel is several times slower
+        return (query @ key.mT * query.shape[-1] ** -0.5).softmax(-1) @ value
+    return nn.functional.scaled_dot_product_attention(query, key, value)

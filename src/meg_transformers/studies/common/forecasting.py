@@ -8,38 +8,26 @@ from typing import Any
 
 import numpy as np
 
-from meg_transformers.data.store import is_prepared
 from meg_transformers.errors import InputError
 from meg_transformers.evaluation.alignment import align
 from meg_transformers.evaluation.checks import evoked, signal
 from meg_transformers.evaluation.checks.forecasts import signal_counts, signal_stretch
 from meg_transformers.evaluation.held_out import HeldOut, find_held_out
-from meg_transformers.evaluation.rollouts import subject_of, timeline_of
+from meg_transformers.evaluation.rollouts import timeline_of
 from meg_transformers.hub.resources import resolve_model
 from meg_transformers.metrics.spectra import power_spectra
 from meg_transformers.models.forecasting.scoring import score_forecasts
 from meg_transformers.pipelines.generation import MEGGenerationPipeline
 from meg_transformers.recordings.cache import preprocess_all
 from meg_transformers.recordings.events import Events
-from meg_transformers.recordings.reader import Source, find_recordings
+from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.signal import Signal
-from meg_transformers.recordings.spans import as_spans, subtract, total_length
+from meg_transformers.recordings.spans import as_spans, total_length
 from meg_transformers.reports.report import Report
-from meg_transformers.reports.style import REAL, plain
-from meg_transformers.studies.frame import Study
+from meg_transformers.studies.common.frame import Study
 
 _REFERENCE_SECONDS = 300
 _ROLLOUT_SCORES = ("spectrum", "covariance_pattern", "evoked_mean", "evoked_conditions")
-
-
-def study_sources(study: Study, **simulation: Any) -> list[Source]:
-    """Give the user's recordings, or else simulated ones: by default ten minutes of one subject."""
-    if any(map(is_prepared, study.data)):
-        raise InputError("This study changes how data is read, so it needs the recordings, not a prepared data set.")
-    if study.data:
-        return find_recordings(study.data, **study.options)
-    simulation["duration"] = study.setting("simulated_seconds", simulation.get("duration", 600.0))
-    return find_recordings(study.simulated(**simulation))
 
 
 def study_model(study: Study, sources: Sequence[Source]) -> "Candidate":
@@ -58,7 +46,7 @@ def relabelled(sources: Sequence[Source], relabel: Callable[[list[str]], Sequenc
         events = recording.events
         if not len(events):
             raise InputError(f"This study needs events, and {source.name} has none. Pass --events.")
-        bad = subtract(as_spans([(0, recording.raw.n_times)]), recording.spans) / recording.raw.info["sfreq"]
+        bad = recording.gaps / recording.raw.info["sfreq"]
         onsets, durations = np.r_[events.onsets, bad[:, 0]], np.r_[events.durations, bad[:, 1] - bad[:, 0]]
         labels = [*relabel(events.labels), *["BAD_segment"] * len(bad)]
         result.append(replace(source, events=Events.create(onsets, durations, labels), label_column=None))
@@ -104,7 +92,7 @@ class Candidate:
     ) -> Signal:
         """Generate the subject of `like` under `events`. The model may be `shown` other labels for them."""
         schedule = replace(events, labels=list(shown or events.labels)) if self.model.conditional else None
-        subject = self.extractor.subject_names[max(0, subject_of(self.extractor, like))]
+        subject = self.extractor.subject_names[max(0, self.extractor.scored_subject_id(like.subject))]
         raw = self.generator(duration=seconds, events=schedule, subject=subject, **{"seed": self.study.seed} | sampling)
         return like.with_samples(raw.get_data().astype(np.float32), events)
 
@@ -128,7 +116,7 @@ class Candidate:
     def judge_forecasts(self, spans: Sequence[np.ndarray], first: int) -> dict[str, dict[str, float]]:
         """Score forecasts of each recording's `spans`, from sample `first` of each on."""
         model, extractor = self.model, self.extractor
-        counts = signal_counts(model, extractor, [replace(part.signal, spans=part.trained) for part in self.parts])
+        counts = signal_counts(extractor, [replace(part.signal, spans=part.trained) for part in self.parts])
         held_out = (
             signal_stretch(extractor, each, timeline_of(model, extractor, each), *span)
             for each, own in zip(self.signals, spans, strict=True)
@@ -146,29 +134,3 @@ def first_samples(spans: Sequence[np.ndarray], limit: int) -> list[np.ndarray]:
 def reference_rows(column: str, result: dict[str, Any]) -> list[dict[str, Any]]:
     """Give the rows that rollout scores stand between."""
     return [{column: "ceiling: real halves", **result["ceilings"]}, {column: "floor: surrogate", **result["floors"]}]
-
-
-def draw_spectra(axis: Any, results: dict[str, dict[str, Any]]) -> None:
-    """Draw each rollout's mean spectrum over the real one."""
-    first = next(iter(results.values()))
-    real = np.array(first["spectra"]["real"])
-    axis.semilogy(first["frequencies"], real, color=REAL, linewidth=3.5, alpha=0.6, label="real")
-    for index, (name, result) in enumerate(results.items()):
-        if min(result["spectra"]["generated"]) > 1e-4 * real.min():  # a flat line has no spectrum to show
-            axis.semilogy(
-                result["frequencies"], result["spectra"]["generated"], f"C{index + 1}", linewidth=1.2, label=plain(name)
-            )
-    axis.set(xlabel="Frequency (Hz)", ylabel="Power (real variance / Hz), mean of channels")
-    axis.legend(frameon=False, fontsize=8)
-
-
-def draw_bars(axis: Any, values: dict[str, float | None], label: str) -> None:
-    """Draw one bar a variant, in the colours of `draw_spectra`."""
-    colours = [f"C{index + 1}" for index in range(len(values))]
-    bars = axis.barh([plain(name) for name in values], [value or 0 for value in values.values()], color=colours)
-    axis.bar_label(
-        bars, ["n/a" if value is None else f"{value:.2f}" for value in values.values()], padding=2, fontsize=8
-    )
-    axis.invert_yaxis()
-    axis.margins(x=0.2)
-    axis.set_xlabel(label)

@@ -1,0 +1,55 @@
+"""Cut spans into pieces. Both are rows of `(recording, start, stop)`."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from meg_transformers.recordings.spans import spread_evenly, total_length
+
+
+def spread_pieces(spans: np.ndarray, length: int, samples: int, step: int | None = None) -> np.ndarray:
+    """Cut pieces of `length`, and keep about `samples` of them, evenly spread.
+
+    Pieces start `step` apart, by default `length`. A span's last piece may be shorter, but no shorter than half a step.
+    """
+    step = step or length
+    pieces = np.array([
+        (index, first, min(first + length, stop))
+        for index, start, stop in spans.tolist()
+        for first in range(start, max(start + 1, stop - length + step // 2 + 1), step)
+    ]).reshape(-1, 3)  # fmt: skip
+    return thinned(pieces, samples)
+
+
+def pieces_after_context(spans: np.ndarray, context: int, step: int, samples: int | None = None) -> np.ndarray:
+    """Cut pieces of `step` samples, each with the `context` before it, so that none is scored twice.
+
+    With `samples`, keep about that many of those that are scored, evenly spread.
+    """
+    pieces = np.array([
+        (index, first, min(first + step, stop))
+        for index, start, stop in spans.tolist()
+        for first in range(start + context, stop, step)
+    ], np.int64).reshape(-1, 3)  # fmt: skip
+    return (pieces if samples is None else thinned(pieces, samples)) - [0, context, 0]
+
+
+def thinned(pieces: np.ndarray, samples: int) -> np.ndarray:
+    """Keep evenly spread pieces that hold about `samples` between them."""
+    return pieces[spread_evenly(len(pieces), math.ceil(len(pieces) * samples / max(1, total_length(pieces[:, 1:]))))]
+
+
+def numbered(spans: Iterable[Any]) -> np.ndarray:
+    """Join the `(start, stop)` spans of one recording after another."""
+    return np.array([(index, *span) for index, own in enumerate(spans) for span in own], np.int64).reshape(-1, 3)
+
+
+def whole_pieces(spans: np.ndarray, length: int) -> list[tuple[int, int, int]]:
+    """Cut consecutive pieces of `length`, dropping each span's remainder."""
+    return [
+        (recording, first, first + length)
+        for recording, start, stop in spans.tolist()
+        for first in range(start, stop - length + 1, length)
+    ]

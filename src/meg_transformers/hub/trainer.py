@@ -1,0 +1,77 @@
+"""What `transformers.Trainer` publishes when its model is one of ours.
+
+Left alone, it would create a public repository, replace the card with a generic one, and upload logs and pickles. It
+has no hook for any of these, so three of its methods are wrapped. With any other model they run unchanged.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import wrapt
+from huggingface_hub import HfApi
+
+from meg_transformers.errors import InputError, warn
+from meg_transformers.hub.publishing import open_repository, push_to_hub
+
+
+def wrap_trainer(trainer_class: type, our_models: type) -> None:
+    """Make every trainer whose model is an instance of `our_models` publish as `push_to_hub` does."""
+
+    def choosing(replacement: Callable[..., Any]) -> Callable[..., Any]:
+        def call(stock: Callable[..., Any], trainer: Any, args: Any, kwargs: Any) -> Any:
+            ours = isinstance(trainer.accelerator.unwrap_model(trainer.model, keep_torch_compile=False), our_models)
+            return replacement(trainer, *args, **kwargs) if ours else stock(*args, **kwargs)
+
+        return call
+
+    wrapt.wrap_function_wrapper(trainer_class, "init_hf_repo", choosing(_open))
+    wrapt.wrap_function_wrapper(trainer_class, "push_to_hub", choosing(_push))
+    wrapt.wrap_function_wrapper(trainer_class, "_push_from_checkpoint", choosing(_push_checkpoint))
+
+
+def push_folder(arguments: Any, folder: Path, commit_message: str | None, **options: Any) -> Any:
+    """Upload a model folder, from one process, to the repository that `TrainingArguments` name."""
+    if arguments.process_index > 0:
+        return None
+    defaults = {"token": arguments.hub_token, "revision": arguments.hub_revision, "private": arguments.hub_private_repo}
+    given = {name: value for name, value in options.items() if value is not None}
+    return push_to_hub(folder, _repo_id(arguments), commit_message=commit_message, **defaults | given)
+
+
+def _repo_id(arguments: Any) -> str:
+    return str(arguments.hub_model_id or Path(arguments.output_dir).absolute().name)
+
+
+def _open(trainer: Any, token: str | None = None, private: bool | None = None) -> None:
+    if trainer.is_world_process_zero():
+        arguments = trainer.args
+        private = arguments.hub_private_repo if private is None else private
+        api = HfApi(token=token or arguments.hub_token)
+        trainer.hub_model_id = open_repository(api, _repo_id(arguments), "model", private)
+        trainer.push_in_progress = None
+
+
+def _push(
+    trainer: Any,
+    commit_message: str | None = "End of training",
+    blocking: bool = True,
+    token: str | None = None,
+    revision: str | None = None,
+    private: bool | None = None,
+    **generic_card: Any,
+) -> Any:
+    trainer.callback_handler.on_push_begin(trainer.args, trainer.state, trainer.control)
+    trainer.save_model(_internal_call=True)
+    options = {"token": token, "revision": revision, "private": private, "run_as_future": not blocking}
+    return push_folder(trainer.args, Path(trainer.args.output_dir), commit_message, **options)
+
+
+def _push_checkpoint(trainer: Any, checkpoint_folder: str) -> None:
+    if trainer.args.hub_strategy != "end":
+        try:
+            push_folder(
+                trainer.args, Path(checkpoint_folder), f"Training in progress, step {trainer.state.global_step}"
+            )
+        except InputError as error:  # no reason to lose a long run
+            warn(str(error))

@@ -1,0 +1,68 @@
+"""Filter and resample in blocks that join without a trace."""
+
+import math
+from fractions import Fraction
+from typing import TYPE_CHECKING
+
+import mne
+import numpy as np
+from scipy.signal import resample_poly
+
+from meg_transformers.errors import InputError, warn
+from meg_transformers.recordings.reader import Recording
+
+if TYPE_CHECKING:
+    from meg_transformers.recordings.preprocess import Preprocessing
+
+_NOTCH_SECONDS = 6.6  # the length of MNE's default notch filter
+_MAX_DOWN = 4096
+
+
+def rate_ratio(new: float, old: float) -> Fraction:
+    """Give the fraction by which data is resampled from the rate `old` to `new`."""
+    return Fraction(new / old).limit_denominator(_MAX_DOWN)
+
+
+class TemporalFilter:
+    """MNE's default FIR filters and a polyphase resampler. A block needs `margin` further samples on either side."""
+
+    def __init__(self, recording: Recording, settings: "Preprocessing") -> None:
+        info = recording.raw.info
+        self.sfreq = sfreq = info["sfreq"]
+        self.ratio = rate_ratio(settings.sampling_rate, sfreq)
+        low, high = settings.l_freq or 0.0, min(settings.h_freq or math.inf, settings.sampling_rate / 2)
+        if low >= sfreq / 2 or not self.ratio:
+            raise InputError(f"{recording.name} is sampled at {sfreq:g} Hz, which cannot hold a band from {low:g} Hz.")
+        if high > sfreq / 2:
+            warn(f"{recording.name} is sampled at {sfreq:g} Hz, so its band ends at {sfreq / 2:g} Hz, not {high:g} Hz.")
+        self.band = (low, min(high, sfreq / 2))
+        # Data that has been through these steps, such as our own output, is not filtered a second time.
+        done = self.ratio == 1 and math.isclose(info["highpass"], low, rel_tol=1e-6) and info["lowpass"] <= high
+        self.l_freq = None if done or not low else low
+        self.h_freq = None if done or settings.h_freq is None or high >= sfreq / 2 else high
+        line = recording.line_freq if settings.notch else None
+        # MNE's low-pass fades out over a quarter of its frequency, and what it lets through would alias.
+        top = min(1.25 * high, sfreq / 2 - 1)
+        self.notches = np.arange(line, top, line) if line else np.zeros(0)
+        taps = len(mne.filter.create_filter(None, sfreq, self.l_freq, self.h_freq, verbose="error"))
+        reach = taps + bool(len(self.notches)) * _NOTCH_SECONDS * sfreq + 20 * max(1.0, float(1 / self.ratio))
+        self.margin = math.ceil(reach / 2) + 2
+
+    def to_output(self, sample: int) -> int:
+        """Give the first output sample at or after an input sample."""
+        return math.ceil(int(sample) * self.ratio)
+
+    def apply(self, values: np.ndarray, begin: int, start: int, stop: int) -> np.ndarray:
+        """Filter `values`, which begin at input sample `begin`, and give the output for `[start, stop)`."""
+        if self.l_freq or self.h_freq:
+            values = mne.filter.filter_data(values, self.sfreq, self.l_freq, self.h_freq, copy=False, verbose="error")
+        if len(self.notches):
+            values = mne.filter.notch_filter(values, self.sfreq, self.notches, copy=False, verbose="error")
+        up, down = self.ratio.as_integer_ratio()
+        # The block must start on a sample that both rates share.
+        lead = int(begin) % down
+        if self.ratio != 1:
+            padded = np.pad(values, ((0, 0), (lead, 0)), mode="edge") if lead else values
+            values = resample_poly(padded, up, down, axis=1, padtype="edge")
+        origin = self.to_output(begin - lead)
+        return values[:, self.to_output(start) - origin : self.to_output(stop) - origin]

@@ -1,0 +1,77 @@
+"""Compute the codes of MEG-XL's examples once, for all epochs and processes."""
+
+import copy
+import hashlib
+import os
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors.torch
+import torch
+
+from meg_transformers.data.prepare import content_hash
+from meg_transformers.models.biocodec.modeling_biocodec import BioCodecModel
+from meg_transformers.progress import track
+from meg_transformers.training.run import Run
+from meg_transformers.training.token_data import SENSOR_INPUTS, Example
+
+
+class Cached(torch.utils.data.Dataset):
+    """Examples that are computed on first use, and from then on read from files that all processes share."""
+
+    def __init__(self, compute: Callable[[int], Example], count: int, folder: Path) -> None:
+        self.compute, self.count, self.folder = compute, count, folder
+        folder.mkdir(parents=True, exist_ok=True)
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, index: int) -> Example:
+        path = self.folder / f"{index}.safetensors"
+        if not path.exists():
+            scratch = path.with_suffix(f".{os.getpid()}.partial")
+            scratch.write_bytes(safetensors.torch.save(self.compute(index)))
+            scratch.replace(path)
+        return safetensors.torch.load(path.read_bytes())
+
+
+def cache_folder(run: Run, model: torch.nn.Module, *details: Any) -> Path:
+    """A folder for what `model` computes from the run's data. Other weights or data get another one."""
+    prepared: Any = run.prepared
+    root = Path(run.recipe.arguments.get("cache") or run.folder / "cache").expanduser()
+    weights = hashlib.sha256(safetensors.torch.save({name: t.cpu().clone() for name, t in model.state_dict().items()}))
+    return root / content_hash([weights.hexdigest(), prepared.manifest["origin"], *details])
+
+
+def clear_cache(run: Run) -> None:
+    """Delete what an earlier run left in the run's own folder, unless this one continues it."""
+    if not run.resume and run.is_main:
+        shutil.rmtree(run.folder / "cache", ignore_errors=True)
+    run.arguments.distributed_state.wait_for_everyone()
+
+
+def coded(
+    run: Run, codec: BioCodecModel, name: str, read: Callable[[int], dict[str, np.ndarray]], count: int
+) -> Cached:
+    """The examples that `read` gives, with codes in place of the signal. `name` tells them from the run's others."""
+    codec = copy.deepcopy(codec).to(run.arguments.device)
+
+    def compute(index: int) -> Example:
+        arrays = read(index)
+        codes = codec.encode(torch.tensor(arrays["input_values"])[None].float().to(codec.device)).codes[0]
+        return {"codes": codes.short().cpu()} | {key: torch.tensor(arrays[key]) for key in SENSOR_INPUTS}
+
+    return filled_for_workers(run, Cached(compute, count, cache_folder(run, codec, name)))
+
+
+def filled_for_workers(run: Run, examples: Cached) -> Cached:
+    """Compute all examples now if loader processes will read them, since those cannot use the accelerator."""
+    arguments = run.arguments
+    if arguments.dataloader_num_workers:
+        for index in track(range(arguments.process_index, len(examples), arguments.world_size), "Encoding"):
+            examples[index]
+        arguments.distributed_state.wait_for_everyone()
+    return examples

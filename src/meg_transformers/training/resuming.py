@@ -1,0 +1,55 @@
+"""Tell whether checkpoints belong to the run that would continue them."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+from transformers import TrainingArguments
+
+from meg_transformers.data.prepare import content_hash
+from meg_transformers.data.store import PreparedData
+from meg_transformers.errors import InputError, listing
+from meg_transformers.hub.resources import read_json
+from meg_transformers.outputs import write_json
+from meg_transformers.training.recipe import Recipe
+from meg_transformers.training.trainer import CHECKPOINT_FORMAT, last_checkpoint
+
+logger = logging.getLogger(__name__)
+
+_RUN_FILE = "run.json"
+# These may change between the parts of a resumed run.
+_FREE_ARGUMENTS = {
+    "max_steps",
+    "report_to",
+    "disable_tqdm",
+    "dataloader_num_workers",
+    "use_cpu",
+    "bf16",
+    "fp16",
+    "push_to_hub",
+    "hub_model_id",
+    "hub_token",
+}
+
+
+def check_same_run(
+    recipe: Recipe, arguments: TrainingArguments, feature_extractor: Any, prepared: PreparedData | None
+) -> None:
+    """Refuse to continue checkpoints that come from other data or settings. Record those of a new run."""
+    folder = Path(arguments.output_dir)
+    config = recipe.config.to_diff_dict()
+    now = {name: value for name, value in recipe.arguments.items() if name not in _FREE_ARGUMENTS}
+    now |= {name: value for name, value in config.items() if name != "transformers_version"}
+    now |= {"seed": int(arguments.seed), "the preprocessing": content_hash(feature_extractor.to_dict())}
+    now["the data"] = content_hash(prepared and prepared.recordings)
+    now = {name: content_hash(value) for name, value in now.items()}
+    if (checkpoint := last_checkpoint(folder)) is not None:
+        earlier = read_json(folder / _RUN_FILE).get("settings", {})
+        if changed := [name for name in earlier if name in now and earlier[name] != now[name]]:
+            raise InputError(
+                f"Cannot resume {folder}: {listing(changed)} changed since it began. "
+                "Use the same command as before, or pass --overwrite in place of --resume to start again."
+            )
+        logger.info(f"Resuming from {checkpoint.name}.")
+    elif arguments.process_index == 0:
+        write_json(folder / _RUN_FILE, {"format_version": CHECKPOINT_FORMAT, "settings": now})
