@@ -1,8 +1,13 @@
 """Speed of generation and training beside stock GPT-2, at 306 channels, 12 layers, width 96 and context 256."""
 
+import contextlib
+import os
+import signal
 import subprocess
 import sys
 import time
+from functools import partial
+from statistics import mean
 
 import pandas as pd
 import torch
@@ -14,6 +19,15 @@ from meg_transformers.training.recipe import load_recipe
 
 CHANNELS, CONTEXT, WIDTH, LAYERS = 306, 256, 96, 12
 AUTHORS, STOCK = "authors' procedure (stride 10)", "stock GPT-2 (stride 128)"
+TIMED_COMMAND = """
+import os, signal, transformers, meg_transformers
+from meg_transformers.cli.main import main
+os.kill(os.getpid(), signal.SIGSTOP)
+try:
+    main({})
+except SystemExit as stop:
+    os._exit(stop.code)  # without the second that the interpreter takes to shut down
+"""
 
 reuse_freed_memory()  # for the baselines too
 
@@ -91,16 +105,20 @@ def speed(folder):
         "gpt2meg-stream, float32": our_steps("gpt2meg-stream", CONTEXT, precision="float32"),
     }
     cycles = pd.DataFrame([take_turns(authors, 10, 10) | take_turns(runners, 128, 16) for _ in range(3)])
-    mean = cycles.mean()
-    for name, step in mean.items():
+    steps = cycles.mean()
+    for name, step in steps.items():
         each = ", ".join(f"{ratio:.1f}" for ratio in cycles[STOCK] / cycles[name])
-        ratios = f"{mean[AUTHORS] / step:6.1f}x authors {mean[STOCK] / step:5.1f}x stock (by cycle: {each})"
+        ratios = f"{steps[AUTHORS] / step:6.1f}x authors {steps[STOCK] / step:5.1f}x stock (by cycle: {each})"
         print(f"{name:32} {1000 * step:7.1f} ms a step {1 / step:6.1f} steps/s {ratios}")
     # Per step: weights for each token encoded, attention over the mean cache length, and one read of the cache.
-    for preset, tokens, length, key_width in (("gpt2meg", 2, 192, WIDTH), ("gpt2meg-stream", 1, CONTEXT, 8)):
+    reduced = fast_bfloat16("cpu")
+    for preset, tokens, length, cached_bytes in (
+        ("gpt2meg", 2, 192, WIDTH * (6 if reduced else 8)),
+        ("gpt2meg-stream", 1, CONTEXT, 8 * (4 if reduced else 8)),
+    ):
         weights = ours(preset).num_parameters(exclude_embeddings=True)
         arithmetic = CHANNELS * (2 * weights * tokens + LAYERS * 4 * WIDTH * (length + (tokens - 1) * 64)) / flops
-        memory = CHANNELS * LAYERS * 2 * key_width * length * 4 / bandwidth
+        memory = CHANNELS * LAYERS * cached_bytes * length / bandwidth
         print(
             f"{preset} limits: arithmetic {1000 * arithmetic:.1f} ms a step, reading its cache {1000 * memory:.1f} ms"
         )
@@ -118,23 +136,22 @@ def training(folder):
     def our_loss(model):
         return model(ids, channel_ids=channels, labels=ids, loss_only=True).loss
 
-    def rate(model, loss, bf16):
+    def steps(model, loss, bf16):
         optimiser = torch.optim.AdamW(model.train().parameters(), fused=True)
-
-        def step():
+        while True:
             with torch.autocast("cpu", torch.bfloat16, enabled=bf16):
                 value = loss(model)
             value.backward()
             optimiser.step()
             optimiser.zero_grad()
+            yield
 
-        step()
-        return 64 * CONTEXT / seconds(step, 2)
-
-    rates = {"stock GPT-2, float32": rate(stock(), stock_loss, False)}
-    rates |= {"stock GPT-2, bfloat16": rate(stock(), stock_loss, True)} if reduced else {}
-    rates["gpt2meg, as its preset trains"] = rate(ours("gpt2meg"), our_loss, reduced)
-    rates["gpt2meg, float32"] = rate(ours("gpt2meg"), our_loss, False)
+    runners = {"stock GPT-2, float32": steps(stock(), stock_loss, False)}
+    runners |= {"stock GPT-2, bfloat16": steps(stock(), stock_loss, True)} if reduced else {}
+    runners["gpt2meg, as its preset trains"] = steps(ours("gpt2meg"), our_loss, reduced)
+    runners["gpt2meg, float32"] = steps(ours("gpt2meg"), our_loss, False)
+    take_turns(runners, 1, 1)  # warms up
+    rates = {name: 64 * CONTEXT / step for name, step in take_turns(runners, 3, 1).items()}
     for name, value in rates.items():
         print(f"{name:32} {value:7.0f} tokens/s {value / rates['stock GPT-2, float32']:5.2f}x")
 
@@ -142,11 +159,43 @@ def training(folder):
 def length(folder):
     """The `generate` command with the bundled model, from 1 to 10 minutes of output, less its fixed cost."""
     fixed, short, long = (command("generate", "--duration", d, "-o", folder / "long_raw.fif") for d in (0.01, 60, 600))
-    for minutes, (wall, cpu, memory) in ((1, short), (10, long)):
-        wall, cpu = (
-            1000 * (total - start) / (6000 * minutes) for total, start in zip((wall, cpu), fixed, strict=False)
+    for minutes, (wall, _, memory) in ((1, short), (10, long)):
+        step = 1000 * (wall - fixed[0]) / (6000 * minutes)
+        print(f"{minutes} min: {step:.2f} ms a step, {10 / step:.1f}x real time, {memory:.0f} MB")
+
+
+def ageing(folder):
+    """The same two commands in turns of a quarter of a second, so that drift cancels. The short one is repeated."""
+
+    def timed(duration):
+        """Yield after each turn: its seconds in all if the command has ended, and else `None`."""
+        script = TIMED_COMMAND.format(
+            ["generate", f"--duration={duration}", f"-o{folder}/{duration}_raw.fif", "--overwrite"]
         )
-        print(f"{minutes} min: {wall:.2f} ms a step ({cpu:.2f} of CPU), {10 / wall:.1f}x real time, {memory:.0f} MB")
+        while True:
+            process = subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.DEVNULL)
+            os.waitpid(process.pid, os.WUNTRACED)  # it stops itself once it has imported everything
+            spent = 0.0
+            while process.returncode is None:
+                process.send_signal(signal.SIGCONT)
+                spent += seconds(partial(wait, process, 0.25))
+                process.send_signal(signal.SIGSTOP)
+                assert not process.returncode
+                yield None if process.returncode is None else spent
+
+    short, long, shorts = timed(60), timed(600), []
+    while (result := next(long)) is None:
+        shorts += filter(None, [next(short)])
+    shorts.append(next(filter(None, short)))
+    fixed = next(filter(None, timed(0.01)))
+    steps, step = [1000 * (total - fixed) / 6000 for total in shorts], 1000 * (result - fixed) / 60_000
+    print(f"1 min: {mean(steps):.2f} ms a step ({', '.join(f'{each:.2f}' for each in steps)})")
+    print(f"10 min: {step:.2f} ms a step, {100 * (step / mean(steps) - 1):+.1f} %")
+
+
+def wait(process, timeout):
+    with contextlib.suppress(subprocess.TimeoutExpired):
+        process.wait(timeout)
 
 
 def start_up(folder):
@@ -162,4 +211,4 @@ def start_up(folder):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"speed": speed, "training": training, "length": length, "start-up": start_up})
+    run_parts(__doc__, {"speed": speed, "training": training, "length": length, "ageing": ageing, "start-up": start_up})

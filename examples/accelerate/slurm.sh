@@ -13,6 +13,7 @@ MAIN_HOST=$(scontrol show hostnames "$SLURM_JOB_NODELIST" | sed -n 1p)
 export MAIN_HOST
 
 # Single quotes, since each machine must expand its own rank. With --resume a requeued job continues.
+# shellcheck disable=SC2016  # each node expands its own rank
 srun bash -c 'accelerate launch \
     --config_file examples/accelerate/several_machines.yaml \
     --num_machines "$SLURM_NNODES" \
