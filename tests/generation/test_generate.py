@@ -173,6 +173,18 @@ def test_bfloat16_stays_close_and_leaves_the_model_alone():
     assert model.dtype == torch.float32
 
 
+def test_a_large_model_reduces_its_precision_unless_told_not_to():
+    model = forecaster("gpt2meg", num_channels=240, hidden_size=96, num_attention_heads=12)
+    for weight in model.transformer.parameters():
+        weight.data *= 0.5 if weight.ndim == 2 else 1
+    inputs = {"input_ids": torch.randint(32, (1, 240, 4))}
+    ids, exact = rollout(model, inputs, 11, precision="float32")
+    torch.testing.assert_close(exact, model(ids).logits[:, :, 3:-1], atol=1e-4, rtol=0)
+    reduced = rollout(model, inputs, 11, logits_processor=[Force(ids)])[1]
+    assert 1e-5 < (reduced - exact).abs().mean() < 0.02 * exact.std()
+    assert model.dtype == torch.float32 and all(layer.tanh_gelu for layer in model.transformer.layers)
+
+
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [

@@ -2,9 +2,10 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 _PADDING = 16  # rows a power of two apart would all compete for the same few lines of the CPU's cache
 
@@ -34,12 +35,16 @@ class KeyValueCache:
             key, value = (new[:, :, -self.capacity :].roll(length, dims=2) for new in (key, value))
         self._write(layer, rows, slice(min(length, self.capacity)), key, value)
 
-    def attend(self, layer: int, query: Tensor, key: Tensor, value: Tensor, position: int) -> Tensor:
-        """Store one position, and attend from it. All are `(rows, heads, 1, head size)`, and so is the result."""
-        slot = position % self.capacity
+    def attend(self, layer: int, heads: Tensor, position: int) -> Tensor:
+        """Store one position and attend from it, giving `(rows, query heads × head size)`.
+
+        `heads` is `(rows, heads, head size)`: the queries, then the keys, then the values.
+        """
+        slot, shared = position % self.capacity, self.keys.shape[2]
+        query, key, value = heads[:, :, None].tensor_split([-2 * shared, -shared], dim=1)
         self._write(layer, slice(None), slice(slot, slot + 1), key, value)
         grouped = query.reshape(key.shape[0] * key.shape[1], -1, query.shape[-1])
-        return self._read(layer, grouped, min(position + 1, self.capacity)).reshape(query.shape).to(query.dtype)
+        return self._read(layer, grouped, min(position + 1, self.capacity)).reshape(len(heads), -1).to(heads.dtype)
 
     def _write(self, layer: int, rows: slice, slots: slice, key: Tensor, value: Tensor) -> None:
         self.keys[layer, rows, :, :, slots] = key.mT
@@ -52,61 +57,84 @@ class KeyValueCache:
         return torch.bmm(values, weights.mT) if queries.shape[1] == 1 else torch.bmm(weights, values.mT)
 
 
-class ReducedKeyCache(KeyValueCache):
-    """Keys in bfloat16 for heads that each have their own, on a CPU, where reading the cache is most of a step."""
+class ReducedCache(KeyValueCache):
+    """A cache in bfloat16 for heads that each have their own keys, on a CPU, where reading it is most of a step."""
 
     def __init__(self, shape: tuple[int, int, int, int, int], like: Tensor) -> None:
-        self.capacity = shape[-1]
-        self.keys = like.new_zeros(shape)
-        self.values = like.new_zeros(*shape[:-1], self.capacity + _PADDING, dtype=torch.float32)
+        *leading, size, self.capacity = shape
+        self.keys = like.new_zeros(shape, dtype=torch.bfloat16)
+        self.values = self.keys.new_zeros(*leading, self.capacity, size).mT  # a row for each slot, to sum rows
 
     def _read(self, layer: int, queries: Tensor, used: int) -> Tensor:
-        scores = _scores(queries / math.sqrt(queries.shape[-1]), self.keys[layer])
-        weights = scores[..., :used].softmax(-1, dtype=torch.float32)
-        return torch.bmm(self.values[layer].flatten(0, 1)[..., :used], weights.mT)
+        values = self.values[layer].mT.flatten(0, 2)
+        rows, offsets = _slot_bags(len(queries), self.capacity, used)
+
+        def mix(weights: Tensor) -> tuple[Tensor, Tensor]:
+            return _sum_rows(values, rows, offsets, weights)[:, None], weights.sum(-1, keepdim=True)
+
+        return _softmax_mix(queries, self.keys[layer], used, mix)
 
 
 class SharedHeadRing(KeyValueCache):
-    """A ring in bfloat16 for query heads that share their keys, on a CPU.
+    """A ring for query heads that share their keys, on a CPU, where the exponentials cost as much as the products.
 
-    The values carry an extra feature, 1 in every used slot. The product that mixes the values then also gives the
-    softmax's denominator, and gives empty slots no weight, so the scores are touched just once, by `exp2`.
+    The values carry an extra feature of 1, so that the product that mixes them also gives the softmax's denominator.
     """
 
     def __init__(self, shape: tuple[int, int, int, int, int], like: Tensor) -> None:
         *leading, size, self.capacity = shape
         self.keys = like.new_zeros(shape)
-        self._weighed = like.new_zeros(*leading, size + 1, self.capacity)
+        self._weighed = like.new_ones(*leading, size + 1, self.capacity)
         self.values = self._weighed[..., :-1, :]
-        self._marked = [0] * shape[0]  # by layer, how many slots have their 1
 
     def _read(self, layer: int, queries: Tensor, used: int) -> Tensor:
-        keys, values = self.keys[layer], self._weighed[layer].flatten(0, 1)
-        if used > self._marked[layer]:
-            values[:, -1, self._marked[layer] : used] = 1
-            self._marked[layer] = used
-        scaled = queries * (math.log2(math.e) / math.sqrt(queries.shape[-1]))
-        mixed = torch.bmm(values, _scores(scaled, keys).exp2_().mT)
-        smallest, largest = torch.aminmax(mixed[:, -1])
-        if not 1e-30 < smallest.item() <= largest.item() < 1e30:  # such scores need the usual shift by their maximum
-            scores = _scores(scaled, keys)[..., :used]
-            mixed = torch.bmm(values[..., :used], (scores - scores.amax(-1, keepdim=True)).exp2_().mT)
-        return (mixed[:, :-1] / mixed[:, -1:]).mT
+        def mix(weights: Tensor) -> tuple[Tensor, Tensor]:
+            # Whole rows have one shape for all steps, for which bfloat16's kernels are then built once.
+            full = weights if used == self.capacity else nn.functional.pad(weights, (0, self.capacity - used))
+            mixed = torch.bmm(self._weighed[layer].flatten(0, 1), full.mT).mT
+            return mixed[..., :-1], mixed[..., -1:]
+
+        return _softmax_mix(queries, self.keys[layer], used, mix)
+
+
+def base_two(queries: Tensor) -> Tensor:
+    """Scale queries so that 2 to the power of their scores gives the softmax's weights."""
+    return queries * (math.log2(math.e) / math.sqrt(queries.shape[-1]))
+
+
+def within_range(totals: Tensor) -> Tensor:
+    """Say whether sums of weights show that the scores did without the usual shift by their maximum."""
+    smallest, largest = torch.aminmax(totals)
+    return (smallest > 1e-24) & (largest < 1e24)
+
+
+def _softmax_mix(queries: Tensor, keys: Tensor, used: int, mix: Callable[[Tensor], tuple[Tensor, Tensor]]) -> Tensor:
+    """Attend in one pass over the scores. `mix` turns weights into the weighted sum of values and their own sum."""
+    scaled = base_two(queries).to(keys.dtype)
+    mixed, total = mix(_scores(scaled, keys)[..., :used].exp2())
+    if not within_range(total):
+        scores = _scores(scaled, keys)[..., :used]
+        mixed, total = mix((scores - scores.amax(-1, keepdim=True)).exp2_())
+    return mixed.to(queries.dtype) / total
 
 
 def _scores(queries: Tensor, keys: Tensor) -> Tensor:
-    """Multiply queries `(n, group, size)` by keys that flatten to `(n, size, slots)`, giving `(n, group, slots)`.
+    """Multiply queries `(n, group, size)` by keys that flatten to `(n, size, slots)`, giving `(n, group, slots)`."""
+    return _sum_rows(keys.flatten(0, -2), *_feature_bags(*queries.shape), queries).unflatten(0, queries.shape[:2])
 
-    A query's scores are a weighted sum of a few rows of keys. `embedding_bag` computes that at the speed of memory,
-    which no bfloat16 matrix product this thin does.
-    """
-    rows, offsets = _bags(*queries.shape)
-    table = keys.view(-1, keys.shape[-1])
-    scores = torch.nn.functional.embedding_bag(rows, table, offsets, mode="sum", per_sample_weights=queries.flatten())
-    return scores.view(*queries.shape[:2], -1)
+
+def _sum_rows(table: Tensor, rows: Tensor, offsets: Tensor, weights: Tensor) -> Tensor:
+    """Give weighted sums of rows. This runs near the speed of memory, which no bfloat16 product so thin does."""
+    return nn.functional.embedding_bag(rows, table, offsets, mode="sum", per_sample_weights=weights.flatten())
 
 
 @functools.lru_cache(maxsize=8)
-def _bags(count: int, group: int, size: int) -> tuple[Tensor, Tensor]:
+def _feature_bags(count: int, group: int, size: int) -> tuple[Tensor, Tensor]:
     rows = torch.arange(count * size, dtype=torch.int32).view(count, 1, size).expand(-1, group, -1).flatten()
     return rows, torch.arange(0, len(rows), size, dtype=torch.int32)
+
+
+@functools.lru_cache(maxsize=1)  # a step's layers share them
+def _slot_bags(count: int, capacity: int, used: int) -> tuple[Tensor, Tensor]:
+    heads = torch.arange(count, dtype=torch.int32)
+    return (capacity * heads[:, None] + torch.arange(used, dtype=torch.int32)).flatten(), used * heads

@@ -105,10 +105,11 @@ class RolloutGenerationMixin(GenerationMixin):
             seed: Makes the draws repeatable without touching the global generator.
             coupled: Draw the channels with the correlations of the training data. `False` is the papers' sampler.
             generate_shift: Steps between re-encodings, for models with absolute positions.
-            precision: `float32`, `bfloat16`, or `auto`: bfloat16 where the model is large and the hardware has it.
+            precision: `float32`, `bfloat16`, or `auto`: bfloat16 wherever it is quicker, which is in large models.
             history: Keep only this many steps for processors and criteria, so that memory stays constant.
             channel_mask: Accepted so that an extractor's output can be passed whole. All channels are generated.
-            **kwargs: Settings of `GenerationConfig`.
+            **kwargs: Settings of `GenerationConfig`. `disable_compile` is True for never and False for always;
+                left out, GPT2MEG uses `torch.compile` in rollouts that are long enough to repay it.
         """
         config = self._merged_config(generation_config, kwargs)
         if precision not in ("auto", "float32", "bfloat16"):
@@ -136,9 +137,10 @@ class RolloutGenerationMixin(GenerationMixin):
 
         processors = self._processors(config, prompt, [item for item in logits_processor or () if item not in given])
         timed = [] if config.max_time is None else [MaxTimeCriteria(config.max_time)]
-        state = self.start_rollout(
-            prompt, subjects, RolloutOptions(config.use_cache is not False, generate_shift, precision)
+        options = RolloutOptions(
+            config.use_cache is not False, generate_shift, precision, config.disable_compile, steps
         )
+        state = self.start_rollout(prompt, subjects, options)
         if isinstance(state, GaussianState) and (processors or scale != 1):
             raise InputError(
                 f"{type(self).__name__} adds Gaussian noise to a prediction and has no logits, so top_p, temperature, "

@@ -18,12 +18,16 @@ class RolloutOptions:
     Attributes:
         use_cache: Reuse earlier steps' work. Without it, every step is a full forward pass.
         generate_shift: Steps between re-encodings, for models with absolute positions. `None` takes the config's.
-        precision: `float32`, `bfloat16`, or `auto`: bfloat16 where the model is large and the hardware has it.
+        precision: `float32`, `bfloat16`, or `auto`: bfloat16 wherever it is quicker.
+        disable_compile: True never uses `torch.compile`, and False wherever it can. `None` uses it where it pays.
+        steps: The rollout's length, from which a model can tell whether compiling pays.
     """
 
     use_cache: bool = True
     generate_shift: int | None = None
     precision: str = "auto"
+    disable_compile: bool | None = None
+    steps: int = 0
 
     def shift(self, configured: int | None, context: int) -> int:
         """Give the steps between re-encodings: the caller's, or else the config's, or else half the context."""

@@ -22,12 +22,12 @@ def fast_bfloat16(device: torch.device | str) -> bool:
 def frozen_linear(layer: nn.Linear, rows: int, gelu: str | None = None) -> Callable[[Tensor], Tensor]:
     """Give a quick function for a layer whose weights no longer change, on inputs `(rows, features)`.
 
-    With `gelu`, `"none"` or `"tanh"`, GELU with that approximation follows. On x86 CPUs large products go to oneDNN
-    with the weights packed once, as `torch.compile` would arrange; elsewhere they are plain `addmm`.
+    With `gelu`, `"none"` or `"tanh"`, GELU with that approximation follows. With AVX-512, which the BLAS leaves
+    unused on some CPUs, large products go to oneDNN with the weights packed once. Elsewhere they are plain `addmm`.
     """
     weight, bias = layer.weight.detach(), layer.bias.detach()
     supported = weight.dtype == torch.float32 or (weight.dtype == torch.bfloat16 and fast_bfloat16(weight.device))
-    available = _onednn_features(weight.device).get("avx2") and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+    available = _onednn_features(weight.device).get("avx512_f") and hasattr(torch.ops.mkldnn, "_linear_pointwise")
     if supported and available and rows * weight.numel() > _WORTH_PACKING:
         packed = torch.ops.mkldnn._reorder_linear_weight(weight, rows)
         linear, after = torch.ops.mkldnn._linear_pointwise.default, "gelu" if gelu else "none"

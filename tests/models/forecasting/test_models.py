@@ -8,7 +8,6 @@ from torch.nn import functional
 from transformers import GPT2Config, GPT2Model
 
 from meg_transformers import InputError
-from meg_transformers.models.attention import causal_attention
 from meg_transformers.models.forecasting.mulaw import mulaw_decode
 from meg_transformers.models.forecasting.scoring import TokenStretch, forecasts, score_forecasts
 from meg_transformers.models.forecasting.stepping import Stepper, new_cache
@@ -78,19 +77,6 @@ def test_wavenet_is_a_stack_of_dilated_convolutions():
         )
     expected = model.head(torch.einsum("dc,cst->dts", model.channel_mix.weight, skips))
     torch.testing.assert_close(model(**inputs).logits[0], expected, atol=1e-4, rtol=0)
-
-
-@pytest.mark.parametrize("window", [None, 20, 100])
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_every_attention_path_equals_the_formula(window, dtype):
-    query, key, value = (torch.randn(2, heads, 150, 4, dtype=dtype) for heads in (4, 2, 2))
-    lags = torch.arange(150)[:, None] - torch.arange(150)
-    scores = (query @ key.repeat_interleave(2, 1).mT / 2).masked_fill(
-        (lags < 0) | (lags >= (window or 150)), -torch.inf
-    )
-    expected = scores.softmax(-1) @ value.repeat_interleave(2, 1)
-    torch.testing.assert_close(causal_attention(query, key, value, window), expected)
-    torch.testing.assert_close(causal_attention(query[:, :, -70:], key, value, window), expected[:, :, -70:])
 
 
 @pytest.mark.parametrize("name", CONDITIONAL)

@@ -14,7 +14,9 @@ ROWS = 240  # enough for the weights to be packed
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-5), (torch.bfloat16, 0.02)])
 @pytest.mark.parametrize(("name", "length"), [("gpt2meg", 12), ("gpt2meg-stream", 20)])
 @torch.no_grad()
-def test_steps_at_the_papers_width_equal_one_exact_pass(name, length, dtype, tolerance, onednn):
+def test_steps_at_the_papers_width_equal_one_exact_pass(name, length, dtype, tolerance, onednn, monkeypatch):
+    features = torch.cpu.get_capabilities()
+    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {**features, "avx512_f": features.get("avx2")})
     trunk = forecaster(name, hidden_size=96, num_attention_heads=12).transformer
     for weight in trunk.parameters():
         weight.mul_(0.5 if weight.ndim == 2 else 1)

@@ -1,25 +1,46 @@
 """The transformer's arithmetic for one new position, where the number of calls counts as much as their size."""
 
 import functools
+import warnings
 from collections.abc import Callable, Iterable
 from typing import cast
 
 import torch
 from torch import Tensor, nn
 
-from meg_transformers.generation.cache import KeyValueCache, ReducedKeyCache, SharedHeadRing
+from meg_transformers.generation.cache import KeyValueCache, ReducedCache, SharedHeadRing
+from meg_transformers.generation.compiled import CompiledCache
 from meg_transformers.models.attention import rotate
 from meg_transformers.models.forecasting.transformer import Block, Transformer
 from meg_transformers.models.hardware import frozen_linear
 
+_WIDEST_COMPILED_HEAD = 16  # the compiled loop keeps a register for each feature
 
-def new_cache(trunk: Transformer, rows: int, capacity: int) -> KeyValueCache:
-    """Allocate the cache that suits the trunk's heads, device and precision, for `rows` sequences."""
+
+def new_cache(
+    trunk: Transformer, rows: int, capacity: int, reduced: bool = False, compiled: bool = False
+) -> KeyValueCache:
+    """Allocate the cache that suits the trunk's heads and device, for `rows` sequences.
+
+    `reduced` allows bfloat16 beside a trunk in float32, and `compiled` allows `torch.compile`.
+    """
     config, like = trunk.config, trunk.norm.weight
-    shared, kind = config.key_value_heads < config.num_attention_heads, KeyValueCache
-    if like.is_cpu and like.dtype == torch.bfloat16 and (trunk.window is not None or not shared):
-        kind = SharedHeadRing if shared else ReducedKeyCache
-    return kind((len(trunk.layers), rows, config.key_value_heads, config.head_size, capacity), like)
+    shape = len(trunk.layers), rows, config.key_value_heads, config.head_size, capacity
+    if not like.is_cpu or like.dtype not in (torch.float32, torch.bfloat16):
+        return KeyValueCache(shape, like)
+    if compiled and config.head_size <= _WIDEST_COMPILED_HEAD:
+        try:
+            return CompiledCache(shape, like, config.num_attention_heads)
+        except Exception as error:  # compilers fail in many ways, and the result does not depend on one
+            cause = (str(error).strip() or type(error).__name__).splitlines()[0]
+            warnings.warn(
+                f"torch.compile failed ({cause}), so this rollout runs uncompiled and somewhat slower. "
+                "It needs a C++ compiler; disable_compile=True does not try.",
+                stacklevel=1,
+            )
+    if config.key_value_heads < config.num_attention_heads:
+        return (KeyValueCache if trunk.window is None else SharedHeadRing)(shape, like)
+    return (ReducedCache if reduced or like.dtype == torch.bfloat16 else KeyValueCache)(shape, like)
 
 
 class Stepper(nn.Module):
@@ -62,10 +83,8 @@ class Stepper(nn.Module):
             hidden = hidden + self.trunk.position_embedding.weight[position]
         weights, biases = projections.flatten(2)[:, :-1].unbind(), projections.flatten(2)[:, -1].unbind()
         for index, (norm, output, mlp_norm, mlp_input, mlp_output) in enumerate(self.parts):
-            heads = torch.addmm(biases[index], norm(hidden), weights[index]).view(len(hidden), sum(self.heads), 1, -1)
-            query, key, value = heads.split_with_sizes(self.heads, 1)
-            attended = cache.attend(index, query, key, value, position)
-            hidden = output(attended.reshape(hidden.shape)).add_(hidden)
+            heads = torch.addmm(biases[index], norm(hidden), weights[index]).view(len(hidden), sum(self.heads), -1)
+            hidden = output(cache.attend(index, heads, position)).add_(hidden)
             hidden = mlp_output(mlp_input(mlp_norm(hidden))).add_(hidden)
         return self.trunk.norm(hidden)[:, None]
 

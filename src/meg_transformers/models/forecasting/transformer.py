@@ -11,7 +11,8 @@ from transformers import initialization as init
 
 from meg_transformers.errors import InputError
 from meg_transformers.generation.cache import KeyValueCache
-from meg_transformers.models.attention import causal_attention, rotary_factors, rotate
+from meg_transformers.models.attention import rotary_factors, rotate
+from meg_transformers.models.forecasting.causal_attention import causal_attention
 from meg_transformers.models.forecasting.modeling import ForecasterConfig
 
 Attend = Callable[[int, Tensor, Tensor, Tensor], Tensor]

@@ -12,6 +12,7 @@ from meg_transformers.models.hardware import fast_bfloat16
 
 _TILE_TOKENS = 2048  # a tile's activations stay in the CPU's cache
 _WORTH_BFLOAT16 = 5e7  # channels × weights; below it a step is too short for the conversions to pay
+_WORTH_COMPILING = 1e10  # attention scores in a rollout; compiling takes seconds, and saves under 1 ns on each
 
 
 class GPT2MEGState(TokenState):
@@ -29,15 +30,22 @@ class GPT2MEGState(TokenState):
         reach = config.num_hidden_layers * (self.capacity - 1) + 1 + config.response_length
         self.memory = reach if config.rotary else self.capacity
         large = config.num_channels * model.num_parameters(exclude_embeddings=True) > _WORTH_BFLOAT16
-        reduced = options.precision == "bfloat16" or (
-            options.precision == "auto" and large and fast_bfloat16(model.device)
-        )
-        if (reduced and model.dtype != torch.bfloat16) or model.training:
-            model = copy.deepcopy(model).eval().to(torch.bfloat16 if reduced else model.dtype)
+        reduced = options.precision == "bfloat16" or (options.precision == "auto" and large)
+        if reduced or model.training:
+            model = copy.deepcopy(model).eval()
+        if reduced:
+            # Without hardware for it, bfloat16 still halves what is read of the cache.
+            model.to(torch.bfloat16 if options.precision == "bfloat16" or fast_bfloat16(model.device) else model.dtype)
+            for layer in model.transformer.layers:
+                layer.tanh_gelu = False  # as in bfloat16 itself: see `Block.gelu_form`
         self.model, self.subjects = model, subjects
         self.channels = torch.arange(config.num_channels, device=subjects.device)[None]
         rows = len(subjects) * config.num_channels
-        self.cache = new_cache(model.transformer, rows, self.capacity) if options.use_cache else None
+        scores = options.steps * rows * config.num_hidden_layers * config.num_attention_heads * self.capacity
+        compiled = (
+            large and scores > _WORTH_COMPILING if options.disable_compile is None else not options.disable_compile
+        )
+        self.cache = new_cache(model.transformer, rows, self.capacity, reduced, compiled) if options.use_cache else None
         self.step = Stepper(model.transformer, rows)
         self.ids: Tensor | None = None
         self.conditions: Tensor | None = None
