@@ -1,23 +1,22 @@
-"""Speed of generation and training beside stock GPT-2, at 306 channels, 12 layers, width 96 and context 256."""
+"""Speed of generation beside stock GPT-2, at 306 channels, 12 layers, width 96 and context 256."""
 
 import contextlib
 import os
 import signal
 import subprocess
 import sys
-import time
+import tempfile
 from functools import partial
 from statistics import mean
 
 import pandas as pd
 import torch
 from common import command, run_parts
-from transformers import GPT2Config, GPT2LMHeadModel, TopPLogitsWarper
+from timing import CHANNELS, CONTEXT, LAYERS, WIDTH, ours, seconds, stock, take_turns
+from transformers import TopPLogitsWarper
 
-from meg_transformers.models.hardware import fast_bfloat16, reuse_freed_memory
-from meg_transformers.training.recipe import load_recipe
+from meg_transformers.models.hardware import fast_bfloat16
 
-CHANNELS, CONTEXT, WIDTH, LAYERS = 306, 256, 96, 12
 AUTHORS, STOCK = "authors' procedure (stride 10)", "stock GPT-2 (stride 128)"
 TIMED_COMMAND = """
 import os, signal, transformers, meg_transformers
@@ -28,26 +27,13 @@ try:
 except SystemExit as stop:
     os._exit(stop.code)  # without the second that the interpreter takes to shut down
 """
-
-reuse_freed_memory()  # for the baselines too
-
-
-def stock():
-    sizes = {"vocab_size": 256, "n_positions": CONTEXT, "n_embd": WIDTH, "n_layer": LAYERS, "n_head": 12}
-    no_dropout = {"resid_pdrop": 0, "embd_pdrop": 0, "attn_pdrop": 0}
-    return GPT2LMHeadModel(GPT2Config(**sizes, **no_dropout, bos_token_id=0, eos_token_id=0)).eval()
-
-
-def ours(preset):
-    recipe = load_recipe(preset)
-    return recipe.model_class(recipe.config).eval()
-
-
-def seconds(work, repeats=1):
-    start = time.perf_counter()
-    for _ in range(repeats):
-        work()
-    return (time.perf_counter() - start) / repeats
+TIMED_COMPILING = """
+import time, torch
+from meg_transformers.generation.compiled import CompiledCache
+start = time.perf_counter()
+CompiledCache((12, 306, 1, 8, 256), torch.zeros(1), 12)
+print(time.perf_counter() - start)
+"""
 
 
 def stock_steps(model, stride):
@@ -65,19 +51,10 @@ def stock_steps(model, stride):
 
 
 def our_steps(preset, prompt, **options):
-    """A rollout past its prompt. Any 128 steps of it hold one re-encoding, or have the ring full."""
-    rollout = iter(ours(preset).rollout(torch.randint(256, (1, CHANNELS, prompt)), max_new_tokens=1000, **options))
+    """A minute's rollout past its prompt. Any 128 steps of it hold one re-encoding, or have the ring full."""
+    rollout = iter(ours(preset).rollout(torch.randint(256, (1, CHANNELS, prompt)), max_new_tokens=6000, **options))
     next(rollout)
     return rollout
-
-
-def take_turns(runners, steps, turn):
-    """Give each runner's seconds a step. They take short turns, so that a machine's drift slows all alike."""
-    totals = dict.fromkeys(runners, 0.0)
-    for _ in range(steps // turn):
-        for name, runner in runners.items():
-            totals[name] += turn * seconds(runner.__next__, turn)
-    return {name: total / steps for name, total in totals.items()}
 
 
 def limits():
@@ -101,59 +78,26 @@ def speed(folder):
         STOCK: stock_steps(model, 128),
         "gpt2meg (stride 128)": our_steps("gpt2meg", 128),
         "gpt2meg, float32": our_steps("gpt2meg", 128, precision="float32"),
+        "gpt2meg, uncompiled": our_steps("gpt2meg", 128, disable_compile=True),
         "gpt2meg-stream": our_steps("gpt2meg-stream", CONTEXT),
-        "gpt2meg-stream, float32": our_steps("gpt2meg-stream", CONTEXT, precision="float32"),
+        "gpt2meg-stream, uncompiled": our_steps("gpt2meg-stream", CONTEXT, disable_compile=True),
     }
-    cycles = pd.DataFrame([take_turns(authors, 10, 10) | take_turns(runners, 128, 16) for _ in range(3)])
+    if fast_bfloat16("cpu"):
+        runners["gpt2meg-stream, float32"] = our_steps("gpt2meg-stream", CONTEXT, precision="float32")
+    cycles = pd.DataFrame([take_turns(authors, 10, 10) | take_turns(runners, 128, 16) for _ in range(5)])
     steps = cycles.mean()
     for name, step in steps.items():
         each = ", ".join(f"{ratio:.1f}" for ratio in cycles[STOCK] / cycles[name])
         ratios = f"{steps[AUTHORS] / step:6.1f}x authors {steps[STOCK] / step:5.1f}x stock (by cycle: {each})"
         print(f"{name:32} {1000 * step:7.1f} ms a step {1 / step:6.1f} steps/s {ratios}")
     # Per step: weights for each token encoded, attention over the mean cache length, and one read of the cache.
-    reduced = fast_bfloat16("cpu")
-    for preset, tokens, length, cached_bytes in (
-        ("gpt2meg", 2, 192, WIDTH * (6 if reduced else 8)),
-        ("gpt2meg-stream", 1, CONTEXT, 8 * (4 if reduced else 8)),
-    ):
+    for preset, tokens, length, cached_bytes in (("gpt2meg", 2, 192, 8 * WIDTH), ("gpt2meg-stream", 1, CONTEXT, 64)):
         weights = ours(preset).num_parameters(exclude_embeddings=True)
         arithmetic = CHANNELS * (2 * weights * tokens + LAYERS * 4 * WIDTH * (length + (tokens - 1) * 64)) / flops
         memory = CHANNELS * LAYERS * cached_bytes * length / bandwidth
         print(
             f"{preset} limits: arithmetic {1000 * arithmetic:.1f} ms a step, reading its cache {1000 * memory:.1f} ms"
         )
-
-
-def training(folder):
-    """Whole optimiser steps on 64 sequences of 256 tokens, with the loss on the last 128."""
-    ids, reduced = torch.randint(256, (8, 8, CONTEXT + 1)), fast_bfloat16("cpu")
-    channels = torch.randint(CHANNELS, (8, 8))
-
-    def stock_loss(model):
-        logits = model(ids.flatten(0, 1)[:, :-1], use_cache=False, logits_to_keep=128).logits
-        return torch.nn.functional.cross_entropy(logits.flatten(0, 1).float(), ids[..., -128:].flatten())
-
-    def our_loss(model):
-        return model(ids, channel_ids=channels, labels=ids, loss_only=True).loss
-
-    def steps(model, loss, bf16):
-        optimiser = torch.optim.AdamW(model.train().parameters(), fused=True)
-        while True:
-            with torch.autocast("cpu", torch.bfloat16, enabled=bf16):
-                value = loss(model)
-            value.backward()
-            optimiser.step()
-            optimiser.zero_grad()
-            yield
-
-    runners = {"stock GPT-2, float32": steps(stock(), stock_loss, False)}
-    runners |= {"stock GPT-2, bfloat16": steps(stock(), stock_loss, True)} if reduced else {}
-    runners["gpt2meg, as its preset trains"] = steps(ours("gpt2meg"), our_loss, reduced)
-    runners["gpt2meg, float32"] = steps(ours("gpt2meg"), our_loss, False)
-    take_turns(runners, 1, 1)  # warms up
-    rates = {name: 64 * CONTEXT / step for name, step in take_turns(runners, 3, 1).items()}
-    for name, value in rates.items():
-        print(f"{name:32} {value:7.0f} tokens/s {value / rates['stock GPT-2, float32']:5.2f}x")
 
 
 def length(folder):
@@ -208,7 +152,12 @@ def start_up(folder):
     for name, script in scripts.items():
         run = [sys.executable, "-c", script]
         print(f"{name}: {seconds(lambda: subprocess.run(run, capture_output=True, check=True)):.2f} s")  # noqa: B023
+    cache = tempfile.mkdtemp(dir=folder.resolve())
+    for state in ("cold", "warm"):
+        with_cache = os.environ | {"TORCHINDUCTOR_CACHE_DIR": cache}
+        run = subprocess.run([sys.executable, "-c", TIMED_COMPILING], capture_output=True, check=True, env=with_cache)
+        print(f"compiling gpt2meg-stream's attention, {state}: {float(run.stdout):.0f} s")
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"speed": speed, "training": training, "length": length, "ageing": ageing, "start-up": start_up})
+    run_parts(__doc__, {"speed": speed, "length": length, "ageing": ageing, "start-up": start_up})

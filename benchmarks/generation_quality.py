@@ -54,7 +54,6 @@ def logits(folder):
         torch.manual_seed(0)
         recipe = load_recipe(preset, {"num_channels": 4, "initializer_range": 0.1})
         model, ids = recipe.model_class(recipe.config).eval(), torch.randint(256, (1, 4, 128 + 7 * 128))
-        cached = forced_logits(model, ids, 128, precision="float32")
         with torch.no_grad():
             if model.config.rotary:
                 plain = model(ids).logits[:, :, 127:-1]
@@ -62,7 +61,9 @@ def logits(folder):
                 plain = torch.cat(
                     [model(ids[..., t : t + 256]).logits[:, :, 127:-1] for t in range(0, 7 * 128, 128)], 2
                 )
-        print(f"{preset}: largest difference {(cached - plain).abs().max():.1e}; logits' SD {plain.std():.2f}")
+        for name, disable in (("compiled", False), ("uncompiled", True)):
+            cached = forced_logits(model, ids, 128, precision="float32", disable_compile=disable)
+            print(f"{preset}, {name}: at most {(cached - plain).abs().max():.1e} apart; logits' SD {plain.std():.2f}")
 
 
 def twins(folder):
@@ -73,8 +74,8 @@ def twins(folder):
 
 
 def depth(folder):
-    """bfloat16 in the paper-sized model, where generation uses it by default, after brief training on 24 channels."""
-    raw = simulate(duration=300, seed=0).raw.pick(range(24))
+    """The paper-sized model after brief training, on enough channels for generation to reduce its precision."""
+    raw = simulate(duration=300, seed=0).raw.pick(range(40))
     settings = {
         "learning_rate": 1e-3,
         "smooth_token_init": True,
@@ -86,8 +87,10 @@ def depth(folder):
     )
     model, extractor = load_model(folder / "deep")
     inputs = extractor(simulate(duration=5.12, seed=1).raw, return_tensors="pt")
-    exact, reduced = (rollout_loss(model, inputs, 128, precision=precision) for precision in ("float32", "bfloat16"))
-    print(f"gpt2meg ({frequencies - loss:.2f} below frequencies): loss {exact:.4f}; in bfloat16 {reduced - exact:+.4f}")
+    exact = rollout_loss(model, inputs, 128, precision="float32")
+    print(f"gpt2meg ({frequencies - loss:.2f} below frequencies): loss {exact:.4f}")
+    for options in ({"disable_compile": True}, {"disable_compile": False}, {"precision": "bfloat16"}):
+        print(f"  {options}: {rollout_loss(model, inputs, 128, **options) - exact:+.5f}", flush=True)
 
 
 def stride(folder):
