@@ -69,8 +69,12 @@ LOAD = """
 import json, re, sys, transformers
 from huggingface_hub import hf_hub_download
 
-# The package is installed, but not yet imported.
-weight = transformers.AutoModel.from_pretrained("lab/private", trust_remote_code=True).head.weight
+# The package is installed, but not yet imported. Whichever of these comes first imports it.
+if sys.argv[1] == "online.json":
+    transformers.AutoModel.from_pretrained("lab/private", trust_remote_code=True)
+else:
+    transformers.pipeline("meg-generation", model="lab/private", trust_remote_code=True)
+weight = transformers.AutoModel.from_pretrained("lab/private").head.weight
 changed = transformers.AutoModel.from_pretrained("lab/private", revision="changed").head.weight
 extractor = transformers.AutoFeatureExtractor.from_pretrained("lab/private")
 raw = transformers.pipeline("meg-generation", model="lab/private")(duration=0.2, seed=0)

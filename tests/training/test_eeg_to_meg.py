@@ -1,8 +1,4 @@
 import json
-import socket
-import subprocess
-import sys
-from pathlib import Path
 
 import mne
 import numpy as np
@@ -10,6 +6,7 @@ import pytest
 from eeg2meg_cases import SETTINGS, paired_raw, trained_generator
 from hypothesis import given
 from hypothesis import strategies as st
+from launching import launch
 from small_data import saved
 
 from meg_transformers import DataWarning, InputError, train
@@ -69,20 +66,8 @@ def test_pieces_stay_within_their_spans_and_never_overlap(lengths, samples):
 
 
 def test_the_example_trains_on_two_processes(tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    launch = ["-m", "accelerate.commands.launch", "--multi_gpu", "--num_processes", 2, "--main_process_port", port]
-    script = [
-        Path(__file__).parents[2] / "examples" / "train_eeg2meg.py",
-        "--max-steps",
-        4,
-        "--output",
-        tmp_path / "run",
-    ]
-    script += ["--data", saved(paired_raw(), tmp_path / "paired_raw.fif")]
-    script += [f"--set={name}={json.dumps(value)}" for name, value in (SETTINGS | {"use_cpu": True}).items()]
-    done = subprocess.run([sys.executable, *map(str, launch + script)], capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr[-3000:]
-    assert done.stdout.count("Held-out Pearson r of one draw") == 1
+    flags = [f"--set={name}={json.dumps(value)}" for name, value in SETTINGS.items()]
+    data = saved(paired_raw(), tmp_path / "paired_raw.fif")
+    printed = launch(tmp_path, ("train_eeg2meg.py", "--data", data, "--max-steps", 4, *flags))
+    assert printed.count("Held-out Pearson r of one draw") == 1
     assert len(list(tmp_path.glob("run.checkpoints/checkpoint-4/rng_state_*.pth"))) == 2

@@ -1,16 +1,13 @@
 """BioCodec and MEG-XL from recordings to results. One chain of small runs serves all the tests."""
 
 import json
-import socket
-import subprocess
-import sys
-from pathlib import Path
 
 import mne
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from launching import launch
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import cross_val_score
 from transformers import pipeline
@@ -20,7 +17,6 @@ from meg_transformers import BioCodecModel, InputError
 from meg_transformers.simulation import simulate
 from meg_transformers.studies.common.frame import run_study
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
 pytestmark = [pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")]
 
 
@@ -191,21 +187,9 @@ def test_studies_run(pretrained, root, name, settings, rows):
 
 def test_the_examples_run_on_two_processes(root):
     listener(100, channels=4).save(root / "two_raw.fif")
-    shared = ["--data", "two_raw.fif", "--max-steps", "2", "--set", "use_cpu=true", "--set", "tile_tokens=256"]
-    runs = [
-        [str(EXAMPLES / "pretrain_megxl.py"), *shared],
-        [str(EXAMPLES / "finetune_words.py"), *shared, "--set", "pretrained=megxl-pretrained"],
-    ]
-    # One launch for both scripts, since importing takes longer than these runs.
-    driver = f"import runpy, sys\nfor sys.argv in {runs!r}:\n    runpy.run_path(sys.argv[0], run_name='__main__')\n"
-    (root / "both.py").write_text(driver)
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        port = free.getsockname()[1]
-    launch = f"-m accelerate.commands.launch --multi_gpu --num_processes 2 --main_process_port {port} both.py"
-    done = subprocess.run([sys.executable, *launch.split()], cwd=root, capture_output=True, text=True, timeout=300)
-    assert done.returncode == 0, done.stderr[-3000:]
-    assert done.stdout.count("Processes: 2") == 2
+    shared = ["--data", "two_raw.fif", "--max-steps", 2, "--set", "tile_tokens=256"]
+    fine_tuning = "finetune_words.py", *shared, "--set", "pretrained=megxl-pretrained"
+    assert launch(root, ("pretrain_megxl.py", *shared), fine_tuning).count("Processes: 2") == 2
     assert (root / "megxl-decoder" / "model.safetensors").exists()
 
 

@@ -1,31 +1,26 @@
 """Train the EEG-to-MEG generator: the linear map and the latent in closed form, then the network, then one gain."""
 
 import logging
-from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from meg_transformers.data.paired import PairedSplit
 from meg_transformers.data.pieces import spread_pieces
 from meg_transformers.data.store import PreparedData
-from meg_transformers.data.windows import IndexedExamples
 from meg_transformers.errors import InputError, warn
 from meg_transformers.metrics.scaling import correlate
 from meg_transformers.models.eeg2meg import EEG2MEGConfig, EEG2MEGModel
 from meg_transformers.models.eeg2meg.configuration_eeg2meg import ENCODER_SIZES
-from meg_transformers.models.eeg2meg.linear_map import REACH
 from meg_transformers.models.eeg2meg.sampling import Sampling, pad_to, synthesize
 from meg_transformers.models.labram import LaBraMModel
 from meg_transformers.models.labram.electrodes import ELECTRODES, electrode_ids
 from meg_transformers.models.labram.feature_extraction_labram import SAMPLING_RATE, UNIT
 from meg_transformers.models.loading import load_model
-from meg_transformers.progress import track
-from meg_transformers.recordings.spans import blocks, total_length
+from meg_transformers.recordings.spans import total_length
+from meg_transformers.training.paired_data import Crops, read_pair, ridge_pieces, spread_windows
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.results import HeldOutScore, Trained
 from meg_transformers.training.run import Run
@@ -33,10 +28,8 @@ from meg_transformers.training.run import Run
 logger = logging.getLogger(__name__)
 
 NOT_PRETRAINED = "The EEG encoder is not pre-trained"
-_RIDGE_SAMPLES = 4000
 _LATENT_WINDOWS = 128
 _LOWEST_PLAIN_GAIN = 0.05
-_GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 def window(recipe: Recipe) -> int:
@@ -60,17 +53,17 @@ def train(run: Run) -> Trained:
         note = {"note": f"{NOT_PRETRAINED}: it {fate}."}
         if not recipe.trained and run.is_main:
             warn(f"{note['note']} To use LaBraM, see `meg-transformers convert labram` and --set encoder=FOLDER.")
-    penalty = model.linear_map.fit(_ridge_pieces(data), total_length(data.spans("train")[:, 1:]))
+    penalty = model.linear_map.fit(ridge_pieces(data), total_length(data.spans("train")[:, 1:]))
     if not recipe.trained:
         _fit_latent(model, data)
-    validation = _Crops(data, "validation", model.config, run.count("validation_windows") or 64, 0)
-    model = run.fit(model, data.extractor, _Crops(data, "train", model.config, run.example_count, run.seed), validation)
+    validation = Crops(data, "validation", model.config, run.count("validation_windows") or 64, 0)
+    model = run.fit(model, data.extractor, Crops(data, "train", model.config, run.example_count, run.seed), validation)
     if not run.is_main:
         return Trained(model, data.extractor, [])
 
     samples = round(recipe.arguments.get("scored_seconds", 20) * data.extractor.sampling_rate)
     sampling = Sampling(num_draws=4, seed=run.seed)
-    eeg, meg, good = _stretches(data, "validation", model.config, samples)
+    eeg, meg, good = spread_windows(data, "validation", model.config, samples)
     _fit_mean_gain(model, eeg, meg, good, sampling)
     with torch.no_grad():
         crops = [pad_to(values[:, : window(recipe)], window(recipe)).to(model.device) for values in eeg]
@@ -78,7 +71,7 @@ def train(run: Run) -> Trained:
     logger.info(f"{used} of {model.config.codebook_size} codes are in use on the validation data.")
     details = {"scored_on": data.held_out, "ridge_penalty": penalty, "codes_in_use": used}
     details |= {"mean_gain": float(model.mean_gain), **note}
-    scores = _scores(model, *_stretches(data, data.held_out, model.config, samples), sampling)
+    scores = _scores(model, *spread_windows(data, data.held_out, model.config, samples), sampling)
     return Trained(model, data.extractor, scores, details)
 
 
@@ -115,28 +108,10 @@ def _build(recipe: Recipe, extractor: Any, encoder: LaBraMModel | None) -> EEG2M
     return model
 
 
-def _read(data: PreparedData, split: str, recording: int, start: int, stop: int) -> tuple[Tensor, Tensor]:
-    arrays = data.read(split, recording, start, stop)
-    return torch.from_numpy(arrays["input_values"]), torch.from_numpy(arrays["labels"])
-
-
-def good_sensors(data: PreparedData, recording: int) -> np.ndarray:
-    """Say which MEG sensors hold a measurement in one of a prepared set's recordings."""
-    return data.good(recording)[data.extractor.sensors.is_meg]
-
-
-def _ridge_pieces(data: PreparedData) -> Iterator[tuple[Tensor, Tensor]]:
-    pieces = [(*span, *block) for span in data.spans("train") for block in blocks(span[None, 1:], _RIDGE_SAMPLES)]
-    for recording, begin, end, start, stop in track(pieces, "Fitting the linear map"):
-        first, last = max(begin, start - REACH), min(end, stop + REACH)
-        eeg, meg = _read(data, "train", recording, first, last)
-        yield F.pad(eeg, (int(first - start + REACH), int(stop + REACH - last))), meg[:, start - first : stop - first]
-
-
 def _fit_latent(model: EEG2MEGModel, data: PreparedData) -> None:
     size, powers, residuals = model.config.window_length, [], []
     for piece in spread_pieces(data.spans("train"), size, _LATENT_WINDOWS * size, size // 2)[: 4 * _LATENT_WINDOWS]:
-        eeg, meg = (pad_to(values, size) for values in _read(data, "train", *piece))
+        eeg, meg = (pad_to(values, size) for values in read_pair(data, "train", *piece))
         residuals.append(model.residual(meg, model.start(eeg)))
         powers.append(model.band_powers(meg[None]))
     model.latent.fit(torch.stack(residuals))
@@ -144,47 +119,6 @@ def _fit_latent(model: EEG2MEGModel, data: PreparedData) -> None:
         power = torch.stack(powers).mean(0)
         # A band that the filters have emptied must not get all the weight.
         model.band_weights.copy_(power.mean() / power.clamp(min=0.01 * float(power.mean())))
-
-
-@dataclass
-class _Crops(IndexedExamples):
-    """Random windows with their step and noise. Those of short trials are padded."""
-
-    data: PreparedData
-    split: str
-    config: EEG2MEGConfig
-    count: int
-    seed: int
-
-    def __post_init__(self) -> None:
-        self.spans = self.data.spans(self.split)
-        self.ends = np.cumsum(self.spans[:, 2] - self.spans[:, 1])
-        self.good = [good_sensors(self.data, index) for index in range(len(self.data.recordings))]
-
-    def example(self, index: int) -> dict[str, Any]:
-        random, size = np.random.default_rng([self.seed, index]), self.config.window_length
-        recording, start, stop = self.spans[np.searchsorted(self.ends, random.integers(self.ends[-1]), side="right")]
-        length = min(size, stop - start)
-        start = random.integers(start, stop - length + 1)
-        eeg, meg = _read(self.data, self.split, recording, start, start + length)
-        return {
-            "input_values": eeg if length == size else pad_to(eeg, size),
-            "labels": meg if length == size else pad_to(meg, size),
-            "channel_mask": self.good[recording],
-            "padding_mask": np.arange(size) < length,
-            # Steps of the golden ratio spread every batch evenly over the noise levels.
-            "timesteps": int((index + 1) * _GOLDEN_RATIO % 1 * self.config.num_train_timesteps),
-            "noise": random.standard_normal((self.config.num_latents, size), np.float32),
-        }
-
-
-def _stretches(
-    data: PreparedData, split: str, config: EEG2MEGConfig, samples: int
-) -> tuple[list[Tensor], list[Tensor], list[np.ndarray]]:
-    """Give the EEG, the MEG and the good sensors of windows from all over a split."""
-    pieces = spread_pieces(data.spans(split), config.window_length, max(1, samples))
-    eeg, meg = zip(*(_read(data, split, *piece) for piece in pieces), strict=True)
-    return list(eeg), list(meg), [good_sensors(data, recording) for recording in pieces[:, 0]]
 
 
 def _fit_mean_gain(

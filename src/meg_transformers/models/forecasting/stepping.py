@@ -1,6 +1,7 @@
 """The transformer's arithmetic for one new position, where the number of calls counts as much as their size."""
 
 import functools
+import logging
 import warnings
 from collections.abc import Callable, Iterable
 from typing import cast
@@ -13,6 +14,8 @@ from meg_transformers.generation.compiled import CompiledCache
 from meg_transformers.models.attention import rotate
 from meg_transformers.models.forecasting.transformer import Block, Transformer
 from meg_transformers.models.hardware import frozen_linear
+
+logger = logging.getLogger(__name__)
 
 _WIDEST_COMPILED_HEAD = 16  # the compiled loop keeps a register for each feature
 
@@ -29,6 +32,7 @@ def new_cache(
     if not like.is_cpu or like.dtype not in (torch.float32, torch.bfloat16):
         return KeyValueCache(shape, like)
     if compiled and config.head_size <= _WIDEST_COMPILED_HEAD:
+        logger.info("Compiling attention for this long rollout. The first time takes about half a minute.")
         try:
             return CompiledCache(shape, like, config.num_attention_heads)
         except Exception as error:  # compilers fail in many ways, and the result does not depend on one

@@ -1,0 +1,84 @@
+"""The EEG and MEG of a prepared data set, as examples for `Trainer` and as pieces to fit and score on."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from meg_transformers.data.pieces import spread_pieces
+from meg_transformers.data.store import PreparedData
+from meg_transformers.data.windows import IndexedExamples
+from meg_transformers.models.eeg2meg import EEG2MEGConfig
+from meg_transformers.models.eeg2meg.linear_map import REACH
+from meg_transformers.models.eeg2meg.sampling import pad_to
+from meg_transformers.progress import track
+from meg_transformers.recordings.spans import blocks
+
+_RIDGE_SAMPLES = 4000
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+
+def read_pair(data: PreparedData, split: str, recording: int, start: int, stop: int) -> tuple[Tensor, Tensor]:
+    """Give the scaled EEG and MEG of a stretch, each `(channels, time)`."""
+    arrays = data.read(split, recording, start, stop)
+    return torch.from_numpy(arrays["input_values"]), torch.from_numpy(arrays["labels"])
+
+
+def _good_sensors(data: PreparedData, recording: int) -> np.ndarray:
+    """Say which MEG sensors hold a measurement in one of a prepared set's recordings."""
+    return data.good(recording)[data.extractor.sensors.is_meg]
+
+
+def ridge_pieces(data: PreparedData) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield all training data in pieces: the EEG with the linear map's reach on both sides, and the MEG."""
+    pieces = [(*span, *block) for span in data.spans("train") for block in blocks(span[None, 1:], _RIDGE_SAMPLES)]
+    for recording, begin, end, start, stop in track(pieces, "Fitting the linear map"):
+        first, last = max(begin, start - REACH), min(end, stop + REACH)
+        eeg, meg = read_pair(data, "train", recording, first, last)
+        yield F.pad(eeg, (int(first - start + REACH), int(stop + REACH - last))), meg[:, start - first : stop - first]
+
+
+@dataclass
+class Crops(IndexedExamples):
+    """Random windows with their step and noise. Those of short trials are padded."""
+
+    data: PreparedData
+    split: str
+    config: EEG2MEGConfig
+    count: int
+    seed: int
+
+    def __post_init__(self) -> None:
+        self.spans = self.data.spans(self.split)
+        self.ends = np.cumsum(self.spans[:, 2] - self.spans[:, 1])
+        self.good = [_good_sensors(self.data, index) for index in range(len(self.data.recordings))]
+
+    def example(self, index: int) -> dict[str, Any]:
+        """Draw a window."""
+        random, size = np.random.default_rng([self.seed, index]), self.config.window_length
+        recording, start, stop = self.spans[np.searchsorted(self.ends, random.integers(self.ends[-1]), side="right")]
+        length = min(size, stop - start)
+        start = random.integers(start, stop - length + 1)
+        eeg, meg = read_pair(self.data, self.split, recording, start, start + length)
+        return {
+            "input_values": eeg if length == size else pad_to(eeg, size),
+            "labels": meg if length == size else pad_to(meg, size),
+            "channel_mask": self.good[recording],
+            "padding_mask": np.arange(size) < length,
+            # Steps of the golden ratio spread every batch evenly over the noise levels.
+            "timesteps": int((index + 1) * _GOLDEN_RATIO % 1 * self.config.num_train_timesteps),
+            "noise": random.standard_normal((self.config.num_latents, size), np.float32),
+        }
+
+
+def spread_windows(
+    data: PreparedData, split: str, config: EEG2MEGConfig, samples: int
+) -> tuple[list[Tensor], list[Tensor], list[np.ndarray]]:
+    """Give the EEG, the MEG and the good sensors of windows from all over a split."""
+    pieces = spread_pieces(data.spans(split), config.window_length, max(1, samples))
+    eeg, meg = zip(*(read_pair(data, split, *piece) for piece in pieces), strict=True)
+    return list(eeg), list(meg), [_good_sensors(data, recording) for recording in pieces[:, 0]]
