@@ -203,3 +203,11 @@ def test_a_timeline_ignores_row_order_and_survives_a_round_trip(triples, random)
     assert (read_events(in_seconds, None, 100).timeline(names, 200, 100, 0.5) == timeline).all()
     assert (Events.from_timeline(timeline, names, 100).timeline(names, 200, 100, 0.5) == timeline).all()
     assert all(timeline[start] > 0 for start, _, _ in triples)
+
+
+def test_a_data_frame_keeps_its_other_columns_as_a_table_does(table):
+    cells = {"onset": [2.0, 1.0, 3.0], "word": ["cat", "the", None], "Sentence ID": [8, 7, 9], "note": [None, "x", "y"]}
+    frame = pd.DataFrame(cells)
+    expected = {"word": ["the", "cat"], "sentence_id": ["7", "8"], "note": ["x", None]}
+    assert read_events(frame, None, 100, "word").columns == expected
+    assert table(frame.to_csv(index=False), label_column="word").columns == expected

@@ -245,3 +245,12 @@ def test_a_stamp_changes_with_the_file_its_events_and_the_options(tmp_path):
     stamps.append(Source(path).stamp())
     stamps.append(Source(saved(small_raw(seconds=4), path)).stamp())
     assert len(set(stamps)) == 4
+
+
+def test_a_stamp_follows_an_events_file_in_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    source, stamps = Source(small_raw(seconds=3), events="~/events.tsv"), set()
+    for label in ("go", "stop"):
+        (tmp_path / "events.tsv").write_text(f"onset\ttrial_type\n1\t{label}\n")
+        stamps.add(source.stamp())
+    assert len(stamps) == 2

@@ -89,8 +89,8 @@ def from_array(events: np.ndarray, sfreq: float, first_samp: int) -> Events:
     return Events.create((events[:, 0] - first_samp) / sfreq, np.zeros(len(events)), list(map(str, events[:, 2])))
 
 
-def from_tuples(rows: Any) -> Events:
-    """Read `(onset, duration, condition)` or `(onset, condition)` tuples, in seconds."""
+def from_tuples(rows: Any, columns: dict[str, list[str | None]] | None = None) -> Events:
+    """Read `(onset, duration, condition)` or `(onset, condition)` tuples, in seconds, with any further `columns`."""
     onsets, durations, labels = [], [], []
     for row in rows:
         try:
@@ -102,7 +102,23 @@ def from_tuples(rows: Any) -> Events:
         except (TypeError, ValueError):
             raise InputError(f"An event is (onset in seconds, duration in seconds, condition), got {row!r}.") from None
         labels.append(str(int(label)) if isinstance(label, float) and label.is_integer() else str(label))
-    return Events.create(onsets, durations, labels)
+    return Events.create(onsets, durations, labels, columns)
+
+
+def from_frame(frame: Any, label_column: str | None) -> Events:
+    """Read a pandas `DataFrame` with an `onset` column in seconds. Its other columns are kept, as a table's are."""
+    label = label_column or "trial_type"
+    if not {"onset", label} <= set(frame.columns):
+        raise InputError(f"An events DataFrame needs the columns 'onset' and {label!r}; see label_column=.")
+    frame = frame.dropna(subset=["onset", label])
+    others = {
+        column_name(str(name)): [
+            None if absent else str(cell) for cell, absent in zip(cells, cells.isna(), strict=True)
+        ]
+        for name, cells in frame.items()
+        if name not in ("onset", "duration")
+    }
+    return from_tuples(frame.reindex(columns=["onset", "duration", label]).itertuples(index=False), others)
 
 
 def from_table(path: Path, label_column: str | None) -> Events:
@@ -117,7 +133,8 @@ def from_table(path: Path, label_column: str | None) -> Events:
     rows = [row for row, cell in enumerate(cells) if cell is not None and not np.isnan(onsets[row])]
     if len(rows) < len(cells):
         report = logger.info if label_column else warn
-        report(f"{len(cells) - len(rows)} rows of {path.name} have no onset or no {column} and are left out.")
+        lacking = f"no onset or no {column}" if column else "no onset"
+        report(f"{len(cells) - len(rows)} rows of {path.name} have {lacking} and are left out.")
     others = {name: [values[row] for row in rows] for name, values in table.columns.items()}
     for name in ("onset", "duration"):
         others.pop(name, None)

@@ -95,8 +95,8 @@ class Source:
         if self.path is not None:
             read += [self.path, *files.data_files(self.path), *bids.sidecars(self.path)]
             options["data"] = bids.subject_in_path(self.path)
-        if isinstance(self.events, str | os.PathLike) and Path(self.events).is_file():
-            read.append(Path(options.pop("events")))
+        if isinstance(self.events, str | os.PathLike) and Path(self.events).expanduser().is_file():
+            read.append(Path(options.pop("events")).expanduser())
         stats = [(str(file.resolve()), file.stat().st_size, file.stat().st_mtime_ns) for file in read if file.is_file()]
         return str(joblib.hash((repr(stats), options)))
 
@@ -242,11 +242,7 @@ def read_events(
             warn(f"MNE events count samples but do not state a rate. They are read at {sfreq:g} Hz, from sample 0.")
         return event_sources.from_array(events, sfreq, 0 if raw is None else raw.first_samp)
     if hasattr(events, "itertuples"):
-        label = label_column or "trial_type"
-        if not {"onset", label} <= set(events.columns):
-            raise InputError(f"An events DataFrame needs the columns 'onset' and {label!r}; see label_column=.")
-        events = events.dropna(subset=["onset", label]).reindex(columns=["onset", "duration", label])
-        return event_sources.from_tuples(events.itertuples(index=False))
+        return event_sources.from_frame(events, label_column)
     if not hasattr(events, "__iter__"):
         raise InputError(f"Events are a path, an MNE events array, Annotations or a list of tuples, got {events!r}.")
     return event_sources.from_tuples(events)
