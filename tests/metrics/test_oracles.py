@@ -145,3 +145,5 @@ def test_token_scores():
     logits = np.vstack([np.log(probabilities) + 7, np.ones(9)])
     assert token_scores(logits, np.append(targets, -100), values) == pytest.approx(expected)
     assert token_scores(np.zeros((9, 9)), np.arange(9))["top1"] == pytest.approx(1 / 9)
+    broken = token_scores(np.array([[np.nan, np.nan], [1.0, 0.0]]), np.array([0, 0]))
+    assert broken["top1"] == broken["top5"] == 0.5

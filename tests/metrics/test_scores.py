@@ -38,3 +38,7 @@ def test_a_ratio_can_miss_on_either_side():
 def test_a_baseline_is_beaten_only_by_the_whole_interval():
     verdicts = [against_baseline(Estimate(0.5, 0.05, (0.4, 0.6)), chance, "higher") for chance in (0.3, 0.45, 0.55)]
     assert verdicts == ["beats baseline", "inconclusive", "no better"]
+    assert [against_baseline(Estimate(0.5), chance, "higher") for chance in (0.3, 0.55)] == [
+        "inconclusive",
+        "no better",
+    ]

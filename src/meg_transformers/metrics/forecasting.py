@@ -8,7 +8,7 @@ def token_scores(logits: np.ndarray, targets: np.ndarray, values: np.ndarray | N
     """Score predictions of tokens.
 
     Args:
-        logits: `(..., tokens)`.
+        logits: `(..., tokens)`. A prediction that holds NaN is a miss.
         targets: `(...)` the true tokens. Negative ones are ignored.
         values: `(tokens,)` what each token decodes to.
 
@@ -19,6 +19,7 @@ def token_scores(logits: np.ndarray, targets: np.ndarray, values: np.ndarray | N
     own = np.take_along_axis(logits, targets[:, None], axis=1)
     # Ties go to the lower token, as with argmax, so that equal logits never count as right for every token.
     ranks = ((logits > own) | ((logits == own) & (np.arange(logits.shape[1]) < targets[:, None]))).sum(axis=1)
+    ranks = np.where(np.isnan(logits).any(axis=1), np.inf, ranks)  # nothing compares as greater than NaN
     scores = {"loss": (special.logsumexp(logits, axis=1) - own[:, 0]), "top1": ranks < 1, "top5": ranks < 5}
     if values is not None:
         scores["mse"] = np.square(values[logits.argmax(axis=1)] - values[targets])

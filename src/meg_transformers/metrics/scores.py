@@ -1,7 +1,7 @@
 """A score, the ceiling and floor that give it meaning, and the verdict that follows."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -104,8 +104,8 @@ def judge(value: float, ceiling: Estimate, floor: float, better: Better) -> Verd
 
 
 def against_baseline(value: Estimate, baseline: float, better: Better) -> Verdict:
-    """Say whether a model's whole interval, or its value if it has none, lies on the good side of a baseline."""
-    low, high = value.interval or (value.value, value.value)
+    """Say whether a model's whole interval lies on the good side of a baseline. Without one, it cannot be told."""
+    low, high = value.interval or (-np.inf, np.inf)
     wins, leads = (
         (high < baseline, value.value < baseline) if better == "lower" else (low > baseline, value.value > baseline)
     )
@@ -124,7 +124,5 @@ def beside_baseline(
     def mean(values: np.ndarray) -> Estimate:
         return jackknife(lambda rows: np.average(rows[:, 0], weights=rows[:, 1]), np.column_stack([values, weights]))
 
-    found, lead = mean(ours), mean(ours - theirs)
-    # With fewer than three stretches there is no interval, and no lead is beyond chance.
-    verdict = against_baseline(replace(lead, interval=lead.interval or (-np.inf, np.inf)), 0, better)
+    found, verdict = mean(ours), against_baseline(mean(ours - theirs), 0, better)
     return Score(name, title, measure, found.value, better, verdict, found.interval, None, mean(theirs).value, baseline)
