@@ -34,16 +34,17 @@ class Rollouts:
         return timeline_of(self.model, self.extractor, self.real)
 
     def long(self, steps: int | None) -> Signal:
-        """Generate from the first prompt there is, under the recording's own stimuli, repeated as needed.
+        """Generate from the first prompt there is, under the stimuli that follow it, repeated as needed.
 
         Without `steps`, it lasts as long as the recording's spans, but from 30 to 120 s.
         """
         real, context = self.real, self.model.config.context_length
         steps = steps or int(np.clip(total_length(real.spans), 30 * real.sfreq, 120 * real.sfreq))
-        start, stop = real.spans[np.argmax(np.diff(real.spans)[:, 0] >= context)]
+        index = np.argmax(np.diff(real.spans)[:, 0] >= context)
+        start, stop = real.spans[index]
         stop = min(stop, start + context)
         schedule = np.concatenate([self.timeline[first:last] for first, last in real.spans])
-        schedule = np.resize(np.roll(schedule, start - stop), steps)
+        schedule = np.resize(np.roll(schedule, start - stop - total_length(real.spans[:index])), steps)
         values = self.follow([(start, stop)], schedule)[0]
         # A stimulus that is on at a cut has no true onset there.
         events = Events.from_timeline(schedule, self.extractor.condition_names, real.sfreq)

@@ -1,0 +1,20 @@
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+from small_data import small_raw
+
+from meg_transformers.evaluation.rollouts import Rollouts
+from meg_transformers.recordings.finding import read_recording
+from meg_transformers.recordings.preprocess import Preprocessing, preprocess
+
+
+def test_the_stimuli_go_on_from_the_prompt_when_the_first_span_is_too_short_for_one():
+    signal = preprocess(read_recording(small_raw(seconds=5)), Preprocessing())
+    signal = replace(signal, spans=np.array([[0, 30], [100, 500]]))
+    model = SimpleNamespace(config=SimpleNamespace(context_length=50))
+    rollouts = Rollouts(model, SimpleNamespace(condition_names=["no stimulus", "go"]), signal, 0, {})
+    rollouts.timeline = (np.arange(500) // 50 == 4).astype(int)
+    rollouts.follow = lambda prompts, schedule: np.zeros((1, 12, len(schedule)))
+    # The prompt ends at 1.5 s, and the stimulus begins at 2 s.
+    assert rollouts.long(200).events.onsets.tolist() == [0.5]
