@@ -9,6 +9,7 @@ from matplotlib.image import imread
 
 from meg_transformers.errors import InputError
 from meg_transformers.evaluation.compare import compare, comparison_report
+from meg_transformers.evaluation.evaluate import evaluate
 from meg_transformers.evaluation.overview import save_overview
 from meg_transformers.simulation import simulate
 
@@ -137,3 +138,11 @@ def test_overview_shows_both_colours(real, second, tmp_path, events):
     pixels = imread(save_overview(real, second, tmp_path / "overview.png", events=events))[..., :3] * 255
     for colour in ((0x1F, 0x5F, 0xA8), (0xE0, 0x70, 0x1A)):
         assert (np.abs(pixels - colour).sum(axis=2) < 40).sum() > 500
+
+
+@pytest.mark.parametrize("score", [compare, evaluate])
+def test_a_report_never_replaces_the_training_data_or_the_events(score, tmp_path):
+    (tmp_path / "metrics.json").touch()
+    for option in ({"training": [tmp_path / "a_raw.fif"]}, {"events": tmp_path / "a.tsv"}):
+        with pytest.raises(InputError, match="would destroy the input"):
+            score("first", "second", output=tmp_path, overwrite=True, **option)

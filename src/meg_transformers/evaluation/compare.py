@@ -8,12 +8,12 @@ import numpy as np
 from meg_transformers.evaluation.alignment import read_pair
 from meg_transformers.evaluation.checks import evoked, rollout, signal, states
 from meg_transformers.metrics.pair import Pair
-from meg_transformers.outputs import StrPath, check_output
+from meg_transformers.outputs import StrPath
 from meg_transformers.progress import track
 from meg_transformers.recordings.finding import find_recordings
 from meg_transformers.recordings.preprocess import preprocess
 from meg_transformers.recordings.signal import Signal
-from meg_transformers.reports.report import MARKER, Report
+from meg_transformers.reports.report import Report, check_report_output
 
 LEGEND = (
     "The ceiling is the same score between two separate stretches of the real data. The floor is the score of a "
@@ -45,7 +45,7 @@ def compare(
         not allow has the value `None` and a `reason`.
     """
     if output is not None:
-        check_output(output, overwrite, marker=MARKER, inputs=(real, generated, options.get("training")))
+        check_report_output(output, overwrite, real, generated, *options.values())
     report = comparison_report(real, generated, **options)
     if output is not None:
         report.write(output, overwrite)

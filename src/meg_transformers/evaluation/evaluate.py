@@ -11,9 +11,9 @@ from typing import Any
 from meg_transformers.errors import InputError, check_known
 from meg_transformers.hub.resources import read_json, resolve_data, resolve_model
 from meg_transformers.models.architecture import find_architecture
-from meg_transformers.outputs import StrPath, check_output
+from meg_transformers.outputs import StrPath
 from meg_transformers.recordings.finding import READING_OPTIONS
-from meg_transformers.reports.report import MARKER, Report
+from meg_transformers.reports.report import Report, check_report_output
 
 
 def evaluate(
@@ -37,7 +37,7 @@ def evaluate(
     """
     items = list(data) if isinstance(data, list | tuple) else [data]
     if output is not None:
-        check_output(output, overwrite, marker=MARKER, inputs=(model, *items))
+        check_report_output(output, overwrite, model, *items, *options.values())
     report = evaluation_report(model, items, seed, options)
     if output is not None:
         report.write(output, overwrite)

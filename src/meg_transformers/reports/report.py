@@ -77,7 +77,7 @@ class Report:
 
     def write(self, output: StrPath, overwrite: bool = False) -> Path:
         """Write a folder with `report.html` and `metrics.json`, and return the page's path."""
-        output = check_output(output, overwrite, marker=MARKER)
+        output = check_report_output(output, overwrite)
         with staged(output) as folder:
             folder.mkdir()
             self._write_page(folder / "report.html")
@@ -106,6 +106,12 @@ class Report:
         # MNE's footer holds the day of writing, which can be the day of the recording.
         text = re.sub(r"<footer>.*?</footer>", "", path.read_text(encoding="utf-8"), flags=re.DOTALL)
         path.write_text(text, encoding="utf-8")
+
+
+def check_report_output(output: StrPath, overwrite: bool, *inputs: Any) -> Path:
+    """Refuse a folder that a report must not replace, as when it holds one of `inputs`: paths, or lists of them."""
+    paths = [path for given in inputs for path in (given if isinstance(given, list | tuple) else [given])]
+    return check_output(output, overwrite, marker=MARKER, inputs=paths)
 
 
 def _number(value: float | None) -> str:
