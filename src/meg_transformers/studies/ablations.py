@@ -14,6 +14,7 @@ _ONE_LABEL = "stimulus"
 
 def run(study: Study) -> Outcome:
     """Train the `preset` five ways, and score `duration` seconds of each rollout under the true stimuli."""
+    study.refuse_model()
     preset, seconds = study.setting("preset", "gpt2meg-tiny"), study.setting("duration", 60.0)
     sources = study.sources()
     random = np.random.default_rng(study.seed)

@@ -6,7 +6,6 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from meg_transformers.errors import InputError
 from meg_transformers.evaluation.pretraining import evaluate
 from meg_transformers.reports.style import BASELINE, GENERATED, REAL
 from meg_transformers.studies.common.frame import Outcome, Study
@@ -20,10 +19,9 @@ _PROBE_WORDS = {"tiny": 32, "paper": 50}
 
 def run(study: Study) -> Outcome:
     """Pre-train at each of `contexts` (seconds), and probe with the longest inputs and with matched ones."""
+    study.refuse_model()
     plan = Plan(study)
     contexts = study.setting("contexts", CONTEXTS[plan.size])
-    if study.model is not None:
-        raise InputError("The context study pre-trains its own models, one for each context. Leave out --model.")
     window = study.settings.get("segment_seconds", load_recipe(plan.word_preset).extractor.segment_seconds)
 
     def probe(seconds: float, folder: Path, input_seconds: float) -> dict[str, Any]:

@@ -6,7 +6,6 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from meg_transformers.errors import InputError
 from meg_transformers.evaluation.eeg_to_meg import evaluate
 from meg_transformers.studies.common.drawing import draw_bars
 from meg_transformers.studies.common.frame import Outcome, Study
@@ -16,8 +15,7 @@ from meg_transformers.studies.common.synthesis import INPUTS, Experiment, averag
 
 def run(study: Study) -> Outcome:
     """Train the `preset` once for each variant. `encoder` names a converted LaBraM."""
-    if study.model:
-        raise InputError("This study trains its own models. Leave out --model; --set preset=NAME chooses their size.")
+    study.refuse_model()
     tmin, tmax, runs = study.setting("tmin", 0.0), study.setting("tmax", 0.5), study.setting("runs", 10)
     encoder, seconds = study.setting("encoder", ""), study.setting("duration", 30.0)
     experiment = Experiment(study)

@@ -16,6 +16,7 @@ _SCORED_SAMPLES = 3000
 
 def run(study: Study) -> Outcome:
     """Train each of the `presets`, and score `duration` seconds of its rollout."""
+    study.refuse_model()
     presets, seconds = study.setting("presets", PRESETS), study.setting("duration", 60.0)
     sources = study.sources()
     candidates = {

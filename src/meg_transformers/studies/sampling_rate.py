@@ -14,6 +14,7 @@ _SCORED_SAMPLES = 2000
 
 def run(study: Study) -> Outcome:
     """Retrain the `presets` at each of the `rates`, with the low-pass and the context in samples held fixed."""
+    study.refuse_model()
     presets = study.setting("presets", ["ar-tiny", "wavenet-mix-tiny"])
     rates = study.setting("rates", [100, 150, 200, 250])
     sources = study.sources(duration=120.0, sfreq=500.0)

@@ -14,7 +14,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from meg_transformers.data.prepare import content_hash
-from meg_transformers.data.store import is_prepared
+from meg_transformers.data.store import PreparedData, is_prepared
 from meg_transformers.errors import InputError, listing, unknown_name, warn
 from meg_transformers.hub.resources import resolve_model
 from meg_transformers.outputs import StrPath, check_output, jsonable, staged, work_folder, write_json, write_table
@@ -76,6 +76,11 @@ class Study:
         """Give one of the study's own settings. Ask before the first `train`."""
         self.own.add(name)
         return checked_setting(name, self.settings[name], default) if name in self.settings else default
+
+    def refuse_model(self) -> None:
+        """Refuse a user's model, in a study that compares several of its own."""
+        if self.model is not None:
+            raise InputError("This study trains its own models, so it cannot use the one given. Leave out --model.")
 
     def simulated(self, task: str = "evoked", subjects: int = 1, **options: Any) -> Path:
         """Give a simulated BIDS data set. The arguments are those of `write_simulation`."""
@@ -139,8 +144,10 @@ def run_study(
     recordings = [item for item in data if not is_prepared(item)]
     sources = find_recordings(recordings, **options) if recordings else []
     stamps = [source.stamp() for source in sources]
-    simulated = len(recordings) == len(data) and all(is_synthetic(source.read().raw.info) for source in sources)
-    files = [file for item in data if is_prepared(item) for file in Path(item).glob("*.json")]
+    prepared = [PreparedData(item) for item in data if is_prepared(item)]
+    simulated = all(is_synthetic(source.read().raw.info) for source in sources)
+    simulated &= all(each.manifest["summary"]["synthetic"] for each in prepared)
+    files = [file for each in prepared for file in each.folder.glob("*.json")]
     files += [] if model is None else resolve_model(model).glob("*.safetensors")
     stamps += [str(file.stat().st_mtime_ns) for file in sorted(files)]
     with work_folder(output, ".runs") as runs:
