@@ -31,7 +31,7 @@ class Unseen:
     parts: list[HeldOut]
     prepared: PreparedData | None
     notes: list[str]
-    _scratch: TemporaryDirectory
+    _scratch: TemporaryDirectory  # holds the signals' samples, and is removed with this object
 
     @classmethod
     def find(cls, folder: Path, extractor: Any, data: Sequence[Any], options: dict[str, Any]) -> "Unseen":

@@ -8,6 +8,10 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from transformers import initialization as init
 
+_COMMITMENT_WEIGHT = 0.25  # of the loss that pulls inputs towards their codewords
+# A code is redrawn when it averages fewer uses a batch than this, or in small batches than a tenth of an even share.
+_FEWEST_USES = 2.0
+
 
 class Quantized(NamedTuple):
     """What a quantiser returns.
@@ -35,10 +39,7 @@ class VectorQuantizer(nn.Module):
         dim: Their length.
         cosine: Compare by angle and keep codewords at unit length, instead of comparing by distance.
         learn_by_gradient: Make the codebook a parameter, instead of a moving average of the vectors it was given.
-        commitment_weight: The weight of the loss that pulls inputs towards their codewords.
         decay: How much of the moving averages survives a step.
-        dead_code_threshold: A code is redrawn when it averages fewer uses a batch than this. Small batches lower
-            the bar to a tenth of an even share.
         kmeans_iterations: The iterations run on the first batch.
     """
 
@@ -54,17 +55,13 @@ class VectorQuantizer(nn.Module):
         *,
         cosine: bool = False,
         learn_by_gradient: bool = False,
-        commitment_weight: float = 0.25,
         decay: float = 0.99,
-        dead_code_threshold: float = 2.0,
         kmeans_iterations: int = 50,
     ) -> None:
         super().__init__()
         self.cosine = cosine
         self.learn_by_gradient = learn_by_gradient
-        self.commitment_weight = commitment_weight
         self.decay = decay
-        self.dead_code_threshold = dead_code_threshold
         self.kmeans_iterations = kmeans_iterations
         self.codebook = (nn.Parameter if learn_by_gradient else nn.Buffer)(torch.empty(codebook_size, dim))
         self.usage = nn.Buffer(torch.empty(codebook_size))
@@ -87,7 +84,7 @@ class VectorQuantizer(nn.Module):
                 self._start(rows)
             codes = _nearest(rows, self.codebook.detach(), self.cosine)
             codewords = F.embedding(codes, self.codebook).view_as(vectors)
-            loss = self.commitment_weight * F.mse_loss(vectors, codewords.detach())
+            loss = _COMMITMENT_WEIGHT * F.mse_loss(vectors, codewords.detach())
             if self.learn_by_gradient:
                 loss = loss + F.mse_loss(codewords, vectors.detach())
             if self.training:
@@ -112,7 +109,7 @@ class VectorQuantizer(nn.Module):
         self.usage.lerp_(counts, 1 - self.decay)
         self.sums.lerp_(sums, 1 - self.decay)
 
-        threshold = (0.1 * counts.mean()).clamp(max=self.dead_code_threshold)
+        threshold = (0.1 * counts.mean()).clamp(max=_FEWEST_USES)
         dead = (self.usage < threshold)[:, None]
         fresh = self._draw(rows)
         if self.cosine:

@@ -92,6 +92,11 @@ class Sensors:
         """Which channels are MEG sensors, `(channels,)`."""
         return np.isin(self.types, ["mag", "grad"])
 
+    @property
+    def coils(self) -> np.ndarray:
+        """The coil codes without CTF's compensation grade, `(channels,)`."""
+        return np.array(self.coil_types) % (1 << _GRADE_SHIFT)
+
     def by_type(self) -> dict[str, np.ndarray]:
         """Give the indices of each channel type that is present, magnetometers first."""
         return {
@@ -104,8 +109,7 @@ class Sensors:
         if not self.is_meg.any():
             return "EEG"
         first = int(np.argmax(self.is_meg))
-        coil = self.coil_types[first] % (1 << _GRADE_SHIFT)
-        return _SYSTEMS.get(coil // 1000, "MEG") if self.located[first] else "MEG"
+        return _SYSTEMS.get(self.coils[first] // 1000, "MEG") if self.located[first] else "MEG"
 
     @property
     def compensation_grade(self) -> int | None:
@@ -146,8 +150,7 @@ class Sensors:
                 continue
             picks = np.flatnonzero(group)
             sensors = self.pick(picks)
-            coil_types = [coil % (1 << _GRADE_SHIFT) for coil in sensors.coil_types]
-            info = replace(sensors, coil_types=coil_types, device_to_head=np.eye(4).tolist()).to_info(1.0)
+            info = replace(sensors, coil_types=sensors.coils.tolist(), device_to_head=np.eye(4).tolist()).to_info(1.0)
             info["bads"] = [self.names[i] for i in picks if not good[i]]
             probe = mne.io.RawArray(np.eye(len(picks)), info, verbose="error")
             probe.interpolate_bads(origin=sphere_centre(sensors.positions), mode="fast", verbose="error")

@@ -9,7 +9,7 @@ from scipy import stats
 from meg_transformers.metrics.evoked import responsive_channels
 from meg_transformers.metrics.pair import Pair
 from meg_transformers.recordings.names import match_names
-from meg_transformers.reports.style import COLOURS, UNITS, plain, subplots, tidy
+from meg_transformers.reports.style import COLOURS, UNITS, legend_above, plain, subplots, tidy
 
 _PAPER_CHANNELS = ("MEG0111", "MEG1011", "MEG2332")
 
@@ -37,7 +37,7 @@ def pooled_figure(pair: Pair, conditions: list[str] | None) -> Figure:
     figure, axes = subplots(1, len(channels), 2.9, width=min(11, 5 * len(channels)))
     for axis, channel in zip(axes[0], channels, strict=True):
         draw_response(axis, pair, channel, conditions)
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+    legend_above(axes[0, 0])
     return figure
 
 
@@ -75,7 +75,7 @@ def subjects_figure(pairs: dict[str, Pair]) -> Figure:
         _draw_means(column[-1], first, channel, means, "subjects")
     for axis, title in zip(axes[:, 0], [*(f"Subject {plain(name)}" for name in pairs), "Grand average"], strict=True):
         axis.set_title(title, fontsize=10, loc="left")
-    figure.legend(*axes[-1, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+    legend_above(axes[-1, 0])
     return figure
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from meg_transformers.reports.style import BASELINE, COLOURS, GENERATED, REAL, subplots
+from meg_transformers.reports.style import BASELINE, COLOURS, GENERATED, REAL, legend_above, subplots
 
 _UNITS = {"variance": "z²", "spectral centroid": "Hz"}
 
@@ -24,7 +24,7 @@ def stability_figure(names: list[str], real: np.ndarray, times: np.ndarray, gene
         axis.plot(times, generated[:, index], color=GENERATED, linewidth=1.2, label="generated")
         axis.set_title(f"{names[index]} ({_UNITS.get(names[index], 'no unit')})", fontsize=9)
         axis.set_xlabel("Rollout time (s)", fontsize=9)
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+    legend_above(axes[0, 0])
     return figure
 
 
@@ -53,5 +53,5 @@ def specificity_figure(horizons: list[float], results: dict[str, list[dict[str, 
             axis.vlines(horizons, *np.transpose([test["interval"] for test in tests]), color=COLOURS[name], alpha=0.5)
         axis.axhline(0, color=BASELINE, linewidth=1)
         axis.set(title=distance.capitalize(), xlabel="Horizon (s)", ylabel="Swapped − true distance (no unit)")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+    legend_above(axes[0, 0])
     return figure

@@ -7,7 +7,7 @@ from matplotlib import colormaps
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from meg_transformers.reports.style import COLOURS, side_title, subplots
+from meg_transformers.reports.style import COLOURS, legend_above, side_title, subplots
 
 _LABELS = {
     "occupancy": "Fractional occupancy (share of time)",
@@ -54,7 +54,7 @@ def matched_courses_figure(times: np.ndarray, courses: dict[str, np.ndarray]) ->
             _draw_courses(axis, times, occupancy[state], name)
         axis.set_title(f"State {state + 1}", fontsize=10)
         axis.label_outer()
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+    legend_above(axes[0, 0])
     return figure
 
 

@@ -39,6 +39,12 @@ def side_title(axis: Any, side: str) -> None:
     axis.set_title(LABELS[side], color=COLOURS[side], fontweight="bold", loc="left")
 
 
+def legend_above(axis: Any) -> None:
+    """Put the legend of one axis in a row above the whole figure."""
+    handles, labels = axis.get_legend_handles_labels()
+    axis.figure.legend(handles, labels, loc="outside upper center", ncols=len(labels), frameon=False)
+
+
 def label_spectrum(axis: Any, kind: str) -> None:
     """Label an axis of power spectra of one channel type."""
     unit = UNITS[kind][1]

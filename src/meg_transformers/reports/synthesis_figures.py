@@ -10,6 +10,7 @@ from meg_transformers.reports.style import (
     LABELS,
     UNITS,
     label_spectrum,
+    legend_above,
     plain,
     side_title,
     subplots,
@@ -43,7 +44,7 @@ def bands_figure(table: dict[str, dict[str, dict[str, dict[str, float]]]], title
             axis.bar(places, means, 0.27, yerr=spreads, color=COLOURS[name], label=LABELS[name], error_kw={"lw": 0.7})
             axis.set_xticks(range(len(bands)), list(bands))
         axis.set_ylabel(title)
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    legend_above(axes[0, 0])
     return figure
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from meg_transformers.reports.style import BASELINE, GENERATED, REAL, subplots
+from meg_transformers.reports.style import BASELINE, GENERATED, REAL, legend_above, subplots
 
 
 def traces(signal: np.ndarray, decoded: np.ndarray, sfreq: float) -> Figure:
@@ -17,7 +17,7 @@ def traces(signal: np.ndarray, decoded: np.ndarray, sfreq: float) -> Figure:
         axis.plot(times, estimate, color=GENERATED, label="decoded")
     axes[-1, 0].set_xlabel("Time (s)")
     figure.supylabel("Interquartile ranges", fontsize=10)
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False)
+    legend_above(axes[0, 0])
     return figure
 
 
@@ -29,7 +29,7 @@ def levels(accuracy: np.ndarray, commonest: np.ndarray, chance: float) -> Figure
     axis.bar(places + 0.2, commonest, 0.4, color=BASELINE, label="commonest code")
     axis.axhline(chance, color="black", linestyle=":", label="uniform chance")
     axis.set(xlabel="Level", ylabel="Accuracy", xticks=places)
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    legend_above(axis)
     return figure
 
 

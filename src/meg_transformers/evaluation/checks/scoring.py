@@ -15,7 +15,6 @@ _SURROGATE_NAMES = {
     surrogates.white_noise: "white noise",
     surrogates.shifted_channels: "shifted channels",
     surrogates.random_phases: "random phases",
-    surrogates.fading: "real data, faded",
 }
 
 

@@ -8,7 +8,6 @@ from meg_transformers.recordings.sensors import Sensors
 # MNE's coil codes. Its channel type "mag" only says that the unit is tesla, and covers axial gradiometers too.
 _PLANAR_GRADIOMETERS = range(3011, 3016)
 _MAGNETOMETERS = (2000, 3021, 3022, 3023, 3024, 3025, 4001, 7002, *range(8000, 9000))
-_COIL_BITS = 0xFFFF  # CTF keeps its compensation grade above these
 
 
 def sensor_features(sensors: Sensors, name: str) -> dict[str, np.ndarray]:
@@ -18,7 +17,7 @@ def sensor_features(sensors: Sensors, name: str) -> dict[str, np.ndarray]:
             f"{name} has no sensor positions for {listing(np.array(sensors.names)[~sensors.located], 4)}, and MEG-XL "
             "knows sensors only by where they are. Use the scanner's own file, or fill info['chs'][i]['loc']."
         )
-    locations, coils = np.array(sensors.locations), np.array(sensors.coil_types) & _COIL_BITS
+    locations, coils = np.array(sensors.locations), sensors.coils
     centred = locations[:, :3] - locations[:, :3].mean(axis=0)
     radius = np.sqrt(3 * np.square(centred).sum(axis=1).mean())
     planar = np.isin(coils, _PLANAR_GRADIOMETERS)[:, None]
