@@ -43,7 +43,7 @@ def check_output(path: StrPath, overwrite: bool, *, marker: str | None = None, i
     if path.is_dir() and not any(path.iterdir()):
         return path
     for source in inputs:
-        if isinstance(source, str | os.PathLike) and Path(source).resolve().is_relative_to(path.resolve()):
+        if isinstance(source, str | os.PathLike) and Path(source).expanduser().resolve().is_relative_to(path.resolve()):
             raise InputError(f"Writing {path} would destroy the input {source}. Choose another output.")
     if marker is not None and not (path / marker).exists():
         raise InputError(

@@ -11,6 +11,7 @@ import meg_transformers
 from meg_transformers import DataWarning, InputError
 from meg_transformers.data.store import PreparedData
 from meg_transformers.data.windows import RandomWindows
+from meg_transformers.outputs import check_output
 from meg_transformers.recordings import cache
 
 
@@ -158,3 +159,15 @@ def test_a_set_from_a_later_release_asks_for_an_upgrade(files, tmp_path):
     (tmp_path / "set/prepared.json").write_text(json.dumps(manifest | {"format_version": 99}))
     with pytest.raises(InputError, match="Upgrade meg-transformers"):
         PreparedData(tmp_path / "set")
+
+
+def test_paths_may_begin_at_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    saved(small_raw(), tmp_path / "a_raw.fif")
+    meg_transformers.prepare("repeat", "~/a_raw.fif", "~/set")
+    meg_transformers.train("repeat", "~/set", "~/model")
+    assert sorted(path.name for path in tmp_path.glob("[!.]*")) == ["a_raw.fif", "model", "set"]
+    saved(small_raw(), tmp_path / "set/kept_raw.fif")
+    with pytest.raises(InputError, match="would destroy the input"):
+        check_output("~/set", True, marker="prepared.json", inputs=["~/set/kept_raw.fif"])

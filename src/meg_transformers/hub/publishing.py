@@ -59,8 +59,8 @@ def push_to_hub(
     Returns:
         The commit's `CommitInfo`.
     """
-    is_data = Path(folder, MANIFEST).is_file()
-    folder = Path(folder) if is_data else resolve_model(folder)
+    is_data = Path(folder, MANIFEST).expanduser().is_file()
+    folder = Path(folder).expanduser() if is_data else resolve_model(folder)
     patterns, kind = (_DATA_FILES, "dataset") if is_data else (_MODEL_FILES, "model")
     files = {file.relative_to(folder).as_posix(): file for pattern in patterns for file in sorted(folder.glob(pattern))}
     if not is_data and not any(name.endswith(".safetensors") for name in files):

@@ -63,12 +63,15 @@ def _folder(name: StrPath) -> Path:
 
 
 def resolve_data(data: Any) -> list[Any]:
-    """Give `data` as a list, in which each `hf://datasets/org/name` has been fetched."""
-    items = list(data) if isinstance(data, list | tuple) else [data]
-    remote = [
-        re.fullmatch(r"hf:/+datasets/(.+)", str(item)) if isinstance(item, str | Path) else None for item in items
-    ]
-    return [download(found[1], "dataset") if found else item for item, found in zip(items, remote, strict=True)]
+    """Give `data` as a list, in which each `hf://datasets/org/name` has been fetched and each `~` expanded."""
+
+    def resolve(item: Any) -> Any:
+        if not isinstance(item, str | Path):
+            return item
+        remote = re.fullmatch(r"hf:/+datasets/(.+)", str(item))
+        return download(remote[1], "dataset") if remote else Path(item).expanduser()
+
+    return [resolve(item) for item in (data if isinstance(data, list | tuple) else [data])]
 
 
 def download(name: str, repo_type: str) -> Path:

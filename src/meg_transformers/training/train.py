@@ -43,7 +43,13 @@ def prepare(
     sources = recipe.extractor.find(data, **options)
     split = split_settings(recipe, seed)
     return prepare_data(
-        recipe.extractor, sources, Path(output), split, extend=recipe.trained, jobs=jobs, overwrite=overwrite
+        recipe.extractor,
+        sources,
+        Path(output).expanduser(),
+        split,
+        extend=recipe.trained,
+        jobs=jobs,
+        overwrite=overwrite,
     )
 
 

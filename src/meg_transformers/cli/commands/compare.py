@@ -25,12 +25,9 @@ def compare(
 ) -> None:
     """Check generated data against real data, and write report.html and metrics.json."""
     from meg_transformers.evaluation.compare import comparison_report
-    from meg_transformers.outputs import check_output
-    from meg_transformers.reports.report import MARKER
+    from meg_transformers.reports.report import check_report_output
 
-    check_output(
-        output, overwrite, marker=MARKER, inputs=(real, generated, events, generated_events, *(training or ()))
-    )
+    check_report_output(output, overwrite, real, generated, events, generated_events, training)
     report = comparison_report(
         real,
         generated,

@@ -28,11 +28,10 @@ def evaluate(
 ) -> None:
     """Score a model on data that it was not trained on, and write report.html and metrics.json."""
     from meg_transformers.evaluation.evaluate import evaluation_report
-    from meg_transformers.outputs import check_output
-    from meg_transformers.reports.report import MARKER
+    from meg_transformers.reports.report import check_report_output
     from meg_transformers.training.recipe import parse_settings
 
-    check_output(output, overwrite, marker=MARKER, inputs=(model, events, *data, *(training or ())))
+    check_report_output(output, overwrite, model, events, data, training)
     given = {
         name: value for name, value in (("duration", duration), ("training", training or None)) if value is not None
     }

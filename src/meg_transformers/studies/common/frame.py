@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from meg_transformers.data.prepare import content_hash
 from meg_transformers.data.store import PreparedData, is_prepared
 from meg_transformers.errors import InputError, listing, unknown_name, warn
-from meg_transformers.hub.resources import resolve_model
+from meg_transformers.hub.resources import resolve_data, resolve_model
 from meg_transformers.outputs import StrPath, check_output, jsonable, staged, work_folder, write_json, write_table
 from meg_transformers.recordings.finding import find_recordings
 from meg_transformers.recordings.reader import Source
@@ -140,6 +140,7 @@ def run_study(
     """
     if name not in study_names():
         raise unknown_name("study", name, study_names())
+    data = resolve_data(list(data))
     output = check_output(output, overwrite, marker=_SUMMARY, inputs=[*data, model])
     recordings = [item for item in data if not is_prepared(item)]
     sources = find_recordings(recordings, **options) if recordings else []
