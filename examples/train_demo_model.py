@@ -32,4 +32,4 @@ def main(data, output, preset, max_steps, **options):
 
 
 if __name__ == "__main__":
-    run_script(main, __doc__, preset="gpt2meg-tiny", output="demo_model")
+    run_script(main, __doc__, preset="gpt2meg-stream-tiny", output="demo_model")

@@ -11,16 +11,17 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 DRIVER = """
 import pathlib, runpy, sys
 from accelerate import PartialState
+{setup}
 for sys.argv in {runs!r}:
     runpy.run_path(sys.argv[0], run_name="__main__")
 pathlib.Path(f"rank-{{PartialState().process_index}}-of-{{PartialState().num_processes}}").touch()
 """
 
 
-def launch(folder, *runs, config="one_machine.yaml", launchers=1):
+def launch(folder, *runs, config="one_machine.yaml", launchers=1, setup=""):
     """Run each `(example, *arguments)` in `folder`, and give what they print. They share a launch, which is slow."""
     runs = [[str(EXAMPLES / script), *map(str, arguments)] for script, *arguments in runs]
-    (folder / "driver.py").write_text(DRIVER.format(runs=runs))
+    (folder / "driver.py").write_text(DRIVER.format(runs=runs, setup=setup))
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]

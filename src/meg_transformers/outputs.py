@@ -6,8 +6,10 @@ import math
 import os
 import re
 import shutil
+import signal
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -92,6 +94,28 @@ def work_folder(output: StrPath, suffix: str) -> Iterator[Path]:
         lock.release()
         if not any(path.is_file() and path.name != ".lock" for path in folder.rglob("*")):
             shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def handling_signals(handler: Callable[[int, Any], Any]) -> Iterator[None]:
+    """Give Ctrl-C and SIGTERM to `handler` for a while. Only the main thread gets signals, so others change nothing."""
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    earlier = {number: signal.signal(number, handler) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, found in earlier.items():
+            signal.signal(number, signal.SIG_DFL if found is None else found)
+
+
+@contextmanager
+def deferring_signals() -> Iterator[None]:
+    """Let a block finish before Ctrl-C or SIGTERM takes effect."""
+    received: list[int] = []
+    with handling_signals(lambda number, _: received.append(number)):
+        yield
+    if received:
+        signal.raise_signal(received[0])
 
 
 def write_json(path: StrPath, content: Any) -> None:

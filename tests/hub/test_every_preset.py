@@ -43,7 +43,10 @@ def test_train_push_and_load_by_id_elsewhere_gives_the_same_output_and_a_card_th
     train_all(here)
     subprocess.run([sys.executable, "-c", PUSH, *SETTINGS], cwd=here, env=hub.environment(here / "home"), check=True)
     for repository in hub.repositories.values():
+        assert repository.files()["training.png"] and b"(training.png)" in repository.files()["README.md"]
         assert not any(str(tmp_path).encode() in content for content in repository.files().values())
+    card = (here / "megxl-words-tiny/README.md").read_text()
+    assert card.index("| biocodec-tiny | **simulated**") < card.index("| megxl-tiny | **simulated**")
 
     elsewhere.mkdir()
     for name in ("input_raw.fif", "my_raw.fif"):

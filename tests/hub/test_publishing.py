@@ -15,8 +15,9 @@ from meg_transformers import InputError
 from meg_transformers.models.loading import load_model
 
 PUSH = """
-import contextlib, io, json, torch, transformers, meg_transformers
+import contextlib, copy, io, json, shutil, torch, transformers, meg_transformers
 from meg_transformers.cli.main import main
+from meg_transformers.data.store import PreparedData
 
 def command(*arguments):
     with contextlib.redirect_stderr(io.StringIO()) as printed:
@@ -25,9 +26,9 @@ def command(*arguments):
         except SystemExit as stop:
             return stop.code, printed.getvalue()
 
-def refusal(*arguments, **options):
+def refusal(*arguments, by=meg_transformers.push_to_hub, **options):
     try:
-        meg_transformers.push_to_hub(*arguments, **options)
+        by(*arguments, **options)
     except meg_transformers.InputError as error:
         return str(error)
 
@@ -40,15 +41,24 @@ results = {
     "token": refusal("model", "lab/other", token="hf_wrong"),
     "organisation": refusal("model", "nobody/model"),
     "name": refusal("model", "a/b/c"),
+    "option": refusal("model", "lab/other", privat=True),
 }
-command("push", "set", "lab/set")
+results["set"] = command("push", "set", "lab/set")
+meg_transformers.push_to_hub(PreparedData("set"), "lab/set", revision="v1")
 
 model = transformers.AutoModel.from_pretrained("model")
 extractor = transformers.AutoFeatureExtractor.from_pretrained("model")
 model.push_to_hub("lab/method")
 extractor.push_to_hub("lab/extractor")
+model.save_pretrained("saved", push_to_hub=True, repo_id="lab/saved")
+results["saved in public"] = refusal("saved", by=model.save_pretrained, push_to_hub=True, repo_id="lab/public")
+transformers.pipeline("meg-generation", "lab/private").save_pretrained("copy", push_to_hub=True, repo_id="lab/copy")
 model.head.weight.data *= 0.5
-model.push_to_hub("lab/private", revision="changed")
+renamed = copy.deepcopy(extractor)
+renamed.condition_names[1] = "up"
+model.push_to_hub("lab/private", revision="changed", feature_extractor=renamed)
+transformers.AutoModel.from_pretrained("lab/private", revision="changed").push_to_hub("lab/from-branch")
+shutil.copytree("model", "stock")  # whose scores will not be those of the new weights
 
 ids = torch.randint(256, (12, 20))
 for name, trainer in (("ours", meg_transformers.MEGTrainer), ("stock", transformers.Trainer)):
@@ -109,7 +119,7 @@ def test_every_way_of_pushing_and_then_loading(hub, pushed):
 
     essentials = {"model.safetensors", "config.json", "generation_config.json", "preprocessor_config.json"}
     essentials |= {"load_meg_transformers.py", "README.md"}
-    for name in ("lab/private", "lab/method", "lab/trained"):
+    for name in ("lab/private", "lab/method", "lab/trained", "lab/saved", "lab/copy"):
         assert set(repositories[name].files()) == essentials | {"training.json", "training.png"}
     # Weights that have changed since training take no scores with them.
     assert set(repositories["lab/private"].files("changed")) == set(repositories["lab/ours"].files()) == essentials
@@ -127,7 +137,15 @@ def test_every_way_of_pushing_and_then_loading(hub, pushed):
         assert fact in card.text
     assert f"{loss['value']:.3f} | {loss['baseline']:.3f}" in card.text and card.data.library_name == "transformers"
     for name in ("lab/ours", "lab/stock"):
-        assert b"# GPT2MEG" in repositories[name].files()["README.md"]
+        card = repositories[name].files()["README.md"].decode()
+        assert "# GPT2MEG" in card and "| Channels | 12 (" in card and "left, right" in card and "Held-out" not in card
+    # A snippet loads what its card describes, and a copy takes the extractor of the revision that it came from.
+    assert b'model="lab/copy")' in repositories["lab/copy"].files()["README.md"]
+    assert b'model="lab/private", revision="changed")' in repositories["lab/private"].files("changed")["README.md"]
+    assert b"up, right" in repositories["lab/from-branch"].files()["README.md"]
+    assert b'revision="v1"' in repositories["lab/set"].files("v1")["README.md"]
+    assert all("names these conditions: 'left', 'right'" in results[name][1] for name in ("private", "set"))
+    assert "--public" in results["saved in public"] and "Unknown option 'privat'" in results["option"]
 
     for name, words in {"public again": "--public", "dropped": "push again", "missing": "hf auth login"}.items():
         assert results[name][0] == 1 and words in results[name][1] and "Traceback" not in results[name][1]
@@ -155,9 +173,28 @@ def test_every_way_of_pushing_and_then_loading(hub, pushed):
 def test_a_folder_from_a_later_release_asks_for_an_upgrade(small_model, tmp_path, file):
     shutil.copytree(small_model[0], tmp_path / "model")
     content = json.loads((tmp_path / "model" / file).read_text())
-    (tmp_path / "model" / file).write_text(json.dumps(content | {"format_version": 2, "something_new": 1}))
+    (tmp_path / "model" / file).write_text(
+        json.dumps(content | {"format_version": 2, "something_new": 1, "vocab_size": [1]})
+    )
     with pytest.raises(InputError, match="format version 2.*Upgrade meg-transformers"):
         load_model(tmp_path / "model")
+
+
+def test_a_folder_of_an_unknown_architecture_asks_for_an_upgrade(small_model):
+    loader = (small_model[0] / "load_meg_transformers.py").read_text()
+    with pytest.raises(ImportError, match="needs meg-transformers .* or later"):
+        exec(loader.replace("GPT2MEG", "LaterModel"), {})
+
+
+def test_a_fine_tuned_models_card_names_the_data_that_came_before(small_model, tmp_path):
+    raw = small_raw()
+    raw.info["description"] = "Simulated"
+    meg_transformers.train(small_model[0], raw, tmp_path / "second", max_steps=1, settings={"validation_windows": 2})
+    meg_transformers.train(tmp_path / "second", raw, tmp_path / "third", max_steps=1)
+    card = (tmp_path / "third/README.md").read_text()
+    assert "| Source | **simulated** data, after the earlier training below |" in card
+    rows = [line.split(" | ") for line in card.splitlines() if line.startswith("| gpt2meg-tiny")]
+    assert [(row[1], row[-1]) for row in rows] == [("recordings", "150 |"), ("**simulated** data", "1 |")]
 
 
 def test_labels_stay_text_in_a_card_and_its_snippet_runs(tmp_path, monkeypatch):

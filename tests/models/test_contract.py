@@ -58,6 +58,7 @@ def test_saving_and_loading_through_auto_keeps_the_outputs(name, tmp_path):
     assert AutoFeatureExtractor.from_pretrained(tmp_path).to_dict() == extractor.to_dict()
     assert before and all(value.isfinite().all() for value in before.values())
     torch.testing.assert_close(outputs(loaded, inputs), before, atol=0, rtol=0)
+    assert loaded.get_input_embeddings() in (None, *loaded.modules())  # FSDP asks for it
     assert "## Limits" in make_card(tmp_path).text
 
 

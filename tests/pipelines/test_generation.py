@@ -1,6 +1,7 @@
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 
@@ -13,6 +14,7 @@ from transformers import LogitsProcessor, pipeline
 import meg_transformers
 from meg_transformers import DataWarning, InputError
 from meg_transformers.hub.resources import DEMO_MODEL
+from meg_transformers.recordings.write import PieceWriter
 from meg_transformers.simulation import simulate
 
 
@@ -93,6 +95,23 @@ def test_an_interruption_keeps_what_was_generated_and_a_failure_leaves_nothing(g
         expected = generator(**request | {"duration": 1.3, "events": request["events"][:1]})
         np.testing.assert_allclose(kept.get_data(), expected.get_data(), rtol=1e-6)
         assert list(kept.annotations.description) == ["left"]
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_the_command_saves_every_rollout_however_often_it_is_interrupted(
+    number, small_model, cli, tmp_path, monkeypatch
+):
+    def interrupting(method):
+        return lambda *arguments: (method(*arguments), signal.raise_signal(number))[0]
+
+    for name in ("append", "save"):
+        monkeypatch.setattr(PieceWriter, name, interrupting(getattr(PieceWriter, name)))
+    before = signal.getsignal(number)
+    status, printed = cli("generate", small_model[0], "--duration", 60, "--rollouts", 3, "-o", tmp_path / "a_raw.fif")
+    names = [f"a_{index}_raw.fif" for index in (1, 2, 3)]
+    assert status == 130 and all(name in printed for name in names) and signal.getsignal(number) == before
+    assert sorted(file.name for file in tmp_path.iterdir()) == names
+    assert [mne.io.read_raw_fif(tmp_path / name).n_times for name in names] == [100] * 3
 
 
 def test_a_copy_of_the_folder_gives_the_same_samples_in_a_new_process_without_our_import(

@@ -60,6 +60,9 @@ class PreparedData:
         self._places = {split: list(_places(rows)) for split, rows in self.dataset.items()}
         self._keys = {split: _key(*self.rows(split).T[:2]) for split in self.dataset}
 
+    def __fspath__(self) -> str:
+        return str(self.folder)
+
     @cached_property
     def extractor(self) -> Any:
         """The feature extractor, as fitted on the training split."""

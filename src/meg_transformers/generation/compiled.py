@@ -12,6 +12,7 @@ from meg_transformers.generation.cache import KeyValueCache, base_two, within_ra
 
 _LARGEST = 110  # exponent; weights beyond it are out of `within_range`, and those within never become subnormal
 _SERIES = (1.0000001, 0.69314695, 0.24022122, 0.055507426, 0.0096754597, 0.001326697)  # 2 ** x on ±1/2, to 1e-7
+_SHAPES = 256  # each size of model and of batch is compiled once
 _OPTIONS: dict[str, Any] = {
     "cpp.enable_floating_point_contract_flag": "fast",
     # Otherwise the compiler would store the scores, and split the loop.
@@ -35,6 +36,7 @@ class CompiledCache(KeyValueCache):
 
     def __init__(self, shape: tuple[int, int, int, int, int], like: Tensor, query_heads: int) -> None:
         layers, rows, self.shared, size, self.capacity = shape
+        self._dtype = like.dtype  # autocast may hand over another, which would be compiled apart
         self._lanes = 16 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 8
         tiles = math.ceil(rows * self.shared / self._lanes)
         with torch.inference_mode():  # as in a rollout, or its first step would compile again
@@ -51,7 +53,7 @@ class CompiledCache(KeyValueCache):
         """Do what `KeyValueCache.attend` does."""
         used = self._store[layer, :, : min(position + 1, self.capacity)]
         torch._dynamo.maybe_mark_dynamic(used, 1)
-        mixed, exact = _compiled()(heads, self.shared, used, torch.tensor([position % self.capacity]))
+        mixed, exact = _compiled()(heads.to(self._dtype), self.shared, used, torch.tensor([position % self.capacity]))
         if exact:
             return mixed
         by_head = used.permute(0, 3, 1, 2).flatten(0, 1)[: len(heads) * self.shared].unflatten(0, (-1, self.shared))
@@ -62,7 +64,8 @@ class CompiledCache(KeyValueCache):
 
 @functools.cache
 def _compiled() -> Callable[[Tensor, int, Tensor, Tensor], tuple[Tensor, Tensor]]:
-    return torch.compile(_attend, fullgraph=True, dynamic=False, options=dict(_OPTIONS))
+    settings: dict[str, Any] = {"options": dict(_OPTIONS), "recompile_limit": _SHAPES}
+    return torch.compile(_attend, fullgraph=True, dynamic=False, **settings)
 
 
 def _attend(heads: Tensor, shared: int, store: Tensor, slot: Tensor) -> tuple[Tensor, Tensor]:

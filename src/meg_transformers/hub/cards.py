@@ -12,33 +12,37 @@ from meg_transformers import __version__
 from meg_transformers.hub.resources import MANIFEST, SUMMARY, read_json, resource
 
 FIGURE = "training.png"
+_LOADING = r'(model=|from_pretrained\()"([^"]*)"(?:, revision="[^"]*")?'
 _TAGS = ("meg", "neuroscience", "meg-transformers")
 
 
-def make_card(folder: Path) -> ModelCard:
+def make_card(folder: Path, with_training: bool = True) -> ModelCard:
     """Fill the architecture's template from the folder's config, feature extractor and training summary.
 
     Its snippet runs inside the folder, whatever that is called.
     """
     config = read_json(folder / "config.json")
-    figure = FIGURE if (folder / FIGURE).exists() else None
-    body = _render(
-        config["model_type"], folder, model_id=".", config=config, summary=read_json(folder / SUMMARY), figure=figure
-    )
+    summary = read_json(folder / SUMMARY) if with_training else {}
+    figure = FIGURE if with_training and (folder / FIGURE).exists() else None
+    body = _render(config["model_type"], folder, model_id=".", config=config, summary=summary, figure=figure)
     metadata = ModelCardData(library_name="transformers", tags=[*_TAGS, config["model_type"]])
     return ModelCard(f"---\n{metadata.to_yaml()}\n---\n\n{body}\n")
 
 
-def card_for_hub(folder: Path, repo_id: str) -> str:
-    """Give the folder's card, with the user's changes to it, and with a snippet that names the repository."""
+def card_for_hub(folder: Path, repo_id: str, revision: str | None = None, with_training: bool = True) -> str:
+    """Give the folder's card, with the user's changes to it, and with a snippet that loads from the repository."""
     card = folder / "README.md"
-    text = card.read_text(encoding="utf-8") if card.is_file() else str(make_card(folder))
-    return re.sub(r'(model=|from_pretrained\()"\."', lambda found: found[1] + _literal(repo_id), text)
+    kept = with_training and card.is_file()
+    text = card.read_text(encoding="utf-8-sig") if kept else str(make_card(folder, with_training))
+    # The card of a model that came from the Hub names that repository in place of the folder.
+    own = re.search(_LOADING, text.partition("\n## Use\n")[2])
+    place = _literal(repo_id) + ("" if revision in (None, "main") else f", revision={_literal(revision)}")
+    return re.sub(_LOADING, lambda found: found[1] + place if found[2] in (".", own and own[2]) else found[0], text)
 
 
-def make_dataset_card(folder: Path, repo_id: str) -> str:
+def make_dataset_card(folder: Path, repo_id: str, revision: str | None = None) -> str:
     """Describe a prepared data set."""
-    body = _render("_prepared_data", folder, repo_id=repo_id, manifest=read_json(folder / MANIFEST))
+    body = _render("_prepared_data", folder, repo_id=repo_id, revision=revision, manifest=read_json(folder / MANIFEST))
     return f"---\n{DatasetCardData(tags=list(_TAGS), viewer=False).to_yaml()}\n---\n\n{body}\n"
 
 

@@ -1,6 +1,7 @@
 """Upload a model folder or a prepared data set: only the files that belong to it, in one commit, privately."""
 
 import json
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,10 +10,12 @@ from typing import Any
 from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi
 from huggingface_hub.errors import HfHubHTTPError, HFValidationError
 
-from meg_transformers.errors import InputError, warn
+from meg_transformers.errors import InputError, check_known, listing, warn
 from meg_transformers.hub.cards import FIGURE, card_for_hub, make_dataset_card
-from meg_transformers.hub.resources import LOADER, MANIFEST, SUMMARY, resolve_model
+from meg_transformers.hub.resources import LOADER, MANIFEST, SUMMARY, read_json, resolve_model, weights_digest
 from meg_transformers.outputs import StrPath
+
+logger = logging.getLogger(__name__)
 
 # Lists of what may go, so that checkpoints, logs and whatever else lies in the folder stay at home.
 _WEIGHTS = ("model*.safetensors", "model.safetensors.index.json")
@@ -54,11 +57,13 @@ def push_to_hub(
         token: A Hub token with write access. By default the one from `hf auth login`.
         revision: A branch to commit to, which is created if need be.
         commit_message: Describes the commit.
-        **commit_options: Further arguments of `huggingface_hub.create_commit`, such as `create_pr`.
+        **commit_options: `commit_description`, `create_pr`, `parent_commit` and `run_as_future`, as for
+            `huggingface_hub.create_commit`.
 
     Returns:
         The commit's `CommitInfo`.
     """
+    check_known("option", commit_options, ["commit_description", "create_pr", "parent_commit", "run_as_future"])
     is_data = Path(folder, MANIFEST).expanduser().is_file()
     folder = Path(folder).expanduser() if is_data else resolve_model(folder)
     patterns, kind = (_DATA_FILES, "dataset") if is_data else (_MODEL_FILES, "model")
@@ -70,12 +75,21 @@ def push_to_hub(
             "The model is of no use without its feature extractor. Push that too, or pass it along: "
             "as feature_extractor= to push_to_hub, or as processing_class= to Trainer."
         )
+    scored = read_json(folder / SUMMARY).get("weights")
+    if outdated := scored is not None and scored != weights_digest(folder):
+        warn(f"The weights in {folder} have changed since its card was written, so a new card goes, without scores.")
+        files = {name: file for name, file in files.items() if name not in (SUMMARY, FIGURE)}
+    _announce_names(folder)
     api = HfApi(token=token)
     with _explained(repo_id):
         repo_id = open_repository(api, repo_id, kind, private)
         if revision is not None:
             api.create_branch(repo_id, branch=revision, repo_type=kind, exist_ok=True)
-        card = make_dataset_card(folder, repo_id) if is_data else card_for_hub(folder, repo_id)
+        card = (
+            make_dataset_card(folder, repo_id, revision)
+            if is_data
+            else card_for_hub(folder, repo_id, revision, with_training=not outdated)
+        )
         # An earlier upload's shards or scores would describe something that is no longer there.
         replaced = patterns if is_data else (*_WEIGHTS, SUMMARY, FIGURE)
         earlier = api.list_repo_files(repo_id, revision=revision, repo_type=kind)
@@ -86,6 +100,22 @@ def push_to_hub(
         return api.create_commit(
             repo_id, operations, commit_message=message, repo_type=kind, revision=revision, **commit_options
         )
+
+
+def _announce_names(folder: Path) -> None:
+    """Say which names go along. They may come from file names and annotations, and the user never typed them."""
+    extractor, recordings = (
+        read_json(folder / "preprocessor_config.json"),
+        read_json(folder / MANIFEST).get("recordings", []),
+    )
+    names = {
+        "subjects": [*extractor.get("subject_names", []), *(entry["subject"] for entry in recordings)],
+        "conditions": [*extractor.get("condition_names", [])[1:], *(c for e in recordings for c in e["conditions"])],
+        "words": read_json(folder / "config.json").get("vocabulary") or [],
+    }
+    for kind, found in names.items():
+        if distinct := list(dict.fromkeys(filter(None, found))):
+            logger.info(f"The upload names these {kind}: {listing(distinct)}.")
 
 
 def open_repository(api: HfApi, repo_id: str, kind: str, private: bool | None) -> str:

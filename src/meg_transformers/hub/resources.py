@@ -1,6 +1,8 @@
 """Find presets, card templates and model folders."""
 
+import hashlib
 import json
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -31,6 +33,15 @@ def read_json(path: Path) -> dict[str, Any]:
         return dict(json.loads(path.read_bytes())) if path.is_file() else {}
     except (ValueError, TypeError) as error:
         raise InputError(f"{path} is damaged ({error}). Copy it again.") from error
+
+
+def weights_digest(folder: Path) -> str:
+    """Hash a model folder's weights, so that its scores can be tied to them."""
+    digest = hashlib.sha256()
+    for path in sorted(folder.glob("model*.safetensors")):
+        with path.open("rb") as file:
+            digest.update(hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()
 
 
 def resolve_preset_or_model(name: StrPath) -> tuple[Path, bool]:
@@ -66,7 +77,7 @@ def resolve_data(data: Any) -> list[Any]:
     """Give `data` as a list, in which each `hf://datasets/org/name` has been fetched and each `~` expanded."""
 
     def resolve(item: Any) -> Any:
-        if not isinstance(item, str | Path):
+        if not isinstance(item, str | os.PathLike):
             return item
         remote = re.fullmatch(r"hf:/+datasets/(.+)", str(item))
         return download(remote[1], "dataset") if remote else Path(item).expanduser()

@@ -7,13 +7,14 @@ import torch
 from transformers import Pipeline
 
 from meg_transformers.errors import InputError, check_known
+from meg_transformers.models.base import HubBehaviour
 from meg_transformers.models.hardware import reuse_freed_memory
 from meg_transformers.models.loading import load_model
 from meg_transformers.outputs import StrPath
 from meg_transformers.recordings.finding import READING_OPTIONS
 
 
-class RecordingPipeline(Pipeline):
+class RecordingPipeline(HubBehaviour, Pipeline):
     """A pipeline whose input is a recording. Each direct subclass is registered under its `task_name`.
 
     A subclass implements `preprocess`, `_forward` and `postprocess`, as usual.

@@ -11,7 +11,7 @@ import torch
 
 from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.hub.resources import DEMO_MODEL
-from meg_transformers.outputs import StrPath
+from meg_transformers.outputs import StrPath, deferring_signals
 from meg_transformers.pipelines.base import RecordingPipeline
 from meg_transformers.progress import track
 from meg_transformers.recordings.events import Events
@@ -85,14 +85,16 @@ class MEGGenerationPipeline(RecordingPipeline):
         writers = [PieceWriter(path, info) for path in paths]
         try:
             for piece in pieces:
-                for writer, values in zip(writers, piece, strict=True):
-                    writer.append(values)
+                with deferring_signals():  # so that all files end at the same sample
+                    for writer, values in zip(writers, piece, strict=True):
+                        writer.append(values)
         except Exception:
             for writer in writers:
                 writer.scratch.write_bytes(b"")  # a rollout that failed must not look like a short one
             raise
         finally:
-            seconds = [writer.save(request.events) for writer in writers]
+            with deferring_signals():
+                seconds = [writer.save(request.events) for writer in writers]
         return seconds[0]
 
     def preprocess(

@@ -7,16 +7,18 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from meg_transformers.hub.cards import FIGURE, make_card
-from meg_transformers.hub.resources import SUMMARY, read_json
+from meg_transformers.hub.resources import SUMMARY, preset_names, read_json, resolve_model, weights_digest
 from meg_transformers.models.base import MODEL_FORMAT
 from meg_transformers.outputs import staged, write_json
-from meg_transformers.training.results import Trained
+from meg_transformers.training.recipe import Recipe
+from meg_transformers.training.results import HeldOutScore, Trained
 from meg_transformers.training.run import Run
 
 # Where a run's results went, and through which account, is not part of how the model was trained.
 _PRIVATE_ARGUMENTS = ("hub_", "push_to_hub", "report_to", "run_name", "logging_dir", "use_cpu", "resume_from")
 # The model now holds what these folders held.
-_PATHS = ("codec", "pretrained", "encoder", "cache")
+_PARENTS = ("pretrained", "codec", "encoder")
+_PATHS = (*_PARENTS, "cache")
 
 
 def save_model_folder(run: Run, trained: Trained, output: Path) -> None:
@@ -37,6 +39,7 @@ def save_model_folder(run: Run, trained: Trained, output: Path) -> None:
         "scores": [asdict(score) for score in trained.scores],
         # Lets `evaluate` tell which stretches of a recording the model has seen, in this run or an earlier one.
         "seen": read_json(run.recipe.folder / SUMMARY).get("seen", []),
+        "earlier": _earlier_training(run.recipe),
     }
     if run.prepared is not None:
         summary["data"] = run.prepared.manifest["summary"]
@@ -46,18 +49,43 @@ def save_model_folder(run: Run, trained: Trained, output: Path) -> None:
     with staged(output) as folder:
         trained.model.save_pretrained(folder)
         trained.feature_extractor.save_pretrained(folder)
-        write_json(folder / SUMMARY, summary | trained.details)
+        write_json(folder / SUMMARY, summary | {"weights": weights_digest(folder)} | trained.details)
         if history:
             _draw_losses(history, folder / FIGURE)
+        elif trained.scores:
+            _draw_scores(trained.scores, folder / FIGURE)
         make_card(folder).save(folder / "README.md")
+
+
+def _earlier_training(recipe: Recipe) -> list[dict[str, Any]]:
+    """Describe the runs whose weights this one began with, the first one first. Their data is in the model too."""
+    named = [name for key in _PARENTS if (name := recipe.arguments.get(key)) and name not in preset_names()]
+    if not recipe.trained and not named:
+        return []
+    parent = read_json((recipe.folder if recipe.trained else resolve_model(named[0])) / SUMMARY)
+    return [*parent.get("earlier", []), {key: parent.get(key) for key in ("preset", "steps", "data")}]
+
+
+def _draw_scores(scores: list[HeldOutScore], path: Path) -> None:
+    """A model that is solved in closed form has no course of losses to show."""
+    figure = Figure(figsize=(7, 0.4 + 0.9 * len(scores)), layout="constrained")
+    for axes, score in zip(figure.subplots(len(scores), squeeze=False)[:, 0], scores, strict=True):
+        bars = axes.barh([score.baseline_name, "model"], [score.baseline, score.value], color=["0.7", "C0"])
+        axes.bar_label(bars, fmt="%.3f", padding=3)
+        axes.set_title(score.name, loc="left", fontsize=10)
+        axes.set_xticks([])
+        axes.spines[["top", "right", "bottom"]].set_visible(False)
+    figure.savefig(path, dpi=110, metadata={"Software": None})
 
 
 def _draw_losses(history: list[dict[str, float]], path: Path) -> None:
     figure = Figure(figsize=(5.5, 3), layout="constrained")
     axes = figure.subplots()
     for key, label, style in (("loss", "training", "-"), ("eval_loss", "validation", "o-")):
-        entries = [entry for entry in history if key in entry]
-        axes.plot([entry["step"] for entry in entries], [entry[key] for entry in entries], style, label=label, ms=3)
+        if entries := [entry for entry in history if key in entry]:
+            axes.plot([entry["step"] for entry in entries], [entry[key] for entry in entries], style, label=label, ms=3)
+    axes.set_xlim(left=0)
+    axes.locator_params("x", integer=True)
     axes.set(xlabel="Step", ylabel="Loss")
     axes.legend(frameon=False)
     axes.spines[["top", "right"]].set_visible(False)

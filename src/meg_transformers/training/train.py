@@ -87,7 +87,7 @@ def train(
         The model, its feature extractor and its held-out scores.
     """
     recipe = load_recipe(model, {**(settings or {}), **({} if max_steps is None else {"max_steps": max_steps})})
-    data = [item.folder if isinstance(item, PreparedData) else item for item in resolve_data(data)]
+    data = resolve_data(data)
     output = Path(output).expanduser()
     folder = output.absolute().with_name(output.absolute().name + CHECKPOINTS)
     arguments = training_arguments(recipe, folder, seed)

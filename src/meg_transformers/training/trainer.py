@@ -42,6 +42,11 @@ class MEGTrainer(Trainer):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
+        if self.is_fsdp_enabled and not getattr(self.model, "shardable", True):
+            raise InputError(
+                f"FSDP would undo what a {type(self.model).__name__} learns in its forward pass. "
+                "Launch it without sharding, as examples/accelerate/one_machine.yaml does."
+            )
         self.remove_callback(PrinterCallback)
         self.remove_callback(ProgressCallback)
         self.add_callback(_Progress())

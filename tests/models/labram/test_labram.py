@@ -1,13 +1,14 @@
 import argparse
 import json
 import runpy
+from pathlib import Path
 
 import mne
 import numpy as np
 import pytest
 import torch
 from eeg2meg_cases import CASES, SETTINGS, paired_raw
-from transformers import AutoFeatureExtractor, AutoModel
+from transformers import AutoModel
 
 from meg_transformers import DataWarning, InputError, train
 from meg_transformers.models.labram import LaBraMConfig, LaBraMFeatureExtractor, LaBraMModel
@@ -25,7 +26,7 @@ def named(*names):
     return Sensors.from_info(mne.create_info(list(names), 200.0, "eeg"))
 
 
-def test_the_converted_stand_in_matches_the_authors_code(original, shared, cli, tmp_path):
+def test_the_converted_stand_in_matches_the_authors_code(original, shared, cli, tmp_path, monkeypatch):
     torch.save(original | {"args": argparse.Namespace(lr=1), "epoch": np.int64(3)}, tmp_path / "labram-base.pth")
     assert cli("convert", "labram", tmp_path / "labram-base.pth", "--output", tmp_path / "labram")[0] == 0
     model = AutoModel.from_pretrained(tmp_path / "labram")
@@ -33,8 +34,10 @@ def test_the_converted_stand_in_matches_the_authors_code(original, shared, cli, 
     expected = truth.pop("last_hidden_state")
     torch.testing.assert_close(model(**truth).last_hidden_state, expected, atol=2e-5, rtol=0)
     assert (model.num_parameters(), len(model.state_dict())) == (5_819_936, 221)
-    inputs = AutoFeatureExtractor.from_pretrained(tmp_path / "labram")(paired_raw(5), return_tensors="pt")
-    assert model(**inputs).last_hidden_state.shape == (1, 12, 4, 200)
+    monkeypatch.chdir(tmp_path / "labram")
+    paired_raw(5).save("my_raw.fif")
+    exec(Path("README.md").read_text().split("```")[1].removeprefix("python"), variables := {})
+    assert variables["features"].shape == (1, 12, 4, 200)
 
 
 def test_a_missing_tensor_is_an_error_and_an_extra_one_is_reported(original, tmp_path):

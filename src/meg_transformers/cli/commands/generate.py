@@ -1,4 +1,5 @@
 import re
+import signal
 from pathlib import Path
 from typing import Annotated
 
@@ -28,6 +29,9 @@ def generate(
     guidance_scale: Annotated[float | None, Option(help="Above 1, exaggerates the effect of the stimulus.")] = None,
     coupled: Annotated[bool, Option(help="Draw channels with the training data's correlations.")] = True,
     precision: Annotated[str, Option(help="float32, bfloat16, or auto: bfloat16 where it pays.")] = "auto",
+    compile: Annotated[
+        bool | None, Option(help="Use torch.compile. By default only for long rollouts of large models.")
+    ] = None,
     rollouts: Annotated[
         int, Option(min=1, max=1000, help="How many to generate in one batch, each to its own file.")
     ] = 1,
@@ -35,6 +39,7 @@ def generate(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Generate a recording as a FIF file. Ctrl-C keeps what has been generated."""
+    from meg_transformers.outputs import handling_signals
     from meg_transformers.pipelines.generation import MEGGenerationPipeline
 
     numbered = [
@@ -42,26 +47,26 @@ def generate(
     ]
     paths = [output] if rollouts == 1 else [output.with_name(name) for name in numbered]
     generator = MEGGenerationPipeline.load(model)
-    before = paths[0].stat().st_mtime_ns if paths[0].exists() else None
+    before = {path: path.stat().st_mtime_ns for path in paths if path.exists()}
     try:
-        seconds = generator.to_file(
-            list(paths),
-            prompt,
-            overwrite,
-            duration=duration,
-            seed=seed,
-            top_p=top_p,
-            temperature=temperature,
-            guidance_scale=guidance_scale,
-            coupled=coupled,
-            precision=precision,
-            **options.reading(locals()),
-        )
+        # A cluster's scheduler ends a job with SIGTERM.
+        with handling_signals(signal.default_int_handler):
+            seconds = generator.to_file(
+                list(paths),
+                prompt,
+                overwrite,
+                duration=duration,
+                seed=seed,
+                top_p=top_p,
+                temperature=temperature,
+                guidance_scale=guidance_scale,
+                coupled=coupled,
+                precision=precision,
+                disable_compile=None if compile is None else not compile,
+                **options.reading(locals()),
+            )
     except KeyboardInterrupt:
-        saved = paths[0].exists() and paths[0].stat().st_mtime_ns != before
-        echo(
-            f"Interrupted. {f'What was generated is in {paths[0]}' if saved else 'Nothing was generated yet'}.",
-            err=True,
-        )
+        saved = ", ".join(str(path) for path in paths if path.exists() and path.stat().st_mtime_ns != before.get(path))
+        echo(f"Interrupted. {f'What was generated is in {saved}' if saved else 'Nothing was generated yet'}.", err=True)
         raise Exit(130) from None
     echo(f"Wrote {seconds:g} s to {', '.join(map(str, paths))}.")

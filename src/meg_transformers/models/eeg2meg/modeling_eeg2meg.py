@@ -57,6 +57,7 @@ class EEG2MEGModel(MEGPreTrainedModel):
     base_model_prefix = "eeg2meg"
     main_input_name = "input_values"
     task = "eeg_to_meg"
+    shardable = False  # the quantiser starts and renews its codebook from the batch
 
     mean_gain: Tensor
     band_weights: Tensor

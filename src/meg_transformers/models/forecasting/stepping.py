@@ -39,7 +39,7 @@ def new_cache(
             cause = (str(error).strip() or type(error).__name__).splitlines()[0]
             warnings.warn(
                 f"torch.compile failed ({cause}), so this rollout runs uncompiled and somewhat slower. "
-                "It needs a C++ compiler; disable_compile=True does not try.",
+                "Check that a C++ compiler is installed, or pass --no-compile (disable_compile=True).",
                 stacklevel=1,
             )
     if config.key_value_heads < config.num_attention_heads:

@@ -36,9 +36,9 @@ class GatedLayer(nn.Module):
         self.skip = nn.Linear(width, config.skip_size, bias=entry)
 
     def forward(
-        self, earlier: Tensor, hidden: Tensor, condition: Tensor | None, subject: Tensor | None
+        self, earlier: Tensor, hidden: Tensor, condition: Tensor | None, subject: Tensor | None, keep: int = 1
     ) -> tuple[Tensor, Tensor]:
-        """Give the next residual stream and the gates, from `(batch, channels, time, width)` now and a dilation ago."""
+        """Give the next stream and its last `keep` skips, from `(batch, channels, time, width)` now and earlier."""
         activation = self.convolution(torch.cat([earlier, hidden], -1) if self.dilation else hidden)
         if self.condition is not None and condition is not None:
             activation = activation + self.condition(condition[:, None, -hidden.shape[2] :])
@@ -46,7 +46,7 @@ class GatedLayer(nn.Module):
             activation = activation + self.subject(subject)[:, None, None]
         signal, gate = activation.chunk(2, dim=-1)
         gated = signal.contiguous().tanh() * gate.contiguous().sigmoid()
-        return self.input(hidden) + self.residual(gated), gated
+        return self.input(hidden) + self.residual(gated), self.skip(gated[:, :, -keep:])
 
 
 class WaveNetModel(Forecaster):
@@ -132,8 +132,8 @@ class WaveNetModel(Forecaster):
             lag: Any = layer.dilation
             if queues is not None:
                 queues.append(deque(hidden[:, :, hidden.shape[2] - lag :].clone().split(1, dim=2), maxlen=lag))
-            hidden, gated = layer(hidden[:, :, : hidden.shape[2] - lag], hidden[:, :, lag:], condition, subject)
-            skips = skips + layer.get_submodule("skip")(gated[:, :, -keep:])
+            hidden, skip = layer(hidden[:, :, : hidden.shape[2] - lag], hidden[:, :, lag:], condition, subject, keep)
+            skips = skips + skip
         return self.read_out(skips)
 
     def start_rollout(self, prompt: Tensor, subject_ids: Tensor, options: RolloutOptions) -> RolloutState:
@@ -166,8 +166,8 @@ class _QueueState(TokenState):
         for layer, queue in zip(self.model.layers, self.queues, strict=True):
             earlier = queue[0] if queue else hidden
             queue.append(hidden)
-            hidden, gated = layer(earlier, hidden, condition, subject)
-            skips = skips + layer.skip(gated)
+            hidden, skip = layer(earlier, hidden, condition, subject)
+            skips = skips + skip
         self.next_logits = self.model.read_out(skips)
 
     def logits(self, drawn: Tensor) -> Tensor:
