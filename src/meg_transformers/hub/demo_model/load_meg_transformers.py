@@ -1,2 +1,5 @@
 # The code is in the meg-transformers package.
-from meg_transformers import GPT2MEGConfig, GPT2MEGModel, GPT2MEGFeatureExtractor  # noqa
+try:
+    from meg_transformers import GPT2MEGConfig, GPT2MEGModel, GPT2MEGFeatureExtractor  # noqa
+except ImportError as error:
+    raise ImportError("This model needs meg-transformers 0.1.0 or later. Install or upgrade it.") from error
