@@ -41,7 +41,7 @@ def assert_same_weights(first, second, **tolerance):
         ("gpt2meg-stream-tiny", {"channels_per_window": 3}),
         ("wavenet-tiny", {"channels_per_window": 3}),
         ("wavenet-mix-tiny", {"per_device_train_batch_size": 4}),
-        ("flatgpt2-tiny", {"num_buckets": 4, "codebook_size": 4, "learning_rate": 0.01}),
+        ("flatgpt2-tiny", {"num_buckets": 4, "codebook_size": 4, "learning_rate": 0.005}),
         ("ar-tiny", {}),
     ],
 )
@@ -51,7 +51,8 @@ def test_each_forecaster_learns_and_fails_once_time_is_shuffled(preset, settings
     shuffled._data = raw._data[:, np.random.default_rng(0).permutation(raw.n_times)]
     if preset == "flatgpt2-tiny":  # it would still predict one bucket from the others
         shuffled._data = np.random.default_rng(0).permuted(raw._data, axis=1)
-    options = {"max_steps": 80, "settings": settings and QUICK | {"eval_steps": 80} | settings}
+    steps = 160 if preset == "flatgpt2-tiny" else 80  # its loss is flat until attention finds each bucket's past
+    options = {"max_steps": steps, "settings": settings and QUICK | {"eval_steps": steps} | settings}
     real, control = (
         meg_transformers.train(preset, d, tmp_path / n, **options).scores[0] for d, n in ((raw, "a"), (shuffled, "b"))
     )
