@@ -17,6 +17,13 @@ import meg_transformers
 from meg_transformers.hub.resources import read_json
 
 SAMPLE = Path(os.environ.get("MEG_TEST_DATA", "../shared")) / "recordings" / "neuromag" / "sample_raw.fif"
+# A process starts with its parent's peak memory as its own, so a small one stands between.
+MEASURED = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True)
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
+"""
 
 mne.set_log_level("ERROR")
 warnings.simplefilter("ignore", meg_transformers.DataWarning)
@@ -37,11 +44,11 @@ def run_parts(description, parts):
 def command(*arguments):
     """Run the command line in a new process, and give its wall seconds, CPU seconds and peak memory in MB."""
     start = time.perf_counter()
-    process = subprocess.Popen([sys.executable, "-m", "meg_transformers", *map(str, arguments), "--overwrite"])
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"{arguments[0]} failed")
-    return time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+    program = [sys.executable, "-m", "meg_transformers", *map(str, arguments), "--overwrite"]
+    run = [sys.executable, "-c", MEASURED, *program]
+    *printed, usage = subprocess.run(run, stdout=subprocess.PIPE, text=True, check=True).stdout.splitlines()
+    print(*printed, sep="\n")
+    return time.perf_counter() - start, *map(float, usage.split())
 
 
 def trained(preset, data, folder, **options):

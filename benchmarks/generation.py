@@ -100,16 +100,15 @@ def speed(folder):
         )
 
 
+def memory(folder):
+    """The `generate` command with the bundled model, for 1 and for 10 minutes of output."""
+    for minutes in (1, 10):
+        peak = command("generate", "--duration", 60 * minutes, "-o", folder / "long_raw.fif")[2]
+        print(f"{minutes} min: {peak:.0f} MB")
+
+
 def length(folder):
-    """The `generate` command with the bundled model, from 1 to 10 minutes of output, less its fixed cost."""
-    fixed, short, long = (command("generate", "--duration", d, "-o", folder / "long_raw.fif") for d in (0.01, 60, 600))
-    for minutes, (wall, _, memory) in ((1, short), (10, long)):
-        step = 1000 * (wall - fixed[0]) / (6000 * minutes)
-        print(f"{minutes} min: {step:.2f} ms a step, {10 / step:.1f}x real time, {memory:.0f} MB")
-
-
-def ageing(folder):
-    """The same two commands in turns of a quarter of a second, so that drift cancels. The short one is repeated."""
+    """The same two commands' time a step, in turns of a quarter of a second so that drift cancels. The short one repeats."""
 
     def timed(duration):
         """Yield after each turn: its seconds in all if the command has ended, and else `None`."""
@@ -160,4 +159,4 @@ def start_up(folder):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"speed": speed, "length": length, "ageing": ageing, "start-up": start_up})
+    run_parts(__doc__, {"speed": speed, "memory": memory, "length": length, "start-up": start_up})
