@@ -10,7 +10,7 @@ from meg_transformers.generation.state import RolloutOptions, TokenState, last_s
 from meg_transformers.models.forecasting.stepping import Stepper, new_cache
 from meg_transformers.models.hardware import fast_bfloat16
 
-_TILE_TOKENS = 2048  # a tile's activations stay in the CPU's cache
+_TILE_TOKENS = 4096  # a tile's activations stay in the CPU's cache
 _WORTH_BFLOAT16 = 5e7  # channels × weights; below it a step is too short for the conversions to pay
 _WORTH_COMPILING = 1e10  # attention scores in a rollout; compiling takes seconds, and saves under 1 ns on each
 
