@@ -1,6 +1,7 @@
 import pytest
 import torch
 from forecaster_cases import forecaster, random_inputs
+from torch._inductor.cpp_builder import CppBuilder
 
 from meg_transformers.generation.cache import KeyValueCache, ReducedCache, SharedHeadRing
 from meg_transformers.generation.compiled import CompiledCache
@@ -42,8 +43,12 @@ def logits(model, **options):
 
 
 @pytest.mark.filterwarnings("error:torch.compile failed")
-def test_compiled_attention_is_exact_and_compiles_once():
+def test_compiled_attention_is_exact_portable_and_compiles_once(monkeypatch):
     """One test, so that one process pays for the compilations."""
+    commands, command_line = [], CppBuilder.get_command_line
+    monkeypatch.setattr(
+        CppBuilder, "get_command_line", lambda self: commands.append(command_line(self)) or commands[-1]
+    )
     for name in ("gpt2meg", "gpt2meg-stream"):
         model = forecaster(name)
         rollout = model.rollout(random_inputs(3)["input_ids"], max_new_tokens=1, disable_compile=False)
@@ -53,6 +58,9 @@ def test_compiled_attention_is_exact_and_compiles_once():
         torch.testing.assert_close(compiled, logits(model, use_cache=False), atol=1e-4, rtol=0)
     for prompt, scale in ((2, 1), (19, 1), (8, 100)):
         assert ring_error(lambda shape, like: CompiledCache(shape, like, 4), 4, prompt, scale).max() < 2e-6 * scale
+        assert ring_error(lambda shape, like: CompiledCache(shape, like, 2, True), 2, prompt, scale).mean() < 0.005
+    assert commands
+    assert not [command for command in commands if "=native" in command]
 
 
 @pytest.mark.parametrize("cause", ["no compiler", "switched off"])

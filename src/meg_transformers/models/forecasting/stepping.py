@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from meg_transformers.generation.cache import KeyValueCache, ReducedCache, SharedHeadRing
-from meg_transformers.generation.compiled import CompiledCache
+from meg_transformers.generation.compiled import CompiledCache, wide_registers
 from meg_transformers.models.attention import rotate
 from meg_transformers.models.forecasting.transformer import Block, Transformer
 from meg_transformers.models.hardware import frozen_linear
@@ -31,10 +31,12 @@ def new_cache(
     shape = len(trunk.layers), rows, config.key_value_heads, config.head_size, capacity
     if not like.is_cpu or like.dtype not in (torch.float32, torch.bfloat16):
         return KeyValueCache(shape, like)
+    shared = config.key_value_heads < config.num_attention_heads
     if compiled and config.head_size <= _WIDEST_COMPILED_HEAD:
         logger.info("Compiling attention for this long rollout. The first time takes about half a minute.")
         try:
-            return CompiledCache(shape, like, config.num_attention_heads)
+            # With shared heads or narrower registers, arithmetic and not memory sets the pace.
+            return CompiledCache(shape, like, config.num_attention_heads, reduced and wide_registers() and not shared)
         except Exception as error:  # compilers fail in many ways, and the result does not depend on one
             cause = (str(error).strip() or type(error).__name__).splitlines()[0]
             warnings.warn(
@@ -42,7 +44,7 @@ def new_cache(
                 "Check that a C++ compiler is installed, or pass --no-compile (disable_compile=True).",
                 stacklevel=1,
             )
-    if config.key_value_heads < config.num_attention_heads:
+    if shared:
         return (KeyValueCache if trunk.window is None else SharedHeadRing)(shape, like)
     return (ReducedCache if reduced or like.dtype == torch.bfloat16 else KeyValueCache)(shape, like)
 
