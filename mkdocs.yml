@@ -16,9 +16,6 @@ nav:
   - new-architecture.md
   - api.md
   - results.md
-# results.md includes these.
-exclude_docs: |
-  /results/
 validation:
   omitted_files: warn
   anchors: warn
@@ -26,8 +23,6 @@ markdown_extensions:
   - tables
   - pymdownx.highlight
   - pymdownx.superfences
-  - pymdownx.snippets:
-      check_paths: true
   - toc:
       permalink: true
 plugins:

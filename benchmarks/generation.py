@@ -108,7 +108,7 @@ def memory(folder):
 
 
 def length(folder):
-    """The same two commands' time a step, in turns of a quarter of a second so that drift cancels. The short one repeats."""
+    """The same commands' time a step, in turns of a quarter of a second so that drift cancels. The short repeats."""
 
     def timed(duration):
         """Yield after each turn: its seconds in all if the command has ended, and else `None`."""
