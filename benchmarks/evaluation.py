@@ -2,7 +2,6 @@
 
 import json
 import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -11,6 +10,7 @@ from pathlib import Path
 
 import mne
 import numpy as np
+from common import command
 
 from meg_transformers.evaluation.compare import compare
 from meg_transformers.metrics import states
@@ -78,16 +78,11 @@ def scale(*minutes):
             paths = [Path(folder, f"{seed}_raw.fif") for seed in range(2)]
             for seed, path in enumerate(paths):
                 simulate(duration=60 * length, seed=seed, preload=False).raw.save(path)
-            start = time.perf_counter()
-            command = [sys.executable, "-m", "meg_transformers", "compare", *paths, "--output", Path(folder, "report")]
-            _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
-            wall = time.perf_counter() - start
-            if status:
-                sys.exit("compare failed")
+            wall, cpu, memory = command("compare", *paths, "--output", Path(folder, "report"))
             metrics = json.loads(Path(folder, "report", "metrics.json").read_text())["metrics"]
         print(
-            f"{length:g} min: {usage.ru_utime + usage.ru_stime:.0f} s CPU, {wall:.0f} s wall,",
-            f"{usage.ru_maxrss / 1e6:.2f} GB; of {len(metrics)} verdicts, all match but",
+            f"{length:g} min: {cpu:.0f} s CPU, {wall:.0f} s wall,",
+            f"{memory:.0f} MB; of {len(metrics)} verdicts, all match but",
             {name: row["verdict"] for name, row in metrics.items() if row["verdict"] != "matches"},
             flush=True,
         )
