@@ -14,7 +14,7 @@ import torch
 from scipy.signal import welch
 
 import meg_transformers
-from meg_transformers.hub.resources import read_json
+from meg_transformers.outputs import read_json
 
 SAMPLE = Path(os.environ.get("MEG_TEST_DATA", "../shared")) / "recordings" / "neuromag" / "sample_raw.fif"
 # A process starts with its parent's peak memory as its own, so a small one stands between.

@@ -10,7 +10,7 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV, KFold
 from transformers import pipeline
 
-from meg_transformers.hub.resources import read_json
+from meg_transformers.outputs import read_json
 from meg_transformers.simulation import simulate
 
 PLAIN = {"use_waveform": False, "use_linear_map": False}

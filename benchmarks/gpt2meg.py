@@ -8,7 +8,7 @@ import numpy as np
 from common import SAMPLE, command, run_parts, spectrum_error, trained, white_noise, with_shuffled_labels
 from transformers import AutoFeatureExtractor, pipeline
 
-from meg_transformers.hub.resources import read_json
+from meg_transformers.outputs import read_json
 from meg_transformers.simulation import simulate
 
 TRIALS = 30

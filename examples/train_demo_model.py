@@ -12,8 +12,9 @@ from accelerate import PartialState
 import meg_transformers
 from meg_transformers.cli.scripts import run_script
 from meg_transformers.hub.cards import make_card
-from meg_transformers.hub.resources import SUMMARY, read_json
-from meg_transformers.outputs import write_json
+from meg_transformers.hub.folders import MODEL
+from meg_transformers.hub.resources import SUMMARY
+from meg_transformers.outputs import Output, read_json, write_json
 from meg_transformers.simulation import simulate
 
 NOTE = (
@@ -26,9 +27,11 @@ def main(data, output, preset, max_steps, **options):
     data = data or {"01": simulate(duration=1200, preload=False).raw}
     meg_transformers.train(preset, data, output, max_steps=max_steps or 4000, **options)
     if PartialState().is_main_process:
-        shutil.rmtree(f"{output}.checkpoints")
-        write_json(output / SUMMARY, read_json(output / SUMMARY) | {"note": NOTE})
-        make_card(output).save(output / "README.md")
+        with Output(output, MODEL, overwrite=True).writing() as folder:
+            for file in MODEL.recognise(output):
+                shutil.copy(file, folder)
+            write_json(folder / SUMMARY, read_json(output / SUMMARY) | {"note": NOTE})
+            make_card(folder).save(folder / "README.md")
 
 
 if __name__ == "__main__":

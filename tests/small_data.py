@@ -43,3 +43,12 @@ def saved(raw, path, **options):
     path.parent.mkdir(parents=True, exist_ok=True)
     raw.save(path, fmt="double", overwrite=True, **options)
     return path
+
+
+def contents(folder):
+    """Every file below a folder, with its bytes."""
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def cut_short(path):
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])

@@ -1,28 +1,37 @@
 """The whole path in one call: data, a tiny model, generated MEG, a figure and a report."""
 
 import logging
-import shutil
 from pathlib import Path
 from typing import Any
 
 from meg_transformers.evaluation.alignment import align
 from meg_transformers.evaluation.compare import LEGEND, add_comparison, training_pieces
 from meg_transformers.evaluation.held_out import trained_parts
-from meg_transformers.evaluation.overview import save_overview
-from meg_transformers.outputs import StrPath, check_output, staged
+from meg_transformers.evaluation.overview import plot_overview
+from meg_transformers.hub.folders import MODEL
+from meg_transformers.outputs import Kind, Output, StrPath, matching
 from meg_transformers.pipelines.generation import MEGGenerationPipeline
 from meg_transformers.recordings.finding import find_recordings
+from meg_transformers.recordings.inputs import input_files
 from meg_transformers.recordings.reader import Source
-from meg_transformers.recordings.write import save_fif
-from meg_transformers.reports.report import Report
+from meg_transformers.reports.report import MARKER, REPORT, Report
 from meg_transformers.simulation import simulate
-from meg_transformers.training.train import CHECKPOINTS, train
+from meg_transformers.training.train import train
 
 logger = logging.getLogger(__name__)
 
 FIGURE = "overview.png"
 _REFERENCE_SECONDS = 180
 _PRESET = "gpt2meg-stream-tiny"  # it never re-encodes, and so generates sooner
+
+
+def _demo_files(folder: Path) -> list[Path]:
+    report, model = list(REPORT.recognise(folder)), list(MODEL.recognise(folder / "model"))
+    others = matching(folder, [FIGURE, "generated_raw.fif", "simulated_raw.fif"])
+    return [*report, *model, *others] if report and (folder / FIGURE).is_file() else []
+
+
+DEMO = Kind("demo", _demo_files, marker=MARKER, original_card=MODEL.original_card)
 
 
 def run_demo(
@@ -37,16 +46,16 @@ def run_demo(
     **options: Any,
 ) -> Report:
     """Train a tiny GPT2MEG on `data` or on simulated data, generate `duration` seconds, and compare the two."""
-    output = check_output(output, overwrite, marker=FIGURE, inputs=[data])
+    destination = Output(output, DEMO, overwrite, input_files(data, options.get("events")))
     sources = None if data is None else find_recordings(data, **options)
-    with staged(output) as folder:
-        folder.mkdir()
+    with destination.writing() as folder, destination.scratch() as work:
         if sources is None:
             logger.info("Simulating a subject.")
-            save_fif(simulate(duration=simulated_seconds, seed=seed, preload=False).raw, folder / "simulated_raw.fif")
+            simulated = simulate(duration=simulated_seconds, seed=seed, preload=False).raw
+            simulated.save(folder / "simulated_raw.fif", verbose="error")
             sources = [Source(folder / "simulated_raw.fif")]
-        trained = train(_PRESET, sources, folder / "model", max_steps=max_steps, seed=seed)
-        shutil.rmtree(folder / f"model{CHECKPOINTS}")
+        trained = train(_PRESET, sources, work / "model", max_steps=max_steps, seed=seed)
+        (work / "model").rename(folder / "model")  # without its checkpoints
         logger.info(trained.scores[0])
 
         extractor = trained.feature_extractor
@@ -56,12 +65,12 @@ def run_demo(
         generated = generator(
             duration=duration, events=real.events.between(0, duration), subject=real.subject, seed=seed
         )
-        save_fif(generated, folder / "generated_raw.fif")
+        generated.save(folder / "generated_raw.fif", verbose="error")
 
         logger.info("Comparing generated with real data.")
         kind = "simulated" if real.synthetic else "your"
         shown = real.to_raw().crop(tmax=(real.spans[-1, 1] - 1) / real.sfreq)
-        save_overview(shown, generated, folder / FIGURE, title=f"{_PRESET}, trained on {kind} data")
+        plot_overview(shown, generated, title=f"{_PRESET}, trained on {kind} data").savefig(folder / FIGURE, dpi=110)
         report = Report(f"{_PRESET} on {kind} data", legend=LEGEND)
         report.notes.append(
             f"The “real” side is the start of the {'simulated ' * real.synthetic}recording that the model learnt from, "
@@ -70,8 +79,5 @@ def run_demo(
         pair = align(real, extractor.load(generated), seed=seed)
         learnt = trained_parts(Path(folder, "model"), [whole])
         add_comparison(report, pair, (piece for signal in learnt for piece in training_pieces(signal, pair)))
-        report.write(folder / "report", False)
-        for file in (folder / "report").iterdir():
-            file.rename(folder / file.name)
-        (folder / "report").rmdir()
+        report.write_files(folder)
     return report

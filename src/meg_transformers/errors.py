@@ -10,6 +10,10 @@ class InputError(ValueError):
     """A problem that the user can mend. The message names the cause and the fix."""
 
 
+class DamagedError(InputError, OSError):
+    """A file of ours that cannot be trusted. It is an `OSError` too, which is what `transformers` raises for one."""
+
+
 class DataWarning(UserWarning):
     """The data was usable, but only after a choice or a repair that the user should know of."""
 

@@ -9,9 +9,10 @@ from transformers.pipelines import PIPELINE_REGISTRY
 
 from meg_transformers import models, pipelines
 from meg_transformers.hub.trainer import wrap_trainer
+from meg_transformers.hub.wrappers import wrap_mixins
 from meg_transformers.models.architecture import ARCHITECTURES
 from meg_transformers.models.base import MEGPreTrainedModel
-from meg_transformers.pipelines.base import RecordingPipeline
+from meg_transformers.pipelines.base import PipelineModelLoader, RecordingPipeline
 
 for package in (models, pipelines):
     for found in pkgutil.iter_modules(package.__path__):
@@ -26,9 +27,9 @@ for name, architecture in ARCHITECTURES.items():
 
 for pipeline in RecordingPipeline.__subclasses__():
     default = None if pipeline.default_model is None else {"model": (str(pipeline.default_model), "main")}
-    PIPELINE_REGISTRY.register_pipeline(pipeline.task_name, pipeline, pt_model=AutoModel, default=default)
+    PIPELINE_REGISTRY.register_pipeline(pipeline.task_name, pipeline, pt_model=PipelineModelLoader, default=default)
     # With this attribute, saving would copy our source into the folder and make later loads ask for trust.
     del pipeline._registered_impl
 
-
+wrap_mixins(MEGPreTrainedModel)
 wrapt.register_post_import_hook(lambda module: wrap_trainer(module.Trainer, MEGPreTrainedModel), "transformers.trainer")

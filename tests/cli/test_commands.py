@@ -4,7 +4,7 @@ import shutil
 import mne
 import numpy as np
 import pytest
-from small_data import saved, small_raw
+from small_data import contents, saved, small_raw
 
 
 @pytest.fixture
@@ -20,10 +20,6 @@ def folder(tmp_path, monkeypatch, small_model):
     (tmp_path / "thesis").mkdir()
     (tmp_path / "thesis/chapter.txt").write_text("years of work")
     return tmp_path
-
-
-def contents(folder):
-    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
 
 
 @pytest.mark.parametrize(
@@ -63,12 +59,12 @@ def contents(folder):
     ],
 )
 def test_a_mistake_gets_one_message_and_loses_nothing(cli, folder, command, message):
-    before = contents(folder)
+    before, entries = contents(folder), set(folder.iterdir())
     status, printed = cli(*command.split())
     assert status == 1 and printed.count("Error: ") == 1 and message in printed
     after = contents(folder)
     assert {path: after.get(path) for path in before} == before
-    assert {path.name for path in set(after) - set(before) if path.parent == folder} <= {"run.checkpoints"}
+    assert {path.name for path in set(folder.iterdir()) - entries} <= {"run.checkpoints"}
 
 
 def test_train_prints_the_loss_beside_its_baseline_and_generate_takes_its_flags(cli, folder):
@@ -108,7 +104,7 @@ def test_inspect_reads_a_prepared_set_and_warns_of_units(cli, folder):
 def test_the_demo_ends_with_a_recording_a_figure_and_a_report(cli, folder):
     status, printed = cli("demo", "a_raw.fif", "--max-steps", 2, "--duration", 8)
     assert status == 0 and "token frequencies" in printed
-    names = {path.name for path in (folder / "demo").iterdir()}
+    names = {path.name for path in (folder / "demo").glob("[!.]*")}
     assert names == {"generated_raw.fif", "overview.png", "report.html", "metrics.json", "model"}
     generated = mne.io.read_raw(folder / "demo/generated_raw.fif")
     assert list(generated.annotations.description) == list(small_raw().annotations.description[:7])

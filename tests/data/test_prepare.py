@@ -11,7 +11,6 @@ import meg_transformers
 from meg_transformers import DataWarning, InputError
 from meg_transformers.data.store import PreparedData
 from meg_transformers.data.windows import RandomWindows
-from meg_transformers.outputs import check_output
 from meg_transformers.recordings import cache
 
 
@@ -168,6 +167,5 @@ def test_paths_may_begin_at_the_home_folder(tmp_path, monkeypatch):
     meg_transformers.prepare("repeat", "~/a_raw.fif", "~/set")
     meg_transformers.train("repeat", "~/set", "~/model")
     assert sorted(path.name for path in tmp_path.glob("[!.]*")) == ["a_raw.fif", "model", "set"]
-    saved(small_raw(), tmp_path / "set/kept_raw.fif")
     with pytest.raises(InputError, match="would destroy the input"):
-        check_output("~/set", True, marker="prepared.json", inputs=["~/set/kept_raw.fif"])
+        meg_transformers.train("~/model", "~/a_raw.fif", "~/model", overwrite=True)

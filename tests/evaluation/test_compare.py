@@ -10,7 +10,8 @@ from matplotlib.image import imread
 from meg_transformers.errors import InputError
 from meg_transformers.evaluation.compare import compare, comparison_report
 from meg_transformers.evaluation.evaluate import evaluate
-from meg_transformers.evaluation.overview import save_overview
+from meg_transformers.evaluation.overview import plot_overview
+from meg_transformers.reports.report import report_output
 from meg_transformers.simulation import simulate
 
 FAILED = ("differs", "partly matches")
@@ -60,7 +61,7 @@ def test_rescaling_both_changes_nothing(report, real, second):
 
 
 def test_report_opens_cleanly_in_a_browser(report, tmp_path):
-    with open_report(report.write(tmp_path / "report")) as page:
+    with open_report(report.write(report_output(tmp_path / "report"))) as page:
         assert page.locator("table.scores tbody tr").count() == len(report.scores)
         assert page.locator("figure img").count() == len(report.panels) == 12
 
@@ -135,7 +136,8 @@ def test_command_on_a_real_recording_keeps_the_participant_out(cli, sample_path,
 
 @pytest.mark.parametrize("events", [None, "none"])
 def test_overview_shows_both_colours(real, second, tmp_path, events):
-    pixels = imread(save_overview(real, second, tmp_path / "overview.png", events=events))[..., :3] * 255
+    plot_overview(real, second, events=events).savefig(tmp_path / "overview.png", dpi=110)
+    pixels = imread(tmp_path / "overview.png")[..., :3] * 255
     for colour in ((0x1F, 0x5F, 0xA8), (0xE0, 0x70, 0x1A)):
         assert (np.abs(pixels - colour).sum(axis=2) < 40).sum() > 500
 

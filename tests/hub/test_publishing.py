@@ -15,7 +15,8 @@ from meg_transformers import InputError
 from meg_transformers.models.loading import load_model
 
 PUSH = """
-import contextlib, copy, io, json, shutil, torch, transformers, meg_transformers
+import contextlib, copy, io, json, shutil, peft, torch, transformers, meg_transformers
+from huggingface_hub import HfApi, PyTorchModelHubMixin
 from meg_transformers.cli.main import main
 from meg_transformers.data.store import PreparedData
 
@@ -70,6 +71,43 @@ for name, trainer in (("ours", meg_transformers.MEGTrainer), ("stock", transform
     trainer.push_to_hub()
 text = transformers.GPT2LMHeadModel(transformers.GPT2Config(vocab_size=8, n_embd=4, n_layer=1, n_head=1, n_positions=4))
 transformers.Trainer(text, transformers.TrainingArguments("text", hub_model_id="lab/text")).push_to_hub()
+
+class Own(torch.nn.Module, PyTorchModelHubMixin):
+    def __init__(self):
+        super().__init__()
+        self.inner = transformers.AutoModel.from_pretrained("model")
+
+def trainer_of(wrapper, name):
+    arguments = transformers.TrainingArguments(name, hub_model_id=f"lab/{name}")
+    return meg_transformers.MEGTrainer(wrapper, arguments, processing_class=extractor)
+
+lora = peft.LoraConfig(target_modules="all-linear", init_lora_weights=False)
+adapted = peft.get_peft_model(transformers.AutoModel.from_pretrained("model"), lora).eval()
+trainer_of(adapted, "peft").push_to_hub()
+adapted.push_to_hub("lab/peft-method")
+merged = transformers.AutoModel.from_pretrained("lab/peft")
+with torch.no_grad():
+    logits = [each(input_ids=ids[None]).logits for each in (adapted, merged, Own().inner)]
+results["merged"] = [(logits[0] - other).abs().max().item() for other in logits[1:]]
+trainer_of(torch.nn.DataParallel(Own().inner), "parallel").push_to_hub()
+trainer_of(Own(), "own").push_to_hub()
+Own().push_to_hub("lab/own-method")
+
+shutil.copytree("model", "nested")
+model.save_pretrained("nested/inner")
+renamed.save_pretrained("nested/inner")
+HfApi().create_repo("lab/nested", private=True)
+HfApi().upload_folder(repo_id="lab/nested", folder_path="nested", ignore_patterns=["*.bin"])
+for index, source in enumerate(("nested", "lab/nested")):
+    transformers.AutoModel.from_pretrained(source, subfolder="inner").push_to_hub(f"lab/inner-{index}")
+model.push_to_hub("lab/nested")
+loaded = transformers.AutoModel.from_pretrained("nested")
+renamed.save_pretrained("nested")
+loaded.push_to_hub("lab/before")
+meg_transformers.push_to_hub("nested", "lab/after")
+renamed.condition_names.append("down")
+results["misfit"] = refusal("lab/misfit", by=model.push_to_hub, feature_extractor=renamed)
+results["misfit alone"] = refusal("lab/method", by=renamed.push_to_hub)
 settings = {"push_to_hub": True, "hub_model_id": "lab/trained"}
 meg_transformers.train("gpt2meg-tiny", "hf://datasets/lab/set", "trained", max_steps=1, settings=settings)
 json.dump(results, open("results.json", "w"))
@@ -103,6 +141,7 @@ def pushed(hub, small_model, tmp_path_factory):
     folder = tmp_path_factory.mktemp("lab")
     shutil.copytree(small_model[0], folder / "model")
     (folder / "model/training_args.bin").write_bytes(b"a pickle")
+    (folder / "model/model_best.safetensors").write_bytes(b"the user's own")
     (folder / "model/participants.tsv").write_text("name\nSomebody\n")
     with (folder / "model/README.md").open("a") as card:
         card.write("\nOur own remark.\n")
@@ -124,11 +163,29 @@ def test_every_way_of_pushing_and_then_loading(hub, pushed):
     # Weights that have changed since training take no scores with them.
     assert set(repositories["lab/private"].files("changed")) == set(repositories["lab/ours"].files()) == essentials
     assert set(repositories["lab/stock"].files()) == essentials
+    # Whatever wraps the model, the same files go. Adapters go as part of the weights.
+    for name in ("lab/peft", "lab/peft-method", "lab/parallel"):
+        assert set(repositories[name].files()) - {"training.json", "training.png"} == essentials
+    assert (
+        results["merged"][0] < 1e-4 < 0.01 < results["merged"][1]
+        and "training.json" not in repositories["lab/peft"].files()
+    )
+    assert all("model.safetensors" in repositories[name].files() for name in ("lab/own", "lab/own-method"))
+    # The extractor is the one that the weights were loaded with, and scores go only with the one that earned them.
+    for name, label in {"lab/inner-0": "up", "lab/inner-1": "up", "lab/before": "left", "lab/after": "up"}.items():
+        assert json.loads(repositories[name].files()["preprocessor_config.json"])["condition_names"][1] == label
+    after = repositories["lab/after"].files()
+    assert (
+        set(after) == essentials and b"Our own remark" in after["README.md"] and b"Held-out" not in after["README.md"]
+    )
+    assert "inner/model.safetensors" in repositories["lab/nested"].files()
+    assert all("do not belong together" in results[name] for name in ("misfit", "misfit alone"))
+    assert "lab/misfit" not in repositories
     # Any other model is left to the stock Trainer, with its generic card.
     assert b"generated_from_trainer" in repositories["lab/text"].files()["README.md"]
     for repository in repositories.values():
         for files in repository.commits.values():
-            ours = repository is not repositories["lab/text"]
+            ours = repository not in (repositories["lab/text"], repositories["lab/own"])
             assert not (ours and any(str(folder.parent).encode() in content for content in files.values()))
 
     card = ModelCard(repositories["lab/private"].files()["README.md"].decode())

@@ -7,7 +7,7 @@ from browser import open_report
 
 from meg_transformers.errors import InputError
 from meg_transformers.metrics.scores import Score, left_out
-from meg_transformers.reports.report import Panel, Report
+from meg_transformers.reports.report import Panel, Report, report_output
 from meg_transformers.reports.style import plain, subplots
 
 LABEL = "<b id=marked>R&D</b> $\\oops$"
@@ -26,7 +26,7 @@ def report():
 
 
 def test_labels_stay_text_in_the_browser(report, tmp_path):
-    path = report.write(tmp_path / "out")
+    path = report.write(report_output(tmp_path / "out"))
     assert datetime.date.today().isoformat() not in path.read_text()
     with open_report(path) as page:
         assert page.locator("#marked").count() == 0
@@ -35,10 +35,10 @@ def test_labels_stay_text_in_the_browser(report, tmp_path):
 
 
 def test_metrics_file_is_strict_json_and_is_not_replaced_unasked(report, tmp_path):
-    report.write(tmp_path / "out")
+    report.write(report_output(tmp_path / "out"))
     content = json.loads((tmp_path / "out" / "metrics.json").read_text(), parse_constant=pytest.fail)
     assert content["format_version"] == 1
     assert content["metrics"]["a"]["value"] == 0.5 and content["metrics"]["b"]["value"] is None
     assert content["details"] == {"curve": [1, None]}
     with pytest.raises(InputError, match="overwrite"):
-        report.write(tmp_path / "out")
+        report.write(report_output(tmp_path / "out"))

@@ -15,10 +15,7 @@ from meg_transformers.cli.messages import plain_messages
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for found in pkgutil.iter_modules(commands.__path__):
     command = getattr(importlib.import_module(f"{commands.__name__}.{found.name}"), found.name)
-    if isinstance(command, typer.Typer):
-        app.add_typer(command, name=found.name)
-    else:
-        app.command()(command)
+    app.command()(plain_messages()(command))  # here, since typer would swallow an interruption
 
 
 @app.callback(invoke_without_command=True)
@@ -31,5 +28,4 @@ def _root(version: bool = typer.Option(False, "--version", help="Print the versi
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. A user's mistake becomes one message and exit status 1."""
-    with plain_messages():
-        app(arguments, prog_name="meg-transformers")
+    app(arguments, prog_name="meg-transformers")

@@ -4,6 +4,7 @@ import errno
 import io
 import logging
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Iterator
@@ -11,11 +12,12 @@ from contextlib import contextmanager
 from typing import Any
 
 from meg_transformers.errors import DataWarning, InputError
+from meg_transformers.outputs.signals import handling_signals
 
 
 @contextmanager
 def plain_messages() -> Iterator[None]:
-    """Print the package's notices, and turn a mistake into its message and exit status 1."""
+    """Print the package's notices. A mistake ends with its message and status 1, and an interruption with 130."""
     # The libraries' own chatter would bury our messages. Setting either variable brings it back.
     os.environ.setdefault("MNE_LOGGING_LEVEL", "ERROR")
     os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
@@ -35,14 +37,18 @@ def plain_messages() -> Iterator[None]:
             )
 
     try:
-        with warnings.catch_warnings():
+        # A cluster's scheduler ends a job with SIGTERM.
+        with warnings.catch_warnings(), handling_signals(signal.default_int_handler):
             warnings.simplefilter("always", DataWarning)
             warnings.showwarning = show_warning
             yield
     except (InputError, OSError) as error:
         full = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        fix = " Finished work is kept. Free some disk space, then run the command again (train: with --resume)."
-        print(f"Error: {error}{'.' + fix if full else ''}", file=sys.stderr)
+        cause = f"{error}. Free some disk space, and try again." if full else error
+        print(f"Error: {cause}", *getattr(error, "__notes__", ()), file=sys.stderr)
         sys.exit(1)
+    except KeyboardInterrupt as interruption:
+        print("Interrupted.", *getattr(interruption, "__notes__", ()), file=sys.stderr)
+        sys.exit(130)
     finally:
         logger.removeHandler(handler)

@@ -4,7 +4,6 @@ import copy
 import hashlib
 import json
 import logging
-import shutil
 import uuid
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
@@ -16,18 +15,23 @@ import numpy as np
 import safetensors.numpy
 
 from meg_transformers.data.splits import SPLITS, Parts, SplitSettings
-from meg_transformers.data.store import FEATURES, STORE_FORMAT, PreparedData, is_prepared
-from meg_transformers.errors import InputError, listing
-from meg_transformers.hub.resources import MANIFEST, read_json
-from meg_transformers.outputs import check_output, staged, work_folder, write_json
+from meg_transformers.data.store import FEATURES, STORE_FORMAT, PreparedData
+from meg_transformers.errors import DamagedError, InputError, listing
+from meg_transformers.hub.folders import PREPARED
+from meg_transformers.hub.resources import MANIFEST
+from meg_transformers.outputs import Kind, Output, remove_files, work_folder, write_json
+from meg_transformers.outputs.ownership import RECORD
+from meg_transformers.outputs.staging import scratch_folder
 from meg_transformers.progress import track, without_bars
-from meg_transformers.recordings.cache import preprocess_all
+from meg_transformers.recordings.cache import cached_files, preprocess_all
+from meg_transformers.recordings.inputs import input_files
 from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import total_length
 
 logger = logging.getLogger(__name__)
 
+PREPROCESSED = Kind("preprocessed recordings", cached_files, marker=RECORD)
 _ROWS_IN_MEMORY = 32
 
 
@@ -45,6 +49,7 @@ def prepare_data(
     extend: bool = False,
     jobs: int = 1,
     overwrite: bool = False,
+    inputs: Sequence[object] = (),
 ) -> PreparedData:
     """Build a prepared data set, or give the one at `output` if it is up to date.
 
@@ -57,41 +62,55 @@ def prepare_data(
         split: How to hold data out.
         extend: Keep what the extractor has learnt, and add only new subjects and conditions.
         jobs: How many recordings to preprocess at once.
-        overwrite: Replace a set that was made from other files or settings.
+        overwrite: Replace a set that was made from other files or settings, or that is damaged.
+        inputs: What else the run reads, as for `input_files`.
     """
     stamps = {source.stamp(): source.name for source in sources}
     origin = {"settings": content_hash([extractor.to_dict(), asdict(split), extend]), "sources": sorted(stamps)}
-    if is_prepared(output):
-        earlier = read_json(output / MANIFEST).get("origin", {})
-        if earlier == origin:
+    if (earlier := _earlier_set(output, overwrite)) is not None:
+        known = earlier.manifest.get("origin", {})
+        if known == origin:
             logger.info(f"{output} is up to date.")
-            return PreparedData(output)
+            return earlier
         if not overwrite:
-            changed = [name for stamp, name in stamps.items() if stamp not in earlier.get("sources", [])]
+            changed = [name for stamp, name in stamps.items() if stamp not in known.get("sources", [])]
             reason = f"{listing(changed)} is new or has changed" if changed else "it holds further recordings"
-            reason = reason if earlier.get("settings") == origin["settings"] else "the settings have changed"
+            reason = reason if known.get("settings") == origin["settings"] else "the settings have changed"
             raise InputError(f"{output} is out of date: {reason}. Pass --overwrite to prepare it again.")
-    check_output(output, overwrite, marker=MANIFEST, inputs=[source.path for source in sources])
+    destination = Output(output, PREPARED, overwrite, input_files(*sources, *inputs))
+    work = output.absolute().with_name(f"{output.absolute().name}.partial")
 
-    with work_folder(output, ".partial") as work:
+    def kept() -> str:
+        return f"The finished recordings are in {work}, and the same command continues." if cached_files(work) else ""
+
+    with work_folder(work, PREPROCESSED), destination.noting_failure(kept):
         signals = preprocess_all(sources, extractor.preprocessing, work, jobs)
         parts = split.apply(signals)
         extractor = copy.deepcopy(extractor)
         training = [replace(signal, spans=part["train"]) for signal, part in zip(signals, parts, strict=True)]
         (extractor.extend if extend else extractor.fit_signals)(training)
         signals = [extractor.adapt(signal) for signal in signals]
-        shutil.rmtree(work / "arrow", ignore_errors=True)
-        with staged(output) as folder, without_bars(datasets.logging):
+        with scratch_folder(work, "arrow") as arrow, destination.writing() as folder, without_bars(datasets.logging):
             splits = {
-                name: _encode(extractor, signals, [part[name] for part in parts], name, work / "arrow")
+                name: _encode(extractor, signals, [part[name] for part in parts], name, arrow)
                 for name in SPLITS
                 if any(len(part[name]) for part in parts)
             }
             datasets.DatasetDict(splits).save_to_disk(folder, max_shard_size="100MB")
             extractor.save_pretrained(folder)
             write_json(folder / MANIFEST, _manifest(signals, parts, split) | {"origin": origin})
-    shutil.rmtree(work)
+        remove_files(cached_files(work), work)
     return PreparedData(output)
+
+
+def _earlier_set(output: Path, overwrite: bool) -> PreparedData | None:
+    """Open the set at `output`. One that is damaged counts as none, if it may be replaced."""
+    try:
+        return PreparedData(output) if list(PREPARED.recognise(output)) else None
+    except DamagedError:
+        if not overwrite:
+            raise
+        return None
 
 
 def _encode(

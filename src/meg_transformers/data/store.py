@@ -6,7 +6,6 @@ model's rate), and `arrays` (bytes that `safetensors.numpy.load` reads).
 
 from collections import Counter
 from collections.abc import Iterator
-from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -18,9 +17,11 @@ import safetensors.numpy
 from transformers import AutoFeatureExtractor
 
 from meg_transformers.data.pieces import numbered
-from meg_transformers.errors import InputError, check_format
-from meg_transformers.hub.resources import MANIFEST, read_json
-from meg_transformers.outputs import StrPath
+from meg_transformers.errors import DamagedError, InputError, check_format
+from meg_transformers.hub.folders import PREPARED
+from meg_transformers.hub.resources import MANIFEST
+from meg_transformers.outputs import StrPath, read_json
+from meg_transformers.outputs.ownership import check_unchanged
 from meg_transformers.recordings.survey import summarise
 
 STORE_FORMAT = 1
@@ -45,28 +46,34 @@ class PreparedData:
         manifest: Its settings and summary.
         recordings: For each recording its `subject`, `digest`, `length`, `bad_channels` (indices), `conditions`
             (counts) and `spans` by split.
+        extractor: The feature extractor, as fitted on the training split.
         dataset: The `datasets.DatasetDict`. A split without data is absent.
     """
 
     def __init__(self, folder: StrPath) -> None:
         self.folder = Path(folder)
-        self.manifest = read_json(self.folder / MANIFEST)
-        check_format(self.manifest.get("format_version"), STORE_FORMAT, f"The prepared data set {folder}")
-        self.recordings: list[dict[str, Any]] = self.manifest["recordings"]
         try:
-            self.dataset = datasets.load_from_disk(str(folder), keep_in_memory=False)
-        except (OSError, ValueError) as error:
-            raise InputError(f"The prepared data set {folder} is damaged ({error}). Prepare it again.") from error
+            self._open()
+        except (OSError, ValueError, KeyError, TypeError, IndexError, pyarrow.ArrowException) as error:
+            if isinstance(error, InputError) and not isinstance(error, DamagedError):
+                raise
+            reason = str(error).removesuffix(" Copy it again.").rstrip(".")
+            raise DamagedError(
+                f"The prepared data set {folder} is damaged ({reason}). Copy it again, or prepare it with --overwrite."
+            ) from error
+
+    def _open(self) -> None:
+        self.manifest = read_json(self.folder / MANIFEST)
+        check_format(self.manifest["format_version"], STORE_FORMAT, f"The prepared data set {self.folder}")
+        check_unchanged(self.folder, PREPARED)
+        self.recordings: list[dict[str, Any]] = self.manifest["recordings"]
+        self.extractor = AutoFeatureExtractor.from_pretrained(self.folder)
+        self.dataset = datasets.load_from_disk(str(self.folder), keep_in_memory=False)
         self._places = {split: list(_places(rows)) for split, rows in self.dataset.items()}
         self._keys = {split: _key(*self.rows(split).T[:2]) for split in self.dataset}
 
     def __fspath__(self) -> str:
         return str(self.folder)
-
-    @cached_property
-    def extractor(self) -> Any:
-        """The feature extractor, as fitted on the training split."""
-        return AutoFeatureExtractor.from_pretrained(self.folder)
 
     @property
     def held_out(self) -> str:

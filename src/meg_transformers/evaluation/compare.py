@@ -13,7 +13,7 @@ from meg_transformers.progress import track
 from meg_transformers.recordings.finding import find_recordings
 from meg_transformers.recordings.preprocess import preprocess
 from meg_transformers.recordings.signal import Signal
-from meg_transformers.reports.report import Report, check_report_output
+from meg_transformers.reports.report import Report, report_output
 
 LEGEND = (
     "The ceiling is the same score between two separate stretches of the real data. The floor is the score of a "
@@ -44,11 +44,11 @@ def compare(
         For each metric's name, its `value`, `interval`, `ceiling`, `floor` and `verdict`. A metric that the data does
         not allow has the value `None` and a `reason`.
     """
-    if output is not None:
-        check_report_output(output, overwrite, real, generated, *options.values())
+    read = (real, generated, *map(options.get, ("training", "events", "generated_events")))
+    destination = None if output is None else report_output(output, overwrite, *read)
     report = comparison_report(real, generated, **options)
-    if output is not None:
-        report.write(output, overwrite)
+    if destination is not None:
+        report.write(destination)
     return report.metrics
 
 

@@ -9,11 +9,11 @@ import inspect
 from typing import Any
 
 from meg_transformers.errors import InputError, check_known
-from meg_transformers.hub.resources import read_json, resolve_data, resolve_model
+from meg_transformers.hub.resources import resolve_data, resolve_model
 from meg_transformers.models.architecture import find_architecture
-from meg_transformers.outputs import StrPath
+from meg_transformers.outputs import StrPath, read_json
 from meg_transformers.recordings.finding import READING_OPTIONS
-from meg_transformers.reports.report import Report, check_report_output
+from meg_transformers.reports.report import Report, report_output
 
 
 def evaluate(
@@ -36,11 +36,11 @@ def evaluate(
         The metrics by name, as from `compare`.
     """
     items = list(data) if isinstance(data, list | tuple) else [data]
-    if output is not None:
-        check_report_output(output, overwrite, model, *items, *options.values())
+    read = (model, items, options.get("training"), options.get("events"))
+    destination = None if output is None else report_output(output, overwrite, *read)
     report = evaluation_report(model, items, seed, options)
-    if output is not None:
-        report.write(output, overwrite)
+    if destination is not None:
+        report.write(destination)
     return report.metrics
 
 

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from meg_transformers.errors import InputError
-from meg_transformers.hub.resources import SUMMARY, read_json
+from meg_transformers.hub.resources import SUMMARY
+from meg_transformers.outputs import read_json
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import as_spans, intersect, subtract, total_length
 

@@ -1,13 +1,11 @@
 """One figure that sets generated data beside real data."""
 
-from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
 from meg_transformers.evaluation.alignment import read_pair
 from meg_transformers.metrics.spectra import power_spectra
-from meg_transformers.outputs import StrPath, check_output, staged
 from meg_transformers.recordings.events import natural_order
 from meg_transformers.reports.evoked_figures import draw_condition
 from meg_transformers.reports.signal_figures import draw_spectrum, draw_traces
@@ -45,11 +43,3 @@ def plot_overview(real: Any, generated: Any, *, title: str = "", **options: Any)
     if title:
         figure.suptitle(plain(title, 120), fontsize=13)
     return figure
-
-
-def save_overview(real: Any, generated: Any, path: StrPath, *, overwrite: bool = False, **options: Any) -> Path:
-    """Write the figure of `plot_overview`, in the format that the file's name says."""
-    path = check_output(path, overwrite, inputs=(real, generated))
-    with staged(path) as scratch:
-        plot_overview(real, generated, **options).savefig(scratch, dpi=110)
-    return path

@@ -9,7 +9,8 @@ import jinja2
 from huggingface_hub import DatasetCardData, ModelCard, ModelCardData
 
 from meg_transformers import __version__
-from meg_transformers.hub.resources import MANIFEST, SUMMARY, read_json, resource
+from meg_transformers.hub.resources import MANIFEST, SUMMARY, resource
+from meg_transformers.outputs import read_json
 
 FIGURE = "training.png"
 _LOADING = r'(model=|from_pretrained\()"([^"]*)"(?:, revision="[^"]*")?'
@@ -29,11 +30,8 @@ def make_card(folder: Path, with_training: bool = True) -> ModelCard:
     return ModelCard(f"---\n{metadata.to_yaml()}\n---\n\n{body}\n")
 
 
-def card_for_hub(folder: Path, repo_id: str, revision: str | None = None, with_training: bool = True) -> str:
-    """Give the folder's card, with the user's changes to it, and with a snippet that loads from the repository."""
-    card = folder / "README.md"
-    kept = with_training and card.is_file()
-    text = card.read_text(encoding="utf-8-sig") if kept else str(make_card(folder, with_training))
+def card_for_hub(text: str, repo_id: str, revision: str | None = None) -> str:
+    """Make a card's snippet load from the repository."""
     # The card of a model that came from the Hub names that repository in place of the folder.
     own = re.search(_LOADING, text.partition("\n## Use\n")[2])
     place = _literal(repo_id) + ("" if revision in (None, "main") else f", revision={_literal(revision)}")

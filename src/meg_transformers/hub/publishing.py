@@ -2,40 +2,40 @@
 
 import json
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
 from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi
-from huggingface_hub.errors import HfHubHTTPError, HFValidationError
+from huggingface_hub.errors import EntryNotFoundError, HfHubHTTPError, HFValidationError, RevisionNotFoundError
 
 from meg_transformers.errors import InputError, check_known, listing, warn
-from meg_transformers.hub.cards import FIGURE, card_for_hub, make_dataset_card
-from meg_transformers.hub.resources import LOADER, MANIFEST, SUMMARY, read_json, resolve_model, weights_digest
-from meg_transformers.outputs import StrPath
+from meg_transformers.hub.cards import FIGURE, card_for_hub, make_card, make_dataset_card
+from meg_transformers.hub.folders import (
+    CONFIG,
+    DATA_FILES,
+    EXTRACTOR,
+    GENERATION,
+    MODEL,
+    MODEL_FILES,
+    PREPARED,
+    WEIGHTS,
+    SizedExtractor,
+    check_fit,
+    check_readable,
+    extractor_digest,
+    weight_files,
+    weights_digest,
+)
+from meg_transformers.hub.resources import MANIFEST, SUMMARY, resolve_model, resource
+from meg_transformers.outputs import StrPath, matching, read_json
+from meg_transformers.outputs.edits import merge_edits, read_card
+from meg_transformers.outputs.ownership import CARD, check_unchanged
+from meg_transformers.outputs.results import original_card
 
 logger = logging.getLogger(__name__)
-
-# Lists of what may go, so that checkpoints, logs and whatever else lies in the folder stay at home.
-_WEIGHTS = ("model*.safetensors", "model.safetensors.index.json")
-_MODEL_FILES = (
-    *_WEIGHTS,
-    "config.json",
-    "generation_config.json",
-    "preprocessor_config.json",
-    f"{LOADER}.py",
-    SUMMARY,
-    FIGURE,
-)
-_DATA_FILES = (
-    MANIFEST,
-    "dataset_dict.json",
-    "preprocessor_config.json",
-    "*/data-*.arrow",
-    "*/state.json",
-    "*/dataset_info.json",
-)
 
 
 def push_to_hub(
@@ -66,40 +66,95 @@ def push_to_hub(
     check_known("option", commit_options, ["commit_description", "create_pr", "parent_commit", "run_as_future"])
     is_data = Path(folder, MANIFEST).expanduser().is_file()
     folder = Path(folder).expanduser() if is_data else resolve_model(folder)
-    patterns, kind = (_DATA_FILES, "dataset") if is_data else (_MODEL_FILES, "model")
-    files = {file.relative_to(folder).as_posix(): file for pattern in patterns for file in sorted(folder.glob(pattern))}
-    if not is_data and not any(name.endswith(".safetensors") for name in files):
-        raise InputError(f"{folder} holds no weights. Give the output of `train`, `convert` or `prepare`.")
-    if "preprocessor_config.json" not in files:
-        warn(
-            "The model is of no use without its feature extractor. Push that too, or pass it along: "
-            "as feature_extractor= to push_to_hub, or as processing_class= to Trainer."
-        )
-    scored = read_json(folder / SUMMARY).get("weights")
-    if outdated := scored is not None and scored != weights_digest(folder):
-        warn(f"The weights in {folder} have changed since its card was written, so a new card goes, without scores.")
-        files = {name: file for name, file in files.items() if name not in (SUMMARY, FIGURE)}
+    kind = "dataset" if is_data else "model"
+    # Only what belongs to the result goes, so that checkpoints, logs and whatever else lies there stay at home.
+    paths, scored = (_data_files(folder), False) if is_data else _model_files(folder)
+    files = {file.relative_to(folder).as_posix(): file for file in paths}
     _announce_names(folder)
     api = HfApi(token=token)
     with _explained(repo_id):
         repo_id = open_repository(api, repo_id, kind, private)
         if revision is not None:
             api.create_branch(repo_id, branch=revision, repo_type=kind, exist_ok=True)
+        if not is_data and EXTRACTOR not in files:
+            check_joins(api, repo_id, revision, config=read_json(folder / CONFIG))
         card = (
             make_dataset_card(folder, repo_id, revision)
             if is_data
-            else card_for_hub(folder, repo_id, revision, with_training=not outdated)
+            else card_for_hub(_card_text(folder, scored), repo_id, revision)
         )
         # An earlier upload's shards or scores would describe something that is no longer there.
-        replaced = patterns if is_data else (*_WEIGHTS, SUMMARY, FIGURE)
+        replaced = DATA_FILES if is_data else (*WEIGHTS, GENERATION, SUMMARY, FIGURE)
         earlier = api.list_repo_files(repo_id, revision=revision, repo_type=kind)
-        stale = [name for name in earlier if name not in files and any(map(Path(name).match, replaced))]
+        stale = [name for name in earlier if name not in files and any(fnmatchcase(name, form) for form in replaced)]
         operations: list[Any] = [CommitOperationAdd(name, file) for name, file in files.items()]
-        operations += [CommitOperationAdd("README.md", card.encode()), *map(CommitOperationDelete, stale)]
+        operations += [CommitOperationAdd(CARD, card.encode()), *map(CommitOperationDelete, stale)]
         message = commit_message or f"Upload {kind}"
         return api.create_commit(
             repo_id, operations, commit_message=message, repo_type=kind, revision=revision, **commit_options
         )
+
+
+def _data_files(folder: Path) -> list[Path]:
+    check_readable(files := matching(folder, DATA_FILES))
+    check_unchanged(folder, PREPARED)
+    return files
+
+
+def _model_files(folder: Path) -> tuple[list[Path], bool]:
+    """Check that a model loads. Give its files, and whether its scores are those of these files."""
+    from transformers import AutoModel
+
+    if not (weights := weight_files(folder)):
+        raise InputError(f"{folder} holds no weights. Give the output of `train`, `convert` or `prepare`.")
+    check_readable(files := [*weights, *matching(folder, set(MODEL_FILES) - set(WEIGHTS))])
+    if not resource("model_cards").joinpath(f"{read_json(folder / CONFIG).get('model_type')}.md").is_file():
+        raise InputError(f"{folder / CONFIG} is damaged, or is not that of a model of this package. Copy it again.")
+    config = AutoModel.from_pretrained(folder).config.to_dict()
+    if (folder / EXTRACTOR).is_file():
+        check_fit(config, _extractor_in(folder), f"In {folder}")
+    else:
+        warn(
+            "The model is of no use without its feature extractor. Push that too, or pass it along: "
+            "as feature_extractor= to push_to_hub, or as processing_class= to Trainer."
+        )
+    summary = read_json(folder / SUMMARY)
+    found = {"weights": weights_digest(folder), "extractor": extractor_digest(folder)}
+    if changed := [part for part, digest in found.items() if summary.get(part, digest) != digest]:
+        warn(f"The {changed[0]} in {folder} changed after its scores were measured, so it goes without them.")
+        files = [file for file in files if file.name not in (SUMMARY, FIGURE)]
+    return files, not changed
+
+
+def _card_text(folder: Path, scored: bool) -> str:
+    """Give the folder's card. One that must lose its scores is made anew, and keeps what the user added."""
+    if not (folder / CARD).is_file():
+        return str(make_card(folder, scored))
+    if scored:
+        return read_card(folder / CARD)
+    original = original_card(folder, CARD, MODEL) or ""
+    return merge_edits(original, read_card(folder / CARD), str(make_card(folder, with_training=False)))
+
+
+def _extractor_in(folder: Path) -> SizedExtractor:
+    from transformers import AutoFeatureExtractor
+
+    return AutoFeatureExtractor.from_pretrained(folder)
+
+
+def check_joins(
+    api: HfApi,
+    repo_id: str,
+    revision: str | None,
+    config: Mapping[str, object] | None = None,
+    extractor: SizedExtractor | None = None,
+) -> None:
+    """Refuse to upload a config or a feature extractor alone, if the repository has a counterpart that it misfits."""
+    try:
+        other = Path(api.hf_hub_download(repo_id, EXTRACTOR if extractor is None else CONFIG, revision=revision))
+    except (EntryNotFoundError, RevisionNotFoundError):
+        return
+    check_fit(config or read_json(other), extractor or _extractor_in(other.parent), f"In {repo_id}, after this upload")
 
 
 def _announce_names(folder: Path) -> None:

@@ -1,14 +1,12 @@
 """Find presets, card templates and model folders."""
 
-import hashlib
-import json
 import os
 import re
 from pathlib import Path
 from typing import Any
 
 from meg_transformers.errors import InputError, listing, unknown_name
-from meg_transformers.outputs import StrPath
+from meg_transformers.outputs import StrPath, read_json
 
 DEMO_MODEL = Path(__file__).with_name("demo_model")
 SUMMARY = "training.json"
@@ -27,23 +25,6 @@ def preset_names() -> list[str]:
     return sorted(path.parent.name for path in resource("hub_configs").glob("*/config.json"))
 
 
-def read_json(path: Path) -> dict[str, Any]:
-    """Read one of a folder's JSON files, or give an empty dict if it has none."""
-    try:
-        return dict(json.loads(path.read_bytes())) if path.is_file() else {}
-    except (ValueError, TypeError) as error:
-        raise InputError(f"{path} is damaged ({error}). Copy it again.") from error
-
-
-def weights_digest(folder: Path) -> str:
-    """Hash a model folder's weights, so that its scores can be tied to them."""
-    digest = hashlib.sha256()
-    for path in sorted(folder.glob("model*.safetensors")):
-        with path.open("rb") as file:
-            digest.update(hashlib.file_digest(file, "sha256").digest())
-    return digest.hexdigest()
-
-
 def resolve_preset_or_model(name: StrPath) -> tuple[Path, bool]:
     """Give the folder of a preset, a local model or a Hub model, and whether it holds trained weights."""
     if str(name) in preset_names():
@@ -51,7 +32,9 @@ def resolve_preset_or_model(name: StrPath) -> tuple[Path, bool]:
     if not Path(name).exists() and "/" not in str(name):
         raise unknown_name("preset", str(name), preset_names(), "A model folder or a Hub id (org/name) works too.")
     folder = _folder(name)
-    return folder, any(folder.glob("*.safetensors"))
+    # A model that has lost its weights must not pass for a preset.
+    was_trained = {"weights", "note"} & set(read_json(folder / SUMMARY))
+    return folder, any(folder.glob("*.safetensors")) or bool(was_trained)
 
 
 def resolve_model(name: StrPath) -> Path:

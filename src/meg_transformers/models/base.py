@@ -1,21 +1,31 @@
 """What all configs and models share."""
 
-import filecmp
 import shutil
 import tempfile
+from contextlib import nullcontext
+from json import JSONDecodeError
 from pathlib import Path
 from typing import Any, ClassVar
 
+import torch
 from huggingface_hub import HfApi
 from huggingface_hub.dataclasses import strict
-from transformers import PreTrainedConfig, PreTrainedModel
+from huggingface_hub.errors import StrictDataclassError
+from safetensors import SafetensorError
+from transformers import AutoFeatureExtractor, PreTrainedConfig, PreTrainedModel
 
 from meg_transformers import __version__
-from meg_transformers.errors import InputError, check_format
+from meg_transformers.errors import DamagedError, InputError, check_format
 from meg_transformers.hub.cards import FIGURE
-from meg_transformers.hub.publishing import open_repository, push_to_hub
-from meg_transformers.hub.resources import LOADER, SUMMARY, resolve_model
+from meg_transformers.hub.folders import EXTRACTOR, SAVED_PARTS, WEIGHTS, weights_digest
+from meg_transformers.hub.publishing import check_joins, open_repository, push_to_hub
+from meg_transformers.hub.resources import LOADER, SUMMARY, download
+from meg_transformers.hub.wrappers import has_adapters, with_adapters_merged
 from meg_transformers.models.architecture import ARCHITECTURES
+from meg_transformers.models.weights import check_generation_config, check_weights, hub_options, stored_file
+from meg_transformers.outputs import StrPath, matching
+from meg_transformers.outputs.ownership import CARD
+from meg_transformers.outputs.results import updating
 
 MODEL_FORMAT = 1
 _UPLOAD_OPTIONS = ("private", "token", "revision", "commit_message", "commit_description", "create_pr")
@@ -35,20 +45,34 @@ class HubBehaviour:
     def register_for_auto_class(cls, auto_class: Any = None) -> None:
         """Do nothing: after a load with `trust_remote_code` the classes still come from the installed package."""
 
-    def save_pretrained(self, save_directory: Any, *args: Any, **kwargs: Any) -> Any:
-        """Save into a folder. `push_to_hub=True` then calls `push_to_hub`, with `repo_id` or the folder's name."""
-        if not kwargs.pop("push_to_hub", False):
-            return super().save_pretrained(save_directory, *args, **kwargs)  # type: ignore[misc]
-        repo_id = kwargs.pop("repo_id", None) or Path(save_directory).absolute().name
-        options = {name: kwargs.pop(name) for name in _UPLOAD_OPTIONS if name in kwargs}
-        saved = super().save_pretrained(save_directory, *args, **kwargs)  # type: ignore[misc]
-        if kwargs.get("is_main_process", True):
-            self.push_to_hub(repo_id, **options)
-        return saved
+    def save_pretrained(self, save_directory: StrPath, *args: Any, **kwargs: Any) -> Any:
+        """Save into a folder, all files or none, replacing only files of ours.
+
+        `push_to_hub=True` then calls `push_to_hub`, with `repo_id` or the folder's name.
+        """
+        push, repo_id = kwargs.pop("push_to_hub", False), kwargs.pop("repo_id", None)
+        options = {name: kwargs.pop(name) for name in _UPLOAD_OPTIONS if push and name in kwargs}
+        main = kwargs.get("is_main_process", True)
+        # Where several processes save at once, their moves would cross.
+        alone = main and not (torch.distributed.is_available() and torch.distributed.is_initialized())
+        try:
+            with updating(save_directory, SAVED_PARTS, WEIGHTS) if alone else nullcontext(save_directory) as folder:
+                saved = self._save_files(Path(folder), *args, **kwargs)
+        except SafetensorError as error:
+            raise OSError(f"Cannot write {save_directory} ({error}); the disk may be full") from error
+        if push and main:
+            self.push_to_hub(repo_id or Path(save_directory).absolute().name, **options)
+        return saved and [str(Path(save_directory, Path(file).name)) for file in saved]
+
+    def _save_files(self, folder: Path, *args: Any, **kwargs: Any) -> list[str] | None:
+        return super().save_pretrained(str(folder), *args, **kwargs)  # type: ignore[misc]
 
     def push_to_hub(self, repo_id: str, *, private: bool | None = None, **kwargs: Any) -> Any:
         """Upload this part alone. Only `private=False` allows a public repository."""
-        repo_id = open_repository(HfApi(token=kwargs.get("token")), repo_id, "model", private)
+        api = HfApi(token=kwargs.get("token"))
+        repo_id = open_repository(api, repo_id, "model", private)
+        part: dict[str, Any] = {"config": self.to_dict()} if isinstance(self, PreTrainedConfig) else {"extractor": self}
+        check_joins(api, repo_id, kwargs.get("revision"), **part)
         return super().push_to_hub(repo_id, **kwargs)  # type: ignore[misc]
 
 
@@ -70,7 +94,10 @@ class MEGConfig(HubBehaviour, PreTrainedConfig):
     def from_dict(cls, config_dict: dict[str, Any], **kwargs: Any) -> Any:
         """Build a config. A later format is refused first, since its fields may not pass today's checks."""
         check_format(config_dict.get("format_version", MODEL_FORMAT), MODEL_FORMAT, "This model")
-        return super().from_dict(config_dict, **kwargs)
+        try:
+            return super().from_dict(config_dict, **kwargs)
+        except StrictDataclassError as error:
+            raise InputError(f"The model's settings are not valid: {error.__cause__ or error}") from error
 
     def require_positive(self, *names: str) -> None:
         """Refuse sizes below 1."""
@@ -78,15 +105,15 @@ class MEGConfig(HubBehaviour, PreTrainedConfig):
             if getattr(self, name) < 1:
                 raise InputError(f"{name} must be at least 1, got {getattr(self, name)}.")
 
-    def save_pretrained(self, save_directory: Any, *args: Any, **kwargs: Any) -> None:
+    def _save_files(self, folder: Path, *args: Any, **kwargs: Any) -> None:
         """Save the config, with the small module that lets `trust_remote_code=True` find the installed package."""
         if (architecture := ARCHITECTURES.get(self.model_type)) is not None:
             classes = {"AutoConfig": architecture.config, "AutoModel": architecture.model_class(self)}
             self.auto_map = {auto: f"{LOADER}.{found.__name__}" for auto, found in classes.items()}
             names = ", ".join(found.__name__ for found in (*classes.values(), architecture.feature_extractor))
-            Path(save_directory).mkdir(parents=True, exist_ok=True)
-            Path(save_directory, f"{LOADER}.py").write_text(_LOADER_TEXT.format(names=names, version=__version__))
-        super().save_pretrained(save_directory, *args, **kwargs)
+            folder.mkdir(parents=True, exist_ok=True)
+            (folder / f"{LOADER}.py").write_text(_LOADER_TEXT.format(names=names, version=__version__))
+        super()._save_files(folder, *args, **kwargs)
 
 
 class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
@@ -99,16 +126,44 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
 
     task: ClassVar[str]
     shardable: ClassVar[bool] = True
-    _revision: str | None = None  # of the repository that it was loaded from
+    # Where it was loaded from, and the feature extractor that lay there then. That folder may change later.
+    _revision: str | None = None
+    _subfolder: str = ""
+    _extractor_json: bytes | None = None
     # Otherwise Trainer takes the loss to be normalised over accumulated batches, and doubles it.
     accepts_loss_kwargs = False
 
     @classmethod
-    def from_pretrained(cls, *args: Any, **kwargs: Any) -> Any:
-        """Load as any model does, and remember the revision, whose feature extractor `push_to_hub` takes along."""
-        loaded, revision = super().from_pretrained(*args, **kwargs), kwargs.get("revision")
-        (loaded[0] if isinstance(loaded, tuple) else loaded)._revision = getattr(revision, "resolved", revision)
-        return loaded
+    def from_pretrained(cls, pretrained_model_name_or_path: StrPath | None, *args: Any, **kwargs: Any) -> Any:
+        """Load as any model does, but refuse a folder that is damaged or whose weights do not fill the model."""
+        if pretrained_model_name_or_path is None:
+            return super().from_pretrained(None, *args, **kwargs)
+        name, options = str(pretrained_model_name_or_path), hub_options(kwargs)
+        wants_report = kwargs.pop("output_loading_info", False)
+        try:
+            model, report = super().from_pretrained(name, *args, output_loading_info=True, **kwargs)
+        except (InputError, torch.OutOfMemoryError):
+            raise
+        except (OSError, SafetensorError, RuntimeError, JSONDecodeError, KeyError) as error:
+            if isinstance(error, OSError) and not Path(name).is_dir():
+                raise  # the Hub's own reasons are clear
+            reason = "its weights have other shapes than its config" if "mismatch" in str(error) else str(error)
+            raise DamagedError(
+                f"The model in {name} is incomplete or damaged ({reason.split('. ')[0]}). Copy it again."
+            ) from error
+        if not has_adapters(model):
+            check_weights(model, report, name, options)
+            if model.can_generate() and kwargs.get("generation_config") is None:
+                check_generation_config(name, options)
+        model.remember_source(name, **options)
+        return (model, report) if wants_report else model
+
+    def remember_source(self, name: str, **options: Any) -> None:
+        """Note the folder or Hub id whose feature extractor and scores `push_to_hub` takes along."""
+        revision, extractor = options.get("revision"), stored_file(name, EXTRACTOR, options)
+        self.name_or_path, self._subfolder = name, options.get("subfolder", "")
+        self._revision = getattr(revision, "resolved", revision)
+        self._extractor_json = None if extractor is None else extractor.read_bytes()
 
     def get_input_embeddings(self) -> Any:
         """Give `None`, where `transformers` would raise: most models have no one table, and FSDP asks for it."""
@@ -116,29 +171,42 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
     def push_to_hub(self, repo_id: str, *, feature_extractor: Any = None, **kwargs: Any) -> Any:
         """Upload the weights, the config and a card; the other arguments are those of `meg_transformers.push_to_hub`.
 
-        The feature extractor goes too: the one given, or else the one of the folder that the model came from. That
-        folder's scores go only if the weights are still the same.
+        The feature extractor goes too: the one given, or else the one that the model was loaded with. Its folder's
+        scores go only if the weights and the extractor are still the same. Adapters are merged into the weights.
         """
         for unused in ("tags", "safe_serialization"):
             kwargs.pop(unused, None)
-        source = self._source()
+        source, model = self._source(), with_adapters_merged(self) if has_adapters(self) else self
         with tempfile.TemporaryDirectory() as scratch:
-            self.save_pretrained(scratch, max_shard_size=kwargs.pop("max_shard_size", "50GB"))
-            if source is not None:
-                unchanged = filecmp.cmpfiles(source, scratch, ["model.safetensors"], shallow=False)[0]
-                for name in ("preprocessor_config.json", *((SUMMARY, FIGURE, "README.md") if unchanged else ())):
-                    if (source / name).is_file():
-                        shutil.copy(source / name, scratch)
+            folder = Path(scratch)
+            model.save_pretrained(folder, max_shard_size=kwargs.pop("max_shard_size", "50GB"))
             if feature_extractor is not None:
-                feature_extractor.save_pretrained(scratch)
-            return push_to_hub(scratch, repo_id, **kwargs)
+                feature_extractor.save_pretrained(folder)
+            elif self._extractor_json is not None:
+                (folder / EXTRACTOR).write_bytes(self._extractor_json)
+            elif source is not None and (source / EXTRACTOR).is_file():
+                shutil.copy(source / EXTRACTOR, folder)
+            if source is not None and _same_model(source, folder):
+                for file in matching(source, [EXTRACTOR, SUMMARY, FIGURE, CARD]):
+                    shutil.copy(file, folder)
+            # The scratch folder would be gone before a future had read it.
+            later = kwargs.pop("run_as_future", False)
+            commit = push_to_hub(folder, repo_id, **kwargs)
+        return HfApi().run_as_future(lambda: commit) if later else commit
 
     def _source(self) -> Path | None:
         """Give the folder that the model was loaded from, if it can still be had."""
         name = self.name_or_path
-        if name and self._revision and not Path(name).exists():
-            name = f"{name}@{self._revision}"
         try:
-            return resolve_model(name) if name else None
+            root = Path(name) if Path(name).exists() else download(f"{name}@{self._revision or ''}", "model")
         except InputError:
             return None
+        return root / self._subfolder if name else None
+
+
+def _same_model(*folders: Path) -> bool:
+    """Compare weights and extractors. The latter are loaded, since an earlier release saved them with fewer fields."""
+    if len(set(map(weights_digest, folders))) > 1 or not all((folder / EXTRACTOR).is_file() for folder in folders):
+        return False
+    first, *others = (AutoFeatureExtractor.from_pretrained(folder).to_dict() for folder in folders)
+    return all(other == first for other in others)

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from meg_transformers.errors import InputError, listing
 from meg_transformers.hub.cards import make_card
-from meg_transformers.hub.resources import SUMMARY, read_json, resource
+from meg_transformers.hub.resources import SUMMARY, resource
 from meg_transformers.models.base import MODEL_FORMAT
-from meg_transformers.outputs import StrPath, staged, write_json
+from meg_transformers.outputs import StrPath, read_json, write_json
 
 
 def read_checkpoint(path: StrPath) -> dict[str, Any]:
@@ -107,15 +107,14 @@ def load_strictly(ours: Mapping[str, Tensor], weights: Mapping[str, Tensor], the
         ours[key].copy_(weights[theirs])
 
 
-def save_converted(model: Any, feature_extractor: Any, output: StrPath, preset: str | None = None) -> None:
-    """Write a model folder in one step, with a card that says where the weights came from.
+def save_converted(model: Any, feature_extractor: Any, folder: Path, preset: str | None = None) -> None:
+    """Fill a new model folder, with a card that says where the weights came from.
 
     Further training takes its settings from `preset`.
     """
     training = read_json(resource("hub_configs") / preset / SUMMARY) | {"preset": preset} if preset else {}
     note = "Converted from a checkpoint in the authors' format. The weights keep their own licence."
-    with staged(output) as folder:
-        model.save_pretrained(folder)
-        feature_extractor.save_pretrained(folder)
-        write_json(folder / SUMMARY, training | {"format_version": MODEL_FORMAT, "note": note})
-        make_card(folder).save(folder / "README.md")
+    model.save_pretrained(folder)
+    feature_extractor.save_pretrained(folder)
+    write_json(folder / SUMMARY, training | {"format_version": MODEL_FORMAT, "note": note})
+    make_card(folder).save(folder / "README.md")

@@ -11,7 +11,8 @@ import mne
 import numpy as np
 from transformers import BatchFeature, FeatureExtractionMixin
 
-from meg_transformers.errors import InputError, check_format, listing, warn
+from meg_transformers.errors import DamagedError, InputError, check_format, listing, warn
+from meg_transformers.hub.folders import EXTRACTOR
 from meg_transformers.hub.resources import LOADER
 from meg_transformers.models.base import MODEL_FORMAT, HubBehaviour
 from meg_transformers.models.serialization import from_json, to_json
@@ -182,8 +183,15 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
         """Build an extractor from the content of `preprocessor_config.json`."""
         check_format(feature_extractor_dict.get("format_version", MODEL_FORMAT), MODEL_FORMAT, "This feature extractor")
         known = {field.name for field in fields(cls)}
-        state = {name: from_json(value) for name, value in feature_extractor_dict.items() if name in known}
-        return super().from_dict(state, **kwargs)
+        try:
+            if kwargs.get("_from_auto") and not known & set(feature_extractor_dict):
+                raise ValueError("it holds no settings")
+            state = {name: from_json(value) for name, value in feature_extractor_dict.items() if name in known}
+            return super().from_dict(state, **kwargs)
+        except InputError:
+            raise
+        except (ValueError, TypeError, KeyError) as error:
+            raise DamagedError(f"The model's {EXTRACTOR} is damaged ({error}). Copy it again.") from error
 
 
 def stack_examples(examples: Sequence[dict[str, np.ndarray]], return_tensors: str | None) -> BatchFeature:

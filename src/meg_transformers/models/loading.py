@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from safetensors import SafetensorError
 from transformers import AutoFeatureExtractor, AutoModel
 
-from meg_transformers.errors import InputError, listing
-from meg_transformers.hub.resources import read_json, resolve_model
+from meg_transformers.errors import DamagedError
+from meg_transformers.hub.folders import CONFIG, EXTRACTOR, check_fit, check_readable
+from meg_transformers.hub.resources import SUMMARY, resolve_model
 from meg_transformers.models.architecture import find_architecture
 from meg_transformers.models.hardware import default_device, reuse_freed_memory
-from meg_transformers.outputs import StrPath
+from meg_transformers.outputs import StrPath, matching, read_json
 
 
 def load_for_use(name: StrPath) -> tuple[Any, Any]:
@@ -22,13 +22,10 @@ def load_for_use(name: StrPath) -> tuple[Any, Any]:
 def load_model(name: StrPath) -> tuple[Any, Any]:
     """Give the model, in evaluation mode, and its feature extractor."""
     folder = resolve_model(name)
-    find_architecture(read_json(folder / "config.json").get("model_type", ""))
-    try:
-        model, report = AutoModel.from_pretrained(folder, output_loading_info=True)
-        extractor = AutoFeatureExtractor.from_pretrained(folder)
-    except (OSError, SafetensorError, RuntimeError) as error:
-        reason = str(error).split(". ")[0]
-        raise InputError(f"The model in {name} is incomplete or damaged ({reason}). Copy it again.") from error
-    if report["missing_keys"]:
-        raise InputError(f"The weights in {name} lack {listing(report['missing_keys'], 3)}. Copy the model again.")
+    check_readable(matching(folder, [CONFIG, EXTRACTOR, SUMMARY]))
+    find_architecture(read_json(folder / CONFIG).get("model_type", ""))
+    if not (folder / EXTRACTOR).is_file():
+        raise DamagedError(f"The model in {name} is incomplete or damaged (it has no {EXTRACTOR}). Copy it again.")
+    model, extractor = AutoModel.from_pretrained(folder), AutoFeatureExtractor.from_pretrained(folder)
+    check_fit(model.config.to_dict(), extractor, f"In {name}")
     return model, extractor

@@ -4,14 +4,30 @@ from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import torch
-from transformers import Pipeline
+from transformers import AutoModel, Pipeline
 
 from meg_transformers.errors import InputError, check_known
+from meg_transformers.hub.folders import check_fit
 from meg_transformers.models.base import HubBehaviour
 from meg_transformers.models.hardware import reuse_freed_memory
 from meg_transformers.models.loading import load_model
 from meg_transformers.outputs import StrPath
 from meg_transformers.recordings.finding import READING_OPTIONS
+
+
+class PipelineModelLoader(AutoModel):
+    """How `transformers.pipeline` loads a model.
+
+    It would bury a raised error under tracebacks, so the error takes the model's place, and the pipeline raises it.
+    """
+
+    @classmethod
+    def from_pretrained(cls, *args: Any, **kwargs: Any) -> Any:
+        """Give the model, or the `InputError` that says why it cannot be loaded."""
+        try:
+            return AutoModel.from_pretrained(*args, **kwargs)
+        except InputError as error:
+            return error
 
 
 class RecordingPipeline(HubBehaviour, Pipeline):
@@ -35,11 +51,15 @@ class RecordingPipeline(HubBehaviour, Pipeline):
     _load_tokenizer = _load_processor = _load_image_processor = _load_video_processor = False
 
     def __init__(self, model: Any, **kwargs: Any) -> None:
+        if isinstance(model, InputError):
+            raise model
         if getattr(model, "task", None) not in self.model_tasks:
             raise InputError(
                 f"A {type(model).__name__} cannot do {self.task_name}. "
                 f"Give a model that was trained for {' or '.join(self.model_tasks)}."
             )
+        if (extractor := kwargs.get("feature_extractor")) is not None:
+            check_fit(model.config.to_dict(), extractor, "In this pipeline")
         reuse_freed_memory()
         super().__init__(model, **kwargs)
 

@@ -11,13 +11,14 @@ import torch
 
 from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.hub.resources import DEMO_MODEL
-from meg_transformers.outputs import StrPath, deferring_signals
+from meg_transformers.outputs import StrPath
 from meg_transformers.pipelines.base import RecordingPipeline
 from meg_transformers.progress import track
 from meg_transformers.recordings.events import Events
+from meg_transformers.recordings.inputs import input_files
 from meg_transformers.recordings.limits import duration_to_samples
 from meg_transformers.recordings.reader import OWN_EVENTS, read_events
-from meg_transformers.recordings.write import PieceWriter, check_fif_output, make_raw
+from meg_transformers.recordings.write import fif_output, make_raw, write_pieces
 
 _WARM_UP_STEPS = 128  # for a rollout to forget the noise that it starts from
 _PIECE_STEPS = 100
@@ -73,29 +74,23 @@ class MEGGenerationPipeline(RecordingPipeline):
     ) -> float:
         """Generate into a FIF file in constant memory, and give its length in seconds.
 
-        If the rollout is interrupted, what has been generated is saved before the interruption goes on. Given a list
-        of files, it generates as many rollouts in one batch. The other arguments are those of a call.
+        If the rollout is interrupted, what has been generated is saved before the interruption goes on, whose notes
+        say where: beside an earlier file, never in its place. Given a list of files, it generates as many rollouts in
+        one batch. The other arguments are those of a call.
         """
-        outputs = output if isinstance(output, list) else [output]
-        paths = [check_fif_output(path, overwrite, (inputs, kwargs.get("events"))) for path in outputs]
         reading, generating, _ = self._sanitize_parameters(**kwargs)
-        request = self.preprocess(inputs, **self._preprocess_params | reading)
-        pieces = self._pieces(request, **self._forward_params | generating | {"num_return_sequences": len(paths)})
-        info = self._raw(np.zeros((len(self.feature_extractor.channel_names), 1)), None).info
-        writers = [PieceWriter(path, info) for path in paths]
+        reading = self._preprocess_params | reading
+        read = (inputs, reading.get("events"), reading.get("prompt_events"))
+        paths = output if isinstance(output, list) else [output]
+        outputs = [fif_output(path, overwrite, input_files(*read)) for path in paths]
         try:
-            for piece in pieces:
-                with deferring_signals():  # so that all files end at the same sample
-                    for writer, values in zip(writers, piece, strict=True):
-                        writer.append(values)
-        except Exception:
-            for writer in writers:
-                writer.scratch.write_bytes(b"")  # a rollout that failed must not look like a short one
+            request = self.preprocess(inputs, **reading)
+            pieces = self._pieces(request, **self._forward_params | generating | {"num_return_sequences": len(paths)})
+            info = self._raw(np.zeros((len(self.feature_extractor.channel_names), 1)), None).info
+            return write_pieces(pieces, outputs, info, request.events)
+        except (OSError, KeyboardInterrupt) as error:
+            error.__notes__ = [each.outcome for each in outputs]
             raise
-        finally:
-            with deferring_signals():
-                seconds = [writer.save(request.events) for writer in writers]
-        return seconds[0]
 
     def preprocess(
         self,

@@ -8,7 +8,7 @@ from pathlib import Path
 import joblib
 
 from meg_transformers.errors import DataWarning, InputError, warn
-from meg_transformers.outputs import write_json
+from meg_transformers.outputs import matching, write_json
 from meg_transformers.progress import track
 from meg_transformers.recordings.preprocess import Preprocessing, preprocess
 from meg_transformers.recordings.reader import Source
@@ -25,7 +25,7 @@ def preprocess_all(sources: Sequence[Source], settings: Preprocessing, folder: P
     cleaning = {subject: joblib.hash(vars(ica)) for subject, ica in settings.ica.items()}
     shared = json.dumps(vars(settings) | {"ica": cleaning}, sort_keys=True)
     headers = {folder / f"{joblib.hash(source.stamp() + shared)}.json": source for source in sources}
-    pending = [(source, settings, header) for header, source in headers.items() if not header.exists()]
+    pending = [(source, settings, header) for header, source in headers.items() if not _is_whole(header)]
     # Objects in memory would have to be copied to a worker, which costs more than it saves.
     jobs = min(jobs, len(pending)) if pending and all(source.path for source in sources) else 1
     work = joblib.Parallel(jobs, return_as="generator_unordered")(joblib.delayed(_run)(*job) for job in pending)
@@ -45,6 +45,20 @@ def preprocess_all(sources: Sequence[Source], settings: Preprocessing, folder: P
         if (first := originals.setdefault(signal.digest, signal)) is not signal:
             warn(f"{signal.name} holds the same samples as {first.name}, and so counts twice. Remove one.")
     return signals
+
+
+def cached_files(folder: Path) -> list[Path]:
+    """List the files that `preprocess_all` keeps in a folder."""
+    return matching(folder, [f"{'[0-9a-f]' * 32}.{ending}" for ending in ("json", "warnings", "f32")])
+
+
+def _is_whole(header: Path) -> bool:
+    try:
+        signal = Signal.load_header(header)
+        json.loads(header.with_suffix(".warnings").read_bytes())
+        return header.with_suffix(".f32").stat().st_size == 4 * len(signal.sensors) * signal.length
+    except (OSError, ValueError, TypeError, KeyError):
+        return False
 
 
 def _run(source: Source, settings: Preprocessing, header: Path) -> str | None:

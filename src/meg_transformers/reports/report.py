@@ -15,14 +15,16 @@ import mne
 
 from meg_transformers import __version__
 from meg_transformers.metrics.scores import Score
-from meg_transformers.outputs import StrPath, check_output, jsonable, staged, write_json
+from meg_transformers.outputs import Kind, Output, StrPath, has_keys, jsonable, write_json
 from meg_transformers.progress import track
+from meg_transformers.recordings.inputs import input_files
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
 MARKER = "metrics.json"
+PAGE = "report.html"
 
 
 @dataclass(frozen=True)
@@ -75,16 +77,18 @@ class Report:
         lines += [f"Left out: {', '.join(names)}. {reason}" for reason, names in omitted.items()]
         return "\n".join(lines)
 
-    def write(self, output: StrPath, overwrite: bool = False) -> Path:
-        """Write a folder with `report.html` and `metrics.json`, and return the page's path."""
-        output = check_report_output(output, overwrite)
-        with staged(output) as folder:
-            folder.mkdir()
-            self._write_page(folder / "report.html")
-            content = {"format_version": FORMAT_VERSION, "package_version": __version__, "title": self.title}
-            content |= {"notes": self.notes, "metrics": self.metrics, "details": jsonable(self.details)}
-            write_json(folder / MARKER, content)
-        return output / "report.html"
+    def write(self, output: Output) -> Path:
+        """Write the report's folder, and return the page's path."""
+        with output.writing() as folder:
+            self.write_files(folder)
+        return output.path / PAGE
+
+    def write_files(self, folder: Path) -> None:
+        """Put `report.html` and `metrics.json` into a new folder."""
+        self._write_page(folder / PAGE)
+        content = {"format_version": FORMAT_VERSION, "package_version": __version__, "title": self.title}
+        content |= {"notes": self.notes, "metrics": self.metrics, "details": jsonable(self.details)}
+        write_json(folder / MARKER, content)
 
     def _write_page(self, path: Path) -> None:
         environment = jinja2.Environment(autoescape=True)
@@ -108,10 +112,17 @@ class Report:
         path.write_text(text, encoding="utf-8")
 
 
-def check_report_output(output: StrPath, overwrite: bool, *inputs: Any) -> Path:
-    """Refuse a folder that a report must not replace, as when it holds one of `inputs`: paths, or lists of them."""
-    paths = [path for given in inputs for path in (given if isinstance(given, list | tuple) else [given])]
-    return check_output(output, overwrite, marker=MARKER, inputs=paths)
+def _report_files(folder: Path) -> list[Path]:
+    ours = has_keys(folder / MARKER, "format_version", "package_version", "metrics")
+    return [folder / MARKER, folder / PAGE] if ours else []
+
+
+REPORT = Kind("report", _report_files, marker=MARKER)
+
+
+def report_output(output: StrPath, overwrite: bool = False, *inputs: object) -> Output:
+    """Refuse, before any work is done, a folder that a report must not go to. `inputs` is as for `input_files`."""
+    return Output(output, REPORT, overwrite, input_files(*inputs))
 
 
 def _number(value: float | None) -> str:

@@ -9,13 +9,30 @@ import mne
 import numpy as np
 
 from meg_transformers.errors import check_count
-from meg_transformers.outputs import StrPath, check_output, staged, write_json, write_table
+from meg_transformers.outputs import Kind, Output, StrPath, has_keys, matching, read_json, write_json, write_table
 from meg_transformers.progress import track
 from meg_transformers.simulation.recording import Simulation, simulate
 
 FORMAT_VERSION = 1
 _TRUTH = "derivatives/truth"
 _SETTINGS = f"{_TRUTH}/simulation.json"
+
+
+def _simulation_files(root: Path) -> list[Path]:
+    if not has_keys(root / _SETTINGS, "format_version", "task", "subjects"):
+        return []
+    settings = read_json(root / _SETTINGS)
+    patterns = [_SETTINGS, "README", "dataset_description.json", "participants.tsv", "participants.json"]
+    for subject in (f"sub-{number:02d}" for number in range(1, settings["subjects"] + 1)):
+        prefix = f"{subject}_task-{settings['task']}"
+        recorded = ("meg.fif", "split-??_meg.fif", "meg.json", "channels.tsv", "events.tsv", "events.json")
+        patterns += [f"{subject}/{subject}_scans.tsv", f"{subject}/meg/{subject}_coordsystem.json"]
+        patterns += [f"{subject}/meg/{prefix}_{ending}" for ending in recorded]
+        patterns += [f"{_TRUTH}/{subject}/{prefix}_{ending}" for ending in ("ave.fif", "states.tsv", "dipoles.tsv")]
+    return matching(root, patterns)
+
+
+SIMULATION = Kind("simulation", _simulation_files, marker=_SETTINGS)
 
 
 def write_simulation(
@@ -38,8 +55,8 @@ def write_simulation(
     from mne_bids import make_dataset_description
 
     check_count("subjects", subjects, 1, 1_000)
-    output = check_output(output, overwrite, marker=_SETTINGS)
-    with staged(output) as root:
+    destination = Output(output, SIMULATION, overwrite)
+    with destination.writing() as root:
         for subject in track(range(1, subjects + 1), "Simulating subjects"):
             simulation = simulate(task, subject=subject, preload=False, **options)
             _write_recording(simulation.raw, root, f"{subject:02d}", task)
@@ -49,7 +66,7 @@ def write_simulation(
         )
         settings = {name: np.asarray(value).tolist() for name, value in options.items()}
         write_json(root / _SETTINGS, {"format_version": FORMAT_VERSION, "task": task, "subjects": subjects, **settings})
-    return output
+    return destination.path
 
 
 def _write_recording(raw: mne.io.BaseRaw, root: Path, subject: str, task: str) -> None:

@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 from scipy.stats import binomtest
 
 from meg_transformers.errors import InputError
-from meg_transformers.hub.resources import SUMMARY, read_json
+from meg_transformers.hub.resources import SUMMARY
 from meg_transformers.models.forecasting.bayes import decodable_trials, decode_signal
+from meg_transformers.outputs import read_json
 from meg_transformers.recordings.spans import subtract
 from meg_transformers.reports.style import BASELINE, GENERATED
 from meg_transformers.studies.common.forecasting import Candidate, relabelled, study_model

@@ -2,6 +2,7 @@
 
 from functools import cache, partial
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from matplotlib.figure import Figure
 
 from meg_transformers.errors import InputError
 from meg_transformers.models.hardware import default_device
-from meg_transformers.outputs import staged
+from meg_transformers.outputs import read_or_make
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import inside, subtract
@@ -112,8 +113,8 @@ def _real_trials(candidate: Candidate) -> dict[str, _Set]:
 
 def _generated_trials(candidate: Candidate, count: int) -> _Set:
     """Generate `count` trials of each condition in a balanced, shuffled schedule, once for all seeds."""
-    path = candidate.study.folder / "generated-trials.npz"
-    if not path.exists():
+
+    def make(path: Path) -> None:
         random, real = np.random.default_rng(candidate.study.seed), candidate.signals[0]
         labels = random.permutation(np.repeat(candidate.extractor.condition_names[1:], count)).tolist()
         duration = np.median(real.events.durations) or candidate.extractor.stimulus_duration
@@ -121,9 +122,10 @@ def _generated_trials(candidate: Candidate, count: int) -> _Set:
         generated = candidate.generate(
             real, onsets[-1] + 1, Events.create(onsets, np.full(len(labels), duration), labels)
         )
-        with staged(path) as scratch:
-            np.savez(scratch, *_cut(candidate, generated, generated.spans))
-    trials, classes = np.load(path).values()
+        np.savez(path, *_cut(candidate, generated, generated.spans))
+
+    path = candidate.study.folder / "generated-trials.npz"
+    trials, classes = read_or_make(path, lambda path: list(np.load(path).values()), make)
     return trials, classes
 
 

@@ -2,8 +2,6 @@
 
 import copy
 import hashlib
-import os
-import shutil
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,6 +12,8 @@ import torch
 
 from meg_transformers.data.prepare import content_hash
 from meg_transformers.models.biocodec.modeling_biocodec import BioCodecModel
+from meg_transformers.outputs import read_or_make
+from meg_transformers.outputs.staging import clear_leftovers
 from meg_transformers.progress import track
 from meg_transformers.training.run import Run
 from meg_transformers.training.token_data import SENSOR_INPUTS, Example
@@ -24,18 +24,17 @@ class Cached(torch.utils.data.Dataset):
 
     def __init__(self, compute: Callable[[int], Example], count: int, folder: Path) -> None:
         self.compute, self.count, self.folder = compute, count, folder
-        folder.mkdir(parents=True, exist_ok=True)
+        clear_leftovers(folder)
 
     def __len__(self) -> int:
         return self.count
 
     def __getitem__(self, index: int) -> Example:
-        path = self.folder / f"{index}.safetensors"
-        if not path.exists():
-            scratch = path.with_suffix(f".{os.getpid()}.partial")
-            scratch.write_bytes(safetensors.torch.save(self.compute(index)))
-            scratch.replace(path)
-        return safetensors.torch.load(path.read_bytes())
+        return read_or_make(
+            self.folder / f"{index}.safetensors",
+            lambda path: safetensors.torch.load(path.read_bytes()),
+            lambda path: path.write_bytes(safetensors.torch.save(self.compute(index))),
+        )
 
 
 def cache_folder(run: Run, model: torch.nn.Module, *details: Any) -> Path:
@@ -44,13 +43,6 @@ def cache_folder(run: Run, model: torch.nn.Module, *details: Any) -> Path:
     root = Path(run.recipe.arguments.get("cache") or run.folder / "cache").expanduser()
     weights = hashlib.sha256(safetensors.torch.save({name: t.cpu().clone() for name, t in model.state_dict().items()}))
     return root / content_hash([weights.hexdigest(), prepared.manifest["origin"], *details])
-
-
-def clear_cache(run: Run) -> None:
-    """Delete what an earlier run left in the run's own folder, unless this one continues it."""
-    if not run.resume and run.is_main:
-        shutil.rmtree(run.folder / "cache", ignore_errors=True)
-    run.arguments.distributed_state.wait_for_everyone()
 
 
 def coded(

@@ -9,16 +9,18 @@ from transformers import set_seed
 from meg_transformers.data.store import PreparedData
 from meg_transformers.data.windows import ShuffledPasses
 from meg_transformers.errors import InputError
+from meg_transformers.hub.folders import CONFIG, MODEL
 from meg_transformers.hub.resources import preset_names
 from meg_transformers.models.biocodec.feature_extraction_biocodec import BioCodecFeatureExtractor
 from meg_transformers.models.biocodec.modeling_biocodec import MIN_TRAINING_SAMPLES, BioCodecModel
 from meg_transformers.models.biocodec.scoring import reconstruction_scores
 from meg_transformers.models.loading import load_model
-from meg_transformers.outputs import staged
+from meg_transformers.outputs import Output
 from meg_transformers.training.arguments import training_arguments
 from meg_transformers.training.recipe import Recipe, load_recipe
 from meg_transformers.training.results import HeldOutScore, Trained
 from meg_transformers.training.run import Run
+from meg_transformers.training.run_folder import CODEC
 from meg_transformers.training.token_data import Example
 
 logger = logging.getLogger(__name__)
@@ -56,9 +58,9 @@ def codec_for(run: Run, prepared: PreparedData) -> BioCodecModel:
 
 
 def _first_stage(run: Run, prepared: PreparedData, preset: str) -> BioCodecModel:
-    folder = run.folder / "codec"
+    folder = run.folder / CODEC
     finished = folder / "model"
-    if not (run.resume and finished.exists()):
+    if not (run.resume and (finished / CONFIG).exists()):
         given = run.recipe.arguments
         recipe = load_recipe(preset, {name: given[name] for name in ("use_cpu", "disable_tqdm") if name in given})
         if recipe.model_class is not BioCodecModel:
@@ -71,7 +73,7 @@ def _first_stage(run: Run, prepared: PreparedData, preset: str) -> BioCodecModel
         model = _fit(stage, prepared)
         if stage.is_main:
             logger.info(f"Codec: {_score(model, prepared)}")
-            with staged(finished) as scratch:
+            with Output(finished, MODEL, overwrite=True).writing() as scratch:
                 model.save_pretrained(scratch)
         stage.arguments.distributed_state.wait_for_everyone()
         # Accelerate keeps one state for the process, which the first stage has set to its own precision.

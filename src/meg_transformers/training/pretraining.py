@@ -12,7 +12,7 @@ from meg_transformers.models.megxl.masking import block_mask
 from meg_transformers.models.megxl.modeling_megxl import MEGXLForPreTraining
 from meg_transformers.models.megxl.scoring import count_codes, score_masked
 from meg_transformers.progress import track
-from meg_transformers.training.code_cache import clear_cache, coded
+from meg_transformers.training.code_cache import coded
 from meg_transformers.training.codec import codec_for
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.results import HeldOutScore, Trained
@@ -41,7 +41,6 @@ def train(run: Run) -> Trained:
         model = MEGXLForPreTraining(with_codec(recipe.config, codec.config))
         model.megxl.set_codec(codec)
     length = prepared.extractor.context_samples
-    clear_cache(run)
 
     def examples(split: str, count: int | None, channels: int | None) -> ShuffledPasses:
         segments = whole_pieces(prepared.spans(split), length)

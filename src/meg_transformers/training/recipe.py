@@ -8,14 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from huggingface_hub.dataclasses import type_validator
-from huggingface_hub.errors import StrictDataclassError
 from transformers import PreTrainedConfig, TrainingArguments
 
 from meg_transformers.errors import InputError, check_format, unknown_name
-from meg_transformers.hub.resources import SUMMARY, read_json, resolve_preset_or_model
+from meg_transformers.hub.resources import SUMMARY, resolve_preset_or_model
 from meg_transformers.models.architecture import Architecture, find_architecture
 from meg_transformers.models.base import MODEL_FORMAT
-from meg_transformers.outputs import StrPath
+from meg_transformers.outputs import StrPath, read_json
 
 TRAINER_ARGUMENTS = {field.name for field in fields(TrainingArguments) if field.init} - {"output_dir"}
 _DEFAULTS = {"split": "time", "held_out": 0.2, "patience": 5}
@@ -56,7 +55,7 @@ class Recipe:
 
     def config_for(self, extractor: Any) -> Any:
         """Give the config with the sizes of the data that `extractor` was fitted on."""
-        return _build_config(self.architecture, self.config.to_dict() | extractor.config_settings())
+        return self.architecture.config.from_dict(self.config.to_dict() | extractor.config_settings())
 
 
 def parse_settings(assignments: Iterable[str] | None) -> dict[str, Any]:
@@ -113,7 +112,7 @@ def load_recipe(name: StrPath, settings: Mapping[str, Any] | None = None) -> Rec
         folder=folder,
         trained=trained,
         architecture=architecture,
-        config=_build_config(architecture, config),
+        config=architecture.config.from_dict(config),
         extractor=architecture.feature_extractor.from_dict(extractor),
         arguments=arguments,
         generation=generation,
@@ -145,10 +144,3 @@ def checked_setting(key: str, value: Any, default: Any, owner: type | None = Non
             return candidate
     example = "" if default is None else f" The preset has {json.dumps(default, default=str)}."
     raise InputError(f"{key} cannot be {value!r}: it has the wrong type.{example}")
-
-
-def _build_config(architecture: Architecture, settings: dict[str, Any]) -> Any:
-    try:
-        return architecture.config.from_dict(settings)
-    except StrictDataclassError as error:
-        raise InputError(f"The model's settings are not valid: {error.__cause__ or error}") from error

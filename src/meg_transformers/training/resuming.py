@@ -1,6 +1,5 @@
 """Tell whether checkpoints belong to the run that would continue them."""
 
-import logging
 from pathlib import Path
 from typing import Any
 
@@ -9,14 +8,11 @@ from transformers import TrainingArguments
 from meg_transformers.data.prepare import content_hash
 from meg_transformers.data.store import PreparedData
 from meg_transformers.errors import InputError, listing
-from meg_transformers.hub.resources import read_json
-from meg_transformers.outputs import write_json
+from meg_transformers.outputs import has_keys, read_json, write_json
+from meg_transformers.training.checkpoints import CHECKPOINT_FORMAT, last_checkpoint
 from meg_transformers.training.recipe import Recipe
-from meg_transformers.training.trainer import CHECKPOINT_FORMAT, last_checkpoint
+from meg_transformers.training.run_folder import RUN_FILE
 
-logger = logging.getLogger(__name__)
-
-_RUN_FILE = "run.json"
 # These may change between the parts of a resumed run.
 _FREE_ARGUMENTS = {
     "max_steps",
@@ -43,13 +39,17 @@ def check_same_run(
     now |= {"seed": int(arguments.seed), "the preprocessing": content_hash(feature_extractor.to_dict())}
     now["the data"] = content_hash(prepared and prepared.recordings)
     now = {name: content_hash(value) for name, value in now.items()}
-    if (checkpoint := last_checkpoint(folder)) is not None:
-        earlier = read_json(folder / _RUN_FILE).get("settings", {})
+    if last_checkpoint(folder) is not None:
+        if not has_keys(folder / RUN_FILE, "settings"):
+            raise InputError(
+                f"Cannot resume {folder}: its {RUN_FILE} is missing or damaged, so its settings are unknown. "
+                "Copy it again, or pass --overwrite in place of --resume to start again."
+            )
+        earlier = read_json(folder / RUN_FILE)["settings"]
         if changed := [name for name in earlier if name in now and earlier[name] != now[name]]:
             raise InputError(
                 f"Cannot resume {folder}: {listing(changed)} changed since it began. "
                 "Use the same command as before, or pass --overwrite in place of --resume to start again."
             )
-        logger.info(f"Resuming from {checkpoint.name}.")
     elif arguments.process_index == 0:
-        write_json(folder / _RUN_FILE, {"format_version": CHECKPOINT_FORMAT, "settings": now})
+        write_json(folder / RUN_FILE, {"format_version": CHECKPOINT_FORMAT, "settings": now})

@@ -22,7 +22,7 @@ from meg_transformers.data.store import PreparedData, is_prepared
 from meg_transformers.errors import InputError, check_count, listing, warn
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.resuming import check_same_run
-from meg_transformers.training.trainer import MEGTrainer, delete_checkpoints
+from meg_transformers.training.trainer import MEGTrainer
 
 logger = logging.getLogger(__name__)
 
@@ -52,7 +52,7 @@ class Run:
         folder: Holds the checkpoints and the prepared data, and outlives an interrupted run.
         arguments: The `TrainingArguments`.
         jobs: How many recordings to preprocess at once.
-        resume: Whether to continue from the folder's checkpoints. Otherwise `fit` deletes them.
+        resume: Whether it continues an earlier run.
         prepared: The prepared data, after `prepare`.
         trainer: The trainer, after `fit`.
     """
@@ -151,10 +151,7 @@ class Run:
 
         The sampler is sequential: `train_dataset` shuffles by index, and usually has `example_count` items.
         """
-        # An earlier run's checkpoints go only now, when the data has been read and the new run can start.
         with self.arguments.main_process_first(local=False):
-            if not self.resume and self.is_main:
-                delete_checkpoints(self.folder.glob("checkpoint-*"))
             check_same_run(self.recipe, self.arguments, feature_extractor, self.prepared)
         model_class = type(model)  # FSDP replaces it
         self.trainer = trainer_class(

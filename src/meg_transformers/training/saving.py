@@ -7,9 +7,10 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from meg_transformers.hub.cards import FIGURE, make_card
-from meg_transformers.hub.resources import SUMMARY, preset_names, read_json, resolve_model, weights_digest
+from meg_transformers.hub.folders import extractor_digest, weights_digest
+from meg_transformers.hub.resources import SUMMARY, preset_names, resolve_model
 from meg_transformers.models.base import MODEL_FORMAT
-from meg_transformers.outputs import staged, write_json
+from meg_transformers.outputs import read_json, write_json
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.results import HeldOutScore, Trained
 from meg_transformers.training.run import Run
@@ -21,8 +22,8 @@ _PARENTS = ("pretrained", "codec", "encoder")
 _PATHS = (*_PARENTS, "cache")
 
 
-def save_model_folder(run: Run, trained: Trained, output: Path) -> None:
-    """Write the folder in one step. It holds no pickle, file name or path."""
+def save_model_folder(run: Run, trained: Trained, folder: Path) -> None:
+    """Fill a new model folder. It holds no pickle, file name or path."""
     history = run.trainer.state.log_history if run.trainer else []
     arguments = {
         name: None if name in _PATHS or (isinstance(value, str | Path) and Path(value).is_absolute()) else value
@@ -46,15 +47,15 @@ def save_model_folder(run: Run, trained: Trained, output: Path) -> None:
         summary["seen"] += [
             {key: entry[key] for key in ("digest", "length", "spans")} for entry in run.prepared.recordings
         ]
-    with staged(output) as folder:
-        trained.model.save_pretrained(folder)
-        trained.feature_extractor.save_pretrained(folder)
-        write_json(folder / SUMMARY, summary | {"weights": weights_digest(folder)} | trained.details)
-        if history:
-            _draw_losses(history, folder / FIGURE)
-        elif trained.scores:
-            _draw_scores(trained.scores, folder / FIGURE)
-        make_card(folder).save(folder / "README.md")
+    trained.model.save_pretrained(folder)
+    trained.feature_extractor.save_pretrained(folder)
+    digests = {"weights": weights_digest(folder), "extractor": extractor_digest(folder)}
+    write_json(folder / SUMMARY, summary | digests | trained.details)
+    if history:
+        _draw_losses(history, folder / FIGURE)
+    elif trained.scores:
+        _draw_scores(trained.scores, folder / FIGURE)
+    make_card(folder).save(folder / "README.md")
 
 
 def _earlier_training(recipe: Recipe) -> list[dict[str, Any]]:

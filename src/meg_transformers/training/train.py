@@ -1,7 +1,7 @@
 """From a preset or a model, and data, to a prepared data set or a trained model folder."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +10,30 @@ import transformers
 from meg_transformers.data.prepare import prepare_data
 from meg_transformers.data.store import PreparedData
 from meg_transformers.errors import InputError
-from meg_transformers.hub.resources import resolve_data
+from meg_transformers.hub.folders import MODEL
+from meg_transformers.hub.resources import preset_names, resolve_data
 from meg_transformers.hub.trainer import push_folder
-from meg_transformers.outputs import StrPath, check_output, work_folder
+from meg_transformers.outputs import Output, StrPath, work_folder
 from meg_transformers.progress import without_bars
+from meg_transformers.recordings.inputs import input_files
 from meg_transformers.training.arguments import training_arguments
-from meg_transformers.training.recipe import load_recipe
+from meg_transformers.training.recipe import Recipe, load_recipe
 from meg_transformers.training.results import Trained
 from meg_transformers.training.run import Run, split_settings, task_module
+from meg_transformers.training.run_folder import (
+    RUN_FOLDER,
+    clear_codes,
+    has_progress,
+    is_noted,
+    note_model,
+    replacing_earlier_run,
+    restore_replaced,
+    what_is_kept,
+)
 from meg_transformers.training.saving import save_model_folder
-from meg_transformers.training.trainer import last_checkpoint
 
 CHECKPOINTS = ".checkpoints"
+_FILE_SETTINGS = ("pretrained", "codec", "encoder", "ica", "text_model")
 
 
 def prepare(
@@ -50,6 +62,7 @@ def prepare(
         extend=recipe.trained,
         jobs=jobs,
         overwrite=overwrite,
+        inputs=[recipe.folder, data, *_named_files(recipe, settings)],
     )
 
 
@@ -80,7 +93,7 @@ def train(
         seed: The same seed gives the same weights.
         jobs: How many recordings to preprocess at once.
         resume: Continue from the last checkpoint, if there is one.
-        overwrite: Replace an earlier model or run.
+        overwrite: Replace an earlier model or run. Other files in their folders stay, as do edits to the card.
         **options: How to read the recordings: the arguments of `Source`, such as `events` and `subject`.
 
     Returns:
@@ -91,23 +104,50 @@ def train(
     output = Path(output).expanduser()
     folder = output.absolute().with_name(output.absolute().name + CHECKPOINTS)
     arguments = training_arguments(recipe, folder, seed)
+    read = [recipe.folder, data, options.get("events"), *_named_files(recipe, settings)]
     with contextlib.ExitStack() as stack:
         stack.enter_context(without_bars(transformers.logging))
         if arguments.process_index == 0:
-            begun = last_checkpoint(folder) is not None
-            check_output(output, overwrite or (resume and begun), marker="config.json", inputs=[recipe.folder, *data])
-            if begun and not (resume or overwrite):
-                raise InputError(
-                    f"{folder} holds an earlier run. Pass --resume to continue it, or --overwrite to start again."
-                )
-            stack.enter_context(work_folder(output, CHECKPOINTS))
+            destination = stack.enter_context(_claimed(output, folder, resume, overwrite, read))
+        arguments.distributed_state.wait_for_everyone()
         run = Run(recipe, data, options, folder, arguments, jobs, resume)
         transformers.set_seed(run.seed)
         trained = task_module(recipe).train(run)
         if arguments.process_index == 0:
-            save_model_folder(run, trained, output)
-            trained.model.name_or_path = str(output)
-            if arguments.push_to_hub:
-                push_folder(arguments, output, "End of training")
+            with destination.writing() as new:
+                save_model_folder(run, trained, new)
+                note_model(folder, new)
+            trained.model.remember_source(str(output))
+    if arguments.push_to_hub:
+        push_folder(arguments, output, "End of training")
     arguments.distributed_state.wait_for_everyone()
     return trained
+
+
+@contextlib.contextmanager
+def _claimed(output: Path, folder: Path, resume: bool, overwrite: bool, read: list[Any]) -> Iterator[Output]:
+    """Take the model folder and the run's own folder, before any work is done."""
+    with work_folder(folder, RUN_FOLDER):
+        restore_replaced(folder)
+        begun = has_progress(folder)
+        own = resume and begun and is_noted(folder, output)
+        destination = Output(output, MODEL, overwrite or own, input_files(*read))
+        if begun and not (resume or overwrite):
+            raise InputError(
+                f"{folder} holds an earlier run. Pass --resume to continue it, or --overwrite to start again."
+            )
+        with (
+            destination.noting_failure(lambda: what_is_kept(folder)),
+            replacing_earlier_run(folder, resume, input_files(*read)),
+        ):
+            if not resume:
+                clear_codes(folder)
+            if destination.overwrite and output.exists():
+                note_model(folder, output)
+            yield destination
+
+
+def _named_files(recipe: Recipe, settings: Mapping[str, Any] | None) -> list[Any]:
+    """Give the settings that name files or model folders to read."""
+    given = recipe.arguments | vars(recipe.config) | dict(settings or {})
+    return [given.get(name) for name in _FILE_SETTINGS if str(given.get(name)) not in preset_names()]

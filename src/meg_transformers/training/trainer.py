@@ -1,8 +1,7 @@
 """`transformers.Trainer`, made to survive: checkpoints count only when whole, and a failure keeps the last good one."""
 
+import logging
 import math
-import shutil
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -10,28 +9,22 @@ import torch
 from tqdm.auto import tqdm
 from transformers import PrinterCallback, ProgressCallback, Trainer, TrainerCallback, TrainerState
 
-from meg_transformers.errors import InputError, check_format
-from meg_transformers.hub.resources import read_json
+from meg_transformers.errors import InputError
 from meg_transformers.models.hardware import reuse_freed_memory
-from meg_transformers.outputs import write_json
+from meg_transformers.outputs import matching, read_json, remove_files, write_json
+from meg_transformers.training.checkpoints import (
+    MARKER,
+    STATE,
+    best_checkpoint,
+    check_checkpoint,
+    delete_checkpoints,
+    last_checkpoint,
+    list_checkpoints,
+    mark_complete,
+    sound_checkpoint,
+)
 
-CHECKPOINT_FORMAT = 1
-_MARKER = "complete.json"
-
-
-def last_checkpoint(folder: Path) -> Path | None:
-    """Give the latest checkpoint that was written to its end."""
-    whole = [marker.parent for marker in folder.glob(f"checkpoint-*/{_MARKER}")]
-    return max(whole, key=lambda path: int(path.name.split("-")[-1]), default=None)
-
-
-def delete_checkpoints(folders: Iterable[Path]) -> None:
-    """Delete checkpoints, their markers first, so that a half-deleted one is never taken for whole."""
-    folders = list(folders)
-    for folder in folders:
-        (folder / _MARKER).unlink(missing_ok=True)
-    for folder in folders:
-        shutil.rmtree(folder)
+logger = logging.getLogger(__name__)
 
 
 class MEGTrainer(Trainer):
@@ -52,20 +45,21 @@ class MEGTrainer(Trainer):
         self.add_callback(_Progress())
 
     def train(self, resume_from_checkpoint: Any = None, **kwargs: Any) -> Any:
-        """Train. With `resume_from_checkpoint=True`, continue from the last whole checkpoint, if there is one."""
+        """Train. With `resume_from_checkpoint=True`, continue from the last sound checkpoint, if there is one."""
         reuse_freed_memory()
         if resume_from_checkpoint is not True:
+            if resume_from_checkpoint and Path(resume_from_checkpoint, MARKER).is_file():
+                check_checkpoint(Path(resume_from_checkpoint))
             return super().train(resume_from_checkpoint, **kwargs)
-        if (checkpoint := last_checkpoint(Path(self.args.output_dir))) is None:
+        if (checkpoint := sound_checkpoint(Path(self.args.output_dir), self.args.load_best_model_at_end)) is None:
             return super().train(**kwargs)
-        marker = read_json(checkpoint / _MARKER)
-        check_format(marker.get("format_version"), CHECKPOINT_FORMAT, f"The checkpoint {checkpoint}")
-        state = TrainerState.load_from_json(checkpoint / "trainer_state.json")
+        logger.info(f"Resuming from {checkpoint.name}.")
+        marker, state = read_json(checkpoint / MARKER), TrainerState.load_from_json(checkpoint / STATE)
         if state.best_global_step:
             # The state holds a path, which is wrong once the folder has moved.
-            state.best_model_checkpoint = str(checkpoint.with_name(f"checkpoint-{state.best_global_step}"))
+            state.best_model_checkpoint = str(best_checkpoint(checkpoint))
             if self.args.should_save:
-                write_json(checkpoint / "trainer_state.json", vars(state))
+                write_json(checkpoint / STATE, vars(state))
             self.accelerator.wait_for_everyone()
         if not (marker["stopped_early"] or 0 < self.args.max_steps <= state.global_step):
             return super().train(str(checkpoint), **kwargs)
@@ -108,15 +102,19 @@ class MEGTrainer(Trainer):
         folder = Path(self.args.output_dir, f"checkpoint-{self.state.global_step}")
         # Trainer would delete old checkpoints before the new one is marked as whole.
         keep, self.args.save_total_limit = self.args.save_total_limit, None
+        if self.args.should_save:
+            delete_checkpoints([folder])  # a damaged or unfinished one
+        foreign = set(matching(folder, ["**/*"]))
+        self.accelerator.wait_for_everyone()
         try:
             super()._save_checkpoint(model, trial)
             self.accelerator.wait_for_everyone()
             if self.args.should_save:
                 early = self.control.should_training_stop and self.state.global_step < self.state.max_steps
-                write_json(folder / _MARKER, {"format_version": CHECKPOINT_FORMAT, "stopped_early": early})
+                mark_complete(folder, foreign, early)
         # safetensors and torch each wrap a failed write in an exception of their own.
         except Exception as error:
-            shutil.rmtree(folder, ignore_errors=True)
+            remove_files(set(matching(folder, ["**/*"])) - foreign, folder)
             raise InputError(
                 f"Cannot write {folder} ({str(error).splitlines()[0]}); the disk may be full. {self._what_is_kept()} "
                 "Free some space, then run the same command with --resume."
@@ -124,7 +122,7 @@ class MEGTrainer(Trainer):
         finally:
             self.args.save_total_limit = keep
         if self.args.should_save and keep:
-            saved = sorted(folder.parent.glob("checkpoint-*"), key=lambda path: int(path.name.split("-")[-1]))
+            saved = list_checkpoints(folder.parent)
             best = f"checkpoint-{self.state.best_global_step}"
             delete_checkpoints(old for old in saved[: saved.index(folder) + 1][:-keep] if old.name != best)
 

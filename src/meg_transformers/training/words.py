@@ -10,14 +10,14 @@ from transformers import EarlyStoppingCallback, set_seed
 
 from meg_transformers.data.store import PreparedData
 from meg_transformers.errors import InputError, listing, warn
-from meg_transformers.hub.resources import SUMMARY, read_json
+from meg_transformers.hub.resources import SUMMARY
 from meg_transformers.metrics.words import CANDIDATE_COUNTS, balanced_accuracy, candidate_counts, top_for
 from meg_transformers.models.loading import load_model
 from meg_transformers.models.megxl.configuration_megxl import BACKBONE_SETTINGS, MEGXLConfig
 from meg_transformers.models.megxl.inference import vectors_of
 from meg_transformers.models.megxl.modeling_words import NO_WORD, MEGXLForLinearProbing, MEGXLForWordDecoding
 from meg_transformers.models.megxl.text_vectors import embed_words, settings_for
-from meg_transformers.training.code_cache import clear_cache
+from meg_transformers.outputs import read_json
 from meg_transformers.training.codec import codec_for
 from meg_transformers.training.pretraining import with_codec
 from meg_transformers.training.recipe import Recipe
@@ -56,7 +56,6 @@ def train(run: Run) -> Trained:
     channels = run.count("channels_per_window") if model.config.word_head == "pooled" else None
     rates = _learning_rates(recipe, model, scratch=not recipe.trained and backbone is None)
 
-    clear_cache(run)
     run.plan_steps(len(rows))
     run.arguments.prediction_loss_only = False
     model = run.fit(

@@ -1,1 +1,1 @@
-"""One module per command, holding a function or a `typer.Typer` of its own name."""
+"""One module per command, holding a function of its own name."""

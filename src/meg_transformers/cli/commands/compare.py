@@ -25,9 +25,9 @@ def compare(
 ) -> None:
     """Check generated data against real data, and write report.html and metrics.json."""
     from meg_transformers.evaluation.compare import comparison_report
-    from meg_transformers.reports.report import check_report_output
+    from meg_transformers.reports.report import report_output
 
-    check_report_output(output, overwrite, real, generated, events, generated_events, training)
+    destination = report_output(output, overwrite, real, generated, events, generated_events, training)
     report = comparison_report(
         real,
         generated,
@@ -37,4 +37,4 @@ def compare(
         seed=seed,
         **options.reading(locals()),
     )
-    echo(f"{report.summary()}\n\nWrote {report.write(output, overwrite)}")
+    echo(f"{report.summary()}\n\nWrote {report.write(destination)}")

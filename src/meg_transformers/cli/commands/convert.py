@@ -6,7 +6,7 @@ from typer import Argument, echo
 
 from meg_transformers.cli import options
 from meg_transformers.errors import unknown_name
-from meg_transformers.outputs import check_output
+from meg_transformers.outputs import Output
 
 # Found by their files, since importing the models would load torch.
 _MODELS = sorted(path.parent.name for path in Path(__file__).parents[2].glob("models/*/convert_*.py"))
@@ -21,6 +21,8 @@ def convert(
     """Turn the authors' checkpoint into a model folder. No code in the file is run."""
     if name not in _MODELS:
         raise unknown_name("model", name, _MODELS)
-    output = check_output(output, overwrite, marker="config.json", inputs=[checkpoint])
-    importlib.import_module(f"meg_transformers.models.{name}.convert_{name}").convert(checkpoint, output)
+    from meg_transformers.hub.folders import MODEL
+
+    with Output(output, MODEL, overwrite, [checkpoint.expanduser()]).writing() as folder:
+        importlib.import_module(f"meg_transformers.models.{name}.convert_{name}").convert(checkpoint, folder)
     echo(f"Saved the model in {output}.")

@@ -1,10 +1,19 @@
+import re
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option, echo
 
 from meg_transformers.cli import options
-from meg_transformers.outputs import check_output, write_table
+from meg_transformers.outputs import Kind, Output, write_table
+
+
+def _ranking_files(path: Path) -> list[Path]:
+    with path.open("rb") as file:
+        return [path] if re.match(rb"onset[\t,]label[\t,]word_1[\t,]score_1", file.read(64)) else []
+
+
+_RANKING = Kind("table of words", _ranking_files)
 
 
 def decode(
@@ -25,10 +34,12 @@ def decode(
 ) -> None:
     """Rank the words that may have begun at each onset, and write them as a table."""
     reading = options.reading(locals())
-    output = check_output(output, overwrite, inputs=[recording, events, vocabulary])
 
     from meg_transformers.pipelines.word_decoding import WordDecodingPipeline, as_rows
+    from meg_transformers.recordings.inputs import input_files
 
+    destination = Output(output, _RANKING, overwrite, input_files(recording, events, vocabulary))
     ranked = WordDecodingPipeline.load(model)(recording, top_k=top_k, vocabulary=vocabulary, **reading)
-    write_table(output, as_rows(ranked))
+    with destination.writing() as path:
+        write_table(path, as_rows(ranked))
     echo(f"Wrote the likeliest words for {len(ranked)} onsets to {output}.")

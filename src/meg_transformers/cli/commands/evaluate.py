@@ -28,12 +28,12 @@ def evaluate(
 ) -> None:
     """Score a model on data that it was not trained on, and write report.html and metrics.json."""
     from meg_transformers.evaluation.evaluate import evaluation_report
-    from meg_transformers.reports.report import check_report_output
+    from meg_transformers.reports.report import report_output
     from meg_transformers.training.recipe import parse_settings
 
-    check_report_output(output, overwrite, model, events, data, training)
+    destination = report_output(output, overwrite, model, events, data, training)
     given = {
         name: value for name, value in (("duration", duration), ("training", training or None)) if value is not None
     }
     report = evaluation_report(model, list(data), seed, options.reading(locals()) | given | parse_settings(settings))
-    echo(f"{report.summary()}\n\nWrote {report.write(output, overwrite)}")
+    echo(f"{report.summary()}\n\nWrote {report.write(destination)}")

@@ -1,9 +1,8 @@
 import re
-import signal
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Exit, Option, echo
+from typer import Argument, Option, echo
 
 from meg_transformers.cli import options
 
@@ -39,34 +38,24 @@ def generate(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Generate a recording as a FIF file. Ctrl-C keeps what has been generated."""
-    from meg_transformers.outputs import handling_signals
     from meg_transformers.pipelines.generation import MEGGenerationPipeline
 
     numbered = [
         re.sub(r"([-_](raw|meg|eeg))?\.fif(\.gz)?$", rf"_{n}\g<0>", output.name) for n in range(1, rollouts + 1)
     ]
     paths = [output] if rollouts == 1 else [output.with_name(name) for name in numbered]
-    generator = MEGGenerationPipeline.load(model)
-    before = {path: path.stat().st_mtime_ns for path in paths if path.exists()}
-    try:
-        # A cluster's scheduler ends a job with SIGTERM.
-        with handling_signals(signal.default_int_handler):
-            seconds = generator.to_file(
-                list(paths),
-                prompt,
-                overwrite,
-                duration=duration,
-                seed=seed,
-                top_p=top_p,
-                temperature=temperature,
-                guidance_scale=guidance_scale,
-                coupled=coupled,
-                precision=precision,
-                disable_compile=None if compile is None else not compile,
-                **options.reading(locals()),
-            )
-    except KeyboardInterrupt:
-        saved = ", ".join(str(path) for path in paths if path.exists() and path.stat().st_mtime_ns != before.get(path))
-        echo(f"Interrupted. {f'What was generated is in {saved}' if saved else 'Nothing was generated yet'}.", err=True)
-        raise Exit(130) from None
+    seconds = MEGGenerationPipeline.load(model).to_file(
+        list(paths),
+        prompt,
+        overwrite,
+        duration=duration,
+        seed=seed,
+        top_p=top_p,
+        temperature=temperature,
+        guidance_scale=guidance_scale,
+        coupled=coupled,
+        precision=precision,
+        disable_compile=None if compile is None else not compile,
+        **options.reading(locals()),
+    )
     echo(f"Wrote {seconds:g} s to {', '.join(map(str, paths))}.")

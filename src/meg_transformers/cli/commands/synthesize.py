@@ -33,10 +33,11 @@ def synthesize(
     """Synthesise MEG from EEG, as a FIF file with the input's timing and annotations."""
     from meg_transformers.errors import InputError
     from meg_transformers.pipelines.eeg_to_meg import EEGToMEGPipeline
-    from meg_transformers.recordings.write import check_fif_output, save_fif
+    from meg_transformers.recordings.inputs import input_files
+    from meg_transformers.recordings.write import fif_output
 
     reading = options.reading(locals())
-    output = check_fif_output(output, overwrite, (eeg, events))
+    destination = fif_output(output, overwrite, input_files(eeg, events))
     synthesizer = EEGToMEGPipeline.load(model)
     request = synthesizer.preprocess(eeg, **reading)
     # MNE, and our own reader, tell the two kinds of file apart by their names.
@@ -45,7 +46,8 @@ def synthesize(
         raise InputError(f"{eeg.name} {kind}, like the result. Give the output a name that ends in {ending}.")
     sampled = synthesizer.forward(request, num_draws=draws, seed=seed, scheduler=scheduler, num_inference_steps=steps)
     meg = synthesizer.postprocess(sampled)
-    save_fif(meg, output)
+    with destination.writing() as path:
+        meg.save(path, verbose="error")
     seconds = request.signal.length / request.signal.sfreq
     what = "one draw" if draws == 1 else f"the mean of {draws + draws % 2} draws"
     echo(f"Wrote {seconds:.1f} s of {len(meg.ch_names)} synthetic MEG channels ({what}) to {output}.")

@@ -1,6 +1,7 @@
 """Convert the authors' BioCodec checkpoint."""
 
 from collections.abc import Mapping
+from pathlib import Path
 
 from torch import Tensor
 
@@ -24,9 +25,9 @@ THEIR_NAMES = {
 }
 
 
-def convert(checkpoint: StrPath, output: StrPath) -> None:
-    """Write a model folder from the authors' file."""
-    save_converted(load_original(checkpoint), BioCodecFeatureExtractor(), output, "biocodec")
+def convert(checkpoint: StrPath, folder: Path) -> None:
+    """Fill a new model folder from the authors' file."""
+    save_converted(load_original(checkpoint), BioCodecFeatureExtractor(), folder, "biocodec")
 
 
 def codec_config(weights: Mapping[str, Tensor], prefix: str = "") -> BioCodecConfig:

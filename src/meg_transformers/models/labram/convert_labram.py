@@ -1,5 +1,7 @@
 """Convert the authors' LaBraM checkpoint."""
 
+from pathlib import Path
+
 from meg_transformers.errors import listing, warn
 from meg_transformers.models.checkpoints import find_weights, load_strictly, read_checkpoint, save_converted
 from meg_transformers.models.labram.configuration_labram import LaBraMConfig
@@ -22,6 +24,6 @@ def load_original(checkpoint: StrPath) -> LaBraMModel:
     return model.eval()
 
 
-def convert(checkpoint: StrPath, output: StrPath) -> None:
-    """Write the model folder."""
-    save_converted(load_original(checkpoint), LaBraMFeatureExtractor(), output)
+def convert(checkpoint: StrPath, folder: Path) -> None:
+    """Fill a new model folder."""
+    save_converted(load_original(checkpoint), LaBraMFeatureExtractor(), folder)

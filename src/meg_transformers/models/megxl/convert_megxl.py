@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from huggingface_hub.errors import StrictDataclassError
@@ -32,14 +33,14 @@ _ROTARY_CACHE = re.compile(r"time_attn\.rope_embedding_layer\.(freqs|rotate)$")
 _CONTEXT_SECONDS = 150
 
 
-def convert(checkpoint: StrPath, output: StrPath) -> None:
-    """Write a model folder from the authors' file. A fine-tuned file names neither its channels nor its words."""
+def convert(checkpoint: StrPath, folder: Path) -> None:
+    """Fill a new model folder from the authors' file. A fine-tuned file names neither its channels nor its words."""
     model = load_original(checkpoint)
     extractor, preset = MEGXLFeatureExtractor(), "megxl"
     if isinstance(model, MEGXLForWordDecoding):
         extractor = MEGXLFeatureExtractor(word_head=model.config.word_head, padded_channels=model.config.num_channels)
         preset = "megxl-words"
-    save_converted(model, extractor, output, preset)
+    save_converted(model, extractor, folder, preset)
 
 
 def load_original(checkpoint: StrPath) -> MEGXLPreTrainedModel:

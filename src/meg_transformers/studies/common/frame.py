@@ -17,8 +17,21 @@ from meg_transformers.data.prepare import content_hash
 from meg_transformers.data.store import PreparedData, is_prepared
 from meg_transformers.errors import InputError, listing, unknown_name, warn
 from meg_transformers.hub.resources import resolve_data, resolve_model
-from meg_transformers.outputs import StrPath, check_output, jsonable, staged, work_folder, write_json, write_table
+from meg_transformers.outputs import (
+    Kind,
+    Output,
+    StrPath,
+    has_keys,
+    jsonable,
+    matching,
+    read_or_make,
+    work_folder,
+    write_json,
+    write_table,
+)
+from meg_transformers.outputs.ownership import RECORD
 from meg_transformers.recordings.finding import find_recordings
+from meg_transformers.recordings.inputs import input_files
 from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.write import is_synthetic
 from meg_transformers.reports.style import tidy
@@ -31,6 +44,19 @@ logger = logging.getLogger(__name__)
 
 STUDY_FORMAT = 1
 _SUMMARY = "study.json"
+
+
+def _study_files(folder: Path) -> list[Path]:
+    ours = has_keys(folder / _SUMMARY, "format_version", "study", "rows")
+    return matching(folder, [_SUMMARY, "table.tsv", "figure.png"]) if ours else []
+
+
+def _kept_runs(folder: Path) -> list[Path]:
+    return matching(folder, [f"{name}-{'[0-9a-f]' * 8}/**/*.json" for name in study_names()])
+
+
+STUDY = Kind("study", _study_files, marker=_SUMMARY)
+RUNS = Kind("finished steps", _kept_runs, marker=RECORD)
 
 
 @dataclass
@@ -100,11 +126,13 @@ class Study:
 
     def step(self, name: str, compute: Callable[[], Any]) -> Any:
         """Give a result that JSON can hold, computing it unless an earlier run has."""
-        path = self.folder / f"step-{content_hash(name)[:16]}.json"
-        if not path.exists():
+
+        def make(path: Path) -> None:
             logger.info(f"Running {name}.")
             write_json(path, jsonable(compute()))
-        return json.loads(path.read_bytes())
+
+        path = self.folder / f"step-{content_hash(name)[:16]}.json"
+        return read_or_make(path, lambda path: json.loads(path.read_bytes()), make)
 
     def train(self, name: str, model: StrPath, data: Any, **settings: Any) -> Path:
         """Give the folder of a trained model. A finished run is kept, and an interrupted one continues."""
@@ -141,7 +169,8 @@ def run_study(
     if name not in study_names():
         raise unknown_name("study", name, study_names())
     data = resolve_data(list(data))
-    output = check_output(output, overwrite, marker=_SUMMARY, inputs=[*data, model])
+    destination = Output(output, STUDY, overwrite, input_files(data, model, options.get("events")))
+    runs = destination.path.absolute().with_name(f"{destination.path.absolute().name}.runs")
     recordings = [item for item in data if not is_prepared(item)]
     sources = find_recordings(recordings, **options) if recordings else []
     stamps = [source.stamp() for source in sources]
@@ -151,7 +180,8 @@ def run_study(
     files = [file for each in prepared for file in each.folder.glob("*.json")]
     files += [] if model is None else resolve_model(model).glob("*.safetensors")
     stamps += [str(file.stat().st_mtime_ns) for file in sorted(files)]
-    with work_folder(output, ".runs") as runs:
+    kept = f"What the study had finished is in {runs}, and the same command continues."
+    with work_folder(runs, RUNS), destination.noting_failure(lambda: kept):
         folder = runs / f"{name}-{content_hash([sorted(stamps), max_steps, settings or {}, seed])[:8]}"
         folder.mkdir(exist_ok=True)
         study = Study(folder, list(data), options, model, seed, max_steps, dict(settings or {}))
@@ -165,7 +195,7 @@ def run_study(
     for axis in figure.axes:
         tidy(axis)
     figure.suptitle(f"{name} (simulated data)" if simulated else name, fontsize=11)
-    with staged(output) as folder:
+    with destination.writing() as folder:
         write_table(folder / "table.tsv", jsonable(outcome.rows))
         figure.savefig(folder / "figure.png", dpi=120)
         summary = {"study": name, "simulated": simulated, "seed": seed, "caption": outcome.caption}

@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from meg_transformers.errors import InputError, unknown_name
-from meg_transformers.hub.resources import SUMMARY, read_json
+from meg_transformers.hub.resources import SUMMARY
+from meg_transformers.outputs import read_json
 from meg_transformers.studies.common.frame import Study
 from meg_transformers.training.recipe import load_recipe
 

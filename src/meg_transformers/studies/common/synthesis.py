@@ -11,10 +11,11 @@ import torch
 
 from meg_transformers.errors import InputError, warn
 from meg_transformers.evaluation.held_out import find_held_out
-from meg_transformers.hub.resources import SUMMARY, read_json, resolve_model
+from meg_transformers.hub.resources import SUMMARY, resolve_model
 from meg_transformers.models.eeg2meg import EEG2MEGModel
 from meg_transformers.models.eeg2meg.sampling import Sampling, synthesize
 from meg_transformers.models.loading import load_for_use
+from meg_transformers.outputs import read_json
 from meg_transformers.recordings.cache import preprocess_all
 from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.signal import Signal

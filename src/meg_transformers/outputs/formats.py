@@ -1,0 +1,66 @@
+"""JSON files and tables."""
+
+import csv
+import json
+import math
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from meg_transformers.errors import DamagedError
+from meg_transformers.outputs.staging import StrPath, staged
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """Read one of a folder's JSON files, or give an empty dict if it has none."""
+    try:
+        content = json.loads(path.read_bytes()) if path.is_file() else {}
+    except ValueError as error:
+        raise DamagedError(f"{path} is damaged ({error}). Copy it again.") from error
+    if not isinstance(content, dict):
+        raise DamagedError(f"{path} is damaged (it holds no JSON object). Copy it again.")
+    return content
+
+
+def has_keys(path: Path, *keys: str) -> bool:
+    """Say whether a file is a JSON object with these keys."""
+    try:
+        return set(keys) <= set(read_json(path))
+    except DamagedError:
+        return False
+
+
+def write_json(path: StrPath, content: Any) -> None:
+    """Write readable JSON in one step."""
+    with staged(path) as scratch:
+        scratch.write_text(json.dumps(content, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
+
+
+def write_table(path: StrPath, rows: Iterable[Mapping[str, Any]]) -> None:
+    """Write rows as TSV, or as CSV if the name says so. Text that a spreadsheet would run gets a leading quote."""
+    rows = list(rows)
+    columns = list(dict.fromkeys(name for row in rows for name in row))
+    with staged(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, delimiter="," if scratch.suffix == ".csv" else "\t", lineterminator="\n")
+        writer.writerow(map(_cell, columns))
+        writer.writerows([_cell(row.get(name)) for name in columns] for row in rows)
+
+
+def _cell(value: Any) -> Any:
+    if value is None:
+        return "n/a"
+    if isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r]", value):
+        return "'" + value
+    return value
+
+
+def jsonable(value: Any) -> Any:
+    """Turn arrays into lists, and NaN into `None`."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [jsonable(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,112 @@
+"""Which files at a path are ours. A result records them; one without a record is known by its kind's own signs."""
+
+import hashlib
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path, PurePosixPath
+
+from meg_transformers.errors import DamagedError, check_format
+from meg_transformers.outputs.formats import has_keys, read_json, write_json
+
+RECORD = ".meg-transformers.json"
+RECORD_FORMAT = 1
+CARD = "README.md"
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A kind of result.
+
+    Attributes:
+        name: What messages and records call it.
+        recognise: Lists our files at a path that has no record; none if what lies there is not of this kind.
+        marker: For a folder, the file without which nothing takes it for finished. `None` says that it is a file.
+        never_edited: Patterns of files that are damaged, and not edited, if they differ from the record.
+        original_card: Makes the card that a folder without a record had before its user edited it.
+    """
+
+    name: str
+    recognise: Callable[[Path], Iterable[Path]]
+    marker: str | None = None
+    never_edited: tuple[str, ...] = ()
+    original_card: Callable[[Path], str] | None = None
+
+
+@dataclass(frozen=True)
+class Record:
+    """What a result's folder held when it was written.
+
+    Attributes:
+        kind: The name of its `Kind`.
+        files: Each file's SHA-256, by its path within the folder.
+        cards: The text of each card, against which a user's edits show.
+    """
+
+    kind: str
+    files: dict[str, str] = field(default_factory=dict)
+    cards: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, kind: Kind, folder: Path, files: Iterable[Path]) -> "Record":
+        """Describe these files of a folder."""
+        names = {file.relative_to(folder).as_posix(): file for file in sorted(files)}
+        cards = {name: file.read_text(encoding="utf-8") for name, file in names.items() if file.name == CARD}
+        return cls(kind.name, {name: file_digest(file) for name, file in names.items()}, cards)
+
+    @classmethod
+    def read(cls, folder: Path) -> "Record | None":
+        """Give a folder's record. A damaged one counts as none."""
+        if not has_keys(folder / RECORD, "format_version"):
+            return None
+        content = read_json(folder / RECORD)
+        check_format(content["format_version"], RECORD_FORMAT, str(folder))
+        if "kind" not in content or not all(isinstance(content.get(key), dict) for key in ("files", "cards")):
+            return None
+        # A record may come with a stranger's folder, and must not lead out of it.
+        home = folder.resolve()
+        files = {
+            name: digest
+            for name, digest in content["files"].items()
+            if (folder / name).parent.resolve().is_relative_to(home) and ".." not in PurePosixPath(name).parts
+        }
+        return cls(content["kind"], files, content["cards"])
+
+    def write(self, folder: Path) -> None:
+        """Save the record in its folder."""
+        write_json(folder / RECORD, {"format_version": RECORD_FORMAT, **vars(self)})
+
+    def has_changed(self, folder: Path, name: str) -> bool:
+        """Say whether a recorded file is gone, or differs from what was written."""
+        return not (folder / name).is_file() or file_digest(folder / name) != self.files[name]
+
+
+def own_files(path: Path, kind: Kind) -> list[Path]:
+    """List the files of an earlier result of this kind: its marker first, and its record last."""
+    if kind.marker is None:
+        return list(kind.recognise(path)) if path.is_file() else []
+    if (record := Record.read(path)) is not None and record.kind != kind.name:
+        return []
+    named = kind.recognise(path) if record is None else [path / name for name in record.files]
+    files = [file for file in dict.fromkeys(named) if file.is_file()]
+    if (files or record is not None) and (path / RECORD).is_file():
+        files.append(path / RECORD)
+    return sorted(files, key=lambda file: file != path / str(kind.marker))
+
+
+def check_unchanged(folder: Path, kind: Kind) -> None:
+    """Refuse a result in which a file that nobody edits is gone, or differs from its record."""
+    if (record := Record.read(folder)) is not None and record.kind == kind.name:
+        for name in record.files:
+            if any(map(Path(name).match, kind.never_edited)) and record.has_changed(folder, name):
+                raise DamagedError(f"{folder / name} is missing, or no longer as it was written.")
+
+
+def matching(folder: Path, patterns: Iterable[str]) -> list[Path]:
+    """List a folder's files that match any of the glob patterns."""
+    return [file for pattern in patterns for file in sorted(folder.glob(pattern)) if file.is_file()]
+
+
+def file_digest(path: Path) -> str:
+    """Give a file's SHA-256."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

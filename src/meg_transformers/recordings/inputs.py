@@ -1,0 +1,42 @@
+"""The files that a run reads, so that none of them becomes its output."""
+
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import mne
+
+from meg_transformers.recordings import bids, files
+from meg_transformers.recordings.reader import Recording, Source
+
+
+def input_files(*given: object) -> Iterator[Path]:
+    """Yield each path in `given`, the recordings that a search of it finds, and the files read along with those.
+
+    Args:
+        *given: Data or events in any of the forms that users pass. What names no file is passed over.
+    """
+    for item in given:
+        if isinstance(item, Source):
+            yield from input_files(item.data, item.events)
+        elif isinstance(item, Recording):
+            yield from input_files(item.raw)
+        elif isinstance(item, Mapping):
+            yield from input_files(*item.values())
+        elif isinstance(item, list | tuple):
+            yield from input_files(*item)
+        elif isinstance(item, mne.io.BaseRaw):
+            yield from input_files(*item.filenames)
+        elif isinstance(item, mne.BaseEpochs):
+            yield from input_files(item.filename, getattr(item, "_raw", None))
+        elif isinstance(item, str | os.PathLike) and os.path.exists(path := os.path.expanduser(item)):  # noqa: PTH110, PTH111
+            yield from _read_with(Path(path))
+
+
+def _read_with(path: Path) -> Iterator[Path]:
+    yield path
+    if files.is_recording(path):
+        yield from (*files.data_files(path), *bids.sidecars(path))
+    elif path.is_dir():
+        for recording in files.walk_recordings(path):
+            yield from _read_with(recording)
