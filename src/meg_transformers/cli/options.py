@@ -27,6 +27,10 @@ StimChannel = Annotated[str | None, Option(help="The channel that carries the tr
 Subject = Annotated[str | None, Option(help="The subject's name, in place of the sub-NAME in a recording's path.")]
 LineFreq = Annotated[float | None, Option(help="Mains frequency in Hz, for files that do not state it.")]
 AllowMaxshield = Annotated[bool, Option("--allow-maxshield", help="Accept MaxShield data without MaxFilter.")]
+ChannelType = Annotated[
+    str, Option(help="meg, mag, grad, eeg, seeg, ecog or misc; several, as in meg+eeg; or auto: MEG if there is any.")
+]
+Channels = Annotated[str | None, Option(metavar="NAME,NAME", help="Only the channels of these names.")]
 MaxSteps = Annotated[int | None, Option(min=1, help="The most training steps to take. By default the preset's.")]
 Jobs = Annotated[int, Option(min=1, help="How many recordings to preprocess at once.")]
 DEFAULT_JOBS = min(4, os.cpu_count() or 1)

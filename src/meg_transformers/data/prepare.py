@@ -26,7 +26,7 @@ from meg_transformers.progress import track, without_bars
 from meg_transformers.recordings.cache import cached_files, preprocess_all
 from meg_transformers.recordings.inputs import input_files
 from meg_transformers.recordings.reader import Source
-from meg_transformers.recordings.signal import Signal
+from meg_transformers.recordings.signal import Signal, shortest_epoch
 from meg_transformers.recordings.spans import total_length
 
 logger = logging.getLogger(__name__)
@@ -153,4 +153,6 @@ def _manifest(signals: Sequence[Signal], parts: Sequence[Parts], split: SplitSet
         "split": split.by,
         "synthetic": all(signal.synthetic for signal in signals),
     }
+    if (epoch := shortest_epoch(signals)) is not None:
+        summary["shortest_epoch"] = epoch
     return {"format_version": STORE_FORMAT, "summary": summary, "split": asdict(split), "recordings": recordings}

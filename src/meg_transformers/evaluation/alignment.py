@@ -1,5 +1,6 @@
 """Bring two recordings, whoever made them, to the same channels, rate, band and scale."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,14 +9,16 @@ import numpy as np
 from meg_transformers.errors import InputError, listing
 from meg_transformers.metrics.pair import Pair, Stretch
 from meg_transformers.metrics.spectra import DEFAULT_BAND
+from meg_transformers.recordings.channels import as_names, first_channel_type
 from meg_transformers.recordings.finding import read_recording
 from meg_transformers.recordings.limits import suggests_other_unit
 from meg_transformers.recordings.names import match_names
 from meg_transformers.recordings.preprocess import Preprocessing, preprocess
 from meg_transformers.recordings.reader import Recording
-from meg_transformers.recordings.sensors import Sensors
+from meg_transformers.recordings.sensors import MODELLED_TYPES, Sensors
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import total_length
+from meg_transformers.recordings.write import is_synthetic
 
 _MAX_RATE = 100.0
 _MIN_BANDWIDTH = 4.0
@@ -28,6 +31,7 @@ def read_pair(
     *,
     generated_events: Any = None,
     channel_type: str = "auto",
+    channels: Sequence[str] | str | None = None,
     seed: int = 0,
     **options: Any,
 ) -> tuple[Pair, Preprocessing]:
@@ -43,9 +47,9 @@ def read_pair(
     recordings = [read_recording(real, **options), read_recording(generated, **own)]
     infos = [recording.raw.info for recording in recordings]
     notes = []
-    if channel_type == "auto":
+    if channel_type == "auto" and channels is None:
         shared = _shared_types(*recordings)
-        channel_type = "meg" if shared & {"mag", "grad"} else "eeg"
+        channel_type = first_channel_type(shared)
         if channel_type == "meg" and "eeg" in shared:
             notes.append("Both recordings also hold EEG, which is left aside; see the channel type option.")
     rate = min(_MAX_RATE, *(info["sfreq"] for info in infos))
@@ -54,7 +58,9 @@ def read_pair(
     _analysis_band(low, high, rate)
     if infos[0]["sfreq"] != infos[1]["sfreq"]:
         notes.append(f"The rates differ: {infos[0]['sfreq']:g} Hz (real) and {infos[1]['sfreq']:g} Hz (generated).")
-    settings = Preprocessing(rate, low, high, channel_type)
+    # Only a real recording with its reference sensors can change its CTF grade, so it follows the other one.
+    grade = infos[1 if infos[0]["comps"] and not is_synthetic(infos[0]) else 0].compensation_grade
+    settings = Preprocessing(rate, low, high, channel_type, as_names(channels), compensation_grade=grade or 0)
     line_freq = recordings[0].line_freq or recordings[1].line_freq
     signals = [preprocess(replace(recording, line_freq=line_freq), settings) for recording in recordings]
     pair = align(*signals, seed=seed)
@@ -121,11 +127,13 @@ def to_stretch(signal: Signal, rows: np.ndarray) -> Stretch:
 
 def _shared_types(real: Recording, generated: Recording) -> set[str]:
     sensors = [Sensors.from_info(recording.raw.info) for recording in (real, generated)]
-    sensors = [each.pick(np.flatnonzero(np.isin(each.types, ["mag", "grad", "eeg"]))) for each in sensors]
-    return set(sensors[0].pick(_shared_channels(*sensors)[0]).types)
+    sensors = [each.pick(np.flatnonzero(np.isin(each.types, MODELLED_TYPES))) for each in sensors]
+    # Vendors give spare inputs the same names, so these count only where there is nothing else.
+    sensors = [each.pick(np.flatnonzero(np.array(each.types) != "misc")) or each for each in sensors]
+    return set(sensors[0].pick(_shared_rows(*sensors)).types)
 
 
-def _shared_channels(real: Sensors, generated: Sensors) -> tuple[np.ndarray, np.ndarray]:
+def _shared_rows(real: Sensors, generated: Sensors) -> np.ndarray:
     matches = match_names(real.names, generated.names)
     rows = np.array([row for row, match in enumerate(matches) if match is not None], dtype=int)
     if not len(rows):
@@ -134,6 +142,11 @@ def _shared_channels(real: Sensors, generated: Sensors) -> tuple[np.ndarray, np.
             f"generated one has {listing(generated.names, 3)}. Compare recordings of one system, or give the generated "
             "channels the real ones' names (raw.rename_channels)."
         )
+    return rows
+
+
+def _shared_channels(real: Sensors, generated: Sensors) -> tuple[np.ndarray, np.ndarray]:
+    rows = _shared_rows(real, generated)
     try:
         return rows, real.pick(rows).find_in(generated, "The generated recording")
     except InputError as error:

@@ -36,8 +36,8 @@ def compare(
         output: A folder to write `report.html` and `metrics.json` to.
         overwrite: Whether to replace an earlier report there.
         **options: `training`, the recordings that the generator learned from, to search for copies instead of `real`;
-            `events` and `generated_events`, in place of each recording's own; `channel_type` (`meg`, `mag`, `grad`,
-            `eeg` or `meg+eeg`); `seed`; and the reading options `label_column`, `stim_channel`, `line_freq` and
+            `events` and `generated_events`, in place of each recording's own; `channel_type` and `channels`, as for
+            a feature extractor; `seed`; and the reading options `label_column`, `stim_channel`, `line_freq` and
             `allow_maxshield`.
 
     Returns:

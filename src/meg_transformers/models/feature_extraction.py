@@ -15,16 +15,21 @@ from meg_transformers.errors import DamagedError, InputError, check_format, list
 from meg_transformers.hub.folders import EXTRACTOR
 from meg_transformers.hub.resources import LOADER
 from meg_transformers.models.base import MODEL_FORMAT, HubBehaviour
-from meg_transformers.models.serialization import from_json, to_json
 from meg_transformers.recordings.cache import preprocess_all
-from meg_transformers.recordings.finding import find_recordings, read_recording
+from meg_transformers.recordings.channels import as_names, channel_type_of
+from meg_transformers.recordings.finding import find_recordings, only_one, read_recording
+from meg_transformers.recordings.history import History
 from meg_transformers.recordings.ica import ICACleaning
+from meg_transformers.recordings.names import match_names
 from meg_transformers.recordings.preprocess import ALL_SUBJECTS, Preprocessing, preprocess
 from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.sensors import Sensors
+from meg_transformers.recordings.serialization import from_json, to_json
 from meg_transformers.recordings.signal import Signal
+from meg_transformers.recordings.write import make_info
 
 Chunk = tuple[int, int, dict[str, np.ndarray]]
+_LATER_FIELDS = ("channels", "histories")
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -35,7 +40,9 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
         sampling_rate: The model's rate in Hz.
         l_freq: The lower edge of the pass band in Hz, or `None`.
         h_freq: The upper edge of the pass band in Hz, or `None`.
-        channel_type: `meg`, `mag`, `grad`, `eeg`, `meg+eeg`, or `auto`: MEG if there is any, else EEG.
+        channel_type: `meg`, `mag`, `grad`, `eeg`, `seeg`, `ecog` or `misc`; several, as in `meg+eeg`; or `auto`: MEG
+            if there is any, else EEG.
+        channels: Model only the channels of these names. With `auto` they may be of any of the types above.
         notch: Remove the mains frequency, where it is known.
         line_freq: The mains frequency in Hz, for files that do not state it.
         detect_bad_channels: Also treat noisy channels as bad (MNE's local outlier factor).
@@ -56,6 +63,7 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
     l_freq: float | None = 1.0
     h_freq: float | None = 50.0
     channel_type: str = "auto"
+    channels: list[str] | str | None = None
     notch: bool = True
     line_freq: float | None = None
     detect_bad_channels: bool = False
@@ -64,6 +72,7 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
     ica: Any = None
     ica_exclude: list[int] | None = None
     sensors: Sensors | None = None
+    histories: list[History | None] | None = None  # of a generator's training data, by subject id
     format_version: int = MODEL_FORMAT
 
     def __post_init__(self) -> None:
@@ -75,6 +84,8 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
                 subject: ica if isinstance(ica, ICACleaning) else ICACleaning.from_mne(ica, self.ica_exclude)
                 for subject, ica in by_subject.items()
             }
+        self.channels = as_names(self.channels)
+        self._said: set[str] = set()
         _ = self.preprocessing  # checks the settings
 
     def __repr__(self) -> str:
@@ -120,6 +131,46 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
         """Give one recording as the model sees it: cleaned, filtered, resampled, and with the model's channels."""
         return self.load(data, **options).to_raw()
 
+    def preprocess_epochs(self, data: Any, **options: Any) -> mne.EpochsArray:
+        """Like `preprocess`, for `Epochs` or their file, which stay epochs with their events and metadata.
+
+        Each epoch's time zero lands on the nearest sample at the model's rate.
+        """
+        source = only_one(self.find(data, **options))
+        if not isinstance(epochs := source.open(), mne.BaseEpochs):
+            raise InputError(f"{source.name} is continuous. Cut it with mne.Epochs first, or call preprocess.")
+        return self.load(source).to_epochs(epochs if epochs.preload else epochs.copy().drop_bad(verbose="error"))
+
+    def generated_info(self, sensors: Sensors, sfreq: float, subject: int = 0, references: bool = False) -> mne.Info:
+        """Describe what the model generates for a subject id on `sensors`, at `sfreq` Hz.
+
+        With `references`, CTF's reference sensors follow these, since MNE's forward model needs them.
+        """
+        history = self.history_of(subject)
+        if history is None:
+            self._say_once(
+                "This model was saved without the projectors, reference and filters of its training data, so what it "
+                "generates cannot list them. For source analysis, copy them from that data's info, or train it again."
+            )
+        elif sensors.compensation_grade and not (references and history.references):
+            source = "The pipeline's output has them." if history.references else "Train on files that have them."
+            self._say_once(
+                f"The data has CTF compensation grade {sensors.compensation_grade}, but no reference sensors, so a "
+                f"forward model made from its info would be wrong. {source}"
+            )
+        elif references and history.references:
+            sensors = sensors.union(history.references)
+        return make_info(sensors, sfreq, self.band, history, synthetic=True)
+
+    def history_of(self, subject: int) -> History | None:
+        """Give what had been done to a subject's training data, unless the model was saved without that."""
+        return self.histories[subject] if self.histories else None
+
+    def _say_once(self, message: str) -> None:
+        if message not in self._said:
+            self._said.add(message)
+            warn(message)
+
     def find(self, data: Any, **options: Any) -> list[Source]:
         """List the recordings in `data`, with this extractor's mains frequency as their fallback."""
         found = find_recordings(data, **options)
@@ -140,6 +191,12 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
             smaller, larger = sorted((signals[0].sensors, signal.sensors), key=len)
             smaller.find_in(larger, f"{signal.name}, unlike {signals[0].name},")
         sensors = reduce(Sensors.union, (signal.sensors for signal in signals))
+        named = self.channels or []
+        if lacking := [name for name, i in zip(named, match_names(named, sensors.names), strict=True) if i is None]:
+            raise InputError(
+                f"channels names {listing(lacking)}, but no recording has these with channel_type={self.channel_type}. "
+                "Check their spelling and their types."
+            )
         used = [signal.align(sensors, "ignore").good for signal in signals if len(signal.spans)]
         good = np.any(used, axis=0)
         if not good.all():
@@ -148,7 +205,7 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
         if self.sensors.compensation_grade is not None:
             self.compensation_grade = self.sensors.compensation_grade
         if self.channel_type == "auto":
-            self.channel_type = "meg" if self.sensors.is_meg.any() else "eeg"
+            self.channel_type = channel_type_of(self.sensors.types)
 
     def extend(self, signals: Sequence[Signal]) -> None:
         """Take in what fine-tuning data adds, keeping all that was learnt. The base adds nothing."""
@@ -176,6 +233,8 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
         """Give the content of `preprocessor_config.json`."""
         name = type(self).__name__
         state = {field.name: to_json(getattr(self, field.name)) for field in fields(self)}
+        # Checkpoints and prepared sets are known by a hash of this, which fields that came later must not change.
+        state = {key: value for key, value in state.items() if value is not None or key not in _LATER_FIELDS}
         return state | {"feature_extractor_type": name, "auto_map": {"AutoFeatureExtractor": f"{LOADER}.{name}"}}
 
     @classmethod

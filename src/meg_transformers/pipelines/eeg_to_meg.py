@@ -17,7 +17,7 @@ from meg_transformers.recordings.finding import only_one
 from meg_transformers.recordings.reader import Recording
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import as_spans, blocks
-from meg_transformers.recordings.write import make_raw
+from meg_transformers.recordings.write import make_joinable
 
 _CHANNELS_AT_ONCE = 16
 
@@ -94,20 +94,21 @@ class EEGToMEGPipeline(RecordingPipeline):
         """Bring the MEG to SI units and to the input's samples."""
         (request, pieces), extractor = model_outputs, self.feature_extractor
         original, sensors = request.recording.raw, extractor.meg_sensors
-        values, sfreq = np.empty((len(sensors), original.n_times)), original.info["sfreq"]
+        info = extractor.generated_info(sensors, original.info["sfreq"], references=True)
+        make_joinable(info, original.info)
+        everything = np.zeros((info["nchan"], original.n_times))
+        values = everything[: len(sensors)]
         for (start, stop), piece in zip(request.segments.tolist(), pieces, strict=True):
             for first, last in blocks(as_spans([(0, len(sensors))]), _CHANNELS_AT_ONCE):
                 values[first:last, start:stop] = _to_input_rate(piece[first:last].float().numpy(), start, stop, request)
         mean, std = extractor.scales("meg")
         values *= std
         values += mean
-        band = extractor.band[0], min(extractor.band[1], sfreq / 2)
-        info = make_raw(values[:, :1], sensors, sfreq, band, synthetic=True).info
         if (epochs := request.epochs) is not None:
-            trials = values.reshape(len(sensors), len(epochs), -1).swapaxes(0, 1)
+            trials = everything.reshape(len(everything), len(epochs), -1).swapaxes(0, 1)
             kept = {name: getattr(epochs, name) for name in ("events", "tmin", "event_id", "metadata")}
             return mne.EpochsArray(trials, info, **kept, on_missing="ignore", verbose="error")
-        raw = mne.io.RawArray(values, info, first_samp=original.first_samp, verbose="error")
+        raw = mne.io.RawArray(everything, info, first_samp=original.first_samp, verbose="error")
         return raw.set_annotations(request.annotations, verbose="error")
 
 

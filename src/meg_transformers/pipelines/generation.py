@@ -18,11 +18,14 @@ from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.inputs import input_files
 from meg_transformers.recordings.limits import duration_to_samples
 from meg_transformers.recordings.reader import OWN_EVENTS, read_events
-from meg_transformers.recordings.write import fif_output, make_raw, write_pieces
+from meg_transformers.recordings.write import TRIGGER_CHANNEL, fif_output, make_raw, trigger_line, write_pieces
 
 _WARM_UP_STEPS = 128  # for a rollout to forget the noise that it starts from
 _PIECE_STEPS = 100
 _LONGEST_PROMPT = 4096
+_USUAL_SECONDS = 10.0
+_SECONDS_AFTER_EVENTS = 1.0  # for the last response
+_UNLIKELY_SECONDS = 100.0  # for a stimulus, or between two
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,8 @@ class _Request:
     conditions: np.ndarray
     events: Events
     subject: int
+    info: mne.Info  # the model's channels, then the triggers, if any, and CTF's reference sensors
+    triggers: np.ndarray | None
 
 
 class MEGGenerationPipeline(RecordingPipeline):
@@ -58,13 +63,15 @@ class MEGGenerationPipeline(RecordingPipeline):
         Args:
             inputs: A recording to continue, or a list of them. The result leaves it out. Without one, the rollout
                 starts from noise, and its first steps are dropped.
-            **kwargs: `duration` in seconds (10 by default). `events`: a table, an events array, `mne.Annotations` or
+            **kwargs: `duration` in seconds: by default 10, or until a second after the last event if that is later.
+                `events`: a table, an events array, `mne.Annotations` or
                 `(onset, duration, condition)` tuples, in seconds from the first generated sample; `label_column`.
                 `subject`. `prompt_events` and the other arguments of `Source`, to read the prompt. All else goes to
                 `generate`: `seed`, `top_p`, `temperature`, `guidance_scale`, `coupled`, `num_return_sequences`.
 
         Returns:
-            An `mne.io.Raw` in SI units, with sensor positions and the events as annotations. With
+            An `mne.io.Raw` in SI units, with sensor positions and the events as annotations. If these are trigger
+            codes, a stimulus channel follows the model's; so do CTF's reference sensors, which hold zeros. With
             `num_return_sequences` above 1, a list of them, which were computed in one batch.
         """
         return super().__call__(inputs, **kwargs)
@@ -86,8 +93,7 @@ class MEGGenerationPipeline(RecordingPipeline):
         try:
             request = self.preprocess(inputs, **reading)
             pieces = self._pieces(request, **self._forward_params | generating | {"num_return_sequences": len(paths)})
-            info = self._raw(np.zeros((len(self.feature_extractor.channel_names), 1)), None).info
-            return write_pieces(pieces, outputs, info, request.events)
+            return write_pieces(pieces, outputs, request.info, request.events)
         except (OSError, KeyboardInterrupt) as error:
             error.__notes__ = [each.outcome for each in outputs]
             raise
@@ -95,7 +101,7 @@ class MEGGenerationPipeline(RecordingPipeline):
     def preprocess(
         self,
         inputs: Any,
-        duration: float = 10.0,
+        duration: float | None = None,
         events: Any = None,
         label_column: str | None = None,
         subject: str | None = None,
@@ -104,7 +110,6 @@ class MEGGenerationPipeline(RecordingPipeline):
     ) -> _Request:
         """Read the prompt and the schedule."""
         extractor, sfreq = self.feature_extractor, self.feature_extractor.sampling_rate
-        steps = duration_to_samples(duration, sfreq)
         if isinstance(events, str) and events in OWN_EVENTS:
             if inputs is None and events != "none":
                 raise InputError(f"Without a recording there are no {events}. Give a table or a recording as events.")
@@ -118,14 +123,14 @@ class MEGGenerationPipeline(RecordingPipeline):
                 f"This {type(self.model).__name__} takes no conditions, so it cannot respond to events. "
                 "Leave them out, or use a conditional model such as gpt2meg."
             )
+        steps = duration_to_samples(self._duration_of(schedule) if duration is None else duration, sfreq)
         schedule = schedule.within(steps / sfreq, "the rollout")
         conditions = schedule.timeline(extractor.condition_names, steps, sfreq, extractor.stimulus_duration)
         starts, stops, _ = schedule.to_samples(sfreq, extractor.stimulus_duration)
         shown = replace(schedule, onsets=starts / sfreq, durations=(stops - starts) / sfreq, columns={})
         if inputs is None:
-            return _Request(
-                None, np.zeros(0, np.int32), conditions, shown, extractor.subject_id(subject, ambiguous="first")
-            )
+            subject_id = extractor.subject_id(subject, ambiguous="first")
+            return self._request(None, np.zeros(0, np.int32), conditions, shown, subject_id)
 
         signal = extractor.load(inputs, events=prompt_events, subject=subject, **options)
         subject_id = extractor.subject_id(signal.subject, given=subject is not None)
@@ -144,9 +149,32 @@ class MEGGenerationPipeline(RecordingPipeline):
         # A stimulus that is on when the prompt ends stays on, until the schedule's first event.
         lingering = min(starts, default=steps)
         conditions[:lingering] = timeline[stop : stop + lingering]
-        return _Request(
+        return self._request(
             extractor.scale(signal.read(start, stop), subject_id), timeline[start:stop], conditions, shown, subject_id
         )
+
+    def _duration_of(self, schedule: Events) -> float:
+        """Give the seconds to generate where none are asked for."""
+        if not len(schedule):
+            return _USUAL_SECONDS
+        gaps = np.diff(np.unique(schedule.onsets), prepend=0)
+        if max(np.median(gaps), np.median(schedule.durations)) >= _UNLIKELY_SECONDS:
+            raise InputError(
+                f"The events run from {schedule.onsets[0]:g} to {schedule.onsets[-1]:g}, which looks like milliseconds "
+                "or samples. Convert them to seconds; or if they are seconds, pass the duration."
+            )
+        lengths = np.where(schedule.durations > 0, schedule.durations, self.feature_extractor.stimulus_duration)
+        return max(_USUAL_SECONDS, float((schedule.onsets + lengths).max()) + _SECONDS_AFTER_EVENTS)
+
+    def _request(
+        self, prompt: np.ndarray | None, before: np.ndarray, conditions: np.ndarray, events: Events, subject: int
+    ) -> _Request:
+        extractor, sfreq = self.feature_extractor, self.feature_extractor.sampling_rate
+        # A model that was saved without its history keeps giving just the channels that it always gave.
+        triggers = trigger_line(events, len(conditions), sfreq) if extractor.history_of(subject) else None
+        sensors = extractor.fitted_sensors if triggers is None else extractor.fitted_sensors.union(TRIGGER_CHANNEL)
+        info = extractor.generated_info(sensors, sfreq, subject, references=True)
+        return _Request(prompt, before, conditions, events, subject, info, triggers)
 
     def _pieces(self, request: _Request, seed: int | None = None, **settings: Any) -> Iterator[np.ndarray]:
         """Check the settings now, and give an iterator over `(rollouts, channels, time)` in SI units."""
@@ -157,7 +185,7 @@ class MEGGenerationPipeline(RecordingPipeline):
             shape = (len(extractor.channel_names), self.model.config.context_length)
             prompt, skip = 0.5 * torch.randn(shape, generator=generator).numpy(), _WARM_UP_STEPS
             before = np.zeros(shape[1] + skip, np.int32)
-        ids = extractor.model_input(prompt)
+        ids, done = extractor.model_input(prompt), 0
         rollout = self.model.rollout(
             ids[None],
             condition_ids=np.concatenate([before, request.conditions]),
@@ -169,8 +197,14 @@ class MEGGenerationPipeline(RecordingPipeline):
         )
 
         def decode(steps: list[torch.Tensor]) -> np.ndarray:
-            batch = torch.stack(steps, dim=-1).cpu().numpy()
-            return np.stack([extractor.unscale(extractor.detokenize(ids), request.subject) for ids in batch])
+            nonlocal done
+            batch, count = torch.stack(steps, dim=-1).cpu().numpy(), len(extractor.channel_names)
+            piece = np.zeros((len(batch), request.info["nchan"], len(steps)))
+            piece[:, :count] = [extractor.unscale(extractor.detokenize(ids), request.subject) for ids in batch]
+            if request.triggers is not None:
+                piece[:, count] = request.triggers[done : done + len(steps)]
+            done += len(steps)
+            return piece
 
         def run() -> Iterator[np.ndarray]:
             steps: list[torch.Tensor] = []
@@ -189,16 +223,11 @@ class MEGGenerationPipeline(RecordingPipeline):
 
         return run()
 
-    def _forward(self, request: _Request, **settings: Any) -> tuple[np.ndarray, Events]:
-        return np.concatenate(list(self._pieces(request, **settings)), axis=-1), request.events
+    def _forward(self, request: _Request, **settings: Any) -> tuple[np.ndarray, _Request]:
+        return np.concatenate(list(self._pieces(request, **settings)), axis=-1), request
 
-    def postprocess(self, model_outputs: tuple[np.ndarray, Events]) -> mne.io.RawArray | list[mne.io.RawArray]:
+    def postprocess(self, model_outputs: tuple[np.ndarray, _Request]) -> mne.io.RawArray | list[mne.io.RawArray]:
         """Wrap the rollouts as recordings."""
-        raws = [self._raw(values, model_outputs[1]) for values in model_outputs[0]]
+        rollouts, request = model_outputs
+        raws = [make_raw(values, request.info, request.events) for values in rollouts]
         return raws if len(raws) > 1 else raws[0]
-
-    def _raw(self, values: np.ndarray, events: Events | None) -> mne.io.RawArray:
-        extractor = self.feature_extractor
-        return make_raw(
-            values, extractor.fitted_sensors, extractor.sampling_rate, extractor.band, events, synthetic=True
-        )

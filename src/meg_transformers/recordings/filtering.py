@@ -10,6 +10,7 @@ from scipy.signal import resample_poly
 
 from meg_transformers.errors import InputError, warn
 from meg_transformers.recordings.reader import Recording
+from meg_transformers.recordings.write import is_synthetic
 
 if TYPE_CHECKING:
     from meg_transformers.recordings.preprocess import Preprocessing
@@ -37,7 +38,8 @@ class TemporalFilter:
             warn(f"{recording.name} is sampled at {sfreq:g} Hz, so its band ends at {sfreq / 2:g} Hz, not {high:g} Hz.")
         self.band = (low, min(high, sfreq / 2))
         # Data that has been through these steps, such as our own output, is not filtered a second time.
-        done = self.ratio == 1 and math.isclose(info["highpass"], low, rel_tol=1e-6) and info["lowpass"] <= high
+        passed = math.isclose(info["highpass"], low, rel_tol=1e-6) or (is_synthetic(info) and info["highpass"] > low)
+        done = self.ratio == 1 and passed and info["lowpass"] <= high
         self.l_freq = None if done or not low else low
         self.h_freq = None if done or settings.h_freq is None or high >= sfreq / 2 else high
         line = recording.line_freq if settings.notch else None

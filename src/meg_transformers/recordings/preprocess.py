@@ -1,7 +1,8 @@
 """Preprocess a recording block by block, so that memory does not grow with its length."""
 
 import math
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -11,7 +12,9 @@ import numpy as np
 from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.progress import track
 from meg_transformers.recordings import quality
+from meg_transformers.recordings.channels import check_channel_type, pick_channels
 from meg_transformers.recordings.filtering import TemporalFilter
+from meg_transformers.recordings.history import History
 from meg_transformers.recordings.ica import ICACleaning
 from meg_transformers.recordings.names import match_names
 from meg_transformers.recordings.reader import Recording
@@ -21,13 +24,6 @@ from meg_transformers.recordings.spans import as_spans, blocks
 from meg_transformers.recordings.write import is_synthetic
 
 ALL_SUBJECTS = "*"
-_CHANNEL_TYPES = {
-    "meg": ("mag", "grad"),
-    "mag": ("mag",),
-    "grad": ("grad",),
-    "eeg": ("eeg",),
-    "meg+eeg": ("mag", "grad", "eeg"),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +34,8 @@ class Preprocessing:
         sampling_rate: The rate of the result.
         l_freq: The lower edge of the pass band, or `None`.
         h_freq: The upper edge of the pass band, or `None`.
-        channel_type: `meg`, `mag`, `grad`, `eeg`, `meg+eeg`, or `auto`: MEG if there is any, else EEG.
+        channel_type: The types of channel to keep, as for `pick_channels`.
+        channels: The names of those to keep, or `None` for all.
         notch: Remove the mains frequency, where the file or the user states it.
         detect_bad_channels: Also treat noisy channels as bad.
         average_reference: Reference the EEG to the mean of its good electrodes.
@@ -50,6 +47,7 @@ class Preprocessing:
     l_freq: float | None = 1.0
     h_freq: float | None = 50.0
     channel_type: str = "auto"
+    channels: Sequence[str] | None = None
     notch: bool = True
     detect_bad_channels: bool = False
     average_reference: bool = False
@@ -57,10 +55,7 @@ class Preprocessing:
     ica: Mapping[str, ICACleaning] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if self.channel_type not in ("auto", *_CHANNEL_TYPES):
-            raise InputError(
-                f"channel_type must be one of {listing(['auto', *_CHANNEL_TYPES])}, got {self.channel_type!r}."
-            )
+        check_channel_type(self.channel_type)
         if not 0 <= (self.l_freq or 0) < min(self.h_freq or math.inf, self.sampling_rate / 2) < math.inf:
             raise InputError(
                 "The band needs 0 <= l_freq < h_freq, and l_freq below half of sampling_rate; got "
@@ -72,23 +67,10 @@ class Preprocessing:
         return self.ica.get(subject or ALL_SUBJECTS, self.ica.get(ALL_SUBJECTS))
 
 
-def pick_channels(recording: Recording, channel_type: str) -> np.ndarray:
-    """Give the indices of the channels to model. Reference, stimulus, EOG, ECG and misc channels never are."""
-    types = recording.raw.get_channel_types()
-    kind = channel_type if channel_type != "auto" else "meg" if {"mag", "grad"} & set(types) else "eeg"
-    for part in kind.split("+"):
-        if not set(_CHANNEL_TYPES[part]) & set(types):
-            raise InputError(
-                f"{recording.name} has no {'MEG or EEG' if channel_type == 'auto' else part.upper()} channels, only "
-                f"{listing(dict.fromkeys(types))}. Use another recording, or see raw.set_channel_types."
-            )
-    return np.flatnonzero(np.isin(types, _CHANNEL_TYPES[kind]))
-
-
 def preprocess(recording: Recording, settings: Preprocessing, path: Path | None = None) -> Signal:
     """Clean, filter and resample a recording. The samples go to the file `path`, or else stay in memory."""
     raw, name = recording.raw, recording.name
-    picks = pick_channels(recording, settings.channel_type)
+    picks = pick_channels(recording, settings.channel_type, settings.channels)
     inputs = _channels_to_read(raw.info, picks, settings.ica_of(recording.subject))
     bads, digest = quality.scan(recording, inputs)
     bads = [raw.ch_names[i] for i in inputs if raw.ch_names[i] in bads + raw.info["bads"]]
@@ -129,6 +111,7 @@ def preprocess(recording: Recording, settings: Preprocessing, path: Path | None 
         good=good,
         sfreq=float(settings.sampling_rate),
         band=temporal.band,
+        history=History.of(raw.info, sensors, temporal.band, settings.average_reference),
         length=length,
         spans=as_spans([temporal.to_output(edge) for edge in span] for span in recording.spans.tolist()),
         events=replace(recording.events, onsets=recording.events.onsets * clock),
@@ -148,10 +131,27 @@ def _channels_to_read(info: mne.Info, picks: np.ndarray, ica: ICACleaning | None
     if ica is not None:
         names |= {info.ch_names[i] for i in match_names(ica.names, info.ch_names) if i is not None}
     types = info.get_channel_types()
-    references = bool(info["comps"]) and any(types[i] == "mag" for i in picks)
+    # Those of generated data hold zeros, and are there for the forward model alone.
+    references = bool(info["comps"]) and not is_synthetic(info) and any(types[i] == "mag" for i in picks)
     return np.array(
         [i for i, name in enumerate(info.ch_names) if name in names or (references and types[i] == "ref_meg")]
     )
+
+
+def _apply_projectors(probe: mne.io.RawArray, name: str) -> None:
+    """Projectors of a whole helmet take much of the signal from a few of its channels, or all of it."""
+    fix = "Apply them before you pick channels (raw.apply_proj), or remove them (raw.del_proj)."
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            probe.apply_proj(verbose="warning")
+        except RuntimeError as error:
+            raise InputError(f"The projectors of {name} would leave nothing of its few channels. {fix}") from error
+    if any("Projection vector" in str(warning.message) for warning in caught):
+        warn(
+            f"The projectors of {name} were made for channels that it lacks or that are bad, and so may remove "
+            f"brain signal too. {fix}"
+        )
 
 
 def spatial_map(
@@ -172,7 +172,7 @@ def spatial_map(
         except (ValueError, RuntimeError):
             warn(f"{recording.name} cannot be brought to CTF compensation grade {settings.compensation_grade}.")
     if not all(projector["active"] for projector in info["projs"]):
-        probe.apply_proj(verbose="error")
+        _apply_projectors(probe, recording.name)
     if settings.average_reference and "eeg" in probe:
         probe.set_eeg_reference("average", ch_type="eeg", verbose="error")
     matrix = probe.get_data()

@@ -10,6 +10,8 @@ import numpy as np
 from meg_transformers.errors import InputError, listing
 from meg_transformers.recordings.names import match_names
 
+MODELLED_TYPES = ("mag", "grad", "eeg", "seeg", "ecog", "misc")
+_WITHOUT_HELMET = {"eeg": "EEG", "seeg": "sEEG", "ecog": "ECoG"}
 _SYSTEMS = {3: "Neuromag", 4: "BTi", 5: "CTF", 6: "KIT", 8: "OPM"}  # by the thousands of MNE's coil type
 _GRADE_SHIFT = 16  # CTF keeps its compensation grade in the coil type's upper bits
 _MAX_SENSOR_DISTANCE = 0.02  # metres between namesakes in two copies of one helmet
@@ -21,7 +23,7 @@ class Sensors:
 
     Attributes:
         names: Channel names.
-        types: MNE's channel types: `mag`, `grad` or `eeg`.
+        types: MNE's channel types.
         coil_types: MNE's coil codes.
         locations: MNE's `loc` vector of each channel, 12 numbers, in metres. All zero where it is unknown.
         device_to_head: The 4 × 4 head transform, if there is one.
@@ -93,21 +95,24 @@ class Sensors:
         return np.isin(self.types, ["mag", "grad"])
 
     @property
+    def is_eeg(self) -> np.ndarray:
+        """Which channels are electrodes on the scalp, `(channels,)`."""
+        return np.array(self.types) == "eeg"
+
+    @property
     def coils(self) -> np.ndarray:
         """The coil codes without CTF's compensation grade, `(channels,)`."""
         return np.array(self.coil_types) % (1 << _GRADE_SHIFT)
 
     def by_type(self) -> dict[str, np.ndarray]:
         """Give the indices of each channel type that is present, magnetometers first."""
-        return {
-            kind: np.flatnonzero(np.array(self.types) == kind) for kind in ("mag", "grad", "eeg") if kind in self.types
-        }
+        return {kind: np.flatnonzero(np.array(self.types) == kind) for kind in MODELLED_TYPES if kind in self.types}
 
     @property
     def system(self) -> str:
-        """The scanner's make, `MEG` if it is unknown, or `EEG`."""
+        """The scanner's make, `MEG` if it is unknown; or without MEG, `EEG`, `sEEG`, `ECoG` or `misc`."""
         if not self.is_meg.any():
-            return "EEG"
+            return next((name for kind, name in _WITHOUT_HELMET.items() if kind in self.types), "misc")
         first = int(np.argmax(self.is_meg))
         return _SYSTEMS.get(self.coils[first] // 1000, "MEG") if self.located[first] else "MEG"
 
@@ -145,7 +150,7 @@ class Sensors:
         A channel that has no position, or too few good neighbours of its kind, gets a row of zeros.
         """
         matrix = np.zeros((len(self), len(self)))
-        for group in (self.is_meg & self.located, ~self.is_meg & self.located):
+        for group in (self.is_meg & self.located, self.is_eeg & self.located):
             if (group & good).sum() < 4 or not (group & ~good).any():
                 continue
             picks = np.flatnonzero(group)
@@ -171,7 +176,7 @@ def sphere_centre(points: np.ndarray) -> np.ndarray:
 
 def with_standard_positions(sensors: Sensors) -> Sensors:
     """Give electrodes their place in the 10-05 system, if none has a position and most names are standard."""
-    electrodes = np.flatnonzero(~sensors.is_meg)
+    electrodes = np.flatnonzero(sensors.is_eeg)
     if not len(electrodes) or sensors.located[electrodes].any():
         return sensors
     montage = mne.channels.make_standard_montage("colin27_1005")

@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
@@ -9,12 +10,15 @@ from typing import Literal
 import mne
 import numpy as np
 
-from meg_transformers.errors import listing, warn
+from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.outputs import write_json
 from meg_transformers.recordings.events import Events
+from meg_transformers.recordings.filtering import rate_ratio
+from meg_transformers.recordings.history import History
 from meg_transformers.recordings.sensors import Sensors
+from meg_transformers.recordings.serialization import from_json, to_json
 from meg_transformers.recordings.spans import as_spans, gaps, subtract
-from meg_transformers.recordings.write import make_raw
+from meg_transformers.recordings.write import make_info, make_raw
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +36,7 @@ class Signal:
         spans: The usable stretches in samples, `(n, 2)`. No window may leave one.
         events: The conditions.
         digest: A hash of the original samples, which recognises the recording under any file name.
+        history: What has been done to the samples. A prepared data set does not keep it for each recording.
         synthetic: Whether the recording says that it is simulated or generated.
         epoched: Whether the spans are epochs, laid end to end.
     """
@@ -47,6 +52,7 @@ class Signal:
     events: Events
     digest: str
     storage: np.ndarray | Path = field(repr=False)
+    history: History | None = field(default=None, repr=False)
     synthetic: bool = False
     epoched: bool = False
     rows: np.ndarray | None = field(default=None, repr=False)
@@ -112,18 +118,43 @@ class Signal:
 
     def to_raw(self) -> mne.io.RawArray:
         """Give a `Raw` with the events, bad stretches and seams as annotations, and the bad channels marked."""
-        raw = make_raw(self.read(), self.sensors, self.sfreq, self.band, self.events, self.synthetic)
-        raw.info["bads"] = [name for name, good in zip(self.sensors.names, self.good, strict=True) if not good]
+        raw = make_raw(self.read(), self._info(), self.events)
         for start, stop in gaps(self.spans, self.length):
             raw.annotations.append(start / self.sfreq, (stop - start) / self.sfreq, "BAD_segment")
         for seam in self.spans[1:, 0][self.spans[1:, 0] == self.spans[:-1, 1]]:
             raw.annotations.append(seam / self.sfreq, 0, "EDGE boundary")
         return raw
 
+    def to_epochs(self, like: mne.BaseEpochs) -> mne.EpochsArray:
+        """Give `Epochs` with the events and metadata of those that this signal was made of."""
+        # The epochs share one grid of samples, on which each one's time zero falls a little differently.
+        samples = np.arange(len(like)) * len(like.times) - like.tmin * like.info["sfreq"]
+        zeros = np.rint(samples * float(rate_ratio(self.sfreq, like.info["sfreq"]))).astype(int)
+        if len(self.spans) != len(like):
+            raise InputError(f"The epochs of {self.name} are too short to hold a sample at {self.sfreq:g} Hz.")
+        first, last = (self.spans[:, 0] - zeros).max(), (self.spans[:, 1] - zeros).min()
+        values = np.stack([self.read(zero + first, zero + last) for zero in zeros])
+        kept = {name: getattr(like, name) for name in ("events", "event_id", "metadata")}
+        return mne.EpochsArray(
+            values,
+            self._info(),
+            tmin=first / self.sfreq,
+            **kept,
+            proj=False,
+            on_missing="ignore",
+            raw_sfreq=like._raw_sfreq,
+            verbose="error",
+        )
+
+    def _info(self) -> mne.Info:
+        info = make_info(self.sensors, self.sfreq, self.band, self.history, self.synthetic)
+        info["bads"] = [name for name, good in zip(self.sensors.names, self.good, strict=True) if not good]
+        return info
+
     def save_header(self, path: Path) -> None:
         """Write all but the samples as JSON. The samples must be on disk beside it, and not yet aligned."""
         header = {name: value for name, value in vars(self).items() if name not in ("rows", "interpolation")}
-        header |= {"sensors": self.sensors.to_dict(), "events": self.events.to_dict()}
+        header |= {"sensors": self.sensors.to_dict(), "events": self.events.to_dict(), "history": to_json(self.history)}
         header |= {"good": self.good.tolist(), "spans": self.spans.tolist(), "storage": Path(str(self.storage)).name}
         write_json(path, header)
 
@@ -131,9 +162,20 @@ class Signal:
     def load_header(cls, path: Path) -> "Signal":
         """Read what `save_header` wrote."""
         header = json.loads(path.read_bytes())
-        header |= {"sensors": Sensors(**header["sensors"]), "events": Events.create(**header["events"])}
+        header |= {
+            "sensors": Sensors(**header["sensors"]),
+            "events": Events.create(**header["events"]),
+            "history": from_json(header["history"]),
+        }
         header |= {"good": np.array(header["good"]), "spans": as_spans(header["spans"]), "band": tuple(header["band"])}
         return cls(**header | {"storage": path.with_name(header["storage"])})
+
+
+def shortest_epoch(signals: Iterable[Signal]) -> int | None:
+    """Give the samples in the shortest epoch, if any of the signals holds epochs."""
+    return min(
+        (int(np.diff(signal.spans).min()) for signal in signals if signal.epoched and len(signal.spans)), default=None
+    )
 
 
 def create_storage(path: Path, channels: int, length: int) -> None:

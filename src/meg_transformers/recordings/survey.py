@@ -10,8 +10,9 @@ import numpy as np
 from meg_transformers.errors import DataWarning, InputError, listing, warn
 from meg_transformers.progress import track
 from meg_transformers.recordings import quality
+from meg_transformers.recordings.channels import pick_channels
 from meg_transformers.recordings.events import natural_order
-from meg_transformers.recordings.preprocess import Preprocessing, pick_channels, spatial_map
+from meg_transformers.recordings.preprocess import Preprocessing, spatial_map
 from meg_transformers.recordings.reader import Recording, Source
 from meg_transformers.recordings.sensors import Sensors
 from meg_transformers.recordings.spans import longest, total_length

@@ -10,7 +10,14 @@ BASELINE = "#8a8f98"
 COLOURS = {"real": REAL, "generated": GENERATED, "draw": GENERATED, "mean": "#8f2d56", "ridge": BASELINE}
 LABELS = {"real": "Real", "generated": "Generated", "draw": "One draw", "mean": "Mean of draws", "ridge": "Ridge"}
 # For each channel type: its name, the unit shown, and the factor from SI to that unit.
-UNITS = {"mag": ("magnetometers", "fT", 1e15), "grad": ("gradiometers", "fT/cm", 1e13), "eeg": ("EEG", "µV", 1e6)}
+UNITS = {
+    "mag": ("magnetometers", "fT", 1e15),
+    "grad": ("gradiometers", "fT/cm", 1e13),
+    "eeg": ("EEG", "µV", 1e6),
+    "seeg": ("sEEG", "µV", 1e6),
+    "ecog": ("ECoG", "µV", 1e6),
+    "misc": ("channels", "a.u.", 1.0),
+}
 
 
 def subplots(rows: int, columns: int, height: float, width: float = 11.0, **options: Any) -> tuple[Figure, Any]:
@@ -48,5 +55,5 @@ def legend_above(axis: Any) -> None:
 def label_spectrum(axis: Any, kind: str) -> None:
     """Label an axis of power spectra of one channel type."""
     unit = UNITS[kind][1]
-    squared = f"({unit})²" if "/" in unit else f"{unit}²"
+    squared = f"({unit})²" if not unit.isalpha() else f"{unit}²"
     axis.set(yscale="log", xlabel="Frequency (Hz)", ylabel=f"Power ({squared}/Hz)", xmargin=0)

@@ -1,7 +1,8 @@
 """Train a forecaster: the next sample's cross-entropy, then the copula, then the held-out scores."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,31 +11,64 @@ import torch
 from transformers import GenerationConfig
 
 from meg_transformers.data.pieces import pieces_after_context
+from meg_transformers.data.splits import Parts, SplitSettings, split_signals
 from meg_transformers.data.store import PreparedData
 from meg_transformers.data.windows import RandomWindows
+from meg_transformers.errors import InputError, warn
+from meg_transformers.models.forecasting.modeling import ForecasterConfig
 from meg_transformers.models.forecasting.scoring import TokenStretch, fit_coupling, score_forecasts
 from meg_transformers.models.loading import load_model
 from meg_transformers.progress import track
+from meg_transformers.recordings.signal import Signal, shortest_epoch
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.results import HeldOutScore, Trained
 from meg_transformers.training.run import Run
 
+_SHORTEST_EPOCH = 8  # samples
 _PIECE_SAMPLES = 500
 # Samples from all over a split. Beyond these, the copula and the scores gain little, and large models take long.
 _COUPLING_SAMPLES = 3000
 _SCORED_SAMPLES = 3000
 
 
-def window(recipe: Recipe) -> int:
-    """Give the model's window in samples."""
-    return int(recipe.config.window_length)
+class _ForecastingSplit(SplitSettings):
+    """The usual splits, in which an epoch counts however short it is."""
+
+    def apply(self, signals: Sequence[Signal]) -> list[Parts]:
+        epoch = max(shortest_epoch(signals) or self.window, _SHORTEST_EPOCH)
+        return split_signals(signals, replace(self, window=min(self.window, epoch)))
+
+
+def split_settings(recipe: Recipe, seed: int) -> SplitSettings:
+    """Give the split that the recipe asks for."""
+    return _ForecastingSplit(recipe.config.window_length, recipe.arguments["split"], recipe.arguments["held_out"], seed)
+
+
+def _fit_to_epochs(recipe: Recipe, config: ForecasterConfig, data: PreparedData) -> tuple[ForecasterConfig, int]:
+    """Give the config, with a shorter context if a preset meets short epochs, and the samples in a training window."""
+    epoch, sfreq = data.manifest["summary"].get("shortest_epoch"), data.extractor.sampling_rate
+    if epoch is None or epoch >= config.window_length:
+        return config, config.window_length
+    # A window that filled its epoch would always meet the stimulus at one position, and learn that in its place.
+    if not recipe.trained and (changes := config.shortened(2 * epoch // 3)):
+        warn(
+            f"The epochs last {epoch / sfreq:g} s, less than the preset's window of {config.window_length / sfreq:g} "
+            f"s, so the model gets a shorter one: {', '.join(f'{name}={value}' for name, value in changes.items())}."
+        )
+        config = config.from_dict(config.to_dict() | changes)
+    if epoch <= config.context_length:
+        raise InputError(
+            f"The epochs last {epoch / sfreq:g} s, but this model needs {config.context_length / sfreq:g} s before the "
+            "first sample that it forecasts. Cut longer epochs, or train from a preset, which adapts to them."
+        )
+    return config, min(epoch, config.window_length)
 
 
 def train(run: Run) -> Trained:
     """Fit the recipe's forecaster."""
     recipe, data = run.recipe, run.prepare()
     extractor = data.extractor
-    config = recipe.config_for(extractor)
+    config, length = _fit_to_epochs(recipe, recipe.config_for(extractor), data)
     model = load_model(recipe.folder)[0].grown(config) if recipe.trained else recipe.model_class(config)
     model.generation_config = GenerationConfig.from_dict(model.generation_config.to_diff_dict() | recipe.generation)
     if not model.fit_directly(extractor, stretches(data, "train", config)):
@@ -45,8 +79,8 @@ def train(run: Run) -> Trained:
         model = run.fit(
             model,
             extractor,
-            RandomWindows(data, "train", config.window_length, run.example_count, run.seed, examples),
-            RandomWindows(data, "validation", config.window_length, run.count("validation_windows") or 64, 0, examples),
+            RandomWindows(data, "train", length, run.example_count, run.seed, examples),
+            RandomWindows(data, "validation", length, run.count("validation_windows") or 64, 0, examples),
             data_collator=_collate,
         )
     if not run.is_main:

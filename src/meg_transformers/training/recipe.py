@@ -83,7 +83,7 @@ def load_recipe(name: StrPath, settings: Mapping[str, Any] | None = None) -> Rec
     architecture = find_architecture(config.get("model_type", ""))
     arguments, settings = _DEFAULTS | _renamed(summary.get("arguments", {})), _renamed(settings or {})
     config_names = _field_names(architecture.config) - _field_names(PreTrainedConfig)
-    extractor_names = _field_names(architecture.feature_extractor) - {"sensors"}
+    extractor_names = _field_names(architecture.feature_extractor) - {"sensors", "histories"}
     parts = [
         (config, config_names, architecture.config),
         (extractor, extractor_names, architecture.feature_extractor),

@@ -36,7 +36,9 @@ def check_same_run(
     config = recipe.config.to_diff_dict()
     now = {name: value for name, value in recipe.arguments.items() if name not in _FREE_ARGUMENTS}
     now |= {name: value for name, value in config.items() if name != "transformers_version"}
-    now |= {"seed": int(arguments.seed), "the preprocessing": content_hash(feature_extractor.to_dict())}
+    # The histories only describe the data, and a run that began without them may go on with them.
+    preprocessing = {name: value for name, value in feature_extractor.to_dict().items() if name != "histories"}
+    now |= {"seed": int(arguments.seed), "the preprocessing": content_hash(preprocessing)}
     now["the data"] = content_hash(prepared and prepared.recordings)
     now = {name: content_hash(value) for name, value in now.items()}
     if last_checkpoint(folder) is not None:

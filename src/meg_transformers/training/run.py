@@ -1,7 +1,7 @@
 """One training run: what a task's module is handed.
 
 A task's module, `training/TASK.py`, has two functions: `window(recipe) -> int`, the model's window in samples, and
-`train(run) -> Trained`. It may replace the usual splits with `split_settings(recipe, seed)`.
+`train(run) -> Trained`. In place of the first it may have `split_settings(recipe, seed)`, for splits of its own.
 """
 
 import importlib

@@ -15,7 +15,8 @@ def compare(
     ] = None,
     events: options.Events = None,
     generated_events: Annotated[str | None, Option(metavar="FILE", help="As --events, for the generated data.")] = None,
-    channel_type: Annotated[str, Option(help="meg, mag, grad, eeg, meg+eeg, or auto: MEG if there is any.")] = "auto",
+    channel_type: options.ChannelType = "auto",
+    channels: options.Channels = None,
     label_column: options.LabelColumn = None,
     stim_channel: options.StimChannel = None,
     line_freq: options.LineFreq = None,
@@ -34,6 +35,7 @@ def compare(
         training=training or None,
         generated_events=generated_events,
         channel_type=channel_type,
+        channels=channels,
         seed=seed,
         **options.reading(locals()),
     )

@@ -8,10 +8,12 @@ from meg_transformers.cli import options
 
 
 def generate(
-    duration: Annotated[float, Option(help="Seconds to generate.")],
     output: options.OutputFile,
     model: Annotated[
         str | None, Argument(help="A model folder or a Hub id. By default the demonstration model.")
+    ] = None,
+    duration: Annotated[
+        float | None, Option(help="Seconds to generate. By default 10, or as long as the events need.")
     ] = None,
     events: Annotated[
         str | None,

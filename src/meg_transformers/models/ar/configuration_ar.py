@@ -42,3 +42,8 @@ class ARConfig(ForecasterConfig):
     def scored_length(self) -> int:
         """How many samples at a window's end are scored."""
         return self.loss_window
+
+    def shortened(self, length: int) -> dict[str, object]:
+        """Lower the order to at most half of the window."""
+        order = min(self.order, length // 2)
+        return {"order": order, "loss_window": min(self.loss_window, length - order)}

@@ -12,6 +12,7 @@ from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.models.feature_extraction import Chunk, RecordingFeatureExtractor, stack_examples, to_numpy
 from meg_transformers.models.labram.electrodes import directions
 from meg_transformers.recordings.finding import read_recording
+from meg_transformers.recordings.history import History
 from meg_transformers.recordings.limits import suggests_other_unit
 from meg_transformers.recordings.names import match_names
 from meg_transformers.recordings.preprocess import preprocess
@@ -50,8 +51,8 @@ class EEG2MEGFeatureExtractor(RecordingFeatureExtractor):
         super().__post_init__()
         if self.channel_type != "meg+eeg":
             raise InputError(
-                f"This model needs channel_type 'meg+eeg', got {self.channel_type!r}. To leave sensors out, drop them "
-                "from the recording."
+                f"This model needs channel_type 'meg+eeg', got {self.channel_type!r}. It maps a cap to a helmet. To "
+                "leave sensors out, name the others with the setting channels."
             )
 
     def __call__(self, data: Any, return_tensors: str | None = None, **options: Any) -> BatchFeature:
@@ -73,7 +74,7 @@ class EEG2MEGFeatureExtractor(RecordingFeatureExtractor):
         values = to_numpy(values)
         if values.ndim != 2 or len(values) != len(self.meg_sensors):
             raise InputError(f"decode takes one example, ({len(self.meg_sensors)}, time); got {values.shape}.")
-        return make_raw(self.unscale(values), self.meg_sensors, self.sampling_rate, self.band, synthetic=True)
+        return make_raw(self.unscale(values), self.generated_info(self.meg_sensors, self.sampling_rate))
 
     @property
     def eeg_sensors(self) -> Sensors:
@@ -118,6 +119,8 @@ class EEG2MEGFeatureExtractor(RecordingFeatureExtractor):
                 f"Training needs EEG and MEG, but only {len(self.eeg_sensors)} electrodes and {len(self.meg_sensors)} "
                 "MEG sensors are good. Check info['bads']."
             )
+        used = [signal.history for signal in signals if len(signal.spans)]
+        self.histories = [History.shared_by(used, "the training data")]
         self.mean = self.std = None
         count, total, squares = np.zeros((3, len(self.fitted_sensors)))
         for signal in map(self.adapt, signals):

@@ -48,3 +48,9 @@ class FlatGPT2Config(TransformerConfig):
     def scored_length(self) -> int:
         """How many samples at a window's end are scored."""
         return self.loss_window or self.max_time_steps // 2
+
+    def shortened(self, length: int) -> dict[str, object]:
+        """Shorten the context, and what is counted within it in proportion."""
+        within = {name: getattr(self, name) for name in ("loss_window", "generate_shift")}
+        scaled = {name: max(1, n * length // self.max_time_steps) for name, n in within.items() if n}
+        return {**scaled, "max_time_steps": length}

@@ -71,7 +71,8 @@ def decode_stimuli(
         feature_extractor: Its feature extractor.
         data: One recording, which the model should not have been trained on.
         tmin: The start of the scored window, in seconds from onset.
-        tmax: Its end.
+        tmax: Its end. For epochs, the window ends where they do, and the context that lies before an epoch is
+            made up by mirroring its baseline.
         prior: A weight for each of the model's conditions, without no stimulus. By default all are equal.
         **options: How to read the recording: the arguments of `Source`.
     """
@@ -91,7 +92,7 @@ def decode_stimuli(
 def decodable_trials(
     model: Forecaster, extractor: Any, signal: Signal, tmin: float = -0.1, tmax: float = 0.9
 ) -> np.ndarray:
-    """Say which events have their window, and the model's context before it, within one span."""
+    """Say which events have their window and the model's context within one span, or have an epoch of their own."""
     if not model.conditional or len(extractor.condition_names) < 3:
         raise InputError(
             f"This {type(model).__name__} takes no conditions, or knows fewer than two, so it cannot decode them. "
@@ -100,8 +101,8 @@ def decodable_trials(
     first, last = round(tmin * signal.sfreq), round(tmax * signal.sfreq)
     if first > 0 or last <= 0:
         raise InputError(f"The window must contain the onset: tmin <= 0 < tmax, got {tmin} and {tmax}.")
-    lead = model.config.context_length - first
-    return inside(signal.events.to_samples(signal.sfreq, 0)[0] - lead, signal.spans, lead + last)
+    onsets, lead = signal.events.to_samples(signal.sfreq, 0)[0], model.config.context_length - first
+    return inside(onsets, signal.spans) if signal.epoched else inside(onsets - lead, signal.spans, lead + last)
 
 
 def decode_signal(
@@ -119,15 +120,23 @@ def decode_signal(
     if weights.shape != (len(names) - 1,) or not (weights > 0).all():
         raise InputError(f"prior needs {len(names) - 1} weights above 0, one for each condition.")
     first, last = round(tmin * signal.sfreq), round(tmax * signal.sfreq)
-    lead = model.config.context_length - first
     starts, stops, _ = signal.events.to_samples(signal.sfreq, extractor.stimulus_duration)
+    starts, stops = starts[trials], stops[trials]
+    begins, ends = signal.spans[np.searchsorted(signal.spans[:, 0], starts, side="right") - 1].T
+    first, last = max(first, (begins - starts).max()), min(last, (ends - starts).min())
+    lead = model.config.context_length - first
     subject = extractor.scored_subject_id(signal.subject)
     known = signal.events.take(np.isin(signal.events.labels, names))
     timeline = known.timeline(names, signal.length, signal.sfreq, extractor.stimulus_duration)
     evidence = []
-    for onset, stop in track(list(zip(starts[trials], stops[trials], strict=True)), "Decoding"):
-        ids = extractor.model_input(extractor.scale(signal.read(onset - lead, onset + last), subject))
-        labellings = np.tile(np.pad(timeline[onset - lead : onset], (0, last)), (len(names) - 1, 1))
+    for begin, onset, stop in track(
+        list(zip(np.maximum(begins, starts - lead), starts, stops, strict=True)), "Decoding"
+    ):
+        before = np.pad(signal.read(begin, onset + 1), ((0, 0), (lead - onset + begin, 0)), "reflect")
+        ids = extractor.model_input(extractor.scale(np.hstack([before, signal.read(onset + 1, onset + last)]), subject))
+        # What came before an epoch is not known.
+        earlier = np.zeros(lead, timeline.dtype) if signal.epoched else timeline[begin:onset]
+        labellings = np.tile(np.pad(earlier, (0, last)), (len(names) - 1, 1))
         labellings[:, lead : lead + stop - onset] = np.arange(1, len(names))[:, None]
         stretch = TokenStretch(ids, labellings[0], subject, extractor.token_mask(signal.good))
         evidence.append(log_likelihoods(model, stretch, labellings).T)

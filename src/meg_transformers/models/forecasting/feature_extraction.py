@@ -13,6 +13,7 @@ from meg_transformers.models.feature_extraction import Chunk, RecordingFeatureEx
 from meg_transformers.models.forecasting.mulaw import mulaw_decode, mulaw_encode
 from meg_transformers.models.forecasting.scales import fit_scales
 from meg_transformers.recordings.events import NO_STIMULUS, Events, natural_order
+from meg_transformers.recordings.history import History
 from meg_transformers.recordings.limits import MAX_CONDITIONS, check_limit, suggests_other_unit
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import blocks, longest
@@ -101,8 +102,9 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         events = None
         if condition_ids is not None:
             events = Events.from_timeline(conditions.reshape(-1), self.condition_names, self.sampling_rate)
-        values = self.unscale(self.detokenize(ids), self.subject_id(subject, ambiguous="first"))
-        return make_raw(values, self.fitted_sensors, self.sampling_rate, self.band, events, synthetic=True)
+        subject_id = self.subject_id(subject, ambiguous="first")
+        info = self.generated_info(self.fitted_sensors, self.sampling_rate, subject_id)
+        return make_raw(self.unscale(self.detokenize(ids), subject_id), info, events)
 
     def subject_id(self, name: str | None, given: bool = True, ambiguous: str = "refuse") -> int:
         """Look a subject up.
@@ -194,7 +196,7 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
     def fit_signals(self, signals: Sequence[Signal]) -> None:
         """Learn the channels, names and scales."""
         super().fit_signals(signals)
-        self.condition_names, self.subject_names = [NO_STIMULUS], []
+        self.condition_names, self.subject_names, self.histories = [NO_STIMULUS], [], None
         self.median = self.iqr = np.zeros((0, len(self.fitted_sensors)), np.float32)
         peak = self._add(signals)
         self.peak = np.where(peak > 0, np.minimum(peak, self.clip), 1).astype(np.float32)
@@ -217,6 +219,9 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
                 training.setdefault(name, []).append(signal.align(self.fitted_sensors, "ignore"))
         names = natural_order(training)
         median, iqr, peak = fit_scales([training[name] for name in names], self.fitted_sensors, self.iqr)
+        if names:
+            added = [History.shared_by([each.history for each in training[name]], f"subject {name}") for name in names]
+            self.histories = [*map(self.history_of, range(len(self.subject_names))), *added]
         self.subject_names = self.subject_names + names
         self.median, self.iqr = np.vstack([self.median, median]), np.vstack([self.iqr, iqr])
         return peak
@@ -240,8 +245,8 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
             return type(self) is type(wanted)
         growing = ("condition_names", "subject_names", "median", "iqr")
         ours, theirs = self.to_dict(), wanted.to_dict()
-        fixed = {entry.name for entry in fields(self)} - {*growing, *self.cleaning_settings}
-        return all(ours[name] == theirs[name] for name in fixed) and all(
+        fixed = {entry.name for entry in fields(self)} - {*growing, *self.cleaning_settings, "histories"}
+        return all(ours.get(name) == theirs.get(name) for name in fixed) and all(
             np.array_equal(getattr(self, name)[: len(getattr(wanted, name))], getattr(wanted, name)) for name in growing
         )
 

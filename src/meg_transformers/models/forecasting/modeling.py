@@ -55,6 +55,10 @@ class ForecasterConfig(MEGConfig):
         """Samples that precede the first scored one."""
         return self.window_length - self.scored_length
 
+    def shortened(self, length: int) -> dict[str, object]:
+        """Give the settings with which the window has at most `length` samples, where it is longer now."""
+        return {}
+
 
 @dataclass
 class ForecasterOutput(ModelOutput):

@@ -89,3 +89,10 @@ class GPT2MEGConfig(TransformerConfig):
     def scored_length(self) -> int:
         """How many samples at a window's end are scored."""
         return self.loss_window or self.max_position_embeddings // 2
+
+    def shortened(self, length: int) -> dict[str, object]:
+        """Shorten the context, and what is counted within it in proportion."""
+        context = (length - 1) * 4 // 5 if self.rotary else length - 1
+        within = {name: getattr(self, name) for name in ("sliding_window", "loss_window", "generate_shift")}
+        scaled = {name: max(1, n * context // self.max_position_embeddings) for name, n in within.items() if n}
+        return {**scaled, "max_position_embeddings": context, "response_length": min(self.response_length, context)}

@@ -33,6 +33,8 @@ class LaBraMFeatureExtractor(RecordingFeatureExtractor):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if {"misc", "seeg", "ecog"} & set(self.channel_type.split("+")):
+            raise InputError(f"LaBraM needs a cap's electrodes, so channel_type is 'eeg'; got {self.channel_type!r}.")
         if self.window_seconds not in range(1, 17):
             raise InputError(f"window_seconds is a whole number from 1 to 16, got {self.window_seconds}.")
 

@@ -50,7 +50,10 @@ class MEGXLFeatureExtractor(BioCodecFeatureExtractor):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.channel_type not in ("meg", "mag", "grad"):
-            raise InputError(f"MEG-XL reads MEG, so channel_type is 'meg', 'mag' or 'grad'; got {self.channel_type!r}.")
+            raise InputError(
+                f"MEG-XL reads MEG, from a helmet with sensor positions, so channel_type is 'meg', 'mag' or 'grad'; "
+                f"got {self.channel_type!r}."
+            )
         if self.context_seconds < self.segment_seconds:
             raise InputError(f"context_seconds must be at least {self.segment_seconds:g}, got {self.context_seconds}.")
         if self.words_per_input < 2:

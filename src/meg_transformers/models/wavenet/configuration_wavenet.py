@@ -59,3 +59,12 @@ class WaveNetConfig(ForecasterConfig):
     def scored_length(self) -> int:
         """How many samples at a window's end are scored."""
         return self.loss_window
+
+    def shortened(self, length: int) -> dict[str, object]:
+        """Halve the widest dilations until the receptive field takes at most half of the window."""
+        dilations = list(self.dilations)
+        while 1 + sum(dilations) > length // 2:
+            widest = dilations.index(max(dilations))
+            dilations[widest] //= 2
+            dilations = [dilation for dilation in dilations if dilation]
+        return {"dilations": dilations, "loss_window": min(self.loss_window, length - 1 - sum(dilations))}

@@ -1,0 +1,76 @@
+"""Choose the channels to model, by type and by name."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from meg_transformers.errors import InputError, listing
+from meg_transformers.recordings.names import match_names
+from meg_transformers.recordings.reader import Recording
+from meg_transformers.recordings.sensors import MODELLED_TYPES
+
+_GROUPS = {"meg": ("mag", "grad")} | {kind: (kind,) for kind in MODELLED_TYPES}
+_BY_DEFAULT = ("meg", "eeg")
+
+
+def check_channel_type(channel_type: str) -> None:
+    """Refuse what is neither `auto`, nor types joined by `+`."""
+    if channel_type != "auto" and not set(channel_type.split("+")) <= set(_GROUPS):
+        raise InputError(
+            f"channel_type must be one of {listing(['auto', *_GROUPS])}, or several as in 'meg+eeg'; "
+            f"got {channel_type!r}."
+        )
+
+
+def channel_type_of(types: Iterable[str]) -> str:
+    """Give the `channel_type` that takes all of these MNE types."""
+    present = set(types)
+    return "+".join(name for name in _GROUPS if name not in _GROUPS["meg"] and present & set(_GROUPS[name]))
+
+
+def first_channel_type(types: Iterable[str]) -> str:
+    """Give what to look at where no type is named: MEG, else EEG, else whatever can be modelled."""
+    return channel_type_of(types).partition("+")[0] or "auto"
+
+
+def as_names(channels: Sequence[str] | str | None) -> list[str] | None:
+    """Read the setting `channels`: a list of names, or one text with commas between them."""
+    if channels is None:
+        return None
+    names = [str(name).strip() for name in (channels.split(",") if isinstance(channels, str) else channels)]
+    if not any(names):
+        raise InputError("channels names no channel. Give names with commas between them, or leave it out.")
+    return [name for name in names if name]
+
+
+def pick_channels(recording: Recording, channel_type: str, names: Sequence[str] | None = None) -> np.ndarray:
+    """Give the indices of the channels to model. Reference, stimulus, EOG and ECG channels never are.
+
+    `auto` takes MEG if there is any, else EEG; or with `names`, those channels whatever their type.
+    """
+    info = recording.raw.info
+    types, named = np.array(info.get_channel_types()), np.ones(info["nchan"], bool)
+    if names is not None:
+        named = np.isin(np.arange(info["nchan"]), [i for i in match_names(names, info.ch_names) if i is not None])
+        if not named.any():
+            raise InputError(
+                f"{recording.name} has none of the channels {listing(names, 5)}; it has {listing(info.ch_names, 5)}."
+            )
+    present = set(types[named])
+    chosen = channel_type
+    if chosen == "auto":
+        chosen = first_channel_type(present) if names is None else channel_type_of(present) or "auto"
+        if chosen == "auto" or (names is None and chosen not in _BY_DEFAULT):
+            raise _lacking(recording, "MEG or EEG", types[named])
+    for part in chosen.split("+"):
+        if not set(_GROUPS[part]) & present:
+            raise _lacking(recording, part.upper() if part in _BY_DEFAULT else part, types[named])
+    return np.flatnonzero(named & np.isin(types, [kind for part in chosen.split("+") for kind in _GROUPS[part]]))
+
+
+def _lacking(recording: Recording, wanted: str, types: Iterable[str]) -> InputError:
+    present = list(dict.fromkeys(map(str, types)))
+    fix = "Use another recording, or see raw.set_channel_types."
+    if (other := first_channel_type(present)) not in ("auto", *_BY_DEFAULT):
+        fix = f"The forecasters take them with --set channel_type={other}; the other models need a helmet or a cap."
+    return InputError(f"{recording.name} has no {wanted} channels to model, only {listing(present)}. {fix}")
