@@ -31,7 +31,13 @@ def _demo_files(folder: Path) -> list[Path]:
     return [*report, *model, *others] if report and (folder / FIGURE).is_file() else []
 
 
-DEMO = Kind("demo", _demo_files, marker=MARKER, original_card=MODEL.original_card)
+DEMO = Kind(
+    "demo",
+    _demo_files,
+    marker=MARKER,
+    changed=lambda folder: MODEL.changed(folder / "model"),
+    original_card=MODEL.original_card,
+)
 
 
 def run_demo(

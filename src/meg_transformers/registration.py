@@ -12,6 +12,7 @@ from meg_transformers.hub.trainer import wrap_trainer
 from meg_transformers.hub.wrappers import wrap_mixins
 from meg_transformers.models.architecture import ARCHITECTURES
 from meg_transformers.models.base import MEGPreTrainedModel
+from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 from meg_transformers.pipelines.base import PipelineModelLoader, RecordingPipeline
 
 for package in (models, pipelines):
@@ -32,4 +33,6 @@ for pipeline in RecordingPipeline.__subclasses__():
     del pipeline._registered_impl
 
 wrap_mixins(MEGPreTrainedModel)
-wrapt.register_post_import_hook(lambda module: wrap_trainer(module.Trainer, MEGPreTrainedModel), "transformers.trainer")
+wrapt.register_post_import_hook(
+    lambda module: wrap_trainer(module.Trainer, MEGPreTrainedModel, RecordingFeatureExtractor), "transformers.trainer"
+)

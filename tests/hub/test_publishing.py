@@ -90,7 +90,10 @@ with torch.no_grad():
     logits = [each(input_ids=ids[None]).logits for each in (adapted, merged, Own().inner)]
 results["merged"] = [(logits[0] - other).abs().max().item() for other in logits[1:]]
 trainer_of(torch.nn.DataParallel(Own().inner), "parallel").push_to_hub()
-trainer_of(Own(), "own").push_to_hub()
+trainer_of(torch.compile(Own().inner), "compiled").push_to_hub()
+for name, module in (("own", Own()), ("part", Own().inner.head)):
+    module.config = transformers.PreTrainedConfig()  # Trainer's card asks for one
+    trainer_of(module, name).push_to_hub()
 Own().push_to_hub("lab/own-method")
 
 shutil.copytree("model", "nested")
@@ -164,7 +167,7 @@ def test_every_way_of_pushing_and_then_loading(hub, pushed):
     assert set(repositories["lab/private"].files("changed")) == set(repositories["lab/ours"].files()) == essentials
     assert set(repositories["lab/stock"].files()) == essentials
     # Whatever wraps the model, the same files go. Adapters go as part of the weights.
-    for name in ("lab/peft", "lab/peft-method", "lab/parallel"):
+    for name in ("lab/peft", "lab/peft-method", "lab/parallel", "lab/compiled"):
         assert set(repositories[name].files()) - {"training.json", "training.png"} == essentials
     assert (
         results["merged"][0] < 1e-4 < 0.01 < results["merged"][1]
@@ -185,7 +188,7 @@ def test_every_way_of_pushing_and_then_loading(hub, pushed):
     assert b"generated_from_trainer" in repositories["lab/text"].files()["README.md"]
     for repository in repositories.values():
         for files in repository.commits.values():
-            ours = repository not in (repositories["lab/text"], repositories["lab/own"])
+            ours = repository not in [repositories[name] for name in ("lab/text", "lab/own", "lab/part")]
             assert not (ours and any(str(folder.parent).encode() in content for content in files.values()))
 
     card = ModelCard(repositories["lab/private"].files()["README.md"].decode())

@@ -2,8 +2,10 @@
 
 import json
 import shutil
+import warnings
 from pathlib import Path
 
+import peft
 import pytest
 import safetensors.torch
 import torch
@@ -12,7 +14,9 @@ from transformers import AutoFeatureExtractor, AutoModel, pipeline
 
 import meg_transformers
 from meg_transformers import DataWarning, GPT2MEGModel, InputError, MEGXLForWordDecoding, MEGXLModel
+from meg_transformers.hub.folders import MODEL
 from meg_transformers.models.loading import load_model
+from meg_transformers.outputs.ownership import Record
 
 FIXTURES = Path(__file__).parents[1] / "fixtures/format_1"
 LOADERS = {
@@ -46,6 +50,8 @@ DAMAGE = {
     "no tensor matches": (change_weights(lambda old: {f"outer.{key}": old[key] for key in old}), "lack"),
     "one is missing": (change_weights(lambda old: {key: old[key] for key in old if key != "head.weight"}), "lack"),
     "NaN": (change_weights(lambda old: old | {"head.weight": old["head.weight"] * torch.nan}), "not finite"),
+    "NaN in a buffer": (change_weights(lambda old: old | {"coupling": old["coupling"] * torch.nan}), "not finite"),
+    "garbled sampling": (change_json("generation_config.json", top_p="abc"), "which is no number"),
     "short weights": (lambda folder: cut_short(folder / "model.safetensors"), "incomplete or damaged"),
     "short sampling": (
         lambda folder: cut_short(folder / "generation_config.json"),
@@ -96,6 +102,34 @@ def test_a_garbled_feature_extractor_and_lost_sampling_settings_are_named(folder
         AutoModel.from_pretrained(folder)
 
 
+def test_damage_that_leaves_a_file_readable_is_still_noticed(folder):
+    Record.of(MODEL, folder, folder.iterdir()).write(folder)
+    weights = (folder / "model.safetensors").read_bytes()
+    (folder / "model.safetensors").write_bytes(weights[:-400] + bytes(400))
+    with pytest.warns(DataWarning, match="not as it was written"):
+        model = AutoModel.from_pretrained(folder)
+    model.head.weight.data *= 2
+    model.save_pretrained(folder)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", DataWarning)
+        AutoModel.from_pretrained(folder)
+    settings = json.loads((folder / "preprocessor_config.json").read_text())
+    del settings["l_freq"]
+    (folder / "preprocessor_config.json").write_text(json.dumps(settings))
+    with pytest.raises(InputError, match="lacks 'l_freq'"):
+        load_model(folder)
+
+
+def test_neither_adapters_nor_a_changed_setting_hide_lost_weights(folder, tmp_path):
+    peft.get_peft_model(load_model(folder)[0], peft.LoraConfig(target_modules=["head"])).save_pretrained(
+        tmp_path / "lora"
+    )
+    DAMAGE["one is missing"][0](folder)
+    for name, options in ((tmp_path / "lora", {}), (folder, {"dropout": 0.125})):
+        with pytest.raises(InputError, match="lack 'head.weight'"):
+            AutoModel.from_pretrained(name, **options)
+
+
 def test_another_head_or_a_changed_config_still_gets_new_weights(folder):
     stored = FIXTURES / "models/megxl-tiny"
     backbone = MEGXLModel.from_pretrained(stored).state_dict()
@@ -104,6 +138,13 @@ def test_another_head_or_a_changed_config_still_gets_new_weights(folder):
         value.equal(backbone[key]) for key, value in with_head.megxl.state_dict().items()
     )
     assert AutoModel.from_pretrained(folder, num_hidden_layers=5).config.num_hidden_layers == 5
+
+    class Classifier(GPT2MEGModel):
+        def __init__(self, config):
+            super().__init__(config)
+            self.classes = torch.nn.Linear(2, 2)
+
+    assert Classifier.from_pretrained(folder).head.weight.equal(load_model(folder)[0].head.weight)
 
 
 def test_save_pretrained_replaces_our_files_alone_and_all_at_once(folder, tmp_path, monkeypatch):

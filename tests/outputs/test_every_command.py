@@ -1,4 +1,4 @@
-"""Every command that takes `--output` obeys the one rule. A new command fails here until it has a case."""
+"""Every command that writes obeys the one rule. A new command fails here until it has a case."""
 
 import inspect
 import shutil
@@ -23,9 +23,9 @@ from meg_transformers.studies.common.frame import Outcome
 pytestmark = pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")
 MODELS = Path(__file__).parents[1] / "fixtures/format_1/models"
 WRITERS = {
-    command.callback.__name__: parameters
+    command.callback.__name__: inspect.signature(command.callback).parameters
     for command in app.registered_commands
-    if "output" in (parameters := inspect.signature(command.callback).parameters)
+    if command.callback.__name__ not in ("inspect", "push")  # these write nothing here
 }
 TINY = "--max-steps 1 --set validation_windows=2 --set hidden_size=8 --set num_attention_heads=2 --set bf16=false"
 # The arguments, the output, the work folders beside it, and a file of the result that can be passed for `{input}`.

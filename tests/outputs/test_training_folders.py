@@ -1,11 +1,13 @@
 """What `train` and `prepare` do to the files around them, and to their own damaged ones."""
 
+import json
 import shutil
 import signal
 from pathlib import Path
 
 import pytest
 from small_data import QUICK, contents, cut_short, saved, small_raw
+from transformers import AutoModel
 
 import meg_transformers
 from meg_transformers import DataWarning, InputError, MEGTrainer
@@ -38,7 +40,7 @@ def lab(finished, tmp_path, monkeypatch):
 
 
 def without_records(folder):
-    for record in list(folder.rglob(RECORD)):
+    for record in list(folder.rglob(RECORD)) + list(folder.rglob("models.json")):
         record.unlink()
 
 
@@ -68,7 +70,10 @@ def test_a_model_folder_of_the_first_release_is_replaced_and_keeps_its_edits(lab
     assert "# GPT2MEG" in Path("old/README.md").read_text()
 
 
-def test_resuming_does_not_replace_a_model_from_elsewhere(lab):
+@pytest.mark.parametrize("recorded", [True, False])
+def test_resuming_does_not_replace_a_model_from_elsewhere(lab, recorded):
+    if not recorded:
+        without_records(lab)
     shutil.rmtree("run")
     shutil.copytree(FIXTURES / "models/ar-tiny", "run")
     with pytest.raises(InputError, match="--overwrite"):
@@ -86,14 +91,21 @@ def test_recordings_in_the_output_or_in_a_namesake_of_the_scratch_stay(lab):
 
 
 def test_a_checkpoint_or_a_parent_model_that_is_read_is_not_replaced(lab):
+    for marker in list(lab.rglob("complete.json")):  # as after a kill
+        marker.unlink()
     before = contents(lab)
-    for model, settings in (("run.checkpoints/checkpoint-4", {}), ("megxl-tiny", {"codec": "run"})):
+    for model, settings in (
+        ("run.checkpoints/checkpoint-4", {}),
+        ("megxl-tiny", {"codec": "run.checkpoints/checkpoint-2"}),
+    ):
         with pytest.raises(InputError, match="would destroy the input"):
             meg_transformers.train(model, "a_raw.fif", "run", settings=settings, overwrite=True)
     assert contents(lab) == before
+    with pytest.raises(InputError, match="would destroy the input"):
+        meg_transformers.train("megxl-tiny", "a_raw.fif", "run", settings={"codec": "run"}, overwrite=True)
 
 
-@pytest.mark.parametrize(("step", "kept"), [(1, "checkpoint-4; --resume"), (3, "checkpoint-2; .*replaced-1")])
+@pytest.mark.parametrize(("step", "kept"), [(1, "No checkpoint .*replaced-1"), (3, "checkpoint-2; .*replaced-1")])
 def test_an_interrupted_overwrite_keeps_the_earlier_model_and_run(lab, monkeypatch, step, kept):
     def interrupt(self, *arguments, **options):
         if self.state.global_step == step:
@@ -106,8 +118,32 @@ def test_an_interrupted_overwrite_keeps_the_earlier_model_and_run(lab, monkeypat
         patch.setattr(MEGTrainer, "compute_loss", interrupt)
         train(overwrite=True, seed=1)
     assert contents(lab / "run") == model and checkpoint in contents(lab / "run.checkpoints").values()
-    train(resume=True, seed=int(step == 3))
-    assert (contents(lab / "run") == model) == (step == 1) and not list(lab.glob("*/replaced-*"))
+    train(resume=True, seed=1)
+    assert json.loads((lab / "run/training.json").read_text())["seed"] == 1 and not list(lab.glob("*/replaced-*"))
+
+
+def test_an_overwrite_that_cannot_start_leaves_the_earlier_run_as_it_was(lab):
+    Path("b_raw.fif").write_text("no recording")
+    shutil.copytree("run", "run.checkpoints/checkpoint-100", ignore=shutil.ignore_patterns(".*"))
+    before, copy = contents(lab), contents(lab / "run.checkpoints/checkpoint-100")
+    with pytest.raises(InputError, match="Cannot read"):
+        train("b_raw.fif", overwrite=True)
+    assert contents(lab) == before
+    train(max_steps=1, overwrite=True)
+    assert contents(lab / "run.checkpoints/checkpoint-100") == copy
+
+
+@pytest.mark.parametrize("recorded", [True, False])
+def test_weights_that_the_user_saved_into_the_folder_are_kept(lab, recorded):
+    if not recorded:
+        without_records(lab)
+    model = AutoModel.from_pretrained("run")
+    model.head.weight.data *= 2
+    model.save_pretrained("run")
+    tuned = Path("run/model.safetensors").read_bytes()
+    with pytest.warns(DataWarning, match="kept as model.safetensors.kept"):
+        train(resume=True)
+    assert Path("run/model.safetensors.kept").read_bytes() == tuned
 
 
 @pytest.mark.parametrize("recorded", [True, False])
@@ -115,7 +151,7 @@ def test_a_damaged_checkpoint_gives_way_to_the_one_before_or_to_a_message(lab, f
     if not recorded:
         without_records(lab)
     folder = lab / "run.checkpoints"
-    for path in folder.glob("checkpoint-4/[!.l]*"):  # the loader is never read
+    for path in folder.glob("checkpoint-4/[!.]*"):
         content = path.read_bytes()
         cut_short(path)
         with pytest.warns(DataWarning, match=f"{path.name}.*goes back to checkpoint-2"):

@@ -1,5 +1,6 @@
 """The files that make up a model folder and a prepared data set, and how to tell that they are whole."""
 
+import ast
 import hashlib
 import json
 import re
@@ -71,16 +72,18 @@ def check_fit(config: Mapping[str, object], extractor: SizedExtractor, where: st
 
 
 def check_readable(files: Iterable[Path]) -> None:
-    """Refuse a JSON or safetensors file that is cut short or garbled."""
+    """Refuse a JSON, Python or safetensors file that is cut short or garbled."""
     for file in files:
         if file.suffix == ".json":
             read_json(file)
-        elif file.suffix == ".safetensors":
-            try:
+        try:
+            if file.suffix == ".py" and not ast.parse(file.read_bytes()).body:
+                raise ValueError("it holds no code")
+            if file.suffix == ".safetensors":
                 with safe_open(file, "numpy"):
                     pass
-            except SafetensorError as error:
-                raise DamagedError(f"{file} is incomplete or damaged ({error}). Copy it again.") from error
+        except (SafetensorError, SyntaxError, ValueError) as error:
+            raise DamagedError(f"{file} is incomplete or damaged ({error}). Copy it again.") from error
 
 
 def _mentions(file: Path, pattern: str) -> bool:
@@ -98,11 +101,18 @@ def _saved_parts(folder: Path) -> list[Path]:
     """What `save_pretrained` may replace. Its folder may hold some parts only, or a config that was written by hand."""
     types = "|".join(card.stem for card in resource("model_cards").glob("[!_]*.md"))
     parts = [GENERATION, "adapter_config.json", "adapter_model.safetensors"]
-    if _model_files(folder) or _mentions(folder / CONFIG, rf'"model_type":\s*"({types})"'):
-        return matching(folder, [*MODEL_FILES, *parts, "model.*.safetensors"])
-    if (folder / CONFIG).exists() or (folder / MANIFEST).exists():
-        return []
-    return matching(folder, [*parts, *[EXTRACTOR] * _mentions(folder / EXTRACTOR, LOADER)])
+    subclass = has_keys(folder / CONFIG, "format_version", "model_type", "transformers_version")
+    if _model_files(folder) or subclass or _mentions(folder / CONFIG, rf'"model_type":\s*"({types})"'):
+        return matching(folder, [*MODEL_FILES, *parts, "model.*.safetensors", "model.safetensors.index.*.json"])
+    extractor = _mentions(folder / EXTRACTOR, LOADER) and not (folder / MANIFEST).exists()
+    return matching(folder, [EXTRACTOR] * extractor + parts * (not (folder / CONFIG).exists()))
+
+
+def _changed_model_files(folder: Path) -> list[Path]:
+    if not has_keys(folder / SUMMARY, "format_version"):
+        return matching(folder, [SUMMARY, FIGURE])  # `save_pretrained` writes neither
+    scored = read_json(folder / SUMMARY).get("weights")
+    return [] if scored in (None, weights_digest(folder)) else weight_files(folder)
 
 
 def _original_card(folder: Path) -> str:
@@ -119,6 +129,8 @@ def _data_files(folder: Path) -> list[Path]:
     return matching(folder, DATA_FILES) if signs else []
 
 
-MODEL = Kind("model", _model_files, marker=CONFIG, original_card=_original_card)
+MODEL = Kind("model", _model_files, marker=CONFIG, changed=_changed_model_files, original_card=_original_card)
 SAVED_PARTS = replace(MODEL, recognise=_saved_parts)
-PREPARED = Kind("prepared data set", _data_files, marker=MANIFEST, never_edited=("*.arrow", "*.json"))
+PREPARED = Kind(
+    "prepared data set", _data_files, marker=MANIFEST, never_edited=("*.arrow", "state.json", "dataset_*.json")
+)

@@ -155,6 +155,8 @@ def check_joins(
     except (EntryNotFoundError, RevisionNotFoundError):
         return
     check_fit(config or read_json(other), extractor or _extractor_in(other.parent), f"In {repo_id}, after this upload")
+    if extractor is not None and api.file_exists(repo_id, SUMMARY, revision=revision):
+        warn(f"The scores in {repo_id} are of its earlier feature extractor. To drop them, push the whole model.")
 
 
 def _announce_names(folder: Path) -> None:

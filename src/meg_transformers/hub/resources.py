@@ -33,7 +33,7 @@ def resolve_preset_or_model(name: StrPath) -> tuple[Path, bool]:
         raise unknown_name("preset", str(name), preset_names(), "A model folder or a Hub id (org/name) works too.")
     folder = _folder(name)
     # A model that has lost its weights must not pass for a preset.
-    was_trained = {"weights", "note"} & set(read_json(folder / SUMMARY))
+    was_trained = {"steps", "note"} & set(read_json(folder / SUMMARY))
     return folder, any(folder.glob("*.safetensors")) or bool(was_trained)
 
 

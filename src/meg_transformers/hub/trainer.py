@@ -17,14 +17,16 @@ from meg_transformers.hub.publishing import open_repository, push_to_hub
 from meg_transformers.hub.wrappers import has_adapters, holds, unwrapped
 
 
-def wrap_trainer(trainer_class: type, our_models: type) -> None:
+def wrap_trainer(trainer_class: type, our_models: type, our_extractors: type) -> None:
     """Make every trainer whose model is one of `our_models`, however wrapped, publish as `push_to_hub` does.
 
-    A module of the user's own that holds one is no model of ours. It goes as `Trainer` sends it, but privately.
+    A module of the user's own that holds one, or comes with one of `our_extractors`, goes as `Trainer` sends it, but
+    privately.
     """
 
     def open_repo(stock: Callable[..., Any], trainer: Any, args: Any, kwargs: Any) -> Any:
-        return _open(trainer, *args, **kwargs) if holds(trainer.model, our_models) else stock(*args, **kwargs)
+        ours = holds(trainer.model, our_models) or isinstance(trainer.processing_class, our_extractors)
+        return _open(trainer, *args, **kwargs) if ours else stock(*args, **kwargs)
 
     def choosing(replacement: Callable[..., Any]) -> Callable[..., Any]:
         def call(stock: Callable[..., Any], trainer: Any, args: Any, kwargs: Any) -> Any:
@@ -52,8 +54,10 @@ def _upload(push: Callable[..., Any], arguments: Any, commit_message: str | None
 
 
 def _push_saved(trainer: Any, model: Any, folder: str, commit_message: str | None, **options: Any) -> Any:
-    """Of a model with adapters `Trainer` saves those alone, so the model itself goes in place of the folder."""
-    if not has_adapters(model):
+    """Upload the folder, or the model itself where the folder would not do."""
+    # Trainer saves adapters alone, a wrapper's weights under other names, and no extractor that it was not given.
+    unfit = model is not trainer.model or (trainer.processing_class is None and model.has_feature_extractor)
+    if not has_adapters(model) and (trainer.is_fsdp_enabled or not unfit):
         return push_folder(trainer.args, Path(folder), commit_message, **options)
     push = partial(model.push_to_hub, feature_extractor=trainer.processing_class)
     return _upload(push, trainer.args, commit_message, **options)

@@ -2,7 +2,6 @@
 
 import shutil
 import tempfile
-from contextlib import nullcontext
 from json import JSONDecodeError
 from pathlib import Path
 from typing import Any, ClassVar
@@ -15,14 +14,20 @@ from safetensors import SafetensorError
 from transformers import AutoFeatureExtractor, PreTrainedConfig, PreTrainedModel
 
 from meg_transformers import __version__
-from meg_transformers.errors import DamagedError, InputError, check_format
+from meg_transformers.errors import DamagedError, InputError, check_format, warn
 from meg_transformers.hub.cards import FIGURE
-from meg_transformers.hub.folders import EXTRACTOR, SAVED_PARTS, WEIGHTS, weights_digest
+from meg_transformers.hub.folders import CONFIG, EXTRACTOR, GENERATION, SAVED_PARTS, WEIGHTS, weights_digest
 from meg_transformers.hub.publishing import check_joins, open_repository, push_to_hub
 from meg_transformers.hub.resources import LOADER, SUMMARY, download
 from meg_transformers.hub.wrappers import has_adapters, with_adapters_merged
 from meg_transformers.models.architecture import ARCHITECTURES
-from meg_transformers.models.weights import check_generation_config, check_weights, hub_options, stored_file
+from meg_transformers.models.weights import (
+    check_as_written,
+    check_generation_config,
+    check_weights,
+    hub_options,
+    stored_file,
+)
 from meg_transformers.outputs import StrPath, matching
 from meg_transformers.outputs.ownership import CARD
 from meg_transformers.outputs.results import updating
@@ -52,15 +57,13 @@ class HubBehaviour:
         """
         push, repo_id = kwargs.pop("push_to_hub", False), kwargs.pop("repo_id", None)
         options = {name: kwargs.pop(name) for name in _UPLOAD_OPTIONS if push and name in kwargs}
-        main = kwargs.get("is_main_process", True)
-        # Where several processes save at once, their moves would cross.
-        alone = main and not (torch.distributed.is_available() and torch.distributed.is_initialized())
+        shared = torch.distributed.is_available() and torch.distributed.is_initialized()
         try:
-            with updating(save_directory, SAVED_PARTS, WEIGHTS) if alone else nullcontext(save_directory) as folder:
-                saved = self._save_files(Path(folder), *args, **kwargs)
+            with updating(save_directory, SAVED_PARTS, WEIGHTS, shared) as folder:
+                saved = self._save_files(folder, *args, **kwargs)
         except SafetensorError as error:
             raise OSError(f"Cannot write {save_directory} ({error}); the disk may be full") from error
-        if push and main:
+        if push and kwargs.get("is_main_process", True):
             self.push_to_hub(repo_id or Path(save_directory).absolute().name, **options)
         return saved and [str(Path(save_directory, Path(file).name)) for file in saved]
 
@@ -135,11 +138,15 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
 
     @classmethod
     def from_pretrained(cls, pretrained_model_name_or_path: StrPath | None, *args: Any, **kwargs: Any) -> Any:
-        """Load as any model does, but refuse a folder that is damaged or whose weights do not fill the model."""
+        """Load as any model does, but refuse a folder that is damaged or whose weights do not fill the model.
+
+        With `output_loading_info=True`, missing weights get a warning in place of that, and are listed as usual.
+        """
         if pretrained_model_name_or_path is None:
             return super().from_pretrained(None, *args, **kwargs)
         name, options = str(pretrained_model_name_or_path), hub_options(kwargs)
         wants_report = kwargs.pop("output_loading_info", False)
+        has_sampling = kwargs.get("generation_config") is not None or check_generation_config(name, options)
         try:
             model, report = super().from_pretrained(name, *args, output_loading_info=True, **kwargs)
         except (InputError, torch.OutOfMemoryError):
@@ -147,14 +154,31 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
         except (OSError, SafetensorError, RuntimeError, JSONDecodeError, KeyError) as error:
             if isinstance(error, OSError) and not Path(name).is_dir():
                 raise  # the Hub's own reasons are clear
-            reason = "its weights have other shapes than its config" if "mismatch" in str(error) else str(error)
+            reason = (
+                "its weights have other shapes than its config, or than you asked for"
+                if "mismatch" in str(error)
+                else str(error)
+            )
             raise DamagedError(
                 f"The model in {name} is incomplete or damaged ({reason.split('. ')[0]}). Copy it again."
             ) from error
-        if not has_adapters(model):
-            check_weights(model, report, name, options)
-            if model.can_generate() and kwargs.get("generation_config") is None:
-                check_generation_config(name, options)
+        if has_adapters(model):
+            # The report is of the adapters alone, so the model under them is checked by a load of its own.
+            base = str(next(iter(model.peft_config.values())).base_model_name_or_path)
+            if stored_file(base, "adapter_config.json", {}) is None and stored_file(base, CONFIG, {}) is not None:
+                cls.from_pretrained(base)
+        else:
+            try:
+                check_weights(model, report, name, options)
+            except DamagedError as error:
+                if not wants_report:
+                    raise
+                warn(str(error))
+            check_as_written(Path(name, options.get("subfolder", "")))
+            if model.can_generate() and not has_sampling:
+                warn(
+                    f"{name} has no sampling settings ({GENERATION}), so defaults apply, which may not be the model's."
+                )
         model.remember_source(name, **options)
         return (model, report) if wants_report else model
 
@@ -164,6 +188,11 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
         self.name_or_path, self._subfolder = name, options.get("subfolder", "")
         self._revision = getattr(revision, "resolved", revision)
         self._extractor_json = None if extractor is None else extractor.read_bytes()
+
+    @property
+    def has_feature_extractor(self) -> bool:
+        """Whether it was loaded from a folder with a feature extractor, which `push_to_hub` then takes along."""
+        return self._extractor_json is not None
 
     def get_input_embeddings(self) -> Any:
         """Give `None`, where `transformers` would raise: most models have no one table, and FSDP asks for it."""

@@ -245,6 +245,10 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
         try:
             if kwargs.get("_from_auto") and not known & set(feature_extractor_dict):
                 raise ValueError("it holds no settings")
+            # A preset gives some settings only, but what was saved has all.
+            saved = feature_extractor_dict.get("auto_map") == {"AutoFeatureExtractor": f"{LOADER}.{cls.__name__}"}
+            if saved and (lacking := known - {*feature_extractor_dict, *_LATER_FIELDS}):
+                raise ValueError(f"it lacks {listing(sorted(lacking))}")
             state = {name: from_json(value) for name, value in feature_extractor_dict.items() if name in known}
             return super().from_dict(state, **kwargs)
         except InputError:

@@ -1,16 +1,18 @@
 """Refuse a load that `transformers` would let pass with a log line, and random weights or default settings."""
 
 from collections.abc import Mapping
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from transformers import PreTrainedConfig, PreTrainedModel
+import torch
+from transformers import PreTrainedModel
 from transformers.utils import cached_file
 
 from meg_transformers.errors import DamagedError, listing, warn
-from meg_transformers.hub.folders import GENERATION
+from meg_transformers.hub.folders import GENERATION, MODEL, weight_files
+from meg_transformers.models.architecture import ARCHITECTURES, find_architecture
 from meg_transformers.outputs import read_json
+from meg_transformers.outputs.ownership import Record
 
 _HUB_OPTIONS = ("cache_dir", "local_files_only", "proxies", "revision", "subfolder", "token")
 
@@ -29,31 +31,49 @@ def stored_file(name: str, file: str, options: Mapping[str, Any]) -> Path | None
 
 
 def check_weights(model: PreTrainedModel, report: Mapping[str, Any], name: str, options: Mapping[str, Any]) -> None:
-    """Refuse stored weights that do not fill the model, or are not finite. `report` is the loading info.
+    """Refuse stored weights that do not fill the stored model, or are not finite. `report` is the loading info.
 
-    A caller who asks for another head, or changes the config, gets new weights for just that.
+    A caller who asks for another head, or changes the config, gets new weights for just what that adds.
     """
-    missing, children = sorted(report["missing_keys"]), dict(model.named_children())
-    surplus = sorted(key for key in report["unexpected_keys"] if key.partition(".")[0] in children)
-    nothing_matches = set(missing) >= set(model.state_dict())
-    if (missing or surplus) and not nothing_matches:
-        stored = type(model.config).from_pretrained(name, **options)
-        own = {field.name for field in fields(stored)} - {field.name for field in fields(PreTrainedConfig)}
-        if any(getattr(stored, key) != getattr(model.config, key) for key in own):
-            missing = surplus = []
-        elif type(model).__name__ not in (stored.architectures or ()):
-            prefix = f"{model.base_model_prefix}." if model.base_model is not model else ""
-            missing, surplus = [key for key in missing if key.startswith(prefix)], []
+    missing, surplus = sorted(report["missing_keys"]), sorted(report["unexpected_keys"])
+    if missing or surplus:
+        prefix, stored = f"{model.base_model_prefix}.", _stored_names(model, name, options)
+        stored |= {prefix + key for key in stored} | {key.removeprefix(prefix) for key in stored}
+        missing = [key for key in missing if key in stored]
+        surplus = [key for key in surplus if key not in stored and hasattr(model, key.partition(".")[0])]
     if missing:
         raise DamagedError(f"The weights in {name} lack {listing(missing, 3)}. Copy the model again.")
     if surplus:
         raise DamagedError(f"The config of {name} has no place for {listing(surplus, 3)}. Copy the model again.")
-    if broken := [key for key, value in model.named_parameters() if not value.is_meta and not value.isfinite().all()]:
+    if broken := [key for key, value in model.state_dict().items() if not value.is_meta and not value.isfinite().all()]:
         raise DamagedError(f"The weights {listing(broken, 3)} in {name} are not finite. Copy or train the model again.")
 
 
-def check_generation_config(name: str, options: Mapping[str, Any]) -> None:
-    """Refuse sampling settings that cannot be read, and say if there are none."""
-    file = stored_file(name, GENERATION, options)
-    if file is None or not read_json(file):
-        warn(f"{name} has no sampling settings ({GENERATION}), so the defaults apply, which may not be the model's.")
+def _stored_names(model: PreTrainedModel, name: str, options: Mapping[str, Any]) -> set[str]:
+    """Name the tensors of the model that the stored config describes."""
+    config = type(model.config).from_pretrained(name, **options)
+    architecture = ARCHITECTURES.get(config.model_type)
+    same = type(model).__name__ in (config.architectures or ()) or architecture is None
+    with torch.device("meta"):
+        return set(
+            (type(model) if same else find_architecture(config.model_type).model_class(config))(config).state_dict()
+        )
+
+
+def check_as_written(folder: Path) -> None:
+    """Warn of weights that differ from the folder's record, although `save_pretrained` has not replaced them."""
+    if (record := Record.read(folder)) is not None and record.kind == MODEL.name:
+        for file in weight_files(folder):
+            if record.files.get(file.name) and record.has_changed(folder, file.name):
+                warn(f"{file} is not as it was written. Unless you have changed it, it is damaged: copy it again.")
+
+
+def check_generation_config(name: str, options: Mapping[str, Any]) -> bool:
+    """Refuse sampling settings that cannot be read, and say whether there are any."""
+    if (file := stored_file(name, GENERATION, options)) is None:
+        return False
+    settings = read_json(file)
+    for key in ("top_p", "top_k", "temperature", "guidance_scale"):
+        if not isinstance(settings.get(key), int | float | None):
+            raise DamagedError(f"{file} is damaged ({key} is {settings[key]!r}, which is no number). Copy it again.")
+    return bool(settings)

@@ -11,6 +11,8 @@ from meg_transformers.outputs.formats import has_keys, read_json, write_json
 RECORD = ".meg-transformers.json"
 RECORD_FORMAT = 1
 CARD = "README.md"
+_LARGE_FILE = 10_000_000  # bytes
+_known_digests: dict[tuple[int, int, int, int], str] = {}
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class Kind:
         recognise: Lists our files at a path that has no record; none if what lies there is not of this kind.
         marker: For a folder, the file without which nothing takes it for finished. `None` says that it is a file.
         never_edited: Patterns of files that are damaged, and not edited, if they differ from the record.
+        changed: Lists the files, of a folder without a record, that show themselves not to be as we wrote them.
         original_card: Makes the card that a folder without a record had before its user edited it.
     """
 
@@ -29,6 +32,7 @@ class Kind:
     recognise: Callable[[Path], Iterable[Path]]
     marker: str | None = None
     never_edited: tuple[str, ...] = ()
+    changed: Callable[[Path], Iterable[Path]] = lambda folder: ()
     original_card: Callable[[Path], str] | None = None
 
 
@@ -38,7 +42,7 @@ class Record:
 
     Attributes:
         kind: The name of its `Kind`.
-        files: Each file's SHA-256, by its path within the folder.
+        files: Each file's SHA-256, by its path within the folder. It is empty for one that the user has saved anew.
         cards: The text of each card, against which a user's edits show.
     """
 
@@ -108,5 +112,16 @@ def matching(folder: Path, patterns: Iterable[str]) -> list[Path]:
 
 def file_digest(path: Path) -> str:
     """Give a file's SHA-256."""
+    status = path.stat()
+    if status.st_size < _LARGE_FILE:
+        return _digest(path)
+    # A run opens its data several times, also under its scratch name.
+    identity = status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
+    if identity not in _known_digests:
+        _known_digests[identity] = _digest(path)
+    return _known_digests[identity]
+
+
+def _digest(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

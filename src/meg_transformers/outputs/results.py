@@ -4,9 +4,13 @@ import filecmp
 import itertools
 import os
 import re
+import tempfile
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
+
+import filelock
 
 from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.outputs.edits import merge_edits, read_card
@@ -112,8 +116,10 @@ class Output:
         if place.is_dir() != is_folder:
             found, needed = ("file", "folder") if is_folder else ("folder", "file")
             raise InputError(f"{self.path} is a {found}, but the output is a {needed}. Choose another name.")
-        if is_folder and all(item.match(".*.partial") or item.name == ".DS_Store" for item in place.iterdir()):
-            return []
+        if is_folder and all(
+            item.match(".*.partial") or item.name in (".DS_Store", RECORD) for item in place.iterdir()
+        ):
+            return matching(place, [RECORD])
         earlier = [place] if place.is_file() and not place.stat().st_size else self._earlier()
         if not earlier:
             raise InputError(
@@ -169,7 +175,7 @@ class Output:
         for file in earlier:
             name = file.relative_to(self._place).as_posix()
             if record is None:
-                changed = file.name == CARD
+                changed = file.name == CARD or file in self.kind.changed(self._place)
             else:
                 changed = file.name != RECORD and record.has_changed(self._place, name)
             if not changed or any(map(file.match, self.kind.never_edited)):
@@ -187,7 +193,7 @@ class Output:
 
 
 @contextmanager
-def updating(folder: StrPath, kind: Kind, alternatives: Sequence[str] = ()) -> Iterator[Path]:
+def updating(folder: StrPath, kind: Kind, alternatives: Sequence[str] = (), shared: bool = False) -> Iterator[Path]:
     """Yield a scratch folder, whose files then join `folder` all at once. They replace only files of ours.
 
     This is `save_pretrained`, which adds one part after another to a folder.
@@ -196,23 +202,33 @@ def updating(folder: StrPath, kind: Kind, alternatives: Sequence[str] = ()) -> I
         folder: Where the files go. It is made if need be.
         kind: What the parts add up to.
         alternatives: Patterns of files that stand for one another. If one arrives, our earlier ones all go.
+        shared: Whether other processes of this machine may be saving there too. They then take turns.
     """
     folder = Path(folder).expanduser().resolve()
     if folder.is_file():
         raise InputError(f"{folder} is a file, but the output is a folder. Choose another name.")
     clear_leftovers(folder)
+    turn = Path(tempfile.gettempdir(), f"meg-transformers-{zlib.crc32(os.fsencode(folder))}.lock")
     with scratch_folder(folder, folder.name) as scratch:
         yield scratch
-        files = sorted(matching(scratch, ["**/*"]), key=lambda file: file.name == kind.marker)
-        arrivals = {file: folder / file.relative_to(scratch) for file in files}
-        ours = set(kind.recognise(folder))
-        present = [path for path in reversed(arrivals.values()) if os.path.lexists(path)]
-        for file, path in arrivals.items():
-            if path in present and path not in ours and not filecmp.cmp(file, path, shallow=False):
-                raise InputError(f"{path} is not part of a {kind.name} of ours, and is never replaced. Save elsewhere.")
-        outdated = matching(folder, alternatives) if matching(scratch, alternatives) else []
-        stale = [file for file in outdated if file in ours and file not in present]
-        _replace([*present, *stale], list(arrivals.items()), scratch, folder, {})
+        with filelock.FileLock(turn) if shared else nullcontext():
+            _join(scratch, folder, kind, alternatives)
+
+
+def _join(scratch: Path, folder: Path, kind: Kind, alternatives: Sequence[str]) -> None:
+    files = sorted(matching(scratch, ["**/*"]), key=lambda file: file.name == kind.marker)
+    arrivals = {file: folder / file.relative_to(scratch) for file in files}
+    ours = set(kind.recognise(folder))
+    present = [path for path in reversed(arrivals.values()) if os.path.lexists(path)]
+    differing = [path for file, path in arrivals.items() if path in present and not filecmp.cmp(file, path, False)]
+    if foreign := [path for path in differing if path not in ours]:
+        raise InputError(f"{foreign[0]} is not part of a {kind.name} of ours, and is never replaced. Save elsewhere.")
+    outdated = matching(folder, alternatives) if matching(scratch, alternatives) else []
+    stale = [file for file in outdated if file in ours and file not in present]
+    _replace([*present, *stale], list(arrivals.items()), scratch, folder, {})
+    if differing and (record := Record.read(folder)) is not None:
+        record.files.update({path.name: "" for path in differing if path.name in record.files})
+        record.write(folder)
 
 
 def protect_inputs(inputs: Iterable[Path], doomed: Sequence[Path], output: Path) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from meg_transformers.errors import DamagedError, InputError, check_format, warn
 from meg_transformers.hub.folders import MODEL, MODEL_FILES, check_readable
+from meg_transformers.hub.resources import SUMMARY
 from meg_transformers.outputs import Kind, has_keys, matching, read_json, remove_files, write_json
 from meg_transformers.outputs.ownership import Record, check_unchanged, own_files
 
@@ -32,7 +33,10 @@ _FILES = (
 
 
 def _checkpoint_files(folder: Path) -> list[Path]:
-    return matching(folder, _FILES) if (folder / MARKER).is_file() or list(MODEL.recognise(folder)) else []
+    unfinished = (
+        list(MODEL.recognise(folder)) and not (folder / SUMMARY).exists()
+    )  # with that, a user's copy of a model
+    return matching(folder, _FILES) if (folder / MARKER).is_file() or unfinished else []
 
 
 CHECKPOINT = Kind("checkpoint", _checkpoint_files, marker=MARKER, never_edited=("*.safetensors", "*.pt", "*.pth"))

@@ -1,12 +1,13 @@
 """`OUTPUT.checkpoints`: what a run keeps there, and how a new run replaces an earlier one without losing it."""
 
+import filecmp
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from meg_transformers.data.prepare import PREPROCESSED
-from meg_transformers.hub.folders import MODEL, PREPARED
+from meg_transformers.hub.folders import EXTRACTOR, MODEL, PREPARED
 from meg_transformers.hub.resources import SUMMARY
 from meg_transformers.outputs import Kind, has_keys, matching, read_json, remove_files, write_json
 from meg_transformers.outputs.ownership import RECORD, own_files
@@ -41,19 +42,28 @@ def has_progress(folder: Path) -> bool:
     return any(map(last_checkpoint, (folder, folder / CODEC))) or bool(own_files(folder / CODEC / "model", MODEL))
 
 
+def has_begun(folder: Path) -> bool:
+    """Say whether a run has made progress, or has taken the place of an earlier one and has started to train."""
+    started = any((stage / RUN_FILE).is_file() for stage in (folder, folder / CODEC))
+    return has_progress(folder) or (started and bool(_replaced_runs(folder)))
+
+
+def protect_from_run(folder: Path, inputs: Iterable[Path]) -> None:
+    """Refuse an input that a run in this folder would delete, such as one of its checkpoints."""
+    protect_inputs(inputs, [file for run in (folder, *_replaced_runs(folder)) for file in _run_files(run)], folder)
+
+
 def restore_replaced(folder: Path) -> None:
-    """Clear what a run left before its first checkpoint, and bring back the run that it had set aside."""
-    if not has_progress(folder):
+    """Clear what a run left that never began, and bring back the run that it had set aside."""
+    if not has_begun(folder):
         remove_files(_run_files(folder), folder)
         for earlier in _replaced_runs(folder)[-1:]:
             _move_run(earlier, folder, folder)
 
 
 @contextmanager
-def replacing_earlier_run(folder: Path, resume: bool, inputs: Iterable[Path]) -> Iterator[None]:
+def replacing_earlier_run(folder: Path, resume: bool) -> Iterator[None]:
     """Set an earlier run aside, unless this one continues it. It is deleted only once the block has succeeded."""
-    doomed = [*_replaced_runs(folder), *([] if resume else [folder])]
-    protect_inputs(inputs, [file for run in doomed for file in _run_files(run)], folder)
     if not resume and has_progress(folder):
         number = max((int(run.name.removeprefix("replaced-")) for run in _replaced_runs(folder)), default=0) + 1
         _move_run(folder, folder / f"replaced-{number}", folder)
@@ -79,8 +89,11 @@ def note_model(folder: Path, model: Path) -> None:
 
 
 def is_noted(folder: Path, model: Path) -> bool:
-    """Say whether `note_model` knows this model. A run of the first release noted none, and may replace any."""
-    return not has_keys(folder / _MODELS, "weights") or _weights_of(model) in read_json(folder / _MODELS)["weights"]
+    """Say whether `note_model` knows this model. A run of the first release noted none, but saved its extractor."""
+    if has_keys(folder / _MODELS, "weights"):
+        return _weights_of(model) in read_json(folder / _MODELS)["weights"]
+    saved = [run / EXTRACTOR for run in list_checkpoints(folder) if (run / EXTRACTOR).is_file()]
+    return (model / EXTRACTOR).is_file() and any(filecmp.cmp(file, model / EXTRACTOR, False) for file in saved)
 
 
 def clear_codes(folder: Path) -> None:

@@ -23,9 +23,10 @@ from meg_transformers.training.run import Run, split_settings, task_module
 from meg_transformers.training.run_folder import (
     RUN_FOLDER,
     clear_codes,
-    has_progress,
+    has_begun,
     is_noted,
     note_model,
+    protect_from_run,
     replacing_earlier_run,
     restore_replaced,
     what_is_kept,
@@ -128,8 +129,9 @@ def train(
 def _claimed(output: Path, folder: Path, resume: bool, overwrite: bool, read: list[Any]) -> Iterator[Output]:
     """Take the model folder and the run's own folder, before any work is done."""
     with work_folder(folder, RUN_FOLDER):
+        protect_from_run(folder, input_files(*read))
         restore_replaced(folder)
-        begun = has_progress(folder)
+        begun = has_begun(folder)
         own = resume and begun and is_noted(folder, output)
         destination = Output(output, MODEL, overwrite or own, input_files(*read))
         if begun and not (resume or overwrite):
@@ -138,7 +140,7 @@ def _claimed(output: Path, folder: Path, resume: bool, overwrite: bool, read: li
             )
         with (
             destination.noting_failure(lambda: what_is_kept(folder)),
-            replacing_earlier_run(folder, resume, input_files(*read)),
+            replacing_earlier_run(folder, resume),
         ):
             if not resume:
                 clear_codes(folder)

@@ -10,7 +10,7 @@ from meg_transformers.outputs import Kind, Output, write_table
 
 def _ranking_files(path: Path) -> list[Path]:
     with path.open("rb") as file:
-        return [path] if re.match(rb"onset[\t,]label[\t,]word_1[\t,]score_1", file.read(64)) else []
+        return [path] if re.fullmatch(rb"onset.label(.word_\d+.score_\d+)+\s*", file.readline(10**6)) else []
 
 
 _RANKING = Kind("table of words", _ranking_files)
