@@ -11,7 +11,7 @@ from meg_transformers.errors import InputError
 from meg_transformers.evaluation.compare import compare, comparison_report
 from meg_transformers.evaluation.evaluate import evaluate
 from meg_transformers.evaluation.overview import plot_overview
-from meg_transformers.reports.report import report_output
+from meg_transformers.reports.report import Report, report_output
 from meg_transformers.simulation import simulate
 
 FAILED = ("differs", "partly matches")
@@ -144,7 +144,7 @@ def test_overview_shows_both_colours(real, second, tmp_path, events):
 
 @pytest.mark.parametrize("score", [compare, evaluate])
 def test_a_report_never_replaces_the_training_data_or_the_events(score, tmp_path):
-    (tmp_path / "metrics.json").touch()
-    for option in ({"training": [tmp_path / "a_raw.fif"]}, {"events": tmp_path / "a.tsv"}):
+    Report("earlier").write(report_output(tmp_path))
+    for option in ({"training": [tmp_path]}, {"events": tmp_path / "metrics.json"}):
         with pytest.raises(InputError, match="would destroy the input"):
             score("first", "second", output=tmp_path, overwrite=True, **option)

@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import signal
 from pathlib import Path
 
 import pytest
@@ -109,7 +108,7 @@ def test_a_checkpoint_or_a_parent_model_that_is_read_is_not_replaced(lab):
 def test_an_interrupted_overwrite_keeps_the_earlier_model_and_run(lab, monkeypatch, step, kept):
     def interrupt(self, *arguments, **options):
         if self.state.global_step == step:
-            signal.raise_signal(signal.SIGINT)
+            raise KeyboardInterrupt
         return compute_loss(self, *arguments, **options)
 
     model, checkpoint = contents(lab / "run"), (lab / "run.checkpoints/checkpoint-4/optimizer.pt").read_bytes()
