@@ -130,9 +130,9 @@ def test_events_stay_on_their_samples_after_cropping(tmp_path, dated):
 
 @pytest.mark.parametrize("mark", ["BAD_muscle", "bad blink", "Bad", "EDGE boundary", "edge", "BadSegment"])
 def test_marks_are_never_conditions(mark):
-    raw = small_raw(seconds=6, labels=()).set_annotations(mne.Annotations([1, 3], [0.5, 0], ["badge", mark]))
+    raw = small_raw(seconds=6, labels=()).set_annotations(mne.Annotations([1, 3], [0.5, 0], ["face", mark]))
     recording = read_recording(raw)
-    assert recording.events.labels == ["badge"]
+    assert recording.events.labels == ["face"]
     assert recording.spans.tolist() == [[0, 600], [600, 1200]]
 
 
