@@ -10,7 +10,7 @@ import numpy as np
 from meg_transformers.errors import InputError, check_count
 from meg_transformers.models.megxl.inference import cosines, predict_vectors, vectors_of
 from meg_transformers.pipelines.base import RecordingPipeline
-from meg_transformers.recordings.tables import read_text
+from meg_transformers.recordings.tables import read_list
 
 _WORDS_AT_ONCE = 1024
 
@@ -77,7 +77,7 @@ class WordDecodingPipeline(RecordingPipeline):
 
 def _read_vocabulary(words: Any) -> list[str]:
     if isinstance(words, str | os.PathLike):
-        words = read_text(Path(words).expanduser()).splitlines()
+        words = read_list(Path(words).expanduser())
     distinct = list(dict.fromkeys(filter(None, (str(word).strip().lower() for word in words))))
     if not distinct:
         raise InputError("The vocabulary is empty. List the words to choose among.")

@@ -7,16 +7,20 @@ import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
+import charset_normalizer
 import numpy as np
 
-from meg_transformers.errors import InputError, listing
+from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.recordings.limits import MAX_EVENTS, MAX_TABLE_BYTES, check_limit
 
 _DELIMITERS = "\t;,| "
+# Short labels say little about their code page. Among all that exist, the library reads Spanish as Chinese.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252", "cp1251", "mac_roman"]
 _HEADER_SEARCH_LINES = 50
 _UNITS = {"s": 1.0, "sec": 1.0, "secs": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3, "milliseconds": 1e-3}
 _TIME_HEADER = re.compile(rf"(onset|duration)_({'|'.join(_UNITS)})")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+NO_NUMBER = re.compile(r"[+-]?nan|n/?a", re.IGNORECASE)  # as NumPy, MATLAB and R write a missing one
 
 
 @dataclass(frozen=True)
@@ -29,28 +33,59 @@ class Table:
     scales: dict[str, float]
     delimiter: str
 
+    @classmethod
+    def from_rows(
+        cls, name: str, header: list[str], rows: list[tuple[int, list[str]]], delimiter: str = "\t"
+    ) -> "Table":
+        """Build a table from its header's cells, and each row's line number and cells."""
+        scales = {m[1]: _UNITS[m[2]] for cell in header if (m := _TIME_HEADER.fullmatch(column_name(cell)))}
+        names = _header_names(header)
+        if repeated := sorted({column for column in names if column and names.count(column) > 1}):
+            raise InputError(f"{name} has more than one column called {listing(repeated)}. Rename or remove one.")
+        columns = {
+            column: [_value(cells[i]) if i < len(cells) else None for _, cells in rows]
+            for i, column in enumerate(names)
+            if column
+        }
+        return cls(name, columns, [line for line, _ in rows], scales, delimiter)
+
     def numbers(self, column: str) -> np.ndarray:
-        """Read a column as floats, with NaN where a cell is missing. Times come in seconds."""
-        cells = [cell and re.sub(r"[ ']", "", cell).replace("−", "-") for cell in self.columns[column]]
+        """Read a column as floats, with NaN where a cell is missing or says `nan`. Times come in seconds."""
+        cells = [
+            "" if not cell or NO_NUMBER.fullmatch(cell) else re.sub(r"[ ']", "", cell).replace("−", "-")
+            for cell in self.columns[column]
+        ]
         filled = [cell for cell in cells if cell]
         # The decimal mark is the last mark of a number, and one column has one.
         marks = {max(".,", key=cell.rfind) for cell in filled if "." in cell or "," in cell}
-        doubtful = self.delimiter == "," and all(re.fullmatch(r"-?[1-9]\d{0,2}(,\d{3})*|0", cell) for cell in filled)
+        doubtful = [mark for mark in marks if self._may_group_thousands(column, filled, mark)]
         values = np.full(len(cells), np.nan)
         for row, cell in enumerate(cells):
             if not cell:
                 continue
-            if marks == {","} and not doubtful:
+            grouped = any(mark in cell for mark in doubtful)
+            if marks == {","}:
                 cell = re.sub(r"\.(?=\d{3}[.,])", "", cell).replace(",", ".")
             elif "." in cell:
                 cell = re.sub(r",(?=\d{3}[.,])", "", cell)
-            if not _NUMBER.fullmatch(cell) or not np.isfinite(float(cell)):
+            if grouped or not _NUMBER.fullmatch(cell) or not np.isfinite(float(cell)):
                 raise InputError(
                     f"{self.name}, line {self.lines[row]}: {column} is {self.columns[column][row]!r}, which is not "
-                    "plainly a number. Write it like 1234.5, with one decimal mark throughout, or n/a if it is missing."
+                    "plainly a number. Write it like 1234.5, with one decimal mark throughout and no mark between "
+                    "thousands, or n/a if it is missing."
                 )
             values[row] = float(cell)
         return values * self.scales.get(column, 1.0)
+
+    def _may_group_thousands(self, column: str, cells: list[str], mark: str) -> bool:
+        """Say whether the mark in a column of cells like `1,500` could as well stand between thousands."""
+        if not all(re.fullmatch(rf"-?[1-9]\d{{0,2}}([{mark}]\d{{3}})*|0", cell) for cell in cells):
+            return False
+        usual = mark == ("," if self.delimiter == ";" else ".")
+        if self.scales.get(column, 1.0) != 1:
+            return not usual or column == "onset"  # or else all events would lie in the first second
+        some_are_whole = any(mark not in cell and cell != "0" for cell in cells)
+        return mark == "," and not usual and (self.delimiter == "," or some_are_whole)
 
 
 def column_name(header: str) -> str:
@@ -64,12 +99,9 @@ def read_table(path: Path, key: str) -> Table:
     check_limit(len(lines) - _HEADER_SEARCH_LINES, MAX_EVENTS, "rows", str(path))
     first, delimiter = _find_header(path, lines, key)
     (_, header), *rows = _split(path, lines[first:], delimiter)
-    scales = {m[1]: _UNITS[m[2]] for cell in header if (m := _TIME_HEADER.fullmatch(column_name(cell)))}
     names = _header_names(header)
     while not names[-1]:
         names.pop()
-    if repeated := {name for name in names if name and names.count(name) > 1}:
-        raise InputError(f"{path} has more than one column called {listing(sorted(repeated))}. Rename or remove one.")
     rows = [(first + line, cells) for line, cells in rows if any(cells) and cells != header]
     rows = [(line, cells) for line, cells in rows if not (cells[0].startswith("#") and not any(cells[1:]))]
     for line, cells in rows:
@@ -78,12 +110,20 @@ def read_table(path: Path, key: str) -> Table:
                 f"{path}, line {line}: {len(cells)} cells stand under {len(names)} headers. "
                 f"Put quotes around cells that contain {delimiter!r}, or save the table with tabs."
             )
-    columns = {
-        name: [_value(cells[i]) if i < len(cells) else None for _, cells in rows]
-        for i, name in enumerate(names)
-        if name
-    }
-    return Table(str(path), columns, [line for line, _ in rows], scales, delimiter)
+    return Table.from_rows(str(path), header, rows, delimiter)
+
+
+def read_list(path: Path) -> list[str]:
+    """Read a file of one item a line, without the quotes and empty cells that a spreadsheet saves around them."""
+    items = []
+    for number, line in enumerate(read_text(path).splitlines(), start=1):
+        line = line.strip(_DELIMITERS)
+        if quoted := re.fullmatch(r'"((?:[^"]|"")*)"', line):
+            line = quoted[1].replace('""', '"')
+        elif re.search(r"[\t;]|(?<!\d),|,(?!\d)", line):
+            raise InputError(f"{path}, line {number}: {line!r} is more than one cell. Keep one column only.")
+        items.append(_value(line))
+    return [item for item in items if item]
 
 
 def read_text(path: Path) -> str:
@@ -94,18 +134,17 @@ def read_text(path: Path) -> str:
     content = path.read_bytes()
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a spreadsheet workbook, not a text table. Save it as CSV or TSV.")
-    if content.startswith((b"\xff\xfe", b"\xfe\xff")):
-        encodings = ["utf-16"]
-    elif 0 in content[:2]:
-        encodings = ["utf-16-le" if content[0] else "utf-16-be"]
-    else:
-        encodings = ["utf-8", "cp1252"]
-    for encoding in encodings:
-        try:
-            return unicodedata.normalize("NFC", re.sub("[\ufeff\u200b\x1a\x00]", "", content.decode(encoding)))
-        except UnicodeDecodeError:
-            continue
-    raise InputError(f"{path} is not a text table. Save it as CSV or TSV in UTF-8.")
+    decoded = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, preemptive_behaviour=False).best()
+    if decoded is None:
+        raise InputError(f"{path} is not a text table. Save it as CSV or TSV in UTF-8.")
+    text = unicodedata.normalize("NFC", re.sub("[\ufeff\u200b\x1a\x00]", "", str(decoded)))
+    if not decoded.encoding.startswith("utf") and not text.isascii():
+        words = dict.fromkeys(word for word in re.split(r"[\s,;|]+", text) if not word.isascii())
+        warn(
+            f"{path.name} does not state its encoding and is read as {decoded.encoding}, which gives "
+            f"{listing(words, 3)}. If that is wrong, save it as UTF-8."
+        )
+    return text
 
 
 def _header_names(cells: list[str]) -> list[str]:
