@@ -70,12 +70,13 @@ def test_other_containers_give_the_same_signal(tmp_path, name):
         ("MLC11-606", "MLC11-4408", "MLC11"),
         ("FP1", "Fp1", "EEG Fp1-REF"),
         ("T3", "T7"),
+        ("L101_bz-s11", "L101_bz-s73", "L101_bz"),
     ],
 )
 def test_spellings_name_the_same_channel(spellings):
     for wanted in spellings:
         for available in spellings:
-            assert match_names([wanted], ["MEG 0112", "MLC12-606", "Fp2", "T8", available]) == [4]
+            assert match_names([wanted], ["MEG 0112", "MLC12-606", "Fp2", "T8", available, "L102_bz-s11"]) == [4]
 
 
 def test_a_cap_with_both_t3_and_t7_keeps_them_apart():

@@ -17,12 +17,13 @@ _AUXILIARY_TYPES = {
 def canonical_name(name: str) -> str:
     """Reduce a channel name to the spelling that all its variants share.
 
-    `MEG 0113` and `meg0113` become `MEG0113`, `MLC11-606` becomes `MLC11`, `EEG Fp1-REF` becomes `FP1`, and the old
-    electrode names T3 to T6 become T7, T8, P7 and P8.
+    `MEG 0113` and `meg0113` become `MEG0113`, `MLC11-606` becomes `MLC11`, `EEG Fp1-REF` becomes `FP1`,
+    `L101_bz-s11` becomes `L101BZ`, and the old electrode names T3 to T6 become T7, T8, P7 and P8.
     """
     name = name.strip().upper().rstrip(".")
     name = re.sub(r"^EEG[ _]+(?=[A-Z])|-(REF|LE)$", "", name)
     name = re.sub(r"(?<=\d)-\d{3,4}$", "", name)  # CTF's serial number
+    name = re.sub(r"(?<=_B[XYZ])-S\d+$", "", name)  # FieldLine's wiring number, after the helmet slot and the axis
     name = re.sub(r"[ _]", "", name)
     return _RENAMED_ELECTRODES.get(name, name)
 
