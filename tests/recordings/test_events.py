@@ -10,6 +10,7 @@ from meg_transformers import DataWarning, InputError
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.finding import read_recording
 from meg_transformers.recordings.reader import read_events
+from meg_transformers.recordings.tables import read_list
 
 CLEAN = "onset,duration,trial_type\n1.5,0.25,café\n2.125,n/a,house\n3,0,café\n"
 EXPECTED = [(1.5, 0.25, "café"), (2.125, 0.0, "house"), (3.0, 0.0, "café")]
@@ -211,3 +212,79 @@ def test_a_data_frame_keeps_its_other_columns_as_a_table_does(table):
     expected = {"word": ["the", "cat"], "sentence_id": ["7", "8"], "note": ["x", None]}
     assert read_events(frame, None, 100, "word").columns == expected
     assert table(frame.to_csv(index=False), label_column="word").columns == expected
+
+
+@pytest.mark.filterwarnings("error::meg_transformers.DataWarning")
+def test_one_trial_type_beside_several_values_is_reported(table):
+    content = "onset,trial_type,value,sample\n1,STATUS,face,100\n2,STATUS,house,200\n"
+    with pytest.warns(DataWarning, match="one condition.*'value' names.*--label-column"):
+        assert table(content).labels == ["STATUS", "STATUS"]
+    assert table(content, label_column="value").labels == ["face", "house"]
+
+
+def test_nan_is_a_missing_time_but_a_label(table):
+    with pytest.warns(DataWarning, match="1 rows"):
+        assert rows(table("onset,duration,trial_type\nnan,0,a\n2,NaN,nan\n4,NA,c\n")) == [(2, 0, "nan"), (4, 0, "c")]
+    with pytest.warns(DataWarning, match="2 of the events"):
+        assert rows(read_events([(np.nan, 0, "a"), (2, np.nan, "b"), (3, 0, np.nan)], None, 100)) == [(2, 0, "b")]
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "expected"),
+    [
+        ("onset_ms\t", "500 1,500 12,250", None),
+        ("onset_ms\t", "1,500 12,250", None),
+        ("onset_ms;", "500 1.500 12.250", None),
+        ("onset\t", "500 1,500", None),
+        ("onset_ms\t", "500.0 1,500.0", [0.5, 1.5]),
+        ("onset\t", "1.500 3", [1.5, 3]),
+        ("onset\t", "1,500 12,250", [1.5, 12.25]),
+        ("onset;", "1,500 3", [1.5, 3]),
+    ],
+)
+def test_a_mark_that_may_stand_between_thousands_is_refused(table, header, cells, expected):
+    content = f"{header}trial_type\n" + "".join(f"{cell}{header[-1]}a\n" for cell in cells.split())
+    if expected is None:
+        with pytest.raises(InputError, match="is '1[.,]500', which is not plainly a number"):
+            table(content)
+    else:
+        assert table(content).onsets.tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [("1,000 1", "1,000 1"), ("1.000 1", "1.000 1"), ("1.000 2.000", "1 2"), ("3,0 nan", "3 nan")],
+)
+def test_labels_are_merged_only_as_spellings_of_one_code(table, cells, expected):
+    content = "onset\ttrial_type\n" + "".join(f"{row}\t{cell}\n" for row, cell in enumerate(cells.split()))
+    assert table(content).labels == expected.split()
+
+
+@pytest.mark.parametrize(
+    ("encoding", "labels"),
+    [("cp1251", ["лицо", "дом"]), ("cp1252", ["niño", "año"])],
+)
+def test_an_old_code_page_is_read_and_said_aloud(table, encoding, labels):
+    with pytest.warns(DataWarning, match=f"read as {encoding}.*{labels[0]}"):
+        assert table(f"onset,trial_type\n1,{labels[0]}\n2,{labels[1]}\n".encode(encoding)).labels == labels
+
+
+def test_a_code_page_that_a_word_cannot_tell_is_shown_as_it_was_read(table):
+    with pytest.warns(DataWarning, match="save it as UTF-8") as caught:
+        (label,) = table("onset,trial_type\n1,café\n".encode("mac_roman")).labels
+    assert repr(label) in str(caught[0].message)
+
+
+@pytest.mark.filterwarnings("error::meg_transformers.DataWarning")
+@pytest.mark.parametrize("labels", ["ʃ θ ə ŋ ɑː", "顔 家", "← → ± µ °", "é è ê ë à â", "😀 😢", "a猫b лицоX ßÆ"])
+def test_utf_8_is_never_taken_for_a_code_page(table, labels):
+    expected = labels.split() * 20
+    assert table("onset,trial_type\n" + "".join(f"{i},{x}\n" for i, x in enumerate(expected))).labels == expected
+
+
+def test_a_list_loses_what_a_spreadsheet_puts_around_its_items(tmp_path):
+    (tmp_path / "words.csv").write_text('"the"\r\nof,\r\n,\r\n"edge,",,\r\n1,000\r\ndon\'t;\r\n', "utf-8-sig")
+    assert read_list(tmp_path / "words.csv") == ["the", "of", "edge,", "1,000", "don't"]
+    (tmp_path / "words.csv").write_text("the,1200\nof,800\n")
+    with pytest.raises(InputError, match="line 1.*more than one cell"):
+        read_list(tmp_path / "words.csv")

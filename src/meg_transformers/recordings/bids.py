@@ -2,36 +2,61 @@
 
 import json
 import re
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import mne
+import numpy as np
 
-from meg_transformers.errors import warn
+from meg_transformers.errors import InputError, warn
+from meg_transformers.recordings import files
+from meg_transformers.recordings.marks import SEAM
 from meg_transformers.recordings.names import match_names
-from meg_transformers.recordings.tables import read_table
+from meg_transformers.recordings.tables import read_table, read_text
+
+_DATATYPES = ("meg", "eeg", "ieeg")
+_SUBJECT = re.compile(r"(?:^|_)sub-((?:[^\W_]|\+)+)(.*)")
+_AFTER_SUBJECT = re.compile(r"_([a-z]+-.*|(meg|eeg|ieeg|raw|epo)\b.*)|\.(ds|mff|mefd)$")
+_NOT_FOR_MNE_BIDS = re.compile(r"(\.bin|epo\.fif(\.gz)?)$")
+# For tables that mne-bids cannot read. Like it, we leave MEG sensors alone and call what is unknown misc.
+_CHANNEL_TYPES = {kind.upper(): kind for kind in ("eeg", "seeg", "ecog", "dbs", "eog", "ecg", "emg")}
+_CHANNEL_TYPES |= {"VEOG": "eog", "HEOG": "eog", "TRIG": "stim"}
 
 
 def subject_in_path(path: Path) -> str | None:
-    """Give the NAME of the innermost `sub-NAME` in a path."""
-    names = re.findall(r"(?:^|[/_])sub-([A-Za-z0-9]+)", path.absolute().as_posix())
-    return names[-1] if names else None
+    """Give the NAME of the innermost `sub-NAME` in a path. A folder's NAME is all that follows, as in `sub-P_01`."""
+    path = path.absolute()
+    folders = [match for part in path.parent.parts if (match := _SUBJECT.search(part))]
+    own = _SUBJECT.search(path.name)
+    if own is not None and not (folders and own[1] == folders[-1][1]):
+        return own[1]
+    # BTi's data lies in a folder that is named like a file, below the subject's own.
+    names = [match[1] + _AFTER_SUBJECT.sub("", match[2]) for match in folders if match[1] == folders[-1][1]]
+    return names[0] if names else None
+
+
+def subject_is_cut_short(path: Path) -> bool:
+    """Say whether a number follows the subject's name in a file's name, as in `sub-P_01_raw.fif`."""
+    own = _SUBJECT.search(path.name)
+    return own is not None and own[1] == subject_in_path(path) and re.match(r"[-_]\d", own[2]) is not None
 
 
 def _bids_entry(path: Path) -> tuple[Path, Path] | None:
     """Give the BIDS root and the entry in `meg/` or `eeg/`, which for BTi is the folder around the data."""
     path = path.absolute()
     entry = path if path.name.startswith("sub-") else path.parent
-    if entry.name.startswith("sub-") and entry.parent.name in ("meg", "eeg"):
+    if entry.name.startswith("sub-") and entry.parent.name in _DATATYPES:
         for folder in entry.parents:
             if folder.name.startswith("sub-"):
                 return folder.parent, entry
     return None
 
 
-def find_sidecar(path: Path, ending: str) -> Path | None:
-    """Find the closest BIDS sidecar, such as `events.tsv`, whose entities all apply to the recording."""
+def _inherited(path: Path, ending: str) -> Iterator[Path]:
+    """Yield the BIDS sidecars, such as `events.tsv`, whose entities all apply to the recording, the closest first."""
     if (found := _bids_entry(path)) is None:
-        return None
+        return
     root, entry = found
     entities = set(entry.name.split("_")[:-1])
     for folder in entry.parents:
@@ -39,57 +64,103 @@ def find_sidecar(path: Path, ending: str) -> Path | None:
             file
             for file in folder.glob(f"*{ending}")
             if set(file.name.removesuffix(ending).split("_")[:-1]) <= entities
+            and (file.name == ending or file.name.endswith(f"_{ending}"))
         ]
-        if matches := [file for file in matches if file.name == ending or file.name.endswith(f"_{ending}")]:
-            return max(matches, key=lambda file: len(file.name))
+        yield from sorted(matches, key=lambda file: -len(file.name))
         if folder == root:
             break
-    return None
+
+
+def find_sidecar(path: Path, ending: str) -> Path | None:
+    """Find the closest BIDS sidecar, such as `events.tsv`, that applies to the recording."""
+    return next(_inherited(path, ending), None)
+
+
+def _described(path: Path, key: str) -> tuple[object, Path | None]:
+    """Give a field of the recording's JSON description and the file that states it: the closest that does."""
+    found = _bids_entry(path)
+    for file in _inherited(path, f"{found[1].parent.name}.json") if found else ():
+        try:
+            fields = dict(json.loads(read_text(file)))
+        except (ValueError, TypeError) as error:
+            raise InputError(f"{file} is not a JSON object ({error}). Mend or remove it.") from error
+        if key in fields:
+            return fields[key], file
+    return None, None
 
 
 def find_events_file(path: Path) -> Path | None:
     """Find a recording's BIDS events, or `NAME_events.tsv`, `NAME_events.csv` or `NAME-eve.fif` beside it."""
-    stem = Path(path.name.removesuffix(".gz")).stem
-    stems = dict.fromkeys([stem, re.sub(r"[-_](raw|meg|eeg)$", "", stem)])
+    stems = [
+        name
+        for stem in (files.stem(path), files.unprocessed_stem(path))
+        for name in (stem, re.sub(r"[-_](raw|meg|eeg)$", "", stem))
+    ]
     beside = [path.with_name(name + ending) for name in stems for ending in ("_events.tsv", "_events.csv", "-eve.fif")]
     return find_sidecar(path, "events.tsv") or next((file for file in beside if file.is_file()), None)
 
 
 def sidecars(path: Path) -> list[Path]:
     """List the files beside a recording that change how it is read."""
-    endings = ("channels.tsv", "electrodes.tsv", "meg.json", "eeg.json")
+    endings = ("channels.tsv", "electrodes.tsv", *(f"{datatype}.json" for datatype in _DATATYPES))
     found = [find_events_file(path), path.with_suffix(".vmrk"), *(find_sidecar(path, ending) for ending in endings)]
-    return [file for file in found if file is not None and file.is_file()]
+    with suppress(InputError):  # it is reported when the recording is read
+        found.append(_described(path, "PowerLineFrequency")[1])
+    return [file for file in dict.fromkeys(found) if file is not None and file.is_file()]
 
 
-def with_sidecars(raw: mne.io.BaseRaw, path: Path) -> mne.io.BaseRaw:
-    """Apply the channel status and types, electrode positions and mains frequency that BIDS keeps beside a file."""
+def apply_sidecars(opened: mne.io.BaseRaw | mne.BaseEpochs, path: Path) -> None:
+    """Apply the channel status and types, electrode positions, mains frequency and trials that BIDS keeps beside."""
     if (found := _bids_entry(path)) is None:
-        return raw
+        return
+    epoched = _described(path, "RecordingType")[0] == "epoched"
+    described = _info_by_mne_bids(path, *found, epoched=epoched or isinstance(opened, mne.BaseEpochs))
+    channels = find_sidecar(path, "channels.tsv")
+    if described is not None:
+        # Only what the sidecars say is taken over: mne-bids also drops KIT's trigger channel, and sets annotations.
+        keys = ("loc", "coord_frame", *(("kind", "coil_type", "unit") if channels else ()))
+        theirs = dict(zip(described.ch_names, described["chs"], strict=True))
+        for channel in opened.info["chs"]:
+            channel.update({key: theirs.get(channel["ch_name"], channel)[key] for key in keys})
+        opened.info["bads"] = [name for name in described["bads"] if name in opened.ch_names]
+    if channels is not None:
+        _apply_channels(opened.info, channels, with_types=described is None)
+    if isinstance(frequency := _described(path, "PowerLineFrequency")[0], int | float):
+        opened.info["line_freq"] = frequency
+    length = _described(path, "EpochLength")[0]
+    if epoched and isinstance(opened, mne.io.BaseRaw) and isinstance(length, int | float) and length > 0:
+        sfreq = opened.info["sfreq"]
+        starts = np.arange(0, opened.n_times, max(1, round(length * sfreq)))[1:]
+        opened.annotations.append(opened.first_time + starts / sfreq, 0, SEAM)
+
+
+def _info_by_mne_bids(path: Path, root: Path, entry: Path, epoched: bool) -> mne.Info | None:
+    if _NOT_FOR_MNE_BIDS.search(path.name):
+        return None
     import mne_bids
 
-    root, entry = found
     try:
         bids_path = mne_bids.get_bids_path_from_fname(entry, check=False).update(root=root)
         if entry != path.absolute():
             bids_path.update(extension=".pdf")
-        described = mne_bids.read_raw_bids(bids_path, on_ch_mismatch="reorder", verbose="error")
-        # Events are read by our own table reader, so the file's annotations go back in.
-        described.set_meas_date(raw.info["meas_date"])
-        annotations = raw.annotations.copy()
-        if annotations.orig_time is None:
-            annotations.onset -= raw.first_time
-        raw = described.set_annotations(annotations, verbose="error")
-    # mne-bids rejects tables that a spreadsheet has saved, in many ways. What matters most is read below.
+        read = mne_bids.read_epochs_bids if epoched else mne_bids.read_raw_bids
+        return read(bids_path, on_ch_mismatch="reorder", verbose="error").info
+    # mne-bids rejects tables that a spreadsheet has saved, in many ways. What matters most is read without it.
     except Exception as error:
-        warn(f"mne-bids cannot read the files beside {path.name} ({error}); channel types come from the recording.")
-        if (description := find_sidecar(path, f"{entry.parent.name}.json")) is not None:
-            frequency = json.loads(description.read_bytes()).get("PowerLineFrequency")
-            raw.info["line_freq"] = frequency if isinstance(frequency, int | float) else raw.info["line_freq"]
-    if (channels := find_sidecar(path, "channels.tsv")) is not None:
-        columns = read_table(channels, "name").columns
-        rows = zip(columns["name"], columns.get("status", []), strict=False)
-        bad = [name for name, status in rows if name and status and status.lower() == "bad"]
-        names = [raw.ch_names[i] for i in match_names(bad, raw.ch_names) if i is not None]
-        raw.info["bads"] = list(dict.fromkeys(raw.info["bads"] + names))
-    return raw
+        warn(f"mne-bids cannot read the files beside {path.name} ({error}); positions come from the recording.")
+        return None
+
+
+def _apply_channels(info: mne.Info, table: Path, with_types: bool) -> None:
+    columns = read_table(table, "name").columns
+    rows = match_names([name or "" for name in columns["name"]], info.ch_names)
+    status, kinds = (
+        {info.ch_names[i]: cell.upper() for i, cell in zip(rows, cells, strict=False) if i is not None and cell}
+        for cells in (columns.get("status", []), columns.get("type", []))
+    )
+    info["bads"] = list(dict.fromkeys(info["bads"] + [name for name, cell in status.items() if cell == "BAD"]))
+    if with_types:
+        types = {
+            name: _CHANNEL_TYPES.get(kind, "misc") for name, kind in kinds.items() if kind[:3] not in ("MEG", "HLU")
+        }
+        info.set_channel_types(types, on_unit_change="ignore", verbose="error")

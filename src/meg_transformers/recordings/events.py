@@ -13,8 +13,6 @@ from meg_transformers.errors import InputError, unknown_name, warn
 from meg_transformers.recordings.limits import MAX_CONDITIONS, MAX_EVENTS, check_limit
 
 NO_STIMULUS = "no stimulus"
-# MNE goes by the prefix alone, but the words "badge" and "edges" are stimuli. "BadSegment" is still a mark.
-_MARK = re.compile(r"(?i:bad|edge)($|[\W_\d]|[A-Z][a-z])|(BAD|EDGE)[a-z]")
 
 
 def natural_order(names: Iterable[str]) -> list[str]:
@@ -34,12 +32,14 @@ class Events:
         durations: Seconds, `(events,)`. Zero where the source gave none.
         labels: The condition of each event.
         columns: The other columns of the table that the events came from, as text or `None`.
+        marks: The labels that mark bad data or a seam, and so are no conditions. The source decides which they are.
     """
 
     onsets: np.ndarray = field(default_factory=lambda: np.zeros(0))
     durations: np.ndarray = field(default_factory=lambda: np.zeros(0))
     labels: list[str] = field(default_factory=list)
     columns: dict[str, list[str | None]] = field(default_factory=dict)
+    marks: frozenset[str] = frozenset()
 
     @classmethod
     def create(
@@ -66,7 +66,7 @@ class Events:
         """Keep the events that an index array or a boolean mask selects."""
         index = np.arange(len(self))[which]
         columns = {name: [cells[i] for i in index] for name, cells in self.columns.items()}
-        return Events(self.onsets[index], self.durations[index], [self.labels[i] for i in index], columns)
+        return Events(self.onsets[index], self.durations[index], [self.labels[i] for i in index], columns, self.marks)
 
     def between(self, start: float, stop: float) -> "Events":
         """Keep the events that begin in `[start, stop)` seconds, and count their onsets from `start`."""
@@ -80,11 +80,12 @@ class Events:
 
     def are_marks(self) -> np.ndarray:
         """Say which events mark bad data or a seam, and so are no conditions."""
-        return np.array([_MARK.match(label) is not None for label in self.labels], bool)
+        return np.array([label in self.marks for label in self.labels], bool)
 
     def to_dict(self) -> dict[str, Any]:
         """Give the JSON form, which `Events.create(**fields)` reads."""
-        return {**vars(self), "onsets": self.onsets.tolist(), "durations": self.durations.tolist()}
+        times = {"onsets": self.onsets.tolist(), "durations": self.durations.tolist()}
+        return times | {"labels": self.labels, "columns": self.columns}
 
     def to_annotations(self) -> mne.Annotations:
         """Give the events as annotations of a recording whose first sample is at time zero."""

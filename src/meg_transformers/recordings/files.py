@@ -1,48 +1,81 @@
-"""Open one recording on disk through MNE, and find the recordings in a folder."""
+"""Tell which files are recordings, which of them belong together, and find those in a folder."""
 
-import os
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 import mne
+from mne._fiff.open import _get_next_fname, fiff_open
 
 from meg_transformers.errors import InputError
-from meg_transformers.recordings.names import guess_type
+from meg_transformers.recordings.annotations import is_annotation_file
+from meg_transformers.recordings.formats import BTI_DATA, open_file
 
-_SUFFIXES = (".fif", ".fif.gz", ".ds", ".sqd", ".con", ".edf", ".bdf", ".gdf", ".vhdr", ".set", ".cnt", ".mff", ".cdt")
-_UNTYPED_SUFFIXES = (".edf", ".bdf", ".gdf", ".vhdr", ".set", ".cnt")
-_BTI_DATA = re.compile(r"(h?c|e),rf.*")
-_NOT_RECORDINGS = re.compile(
+_FIF = (".fif", ".fif.gz")
+_MEG_SUFFIXES = (*_FIF, ".ds", ".sqd", ".con", "_meg.bin")
+_EEG_SUFFIXES = (".edf", ".bdf", ".gdf", ".vhdr", ".ahdr", ".set", ".cnt", ".mff", ".cdt", ".nxe", ".nedf")
+_SUFFIXES = (*_MEG_SUFFIXES, *_EEG_SUFFIXES, ".mefd", ".ns3")
+# Other programs use these suffixes too. Artemis, Nicolet, Persyst, Curry and Nihon Kohden keep a second file beside.
+_COMPANIONS = {".bin": ".txt", ".data": ".head", ".lay": ".dat", ".dat": ".dap", ".eeg": ".21e"}
+_READ_IF_NAMED = (".mat", ".raw")  # FieldTrip and EGI
+_OTHER_CONTENT = re.compile(
     r"[-_](ave|eve|cov|fwd|inv|ica|src|bem|sol|head|trans|proj|annot|info|fiducials|morph|dig|markers)\.(fif|sqd)"
     r"|acq-(calibration|crosstalk)|^(ct_sparse|sss_cal)|^hz\d*\.ds$"
 )
-_SKIPPED_FOLDERS = ("derivatives", "sourcedata", "code", "stimuli", "sub-emptyroom")
-_TRUNCATED = re.compile(r"Invalid tag|does not match the file size|file size.*(smaller|truncat)", re.IGNORECASE)
+_SKIPPED_FOLDERS = ("derivatives", "sourcedata", "code", "stimuli")
+_EMPTY_ROOM = re.compile(r"^sub-emptyroom$|_task-noise\d*([_.]|$)")
 _LATER_PART = re.compile(r"-\d+\.fif(\.gz)?$|split-0*([2-9]|[1-9]\d)")
+_PROCESSING = re.compile(r"_proc-[^_]+|([-_](t?sss|mc|trans|ica))+(?=([-_](raw|meg|eeg))?$)")
 
 
 def is_recording(path: Path) -> bool:
-    """Say whether a file or folder is named like a recording."""
+    """Say whether a file or folder is a recording: by its name, or where that leaves doubt by what it holds."""
     name = path.name.lower()
-    return (name.endswith(_SUFFIXES) or bool(_BTI_DATA.fullmatch(name))) and not _NOT_RECORDINGS.search(name)
+    if (companion := _COMPANIONS.get(path.suffix.lower())) and not name.endswith(_SUFFIXES):
+        return any(path.with_suffix(suffix).is_file() for suffix in (companion, companion.upper()))
+    if not (name.endswith(_SUFFIXES) or BTI_DATA.fullmatch(name)) or is_annotation_file(path):
+        return False
+    return not _OTHER_CONTENT.search(name) or (name.endswith(_FIF) and _holds_samples(path))
+
+
+def _holds_samples(path: Path) -> bool:
+    try:
+        open_file(path)
+    except InputError:
+        return False
+    return True
 
 
 def is_events_table(path: Path) -> bool:
-    """Say whether a file of events is a text table, rather than a recording or one of MNE's event files."""
-    return not is_recording(path) and not path.name.endswith((".fif", ".fif.gz", ".eve", "-eve.txt", "-eve.lst"))
+    """Say whether a file of events is a text table, rather than a recording or one of MNE's own files."""
+    own = path.name.endswith((*_FIF, ".eve", "-eve.txt", "-eve.lst"))
+    return not (own or is_recording(path) or is_annotation_file(path))
+
+
+def walk(folder: Path) -> Iterator[tuple[Path, str | None]]:
+    """Yield, in name order, the recordings below `folder` with `None`, and what is passed over with the reason."""
+    for path in sorted(folder.iterdir()):
+        if path.name.startswith("."):
+            continue
+        found = is_recording(path)
+        if path.name in _SKIPPED_FOLDERS and path.is_dir():
+            yield path, "a folder that BIDS keeps for other things than raw data"
+        elif _EMPTY_ROOM.search(path.name) and (found or path.is_dir()):
+            yield path, "an empty-room recording"
+        elif found:
+            yield path, None
+        elif path.is_dir():
+            if not folder.resolve().is_relative_to(path.resolve()):
+                yield from walk(path)
+        elif path.name.lower().endswith(_SUFFIXES):
+            yield path, "holds no recording"
+        elif path.name.lower().endswith(_READ_IF_NAMED):
+            yield path, "FieldTrip and EGI files are read only when they are named"
 
 
 def walk_recordings(folder: Path) -> Iterator[Path]:
     """Yield the recordings below `folder`, in name order. Derived data and empty-room recordings are passed over."""
-    for path in sorted(folder.iterdir()):
-        if path.name.startswith(".") or path.name in _SKIPPED_FOLDERS or "_task-noise" in path.name:
-            continue
-        if is_recording(path):
-            yield path
-        elif path.is_dir() and not folder.resolve().is_relative_to(path.resolve()):
-            yield from walk_recordings(path)
+    return (path for path, reason in walk(folder) if reason is None)
 
 
 def without_later_parts(paths: list[Path]) -> list[Path]:
@@ -52,71 +85,46 @@ def without_later_parts(paths: list[Path]) -> list[Path]:
     return [path for path in paths if path.resolve() not in parts]
 
 
+def stem(path: Path) -> str:
+    """Give a file's name without its format's suffix."""
+    return Path(path.name.removesuffix(".gz")).stem
+
+
+def unprocessed_stem(path: Path) -> str:
+    """Give the stem that a file had before MaxFilter or an ICA added to it: `a_raw` for `a_raw_tsss.fif`."""
+    return _PROCESSING.sub("", stem(path))
+
+
+def earlier_versions(paths: list[Path]) -> dict[Path, Path]:
+    """Map each file that has a processed version beside it to that one, or to the one with the longest name."""
+    groups: dict[tuple[Path, str], list[Path]] = {}
+    for path in paths:
+        groups.setdefault((path.parent, re.sub(r"_split-\d+", "", unprocessed_stem(path))), []).append(path)
+    earlier: dict[Path, Path] = {}
+    for group in groups.values():
+        if processed := [path for path in group if unprocessed_stem(path) != stem(path)]:
+            latest = max(processed, key=lambda path: (len(path.name), path.name))
+            earlier |= {path: latest for path in group if path != latest}
+    return earlier
+
+
 def data_files(path: Path) -> list[Path]:
     """List the files that hold a recording's samples, the first part first."""
     try:
         opened = open_file(path)
     except InputError:
         return [path.resolve()]  # it is reported when it is read
-    names = opened.filenames if isinstance(opened, mne.io.BaseRaw) else [path]
-    return [Path(name).resolve() for name in names if name is not None]
+    names = opened.filenames if isinstance(opened, mne.io.BaseRaw) else _epochs_parts(path)
+    return [Path(name).resolve() for name in names if name is not None] or [path.resolve()]
 
 
-def open_file(path: Path) -> mne.io.BaseRaw | mne.BaseEpochs:
-    """Open a recording without loading its samples."""
-    if not path.exists():
-        raise InputError(f"{path} does not exist. Check the path.")
-    if path.is_file() and path.stat().st_size == 0:
-        raise InputError(f"{path} is empty. Copy the recording again.")
-    try:
-        with warnings.catch_warnings(record=True) as caught, mne.use_log_level("warning"):
-            warnings.simplefilter("always")
-            opened = _open(path)
-            if isinstance(opened, mne.io.BaseRaw):
-                opened.get_data(start=opened.n_times - 1)
-    # MNE's readers raise nearly every kind of exception on a damaged file.
-    except Exception as error:
-        reason = " ".join(str(error).split())[:300] or type(error).__name__
-        raise InputError(
-            f"Cannot read {path} as a recording: it is damaged, truncated or of another kind (MNE says: {reason}). "
-            "Copy it again, or export it as FIF."
-        ) from error
-    if any(_TRUNCATED.search(str(warning.message)) for warning in caught):
-        raise InputError(
-            f"{path} is truncated: it ends before its data does. Copy it again; or, to use the part that is there, "
-            "open it with MNE and save it anew."
-        )
-    if path.name.lower().endswith(_UNTYPED_SUFFIXES):
-        _retype_auxiliary_channels(opened.info)
-    return opened
-
-
-def _open(path: Path) -> mne.io.BaseRaw | mne.BaseEpochs:
-    name = path.name.lower()
-    if re.search(r"[-_]epo\.fif(\.gz)?$", name):
-        return mne.read_epochs(path, proj=False)
-    if name.endswith((".fif", ".fif.gz")):
-        # A gzipped file cannot seek, so reading it block by block would unpack it again for every block.
-        return mne.io.read_raw_fif(path, allow_maxshield="yes", preload=name.endswith(".gz"))
-    if _BTI_DATA.fullmatch(name) or (not path.suffix and path.with_name("config").is_file()):
-        head_shape = path.with_name("hs_file")
-        return mne.io.read_raw_bti(
-            os.fspath(path.absolute()),
-            path.with_name("config").absolute(),
-            head_shape.absolute() if head_shape.exists() else None,
-        )
-    if name.endswith((".eeg", ".vmrk")) and path.with_suffix(".vhdr").exists():
-        path = path.with_suffix(".vhdr")
-    try:
-        return mne.io.read_raw(path)
-    except TypeError:
-        if not name.endswith(".set"):
-            raise
-        return mne.read_epochs_eeglab(path)
-
-
-def _retype_auxiliary_channels(info: mne.Info) -> None:
-    """These formats call every channel EEG, eye and heart electrodes included."""
-    electrodes = [info.ch_names[i] for i in mne.pick_types(info, eeg=True, exclude=())]
-    types = {name: kind for name in electrodes if (kind := guess_type(name)) not in ("eeg", "mag", "grad")}
-    info.set_channel_types(types, on_unit_change="ignore", verbose="error")
+def _epochs_parts(path: Path) -> list[Path]:
+    """MNE follows the parts of an epochs file, but keeps no list of them."""
+    parts = [path]
+    while path.name.lower().endswith(_FIF):
+        file, tree, _ = fiff_open(parts[-1], verbose="error")
+        with file:
+            if (following := _get_next_fname(file, parts[-1], tree)) is None:
+                break
+        parts.append(following)
+    return parts

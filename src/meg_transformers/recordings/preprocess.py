@@ -79,6 +79,7 @@ def preprocess(recording: Recording, settings: Preprocessing, path: Path | None 
             warn(f"{name}: these channels are noisy and count as bad: {listing(noisy)}.")
         bads += noisy
     good = quality.good_channels(recording, picks, bads)
+    quality.check_units(recording, picks[good])
     inputs, matrix, sensors = spatial_map(recording, picks, bads, settings)
     temporal = TemporalFilter(recording, settings)
 
@@ -119,7 +120,21 @@ def preprocess(recording: Recording, settings: Preprocessing, path: Path | None 
         storage=storage,
         epoched=recording.epoched,
         synthetic=is_synthetic(raw.info),
+        origins=_origins(recording, temporal),
     )
+
+
+def _origins(recording: Recording, temporal: TemporalFilter) -> list[tuple[int, int, float]] | None:
+    """Give `Recording.origins` as `Signal.origins`, in samples of the result."""
+    if recording.origins is None:
+        return None
+    rows = []
+    for (start, stop), second in zip(recording.spans.tolist(), recording.origins.tolist(), strict=False):
+        first = temporal.to_output(start)
+        rows.append(
+            (first, temporal.to_output(stop), first + (second * temporal.sfreq - start) * float(temporal.ratio))
+        )
+    return rows
 
 
 def _channels_to_read(info: mne.Info, picks: np.ndarray, ica: ICACleaning | None) -> np.ndarray:

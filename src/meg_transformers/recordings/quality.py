@@ -1,4 +1,4 @@
-"""Find the channels that hold no usable measurement."""
+"""Find the channels that hold no usable measurement, and data that is in the wrong unit."""
 
 import hashlib
 
@@ -8,13 +8,16 @@ import numpy as np
 from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.recordings.names import canonical_name
 from meg_transformers.recordings.reader import Recording
-from meg_transformers.recordings.spans import as_spans, blocks, total_length
+from meg_transformers.recordings.spans import as_spans, blocks, longest, total_length
 
 BLOCK_VALUES = 8_000_000  # 64 MB of float64 at a time
 # Model folders store digests to recognise their training data, so these two are part of the format.
 _SCAN_SAMPLES = 16_384
 _DIGEST_CHANNELS = 8
 _DETECTION_SECONDS = 60
+# The spread of ordinary recordings lies well within these, in T, T/m and V.
+_PLAUSIBLE_SPREAD = {"mag": (1e-15, 1e-9), "grad": (1e-14, 1e-8), "eeg": (1e-8, 1e-2)}
+_PLAUSIBLE_SPREAD |= dict.fromkeys(("seeg", "ecog"), _PLAUSIBLE_SPREAD["eeg"])
 
 
 def read_block(recording: Recording, picks: np.ndarray, start: int, stop: int) -> np.ndarray:
@@ -62,6 +65,19 @@ def good_channels(recording: Recording, picks: np.ndarray, bads: list[str]) -> n
             f"Every channel of {recording.name} is bad, flat or not finite. Check the file and info['bads']."
         )
     return good
+
+
+def check_units(recording: Recording, picks: np.ndarray) -> None:
+    """Warn if good channels vary by far more or less than a brain's signal does in SI units."""
+    stretch = longest(recording.spans, min(round(10 * recording.raw.info["sfreq"]), BLOCK_VALUES // len(picks)))
+    spread = read_block(recording, picks, *stretch).std(axis=1)
+    types = np.array(recording.raw.get_channel_types(picks))
+    for kind, (low, high) in _PLAUSIBLE_SPREAD.items():
+        if (rows := (types == kind) & (spread > 0)).any() and not low < (typical := np.median(spread[rows])) < high:
+            warn(
+                f"{recording.name}: the {kind} channels vary by {typical:.1e}, which is implausible in SI units. "
+                "Check their unit: MNE expects T, T/m and V."
+            )
 
 
 def find_noisy_channels(recording: Recording, picks: np.ndarray, bads: list[str]) -> list[str]:

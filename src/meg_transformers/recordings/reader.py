@@ -1,8 +1,9 @@
 """The one reader: from whatever users bring to `Recording` objects."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,14 @@ import mne
 import numpy as np
 
 from meg_transformers.errors import InputError, warn
-from meg_transformers.recordings import bids, event_sources, files
+from meg_transformers.recordings import annotations, bids, epochs, event_sources, files, formats, seams
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.limits import MAX_CHANNELS, MAX_SECONDS, check_limit
+from meg_transformers.recordings.marks import without_marked
 from meg_transformers.recordings.names import guess_type
 from meg_transformers.recordings.spans import as_spans, gaps, subtract
+from meg_transformers.recordings.tables import read_table
+from meg_transformers.recordings.triggers import from_triggers
 
 OWN_EVENTS = ("triggers", "annotations", "none")
 
@@ -32,6 +36,7 @@ class Recording:
         spans: The usable stretches in samples, `(n, 2)`: bad data is left out, and seams and epochs divide them.
         line_freq: The mains frequency in Hz, if known.
         epoched: Whether the spans are epochs, laid end to end.
+        origins: Where epochs overlap, the second of the acquisition at which each lies. `None` if nobody can tell.
     """
 
     raw: mne.io.BaseRaw
@@ -41,6 +46,7 @@ class Recording:
     spans: np.ndarray
     line_freq: float | None
     epoched: bool = False
+    origins: np.ndarray | None = field(default_factory=lambda: np.zeros(0))
 
     @property
     def gaps(self) -> np.ndarray:
@@ -54,9 +60,9 @@ class Source:
 
     Attributes:
         data: A path, an `mne.io.Raw`, an `mne.Epochs`, or an array `(channels, time)` in SI units.
-        events: A table or `-eve.fif`, an MNE events array, `mne.Annotations`, `(onset, duration, condition)` tuples,
-            or `"triggers"`, `"annotations"` or `"none"`. By default: an events file beside the recording, or else
-            its triggers or its annotations, whichever are more.
+        events: A table, a `-eve.fif` or a file of annotations; an MNE events array, `mne.Annotations`, a DataFrame or
+            `(onset, duration, condition)` tuples; or `"triggers"`, `"annotations"` or `"none"`. By default: an events
+            file beside the recording, or else its triggers or its annotations, whichever are more.
         label_column: The column of an events table that names the condition.
         stim_channel: The channel that carries the triggers.
         subject: The subject's name. By default the NAME of `sub-NAME` in the path.
@@ -65,6 +71,7 @@ class Source:
         sfreq: An array's rate in Hz.
         channel_names: An array's channel names.
         channel_types: An array's MNE channel types. By default they follow from the names.
+        trigger_mask: The bits of the trigger channel that count, as `mask` in `mne.find_events`: 255 keeps lines 1-8.
     """
 
     data: Any
@@ -77,6 +84,7 @@ class Source:
     sfreq: float | None = None
     channel_names: Sequence[str] | None = None
     channel_types: Sequence[str] | str | None = None
+    trigger_mask: int | None = None
 
     @property
     def path(self) -> Path | None:
@@ -91,6 +99,8 @@ class Source:
     def stamp(self) -> str:
         """Hash the options, and each file's size and time or an object's content, so that any change shows."""
         options = dict(vars(self))
+        if self.trigger_mask is None:
+            del options["trigger_mask"]  # prepared sets store stamps that were made without it
         read = []
         if self.path is not None:
             read += [self.path, *files.data_files(self.path), *bids.sidecars(self.path)]
@@ -111,15 +121,20 @@ class Source:
             )
         check_limit(len(opened.ch_names), MAX_CHANNELS, "channels", self.name)
         sfreq = opened.info["sfreq"]
+        origins: np.ndarray | None = np.zeros(0)
         if isinstance(opened, mne.BaseEpochs):
-            raw, spans, events = self._unroll(opened)
-            marks = Events()
+            loaded, events = self._read_epochs(opened)
+            (raw, spans), origins = epochs.unroll(loaded), epochs.overlapping_origins(loaded)
         else:
-            raw, spans = opened, as_spans([(0, opened.n_times)])
-            check_limit(raw.n_times / sfreq, MAX_SECONDS, "seconds", self.name)
-            events, marks = self._read_events(raw)
-        starts = np.rint(marks.onsets * sfreq).astype(np.int64)
-        spans = subtract(spans, np.column_stack([starts, np.rint((marks.onsets + marks.durations) * sfreq)]))
+            check_limit(opened.n_times / sfreq, MAX_SECONDS, "seconds", self.name)
+            raw = formats.with_one_rate(opened)
+            breaks = seams.find_seams(raw, self.name)
+            spans = subtract(as_spans([(0, raw.n_times)]), np.column_stack([breaks, breaks]))
+            noted = annotations.from_annotations(raw.annotations, raw, self.name)
+            events = self._read_events(raw, noted)
+            for marked in (noted, events, self._marks_beside()):
+                spans = without_marked(spans, marked, sfreq)
+            events = events.take(~events.are_marks())
         subject = self.subject if self.subject is not None else self.path and bids.subject_in_path(self.path)
         return Recording(
             raw=raw,
@@ -129,13 +144,17 @@ class Source:
             spans=spans,
             line_freq=raw.info["line_freq"] or self.line_freq,
             epoched=isinstance(opened, mne.BaseEpochs),
+            origins=origins,
         )
 
     def open(self) -> mne.io.BaseRaw | mne.BaseEpochs:
         """Give the MNE object, which may be the caller's own."""
         if self.path is not None:
-            opened = files.open_file(self.path)
-            return bids.with_sidecars(opened, self.path) if isinstance(opened, mne.io.BaseRaw) else opened
+            opened = formats.open_file(self.path)
+            if isinstance(opened, mne.io.BaseRaw):
+                seams.annotate_file(opened, self.path)
+            bids.apply_sidecars(opened, self.path)
+            return opened
         if isinstance(self.data, mne.io.BaseRaw | mne.BaseEpochs):
             return self.data
         if not isinstance(self.data, np.ndarray):
@@ -154,55 +173,55 @@ class Source:
         info = mne.create_info(names, self.sfreq, self.channel_types or [guess_type(name) for name in names])
         return (mne.io.RawArray if self.data.ndim == 2 else mne.EpochsArray)(self.data, info, verbose="error")
 
-    def _unroll(self, epochs: mne.BaseEpochs) -> tuple[mne.io.BaseRaw, np.ndarray, Events]:
-        """Lay epochs end to end. Each is a span of its own, with its event at its time zero."""
+    def _read_epochs(self, opened: mne.BaseEpochs) -> tuple[mne.BaseEpochs, Events]:
+        """Give the epochs with their samples loaded, and their conditions."""
         if not isinstance(self.events, Events | None) and not (
             isinstance(self.events, str) and self.events in OWN_EVENTS
         ):
             raise InputError(f"{self.name} holds epochs, which carry their own events. Leave out the events option.")
-        epochs = epochs if epochs.preload else epochs.copy().load_data()  # loading drops bad epochs in place
-        if not len(epochs):
+        loaded = opened if opened.preload else opened.copy().load_data()  # loading drops bad epochs in place
+        if not len(loaded):
             raise InputError(f"{self.name} holds no epochs. Check its rejection thresholds.")
-        raw = mne.io.RawArray(np.concatenate(epochs.get_data(copy=False), axis=1), epochs.info, verbose="error")
-        starts = np.arange(len(epochs)) * len(epochs.times)
-        spans = as_spans(np.column_stack([starts, starts + len(epochs.times)]))
-        if isinstance(self.events, Events) or self.events == "none":
-            return raw, spans, self.events if isinstance(self.events, Events) else Events()
-        if not epochs.tmin <= 0 <= epochs.tmax:
-            warn(f"The epochs of {self.name} do not contain time zero, so each event is put at its epoch's start.")
-        names = {code: name for name, code in epochs.event_id.items()}
-        onsets = starts / raw.info["sfreq"] + (-epochs.tmin if epochs.tmin <= 0 <= epochs.tmax else 0)
-        return raw, spans, Events.create(onsets, np.zeros(len(epochs)), [names[c] for c in epochs.events[:, 2]])
+        if isinstance(self.events, Events):
+            return loaded, self.events
+        return loaded, Events() if self.events == "none" else epochs.events_of(loaded, self.name)
 
-    def _read_events(self, raw: mne.io.BaseRaw) -> tuple[Events, Events]:
-        """Give the conditions, and the marks of bad data."""
-        noted = event_sources.from_annotations(raw.annotations, raw)
-        marks, noted = noted.take(noted.are_marks()), noted.take(~noted.are_marks())
+    @property
+    def _asks_for_triggers(self) -> bool:
+        return self.stim_channel is not None or self.trigger_mask is not None
+
+    def _read_events(self, raw: mne.io.BaseRaw, noted: Events) -> Events:
+        """Give the conditions, with any marks among them. `noted` are the recording's annotations."""
         given = self.events
-        if given is None and self.stim_channel is None and self.path is not None:
+        if given is None and self._asks_for_triggers:
+            given = "triggers"
+        if given is None and self.path is not None:
             given = bids.find_events_file(self.path)
         if given is None:
-            triggers = event_sources.from_triggers(raw, self.stim_channel)
-            use_triggers = self.stim_channel is not None or len(triggers) > len(noted)
-            if len(triggers) and len(noted) and len(triggers) != len(noted) and self.stim_channel is None:
-                used, other = ("triggers", "annotations") if use_triggers else ("annotations", "triggers")
+            triggers, count = from_triggers(raw, None), int((~noted.are_marks()).sum())
+            if len(triggers) and count and len(triggers) != count:
+                used, other = ("triggers", "annotations") if len(triggers) > count else ("annotations", "triggers")
                 warn(
-                    f"{self.name} has {len(triggers)} triggers and {len(noted)} annotations. The conditions come "
+                    f"{self.name} has {len(triggers)} triggers and {count} annotations. The conditions come "
                     f"from the {used}; for the others pass --events {other} (events={other!r})."
                 )
-            return (triggers if use_triggers else noted), marks
+            return triggers if len(triggers) > count else noted
         if isinstance(given, str) and given in OWN_EVENTS:
             if given == "triggers":
-                return event_sources.from_triggers(raw, self.stim_channel), marks
-            return (noted if given == "annotations" else Events()), marks
-        events = read_events(given, raw, raw.info["sfreq"], self.label_column)
-        # In a column of words, "bad" and "edge" are words.
-        marked = events.are_marks() & np.array([not (self.label_column and x.isalpha()) for x in events.labels], bool)
-        more = events.take(marked)
-        marks = Events.create(
-            [*marks.onsets, *more.onsets], [*marks.durations, *more.durations], marks.labels + more.labels
-        )
-        return events.take(~marked), marks
+                return from_triggers(raw, self.stim_channel, self.trigger_mask)
+            return noted if given == "annotations" else Events()
+        return read_events(given, raw, raw.info["sfreq"], self.label_column, own_marks=noted.marks)
+
+    def _marks_beside(self) -> Events:
+        """Give the marks in a BIDS table that is not the source of the conditions. The data is broken all the same."""
+        table = bids.find_sidecar(self.path, "events.tsv") if self.path else None
+        if table is None or (self.events is None and not self._asks_for_triggers):
+            return Events()
+        if isinstance(self.events, str | os.PathLike) and Path(self.events).expanduser().resolve() == table.resolve():
+            return Events()
+        with suppress(InputError):  # other events are how a user gets round a table that cannot be read
+            return event_sources.marks_of_table(read_table(table, "onset"))
+        return Events()
 
 
 def read_events(
@@ -211,38 +230,46 @@ def read_events(
     sfreq: float,
     label_column: str | None = None,
     stim_channel: str | None = None,
+    trigger_mask: int | None = None,
+    own_marks: Collection[str] = (),
 ) -> Events:
-    """Read events that were given apart from a recording.
+    """Read events that were given apart from a recording. Marks of bad data and seams stay among them.
 
     Args:
-        events: As for `Source`, or the path of a recording whose events are wanted.
+        events: As for `Source`; or a recording whose events are wanted, as a `Raw` or a path.
         raw: The recording that they belong to, if there is one.
         sfreq: The rate in Hz at which an MNE events array counts its samples.
         label_column: The column of a table that names the condition.
         stim_channel: The trigger channel of a recording whose events are wanted.
+        trigger_mask: The bits of that channel that count.
+        own_marks: The labels with which `raw` itself marks bad data.
     """
     if isinstance(events, Events):
         return events
     if isinstance(events, mne.Annotations):
-        return event_sources.from_annotations(events, raw)
+        return annotations.from_annotations(events, raw, "the events")
     if isinstance(events, str | os.PathLike):
-        path = Path(events).expanduser()
-        if files.is_recording(path):
-            return (
-                Source(path, label_column=label_column, stim_channel=stim_channel, allow_maxshield=True).read().events
-            )
-        if files.is_events_table(path):
-            return event_sources.from_table(path, label_column)
+        events = Path(events).expanduser()
+    if isinstance(events, mne.io.BaseRaw) or (isinstance(events, Path) and files.is_recording(events)):
+        source = Source(events, None, label_column, stim_channel, allow_maxshield=True, trigger_mask=trigger_mask)
+        return source.read().events
+    if isinstance(events, Path):
+        if annotations.is_annotation_file(events):
+            return annotations.from_annotation_file(events, raw)
+        if files.is_events_table(events):
+            return event_sources.from_table(read_table(events, "onset"), label_column, own_marks)
         try:
-            events = mne.read_events(path, verbose="error")
+            events = mne.read_events(events, verbose="error")
         except Exception as error:
-            raise InputError(f"Cannot read events from {path} ({error}). Check the path and the format.") from error
+            raise InputError(f"Cannot read events from {events} ({error}). Check the path and the format.") from error
     if isinstance(events, np.ndarray) and events.dtype.kind in "iu":
         if raw is None:
             warn(f"MNE events count samples but do not state a rate. They are read at {sfreq:g} Hz, from sample 0.")
         return event_sources.from_array(events, sfreq, 0 if raw is None else raw.first_samp)
     if hasattr(events, "itertuples"):
-        return event_sources.from_frame(events, label_column)
+        if annotations.is_annotation_frame(events) and label_column in (None, "description"):
+            return annotations.from_annotation_frame(events, raw)
+        return event_sources.from_table(event_sources.frame_as_table(events), label_column, own_marks)
     if not hasattr(events, "__iter__"):
         raise InputError(f"Events are a path, an MNE events array, Annotations or a list of tuples, got {events!r}.")
-    return event_sources.from_tuples(events)
+    return event_sources.from_tuples(events, own_marks)

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
@@ -39,6 +39,8 @@ class Signal:
         history: What has been done to the samples. A prepared data set does not keep it for each recording.
         synthetic: Whether the recording says that it is simulated or generated.
         epoched: Whether the spans are epochs, laid end to end.
+        origins: Where epochs overlap in time, the `(start, stop)` of each and the sample of the acquisition, at this
+            rate, at which it starts. Empty where none do, and `None` for epochs whose events cannot tell.
     """
 
     name: str
@@ -57,6 +59,7 @@ class Signal:
     epoched: bool = False
     rows: np.ndarray | None = field(default=None, repr=False)
     interpolation: np.ndarray | None = field(default=None, repr=False)
+    origins: Sequence[Sequence[float]] | None = field(default=(), repr=False)
 
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         """Give float32 samples `(channels, stop - start)`. Bad channels are zero, or interpolated after `align`."""
@@ -113,7 +116,7 @@ class Signal:
     def with_samples(self, values: np.ndarray, events: Events) -> "Signal":
         """Give an unbroken signal of these sensors that holds `values` `(channels, time)`, such as a rollout."""
         channels, length = values.shape
-        whole = replace(self, rows=None, interpolation=None, good=np.ones(channels, bool), epoched=False)
+        whole = replace(self, rows=None, interpolation=None, good=np.ones(channels, bool), epoched=False, origins=())
         return replace(whole, storage=values, length=length, spans=as_spans([(0, length)]), events=events)
 
     def to_raw(self) -> mne.io.RawArray:

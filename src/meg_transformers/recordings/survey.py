@@ -12,13 +12,12 @@ from meg_transformers.progress import track
 from meg_transformers.recordings import quality
 from meg_transformers.recordings.channels import pick_channels
 from meg_transformers.recordings.events import natural_order
+from meg_transformers.recordings.finding import flag_generated
 from meg_transformers.recordings.preprocess import Preprocessing, spatial_map
 from meg_transformers.recordings.reader import Recording, Source
 from meg_transformers.recordings.sensors import Sensors
-from meg_transformers.recordings.spans import longest, total_length
+from meg_transformers.recordings.spans import total_length
 
-# The spread of ordinary recordings lies well within these, in T, T/m and V.
-_PLAUSIBLE_SPREAD = {"mag": (1e-15, 1e-9), "grad": (1e-14, 1e-8), "eeg": (1e-8, 1e-2)}
 _STIMULUS_SECONDS = 0.5
 _SHORTEST_SECONDS = {"the tiny presets": 2.0, "the papers' forecasters": 8.0}  # three windows
 
@@ -32,6 +31,7 @@ def survey(sources: Sequence[Source]) -> dict[str, Any]:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DataWarning)
             try:
+                flag_generated([source])
                 sensors, digest = _describe(source.read(), entry)
                 if digest in digests:
                     warn(f"It holds the same samples as {digests[digest]}, and so would count twice.")
@@ -79,21 +79,16 @@ def _describe(recording: Recording, entry: dict[str, Any]) -> tuple[Sensors, str
         "line_freq": recording.line_freq,
         "conditions": recording.events.counts(),
     }
-    quality.good_channels(recording, picks, bads)
+    quality.check_units(recording, picks[quality.good_channels(recording, picks, bads)])
     if noisy := quality.find_noisy_channels(recording, picks, bads):
         warn(f"{listing(noisy)} look noisy but are not marked bad. Mark them, or --set detect_bad_channels=true.")
-    _check_signal(recording, picks, sensors)
+    _check_signal(recording, sensors)
     _check_timing(recording)
     return sensors, digest
 
 
-def _check_signal(recording: Recording, picks: np.ndarray, sensors: Sensors) -> None:
+def _check_signal(recording: Recording, sensors: Sensors) -> None:
     sfreq = recording.raw.info["sfreq"]
-    spread = quality.read_block(recording, picks, *longest(recording.spans, round(10 * sfreq))).std(axis=1)
-    for kind, rows in sensors.by_type().items():
-        low, high = _PLAUSIBLE_SPREAD[kind]
-        if not low < (typical := np.nanmedian(spread[rows])) < high:
-            warn(f"The {kind} channels vary by {typical:.1e}, which is implausible in SI units. Check their unit.")
     if not sensors.located.all():
         warn(f"{(~sensors.located).sum()} channels have no position: no topographies, and no interpolation for them.")
     if sfreq < 100:

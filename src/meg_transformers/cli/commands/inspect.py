@@ -18,16 +18,19 @@ def inspect(
 ) -> None:
     """Show what is in recordings, and what will go wrong. Exits with 1 if any cannot be used."""
     from meg_transformers.hub.resources import MANIFEST, resolve_data
-    from meg_transformers.recordings.finding import find_recordings
+    from meg_transformers.recordings.finding import search
     from meg_transformers.recordings.survey import survey
 
     data = resolve_data(data)
+    found: dict[str, Any]
     if len(data) == 1 and (data[0] / MANIFEST).is_file():
         from meg_transformers.data.store import PreparedData
 
-        found = PreparedData(data[0]).survey()
+        found = PreparedData(data[0]).survey() | {"passed_over": []}
     else:
-        found = survey(find_recordings(data, **options.reading(locals())))
+        sources, passed_over = search(data, **options.reading(locals()))
+        found = survey(sources)
+        found["passed_over"] = [{"path": str(path), "reason": reason} for path, reason in passed_over.items()]
     echo(json.dumps(found, indent=2, ensure_ascii=False) if as_json else "\n".join(_lines(found)))
     if any(entry["errors"] for entry in found["recordings"]):
         raise Exit(1)
@@ -53,6 +56,9 @@ def _lines(found: dict[str, Any]) -> list[str]:
         lines.append(f"In all: {len(found['recordings'])} recordings, {found['duration']:.0f} s")
         lines.append(f"  {'subjects':<11} {', '.join(found['subjects']) or 'not named'}")
         lines.append(f"  {'conditions':<11} {_counts(found['conditions'])}")
+    if found["passed_over"]:
+        lines.append(f"Passed over: {len(found['passed_over'])}")
+        lines += [f"  {entry['path']}: {entry['reason']}" for entry in found["passed_over"]]
     return lines
 
 

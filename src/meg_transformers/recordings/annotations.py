@@ -1,0 +1,114 @@
+"""Read events from MNE's annotations and their files, and find the origin that their onsets count from."""
+
+import datetime
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import mne
+import numpy as np
+
+from meg_transformers.errors import InputError, warn
+from meg_transformers.recordings.events import Events
+from meg_transformers.recordings.marks import mark_annotations
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SUFFIXES = ("annot.fif", "annot.fif.gz", ".vmrk", ".amrk", ".cef", ".mat")
+_TEXT_FORMS = {
+    ".csv": re.compile(rb"onset,duration,description.*\s+\d{4}-\d\d-\d\d"),
+    ".txt": re.compile(rb"# MNE-Annotations|# orig_time|# onset, duration, description|[\d.]+, *[\d.]+,"),
+}
+_UNDATED = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)  # what MNE writes in a CSV for want of a date
+
+
+def is_annotation_file(path: Path) -> bool:
+    """Say whether a file holds annotations for `mne.read_annotations`, and no samples."""
+    suffix = path.suffix.lower()
+    if suffix not in (*_TEXT_FORMS, ".edf", ".bdf") or not path.is_file():
+        return path.name.lower().endswith(_SUFFIXES)
+    with path.open("rb") as file:
+        start = file.read(1024)
+    if suffix in _TEXT_FORMS:
+        return _TEXT_FORMS[suffix].match(start) is not None
+    return re.fullmatch(rb"1 *[EB]DF Annotations ", start[252:272]) is not None  # the only signal, as in a hypnogram
+
+
+def from_annotation_file(path: Path, raw: mne.io.BaseRaw | None) -> Events:
+    """Read a file that `mne.read_annotations` reads."""
+    try:
+        with mne.use_log_level("error"):
+            annotations = mne.read_annotations(path)
+    except Exception as error:
+        raise InputError(f"Cannot read annotations from {path} ({error}). Check the path and the format.") from error
+    return from_annotations(annotations, raw, path.name)
+
+
+def is_annotation_frame(frame: "pd.DataFrame") -> bool:
+    """Say whether a pandas `DataFrame` has the columns of `Annotations.to_data_frame`."""
+    return list(frame.columns[:3]) == ["onset", "duration", "description"] and "trial_type" not in frame.columns
+
+
+def from_annotation_frame(frame: "pd.DataFrame", raw: mne.io.BaseRaw | None) -> Events:
+    """Read the result of `Annotations.to_data_frame`, whose onsets are dates, time spans or seconds."""
+    onsets, origin = frame["onset"], None
+    if onsets.dtype.kind == "M" and len(onsets):
+        onsets = onsets.dt.tz_localize("UTC") if onsets.dt.tz is None else onsets.dt.tz_convert("UTC")
+        origin = onsets.min().floor("s").to_pydatetime().replace(tzinfo=datetime.UTC)
+        onsets = onsets - origin
+    seconds = onsets.dt.total_seconds() if onsets.dtype.kind == "m" else onsets
+    extras = frame.iloc[:, 3:].drop(columns="ch_names", errors="ignore").astype(str).to_dict("records") or None
+    labels = list(map(str, frame["description"]))
+    annotations = mne.Annotations(seconds, frame["duration"].fillna(0), labels, origin, extras=extras)
+    return from_annotations(annotations, raw, "the DataFrame")
+
+
+def from_annotations(annotations: mne.Annotations, raw: mne.io.BaseRaw | None, name: str) -> Events:
+    """Read annotations, a recording's own or separate ones, as events that count from its first sample."""
+    names = dict.fromkeys(key for extra in annotations.extras for key in extra)
+    columns = {
+        key: [None if extra.get(key) is None else str(extra[key]) for extra in annotations.extras] for key in names
+    }
+    labels = list(map(str, annotations.description))
+    events = Events.create(_onsets(annotations, raw, name), annotations.duration, labels, columns)
+    return mark_annotations(events, name)
+
+
+def _onsets(annotations: mne.Annotations, raw: mne.io.BaseRaw | None, name: str) -> np.ndarray:
+    """Count onsets from the first sample. A recording's own count from the start of its acquisition."""
+    onsets, origin = annotations.onset, annotations.orig_time
+    if raw is not None and annotations is raw.annotations:
+        return onsets - raw.first_time
+    if raw is not None and origin is not None and raw.info["meas_date"] is not None:
+        return onsets - raw.first_time - (raw.info["meas_date"] - origin).total_seconds()
+    if origin is not None and origin.year == _UNDATED.year:
+        onsets, origin = onsets + (origin - _UNDATED).total_seconds(), None
+    if not len(onsets):
+        return onsets
+    if raw is None:
+        start = "onset 0" if origin is None else f"their orig_time ({origin:%H:%M:%S.%f})"
+        warn(
+            f"The annotations of {name} come without their recording, so {start} is taken for the first sample. Those "
+            "of a cropped or a Neuromag recording are then late by raw.first_time: pass the recording itself as events."
+        )
+    elif origin is not None:
+        raise InputError(
+            f"The annotations of {name} count from a date, but the recording has none. Give it one with "
+            "raw.set_meas_date, or give onsets in seconds from its first sample."
+        )
+    elif _are_among(onsets, annotations.description, raw.annotations):
+        return onsets - raw.first_time
+    elif raw.first_time:
+        warn(
+            f"The annotations of {name} have no orig_time, so they count from the recording's first sample, as in "
+            f"raw.set_annotations. If they were taken from a recording, subtract its first_time ({raw.first_time:g} s)."
+        )
+    return onsets
+
+
+def _are_among(onsets: np.ndarray, labels: np.ndarray, own: mne.Annotations) -> bool:
+    """Say whether each event is one of a recording's `own`, to the precision of a FIF file."""
+    tolerance = 1e-5 + 1e-7 * np.abs(onsets)
+    firsts, lasts = np.searchsorted(own.onset, [onsets - tolerance, onsets + tolerance])
+    return all(label in own.description[first:last] for label, first, last in zip(labels, firsts, lasts, strict=True))

@@ -1,0 +1,68 @@
+"""Tell the events that mark bad data or a seam from those that are conditions."""
+
+import re
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from meg_transformers.errors import listing, warn
+from meg_transformers.recordings.events import Events
+from meg_transformers.recordings.spans import subtract
+
+SEAM = "EDGE boundary"  # as MNE marks the join of two recordings
+# What EEGLAB, BIDS and BrainVision call a break. Its duration is that of what is gone, not of any data.
+_SEAM = re.compile(rf"{SEAM}|boundary|discontinuity|(New Segment|DC Correction)(/.*)?")
+_PLAIN_MARK = re.compile(r"(BAD|EDGE)([_ ].*)?|Bad Interval/.*")
+
+
+def is_seam(label: str) -> bool:
+    """Say whether a label is some format's word for a cut, a pause or a restart."""
+    return _SEAM.fullmatch(_bare(label)) is not None
+
+
+def is_plain_mark(label: str) -> bool:
+    """Say whether a label marks bad data or a seam in any source: `BAD_blink` does, and `bad_outcome` does not."""
+    return is_seam(label) or _PLAIN_MARK.fullmatch(_bare(label)) is not None
+
+
+def mark_annotations(events: Events, name: str) -> Events:
+    """Take the annotations that begin with `bad` or `edge`, in any case, for marks, as MNE does."""
+    marks = {label for label in events.labels if is_seam(label) or _bare(label).lower().startswith(("bad", "edge"))}
+    if unclear := {label for label in marks if not is_plain_mark(label)}:
+        warn(
+            f"As in MNE, these annotations of {name} mark bad data and are no conditions: {_counted(events, unclear)}. "
+            "If they are conditions, rename them (annotations.rename)."
+        )
+    return _with_marks(events, marks)
+
+
+def mark_rows(events: Events, name: str, marks: Collection[str]) -> Events:
+    """Take the rows of a table or a list that are labelled with one of `marks` for marks, and say so."""
+    if marks:
+        warn(f"These rows of {name} mark bad data or a seam, and are no conditions: {_counted(events, marks)}.")
+    if kept := {label for label in events.labels if label not in marks and re.match(r"(?i)bad[_ ]", label)}:
+        warn(f"These rows of {name} count as conditions: {_counted(events, kept)}. To mark bad data, write BAD_.")
+    return _with_marks(events, marks)
+
+
+def without_marked(spans: np.ndarray, events: Events, sfreq: float) -> np.ndarray:
+    """Cut the marks among `events` out of `spans`, which count samples at `sfreq` Hz."""
+    marks = events.take(events.are_marks())
+    edges = np.column_stack([marks.onsets, marks.onsets + marks.durations]) * sfreq
+    # EEGLAB and Nihon Kohden put a seam halfway between two samples, so a half always rounds up.
+    return subtract(spans, np.floor(edges + 0.51))
+
+
+def _bare(label: str) -> str:
+    return label.removeprefix("Comment/")  # which an export to BrainVision puts before every annotation
+
+
+def _with_marks(events: Events, marks: Collection[str]) -> Events:
+    seams = [label in marks and is_seam(label) for label in events.labels]
+    return replace(events, durations=np.where(seams, 0.0, events.durations), marks=frozenset(marks))
+
+
+def _counted(events: Events, labels: Collection[str]) -> str:
+    counts = {label: count for label, count in events.counts().items() if label in labels}
+    return f"{listing(counts)} ({sum(counts.values())} in all)"
