@@ -1,11 +1,17 @@
+import itertools
+
+import mne
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from meg_transformers import InputError
+from meg_transformers import DataWarning, InputError
+from meg_transformers.data.paired import PairedSplit
 from meg_transformers.data.splits import SPLITS, SplitSettings
 from meg_transformers.recordings.events import Events
+from meg_transformers.recordings.finding import read_recording
+from meg_transformers.recordings.preprocess import Preprocessing, preprocess
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import as_spans, subtract
 
@@ -97,3 +103,59 @@ def test_a_held_out_stimulus_is_never_on_in_training(labels, seed, duration):
 def test_too_little_data_is_explained(length, by, message):
     with pytest.raises(InputError, match=message):
         SplitSettings(65, by).apply([signal(length)])
+
+
+NOISE = mne.io.RawArray(np.random.default_rng(0).standard_normal((1, 4000)) * 1e-5, mne.create_info(["Cz"], 100, "eeg"))
+UNFILTERED = Preprocessing(l_freq=None, h_freq=None)
+
+
+def cut(starts, raw=NOISE):
+    events = np.column_stack([starts, np.zeros(len(starts), int), np.array(starts) // 400 + 1])
+    return mne.Epochs(raw, events, tmin=0, tmax=0.99, baseline=None, preload=True, verbose="error")
+
+
+def split_epochs(epochs, split, preprocessing=UNFILTERED):
+    recording = preprocess(read_recording(epochs), preprocessing)
+    return recording, split.apply([recording])[0]
+
+
+@settings(max_examples=25)
+@given(
+    st.lists(st.integers(30, 120), min_size=32, max_size=32).map(np.cumsum).flatmap(lambda s: st.permutations(list(s))),
+    st.sampled_from([SplitSettings(20), SplitSettings(20, "stimulus", 0.4), PairedSplit(50)]),
+    st.booleans(),
+)
+def test_overlapping_epochs_in_any_order_share_no_sample_between_splits(starts, split, as_array):
+    epochs = cut(starts)
+    if as_array:
+        epochs = mne.EpochsArray(epochs.get_data(), epochs.info, epochs.events, verbose="error")
+    recording, parts = split_epochs(epochs, split)
+    # No value of the noise occurs twice, so a value tells which sample it is.
+    values = [set(recording.read()[0, samples(parts[name])].tolist()) for name in SPLITS]
+    assert values[0] and values[1] and sum(map(len, values)) == len(set.union(*values))
+    if split.by == "time":
+        assert len(values[0]) > 0.6 * len(np.unique(epochs.get_data()))
+
+
+def test_overlap_shows_in_epochs_that_were_decimated_saved_and_resampled(tmp_path):
+    starts = np.arange(0, 3800, 63)[::-1]
+    cut(starts, NOISE.copy().filter(None, 10)).decimate(2).save(tmp_path / "a-epo.fif")
+    _, parts = split_epochs(tmp_path / "a-epo.fif", SplitSettings(10, "stimulus", 0.4), Preprocessing(37.0, None, None))
+    at = [np.divmod(samples(parts[name]), 37) for name in SPLITS]
+    seconds = [starts[epoch] / 100 + offset / 37 for epoch, offset in at]
+    assert min(np.abs(np.subtract.outer(a, b)).min() for a, b in itertools.combinations(seconds, 2)) > 0.99 / 37
+
+
+@pytest.mark.parametrize("step", [1, 10, 100, 250])
+def test_made_up_samples_cut_nothing_and_are_reported(step):
+    events = np.column_stack([step * np.arange(40), np.zeros(40, int), np.ones(40, int)])
+    epochs = mne.EpochsArray(NOISE.get_data().reshape(40, 1, 100), NOISE.info, events)
+    with pytest.warns(DataWarning, match="may overlap in time"):
+        _, parts = split_epochs(epochs, PairedSplit(50))
+    assert sum(len(samples(spans)) for spans in parts.values()) == 4000
+
+
+@pytest.mark.filterwarnings("error::meg_transformers.DataWarning")
+def test_epochs_that_only_touch_are_left_whole():
+    _, parts = split_epochs(cut(np.arange(0, 4000, 100)), PairedSplit(50))
+    assert sum(len(samples(spans)) for spans in parts.values()) == 4000

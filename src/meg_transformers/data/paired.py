@@ -3,6 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from meg_transformers.data.overlap import in_time_order, overlap_note, without_shared
 from meg_transformers.data.splits import SPLITS, Parts, SplitSettings, note_missing_test, split_signals
 from meg_transformers.errors import InputError, listing
 from meg_transformers.recordings.signal import Signal
@@ -26,13 +29,17 @@ class PairedSplit(SplitSettings):
             raise InputError(
                 f"{listing([signal.name for signal in signals], 3)} is too short to train on and to hold some out. "
                 f"Give several seconds of good data, or several trials of {SHORTEST / signals[0].sfreq:g} s or more."
+                + overlap_note(signals)
             )
         note_missing_test(parts)
         return parts
 
     def _by_time(self, signal: Signal) -> Parts:
-        spans = at_least(signal.spans, SHORTEST)
-        whole = signal.epoched and len(spans) > 1
+        parts = in_time_order(signal, lambda spans: self._divide(at_least(spans, SHORTEST), signal.epoched))
+        return without_shared(signal, parts, SHORTEST)
+
+    def _divide(self, spans: np.ndarray, epoched: bool) -> Parts:
+        whole = epoched and len(spans) > 1
         total = len(spans) if whole else total_length(spans)
         held = min(max(1, round(self.held_out * total)), total - 1)
         first = total - held

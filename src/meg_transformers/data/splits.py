@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from meg_transformers.data.overlap import in_time_order, overlap_note, without_shared
 from meg_transformers.errors import InputError, listing, unknown_name, warn
 from meg_transformers.recordings.events import natural_order
 from meg_transformers.recordings.signal import Signal
@@ -50,7 +51,10 @@ def split_signals(signals: Sequence[Signal], settings: SplitSettings) -> list[Pa
             "Use longer recordings or epochs, or a model with a shorter window."
         )
     if settings.by == "time":
-        parts = [_by_time(at_least(signal.spans, settings.window), settings) for signal in signals]
+        parts = [
+            in_time_order(signal, lambda spans: _by_time(at_least(spans, settings.window), settings))
+            for signal in signals
+        ]
     elif settings.by == "stimulus":
         assign = _assign([label for signal in signals for label in signal.events.labels], settings)
         parts = [_by_stimulus(signal, assign) for signal in signals]
@@ -64,13 +68,15 @@ def split_signals(signals: Sequence[Signal], settings: SplitSettings) -> list[Pa
                     f"{signal.name} has a copy under another subject, which would leak across the split. Remove one."
                 )
         parts = [{assign(group): signal.spans} for group, signal in zip(groups, signals, strict=True)]
-    parts = [{split: at_least(part.get(split, as_spans([])), settings.window) for split in SPLITS} for part in parts]
+    parts = [{split: part.get(split, as_spans([])) for split in SPLITS} for part in parts]
+    parts = [without_shared(signal, part, settings.window) for signal, part in zip(signals, parts, strict=True)]
     for split in SPLITS[:2]:
         if not any(len(part[split]) for part in parts):
             need = f"{3 * seconds:g} s in one recording" if settings.by == "time" else f"trials of {seconds:g} s"
             raise InputError(
                 f"{listing([signal.name for signal in signals], 3)} is too short to split by {settings.by}: no {split} "
                 f"window of {seconds:g} s is left. It takes at least {need}, or a model with a shorter window."
+                + overlap_note(signals)
             )
     note_missing_test(parts)
     return parts
