@@ -94,7 +94,8 @@ def test_a_second_port_stands_in_for_an_empty_one_aloud():
 @pytest.mark.parametrize("rest", [0, 255])
 def test_a_pulse_that_is_on_at_the_first_sample_is_no_event(rest, end):
     raw = with_lines(STI101=rest ^ (3 * SQUARE.astype(int))).crop(0.25, end)
-    with pytest.warns(DataWarning, match="in doubt") if end == 1.85 else nullcontext():  # both ends are in a pulse
+    plain = rest == 0 and end > 2  # the line ends at zero, where it spends most of its time
+    with nullcontext() if plain else pytest.warns(DataWarning, match="in doubt"):
         events = found(raw)
     assert events == by_mne(with_lines(STI101=3 * SQUARE).crop(0.25)) == [(at - 250, "3") for at in STARTS[1:]]
 

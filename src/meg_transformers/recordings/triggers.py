@@ -122,7 +122,10 @@ def _rest_level(codes: np.ndarray, lengths: np.ndarray, name: str) -> int:
     longest = int(levels[time.argmax()])
     if len(levels) == 2:
         rest = _rest_of_two(codes, lengths, longest, zero_share=float(time[levels == 0].sum()))
-        sure = rest in (codes[0], codes[-1]) and rest in (0, longest)
+        if codes[0] == codes[-1]:
+            sure = rest == codes[0] and rest in (0, longest)
+        else:
+            sure = rest == longest and (rest == 0 or time.max() > 0.8)
     else:
         # Nearly every change leaves or enters the rest level, however long the pulses are.
         changes = np.bincount(np.append(index[:-1], index[1:])) / (len(codes) - 1)
