@@ -262,7 +262,7 @@ def test_labels_are_merged_only_as_spellings_of_one_code(table, cells, expected)
 
 @pytest.mark.parametrize(
     ("encoding", "labels"),
-    [("cp1251", ["лицо", "дом"]), ("cp1252", ["niño", "año"])],
+    [("Windows-1251", ["лицо", "дом"]), ("Windows-1252", ["café", "thé"]), ("MacRoman", ["Häuser", "größe"])],
 )
 def test_an_old_code_page_is_read_and_said_aloud(table, encoding, labels):
     with pytest.warns(DataWarning, match=f"read as {encoding}.*{labels[0]}"):
@@ -271,14 +271,16 @@ def test_an_old_code_page_is_read_and_said_aloud(table, encoding, labels):
 
 def test_a_code_page_that_a_word_cannot_tell_is_shown_as_it_was_read(table):
     with pytest.warns(DataWarning, match="save it as UTF-8") as caught:
-        (label,) = table("onset,trial_type\n1,café\n".encode("mac_roman")).labels
+        (label,) = table("onset,trial_type\n1,niño\n".encode("cp1252")).labels
     assert repr(label) in str(caught[0].message)
 
 
 @pytest.mark.filterwarnings("error::meg_transformers.DataWarning")
-@pytest.mark.parametrize("labels", ["ʃ θ ə ŋ ɑː", "顔 家", "← → ± µ °", "é è ê ë à â", "😀 😢", "a猫b лицоX ßÆ"])
+@pytest.mark.parametrize(
+    "labels", ["ʃ θ ə ŋ ɑː", "顔 家", "← → ± µ °", "é è ê ë à â", "😀 😢", "é x", "звук tone", "a猫b лицоX ßÆ"]
+)
 def test_utf_8_is_never_taken_for_a_code_page(table, labels):
-    expected = labels.split() * 20
+    expected = labels.split() * 200
     assert table("onset,trial_type\n" + "".join(f"{i},{x}\n" for i, x in enumerate(expected))).labels == expected
 
 

@@ -7,15 +7,15 @@ import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
-import charset_normalizer
+import chardet
 import numpy as np
 
 from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.recordings.limits import MAX_EVENTS, MAX_TABLE_BYTES, check_limit
 
 _DELIMITERS = "\t;,| "
-# Short labels say little about their code page. Among all that exist, the library reads Spanish as Chinese.
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252", "cp1251", "mac_roman"]
+# What spreadsheets save. A few labels say too little to choose among all the code pages that exist.
+_ENCODINGS = ["utf-8", "utf-16", "utf-16-le", "utf-16-be", "cp1252", "cp1251", "mac-roman"]
 _HEADER_SEARCH_LINES = 50
 _UNITS = {"s": 1.0, "sec": 1.0, "secs": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3, "milliseconds": 1e-3}
 _TIME_HEADER = re.compile(rf"(onset|duration)_({'|'.join(_UNITS)})")
@@ -134,14 +134,15 @@ def read_text(path: Path) -> str:
     content = path.read_bytes()
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a spreadsheet workbook, not a text table. Save it as CSV or TSV.")
-    decoded = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, preemptive_behaviour=False).best()
-    if decoded is None:
-        raise InputError(f"{path} is not a text table. Save it as CSV or TSV in UTF-8.")
-    text = unicodedata.normalize("NFC", re.sub("[\ufeff\u200b\x1a\x00]", "", str(decoded)))
-    if not decoded.encoding.startswith("utf") and not text.isascii():
+    encoding = chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS)["encoding"] or ""
+    try:
+        text = unicodedata.normalize("NFC", re.sub("[\ufeff\u200b\x1a\x00]", "", content.decode(encoding)))
+    except (LookupError, UnicodeDecodeError):
+        raise InputError(f"{path} is not a text table in a known encoding. Save it as CSV or TSV in UTF-8.") from None
+    if not encoding.lower().startswith("utf") and not text.isascii():
         words = dict.fromkeys(word for word in re.split(r"[\s,;|]+", text) if not word.isascii())
         warn(
-            f"{path.name} does not state its encoding and is read as {decoded.encoding}, which gives "
+            f"{path.name} does not state its encoding and is read as {encoding}, which gives "
             f"{listing(words, 3)}. If that is wrong, save it as UTF-8."
         )
     return text
