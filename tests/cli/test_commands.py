@@ -108,3 +108,12 @@ def test_the_demo_ends_with_a_recording_a_figure_and_a_report(cli, folder):
     assert names == {"generated_raw.fif", "overview.png", "report.html", "metrics.json", "model"}
     generated = mne.io.read_raw(folder / "demo/generated_raw.fif")
     assert list(generated.annotations.description) == list(small_raw().annotations.description[:7])
+
+
+def test_the_trigger_mask_reaches_the_reader(cli, folder):
+    line = np.zeros((1, 6000))
+    line[0, 1000:1050], line[0, 2000:2050] = 3, 5
+    line[0, 1500:2500] += 256
+    stim = mne.io.RawArray(line, mne.create_info(["STI 014"], 200.0, "stim"))
+    saved(small_raw(labels=()).add_channels([stim], force_update_info=True), folder / "b_raw.fif")
+    assert "conditions  '3' × 1, '5' × 1\n" in cli("inspect", "b_raw.fif", "--trigger-mask", 255)[1]

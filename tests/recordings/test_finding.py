@@ -14,7 +14,7 @@ from meg_transformers.recordings.bids import sidecars, subject_in_path
 from meg_transformers.recordings.files import data_files
 from meg_transformers.recordings.finding import find_recordings, read_recording
 from meg_transformers.recordings.sensors import Sensors
-from meg_transformers.recordings.write import make_raw
+from meg_transformers.recordings.write import make_info, make_raw
 
 pytestmark = pytest.mark.filterwarnings("error::meg_transformers.DataWarning")
 
@@ -76,7 +76,7 @@ def test_a_processed_file_stands_for_its_raw_file(tmp_path, raw, processed):
 
 def test_a_generated_file_is_passed_over_and_flagged_if_named(tmp_path):
     raw = small_raw(seconds=3)
-    generated = make_raw(raw.get_data(), Sensors.from_info(raw.info), 200, (1, 50), synthetic=True)
+    generated = make_raw(raw.get_data(), make_info(Sensors.from_info(raw.info), 200, (1, 50), None, synthetic=True))
     path = saved(generated, tmp_path / "generated_raw.fif")
     assert read_recording(tmp_path).name == read_recording(path).name == path.name  # as `compare` reads it
     raw.info["description"] = "Synthetic data from the meg-transformers simulator"

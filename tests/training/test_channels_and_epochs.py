@@ -121,3 +121,11 @@ def test_bayes_decodes_ordinary_epochs_without_their_labels(small_model, tmin, t
     assert found.times[0] == max(tmin, -0.1) and found.times[-1] == pytest.approx(tmax, abs=0.021)
     epochs.events[:, 2] = 3 - epochs.events[:, 2]
     np.testing.assert_allclose(decode_stimuli(model, extractor, epochs).posteriors, found.posteriors)
+
+
+@pytest.mark.parametrize("name", ["trials-epo.fif", "motor/S001R03.edf"])
+def test_real_labelled_data_trains_and_is_evaluated(shared, tmp_path, name):
+    few = {"channels": "MEG0113,MEG0112,MEG0122" if "epo" in name else "C3,Cz,C4"}  # for speed alone
+    meg_transformers.train("ar-tiny", shared / "labelled" / name, tmp_path / "run", settings=few)
+    metrics = meg_transformers.evaluate(tmp_path / "run", shared / "labelled" / name, duration=3, scored_seconds=5)
+    assert metrics["loss"]["verdict"] == "beats baseline"

@@ -24,6 +24,7 @@ Events = Annotated[
 ]
 LabelColumn = Annotated[str | None, Option(help="The column of the events table that names the condition.")]
 StimChannel = Annotated[str | None, Option(help="The channel that carries the triggers.")]
+TriggerMask = Annotated[int | None, Option(min=1, help="The trigger lines that count: 255 keeps the lower eight.")]
 Subject = Annotated[str | None, Option(help="The subject's name, in place of the sub-NAME in a recording's path.")]
 LineFreq = Annotated[float | None, Option(help="Mains frequency in Hz, for files that do not state it.")]
 AllowMaxshield = Annotated[bool, Option("--allow-maxshield", help="Accept MaxShield data without MaxFilter.")]
@@ -38,5 +39,5 @@ DEFAULT_JOBS = min(4, os.cpu_count() or 1)
 
 def reading(arguments: dict[str, Any]) -> dict[str, Any]:
     """Pick the options that say how to read recordings out of a command's `locals()`."""
-    names = ("events", "label_column", "stim_channel", "subject", "line_freq", "allow_maxshield")
+    names = ("events", "label_column", "stim_channel", "trigger_mask", "subject", "line_freq", "allow_maxshield")
     return {name: arguments[name] for name in names if arguments.get(name)}

@@ -41,7 +41,11 @@ def read_pair(
         The pair, and the preprocessing that both went through.
     """
     # The generated file has its own events, under its own column and channel names.
-    own = {name: value for name, value in options.items() if name not in ("events", "stim_channel", "label_column")}
+    own = {
+        name: value
+        for name, value in options.items()
+        if name not in ("events", "stim_channel", "trigger_mask", "label_column")
+    }
     if generated_events is not None:
         own |= {"events": generated_events, "label_column": options.get("label_column")}
     recordings = [read_recording(real, **options), read_recording(generated, **own)]

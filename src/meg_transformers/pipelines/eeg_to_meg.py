@@ -65,7 +65,7 @@ class EEGToMEGPipeline(RecordingPipeline):
     def preprocess(self, inputs: Any, **options: Any) -> _Request:
         """Read the EEG."""
         source = only_one(self.feature_extractor.find(inputs, **options))
-        asked = source.events is not None or source.stim_channel is not None
+        asked = source.events is not None or source.stim_channel is not None or source.trigger_mask is not None
         recording = (source if asked else replace(source, events="none")).read()
         signal = self.feature_extractor.load_eeg(recording)
         raw, own = recording.raw, recording.raw.annotations

@@ -64,7 +64,7 @@ class MEGGenerationPipeline(RecordingPipeline):
             inputs: A recording to continue, or a list of them. The result leaves it out. Without one, the rollout
                 starts from noise, and its first steps are dropped.
             **kwargs: `duration` in seconds: by default 10, or until a second after the last event if that is later.
-                `events`: a table, an events array, `mne.Annotations` or
+                `events`: a recording whose schedule to repeat, a table, an events array, `mne.Annotations` or
                 `(onset, duration, condition)` tuples, in seconds from the first generated sample; `label_column`.
                 `subject`. `prompt_events` and the other arguments of `Source`, to read the prompt. All else goes to
                 `generate`: `seed`, `top_p`, `temperature`, `guidance_scale`, `coupled`, `num_return_sequences`.
@@ -114,9 +114,8 @@ class MEGGenerationPipeline(RecordingPipeline):
             if inputs is None and events != "none":
                 raise InputError(f"Without a recording there are no {events}. Give a table or a recording as events.")
             events, prompt_events = None, events
-        schedule = (
-            Events() if events is None else read_events(events, None, sfreq, label_column, options.get("stim_channel"))
-        )
+        triggers = {name: options.get(name) for name in ("stim_channel", "trigger_mask")}
+        schedule = Events() if events is None else read_events(events, None, sfreq, label_column, **triggers)
         schedule = schedule.take(~schedule.are_marks() | np.isin(schedule.labels, extractor.condition_names))
         if len(schedule) and not self.model.conditional:
             raise InputError(

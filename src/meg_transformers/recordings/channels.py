@@ -73,4 +73,4 @@ def _lacking(recording: Recording, wanted: str, types: Iterable[str]) -> InputEr
     fix = "Use another recording, or see raw.set_channel_types."
     if (other := first_channel_type(present)) not in ("auto", *_BY_DEFAULT):
         fix = f"The forecasters take them with --set channel_type={other}; the other models need a helmet or a cap."
-    return InputError(f"{recording.name} has no {wanted} channels to model, only {listing(present)}. {fix}")
+    return InputError(f"{recording.name} has no {wanted} channels, only {listing(present)}. {fix}")

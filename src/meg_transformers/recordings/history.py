@@ -73,9 +73,9 @@ class History:
             averaged: Whether preprocessing referenced the EEG to its average.
         """
         projectors = [
-            Weights(int(item["kind"]), list(item["data"]["col_names"]), np.float32(item["data"]["data"])).on(
-                sensors.names
-            )
+            Weights(
+                int(item["kind"]), list(item["data"]["col_names"]), np.asarray(item["data"]["data"], np.float32)
+            ).on(sensors.names)
             for item in original["projs"]
         ]
         electrodes = [name for name, kind in zip(sensors.names, sensors.types, strict=True) if kind == "eeg"]
@@ -94,7 +94,7 @@ class History:
             if item["kind"] == sensors.compensation_grade and set(table["col_names"]) <= set(original.ch_names):
                 references = Sensors.from_info(original).pick([original.ch_names.index(n) for n in table["col_names"]])
                 weights = Weights(
-                    int(np.ravel(item["ctfkind"])[0]), list(table["row_names"]), np.float32(table["data"].T)
+                    int(np.ravel(item["ctfkind"])[0]), list(table["row_names"]), table["data"].T.astype(np.float32)
                 )
                 return replace(history, references=references, compensation=weights)
         return history

@@ -10,7 +10,7 @@ import numpy as np
 from meg_transformers.errors import DataWarning, InputError, listing, warn
 from meg_transformers.progress import track
 from meg_transformers.recordings import quality
-from meg_transformers.recordings.channels import pick_channels
+from meg_transformers.recordings.channels import first_channel_type, pick_channels
 from meg_transformers.recordings.events import natural_order
 from meg_transformers.recordings.finding import flag_generated
 from meg_transformers.recordings.preprocess import Preprocessing, spatial_map
@@ -64,7 +64,9 @@ def summarise(entries: list[dict[str, Any]]) -> dict[str, Any]:
 
 def _describe(recording: Recording, entry: dict[str, Any]) -> tuple[Sensors, str]:
     raw, sfreq = recording.raw, recording.raw.info["sfreq"]
-    picks = pick_channels(recording, "auto")
+    picks = pick_channels(recording, kind := first_channel_type(raw.get_channel_types()))
+    if not (on_the_head := kind in ("meg", "eeg")):
+        warn(f"It has no MEG or EEG. The forecasters take its {kind} channels with --set channel_type={kind}.")
     unusable, digest = quality.scan(recording, picks)
     bads = list(dict.fromkeys([*raw.info["bads"], *unusable]))
     sensors = spatial_map(recording, picks, bads, Preprocessing())[2]
@@ -82,15 +84,15 @@ def _describe(recording: Recording, entry: dict[str, Any]) -> tuple[Sensors, str
     quality.check_units(recording, picks[quality.good_channels(recording, picks, bads)])
     if noisy := quality.find_noisy_channels(recording, picks, bads):
         warn(f"{listing(noisy)} look noisy but are not marked bad. Mark them, or --set detect_bad_channels=true.")
-    _check_signal(recording, sensors)
+    if on_the_head and not sensors.located.all():
+        warn(f"{(~sensors.located).sum()} channels have no position: no topographies, and no interpolation for them.")
+    _check_rate(recording)
     _check_timing(recording)
     return sensors, digest
 
 
-def _check_signal(recording: Recording, sensors: Sensors) -> None:
+def _check_rate(recording: Recording) -> None:
     sfreq = recording.raw.info["sfreq"]
-    if not sensors.located.all():
-        warn(f"{(~sensors.located).sum()} channels have no position: no topographies, and no interpolation for them.")
     if sfreq < 100:
         warn(f"At {sfreq:g} Hz the forecasters' band will end at {sfreq / 2:g} Hz, not 50 Hz.")
     elif sfreq > 100 and not recording.line_freq:
@@ -101,7 +103,8 @@ def _check_timing(recording: Recording) -> None:
     sfreq = recording.raw.info["sfreq"]
     longest = np.diff(recording.spans).max() / sfreq
     usable = total_length(recording.spans) / sfreq
-    if models := [name for name, seconds in _SHORTEST_SECONDS.items() if usable < seconds or 3 * longest < seconds]:
+    enough = usable if recording.epoched else min(usable, 3 * longest)  # a preset's window adapts to epochs
+    if models := [name for name, seconds in _SHORTEST_SECONDS.items() if enough < seconds]:
         warn(
             f"Alone it is too short for {' and '.join(models)}: {usable:.1f} s, in stretches of up to {longest:.1f} s."
         )

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +28,15 @@ _SAME_PLACE = 0.005  # metres
 def is_synthetic(info: mne.Info) -> bool:
     """Say whether a recording describes itself as generated or simulated."""
     return re.search("synthetic|simulated", info["description"] or "", re.IGNORECASE) is not None
+
+
+def is_generated(data: object) -> bool:
+    """Say whether a `Raw`, an `Epochs` or a file is a model's output. The simulator describes its own otherwise."""
+    info = data.info if isinstance(data, mne.io.BaseRaw | mne.BaseEpochs) else None
+    if isinstance(data, Path) and data.name.lower().endswith((".fif", ".fif.gz")):
+        with suppress(Exception):  # a damaged file is reported when it is read
+            info = mne.io.read_info(data, verbose="error")
+    return info is not None and (info["description"] or "").startswith(_GENERATED)
 
 
 def make_info(
@@ -83,7 +92,7 @@ def make_joinable(info: mne.Info, other: mne.Info) -> None:
         for key in ("highpass", "lowpass", "line_freq", "custom_ref_applied", "gantry_angle"):
             info[key] = other[key]
         for key in ("acq_pars", "acq_stim", "utc_offset", "xplotter_layout"):
-            info[key] = None if other[key] is None else ""  # any text will do, and theirs may be private
+            info[key] = None if other[key] is None else "n/a"  # any text will do, and theirs may be private
     # Earlier releases of MNE gave EEG an identity, which is no head position.
     if theirs is not None and not np.allclose(theirs["trans"], np.eye(4)):
         if ours is not None and (moved := np.linalg.norm((ours["trans"] - theirs["trans"])[:3, 3])) > _SAME_PLACE:
@@ -156,15 +165,7 @@ def write_pieces(pieces: Iterable[np.ndarray], outputs: Sequence[Output], info: 
     return float(writers[0].length / info["sfreq"])
 
 
-def _generated_files(path: Path) -> list[Path]:
-    try:
-        description = mne.io.read_info(path, verbose="error")["description"]
-    except Exception:  # MNE raises nearly every kind of exception on a file that is no FIF
-        return []
-    return data_files(path) if (description or "").startswith(_GENERATED) else []
-
-
-GENERATED = Kind("generated recording", _generated_files)
+GENERATED = Kind("generated recording", lambda path: data_files(path) if is_generated(path) else [])
 
 
 def fif_output(path: StrPath, overwrite: bool, inputs: Iterable[Path]) -> Output:

@@ -19,6 +19,7 @@ def compare(
     channels: options.Channels = None,
     label_column: options.LabelColumn = None,
     stim_channel: options.StimChannel = None,
+    trigger_mask: options.TriggerMask = None,
     line_freq: options.LineFreq = None,
     allow_maxshield: options.AllowMaxshield = False,
     seed: options.Seed = 0,

@@ -23,6 +23,7 @@ def generate(
     subject: Annotated[str | None, Option(help="Which of the model's subjects to generate.")] = None,
     prompt: Annotated[Path | None, Option(help="A recording to continue.")] = None,
     stim_channel: options.StimChannel = None,
+    trigger_mask: options.TriggerMask = None,
     line_freq: options.LineFreq = None,
     allow_maxshield: options.AllowMaxshield = False,
     top_p: Annotated[float | None, Option(help="Nucleus sampling. By default the model's setting.")] = None,

@@ -15,6 +15,7 @@ def study(
     events: options.Events = None,
     label_column: options.LabelColumn = None,
     stim_channel: options.StimChannel = None,
+    trigger_mask: options.TriggerMask = None,
     subject: options.Subject = None,
     line_freq: options.LineFreq = None,
     allow_maxshield: options.AllowMaxshield = False,

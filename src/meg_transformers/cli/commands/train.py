@@ -12,6 +12,7 @@ def train(
     events: options.Events = None,
     label_column: options.LabelColumn = None,
     stim_channel: options.StimChannel = None,
+    trigger_mask: options.TriggerMask = None,
     subject: options.Subject = None,
     line_freq: options.LineFreq = None,
     allow_maxshield: options.AllowMaxshield = False,

@@ -6,7 +6,6 @@ from itertools import chain
 
 import numpy as np
 
-from meg_transformers.errors import InputError
 from meg_transformers.evaluation.checks.scoring import Check, Parts, leave_out, long_enough
 from meg_transformers.metrics import replay, stability, surrogates
 from meg_transformers.metrics.pair import Pair
@@ -70,6 +69,11 @@ def add_replay(report: Report, pair: Pair, training: Iterator[np.ndarray] | None
     if len(pair.real) < 4 * pair.sfreq:
         leave_out(report, [check], "Needs 4 s of real data.")
         return
+    if training is not None:
+        if (first := next(training, None)) is None:
+            leave_out(report, [check], "Needs training data in stretches or epochs of 1 s.")
+            return
+        training = chain([first], training)
     found = _search(pair, training)
     # Real windows that are themselves in the training data would raise the threshold above every copy.
     if training is not None and np.percentile(found["real"], 95) > 0.95:
@@ -90,9 +94,7 @@ def add_replay(report: Report, pair: Pair, training: Iterator[np.ndarray] | None
 
 def _search(pair: Pair, training: Iterator[np.ndarray] | None) -> dict[str, np.ndarray]:
     """Search for real windows, generated windows and a few true copies at once."""
-    first = pair.real.data if training is None else next(training, None)
-    if first is None:
-        raise InputError("The training data holds no good stretch of 1 s. Check its annotations.")
+    first = pair.real.data if training is None else next(training)
     real, starts = replay.sample_windows(pair.real.data, pair.sfreq)
     generated = replay.sample_windows(pair.generated.data, pair.sfreq)[0]
     copies = replay.sample_windows(first, pair.sfreq)[0][:4]

@@ -29,7 +29,7 @@ def with_word_column(source: Source) -> Source:
     table = source.events
     if source.label_column is not None:
         return source
-    if table is None and source.path is not None and source.stim_channel is None:
+    if table is None and source.path is not None and source.stim_channel is None and source.trigger_mask is None:
         table = find_events_file(source.path)
     named = isinstance(table, str | os.PathLike) and table not in OWN_EVENTS
     if named and is_events_table(path := Path(table).expanduser()):
