@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import meg_transformers
 from meg_transformers.data.store import PreparedData
-from meg_transformers.evaluation.checks.forecasts import signal_stretch
+from meg_transformers.tasks.forecasting.forecasts import signal_stretch
 from meg_transformers.models.forecasting.mulaw import mulaw_decode
 from meg_transformers.models.forecasting.scoring import score_forecasts
 from meg_transformers.models.loading import load_model

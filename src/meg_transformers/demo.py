@@ -6,11 +6,11 @@ from typing import Any
 
 from meg_transformers.evaluation.alignment import align
 from meg_transformers.evaluation.compare import LEGEND, add_comparison, training_pieces
-from meg_transformers.evaluation.held_out import trained_parts
+from meg_transformers.data.held_out import trained_parts
 from meg_transformers.evaluation.overview import plot_overview
 from meg_transformers.hub.folders import MODEL
 from meg_transformers.outputs import Kind, Output, StrPath, matching
-from meg_transformers.pipelines.generation import MEGGenerationPipeline
+from meg_transformers.tasks.forecasting.pipeline import MEGGenerationPipeline
 from meg_transformers.recordings.finding import find_recordings
 from meg_transformers.recordings.inputs import input_files
 from meg_transformers.recordings.reader import Source

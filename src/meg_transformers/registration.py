@@ -13,7 +13,7 @@ from meg_transformers.hub.wrappers import wrap_mixins
 from meg_transformers.models.architecture import ARCHITECTURES
 from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
-from meg_transformers.pipelines.base import PipelineModelLoader, RecordingPipeline
+from meg_transformers.tasks.pipeline import PipelineModelLoader, RecordingPipeline
 
 for package in (models, pipelines):
     for found in pkgutil.iter_modules(package.__path__):

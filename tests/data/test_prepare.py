@@ -10,7 +10,7 @@ from small_data import QUICK, saved, small_raw
 import meg_transformers
 from meg_transformers import DataWarning, InputError
 from meg_transformers.data.store import PreparedData
-from meg_transformers.data.windows import RandomWindows
+from meg_transformers.data.sampler import RandomWindows
 from meg_transformers.recordings import cache
 
 

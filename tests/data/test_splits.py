@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from meg_transformers import DataWarning, InputError
-from meg_transformers.data.paired import PairedSplit
+from meg_transformers.tasks.eeg_to_meg.splits import PairedSplit
 from meg_transformers.data.splits import SPLITS, SplitSettings
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.finding import read_recording

@@ -7,7 +7,7 @@ import torch
 
 from meg_transformers.errors import InputError
 from meg_transformers.evaluation.evaluate import evaluate, evaluation_report
-from meg_transformers.evaluation.held_out import find_held_out
+from meg_transformers.data.held_out import find_held_out
 from meg_transformers.models.loading import load_model
 from meg_transformers.simulation import simulate
 from meg_transformers.training.train import train

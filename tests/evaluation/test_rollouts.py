@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import numpy as np
 from small_data import small_raw
 
-from meg_transformers.evaluation.rollouts import Rollouts
+from meg_transformers.tasks.forecasting.rollouts import Rollouts
 from meg_transformers.recordings.finding import read_recording
 from meg_transformers.recordings.preprocess import Preprocessing, preprocess
 

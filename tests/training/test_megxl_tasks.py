@@ -116,7 +116,7 @@ def test_model_folders_hold_no_path(decoder, root):
 
 
 def test_decoding_needs_neither_t5_nor_the_labels(decoder, raw, recording, root, cli, monkeypatch):
-    monkeypatch.setattr("meg_transformers.models.megxl.inference.embed_words", None)
+    monkeypatch.setattr("meg_transformers.tasks.words.vectors.embed_words", None)
     assert cli("decode", root / "decoder", recording, "--output", root / "words.tsv", "--top-k", 3)[0] == 0
     table = pd.read_csv(root / "words.tsv", sep="\t", keep_default_na=False)
     assert table.label.tolist() == raw.annotations.description.tolist()[: len(table)] and "word_4" not in table

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from meg_transformers.evaluation.stretches import Unseen
+from meg_transformers.data.unseen import Unseen
 from meg_transformers.metrics.scores import beside_baseline
-from meg_transformers.models.biocodec.scoring import reconstruction_scores
+from meg_transformers.tasks.codec.scoring import reconstruction_scores
 from meg_transformers.models.loading import load_for_use
 from meg_transformers.reports import token_figures
 from meg_transformers.reports.report import Panel, Report

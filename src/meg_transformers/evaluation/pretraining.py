@@ -6,12 +6,12 @@ from typing import Any
 
 import torch
 
-from meg_transformers.evaluation.stretches import Unseen
+from meg_transformers.data.unseen import Unseen
 from meg_transformers.hub.resources import SUMMARY
 from meg_transformers.metrics.scores import beside_baseline
 from meg_transformers.models.loading import load_for_use
 from meg_transformers.models.megxl.masking import block_mask
-from meg_transformers.models.megxl.scoring import score_masked
+from meg_transformers.tasks.masked_tokens.scoring import score_masked
 from meg_transformers.outputs import read_json
 from meg_transformers.reports import token_figures
 from meg_transformers.reports.report import Panel, Report

@@ -12,11 +12,11 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from meg_transformers.errors import InputError
-from meg_transformers.evaluation.stretches import Unseen
+from meg_transformers.data.unseen import Unseen
 from meg_transformers.hub.resources import resolve_model
 from meg_transformers.models.loading import load_for_use
 from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
-from meg_transformers.models.megxl.inference import as_batch
+from meg_transformers.tasks.words.vectors import as_batch
 from meg_transformers.studies.common.frame import Outcome, Study
 from meg_transformers.studies.common.megxl import Plan
 from meg_transformers.studies.context import CONTEXTS

@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from meg_transformers.evaluation.eeg_to_meg import evaluate
+from meg_transformers.tasks.eeg_to_meg.scoring import evaluate
 from meg_transformers.studies.common.drawing import draw_bars
 from meg_transformers.studies.common.frame import Outcome, Study
 from meg_transformers.studies.common.svm_decoder import decode_trials

@@ -12,7 +12,7 @@ from meg_transformers import DataWarning, InputError, MEGXLFeatureExtractor
 from meg_transformers.models.megxl.words import Words
 from meg_transformers.recordings.spans import inside
 from meg_transformers.simulation import simulate
-from meg_transformers.training.word_splits import WordSplit
+from meg_transformers.tasks.words.splits import WordSplit
 
 
 @pytest.fixture(scope="module")

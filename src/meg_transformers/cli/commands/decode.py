@@ -36,7 +36,7 @@ def decode(
     """Rank the words that may have begun at each onset, and write them as a table."""
     reading = options.reading(locals())
 
-    from meg_transformers.pipelines.word_decoding import WordDecodingPipeline, as_rows
+    from meg_transformers.tasks.words.pipeline import WordDecodingPipeline, as_rows
     from meg_transformers.recordings.inputs import input_files
 
     destination = Output(output, _RANKING, overwrite, input_files(recording, events, vocabulary))

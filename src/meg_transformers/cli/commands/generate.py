@@ -41,7 +41,7 @@ def generate(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Generate a recording as a FIF file. Ctrl-C keeps what has been generated."""
-    from meg_transformers.pipelines.generation import MEGGenerationPipeline
+    from meg_transformers.tasks.forecasting.pipeline import MEGGenerationPipeline
 
     numbered = [
         re.sub(r"([-_](raw|meg|eeg))?\.fif(\.gz)?$", rf"_{n}\g<0>", output.name) for n in range(1, rollouts + 1)

@@ -33,7 +33,7 @@ def synthesize(
 ) -> None:
     """Synthesise MEG from EEG, as a FIF file with the input's timing and annotations."""
     from meg_transformers.errors import InputError
-    from meg_transformers.pipelines.eeg_to_meg import EEGToMEGPipeline
+    from meg_transformers.tasks.eeg_to_meg.pipeline import EEGToMEGPipeline
     from meg_transformers.recordings.inputs import input_files
     from meg_transformers.recordings.write import fif_output
 

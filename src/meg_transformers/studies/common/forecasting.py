@@ -11,13 +11,13 @@ import numpy as np
 from meg_transformers.errors import InputError
 from meg_transformers.evaluation.alignment import align
 from meg_transformers.evaluation.checks import evoked, signal
-from meg_transformers.evaluation.checks.forecasts import signal_counts, signal_stretch
-from meg_transformers.evaluation.held_out import HeldOut, find_held_out
-from meg_transformers.evaluation.rollouts import timeline_of
+from meg_transformers.tasks.forecasting.forecasts import signal_counts, signal_stretch
+from meg_transformers.data.held_out import HeldOut, find_held_out
+from meg_transformers.tasks.forecasting.rollouts import timeline_of
 from meg_transformers.hub.resources import resolve_model
 from meg_transformers.metrics.spectra import power_spectra
 from meg_transformers.models.forecasting.scoring import score_forecasts
-from meg_transformers.pipelines.generation import MEGGenerationPipeline
+from meg_transformers.tasks.forecasting.pipeline import MEGGenerationPipeline
 from meg_transformers.recordings.cache import preprocess_all
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.reader import Source

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from meg_transformers.errors import InputError, warn
-from meg_transformers.evaluation.held_out import find_held_out
+from meg_transformers.data.held_out import find_held_out
 from meg_transformers.hub.resources import SUMMARY, resolve_model
 from meg_transformers.models.eeg2meg import EEG2MEGModel
 from meg_transformers.models.eeg2meg.sampling import Sampling, synthesize

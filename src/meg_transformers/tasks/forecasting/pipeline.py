@@ -12,7 +12,7 @@ import torch
 from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.hub.resources import DEMO_MODEL
 from meg_transformers.outputs import StrPath
-from meg_transformers.pipelines.base import RecordingPipeline
+from meg_transformers.tasks.pipeline import RecordingPipeline
 from meg_transformers.progress import track
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.inputs import input_files

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 import torch
 
-from meg_transformers.data.paired import SHORTEST
+from meg_transformers.tasks.eeg_to_meg.splits import SHORTEST
 from meg_transformers.data.pieces import numbered, spread_pieces
 from meg_transformers.errors import InputError
-from meg_transformers.evaluation.checks.synthesis import Windows, add_powers, add_spectra, add_waveforms
-from meg_transformers.evaluation.held_out import find_held_out
+from meg_transformers.tasks.eeg_to_meg.checks import Windows, add_powers, add_spectra, add_waveforms
+from meg_transformers.data.held_out import find_held_out
 from meg_transformers.evaluation.inputs import PreparedSignal, load_adapted
 from meg_transformers.models.eeg2meg.sampling import Sampling, synthesize
 from meg_transformers.models.loading import load_for_use
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import at_least
 from meg_transformers.reports.report import Report
-from meg_transformers.training.eeg_to_meg import NOT_PRETRAINED
+from meg_transformers.tasks.eeg_to_meg.task import NOT_PRETRAINED
 
 _LEGEND = (
     "The mean of several draws is the best guess at the waveform, and is scored on that. One draw should have the real "

@@ -6,14 +6,14 @@ import numpy as np
 import torch
 
 from meg_transformers.data.pieces import whole_pieces
-from meg_transformers.data.windows import ShuffledPasses
+from meg_transformers.data.sampler import ShuffledPasses
 from meg_transformers.errors import InputError
 from meg_transformers.models.megxl.masking import block_mask
 from meg_transformers.models.megxl.modeling_megxl import MEGXLForPreTraining
-from meg_transformers.models.megxl.scoring import count_codes, score_masked
+from meg_transformers.tasks.masked_tokens.scoring import count_codes, score_masked
 from meg_transformers.progress import track
-from meg_transformers.training.code_cache import coded
-from meg_transformers.training.codec import codec_for
+from meg_transformers.tasks.masked_tokens.code_cache import coded
+from meg_transformers.tasks.codec.task import codec_for
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.results import HeldOutScore, Trained
 from meg_transformers.training.run import Run

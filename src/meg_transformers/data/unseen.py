@@ -11,7 +11,7 @@ import numpy as np
 from meg_transformers.data.pieces import numbered, whole_pieces
 from meg_transformers.data.store import PreparedData
 from meg_transformers.errors import InputError, check_count
-from meg_transformers.evaluation.held_out import HeldOut, find_held_out
+from meg_transformers.data.held_out import HeldOut, find_held_out
 from meg_transformers.evaluation.inputs import load_adapted
 from meg_transformers.progress import track
 from meg_transformers.recordings.spans import as_spans

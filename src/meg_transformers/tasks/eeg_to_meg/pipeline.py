@@ -11,7 +11,7 @@ import torch
 from scipy.signal import resample_poly
 
 from meg_transformers.models.eeg2meg.sampling import Sampling, synthesize
-from meg_transformers.pipelines.base import RecordingPipeline
+from meg_transformers.tasks.pipeline import RecordingPipeline
 from meg_transformers.recordings.filtering import rate_ratio
 from meg_transformers.recordings.finding import only_one
 from meg_transformers.recordings.reader import Recording

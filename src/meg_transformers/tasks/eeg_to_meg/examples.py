@@ -11,7 +11,7 @@ from torch import Tensor
 
 from meg_transformers.data.pieces import spread_pieces
 from meg_transformers.data.store import PreparedData
-from meg_transformers.data.windows import IndexedExamples
+from meg_transformers.data.sampler import IndexedExamples
 from meg_transformers.models.eeg2meg import EEG2MEGConfig
 from meg_transformers.models.eeg2meg.linear_map import REACH
 from meg_transformers.models.eeg2meg.sampling import pad_to

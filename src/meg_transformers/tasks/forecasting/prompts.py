@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from meg_transformers.evaluation.checks.scoring import Check, leave_out
-from meg_transformers.evaluation.rollouts import Rollouts
+from meg_transformers.tasks.forecasting.rollouts import Rollouts
 from meg_transformers.metrics.pair import Pair
 from meg_transformers.metrics.scores import Score, Verdict
 from meg_transformers.metrics.specificity import CONTROLS, MIN_PROMPTS, prompt_specificity

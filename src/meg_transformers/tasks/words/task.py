@@ -14,19 +14,19 @@ from meg_transformers.hub.resources import SUMMARY
 from meg_transformers.metrics.words import CANDIDATE_COUNTS, balanced_accuracy, candidate_counts, top_for
 from meg_transformers.models.loading import load_model
 from meg_transformers.models.megxl.configuration_megxl import BACKBONE_SETTINGS, MEGXLConfig
-from meg_transformers.models.megxl.inference import vectors_of
+from meg_transformers.tasks.words.vectors import vectors_of
 from meg_transformers.models.megxl.modeling_words import NO_WORD, MEGXLForLinearProbing, MEGXLForWordDecoding
 from meg_transformers.models.megxl.text_vectors import embed_words, settings_for
 from meg_transformers.outputs import read_json
-from meg_transformers.training.codec import codec_for
-from meg_transformers.training.pretraining import with_codec
+from meg_transformers.tasks.codec.task import codec_for
+from meg_transformers.tasks.masked_tokens.task import with_codec
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.results import HeldOutScore, Trained
 from meg_transformers.training.run import Run
 from meg_transformers.training.token_data import collate
 from meg_transformers.training.trainer import MEGTrainer
-from meg_transformers.training.word_data import WordGroups
-from meg_transformers.training.word_splits import WordSplit
+from meg_transformers.tasks.words.examples import WordGroups
+from meg_transformers.tasks.words.splits import WordSplit
 
 logger = logging.getLogger(__name__)
 

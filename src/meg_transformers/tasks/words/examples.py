@@ -8,13 +8,13 @@ import numpy as np
 import torch
 
 from meg_transformers.data.store import PreparedData
-from meg_transformers.data.windows import ShuffledPasses
+from meg_transformers.data.sampler import ShuffledPasses
 from meg_transformers.errors import InputError
 from meg_transformers.metrics.words import by_frequency
-from meg_transformers.models.megxl.inference import as_batch
+from meg_transformers.tasks.words.vectors import as_batch
 from meg_transformers.models.megxl.modeling_words import NO_WORD, MEGXLForLinearProbing
 from meg_transformers.progress import track
-from meg_transformers.training.code_cache import Cached, cache_folder, coded, filled_for_workers
+from meg_transformers.tasks.masked_tokens.code_cache import Cached, cache_folder, coded, filled_for_workers
 from meg_transformers.training.run import Run
 from meg_transformers.training.token_data import Example, some_channels
 

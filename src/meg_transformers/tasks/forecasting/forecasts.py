@@ -8,8 +8,8 @@ import numpy as np
 
 from meg_transformers.data.pieces import numbered, pieces_after_context
 from meg_transformers.evaluation.checks.scoring import Check, leave_out
-from meg_transformers.evaluation.prepared import model_inputs
-from meg_transformers.evaluation.rollouts import timeline_of
+from meg_transformers.tasks.forecasting.prepared import model_inputs
+from meg_transformers.tasks.forecasting.rollouts import timeline_of
 from meg_transformers.metrics.scores import Score, beside_baseline
 from meg_transformers.models.forecasting.scoring import TokenStretch, score_forecasts
 from meg_transformers.progress import track

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from meg_transformers.data.paired import PairedSplit
+from meg_transformers.tasks.eeg_to_meg.splits import PairedSplit
 from meg_transformers.data.pieces import spread_pieces
 from meg_transformers.data.store import PreparedData
 from meg_transformers.errors import InputError, warn
@@ -20,7 +20,7 @@ from meg_transformers.models.labram.electrodes import ELECTRODES, electrode_ids
 from meg_transformers.models.labram.feature_extraction_labram import SAMPLING_RATE, UNIT
 from meg_transformers.models.loading import load_model
 from meg_transformers.recordings.spans import total_length
-from meg_transformers.training.paired_data import Crops, read_pair, ridge_pieces, spread_windows
+from meg_transformers.tasks.eeg_to_meg.examples import Crops, read_pair, ridge_pieces, spread_windows
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.results import HeldOutScore, Trained
 from meg_transformers.training.run import Run

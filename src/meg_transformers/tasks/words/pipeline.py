@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from meg_transformers.errors import InputError, check_count
-from meg_transformers.models.megxl.inference import cosines, predict_vectors, vectors_of
-from meg_transformers.pipelines.base import RecordingPipeline
+from meg_transformers.tasks.words.vectors import cosines, predict_vectors, vectors_of
+from meg_transformers.tasks.pipeline import RecordingPipeline
 from meg_transformers.recordings.tables import read_list
 
 _WORDS_AT_ONCE = 1024

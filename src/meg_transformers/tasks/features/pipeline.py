@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from meg_transformers.errors import InputError, check_known, warn
-from meg_transformers.models.megxl.inference import as_batch
-from meg_transformers.pipelines.base import RecordingPipeline
+from meg_transformers.tasks.words.vectors import as_batch
+from meg_transformers.tasks.pipeline import RecordingPipeline
 from meg_transformers.progress import track
 from meg_transformers.recordings.signal import Signal
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from meg_transformers.models.megxl.inference import as_batch
+from meg_transformers.tasks.words.vectors import as_batch
 from meg_transformers.models.megxl.modeling_megxl import MEGXLForPreTraining
 
 

@@ -11,13 +11,13 @@ import numpy as np
 import torch
 
 from meg_transformers.errors import InputError
-from meg_transformers.evaluation.stretches import Unseen
+from meg_transformers.data.unseen import Unseen
 from meg_transformers.hub.resources import SUMMARY
 from meg_transformers.metrics.scores import Score, against_baseline, jackknife, left_out
 from meg_transformers.metrics.words import balanced_accuracy, by_frequency, candidate_counts, top_for
 from meg_transformers.models.biocodec.scaling import scale_segments
 from meg_transformers.models.loading import load_for_use
-from meg_transformers.models.megxl.inference import as_batch, cosines, vectors_of
+from meg_transformers.tasks.words.vectors import as_batch, cosines, vectors_of
 from meg_transformers.outputs import read_json
 from meg_transformers.progress import track
 from meg_transformers.recordings.spans import inside

@@ -13,7 +13,7 @@ from transformers import GenerationConfig
 from meg_transformers.data.pieces import pieces_after_context
 from meg_transformers.data.splits import Parts, SplitSettings, split_signals
 from meg_transformers.data.store import PreparedData
-from meg_transformers.data.windows import RandomWindows
+from meg_transformers.data.sampler import RandomWindows
 from meg_transformers.errors import InputError, warn
 from meg_transformers.models.forecasting.modeling import ForecasterConfig
 from meg_transformers.models.forecasting.scoring import TokenStretch, fit_coupling, score_forecasts

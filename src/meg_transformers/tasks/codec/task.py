@@ -7,13 +7,13 @@ import torch
 from transformers import set_seed
 
 from meg_transformers.data.store import PreparedData
-from meg_transformers.data.windows import ShuffledPasses
+from meg_transformers.data.sampler import ShuffledPasses
 from meg_transformers.errors import InputError
 from meg_transformers.hub.folders import CONFIG, MODEL
 from meg_transformers.hub.resources import preset_names
 from meg_transformers.models.biocodec.feature_extraction_biocodec import BioCodecFeatureExtractor
 from meg_transformers.models.biocodec.modeling_biocodec import MIN_TRAINING_SAMPLES, BioCodecModel
-from meg_transformers.models.biocodec.scoring import reconstruction_scores
+from meg_transformers.tasks.codec.scoring import reconstruction_scores
 from meg_transformers.models.loading import load_model
 from meg_transformers.outputs import Output
 from meg_transformers.training.arguments import training_arguments

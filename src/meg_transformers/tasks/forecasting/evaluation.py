@@ -11,14 +11,14 @@ import numpy as np
 
 from meg_transformers.errors import InputError, check_count, listing
 from meg_transformers.evaluation.alignment import align
-from meg_transformers.evaluation.checks.forecasts import add_forecasts
-from meg_transformers.evaluation.checks.prompts import add_prompt_specificity
+from meg_transformers.tasks.forecasting.forecasts import add_forecasts
+from meg_transformers.tasks.forecasting.prompts import add_prompt_specificity
 from meg_transformers.evaluation.checks.subjects import add_subjects
 from meg_transformers.evaluation.compare import LEGEND, add_comparison, training_pieces
-from meg_transformers.evaluation.held_out import HeldOut, find_held_out, trained_parts
+from meg_transformers.data.held_out import HeldOut, find_held_out, trained_parts
 from meg_transformers.evaluation.inputs import PreparedSignal, load_signals
-from meg_transformers.evaluation.prepared import with_decoded_samples
-from meg_transformers.evaluation.rollouts import Rollouts
+from meg_transformers.tasks.forecasting.prepared import with_decoded_samples
+from meg_transformers.tasks.forecasting.rollouts import Rollouts
 from meg_transformers.hub.resources import resolve_data
 from meg_transformers.models.forecasting.feature_extraction import DEFAULT_SUBJECT
 from meg_transformers.models.loading import load_for_use

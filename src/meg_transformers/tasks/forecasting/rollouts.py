@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from meg_transformers.evaluation.prepared import model_inputs
+from meg_transformers.tasks.forecasting.prepared import model_inputs
 from meg_transformers.progress import track
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.signal import Signal
