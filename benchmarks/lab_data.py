@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 
 import meg_transformers
 from meg_transformers.data.store import PreparedData
-from meg_transformers.tasks.forecasting.forecasts import signal_stretch
 from meg_transformers.models.forecasting.mulaw import mulaw_decode
 from meg_transformers.models.forecasting.scoring import score_forecasts
 from meg_transformers.models.loading import load_model
 from meg_transformers.simulation import simulate, write_simulation
+from meg_transformers.tasks.forecasting.forecasts import signal_stretch
 
 
 def recording(folder, minutes, sfreq):

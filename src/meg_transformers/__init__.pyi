@@ -38,6 +38,7 @@ from .models.wavenet import WaveNetConfig as WaveNetConfig
 from .models.wavenet import WaveNetFeatureExtractor as WaveNetFeatureExtractor
 from .models.wavenet import WaveNetModel as WaveNetModel
 from .recordings.reader import Source as Source
+from .registration import register as register
 from .training.train import prepare as prepare
 from .training.train import train as train
 from .training.trainer import MEGTrainer as MEGTrainer

@@ -4,18 +4,19 @@ import logging
 from pathlib import Path
 from typing import Any
 
+from meg_transformers.data.held_out import trained_parts
 from meg_transformers.evaluation.alignment import align
 from meg_transformers.evaluation.compare import LEGEND, add_comparison, training_pieces
-from meg_transformers.data.held_out import trained_parts
 from meg_transformers.evaluation.overview import plot_overview
 from meg_transformers.hub.folders import MODEL
-from meg_transformers.outputs import Kind, Output, StrPath, matching
-from meg_transformers.tasks.forecasting.pipeline import MEGGenerationPipeline
+from meg_transformers.hub.resources import SUMMARY
+from meg_transformers.outputs import Kind, Output, StrPath, matching, read_json
 from meg_transformers.recordings.finding import find_recordings
 from meg_transformers.recordings.inputs import input_files
 from meg_transformers.recordings.reader import Source
 from meg_transformers.reports.report import MARKER, REPORT, Report
 from meg_transformers.simulation import simulate
+from meg_transformers.tasks.forecasting.pipeline import MEGGenerationPipeline
 from meg_transformers.training.train import train
 
 logger = logging.getLogger(__name__)
@@ -83,7 +84,7 @@ def run_demo(
             f"as in the papers. `meg-transformers evaluate` uses held-out data alone. {trained.scores[0]}."
         )
         pair = align(real, extractor.load(generated), seed=seed)
-        learnt = trained_parts(Path(folder, "model"), [whole])
+        learnt = trained_parts(read_json(folder / "model" / SUMMARY), [whole])
         add_comparison(report, pair, (piece for signal in learnt for piece in training_pieces(signal, pair)))
         report.write_files(folder)
     return report

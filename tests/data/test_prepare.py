@@ -9,8 +9,8 @@ from small_data import QUICK, saved, small_raw
 
 import meg_transformers
 from meg_transformers import DataWarning, InputError
+from meg_transformers.data.sampler import Sampler, Windows
 from meg_transformers.data.store import PreparedData
-from meg_transformers.data.sampler import RandomWindows
 from meg_transformers.recordings import cache
 
 
@@ -76,8 +76,8 @@ def test_windows_stay_inside_their_spans_and_depend_on_seed_and_index_alone(tmp_
     raw = small_raw(seconds=14)
     raw.annotations.append([3, 9.5], [5.5, 0], ["BAD_move", "EDGE"])
     prepared, cuts = prepare(raw, tmp_path / "set"), []
-    prepared.read = lambda split, recording, start, stop: cuts.append((start, stop))
-    windows = RandomWindows(prepared, "train", 65, 4000, 0, lambda *_: {})
+    places = Windows(prepared.spans("train"), 65)
+    windows = Sampler(lambda draw: cuts.append(places[draw.item][1:]), len(places), 4000, 0)
     for index in [*range(4000), 7]:
         windows[index]
     assert cuts[-1] == cuts[7]

@@ -7,13 +7,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from meg_transformers import DataWarning, InputError
-from meg_transformers.tasks.eeg_to_meg.splits import PairedSplit
 from meg_transformers.data.splits import SPLITS, SplitSettings
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.finding import read_recording
 from meg_transformers.recordings.preprocess import Preprocessing, preprocess
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import as_spans, subtract
+from meg_transformers.tasks.eeg_to_meg.splits import PairedSplit
 
 pytestmark = pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")
 

@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 import torch
 
+from meg_transformers.data.held_out import find_held_out
 from meg_transformers.errors import InputError
 from meg_transformers.evaluation.evaluate import evaluate, evaluation_report
-from meg_transformers.data.held_out import find_held_out
 from meg_transformers.models.loading import load_model
+from meg_transformers.outputs import read_json
 from meg_transformers.simulation import simulate
 from meg_transformers.training.train import train
 
@@ -65,10 +66,10 @@ def test_held_out_data_is_told_from_training_data(trained, tmp_path):
     model, data, _ = trained
     extractor = load_model(model)[1]
     known, new = extractor.load(data), extractor.load(recording(1, 5))
-    (part,), status, _ = find_held_out(model, [known])
+    (part,), status, _ = find_held_out(read_json(model / "training.json"), [known])
     assert status == "test" and part.trained.max() < part.unseen.min() < part.scored.min()
-    assert find_held_out(model, [new])[1] == "new"
-    _, status, note = find_held_out(tmp_path, [known])
+    assert find_held_out(read_json(model / "training.json"), [new])[1] == "new"
+    _, status, note = find_held_out(read_json(tmp_path / "training.json"), [known])
     assert status == "unknown" and "cannot tell" in note
 
     # A later run that trains on the whole recording leaves nothing of it held out.
@@ -76,8 +77,10 @@ def test_held_out_data_is_told_from_training_data(trained, tmp_path):
     summary["seen"].append(summary["seen"][0] | {"spans": {"train": [[0, known.length]], "validation": [], "test": []}})
     (tmp_path / "training.json").write_text(json.dumps(summary))
     with pytest.raises(InputError, match="trained on all of this data"):
-        find_held_out(tmp_path, [known])
-    np.testing.assert_array_equal(find_held_out(tmp_path, [known, new])[0][1].scored, new.spans)
+        find_held_out(read_json(tmp_path / "training.json"), [known])
+    np.testing.assert_array_equal(
+        find_held_out(read_json(tmp_path / "training.json"), [known, new])[0][1].scored, new.spans
+    )
 
 
 def test_training_data_can_be_given_apart_and_the_seed_repeats(trained):

@@ -4,9 +4,9 @@ from types import SimpleNamespace
 import numpy as np
 from small_data import small_raw
 
-from meg_transformers.tasks.forecasting.rollouts import Rollouts
 from meg_transformers.recordings.finding import read_recording
 from meg_transformers.recordings.preprocess import Preprocessing, preprocess
+from meg_transformers.tasks.forecasting.rollouts import Rollouts
 
 
 def test_the_stimuli_go_on_from_the_prompt_when_the_first_span_is_too_short_for_one():

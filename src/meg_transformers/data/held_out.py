@@ -1,14 +1,12 @@
 """Tell the stretches that a model was trained on from those that it was not."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from meg_transformers.errors import InputError
-from meg_transformers.hub.resources import SUMMARY
-from meg_transformers.outputs import read_json
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import as_spans, intersect, subtract, total_length
 
@@ -30,13 +28,13 @@ class HeldOut:
     scored: np.ndarray
 
 
-def find_held_out(folder: Path, signals: Sequence[Signal]) -> tuple[list[HeldOut], str, str]:
-    """Look recordings up in a model folder's record of its training data, by the fingerprints of their samples.
+def find_held_out(summary: Mapping[str, Any], signals: Sequence[Signal]) -> tuple[list[HeldOut], str, str]:
+    """Look recordings up in a model's record of its training data, by the fingerprints of their samples.
 
     Returns:
         Each recording's spans; what they are (`test`, `validation`, `new` or `unknown`); and a sentence that says so.
     """
-    seen = read_json(folder / SUMMARY).get("seen", [])
+    seen = summary.get("seen", [])
     parts, known = [], 0
     for signal in signals:
         runs = [entry["spans"] for entry in seen if entry["digest"] == signal.digest]
@@ -68,9 +66,9 @@ def find_held_out(folder: Path, signals: Sequence[Signal]) -> tuple[list[HeldOut
     return parts, "validation", f"{note} There is no test split, so scores use the one that decided when to stop."
 
 
-def trained_parts(folder: Path, signals: Sequence[Signal]) -> list[Signal]:
+def trained_parts(summary: Mapping[str, Any], signals: Sequence[Signal]) -> list[Signal]:
     """Narrow recordings that the user calls training data to their training split, where the record knows them."""
-    seen = read_json(folder / SUMMARY).get("seen", [])
+    seen = summary.get("seen", [])
     parts = []
     for signal in signals:
         runs = [entry["spans"]["train"] for entry in seen if entry["digest"] == signal.digest]

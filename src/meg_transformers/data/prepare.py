@@ -19,6 +19,7 @@ from meg_transformers.data.store import FEATURES, STORE_FORMAT, PreparedData
 from meg_transformers.errors import DamagedError, InputError, listing
 from meg_transformers.hub.folders import PREPARED
 from meg_transformers.hub.resources import MANIFEST
+from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 from meg_transformers.outputs import Kind, Output, remove_files, work_folder, write_json
 from meg_transformers.outputs.ownership import RECORD
 from meg_transformers.outputs.staging import scratch_folder
@@ -41,7 +42,7 @@ def content_hash(content: Any) -> str:
 
 
 def prepare_data(
-    extractor: Any,
+    extractor: RecordingFeatureExtractor,
     sources: Sequence[Source],
     output: Path,
     split: SplitSettings,
@@ -114,7 +115,7 @@ def _earlier_set(output: Path, overwrite: bool) -> PreparedData | None:
 
 
 def _encode(
-    extractor: Any, signals: Sequence[Signal], spans: Sequence[np.ndarray], name: str, cache: Path
+    extractor: RecordingFeatureExtractor, signals: Sequence[Signal], spans: Sequence[np.ndarray], name: str, cache: Path
 ) -> datasets.Dataset:
     def rows() -> Iterator[dict[str, Any]]:
         for index, signal in enumerate(track(signals, f"Encoding the {name} split")):

@@ -1,93 +1,107 @@
-"""Data sets for `Trainer` whose examples are drawn by their index."""
+"""The examples of every task for `Trainer`: one sampler, and one collator."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
+from torch import Tensor, nn
+from torch.nn.utils.rnn import pad_sequence
 
-from meg_transformers.data.store import PreparedData
 from meg_transformers.errors import InputError
-from meg_transformers.recordings.spans import at_least
 
-MakeExample = Callable[[dict[str, np.ndarray], int, np.random.Generator], dict[str, Any]]
+Example = Mapping[str, Any]  # a model's inputs without a batch axis: tensors, arrays and numbers
 
 
-class IndexedExamples(torch.utils.data.Dataset):
-    """`count` examples, of which number i depends on the seed and on i alone.
+@dataclass(frozen=True)
+class Draw:
+    """What an example is made from: its number, the item that was drawn for it, and its own random generator."""
 
-    A resumed run, and a run on any number of processes, therefore sees the same ones.
+    index: int
+    item: int
+    random: np.random.Generator
+
+
+@dataclass
+class Sampler(torch.utils.data.Dataset):
+    """`count` examples of `size` items, of which number i depends on the seed and on i alone.
+
+    A resumed run, and a run on any number of processes, therefore sees the same ones. Items are drawn independently,
+    or with `in_passes` each once before any comes again.
     """
 
+    make: Callable[[Draw], Example]
+    size: int
     count: int
-
-    def example(self, index: int) -> dict[str, Any]:
-        """Make one example."""
-        raise NotImplementedError
+    seed: int
+    in_passes: bool = False
 
     def __len__(self) -> int:
         return self.count
 
-    def __iter__(self) -> Iterator[dict[str, Any]]:
-        return map(self.example, range(self.count))
+    def __iter__(self) -> Iterator[Example]:
+        return map(self.__getitem__, range(self.count))
 
-    def __getitem__(self, index: int) -> dict[str, Any]:
+    def __getitem__(self, index: int) -> Example:
         if not 0 <= index < self.count:
             raise IndexError(index)
-        return self.example(index)
-
-
-class RandomWindows(IndexedExamples):
-    """`count` windows of `length` samples, drawn uniformly from a split. No window leaves its span.
-
-    Args:
-        data: The prepared data set.
-        split: `train`, `validation` or `test`.
-        length: Samples in a window.
-        count: Windows in all.
-        seed: Chooses the windows.
-        make_example: Turns a window's arrays, its recording's index and a random generator into the model's inputs.
-    """
-
-    def __init__(self, data: PreparedData, split: str, length: int, count: int, seed: int, make_example: MakeExample):
-        self.spans = at_least(data.spans(split), length)
-        if not len(self.spans):
-            raise InputError(
-                f"The {split} split has no stretch of {length} samples, the model's window. "
-                "Prepare the data with this model's preset."
-            )
-        self.ends = np.cumsum(self.spans[:, 2] - self.spans[:, 1] - length + 1)
-        self.data, self.split, self.length, self.count, self.seed = data, split, length, count, seed
-        self.make_example = make_example
-
-    def example(self, index: int) -> dict[str, Any]:
-        """Draw a window."""
-        random = np.random.default_rng([self.seed, index])
-        drawn = random.integers(self.ends[-1])
-        span = int(np.searchsorted(self.ends, drawn, side="right"))
-        recording, _, stop = self.spans[span]
-        stop -= self.ends[span] - 1 - drawn
-        return self.make_example(self.data.read(self.split, recording, stop - self.length, stop), recording, random)
-
-
-@dataclass
-class ShuffledPasses(IndexedExamples):
-    """`count` examples that pass through `size` items again and again, each time in a new order."""
-
-    make: Callable[[int, np.random.Generator], dict[str, Any]]
-    size: int
-    count: int
-    seed: int
-
-    def example(self, index: int) -> dict[str, Any]:
-        """Make the example of the item whose turn it is."""
+        random = np.random.default_rng([self.seed, 1, index] if self.in_passes else [self.seed, index])
         epoch, position = divmod(index, self.size)
-        item = int(_order(self.size, self.seed, epoch)[position])
-        return self.make(item, np.random.default_rng([self.seed, 1, index]))
+        item = _order(self.size, self.seed, epoch)[position] if self.in_passes else random.integers(self.size)
+        return self.make(Draw(index, int(item), random))
 
 
 @lru_cache(maxsize=8)
 def _order(size: int, seed: int, epoch: int) -> np.ndarray:
     return np.random.default_rng([seed, 0, epoch]).permutation(size)
+
+
+class Windows:
+    """Every window of `length` samples within spans `(recording, start, stop)`, as the items of a `Sampler`.
+
+    A shorter span is left out; or with `keep_short` it is one window, drawn as often as it has samples.
+    """
+
+    def __init__(self, spans: np.ndarray, length: int, keep_short: bool = False) -> None:
+        sizes = spans[:, 2] - spans[:, 1]
+        self.spans, self.length = spans, length
+        self.ends = np.cumsum(np.where(sizes >= length, sizes - length + 1, sizes * keep_short))
+        if not len(self):
+            raise InputError(
+                f"A split has no stretch of {length} samples, the model's window. Prepare the data with its preset."
+            )
+
+    def __len__(self) -> int:
+        return int(self.ends.max(initial=0))
+
+    def __getitem__(self, item: int) -> tuple[int, int, int]:
+        span = int(np.searchsorted(self.ends, item, side="right"))
+        recording, start, stop = self.spans[span].tolist()
+        if stop - start < self.length:
+            return recording, start, stop
+        stop -= int(self.ends[span]) - 1 - item
+        return recording, stop - self.length, stop
+
+
+def collate(examples: Sequence[Example]) -> dict[str, Tensor | bool]:
+    """Stack examples. Smaller helmets are padded with zeros, which `channel_mask` then excludes. A flag stays one."""
+    batch: dict[str, Tensor | bool] = {}
+    for name, first in examples[0].items():
+        values = [_as_tensor(example[name]) for example in examples]
+        stacked = pad_sequence(values, batch_first=True) if values[0].ndim else torch.stack(values)
+        batch[name] = first if isinstance(first, bool) else stacked
+    return batch
+
+
+def as_batch(example: Example, model: nn.Module) -> dict[str, Tensor]:
+    """Make one example a batch on the model's device."""
+    tensors = {name: _as_tensor(value)[None].to(model.device) for name, value in example.items()}  # type: ignore[arg-type]
+    return {name: value.to(model.dtype) if value.is_floating_point() else value for name, value in tensors.items()}  # type: ignore[arg-type]
+
+
+def _as_tensor(value: Tensor | ArrayLike) -> Tensor:
+    tensor = torch.as_tensor(value)
+    return tensor if tensor.is_floating_point() or tensor.dtype == torch.bool else tensor.long()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from meg_transformers.data.overlap import in_time_order, overlap_note, without_shared
-from meg_transformers.errors import InputError, listing, unknown_name, warn
+from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.recordings.events import natural_order
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import as_spans, at_least, subtract, total_length
@@ -30,12 +30,6 @@ class SplitSettings:
     by: str = "time"
     held_out: float = 0.2
     seed: int = 0
-
-    def __post_init__(self) -> None:
-        if self.by not in ("time", "recording", "subject", "stimulus"):
-            raise unknown_name("split", self.by, ["time", "recording", "subject", "stimulus"])
-        if not 0 < self.held_out < 1:
-            raise InputError(f"held_out is a share between 0 and 1, got {self.held_out}.")
 
     def apply(self, signals: Sequence[Signal]) -> list[Parts]:
         """Give each signal's spans by split. A task with a rule of its own overrides this."""

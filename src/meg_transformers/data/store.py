@@ -4,6 +4,7 @@ Each row is a piece of one recording: `recording` (an index into the manifest), 
 model's rate), and `arrays` (bytes that `safetensors.numpy.load` reads).
 """
 
+import json
 from collections import Counter
 from collections.abc import Iterator
 from itertools import pairwise
@@ -138,6 +139,20 @@ class PreparedData:
             window = slice(max(start - offset, 0), stop - offset)
             parts.append({name: array[..., window] for name, array in self.piece(split, row).items()})
         return _joined(parts)
+
+    def read_with_sensors(self, split: str, recording: int, start: int, stop: int) -> dict[str, np.ndarray]:
+        """Like `read`, for `input_values`, beside the arrays that describe the recording's sensors."""
+        sensors = self.piece(split, int(np.argmax(self.rows(split)[:, 0] == recording)))
+        return sensors | {"input_values": self.read(split, recording, start, stop)["input_values"]}
+
+    def lengths(self, split: str, array: str) -> np.ndarray:
+        """Give the length of an array's last axis in each row, from the rows' headers alone."""
+        found = []
+        for name, offset, _ in self._places[split]:
+            with Path(name).open("rb") as file:
+                file.seek(offset)
+                found.append(json.loads(file.read(int.from_bytes(file.read(8), "little")))[array]["shape"][-1])
+        return np.array(found)
 
     def read_any(self, recording: int, start: int, stop: int) -> dict[str, np.ndarray]:
         """Like `read`, for samples that may lie in any split, or in several."""

@@ -1,21 +1,37 @@
-"""The held-out stretches on which BioCodec and MEG-XL are scored."""
+"""The data on which a model is scored: recordings or a prepared data set, and what the model has not seen of them."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, mkdtemp
 from typing import Any
 
 import numpy as np
 
-from meg_transformers.data.pieces import numbered, whole_pieces
-from meg_transformers.data.store import PreparedData
-from meg_transformers.errors import InputError, check_count
 from meg_transformers.data.held_out import HeldOut, find_held_out
-from meg_transformers.evaluation.inputs import load_adapted
+from meg_transformers.data.pieces import numbered, whole_pieces
+from meg_transformers.data.store import PreparedData, is_prepared
+from meg_transformers.errors import InputError
+from meg_transformers.hub.resources import SUMMARY, resolve_data
+from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
+from meg_transformers.outputs import read_json
 from meg_transformers.progress import track
-from meg_transformers.recordings.spans import as_spans
-from meg_transformers.training.token_data import read_context
+from meg_transformers.recordings.cache import preprocess_all
+from meg_transformers.recordings.events import Events
+from meg_transformers.recordings.signal import Signal
+from meg_transformers.recordings.spans import as_spans, intersect, spread_evenly
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PreparedSignal(Signal):
+    """Recording number `index` of a prepared data set. It holds no samples unless they have been decoded."""
+
+    prepared: PreparedData
+    index: int
+
+    def stored(self, start: int, stop: int) -> dict[str, np.ndarray]:
+        """Give the arrays that the set keeps for samples `[start, stop)`."""
+        return self.prepared.read_any(self.index, start, stop)
 
 
 @dataclass
@@ -23,42 +39,102 @@ class Unseen:
     """Data, and the parts of it that a model has not seen.
 
     Attributes:
-        parts: One for each recording. For prepared data their signals hold no samples.
-        prepared: The prepared data set, if that is what was given.
-        notes: What a reader must know of the data.
+        extractor: The model's feature extractor.
+        summary: The model's record of its training, as in `training.json`.
+        options: How recordings are read: arguments of `Source`.
+        parts: One for each recording.
+        status: What the scored parts are, as from `find_held_out`.
+        note: A sentence that says so.
     """
 
-    parts: list[HeldOut]
-    prepared: PreparedData | None
-    notes: list[str]
-    _scratch: TemporaryDirectory  # holds the signals' samples, and is removed with this object
+    extractor: RecordingFeatureExtractor
+    summary: Mapping[str, Any]
+    options: Mapping[str, Any] = field(default_factory=dict)
+    parts: list[HeldOut] = field(default_factory=list)
+    status: str = ""
+    note: str = ""
+    _scratch: TemporaryDirectory = field(default_factory=TemporaryDirectory)  # holds the samples, and goes with this
 
     @classmethod
-    def find(cls, folder: Path, extractor: Any, data: Sequence[Any], options: dict[str, Any]) -> "Unseen":
+    def find(
+        cls, folder: Path, extractor: RecordingFeatureExtractor, data: object, options: Mapping[str, Any]
+    ) -> "Unseen":
         """Read recordings, or one prepared data set, for the model in `folder`."""
-        scratch = TemporaryDirectory()
-        signals = load_adapted(extractor, data, options, Path(scratch.name))
-        synthetic = all(signal.synthetic for signal in signals)
-        if prepared := getattr(signals[0], "prepared", None):
-            held_out = (as_spans(entry["spans"][prepared.held_out]) for entry in prepared.recordings)
-            signals = [replace(signal, spans=spans) for signal, spans in zip(signals, held_out, strict=True)]
-        parts, kind, note = find_held_out(folder, signals)
-        notes = ["Scores use only data that training and validation left alone." if kind == "test" else note]
-        return cls(parts, prepared, notes + ["The data is simulated."] * synthetic, scratch)
+        unseen = cls(extractor, read_json(folder / SUMMARY), options)
+        unseen.parts, unseen.status, unseen.note = find_held_out(unseen.summary, unseen.load(data, options))
+        return unseen
 
-    def stretches(self, extractor: Any, length: int, most: int) -> Iterator[dict[str, np.ndarray]]:
-        """Yield the model's inputs for up to `most` stretches of `length` samples, evenly spread."""
-        check_count("examples", most)
-        found = whole_pieces(numbered(part.scored for part in self.parts), length)
-        if not found:
+    @classmethod
+    def of_run(cls, data: PreparedData, extractor: RecordingFeatureExtractor, summary: Mapping[str, Any]) -> "Unseen":
+        """Give what a run has just held out of its data."""
+        parts, status, note = find_held_out({"seen": data.recordings}, _prepared_signals(data))
+        return cls(extractor, summary, {}, parts, status, note)
+
+    @property
+    def prepared(self) -> PreparedData | None:
+        """The prepared data set, if that is what was given."""
+        return getattr(self.parts[0].signal, "prepared", None)
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader must know of the data."""
+        return [self.note] + ["The data is simulated."] * all(part.signal.synthetic for part in self.parts)
+
+    def scratch(self) -> Path:
+        """Give an empty folder that lasts as long as this object."""
+        return Path(mkdtemp(dir=self._scratch.name))
+
+    def load(self, data: object, options: Mapping[str, Any]) -> Sequence[Signal]:
+        """Bring recordings to the model's rate and channels, on disk; or describe those of one prepared data set."""
+        extractor, items = self.extractor, resolve_data(data)
+        if not any(map(is_prepared, items)):
+            signals = preprocess_all(extractor.find(items, **options), extractor.preprocessing, self.scratch())
+            return [extractor.adapt_for_scoring(signal) for signal in signals]
+        prepared = PreparedData(next(filter(is_prepared, items)))
+        if len(items) > 1 or not prepared.extractor.suits(extractor, trained=True):
             raise InputError(
-                f"No held-out stretch is as long as the model's window of {length / extractor.sampling_rate:g} s. "
+                "A prepared data set must stand alone, and be made for this model. Give the recordings instead."
+            )
+        return _prepared_signals(prepared)
+
+    def stretches(self, length: int, most: int) -> Iterator[dict[str, np.ndarray]]:
+        """Yield the model's inputs for up to `most` stretches of `length` samples, evenly spread."""
+        spans, data = [part.scored for part in self.parts], self.prepared
+        if data is not None:
+            held_out = (as_spans(entry["spans"][data.held_out]) for entry in data.recordings)
+            spans = list(map(intersect, spans, held_out))
+        if not (found := whole_pieces(numbered(spans), length)):
+            raise InputError(
+                f"No held-out stretch is as long as the model's window of {length / self.extractor.sampling_rate:g} s. "
                 "Give longer recordings."
             )
-        for index in track(np.linspace(0, len(found) - 1, min(most, len(found))).astype(int), "Scoring"):
+        for index in track(spread_evenly(len(found), most), "Scoring"):
             recording, start, stop = found[index]
-            if self.prepared is None:
-                signal = self.parts[recording].signal
-                yield extractor.inputs(signal, signal.read(start, stop))
+            signal = self.parts[recording].signal
+            if data is None:
+                yield self.extractor.inputs(signal, signal.read(start, stop))
             else:
-                yield read_context(self.prepared, self.prepared.held_out, recording, start, stop)
+                yield data.read_with_sensors(data.held_out, recording, start, stop)
+
+
+def _prepared_signals(prepared: PreparedData) -> list[PreparedSignal]:
+    extractor = prepared.extractor
+    return [
+        PreparedSignal(
+            name="the prepared data",
+            subject=entry["subject"],
+            sensors=extractor.sensors,
+            good=prepared.good(index),
+            sfreq=extractor.sampling_rate,
+            band=extractor.band,
+            length=entry["length"],
+            spans=as_spans(sorted(span for spans in entry["spans"].values() for span in spans)),
+            events=Events(),
+            digest=entry["digest"],
+            storage=np.zeros(0),
+            synthetic=prepared.manifest["summary"]["synthetic"],
+            prepared=prepared,
+            index=index,
+        )
+        for index, entry in enumerate(prepared.recordings)
+    ]

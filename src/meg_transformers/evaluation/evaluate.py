@@ -1,19 +1,15 @@
-"""Evaluate a trained model. The work is done by `evaluation/TASK.py`, which the model's class names.
+"""Evaluate a trained model, by its task."""
 
-A task's module has one function: `evaluate(model, data, *, seed, <its settings>, **reading options) -> Report`.
-"""
-
-import importlib
-import importlib.util
-import inspect
 from typing import Any
 
-from meg_transformers.errors import InputError, check_known
-from meg_transformers.hub.resources import resolve_data, resolve_model
-from meg_transformers.models.architecture import find_architecture
-from meg_transformers.outputs import StrPath, read_json
+from meg_transformers.data.unseen import Unseen
+from meg_transformers.errors import check_known
+from meg_transformers.hub.resources import resolve_model
+from meg_transformers.models.loading import load_for_use
+from meg_transformers.outputs import StrPath
 from meg_transformers.recordings.finding import READING_OPTIONS
 from meg_transformers.reports.report import Report, report_output
+from meg_transformers.training.task import find_task
 
 
 def evaluate(
@@ -46,17 +42,12 @@ def evaluate(
 
 def evaluation_report(model: StrPath, data: list[Any], seed: int, options: dict[str, Any]) -> Report:
     """Do the work of `evaluate`, and return its report."""
-    folder = resolve_model(model)
-    architecture = find_architecture(read_json(folder / "config.json").get("model_type", ""))
-    model_class = architecture.model_class(architecture.config.from_pretrained(folder))
-    name = f"meg_transformers.evaluation.{getattr(model_class, 'task', None)}"
-    if importlib.util.find_spec(name) is None:
-        raise InputError(
-            f"A {model_class.__name__} has no evaluation of its own. Its held-out scores are on its model card; "
-            "evaluate a model that is built on it."
-        )
-    run = importlib.import_module(name).evaluate
-    parameters = inspect.signature(run).parameters.values()
-    settings = [item.name for item in parameters if item.kind is item.KEYWORD_ONLY and item.name != "seed"]
-    check_known("setting", options, [*settings, *READING_OPTIONS])
-    return run(str(folder), resolve_data(data), seed=seed, **options)
+    network, extractor = load_for_use(folder := resolve_model(model))
+    task = find_task(type(network))
+    check_known("setting", options, [*task.scoring.model_fields, *READING_OPTIONS])
+    settings = task.scoring.of(options | {"seed": seed})
+    reading = {**task.reading, **{name: options[name] for name in READING_OPTIONS if name in options}}
+    unseen = Unseen.find(folder, extractor, data, reading)
+    report = task.evaluate(network, unseen, settings)
+    report.details |= {"held_out": unseen.status, "seed": seed}
+    return report

@@ -1,16 +1,20 @@
 """What the package needs to know of an architecture."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 from meg_transformers.errors import unknown_name
+
+if TYPE_CHECKING:
+    from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel
+    from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 
 ARCHITECTURES: dict[str, "Architecture"] = {}
 
 
 @dataclass(frozen=True)
 class Architecture:
-    """The classes of one architecture. Creating it in `models/NAME/__init__.py` registers them.
+    """The classes of one architecture. `register` takes it, as it does the `ARCHITECTURE` of each `models/NAME`.
 
     Attributes:
         config: A subclass of `MEGConfig`.
@@ -18,14 +22,11 @@ class Architecture:
         feature_extractor: A subclass of `RecordingFeatureExtractor`.
     """
 
-    config: Any
-    models: tuple[Any, ...]
-    feature_extractor: Any
+    config: type["MEGConfig"]
+    models: tuple[type["MEGPreTrainedModel"], ...]
+    feature_extractor: type["RecordingFeatureExtractor"]
 
-    def __post_init__(self) -> None:
-        ARCHITECTURES[self.config.model_type] = self
-
-    def model_class(self, config: Any) -> Any:
+    def model_class(self, config: "MEGConfig") -> type["MEGPreTrainedModel"]:
         """Give the class that `config.architectures` names."""
         return next((model for model in self.models if model.__name__ in (config.architectures or ())), self.models[0])
 

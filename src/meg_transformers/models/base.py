@@ -123,7 +123,7 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
     """The base of all models.
 
     Attributes:
-        task: The name of the modules in `training/` and `evaluation/` that handle the model.
+        task: The name of the `Task` that trains and scores the model.
         shardable: False if its forward pass sets parameters, which FSDP would undo.
     """
 

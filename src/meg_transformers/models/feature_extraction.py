@@ -214,6 +214,10 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
         """Bring a signal to the model's channels for training."""
         return signal if self.sensors is None else signal.align(self.sensors, self.missing_channels)
 
+    def adapt_for_scoring(self, signal: Signal) -> Signal:
+        """Bring a signal to the model's channels for evaluation."""
+        return self.adapt(signal)
+
     def encode_signal(self, signal: Signal) -> Iterator[Chunk]:
         """Yield `(start, stop, arrays)` for pieces of the `spans` of an adapted signal: what a prepared set stores.
 
@@ -221,7 +225,7 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
         """
         raise NotImplementedError
 
-    def serves(self, wanted: "RecordingFeatureExtractor", trained: bool) -> bool:
+    def suits(self, wanted: "RecordingFeatureExtractor", trained: bool) -> bool:
         """Say whether data that this extractor prepared suits a preset's extractor, or a `trained` model's."""
         return type(self) is type(wanted) and (not trained or self.to_dict() == wanted.to_dict())
 
@@ -231,7 +235,7 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
 
     def to_dict(self) -> dict[str, Any]:
         """Give the content of `preprocessor_config.json`."""
-        name = type(self).__name__
+        name = vars(type(self)).get("saved_as", type(self).__name__)
         state = {field.name: to_json(getattr(self, field.name)) for field in fields(self)}
         # Checkpoints and prepared sets are known by a hash of this, which fields that came later must not change.
         state = {key: value for key, value in state.items() if value is not None or key not in _LATER_FIELDS}

@@ -1,25 +1,25 @@
 """Load a model folder or a Hub id, with one clear message where that fails."""
 
-from typing import Any
-
 from transformers import AutoFeatureExtractor, AutoModel
 
 from meg_transformers.errors import DamagedError
 from meg_transformers.hub.folders import CONFIG, EXTRACTOR, check_fit, check_readable
 from meg_transformers.hub.resources import SUMMARY, resolve_model
 from meg_transformers.models.architecture import find_architecture
+from meg_transformers.models.base import MEGPreTrainedModel
+from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 from meg_transformers.models.hardware import default_device, reuse_freed_memory
 from meg_transformers.outputs import StrPath, matching, read_json
 
 
-def load_for_use(name: StrPath) -> tuple[Any, Any]:
+def load_for_use(name: StrPath) -> tuple[MEGPreTrainedModel, RecordingFeatureExtractor]:
     """Like `load_model`, with the model on the accelerator if there is one."""
     model, extractor = load_model(name)
     reuse_freed_memory()
     return model.to(default_device()), extractor
 
 
-def load_model(name: StrPath) -> tuple[Any, Any]:
+def load_model(name: StrPath) -> tuple[MEGPreTrainedModel, RecordingFeatureExtractor]:
     """Give the model, in evaluation mode, and its feature extractor."""
     folder = resolve_model(name)
     check_readable(matching(folder, [CONFIG, EXTRACTOR, SUMMARY]))

@@ -1,4 +1,1 @@
-"""The `transformers` pipelines."""
-
-# Importing transformers sets off the registration, which must not find a module of this package half imported.
-import transformers  # noqa: F401
+"""Where the pipelines are imported from. Each lives with its task."""

@@ -11,12 +11,12 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from meg_transformers.errors import InputError
+from meg_transformers.data.sampler import as_batch
 from meg_transformers.data.unseen import Unseen
+from meg_transformers.errors import InputError
 from meg_transformers.hub.resources import resolve_model
 from meg_transformers.models.loading import load_for_use
 from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
-from meg_transformers.tasks.words.vectors import as_batch
 from meg_transformers.studies.common.frame import Outcome, Study
 from meg_transformers.studies.common.megxl import Plan
 from meg_transformers.studies.context import CONTEXTS
@@ -60,7 +60,7 @@ def _rows(plan: Plan, folder: Path, examples: int) -> list[dict[str, Any]]:
     if not isinstance(model.config, MEGXLConfig):
         raise InputError(f"The attention study needs a MEG-XL, got a {type(model).__name__}.")
     unseen = Unseen.find(folder, extractor, plan.data, plan.study.options)
-    inputs = unseen.stretches(extractor, extractor.context_samples, examples)
+    inputs = unseen.stretches(extractor.context_samples, examples)
     found = attention_statistics(model.base_model, inputs)
     tokens = math.ceil(extractor.context_samples / model.config.hop_length)
     step = model.config.hop_length / extractor.sampling_rate

@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from meg_transformers.evaluation.pretraining import evaluate
+from meg_transformers.evaluation.evaluate import evaluate
 from meg_transformers.reports.style import BASELINE, GENERATED, REAL
 from meg_transformers.studies.common.frame import Outcome, Study
 from meg_transformers.studies.common.megxl import Plan
@@ -22,7 +22,7 @@ def run(study: Study) -> Outcome:
     study.refuse_model()
     plan = Plan(study)
     contexts = study.setting("contexts", CONTEXTS[plan.size])
-    window = study.settings.get("segment_seconds", load_recipe(plan.word_preset).extractor.segment_seconds)
+    window: float = study.settings.get("segment_seconds", load_recipe(plan.word_preset).extractor.segment_seconds)
 
     def probe(seconds: float, folder: Path, input_seconds: float) -> dict[str, Any]:
         words = max(2, round(input_seconds / window))
@@ -36,7 +36,7 @@ def run(study: Study) -> Outcome:
         )
 
     def masked(folder: Path) -> dict[str, Any]:
-        return evaluate(str(folder), plan.data, seed=study.seed, **study.options).metrics["masked_accuracy"]
+        return evaluate(str(folder), plan.data, seed=study.seed, **study.options)["masked_accuracy"]
 
     rows = []
     for seconds, folder in plan.pretrain_contexts(contexts).items():

@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from meg_transformers.tasks.eeg_to_meg.scoring import evaluate
+from meg_transformers.evaluation.evaluate import evaluate
 from meg_transformers.studies.common.drawing import draw_bars
 from meg_transformers.studies.common.frame import Outcome, Study
 from meg_transformers.studies.common.svm_decoder import decode_trials
@@ -31,9 +31,7 @@ def run(study: Study) -> Outcome:
 
     def judge(folder: Path, with_ridge: bool) -> list[dict[str, Any]]:
         draws = max(2, experiment.sampling.num_draws)
-        metrics = evaluate(
-            str(folder), experiment.sources, seed=study.seed, num_draws=draws, scored_seconds=seconds
-        ).metrics
+        metrics = evaluate(str(folder), experiment.sources, seed=study.seed, num_draws=draws, scored_seconds=seconds)
         kinds = {"value": "synthetic"} | ({"floor": "ridge"} if with_ridge else {})
         subjects = experiment.trials(folder, tmin, tmax)
         decoded = average(

@@ -6,9 +6,8 @@ from transformers import TrainingArguments
 
 from meg_transformers.errors import InputError
 from meg_transformers.models.hardware import default_device, fast_bfloat16
+from meg_transformers.settings import Seed, checked
 from meg_transformers.training.recipe import TRAINER_ARGUMENTS, Recipe
-
-_BATCH_ARGUMENTS = ("per_device_train_batch_size", "per_device_eval_batch_size", "gradient_accumulation_steps")
 
 
 def training_arguments(recipe: Recipe, folder: Path, seed: int) -> TrainingArguments:
@@ -17,12 +16,10 @@ def training_arguments(recipe: Recipe, folder: Path, seed: int) -> TrainingArgum
     given = {name: value for name, value in recipe.arguments.items() if name in TRAINER_ARGUMENTS}
     if given.get("bf16") == "auto":
         given["bf16"] = fast_bfloat16("cpu" if given.get("use_cpu") else device) and not given.get("fp16")
-    for name in ("max_steps", "learning_rate", "eval_steps", "patience", *_BATCH_ARGUMENTS):
-        if not (value := recipe.arguments.get(name, 1)) or value < 0:
-            raise InputError(f"{name} must be above 0, got {value}.")
     interval = given.get("eval_steps", 500)
     defaults = {
-        "seed": seed,
+        "seed": checked("seed", seed, Seed),
+        "max_steps": -1 if "num_train_epochs" in given else 1000,
         "use_cpu": device.type == "cpu",
         "dataloader_pin_memory": device.type == "cuda",
         "eval_strategy": "steps",

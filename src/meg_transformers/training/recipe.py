@@ -1,23 +1,34 @@
 """A preset or a trained model, with the user's changes: all that a run needs but the data."""
 
-import contextlib
 import json
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, TypeVar
 
-from huggingface_hub.dataclasses import type_validator
+from torch import nn
 from transformers import PreTrainedConfig, TrainingArguments
 
-from meg_transformers.errors import InputError, check_format, unknown_name
-from meg_transformers.hub.resources import SUMMARY, resolve_preset_or_model
+from meg_transformers.data.splits import SplitSettings
+from meg_transformers.errors import InputError, check_format, check_known
+from meg_transformers.hub.resources import SUMMARY, preset_names, resolve_preset_or_model
 from meg_transformers.models.architecture import Architecture, find_architecture
-from meg_transformers.models.base import MODEL_FORMAT
+from meg_transformers.models.base import MODEL_FORMAT, MEGConfig, MEGPreTrainedModel
+from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
+from meg_transformers.models.loading import load_model
 from meg_transformers.outputs import StrPath, read_json
+from meg_transformers.settings import Count, Positive, checked
+from meg_transformers.training.task import Task, TrainingSettings, find_task
 
-TRAINER_ARGUMENTS = {field.name for field in fields(TrainingArguments) if field.init} - {"output_dir"}
-_DEFAULTS = {"split": "time", "held_out": 0.2, "patience": 5}
+Part = TypeVar("Part", bound=nn.Module)
+TRAINER_ARGUMENTS = {field.name: field.type for field in fields(TrainingArguments) if field.init}
+del TRAINER_ARGUMENTS["output_dir"]
+TRAINER_ARGUMENTS |= {
+    **dict.fromkeys(("max_steps", "per_device_train_batch_size", "per_device_eval_batch_size"), Count),
+    **dict.fromkeys(("learning_rate", "eval_steps"), Positive),
+    "gradient_accumulation_steps": Count,
+    "bf16": bool | Literal["auto"],
+}
 # Some MEG-XL folders of format 1 hold these names.
 _OTHER_NAMES = {"channels_per_example": "channels_per_window", "validation_examples": "validation_windows"}
 
@@ -36,26 +47,58 @@ class Recipe:
         arguments: `TrainingArguments` by name, and the task's own settings such as `split` and `patience`.
         generation: The `GenerationConfig` by name, for models that have one.
         changed: The names of the settings that the user changed.
+        backbones: The models that settings name, once they are loaded.
     """
 
     name: str
     folder: Path
     trained: bool
     architecture: Architecture
-    config: Any
-    extractor: Any
+    config: MEGConfig
+    extractor: RecordingFeatureExtractor
     arguments: dict[str, Any]
     generation: dict[str, Any]
     changed: set[str]
+    backbones: dict[str, tuple[MEGPreTrainedModel, RecordingFeatureExtractor]] = field(default_factory=dict)
 
     @property
-    def model_class(self) -> Any:
+    def model_class(self) -> type[MEGPreTrainedModel]:
         """The model's class, with its head."""
         return self.architecture.model_class(self.config)
 
-    def config_for(self, extractor: Any) -> Any:
+    def config_for(self, extractor: RecordingFeatureExtractor) -> MEGConfig:
         """Give the config with the sizes of the data that `extractor` was fitted on."""
         return self.architecture.config.from_dict(self.config.to_dict() | extractor.config_settings())
+
+    @property
+    def task(self) -> Task:
+        """What the model is for."""
+        return find_task(self.model_class)
+
+    def split(self, window: int, seed: int, kind: type[SplitSettings] = SplitSettings) -> SplitSettings:
+        """Give the split that the settings ask for, of stretches that hold `window` samples."""
+        return kind(window, self.arguments["split"], self.arguments["held_out"], seed)
+
+    def trained_model(self) -> MEGPreTrainedModel:
+        """Load the model to fine-tune."""
+        return load_model(self.folder)[0]
+
+    def backbone(self, setting: str, kind: type[Part]) -> tuple[Part, RecordingFeatureExtractor]:
+        """Give the module of this kind in the model that a setting names, and that model's feature extractor."""
+        name = self.arguments.get(setting)
+        if setting not in self.backbones:
+            if name is None or name in preset_names() or str(name).endswith((".pth", ".pt", ".ckpt")):
+                raise InputError(
+                    f"{setting} must name a model folder or a Hub id, got {name!r}. Make one with "
+                    "`meg-transformers train`, or from the authors' file with `meg-transformers convert`."
+                )
+            self.backbones[setting] = load_model(name)
+        model, extractor = self.backbones[setting]
+        for part in model.modules():
+            if isinstance(part, kind):
+                return part, extractor
+        wanted = kind.__name__.removesuffix("Model")
+        raise InputError(f"{setting} must be a {wanted} or hold one, but {name} holds a {type(model).__name__}.")
 
 
 def parse_settings(assignments: Iterable[str] | None) -> dict[str, Any]:
@@ -81,32 +124,26 @@ def load_recipe(name: StrPath, settings: Mapping[str, Any] | None = None) -> Rec
     )
     check_format(summary.get("format_version", MODEL_FORMAT), MODEL_FORMAT, f"The model {name}")
     architecture = find_architecture(config.get("model_type", ""))
-    arguments, settings = _DEFAULTS | _renamed(summary.get("arguments", {})), _renamed(settings or {})
-    config_names = _field_names(architecture.config) - _field_names(PreTrainedConfig)
-    extractor_names = _field_names(architecture.feature_extractor) - {"sensors", "histories"}
-    parts = [
-        (config, config_names, architecture.config),
-        (extractor, extractor_names, architecture.feature_extractor),
-        (arguments, set(arguments) | TRAINER_ARGUMENTS, TrainingArguments),
-        (generation, set(generation), TrainingArguments),
+    task = find_task(architecture.model_class(architecture.config.from_dict(config)))
+    shared = TrainingSettings().model_dump(include={"split", "held_out", "patience"})
+    arguments, settings = shared | _renamed(summary.get("arguments", {})), _renamed(settings or {})
+    own = {name: field.rebuild_annotation() for name, field in task.settings.model_fields.items()}
+    config_types = _field_types(architecture.config, *_field_types(PreTrainedConfig))
+    extractor_types = _field_types(architecture.feature_extractor, "sensors", "histories")
+    parts: list[tuple[dict[str, Any], Mapping[str, object]]] = [
+        (arguments, dict.fromkeys(arguments, Any) | TRAINER_ARGUMENTS | own),
+        (config, config_types),
+        (extractor, extractor_types),
+        (generation, {name: type(value) for name, value in generation.items()}),
     ]
+    fixed = {*config_types, *extractor_types} - {*architecture.feature_extractor.cleaning_settings, *arguments}
     for key, value in settings.items():
-        if not (takers := [(part, owner) for part, names, owner in parts if key in names]):
-            known = [
-                *arguments,
-                *sorted(config_names),
-                *sorted(extractor_names),
-                *generation,
-                *sorted(TRAINER_ARGUMENTS),
-            ]
-            raise unknown_name("setting", key, dict.fromkeys(known))
-        if trained and key in (config_names | extractor_names) - {
-            *architecture.feature_extractor.cleaning_settings,
-            *arguments,
-        }:
+        check_known("setting", [key], {name: None for _, types in parts for name in types})
+        if trained and key in fixed:
             raise InputError(f"{key} is fixed once a model is trained. To change it, train from a preset.")
-        for part, owner in takers:
-            part[key] = checked_setting(key, value, part.get(key), owner)
+        for part, types in parts:
+            if key in types:
+                part[key] = checked(key, value, types[key])
     return Recipe(
         name=summary.get("preset", folder.name if not trained else config["model_type"]),
         folder=folder,
@@ -124,23 +161,5 @@ def _renamed(settings: Mapping[str, Any]) -> dict[str, Any]:
     return {_OTHER_NAMES.get(name, name): value for name, value in settings.items()}
 
 
-def _field_names(cls: type) -> set[str]:
-    return {field.name for field in fields(cls)} - {"format_version"}
-
-
-def checked_setting(key: str, value: Any, default: Any, owner: type | None = None) -> Any:
-    """Refuse a value of the wrong type here, where the message can name the setting."""
-    kinds = {field.name: field.type for field in fields(owner)} if owner else {}
-    kind = kinds.get(
-        key, Any if default is None or value is None else list if type(default) is tuple else type(default)
-    )
-    if isinstance(kind, str) or value == "auto" or (isinstance(default, str) and isinstance(value, str)):
-        return value
-    # A whole number serves as a float, and 1e3 as a whole number.
-    twin = float(value) if type(value) is int else int(value) if type(value) is float and value.is_integer() else value
-    for candidate in (value, twin):
-        with contextlib.suppress(TypeError):
-            type_validator(key, candidate, kind)
-            return candidate
-    example = "" if default is None else f" The preset has {json.dumps(default, default=str)}."
-    raise InputError(f"{key} cannot be {value!r}: it has the wrong type.{example}")
+def _field_types(cls: type, *without: str) -> dict[str, object]:
+    return {field.name: field.type for field in fields(cls) if field.name not in ("format_version", *without)}

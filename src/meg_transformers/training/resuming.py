@@ -1,7 +1,6 @@
 """Tell whether checkpoints belong to the run that would continue them."""
 
 from pathlib import Path
-from typing import Any
 
 from transformers import TrainingArguments
 
@@ -28,18 +27,16 @@ _FREE_ARGUMENTS = {
 }
 
 
-def check_same_run(
-    recipe: Recipe, arguments: TrainingArguments, feature_extractor: Any, prepared: PreparedData | None
-) -> None:
+def check_same_run(recipe: Recipe, arguments: TrainingArguments, prepared: PreparedData) -> None:
     """Refuse to continue checkpoints that come from other data or settings. Record those of a new run."""
     folder = Path(arguments.output_dir)
     config = recipe.config.to_diff_dict()
     now = {name: value for name, value in recipe.arguments.items() if name not in _FREE_ARGUMENTS}
     now |= {name: value for name, value in config.items() if name != "transformers_version"}
     # The histories only describe the data, and a run that began without them may go on with them.
-    preprocessing = {name: value for name, value in feature_extractor.to_dict().items() if name != "histories"}
+    preprocessing = {name: value for name, value in prepared.extractor.to_dict().items() if name != "histories"}
     now |= {"seed": int(arguments.seed), "the preprocessing": content_hash(preprocessing)}
-    now["the data"] = content_hash(prepared and prepared.recordings)
+    now["the data"] = content_hash(prepared.recordings)
     now = {name: content_hash(value) for name, value in now.items()}
     if last_checkpoint(folder) is not None:
         if not has_keys(folder / RUN_FILE, "settings"):

@@ -1,44 +1,26 @@
-"""One training run: what a task's module is handed.
+"""One training run: what a task is handed."""
 
-A task's module, `training/TASK.py`, has two functions: `window(recipe) -> int`, the model's window in samples, and
-`train(run) -> Trained`. In place of the first it may have `split_settings(recipe, seed)`, for splits of its own.
-"""
-
-import importlib
 import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
-import torch
-from transformers import EarlyStoppingCallback, TrainerCallback, TrainingArguments
+from transformers import EarlyStoppingCallback, TrainingArguments
 
 from meg_transformers.data.prepare import prepare_data
+from meg_transformers.data.sampler import Sampler, collate
 from meg_transformers.data.splits import SplitSettings
 from meg_transformers.data.store import PreparedData, is_prepared
-from meg_transformers.errors import InputError, check_count, listing, warn
+from meg_transformers.errors import InputError, listing, warn
+from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.resuming import check_same_run
 from meg_transformers.training.trainer import MEGTrainer
 
 logger = logging.getLogger(__name__)
-
-
-def task_module(recipe: Recipe) -> ModuleType:
-    """Give the module that trains the recipe's model."""
-    if not hasattr(recipe.model_class, "task"):
-        raise InputError(f"A {recipe.model_class.__name__} is a part of other models, and is not trained alone.")
-    return importlib.import_module(f"meg_transformers.training.{recipe.model_class.task}")
-
-
-def split_settings(recipe: Recipe, seed: int) -> SplitSettings:
-    """Give the split that the recipe asks for."""
-    if hasattr(module := task_module(recipe), "split_settings"):
-        return module.split_settings(recipe, seed)
-    return SplitSettings(module.window(recipe), recipe.arguments["split"], recipe.arguments["held_out"], seed)
+Model = TypeVar("Model", bound=MEGPreTrainedModel)
 
 
 @dataclass
@@ -88,16 +70,11 @@ class Run:
         """Whether this is the process that prepares, scores and saves."""
         return bool(self.arguments.process_index == 0)
 
-    def count(self, name: str) -> int | None:
-        """Read a task's setting that is a whole number from 1 up, or `None`."""
-        value = self.recipe.arguments.get(name)
-        return None if value is None else check_count(name, value)
-
     def plan_steps(self, epoch_examples: int) -> None:
         """Count in steps what the recipe leaves to epochs: the length of the run, and the interval of validation."""
         arguments, given, changed = self.arguments, self.recipe.arguments, self.recipe.changed
         epoch = math.ceil(epoch_examples / self.batch_size)
-        if "max_steps" not in given or ("num_train_epochs" in changed and "max_steps" not in changed):
+        if arguments.max_steps < 0 or ("num_train_epochs" in changed and "max_steps" not in changed):
             arguments.max_steps = math.ceil(arguments.num_train_epochs * epoch)
         if "eval_steps" not in given:
             arguments.eval_steps = arguments.save_steps = epoch
@@ -105,7 +82,9 @@ class Run:
 
     def prepare(self) -> PreparedData:
         """Give the prepared data. One process prepares it, unless the user already has."""
-        split = split_settings(self.recipe, self.seed)
+        if self.prepared is not None:
+            return self.prepared
+        split = self.recipe.task.split(self.recipe, self.seed)
         if any(map(is_prepared, self.data)):
             self.prepared = self._given_data(split)
         else:
@@ -128,7 +107,7 @@ class Run:
         fixed = self.recipe.changed & {*vars(self.recipe.extractor), "split", "held_out"}
         if unused := sorted(fixed | {name for name, value in self.options.items() if value}):
             raise InputError(f"{listing(unused)} cannot change data that is already prepared. Pass it to `prepare`.")
-        if not prepared.extractor.serves(self.recipe.extractor, self.recipe.trained):
+        if not prepared.extractor.suits(self.recipe.extractor, self.recipe.trained):
             raise InputError(
                 f"{self.data[0]} was prepared for another model. Prepare the recordings again, naming this preset or "
                 "model: meg-transformers prepare MODEL DATA --output DIR"
@@ -139,29 +118,28 @@ class Run:
 
     def fit(
         self,
-        model: Any,
-        feature_extractor: Any,
-        train_dataset: Any,
-        eval_dataset: Any,
-        callbacks: Sequence[TrainerCallback] = (),
+        model: Model,
+        train_dataset: Sampler,
+        eval_dataset: Sampler,
         trainer_class: type[MEGTrainer] = MEGTrainer,
         **trainer_options: Any,
-    ) -> Any:
+    ) -> Model:
         """Train with early stopping, from the last checkpoint if there is one, and give the model at its best state.
 
         The sampler is sequential: `train_dataset` shuffles by index, and usually has `example_count` items.
         """
         with self.arguments.main_process_first(local=False):
-            check_same_run(self.recipe, self.arguments, feature_extractor, self.prepared)
+            check_same_run(self.recipe, self.arguments, self.prepare())
         model_class = type(model)  # FSDP replaces it
         self.trainer = trainer_class(
             model=model,
             args=self.arguments,
             train_dataset=train_dataset,
             eval_dataset=eval_dataset,
-            processing_class=feature_extractor,
-            callbacks=[EarlyStoppingCallback(self.recipe.arguments["patience"]), *callbacks],
-            **{"data_collator": torch.utils.data.default_collate} | trainer_options,
+            processing_class=self.prepare().extractor,
+            callbacks=[EarlyStoppingCallback(self.recipe.arguments["patience"])],
+            data_collator=collate,
+            **trainer_options,
         )
         self.trainer.train(resume_from_checkpoint=True)
         self.trainer.accelerator.unwrap_model(model, keep_fp32_wrapper=False).eval()

@@ -12,8 +12,8 @@ from meg_transformers.hub.resources import SUMMARY, preset_names, resolve_model
 from meg_transformers.models.base import MODEL_FORMAT
 from meg_transformers.outputs import read_json, write_json
 from meg_transformers.training.recipe import Recipe
-from meg_transformers.training.results import HeldOutScore, Trained
 from meg_transformers.training.run import Run
+from meg_transformers.training.task import HeldOutScore, Trained
 
 # Where a run's results went, and through which account, is not part of how the model was trained.
 _PRIVATE_ARGUMENTS = ("hub_", "push_to_hub", "report_to", "run_name", "logging_dir", "use_cpu", "resume_from")
@@ -50,7 +50,7 @@ def save_model_folder(run: Run, trained: Trained, folder: Path) -> None:
     trained.model.save_pretrained(folder)
     trained.feature_extractor.save_pretrained(folder)
     digests = {"weights": weights_digest(folder), "extractor": extractor_digest(folder)}
-    write_json(folder / SUMMARY, summary | digests | trained.details)
+    write_json(folder / SUMMARY, trained.details | summary | digests)
     if history:
         _draw_losses(history, folder / FIGURE)
     elif trained.scores:

@@ -9,17 +9,17 @@ import transformers
 
 from meg_transformers.data.prepare import prepare_data
 from meg_transformers.data.store import PreparedData
+from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError
 from meg_transformers.hub.folders import MODEL
 from meg_transformers.hub.resources import preset_names, resolve_data
 from meg_transformers.hub.trainer import push_folder
-from meg_transformers.outputs import Output, StrPath, work_folder
+from meg_transformers.outputs import Output, StrPath, jsonable, work_folder
 from meg_transformers.progress import without_bars
 from meg_transformers.recordings.inputs import input_files
 from meg_transformers.training.arguments import training_arguments
 from meg_transformers.training.recipe import Recipe, load_recipe
-from meg_transformers.training.results import Trained
-from meg_transformers.training.run import Run, split_settings, task_module
+from meg_transformers.training.run import Run
 from meg_transformers.training.run_folder import (
     RUN_FOLDER,
     clear_codes,
@@ -32,6 +32,7 @@ from meg_transformers.training.run_folder import (
     what_is_kept,
 )
 from meg_transformers.training.saving import save_model_folder
+from meg_transformers.training.task import Trained
 
 CHECKPOINTS = ".checkpoints"
 _FILE_SETTINGS = ("pretrained", "codec", "encoder", "ica", "text_model")
@@ -54,7 +55,7 @@ def prepare(
     """
     recipe = load_recipe(model, settings)
     sources = recipe.extractor.find(data, **options)
-    split = split_settings(recipe, seed)
+    split = recipe.task.split(recipe, seed)
     return prepare_data(
         recipe.extractor,
         sources,
@@ -113,8 +114,9 @@ def train(
         arguments.distributed_state.wait_for_everyone()
         run = Run(recipe, data, options, folder, arguments, jobs, resume)
         transformers.set_seed(run.seed)
-        trained = task_module(recipe).train(run)
+        trained = recipe.task.fit(run)
         if arguments.process_index == 0:
+            _add_scores(run, trained)
             with destination.writing() as new:
                 save_model_folder(run, trained, new)
                 note_model(folder, new)
@@ -123,6 +125,13 @@ def train(
         push_folder(arguments, output, "End of training")
     arguments.distributed_state.wait_for_everyone()
     return trained
+
+
+def _add_scores(run: Run, trained: Trained) -> None:
+    task, unseen = run.recipe.task, Unseen.of_run(run.prepare(), trained.feature_extractor, trained.details)
+    settings = task.scoring.of({"seed": run.seed} | task.after_training(run.recipe))
+    trained.scores[:0] = task.summarise(report := task.score(trained.model.eval(), unseen, settings))
+    trained.details = jsonable(report.details) | {"scored_on": unseen.status} | trained.details
 
 
 @contextlib.contextmanager

@@ -93,10 +93,11 @@ class MEGTrainer(Trainer):
         checkpoint = last_checkpoint(Path(self.args.output_dir))
         return f"The last good checkpoint is {checkpoint}." if checkpoint else "No checkpoint had been written yet."
 
-    def _save(self, output_dir: str | None = None, state_dict: dict | None = None) -> None:
-        super()._save(output_dir, state_dict)
-        # A pickle that holds local paths, and that nothing reads back.
-        Path(output_dir or self.args.output_dir, "training_args.bin").unlink(missing_ok=True)
+    def save_model(self, output_dir: str | None = None, *args: Any, **kwargs: Any) -> None:
+        """Save the model, without the pickle of arguments, which holds local paths and which nothing reads back."""
+        super().save_model(output_dir, *args, **kwargs)
+        if self.args.should_save:
+            Path(output_dir or self.args.output_dir, "training_args.bin").unlink(missing_ok=True)
 
     def _save_checkpoint(self, model: Any, trial: Any) -> None:
         folder = Path(self.args.output_dir, f"checkpoint-{self.state.global_step}")

@@ -30,14 +30,14 @@ def story(raw, shared):
 
 
 def owners(signal, by):
-    words = MEGXLFeatureExtractor().words(signal)
+    words = MEGXLFeatureExtractor(word_head="pooled").words(signal)
     (parts,) = WordSplit(150, by, 0.4).apply([signal])
     return words, {name: inside(words.starts, spans) for name, spans in parts.items()}
 
 
 def test_meg_masc_is_read_as_it_is(story):
     signal, table = story
-    words = MEGXLFeatureExtractor().usable_words(signal)
+    words = MEGXLFeatureExtractor(word_head="pooled").usable_words(signal)
     spoken = table[table.word.str.lower() != "silence"]
     assert words.texts.tolist() == spoken.word.str.lower().tolist()
     np.testing.assert_allclose(words.onsets, spoken.onset)

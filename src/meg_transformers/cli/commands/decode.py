@@ -36,8 +36,8 @@ def decode(
     """Rank the words that may have begun at each onset, and write them as a table."""
     reading = options.reading(locals())
 
-    from meg_transformers.tasks.words.pipeline import WordDecodingPipeline, as_rows
     from meg_transformers.recordings.inputs import input_files
+    from meg_transformers.tasks.words.pipeline import WordDecodingPipeline, as_rows
 
     destination = Output(output, _RANKING, overwrite, input_files(recording, events, vocabulary))
     ranked = WordDecodingPipeline.load(model)(recording, top_k=top_k, vocabulary=vocabulary, **reading)

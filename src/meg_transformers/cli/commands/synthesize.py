@@ -33,9 +33,9 @@ def synthesize(
 ) -> None:
     """Synthesise MEG from EEG, as a FIF file with the input's timing and annotations."""
     from meg_transformers.errors import InputError
-    from meg_transformers.tasks.eeg_to_meg.pipeline import EEGToMEGPipeline
     from meg_transformers.recordings.inputs import input_files
     from meg_transformers.recordings.write import fif_output
+    from meg_transformers.tasks.eeg_to_meg.pipeline import EEGToMEGPipeline
 
     reading = options.reading(locals())
     destination = fif_output(output, overwrite, input_files(eeg, events))

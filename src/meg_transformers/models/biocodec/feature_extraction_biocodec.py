@@ -81,7 +81,7 @@ class BioCodecFeatureExtractor(RecordingFeatureExtractor):
         # Half precision is far finer than the codec, for values within ±5.
         return inputs | {"input_values": inputs["input_values"].astype(np.float16)}
 
-    def serves(self, wanted: RecordingFeatureExtractor, trained: bool) -> bool:
+    def suits(self, wanted: RecordingFeatureExtractor, trained: bool) -> bool:
         """Say whether data that this extractor prepared is what `wanted` would have prepared."""
         names = ("sampling_rate", "l_freq", "h_freq", "segment_seconds")
         same = all(getattr(self, name) == getattr(wanted, name, None) for name in names)

@@ -226,6 +226,10 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         self.median, self.iqr = np.vstack([self.median, median]), np.vstack([self.iqr, iqr])
         return peak
 
+    def adapt_for_scoring(self, signal: Signal) -> Signal:
+        """Interpolate what is missing, since a rollout's prompt needs every channel."""
+        return signal.align(self.fitted_sensors)
+
     def encode_signal(self, signal: Signal) -> Iterator[Chunk]:
         """Yield the tokens and conditions of the signal's spans."""
         subject, timeline = self.training_subject_id(signal.subject), self.timeline(signal)
@@ -239,7 +243,7 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         """Give what a prepared data set keeps of z `(channels, time)`."""
         return {"input_ids": self.model_input(z)}
 
-    def serves(self, wanted: RecordingFeatureExtractor, trained: bool) -> bool:
+    def suits(self, wanted: RecordingFeatureExtractor, trained: bool) -> bool:
         """Say whether prepared data suits a preset, or is what `extend` made of a trained model's extractor."""
         if type(self) is not type(wanted) or not trained:
             return type(self) is type(wanted)

@@ -35,9 +35,9 @@ from meg_transformers.recordings.inputs import input_files
 from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.write import is_synthetic
 from meg_transformers.reports.style import tidy
+from meg_transformers.settings import checked
 from meg_transformers.simulation import write_simulation
 from meg_transformers.studies import study_names
-from meg_transformers.training.recipe import checked_setting
 from meg_transformers.training.train import train
 
 logger = logging.getLogger(__name__)
@@ -101,7 +101,8 @@ class Study:
     def setting(self, name: str, default: Any) -> Any:
         """Give one of the study's own settings. Ask before the first `train`."""
         self.own.add(name)
-        return checked_setting(name, self.settings[name], default) if name in self.settings else default
+        kind = Any if default is None else list if isinstance(default, tuple) else type(default)
+        return checked(name, self.settings[name], kind) if name in self.settings else default
 
     def refuse_model(self) -> None:
         """Refuse a user's model, in a study that compares several of its own."""

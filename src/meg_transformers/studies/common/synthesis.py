@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from meg_transformers.errors import InputError, warn
 from meg_transformers.data.held_out import find_held_out
+from meg_transformers.errors import InputError, warn
 from meg_transformers.hub.resources import SUMMARY, resolve_model
 from meg_transformers.models.eeg2meg import EEG2MEGModel
 from meg_transformers.models.eeg2meg.sampling import Sampling, synthesize
@@ -129,7 +129,7 @@ def _unseen_parts(folder: Path, signals: Sequence[Signal], vouched: bool) -> lis
             )
             signal = replace(signal, digest=suspects[signal.length])
         checked.append(signal)
-    parts, status, _ = find_held_out(folder, checked)
+    parts, status, _ = find_held_out({"seen": seen}, checked)
     return [replace(part.signal, spans=as_spans([]) if status == "validation" else part.scored) for part in parts]
 
 

@@ -1,129 +1,139 @@
 """Train BioCodec: alone, or as the first stage of a MEG-XL."""
 
 import logging
+from dataclasses import replace
+from itertools import islice
+from typing import Annotated, ClassVar
 
 import numpy as np
 import torch
+from pydantic import Field
 from transformers import set_seed
 
+from meg_transformers.data.sampler import Draw, Example, Sampler
+from meg_transformers.data.splits import SplitSettings
 from meg_transformers.data.store import PreparedData
-from meg_transformers.data.sampler import ShuffledPasses
+from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError
 from meg_transformers.hub.folders import CONFIG, MODEL
 from meg_transformers.hub.resources import preset_names
+from meg_transformers.metrics.scores import beside_baseline
 from meg_transformers.models.biocodec.feature_extraction_biocodec import BioCodecFeatureExtractor
 from meg_transformers.models.biocodec.modeling_biocodec import MIN_TRAINING_SAMPLES, BioCodecModel
-from meg_transformers.tasks.codec.scoring import reconstruction_scores
-from meg_transformers.models.loading import load_model
 from meg_transformers.outputs import Output
+from meg_transformers.reports import token_figures
+from meg_transformers.reports.report import Panel, Report
+from meg_transformers.settings import Count
+from meg_transformers.tasks.codec.scoring import reconstruction_scores
 from meg_transformers.training.arguments import training_arguments
 from meg_transformers.training.recipe import Recipe, load_recipe
-from meg_transformers.training.results import HeldOutScore, Trained
 from meg_transformers.training.run import Run
 from meg_transformers.training.run_folder import CODEC
-from meg_transformers.training.token_data import Example
+from meg_transformers.training.task import ScoringSettings, Task, Trained, TrainingSettings
 
 logger = logging.getLogger(__name__)
 
 _VALIDATION_EXAMPLES = 32
-_SCORED_PIECES = 8
 
 
-def window(recipe: Recipe) -> int:
-    """The samples in a training clip."""
-    if (samples := recipe.arguments["clip_samples"] or 0) < MIN_TRAINING_SAMPLES:
-        raise InputError(f"clip_samples must be at least {MIN_TRAINING_SAMPLES}, got {samples}.")
-    return int(samples)
+class CodecSettings(TrainingSettings):
+    """An example is `clips_per_example` clips of single channels, each of `clip_samples`."""
+
+    clip_samples: Annotated[int, Field(ge=MIN_TRAINING_SAMPLES)] = 150
+    clips_per_example: Count | None = 16
 
 
-def train(run: Run) -> Trained:
-    """Train a codec, and score its reconstruction of held-out data."""
-    prepared = run.prepare()
-    model = _fit(run, prepared)
-    # The data may have been prepared for a MEG-XL, whose extractor has further settings.
-    extractor = BioCodecFeatureExtractor.from_dict(prepared.extractor.to_dict() | {"sensors": None})
-    return Trained(model, extractor, [_score(model, prepared)])
+class CodecScoring(ScoringSettings):
+    """Up to `examples` held-out segments of all channels are reconstructed."""
+
+    examples: Count = 64
 
 
-def codec_for(run: Run, prepared: PreparedData) -> BioCodecModel:
-    """Give the codec that the setting `codec` names: a codec's or a MEG-XL's folder, or a preset to train first."""
-    name = run.recipe.arguments["codec"]
-    if name in preset_names():
-        return _first_stage(run, prepared, name)
-    model = load_model(name)[0] if name else None
-    codec = getattr(getattr(model, "base_model", None), "codec", model)
-    if not isinstance(codec, BioCodecModel):
-        raise InputError(f"codec must name a BioCodec, a MEG-XL, or a preset such as biocodec-tiny; got {name!r}.")
-    return codec
+class Codec(Task):
+    """Reconstruct each channel from its codes."""
+
+    name, settings, scoring = "codec", CodecSettings, CodecScoring
+    headline: ClassVar = {"reconstruction_r": "Held-out Pearson r of the reconstruction"}
+
+    def split(self, recipe: Recipe, seed: int) -> SplitSettings:
+        """Keep stretches as long as a clip."""
+        return recipe.split(CodecSettings.of(recipe.arguments).clip_samples, seed)
+
+    def fit(self, run: Run) -> Trained:
+        """Train on clips of the stored pieces, whichever model they were prepared for."""
+        data, recipe, settings = run.prepare(), run.recipe, CodecSettings.of(run.recipe.arguments)
+        model = recipe.trained_model() if recipe.trained else BioCodecModel(recipe.config)
+        samples = data.lengths("train", "input_values").sum() * data.manifest["summary"]["channels"]
+        run.plan_steps(max(1, int(samples // (settings.clip_samples * (settings.clips_per_example or 1)))))
+        validation = _clips(data, "validation", settings, _VALIDATION_EXAMPLES, run.seed)
+        model = run.fit(model, _clips(data, "train", settings, run.example_count, run.seed), validation)
+        return Trained(model, BioCodecFeatureExtractor.from_dict(data.extractor.to_dict() | {"sensors": None}))
+
+    def score(self, model: BioCodecModel, unseen: Unseen, settings: CodecScoring) -> Report:
+        """Correlate held-out segments with their reconstructions."""
+        extractor, data = unseen.extractor, unseen.prepared
+        stretches = unseen.stretches(extractor.segment_samples, settings.examples)
+        if (
+            data is not None
+            and (data.lengths(data.held_out, "input_values") != np.diff(data.rows(data.held_out))[:, 1]).any()
+        ):
+            stretches = (arrays for _, arrays in data.pieces(data.held_out))  # its rows are no stretches of time
+        pieces = [inputs["input_values"] for inputs in islice(stretches, settings.examples)]
+        found = np.array([reconstruction_scores(model, [piece]).mean(axis=0) for piece in pieces])
+        title, measure = "Reconstruction", "Pearson r, mean over channels and segments"
+        score = beside_baseline(
+            "reconstruction_r", title, measure, "higher", found[:, 0], found[:, 1], "each token's mean"
+        )
+
+        alive = pieces[0][np.ptp(pieces[0], axis=1) > 0]
+        shown = np.random.default_rng(settings.seed).permutation(alive)[:4].astype(np.float32)
+        with torch.no_grad():
+            decoded = model(torch.tensor(shown, device=model.device)[None]).reconstruction[0].cpu().numpy()
+        caption = "Channels chosen at random, from the first held-out segment."
+        panel = Panel("Reconstruction", caption, lambda: token_figures.traces(shown, decoded, extractor.sampling_rate))
+        return Report("BioCodec", [score], unseen.notes, [panel], {"segments": len(pieces)})
 
 
-def _first_stage(run: Run, prepared: PreparedData, preset: str) -> BioCodecModel:
-    folder = run.folder / CODEC
-    finished = folder / "model"
-    if not (run.resume and (finished / CONFIG).exists()):
-        given = run.recipe.arguments
+TASK = Codec()
+
+
+def _clips(data: PreparedData, split: str, settings: CodecSettings, count: int, seed: int) -> Sampler:
+    length, clips = settings.clip_samples, settings.clips_per_example or 1
+    if not len(rows := np.flatnonzero(data.lengths(split, "input_values") >= length)):
+        raise InputError(
+            f"The {split} split has no piece of {length} samples, the codec's clip. Lower clip_samples, or train "
+            "the codec on longer recordings and pass it with --set codec=FOLDER."
+        )
+
+    def make(draw: Draw) -> Example:
+        values = data.piece(split, rows[draw.item])["input_values"]
+        alive = np.flatnonzero(values.view(np.uint16).any(axis=1))  # bad channels are stored as zeros
+        channels = draw.random.choice(alive if len(alive) else len(values), clips)
+        starts = draw.random.integers(values.shape[1] - length + 1, size=clips)
+        return {"input_values": values[channels[:, None], starts[:, None] + np.arange(length)].astype(np.float32)}
+
+    return Sampler(make, len(rows), count, seed, in_passes=True)
+
+
+def train_codec_first(run: Run) -> None:
+    """If the setting `codec` names a preset, train that on the run's data, and make it the recipe's codec."""
+    folder, given = run.folder / CODEC, run.recipe.arguments
+    if (preset := given.get("codec")) not in preset_names():
+        return
+    if not (run.resume and (folder / "model" / CONFIG).exists()):
         recipe = load_recipe(preset, {name: given[name] for name in ("use_cpu", "disable_tqdm") if name in given})
         if recipe.model_class is not BioCodecModel:
             raise InputError(f"The preset {preset} is no codec. Use --set codec=biocodec or codec=biocodec-tiny.")
         if "max_steps" in run.recipe.changed:  # a short trial should not begin with a long first stage
             recipe.arguments["max_steps"] = min(given["max_steps"], recipe.arguments.get("max_steps", np.inf))
         logger.info(f"Training a codec first ({preset}). To use one that you have, pass --set codec=FOLDER.")
-        stage = Run(recipe, [], {}, folder, training_arguments(recipe, folder, run.seed), resume=run.resume)
-        stage.prepared = prepared
-        model = _fit(stage, prepared)
+        stage = replace(run, recipe=recipe, folder=folder, arguments=training_arguments(recipe, folder, run.seed))
+        model = TASK.fit(stage).model
         if stage.is_main:
-            logger.info(f"Codec: {_score(model, prepared)}")
-            with Output(finished, MODEL, overwrite=True).writing() as scratch:
+            with Output(folder / "model", MODEL, overwrite=True).writing() as scratch:
                 model.save_pretrained(scratch)
         stage.arguments.distributed_state.wait_for_everyone()
         # Accelerate keeps one state for the process, which the first stage has set to its own precision.
         run.arguments = training_arguments(run.recipe, run.folder, run.seed)
-    codec = BioCodecModel.from_pretrained(finished)
+    run.recipe.backbones["codec"] = BioCodecModel.from_pretrained(folder / "model"), run.prepare().extractor
     set_seed(run.seed)
-    return codec
-
-
-def _fit(run: Run, prepared: PreparedData) -> BioCodecModel:
-    recipe = run.recipe
-    model = BioCodecModel.from_pretrained(recipe.folder) if recipe.trained else BioCodecModel(recipe.config)
-    length, clips = window(recipe), run.count("clips_per_example") or 1
-
-    def examples(split: str, count: int) -> ShuffledPasses:
-        rows = np.flatnonzero(_piece_lengths(prepared, split) >= length)
-        if not len(rows):
-            raise InputError(
-                f"The {split} split has no piece of {length} samples, the codec's clip. Lower clip_samples, or train "
-                "the codec on longer recordings and pass it with --set codec=FOLDER."
-            )
-
-        def make(item: int, random: np.random.Generator) -> Example:
-            values = prepared.piece(split, rows[item])["input_values"]
-            alive = np.flatnonzero(values.view(np.uint16).any(axis=1))  # bad channels are stored as zeros
-            channels = random.choice(alive if len(alive) else len(values), clips)
-            starts = random.integers(values.shape[1] - length + 1, size=clips)
-            return {
-                "input_values": torch.tensor(values[channels[:, None], starts[:, None] + np.arange(length)]).float()
-            }
-
-        return ShuffledPasses(make, len(rows), count, run.seed)
-
-    samples = _piece_lengths(prepared, "train").sum() * prepared.manifest["summary"]["channels"]
-    run.plan_steps(max(1, int(samples // (length * clips))))
-    validation = examples("validation", _VALIDATION_EXAMPLES)
-    return run.fit(model, prepared.extractor, examples("train", run.example_count), validation)
-
-
-def _piece_lengths(prepared: PreparedData, split: str) -> np.ndarray:
-    rows, extractor = prepared.rows(split), prepared.extractor
-    if getattr(extractor, "word_head", None) is None:
-        return rows[:, 2] - rows[:, 1]
-    return np.full(len(rows), extractor.words_per_input * extractor.segment_samples)
-
-
-def _score(model: BioCodecModel, prepared: PreparedData) -> HeldOutScore:
-    split = prepared.held_out
-    count = len(prepared.dataset[split])
-    rows = np.linspace(0, count - 1, min(count, _SCORED_PIECES)).astype(int)
-    pieces = (prepared.piece(split, row)["input_values"] for row in rows)
-    codec, means = reconstruction_scores(model, pieces).mean(axis=0).tolist()
-    return HeldOutScore("Held-out Pearson r of the reconstruction", codec, "each token's mean", means)

@@ -13,6 +13,7 @@ from meg_transformers.metrics.similarity import similarity, split_bands
 from meg_transformers.metrics.spectra import log_ratio, power_spectra
 from meg_transformers.models.eeg2meg.configuration_eeg2meg import bands_within
 from meg_transformers.progress import track
+from meg_transformers.recordings.sensors import Sensors
 from meg_transformers.reports import synthesis_figures as figures
 from meg_transformers.reports.report import Panel, Report
 from meg_transformers.reports.style import UNITS
@@ -32,7 +33,7 @@ class Windows:
     """Standardised MEG windows by source (`real`, `mean`, `draw`, `ridge`), on the sensors that are always good."""
 
     values: dict[str, list[np.ndarray]]
-    sensors: Any
+    sensors: Sensors
     scale: np.ndarray
     sfreq: float
     band: tuple[float, float]

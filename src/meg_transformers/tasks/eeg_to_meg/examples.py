@@ -1,8 +1,6 @@
 """The EEG and MEG of a prepared data set, as examples for `Trainer` and as pieces to fit and score on."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -10,8 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from meg_transformers.data.pieces import spread_pieces
+from meg_transformers.data.sampler import Draw, Example, Sampler, Windows
 from meg_transformers.data.store import PreparedData
-from meg_transformers.data.sampler import IndexedExamples
 from meg_transformers.models.eeg2meg import EEG2MEGConfig
 from meg_transformers.models.eeg2meg.linear_map import REACH
 from meg_transformers.models.eeg2meg.sampling import pad_to
@@ -42,37 +40,25 @@ def ridge_pieces(data: PreparedData) -> Iterator[tuple[Tensor, Tensor]]:
         yield F.pad(eeg, (int(first - start + REACH), int(stop + REACH - last))), meg[:, start - first : stop - first]
 
 
-@dataclass
-class Crops(IndexedExamples):
-    """Random windows with their step and noise. Those of short trials are padded."""
+def crops(data: PreparedData, split: str, config: EEG2MEGConfig, count: int, seed: int) -> Sampler:
+    """Draw `count` windows with their step and noise. Those of short trials are padded."""
+    size = config.window_length
+    windows = Windows(data.spans(split), size, keep_short=True)
 
-    data: PreparedData
-    split: str
-    config: EEG2MEGConfig
-    count: int
-    seed: int
-
-    def __post_init__(self) -> None:
-        self.spans = self.data.spans(self.split)
-        self.ends = np.cumsum(self.spans[:, 2] - self.spans[:, 1])
-        self.good = [_good_sensors(self.data, index) for index in range(len(self.data.recordings))]
-
-    def example(self, index: int) -> dict[str, Any]:
-        """Draw a window."""
-        random, size = np.random.default_rng([self.seed, index]), self.config.window_length
-        recording, start, stop = self.spans[np.searchsorted(self.ends, random.integers(self.ends[-1]), side="right")]
-        length = min(size, stop - start)
-        start = random.integers(start, stop - length + 1)
-        eeg, meg = read_pair(self.data, self.split, recording, start, start + length)
+    def make(draw: Draw) -> Example:
+        recording, start, stop = windows[draw.item]
+        eeg, meg = read_pair(data, split, recording, start, stop)
         return {
-            "input_values": eeg if length == size else pad_to(eeg, size),
-            "labels": meg if length == size else pad_to(meg, size),
-            "channel_mask": self.good[recording],
-            "padding_mask": np.arange(size) < length,
+            "input_values": eeg if stop - start == size else pad_to(eeg, size),
+            "labels": meg if stop - start == size else pad_to(meg, size),
+            "channel_mask": _good_sensors(data, recording),
+            "padding_mask": np.arange(size) < stop - start,
             # Steps of the golden ratio spread every batch evenly over the noise levels.
-            "timesteps": int((index + 1) * _GOLDEN_RATIO % 1 * self.config.num_train_timesteps),
-            "noise": random.standard_normal((self.config.num_latents, size), np.float32),
+            "timesteps": int((draw.index + 1) * _GOLDEN_RATIO % 1 * config.num_train_timesteps),
+            "noise": draw.random.standard_normal((config.num_latents, size), np.float32),
         }
+
+    return Sampler(make, len(windows), count, seed)
 
 
 def spread_windows(

@@ -1,26 +1,25 @@
 """Evaluate an EEG-to-MEG generator on held-out windows, always beside ridge regression."""
 
-import tempfile
-from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
+from typing import Annotated
 
 import numpy as np
 import torch
+from pydantic import Field
 
-from meg_transformers.tasks.eeg_to_meg.splits import SHORTEST
 from meg_transformers.data.pieces import numbered, spread_pieces
+from meg_transformers.data.unseen import PreparedSignal, Unseen
 from meg_transformers.errors import InputError
-from meg_transformers.tasks.eeg_to_meg.checks import Windows, add_powers, add_spectra, add_waveforms
-from meg_transformers.data.held_out import find_held_out
-from meg_transformers.evaluation.inputs import PreparedSignal, load_adapted
+from meg_transformers.models.eeg2meg import EEG2MEGFeatureExtractor, EEG2MEGModel
 from meg_transformers.models.eeg2meg.sampling import Sampling, synthesize
-from meg_transformers.models.loading import load_for_use
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import at_least
 from meg_transformers.reports.report import Report
-from meg_transformers.tasks.eeg_to_meg.task import NOT_PRETRAINED
+from meg_transformers.settings import Count
+from meg_transformers.tasks.eeg_to_meg.checks import Windows, add_powers, add_spectra, add_waveforms
+from meg_transformers.tasks.eeg_to_meg.splits import SHORTEST
+from meg_transformers.training.task import ScoringSettings
 
+NOT_PRETRAINED = "The EEG encoder is not pre-trained"
 _LEGEND = (
     "The mean of several draws is the best guess at the waveform, and is scored on that. One draw should have the real "
     "power, and is scored on that; ridge regression is a mean too, so it is expected to be too quiet. A score beats "
@@ -28,43 +27,26 @@ _LEGEND = (
 )
 
 
-def evaluate(
-    model: str,
-    data: Sequence[Any],
-    *,
-    seed: int = 0,
-    num_draws: int = 8,
-    scored_seconds: float = 60.0,
-    scheduler: str | None = None,
-    num_inference_steps: int | None = None,
-    **options: Any,
-) -> Report:
-    """Synthesise held-out MEG from its EEG, and compare.
+class SynthesisScoring(ScoringSettings):
+    """The mean is of `num_draws`, on about `scored_seconds` of held-out data. The others are as for `generate`."""
 
-    Args:
-        model: The model's folder.
-        data: Recordings with both EEG and MEG, or one prepared data set.
-        seed: For the draws.
-        num_draws: How many draws make the mean.
-        scored_seconds: About how much held-out data to score, spread evenly.
-        scheduler: As for `generate`; by default the model's own.
-        num_inference_steps: Likewise.
-        **options: How to read the recordings.
-    """
-    draw, mean = (Sampling(count, seed, scheduler, num_inference_steps) for count in (1, num_draws))
-    if num_draws < 2 or not isinstance(scored_seconds, int | float) or not 1 <= scored_seconds <= 3600:
-        raise InputError(f"num_draws is at least 2, and scored_seconds 1 to 3600; got {num_draws}, {scored_seconds!r}.")
-    network, extractor = load_for_use(model)
-    with tempfile.TemporaryDirectory() as scratch:
-        signals = load_adapted(extractor, data, {"events": "none"} | options, Path(scratch))
-        parts, status, note = find_held_out(Path(model), signals)
-        spans = at_least(numbered(part.scored for part in parts), SHORTEST)
-        if not len(spans):
-            raise InputError(f"No held-out stretch has {SHORTEST} samples. Give longer recordings or epochs.")
-        samples = round(scored_seconds * extractor.sampling_rate)
-        pieces = spread_pieces(spans, network.config.window_length, samples)
-        arrays = [_read(extractor, signals[index], start, stop) for index, start, stop in pieces]
-    good = np.all([signals[index].good for index in set(pieces[:, 0])], axis=0)[extractor.sensors.is_meg]
+    num_draws: Annotated[int, Field(ge=2)] = 8
+    scored_seconds: Annotated[float, Field(ge=1, le=3600)] = 60.0
+    scheduler: str | None = None
+    num_inference_steps: Count | None = None
+
+
+def score_synthesis(network: EEG2MEGModel, unseen: Unseen, settings: SynthesisScoring) -> Report:
+    """Synthesise held-out MEG from its EEG, and compare."""
+    extractor, num_draws, signals = unseen.extractor, settings.num_draws, [part.signal for part in unseen.parts]
+    draw, mean = (Sampling(n, settings.seed, settings.scheduler, settings.num_inference_steps) for n in (1, num_draws))
+    if not len(spans := at_least(numbered(part.scored for part in unseen.parts), SHORTEST)):
+        raise InputError(f"No held-out stretch has {SHORTEST} samples. Give longer recordings or epochs.")
+    pieces = spread_pieces(
+        spans, network.config.window_length, round(settings.scored_seconds * extractor.sampling_rate)
+    )
+    arrays = [_read(extractor, signals[index], start, stop) for index, start, stop in pieces]
+    good = np.all([signals[index].good for index in set(pieces[:, 0])], axis=0)[extractor.fitted_sensors.is_meg]
     eeg = [torch.from_numpy(window["input_values"]) for window in arrays]
     sources = {
         "real": [torch.from_numpy(window["labels"]) for window in arrays],
@@ -82,22 +64,20 @@ def evaluate(
 
     seconds = np.diff(pieces[:, 1:]).sum() / windows.sfreq
     notes = [
-        note,
+        *unseen.notes,
         f"Scores are means over {len(pieces)} windows ({seconds:.0f} s) and {good.sum()} sensors. The mean is of "
         f"{num_draws + num_draws % 2} draws. Ridge regression was fitted on the model's own training data.",
     ]
-    if all(signal.synthetic for signal in signals):
-        notes.append("The data is simulated.")
     if not network.config.pretrained_encoder:
         notes.append(f"{NOT_PRETRAINED}.")
     if network.config.use_linear_map and not network.mean_gain:
         notes.append("The network added nothing on the validation data, so its mean is ridge regression itself.")
     report = Report("Evaluation of an EEG-to-MEG generator", notes=notes, legend=_LEGEND)
-    report.details |= {"held_out": status, "seed": seed, "num_draws": num_draws, "windows": len(pieces)}
+    report.details |= {"num_draws": num_draws, "windows": len(pieces)}
     add_powers(report, windows, add_waveforms(report, windows))
     add_spectra(report, windows)
     return report
 
 
-def _read(extractor: Any, signal: Signal, start: int, stop: int) -> dict[str, np.ndarray]:
+def _read(extractor: EEG2MEGFeatureExtractor, signal: Signal, start: int, stop: int) -> dict[str, np.ndarray]:
     return signal.stored(start, stop) if isinstance(signal, PreparedSignal) else extractor.read(signal, start, stop)

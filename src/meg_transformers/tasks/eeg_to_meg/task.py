@@ -1,96 +1,125 @@
-"""Train the EEG-to-MEG generator: the linear map and the latent in closed form, then the network, then one gain."""
+"""Train the EEG-to-MEG generator."""
 
 import logging
-from typing import Any
+from pathlib import Path
+from typing import Annotated, ClassVar
 
 import numpy as np
 import torch
+from pydantic import Field
 from torch import Tensor
 
-from meg_transformers.tasks.eeg_to_meg.splits import PairedSplit
 from meg_transformers.data.pieces import spread_pieces
+from meg_transformers.data.splits import SplitSettings
 from meg_transformers.data.store import PreparedData
+from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError, warn
-from meg_transformers.metrics.scaling import correlate
-from meg_transformers.models.eeg2meg import EEG2MEGConfig, EEG2MEGModel
+from meg_transformers.models.eeg2meg import EEG2MEGConfig, EEG2MEGFeatureExtractor, EEG2MEGModel
 from meg_transformers.models.eeg2meg.configuration_eeg2meg import ENCODER_SIZES
 from meg_transformers.models.eeg2meg.sampling import Sampling, pad_to, synthesize
 from meg_transformers.models.labram import LaBraMModel
 from meg_transformers.models.labram.electrodes import ELECTRODES, electrode_ids
 from meg_transformers.models.labram.feature_extraction_labram import SAMPLING_RATE, UNIT
-from meg_transformers.models.loading import load_model
 from meg_transformers.recordings.spans import total_length
-from meg_transformers.tasks.eeg_to_meg.examples import Crops, read_pair, ridge_pieces, spread_windows
+from meg_transformers.reports.report import Report
+from meg_transformers.settings import Count
+from meg_transformers.tasks.eeg_to_meg.examples import crops, read_pair, ridge_pieces, spread_windows
+from meg_transformers.tasks.eeg_to_meg.scoring import NOT_PRETRAINED, SynthesisScoring, score_synthesis
+from meg_transformers.tasks.eeg_to_meg.splits import PairedSplit
 from meg_transformers.training.recipe import Recipe
-from meg_transformers.training.results import HeldOutScore, Trained
 from meg_transformers.training.run import Run
+from meg_transformers.training.task import Task, Trained, TrainingSettings
 
 logger = logging.getLogger(__name__)
 
-NOT_PRETRAINED = "The EEG encoder is not pre-trained"
+_DRAWS = 4
 _LATENT_WINDOWS = 128
 _LOWEST_PLAIN_GAIN = 0.05
 
 
-def window(recipe: Recipe) -> int:
-    """Give the model's window in samples."""
-    return int(recipe.config.window_length)
+class SynthesisSettings(TrainingSettings):
+    """`encoder` names a LaBraM's folder. `scored_seconds` of held-out data fit the mean's gain, and are scored."""
+
+    encoder: str | Path | None = None
+    validation_windows: Count | None = 64
+    scored_seconds: Annotated[float, Field(gt=0, le=3600)] = 20.0
 
 
-def split_settings(recipe: Recipe, seed: int) -> PairedSplit:
-    """Give the split that the recipe asks for."""
-    return PairedSplit(window(recipe), recipe.arguments["split"], recipe.arguments["held_out"], seed)
+class Synthesis(Task):
+    """Synthesise the MEG that goes with EEG."""
+
+    name, settings, scoring = "eeg_to_meg", SynthesisSettings, SynthesisScoring
+    reading: ClassVar = {"events": "none"}
+    headline: ClassVar = {
+        "pearson": f"Held-out Pearson r of the mean of {_DRAWS} draws",
+        "pearson_draw": "Held-out Pearson r of one draw",
+    }
+
+    def split(self, recipe: Recipe, seed: int) -> SplitSettings:
+        """Keep short trials too."""
+        _load_encoder(recipe)
+        return recipe.split(recipe.config.window_length, seed, PairedSplit)
+
+    def build(self, recipe: Recipe, data: PreparedData) -> EEG2MEGModel:
+        """Make a generator whose linear map and latent are fitted to the data."""
+        return _start(recipe, data)[0]
+
+    def fit(self, run: Run) -> Trained:
+        """Fit the linear map and the latent in closed form, then the network, then one gain."""
+        data, settings = run.prepare(), SynthesisSettings.of(run.recipe.arguments)
+        model, penalty = _start(run.recipe, data)
+        details: dict[str, object] = {"ridge_penalty": penalty}
+        if not model.config.pretrained_encoder:
+            fate = (
+                "keeps its random weights" if model.config.freeze_encoder else "is trained with the rest of the model"
+            )
+            details["note"] = note = f"{NOT_PRETRAINED}: it {fate}."
+            if not run.recipe.trained and run.is_main:
+                warn(f"{note} To use LaBraM, see `meg-transformers convert labram` and --set encoder=FOLDER.")
+        validation = crops(data, "validation", model.config, settings.validation_windows or 64, 0)
+        model = run.fit(model, crops(data, "train", model.config, run.example_count, run.seed), validation)
+        if run.is_main:
+            samples, size = round(settings.scored_seconds * data.extractor.sampling_rate), model.config.window_length
+            eeg, meg, good = spread_windows(data, "validation", model.config, samples)
+            _fit_mean_gain(model, eeg, meg, good, Sampling(num_draws=_DRAWS, seed=run.seed))
+            with torch.no_grad():
+                codes = [model(pad_to(values[:, :size], size).to(model.device)[None]).codes for values in eeg]
+            details |= {"codes_in_use": (used := len(torch.cat(codes).unique())), "mean_gain": float(model.mean_gain)}
+            logger.info(f"{used} of {model.config.codebook_size} codes are in use on the validation data.")
+        return Trained(model, data.extractor, details=details)
+
+    def after_training(self, recipe: Recipe) -> dict[str, object]:
+        """Score the mean of a few draws."""
+        return {"num_draws": _DRAWS, "scored_seconds": max(1, SynthesisSettings.of(recipe.arguments).scored_seconds)}
+
+    def score(self, model: EEG2MEGModel, unseen: Unseen, settings: SynthesisScoring) -> Report:
+        """Synthesise held-out MEG from its EEG, and compare."""
+        return score_synthesis(model, unseen, settings)
 
 
-def train(run: Run) -> Trained:
-    """Fit the recipe's generator."""
-    recipe, encoder = run.recipe, _load_encoder(run.recipe)
-    data = run.prepare()
-    model = EEG2MEGModel.from_pretrained(recipe.folder) if recipe.trained else _build(recipe, data.extractor, encoder)
-    note = {}
-    if not model.config.pretrained_encoder:
-        fate = "keeps its random weights" if model.config.freeze_encoder else "is trained with the rest of the model"
-        note = {"note": f"{NOT_PRETRAINED}: it {fate}."}
-        if not recipe.trained and run.is_main:
-            warn(f"{note['note']} To use LaBraM, see `meg-transformers convert labram` and --set encoder=FOLDER.")
-    penalty = model.linear_map.fit(ridge_pieces(data), total_length(data.spans("train")[:, 1:]))
-    if not recipe.trained:
-        _fit_latent(model, data)
-    validation = Crops(data, "validation", model.config, run.count("validation_windows") or 64, 0)
-    model = run.fit(model, data.extractor, Crops(data, "train", model.config, run.example_count, run.seed), validation)
-    if not run.is_main:
-        return Trained(model, data.extractor, [])
-
-    samples = round(recipe.arguments.get("scored_seconds", 20) * data.extractor.sampling_rate)
-    sampling = Sampling(num_draws=4, seed=run.seed)
-    eeg, meg, good = spread_windows(data, "validation", model.config, samples)
-    _fit_mean_gain(model, eeg, meg, good, sampling)
-    with torch.no_grad():
-        crops = [pad_to(values[:, : window(recipe)], window(recipe)).to(model.device) for values in eeg]
-        used = len(torch.cat([model(crop[None]).codes for crop in crops]).unique())
-    logger.info(f"{used} of {model.config.codebook_size} codes are in use on the validation data.")
-    details = {"scored_on": data.held_out, "ridge_penalty": penalty, "codes_in_use": used}
-    details |= {"mean_gain": float(model.mean_gain), **note}
-    scores = _scores(model, *spread_windows(data, data.held_out, model.config, samples), sampling)
-    return Trained(model, data.extractor, scores, details)
+TASK = Synthesis()
 
 
 def _load_encoder(recipe: Recipe) -> LaBraMModel | None:
-    if (name := recipe.arguments.get("encoder")) is None:
+    if recipe.arguments.get("encoder") is None:
         return None
     if recipe.trained:
         raise InputError("A trained generator already holds its encoder. To change it, train from a preset.")
-    if str(name).endswith((".pth", ".pt", ".ckpt")):
-        raise InputError(f"encoder is a model folder. Make one with: meg-transformers convert labram {name} -o FOLDER")
-    encoder, _ = load_model(str(name))
-    if not isinstance(encoder, LaBraMModel):
-        raise InputError(f"encoder must be a LaBraM, but {name} holds a {type(encoder).__name__}.")
     if recipe.extractor.sampling_rate != SAMPLING_RATE:
         raise InputError(f"LaBraM was pre-trained at {SAMPLING_RATE:g} Hz, so sampling_rate must be that too.")
-    return encoder
+    return recipe.backbone("encoder", LaBraMModel)[0]
 
 
-def _build(recipe: Recipe, extractor: Any, encoder: LaBraMModel | None) -> EEG2MEGModel:
+def _start(recipe: Recipe, data: PreparedData) -> tuple[EEG2MEGModel, float]:
+    """Give the model with its parts in closed form, and the linear map's penalty."""
+    model = recipe.trained_model() if recipe.trained else _build(recipe, data.extractor, _load_encoder(recipe))
+    penalty = model.linear_map.fit(ridge_pieces(data), total_length(data.spans("train")[:, 1:]))
+    if not recipe.trained:
+        _fit_latent(model, data)
+    return model, penalty
+
+
+def _build(recipe: Recipe, extractor: EEG2MEGFeatureExtractor, encoder: LaBraMModel | None) -> EEG2MEGModel:
     settings = recipe.config_for(extractor).to_dict() | {"pretrained_encoder": encoder is not None}
     if encoder is not None:
         settings["encoder_config"] = {name: getattr(encoder.config, name) for name in ENCODER_SIZES}
@@ -134,18 +163,3 @@ def _fit_mean_gain(
     # With no linear map to fall back to, a gain of zero would give flat channels, which other tools reject.
     lowest = 0.0 if model.config.use_linear_map else _LOWEST_PLAIN_GAIN
     model.mean_gain.fill_(float(np.clip(shared / power if power else 0, lowest, 1)))
-
-
-def _scores(
-    model: EEG2MEGModel, eeg: list[Tensor], meg: list[Tensor], good: list[np.ndarray], sampling: Sampling
-) -> list[HeldOutScore]:
-    def pearson(guesses: list[Tensor]) -> float:
-        triples = zip(meg, guesses, good, strict=True)
-        return float(np.mean([correlate(real.numpy(), guess.numpy())[rows].mean() for real, guess, rows in triples]))
-
-    ridge = pearson([model.linear_map(values.to(model.device)).cpu() for values in eeg])
-    kinds = {f"the mean of {sampling.num_draws} draws": sampling, "one draw": Sampling(seed=sampling.seed)}
-    return [
-        HeldOutScore(f"Held-out Pearson r of {name}", pearson(synthesize(model, eeg, kind)), "ridge regression", ridge)
-        for name, kind in kinds.items()
-    ]

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from meg_transformers.data.sampler import as_batch
 from meg_transformers.errors import InputError, check_known, warn
-from meg_transformers.tasks.words.vectors import as_batch
-from meg_transformers.tasks.pipeline import RecordingPipeline
 from meg_transformers.progress import track
 from meg_transformers.recordings.signal import Signal
+from meg_transformers.tasks.pipeline import RecordingPipeline
 
 POOLS = ("time", "channels", "both", "none")
 

@@ -1,21 +1,24 @@
 """Teacher-forced forecasts of the next sample."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 
 from meg_transformers.data.pieces import numbered, pieces_after_context
+from meg_transformers.data.unseen import PreparedSignal
 from meg_transformers.evaluation.checks.scoring import Check, leave_out
-from meg_transformers.tasks.forecasting.prepared import model_inputs
-from meg_transformers.tasks.forecasting.rollouts import timeline_of
 from meg_transformers.metrics.scores import Score, beside_baseline
+from meg_transformers.models.forecasting.feature_extraction import ForecasterFeatureExtractor
+from meg_transformers.models.forecasting.modeling import Forecaster
 from meg_transformers.models.forecasting.scoring import TokenStretch, score_forecasts
 from meg_transformers.progress import track
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import blocks, total_length
 from meg_transformers.reports.report import Report
+from meg_transformers.tasks.forecasting.prepared import model_inputs
+from meg_transformers.tasks.forecasting.rollouts import timeline_of
 
 CHECKS = (
     Check("loss", "Next sample: loss", "Cross-entropy in nats a token"),
@@ -28,7 +31,12 @@ _PIECES = 10
 
 
 def add_forecasts(
-    report: Report, model: Any, extractor: Any, held_out: Sequence[Signal], training: Sequence[Signal], limit: int
+    report: Report,
+    model: Forecaster,
+    extractor: ForecasterFeatureExtractor,
+    held_out: Sequence[Signal],
+    training: Sequence[Signal],
+    limit: int,
 ) -> None:
     """Score about `limit` samples of the held-out signals' spans, beside the better of two baselines."""
     context, scored = model.config.context_length, model.config.scored_length
@@ -46,6 +54,8 @@ def add_forecasts(
     for index, start, stop in track(pieces, "Scoring forecasts"):
         signal = held_out[index]
         stretch = signal_stretch(extractor, signal, timeline(signal), start, stop)
+        if isinstance(signal, PreparedSignal) and model.conditional:
+            stretch = replace(stretch, condition_ids=signal.stored(start, stop)["condition_ids"].astype(np.int64))
         results.append(score_forecasts(model, [stretch], counts))
     report.details["scored_tokens"] = int(sum(result["model"]["tokens"] for result in results))
     for check in CHECKS:
@@ -67,14 +77,16 @@ def _score(check: Check, results: list[dict[str, dict[str, float]]]) -> Score:
     return beside_baseline(check.name, check.title, check.measure, check.better, *both, _BASELINES[best], tokens)
 
 
-def signal_stretch(extractor: Any, signal: Signal, timeline: np.ndarray, start: int, stop: int) -> TokenStretch:
+def signal_stretch(
+    extractor: ForecasterFeatureExtractor, signal: Signal, timeline: np.ndarray, start: int, stop: int
+) -> TokenStretch:
     """Cut samples `[start, stop)` out of an aligned signal, whose condition ids are `timeline`."""
     subject = extractor.scored_subject_id(signal.subject)
     ids = model_inputs(extractor, signal, subject, start, stop)
     return TokenStretch(ids, timeline[start:stop], subject, extractor.token_mask(signal.good))
 
 
-def signal_counts(extractor: Any, signals: Sequence[Signal]) -> np.ndarray:
+def signal_counts(extractor: ForecasterFeatureExtractor, signals: Sequence[Signal]) -> np.ndarray:
     """Count the tokens of the signals' spans, `(channels, vocabulary)`."""
     return extractor.count_tokens(
         (model_inputs(extractor, signal, extractor.scored_subject_id(signal.subject), *block), signal.good)

@@ -12,13 +12,13 @@ import torch
 from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.hub.resources import DEMO_MODEL
 from meg_transformers.outputs import StrPath
-from meg_transformers.tasks.pipeline import RecordingPipeline
 from meg_transformers.progress import track
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.inputs import input_files
 from meg_transformers.recordings.limits import duration_to_samples
 from meg_transformers.recordings.reader import OWN_EVENTS, read_events
 from meg_transformers.recordings.write import TRIGGER_CHANNEL, fif_output, make_raw, trigger_line, write_pieces
+from meg_transformers.tasks.pipeline import RecordingPipeline
 
 _WARM_UP_STEPS = 128  # for a rollout to forget the noise that it starts from
 _PIECE_STEPS = 100
@@ -114,8 +114,8 @@ class MEGGenerationPipeline(RecordingPipeline):
             if inputs is None and events != "none":
                 raise InputError(f"Without a recording there are no {events}. Give a table or a recording as events.")
             events, prompt_events = None, events
-        triggers = {name: options.get(name) for name in ("stim_channel", "trigger_mask")}
-        schedule = Events() if events is None else read_events(events, None, sfreq, label_column, **triggers)
+        channel, mask = options.get("stim_channel"), options.get("trigger_mask")
+        schedule = Events() if events is None else read_events(events, None, sfreq, label_column, channel, mask)
         schedule = schedule.take(~schedule.are_marks() | np.isin(schedule.labels, extractor.condition_names))
         if len(schedule) and not self.model.conditional:
             raise InputError(

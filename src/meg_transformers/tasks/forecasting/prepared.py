@@ -1,18 +1,19 @@
 """A forecaster's prepared data set, as recordings."""
 
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from meg_transformers.evaluation.inputs import PreparedSignal
+from meg_transformers.data.unseen import PreparedSignal, Unseen
+from meg_transformers.models.forecasting.feature_extraction import ForecasterFeatureExtractor
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.signal import Signal, create_storage, write_block
 from meg_transformers.recordings.spans import blocks
 
 
-def model_inputs(extractor: Any, signal: Signal, subject: int, start: int, stop: int) -> np.ndarray:
+def model_inputs(
+    extractor: ForecasterFeatureExtractor, signal: Signal, subject: int, start: int, stop: int
+) -> np.ndarray:
     """Give what the model takes for samples `[start, stop)` of one span."""
     if not isinstance(signal, PreparedSignal):
         return extractor.model_input(extractor.scale(signal.read(start, stop), subject))
@@ -20,9 +21,11 @@ def model_inputs(extractor: Any, signal: Signal, subject: int, start: int, stop:
     return signal.stored(start, stop)["input_ids"]
 
 
-def with_decoded_samples(signal: PreparedSignal, path: Path) -> Signal:
-    """Turn a recording's stored inputs back into samples, which go to the file `path`, and into events."""
-    extractor, length = signal.prepared.extractor, signal.length
+def with_samples(signal: Signal, unseen: Unseen) -> Signal:
+    """Turn the stored inputs of a prepared recording's spans back into samples, on disk, and into events."""
+    if not isinstance(signal, PreparedSignal):
+        return signal
+    extractor, length, path = signal.prepared.extractor, signal.length, unseen.scratch() / "samples.f32"
     create_storage(path, len(signal.sensors), length)
     subject, timeline = extractor.training_subject_id(signal.subject), np.zeros(length, int)
     for start, stop in blocks(signal.spans, 10_000):

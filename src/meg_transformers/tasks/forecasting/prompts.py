@@ -5,13 +5,13 @@ from functools import partial
 import numpy as np
 
 from meg_transformers.evaluation.checks.scoring import Check, leave_out
-from meg_transformers.tasks.forecasting.rollouts import Rollouts
 from meg_transformers.metrics.pair import Pair
 from meg_transformers.metrics.scores import Score, Verdict
 from meg_transformers.metrics.specificity import CONTROLS, MIN_PROMPTS, prompt_specificity
 from meg_transformers.recordings.spans import spread_evenly
 from meg_transformers.reports.report import Panel, Report
 from meg_transformers.reports.rollout_figures import specificity_figure
+from meg_transformers.tasks.forecasting.rollouts import Rollouts
 
 _HORIZONS = (2, 4, 8)  # seconds
 CHECKS = {

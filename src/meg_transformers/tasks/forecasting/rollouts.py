@@ -6,19 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from meg_transformers.tasks.forecasting.prepared import model_inputs
+from meg_transformers.models.forecasting.feature_extraction import ForecasterFeatureExtractor
+from meg_transformers.models.forecasting.modeling import Forecaster
 from meg_transformers.progress import track
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import total_length
+from meg_transformers.tasks.forecasting.prepared import model_inputs
 
 
 @dataclass(eq=False)
 class Rollouts:
     """A forecaster, and the recording whose `spans` give it prompts and a stimulus schedule."""
 
-    model: Any
-    extractor: Any
+    model: Forecaster
+    extractor: ForecasterFeatureExtractor
     real: Signal
     seed: int
     sampling: dict[str, Any]
@@ -69,6 +71,6 @@ class Rollouts:
         )
 
 
-def timeline_of(model: Any, extractor: Any, signal: Signal) -> np.ndarray:
+def timeline_of(model: Forecaster, extractor: ForecasterFeatureExtractor, signal: Signal) -> np.ndarray:
     """Give each sample's condition id; for a model that takes no conditions, zeros."""
     return extractor.timeline(signal).astype(np.int64) if model.conditional else np.zeros(signal.length, np.int64)

@@ -1,32 +1,34 @@
-"""Train a forecaster: the next sample's cross-entropy, then the copula, then the held-out scores."""
+"""Train a forecaster: the next sample's cross-entropy, and then the copula."""
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
-import torch
 from transformers import GenerationConfig
 
 from meg_transformers.data.pieces import pieces_after_context
+from meg_transformers.data.sampler import Draw, Example, Sampler, Windows
 from meg_transformers.data.splits import Parts, SplitSettings, split_signals
 from meg_transformers.data.store import PreparedData
-from meg_transformers.data.sampler import RandomWindows
+from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError, warn
-from meg_transformers.models.forecasting.modeling import ForecasterConfig
-from meg_transformers.models.forecasting.scoring import TokenStretch, fit_coupling, score_forecasts
-from meg_transformers.models.loading import load_model
+from meg_transformers.models.forecasting.modeling import Forecaster, ForecasterConfig
+from meg_transformers.models.forecasting.scoring import TokenStretch, fit_coupling
 from meg_transformers.progress import track
 from meg_transformers.recordings.signal import Signal, shortest_epoch
+from meg_transformers.reports.report import Report
+from meg_transformers.settings import Count
+from meg_transformers.tasks.forecasting.evaluation import ForecastingScoring, add_rollouts, score, training_data
 from meg_transformers.training.recipe import Recipe
-from meg_transformers.training.results import HeldOutScore, Trained
 from meg_transformers.training.run import Run
+from meg_transformers.training.task import HeldOutScore, Task, Trained, TrainingSettings
 
 _SHORTEST_EPOCH = 8  # samples
 _PIECE_SAMPLES = 500
-# Samples from all over a split. Beyond these, the copula and the scores gain little, and large models take long.
+# Samples from all over a split. Beyond these, the copula gains little, and large models take long.
 _COUPLING_SAMPLES = 3000
 _SCORED_SAMPLES = 3000
 
@@ -39,16 +41,11 @@ class _ForecastingSplit(SplitSettings):
         return split_signals(signals, replace(self, window=min(self.window, epoch)))
 
 
-def split_settings(recipe: Recipe, seed: int) -> SplitSettings:
-    """Give the split that the recipe asks for."""
-    return _ForecastingSplit(recipe.config.window_length, recipe.arguments["split"], recipe.arguments["held_out"], seed)
-
-
-def _fit_to_epochs(recipe: Recipe, config: ForecasterConfig, data: PreparedData) -> tuple[ForecasterConfig, int]:
-    """Give the config, with a shorter context if a preset meets short epochs, and the samples in a training window."""
+def _fit_to_epochs(recipe: Recipe, config: ForecasterConfig, data: PreparedData) -> ForecasterConfig:
+    """Give the config, with a shorter context if a preset meets short epochs."""
     epoch, sfreq = data.manifest["summary"].get("shortest_epoch"), data.extractor.sampling_rate
     if epoch is None or epoch >= config.window_length:
-        return config, config.window_length
+        return config
     # A window that filled its epoch would always meet the stimulus at one position, and learn that in its place.
     if not recipe.trained and (changes := config.shortened(2 * epoch // 3)):
         warn(
@@ -61,51 +58,78 @@ def _fit_to_epochs(recipe: Recipe, config: ForecasterConfig, data: PreparedData)
             f"The epochs last {epoch / sfreq:g} s, but this model needs {config.context_length / sfreq:g} s before the "
             "first sample that it forecasts. Cut longer epochs, or train from a preset, which adapts to them."
         )
-    return config, min(epoch, config.window_length)
+    return config
 
 
-def train(run: Run) -> Trained:
-    """Fit the recipe's forecaster."""
-    recipe, data = run.recipe, run.prepare()
-    extractor = data.extractor
-    config, length = _fit_to_epochs(recipe, recipe.config_for(extractor), data)
-    model = load_model(recipe.folder)[0].grown(config) if recipe.trained else recipe.model_class(config)
-    model.generation_config = GenerationConfig.from_dict(model.generation_config.to_diff_dict() | recipe.generation)
-    if not model.fit_directly(extractor, stretches(data, "train", config)):
-        channels = None if model.mixes_channels else run.count("channels_per_window")
+class ForecastingSettings(TrainingSettings):
+    """A window holds `channels_per_window` channels at random, or with `None` all."""
+
+    channels_per_window: Count | None = None
+    validation_windows: Count | None = 64
+
+
+class Forecasting(Task):
+    """Forecast each next sample."""
+
+    name, settings, scoring = "forecasting", ForecastingSettings, ForecastingScoring
+    headline: ClassVar = {"loss": "Held-out loss in nats a token", "top1": "Top-1 accuracy", "top5": "Top-5 accuracy"}
+
+    def split(self, recipe: Recipe, seed: int) -> SplitSettings:
+        """Keep stretches as long as a window, and every epoch."""
+        return recipe.split(recipe.config.window_length, seed, _ForecastingSplit)
+
+    def build(self, recipe: Recipe, data: PreparedData) -> Forecaster:
+        """Size the preset to the data, or make room in a trained model for new conditions and subjects."""
+        config = _fit_to_epochs(recipe, recipe.config_for(data.extractor), data)
+        model = recipe.trained_model().grown(config) if recipe.trained else recipe.model_class(config)
+        model.generation_config = GenerationConfig.from_dict(model.generation_config.to_diff_dict() | recipe.generation)
         if not recipe.trained:
-            model.start_from_data(extractor, stretches(data, "train", config))
-        examples = partial(_example, data, channels)
-        model = run.fit(
-            model,
-            extractor,
-            RandomWindows(data, "train", length, run.example_count, run.seed, examples),
-            RandomWindows(data, "validation", length, run.count("validation_windows") or 64, 0, examples),
-            data_collator=_collate,
-        )
-    if not run.is_main:
-        return Trained(model, extractor, [])
-    model.eval()
-    if model.coupling is not None:
-        # In fine-tuning, each of the earlier subjects counts as much as each of those in the new data.
-        earlier = recipe.config.num_subjects if recipe.trained else 0
-        pieces = track(list(stretches(data, "train", config, _COUPLING_SAMPLES)), "Coupling channels")
-        fit_coupling(model, pieces, run.seed, earlier / (earlier + data.manifest["summary"]["subjects"]))
-    held_out = list(stretches(data, data.held_out, config, _SCORED_SAMPLES))
-    counts = extractor.count_tokens((arrays["input_ids"], data.good(index)) for index, arrays in data.pieces("train"))
-    scores = score_forecasts(model, track(held_out, "Scoring held-out data"), counts)
-    names = {"loss": "Held-out loss in nats a token", "top1": "Top-1 accuracy", "top5": "Top-5 accuracy"}
-    ours, baseline = scores["model"], scores["frequencies"]
-    listed = [
-        HeldOutScore(name, ours[key], "token frequencies alone", baseline[key])
-        for key, name in names.items()
-        if key in ours
-    ]
-    if not model.amplitude_tokens:
-        listed.append(
-            HeldOutScore("Share of variance lost by the tokeniser", tokeniser_error(data), "no information", 1.0)
-        )
-    return Trained(model, extractor, listed, {"scored_on": data.held_out})
+            model.start_from_data(data.extractor, stretches(data, "train", config))
+        return model
+
+    def fit(self, run: Run) -> Trained:
+        """Fit the model, in closed form if it has one, and then its coupling."""
+        recipe, data, settings = run.recipe, run.prepare(), ForecastingSettings.of(run.recipe.arguments)
+        model = self.build(recipe, data)
+        if not model.fit_directly(data.extractor, stretches(data, "train", model.config)):
+            channels = None if model.mixes_channels else settings.channels_per_window
+            examples = partial(_windows, data, model.config, channels)
+            validation = examples("validation", settings.validation_windows or 64, 0)
+            model = run.fit(model, examples("train", run.example_count, run.seed), validation)
+        if run.is_main and model.coupling is not None:
+            # In fine-tuning, each of the earlier subjects counts as much as each of those in the new data.
+            earlier = recipe.config.num_subjects if recipe.trained else 0
+            pieces = track(list(stretches(data, "train", model.config, _COUPLING_SAMPLES)), "Coupling channels")
+            fit_coupling(model.eval(), pieces, run.seed, earlier / (earlier + data.manifest["summary"]["subjects"]))
+        if model.amplitude_tokens:
+            return Trained(model, data.extractor)
+        lost = HeldOutScore("Share of variance lost by the tokeniser", tokeniser_error(data), "no information", 1.0)
+        return Trained(model, data.extractor, [lost])
+
+    def after_training(self, recipe: Recipe) -> dict[str, object]:
+        """Score samples from all over the held-out split."""
+        return {"scored_seconds": max(1, _SCORED_SAMPLES / recipe.extractor.sampling_rate)}
+
+    def summarise(self, report: Report) -> list[HeldOutScore]:
+        """Name the baseline in full, since no legend stands beside it."""
+        found = super().summarise(report)
+        return [
+            replace(each, baseline_name=each.baseline_name.replace("frequencies", "frequencies alone"))
+            for each in found
+        ]
+
+    def score(self, model: Forecaster, unseen: Unseen, settings: ForecastingScoring) -> Report:
+        """Score the forecasts of the next sample."""
+        return score(model, unseen, settings, training_data(unseen, settings))
+
+    def evaluate(self, model: Forecaster, unseen: Unseen, settings: ForecastingScoring) -> Report:
+        """Score the forecasts, and set rollouts beside the held-out data."""
+        learned = training_data(unseen, settings)
+        add_rollouts(report := score(model, unseen, settings, learned), model, unseen, settings, learned)
+        return report
+
+
+TASK = Forecasting()
 
 
 def tokeniser_error(data: PreparedData) -> float:
@@ -114,7 +138,9 @@ def tokeniser_error(data: PreparedData) -> float:
     return float(lost / total)
 
 
-def stretches(data: PreparedData, split: str, config: Any, limit: int | None = None) -> Iterator[TokenStretch]:
+def stretches(
+    data: PreparedData, split: str, config: ForecasterConfig, limit: int | None = None
+) -> Iterator[TokenStretch]:
     """Yield pieces that overlap by the model's context, so that no sample is scored twice.
 
     With a `limit`, pieces are taken at even intervals until about that many samples are covered.
@@ -130,24 +156,20 @@ def _subject_and_mask(data: PreparedData, recording: int) -> tuple[int, np.ndarr
     return subject, data.extractor.token_mask(data.good(recording))
 
 
-def _example(
-    data: PreparedData, count: int | None, arrays: dict[str, np.ndarray], recording: int, random: np.random.Generator
-) -> dict[str, Any]:
-    """Make the model's inputs of a window, with `count` of its good channels at random, or with all."""
-    subject, good = _subject_and_mask(data, recording)
-    channels = np.arange(len(good))
-    if count is not None:
-        channels = np.resize(random.permutation(channels[good]), min(count, len(good)))
-    return {
-        "input_ids": arrays["input_ids"][channels],
-        "condition_ids": arrays["condition_ids"],
-        "subject_ids": subject,
-        "channel_ids": channels,
-        "channel_mask": good[channels],
-    }
+def _windows(
+    data: PreparedData, config: ForecasterConfig, channels: int | None, split: str, count: int, seed: int
+) -> Sampler:
+    """Draw `count` windows, each with that many of its good `channels` at random, or with all."""
+    length = min(config.window_length, data.manifest["summary"].get("shortest_epoch", config.window_length))
+    windows = Windows(data.spans(split), length)
 
+    def make(draw: Draw) -> Example:
+        arrays, (subject, good) = data.read(split, *windows[draw.item]), _subject_and_mask(data, windows[draw.item][0])
+        rows = np.arange(len(good))
+        if channels is not None:
+            rows = np.resize(draw.random.permutation(rows[good]), min(channels, len(good)))
+        ids = dict.fromkeys(("input_ids", "labels"), arrays["input_ids"][rows])
+        given = {"condition_ids": arrays["condition_ids"], "subject_ids": subject}
+        return {**ids, **given, "channel_ids": rows, "channel_mask": good[rows], "loss_only": True}
 
-def _collate(examples: list[dict[str, Any]]) -> dict[str, Any]:
-    stacked = {name: np.stack([example[name] for example in examples]) for name in examples[0]}
-    batch = {name: torch.from_numpy(a if a.dtype == bool else a.astype(np.int64)) for name, a in stacked.items()}
-    return batch | {"labels": batch["input_ids"], "loss_only": True}
+    return Sampler(make, len(windows), count, seed)

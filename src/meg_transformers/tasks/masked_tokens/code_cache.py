@@ -4,7 +4,6 @@ import copy
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import safetensors.torch
@@ -16,7 +15,17 @@ from meg_transformers.outputs import read_or_make
 from meg_transformers.outputs.staging import clear_leftovers
 from meg_transformers.progress import track
 from meg_transformers.training.run import Run
-from meg_transformers.training.token_data import SENSOR_INPUTS, Example
+
+Example = dict[str, torch.Tensor]
+SENSOR_INPUTS = ("sensor_positions", "sensor_orientations", "sensor_types", "channel_mask")
+
+
+def some_channels(example: Example, count: int | None, random: np.random.Generator) -> Example:
+    """Keep `count` good channels at random, or all if it is `None`. The cost of a step falls in proportion."""
+    if count is None:
+        return example
+    chosen = torch.from_numpy(random.permutation(np.flatnonzero(example["channel_mask"].numpy()))[:count])
+    return {name: value[chosen] if name in ("codes", *SENSOR_INPUTS) else value for name, value in example.items()}
 
 
 class Cached(torch.utils.data.Dataset):
@@ -37,15 +46,14 @@ class Cached(torch.utils.data.Dataset):
         )
 
 
-def cache_folder(run: Run, model: torch.nn.Module, *details: Any) -> Path:
+def cache_folder(run: Run, model: torch.nn.Module, *details: str) -> Path:
     """A folder for what `model` computes from the run's data. Other weights or data get another one."""
-    prepared: Any = run.prepared
     root = Path(run.recipe.arguments.get("cache") or run.folder / "cache").expanduser()
     weights = hashlib.sha256(safetensors.torch.save({name: t.cpu().clone() for name, t in model.state_dict().items()}))
-    return root / content_hash([weights.hexdigest(), prepared.manifest["origin"], *details])
+    return root / content_hash([weights.hexdigest(), run.prepare().manifest["origin"], *details])
 
 
-def coded(
+def encoded(
     run: Run, codec: BioCodecModel, name: str, read: Callable[[int], dict[str, np.ndarray]], count: int
 ) -> Cached:
     """The examples that `read` gives, with codes in place of the signal. `name` tells them from the run's others."""

@@ -2,12 +2,11 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 
-from meg_transformers.tasks.words.vectors import as_batch
+from meg_transformers.data.sampler import Example, as_batch
 from meg_transformers.models.megxl.modeling_megxl import MEGXLForPreTraining
 
 
@@ -27,7 +26,9 @@ class MaskedScores:
 
 
 @torch.no_grad()
-def score_masked(model: MEGXLForPreTraining, examples: Iterable[Any], code_counts: Any = None) -> MaskedScores:
+def score_masked(
+    model: MEGXLForPreTraining, examples: Iterable[Example], code_counts: list[list[int]] | None
+) -> MaskedScores:
     """Score examples that have a `token_mask` and no batch axis.
 
     The baseline guesses by `code_counts`, `(levels, codes)`, from the training data. Without them it uses the counts

@@ -1,86 +1,141 @@
 """Pre-train MEG-XL to predict the codes of masked blocks."""
 
-from typing import Any
+from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 import torch
 
 from meg_transformers.data.pieces import whole_pieces
-from meg_transformers.data.sampler import ShuffledPasses
+from meg_transformers.data.sampler import Draw, Example, Sampler
+from meg_transformers.data.splits import SplitSettings
+from meg_transformers.data.store import PreparedData
+from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError
+from meg_transformers.metrics.scores import beside_baseline
+from meg_transformers.models.biocodec import BioCodecModel
+from meg_transformers.models.megxl import MEGXLConfig, MEGXLForPreTraining
 from meg_transformers.models.megxl.masking import block_mask
-from meg_transformers.models.megxl.modeling_megxl import MEGXLForPreTraining
+from meg_transformers.reports import token_figures
+from meg_transformers.reports.report import Panel, Report
+from meg_transformers.settings import Count
+from meg_transformers.tasks.codec.task import train_codec_first
+from meg_transformers.tasks.masked_tokens.code_cache import encoded, some_channels
 from meg_transformers.tasks.masked_tokens.scoring import count_codes, score_masked
-from meg_transformers.progress import track
-from meg_transformers.tasks.masked_tokens.code_cache import coded
-from meg_transformers.tasks.codec.task import codec_for
 from meg_transformers.training.recipe import Recipe
-from meg_transformers.training.results import HeldOutScore, Trained
 from meg_transformers.training.run import Run
-from meg_transformers.training.token_data import Example, collate, read_context, some_channels
+from meg_transformers.training.task import ScoringSettings, Task, Trained, TrainingSettings
 
 _COUNTED_EXAMPLES = 256
 
 
-def window(recipe: Recipe) -> int:
-    """The samples in a context."""
-    if recipe.extractor.word_head is not None:
-        raise InputError("word_head belongs to word decoding. Use the preset megxl-words or megxl-words-tiny.")
-    block_mask(recipe.config, -(-recipe.extractor.context_samples // recipe.config.hop_length), torch.Generator())
-    return int(recipe.extractor.context_samples)
+class CodeSettings(TrainingSettings):
+    """A model of codes names its `codec`, a folder or a preset, and may `cache` the codes in a folder of its own."""
+
+    codec: str | Path | None = "biocodec"
+    cache: str | Path | None = None
+    channels_per_window: Count | None = None
 
 
-def train(run: Run) -> Trained:
-    """Get or train a codec, pre-train the transformer, and score held-out masked tokens."""
-    prepared, recipe = run.prepare(), run.recipe
-    channels, held_out_count = (run.count(name) for name in ("channels_per_window", "validation_windows"))
-    if recipe.trained:
-        model = MEGXLForPreTraining.from_pretrained(recipe.folder)
-    else:
-        codec = codec_for(run, prepared)
-        model = MEGXLForPreTraining(with_codec(recipe.config, codec.config))
+class MaskedSettings(CodeSettings):
+    """Up to `validation_windows` contexts validate and score, or with `None` all."""
+
+    validation_windows: Count | None = 32
+
+
+class MaskedScoring(ScoringSettings):
+    """Up to `examples` held-out contexts are masked and predicted."""
+
+    examples: Count = 32
+
+
+class MaskedTokens(Task):
+    """Fill in the codes of masked blocks."""
+
+    name, settings, scoring = "pretraining", MaskedSettings, MaskedScoring
+    headline: ClassVar = {"masked_loss": "Masked-token loss in nats a code", "masked_accuracy": "Masked-token accuracy"}
+
+    def split(self, recipe: Recipe, seed: int) -> SplitSettings:
+        """Keep stretches as long as a context."""
+        if recipe.extractor.word_head is not None:
+            raise InputError("word_head belongs to word decoding. Use the preset megxl-words or megxl-words-tiny.")
+        _mask(recipe.config, recipe.extractor.context_samples, 0)  # refuses a context that is too short for it
+        return recipe.split(recipe.extractor.context_samples, seed)
+
+    def build(self, recipe: Recipe, data: PreparedData) -> MEGXLForPreTraining:
+        """Make a transformer around the recipe's codec."""
+        codec = recipe.backbone("codec", BioCodecModel)[0]
+        model = MEGXLForPreTraining(with_codec(recipe.config, codec))
         model.megxl.set_codec(codec)
-    length = prepared.extractor.context_samples
+        return model
 
-    def examples(split: str, count: int | None, channels: int | None) -> ShuffledPasses:
-        segments = whole_pieces(prepared.spans(split), length)
-        stored = coded(
-            run, model.megxl.codec, split, lambda item: read_context(prepared, split, *segments[item]), len(segments)
+    def fit(self, run: Run) -> Trained:
+        """Get or train a codec, pre-train the transformer, and count the codes for the baseline."""
+        data, recipe, settings = run.prepare(), run.recipe, MaskedSettings.of(run.recipe.arguments)
+        if not recipe.trained:
+            train_codec_first(run)
+        model = recipe.trained_model() if recipe.trained else self.build(recipe, data)
+        length = data.extractor.context_samples
+
+        def examples(split: str, count: int | None, channels: int | None) -> Sampler:
+            pieces = whole_pieces(data.spans(split), length)
+            codes = encoded(
+                run, model.megxl.codec, split, lambda item: data.read_with_sensors(split, *pieces[item]), len(pieces)
+            )
+
+            def make(draw: Draw) -> Example:
+                example = some_channels(codes[draw.item], channels, draw.random)
+                return example | {"token_mask": _mask(model.config, length, int(draw.random.integers(2**62)))}
+
+            # A held-out split is passed through at most once.
+            count = count if split == "train" else min(count or len(pieces), len(pieces))
+            return Sampler(make, len(pieces), count or 0, run.seed, in_passes=True)
+
+        run.plan_steps(len(whole_pieces(data.spans("train"), length)))
+        training = examples("train", run.example_count, settings.channels_per_window)
+        model = run.fit(
+            model, training, examples("validation", settings.validation_windows, settings.channels_per_window)
         )
+        seen = examples("train", min(training.size, len(training), _COUNTED_EXAMPLES) * run.is_main, None)
+        size = model.config.codec_config.codebook_size
+        counts = np.sum([count_codes(example["codes"][example["channel_mask"]], size) for example in seen], axis=0)
+        return Trained(model, data.extractor, details={"code_counts": counts.tolist()})
 
-        def make(item: int, random: np.random.Generator) -> Example:
-            example = some_channels(stored[item], channels, random)
-            generator = torch.Generator().manual_seed(int(random.integers(2**62)))
-            return example | {"token_mask": block_mask(model.config, example["codes"].shape[1], generator)}
+    def after_training(self, recipe: Recipe) -> dict[str, object]:
+        """Score as many contexts as validated."""
+        return {"examples": MaskedSettings.of(recipe.arguments).validation_windows or 10**9}
 
-        # A held-out split is passed through at most once.
-        count = count if split == "train" else min(count or len(segments), len(segments))
-        return ShuffledPasses(make, len(segments), count or 0, run.seed)
-
-    run.plan_steps(len(whole_pieces(prepared.spans("train"), length)))
-    training = examples("train", run.example_count, channels)
-    model = run.fit(
-        model, prepared.extractor, training, examples("validation", held_out_count, channels), data_collator=collate
-    )
-    if not run.is_main:
-        return Trained(model, prepared.extractor, [])
-
-    held_out = examples(prepared.held_out, held_out_count, None)
-    size = model.config.codec_config.codebook_size
-    seen = examples("train", min(training.size, len(training), _COUNTED_EXAMPLES), None)
-    counts = np.sum([count_codes(example["codes"][example["channel_mask"]], size) for example in seen], axis=0)
-    found = score_masked(model, track(held_out, "Scoring"), counts)
-    scores = [
-        HeldOutScore(
-            "Masked-token loss in nats a code", found.loss.mean(), "code frequencies", found.frequency_loss.mean()
-        ),
-        HeldOutScore("Masked-token accuracy", found.accuracy.mean(), "commonest code", found.frequency_accuracy.mean()),
-    ]
-    details = {"level_accuracy": found.accuracy.mean(axis=0).tolist(), "code_counts": counts.tolist()}
-    return Trained(model, prepared.extractor, scores, details)
+    def score(self, model: MEGXLForPreTraining, unseen: Unseen, settings: MaskedScoring) -> Report:
+        """Mask and predict held-out contexts."""
+        length, generator = unseen.extractor.context_samples, torch.Generator().manual_seed(settings.seed)
+        contexts = unseen.stretches(length, settings.examples)
+        masked = (inputs | {"token_mask": _mask(model.config, length, generator)} for inputs in contexts)
+        found = score_masked(model, masked, unseen.summary.get("code_counts"))
+        losses = found.loss.mean(axis=1), found.frequency_loss.mean(axis=1)
+        hits = found.accuracy.mean(axis=1), found.frequency_accuracy.mean(axis=1)
+        scores = [
+            beside_baseline("masked_loss", "Masked-token loss", "Nats a code", "lower", *losses, "code frequencies"),
+            beside_baseline(
+                "masked_accuracy", "Masked-token accuracy", "Share of codes", "higher", *hits, "commonest code"
+            ),
+        ]
+        levels, commonest = found.accuracy.mean(axis=0), found.frequency_accuracy.mean(axis=0)
+        chance = 1 / model.config.codec_config.codebook_size
+        caption = "Accuracy on masked tokens for each level of the quantiser. Later levels code finer detail."
+        panel = Panel("Masked tokens", caption, lambda: token_figures.levels(levels, commonest, chance))
+        details = {"contexts": len(found.loss), "level_accuracy": levels, "uniform_chance": chance}
+        return Report("MEG-XL: masked tokens", scores, unseen.notes, [panel], details)
 
 
-def with_codec(config: Any, codec_config: Any) -> Any:
-    """Give a copy of a MEG-XL's config for another codec, without the path that the codec came from."""
-    codec = {name: value for name, value in codec_config.to_dict().items() if name not in ("_name_or_path", "auto_map")}
-    return type(config).from_dict(config.to_dict() | {"codec_config": codec})
+TASK = MaskedTokens()
+
+
+def _mask(config: MEGXLConfig, samples: int, random: int | torch.Generator) -> torch.Tensor:
+    generator = torch.Generator().manual_seed(random) if isinstance(random, int) else random
+    return block_mask(config, -(-samples // config.hop_length), generator)
+
+
+def with_codec(config: MEGXLConfig, codec: BioCodecModel) -> MEGXLConfig:
+    """Give a copy of a MEG-XL's config for this codec, without the path that the codec came from."""
+    kept = {name: value for name, value in codec.config.to_dict().items() if name not in ("_name_or_path", "auto_map")}
+    return config.from_dict(config.to_dict() | {"codec_config": kept})

@@ -7,16 +7,22 @@ from typing import Any
 import numpy as np
 import torch
 
+from meg_transformers.data.sampler import Draw, Sampler, as_batch
 from meg_transformers.data.store import PreparedData
-from meg_transformers.data.sampler import ShuffledPasses
 from meg_transformers.errors import InputError
 from meg_transformers.metrics.words import by_frequency
-from meg_transformers.tasks.words.vectors import as_batch
+from meg_transformers.models.megxl import MEGXLForWordDecoding
 from meg_transformers.models.megxl.modeling_words import NO_WORD, MEGXLForLinearProbing
 from meg_transformers.progress import track
-from meg_transformers.tasks.masked_tokens.code_cache import Cached, cache_folder, coded, filled_for_workers
+from meg_transformers.tasks.masked_tokens.code_cache import (
+    Cached,
+    Example,
+    cache_folder,
+    encoded,
+    filled_for_workers,
+    some_channels,
+)
 from meg_transformers.training.run import Run
-from meg_transformers.training.token_data import Example, some_channels
 
 
 class WordGroups:
@@ -45,7 +51,7 @@ class WordGroups:
         ]
         self.vocabulary = by_frequency(word for *_, word in sorted(spoken))
 
-    def heard(self) -> list[int]:
+    def used_sentences(self) -> list[int]:
         """The hashes of the sentences that training and validation use."""
         groups = self.groups["train"] + self.groups["validation"]
         return sorted({sentence for group in groups for sentence in group["sentences"].tolist()})
@@ -53,8 +59,6 @@ class WordGroups:
     def training_rows(self, fraction: float, seed: int) -> np.ndarray:
         """Choose a share of the training groups. A smaller share is a part of a larger one."""
         count = len(self.groups["train"])
-        if not 0 < (fraction or 0) <= 1:
-            raise InputError(f"data_fraction is a share above 0 and at most 1, got {fraction}.")
         if not (kept := math.floor(fraction * count + 1e-9)):
             raise InputError(
                 f"There are too few words for data_fraction={fraction:g}: training has {count} groups of "
@@ -63,23 +67,28 @@ class WordGroups:
         return np.random.default_rng([seed, 2]).permutation(count)[:kept]
 
     def examples(
-        self, run: Run, model: Any, split: str, rows: np.ndarray | None = None, channels: int | None = None
-    ) -> ShuffledPasses:
+        self,
+        run: Run,
+        model: MEGXLForWordDecoding,
+        split: str,
+        rows: np.ndarray | None = None,
+        channels: int | None = None,
+    ) -> Sampler:
         """Give the run's training examples from `rows`, or else each group of a split once."""
         groups, ids = self.groups[split], {word: index for index, word in enumerate(model.config.vocabulary)}
-        stored = coded(run, model.megxl.codec, split, lambda row: self.prepared.piece(split, row), len(groups))
+        stored = encoded(run, model.megxl.codec, split, lambda row: self.prepared.piece(split, row), len(groups))
         if isinstance(model, MEGXLForLinearProbing):
             stored = _pooled(run, model, split, stored)
         count = len(groups) if rows is None else run.example_count
         chosen = np.arange(len(groups)) if rows is None else rows
 
-        def make(item: int, random: np.random.Generator) -> Example:
-            group = groups[chosen[item]]
+        def make(draw: Draw) -> Example:
+            group = groups[chosen[draw.item]]
             labels = torch.tensor(np.where(group["own"], [ids[word] for word in group["words"]], NO_WORD))
-            example = some_channels(stored[int(chosen[item])], channels, random)
+            example = some_channels(stored[int(chosen[draw.item])], channels, draw.random)
             return {name: x.float() if x.is_floating_point() else x for name, x in example.items()} | {"labels": labels}
 
-        return ShuffledPasses(make, len(chosen), count, run.seed)
+        return Sampler(make, len(chosen), count, run.seed, in_passes=True)
 
 
 def _pooled(run: Run, model: MEGXLForLinearProbing, split: str, codes: Cached) -> Cached:

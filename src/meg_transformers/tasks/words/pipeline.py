@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from meg_transformers.errors import InputError, check_count
-from meg_transformers.tasks.words.vectors import cosines, predict_vectors, vectors_of
-from meg_transformers.tasks.pipeline import RecordingPipeline
 from meg_transformers.recordings.tables import read_list
+from meg_transformers.tasks.pipeline import RecordingPipeline
+from meg_transformers.tasks.words.vectors import cosines, predict_vectors, vectors_of
 
 _WORDS_AT_ONCE = 1024
 

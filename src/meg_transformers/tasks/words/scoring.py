@@ -1,41 +1,41 @@
 """Evaluate a word decoder on held-out words, beside chance and two controls."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 
-from meg_transformers.errors import InputError
+from meg_transformers.data.sampler import as_batch
 from meg_transformers.data.unseen import Unseen
-from meg_transformers.hub.resources import SUMMARY
+from meg_transformers.errors import InputError
 from meg_transformers.metrics.scores import Score, against_baseline, jackknife, left_out
 from meg_transformers.metrics.words import balanced_accuracy, by_frequency, candidate_counts, top_for
 from meg_transformers.models.biocodec.scaling import scale_segments
-from meg_transformers.models.loading import load_for_use
-from meg_transformers.tasks.words.vectors import as_batch, cosines, vectors_of
-from meg_transformers.outputs import read_json
+from meg_transformers.models.megxl import MEGXLForWordDecoding
+from meg_transformers.models.megxl.feature_extraction_words import WordFeatureExtractor
 from meg_transformers.progress import track
 from meg_transformers.recordings.spans import inside
 from meg_transformers.reports import token_figures
 from meg_transformers.reports.report import Panel, Report
+from meg_transformers.tasks.words.vectors import cosines, vectors_of
+from meg_transformers.training.task import ScoringSettings
 
 _SHUFFLES = 200
 
 
-def evaluate(model: str, data: Sequence[Any], *, seed: int = 0, noise_control: bool = True, **options: Any) -> Report:
-    """Rank the most frequent words for each held-out word.
+class WordScoring(ScoringSettings):
+    """With `noise_control` the words are decoded again from white noise with the same onsets."""
 
-    With `noise_control` the words are decoded again from white noise with the same onsets, which doubles the time.
-    """
-    decoder, extractor = load_for_use(model)
-    unseen = Unseen.find(Path(model), extractor, data, options)
-    heard = read_json(Path(model) / SUMMARY).get("heard", [])
-    noise_seed = seed if noise_control else None
+    noise_control: bool = True
+
+
+def score_words(decoder: MEGXLForWordDecoding, unseen: Unseen, settings: WordScoring) -> Report:
+    """Rank the most frequent words for each held-out word."""
+    extractor, heard, seed = unseen.extractor, unseen.summary.get("heard", []), settings.seed
+    noise_seed = seed if settings.noise_control else None
     texts: list[str] = []
     predicted: dict[str, list[torch.Tensor]] = {"signal": [], "noise": []}
     for words, own, inputs in track(_groups(unseen, extractor, heard, noise_seed), "Decoding"):
@@ -80,7 +80,9 @@ def evaluate(model: str, data: Sequence[Any], *, seed: int = 0, noise_control: b
     return report
 
 
-def _groups(unseen: Unseen, extractor: Any, heard: list[int], noise_seed: int | None) -> Iterator[tuple]:
+def _groups(
+    unseen: Unseen, extractor: WordFeatureExtractor, heard: list[int], noise_seed: int | None
+) -> Iterator[tuple]:
     """Yield each group's words, which of them to score, and its inputs from the `signal` and from `noise`."""
     if (prepared := unseen.prepared) is not None:
         for recording, arrays in prepared.pieces(prepared.held_out):
@@ -98,7 +100,9 @@ def _groups(unseen: Unseen, extractor: Any, heard: list[int], noise_seed: int | 
             yield group.texts, own, _with_noise(inputs, extractor, group.starts, noise_seed, recording)
 
 
-def _with_noise(inputs: dict, extractor: Any, starts: np.ndarray, seed: int | None, recording: int) -> dict[str, dict]:
+def _with_noise(
+    inputs: dict, extractor: WordFeatureExtractor, starts: np.ndarray, seed: int | None, recording: int
+) -> dict[str, dict]:
     """Cut the same windows out of noise. They overlap as the real ones do, and so still reveal the words' timing."""
     if seed is None:
         return {"signal": inputs}

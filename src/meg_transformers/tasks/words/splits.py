@@ -6,14 +6,13 @@ from dataclasses import asdict, dataclass, field
 import numpy as np
 
 from meg_transformers.data.splits import SPLITS, Parts, SplitSettings
-from meg_transformers.errors import InputError, listing, unknown_name, warn
-from meg_transformers.models.megxl.feature_extraction_megxl import MEGXLFeatureExtractor
+from meg_transformers.errors import InputError, listing, warn
+from meg_transformers.models.megxl.feature_extraction_words import WordFeatureExtractor
 from meg_transformers.models.megxl.words import SENTENCE_COLUMNS, Words, text_hash
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import as_spans, inside
 
 BY_TEXT = ("sentence", "group")
-KINDS = (*BY_TEXT, "time", "recording", "subject")
 _UNUSED = -1
 
 
@@ -33,14 +32,9 @@ class WordSplit(SplitSettings):
 
     words: dict = field(default_factory=dict)
 
-    def __post_init__(self) -> None:
-        if self.by not in KINDS:
-            raise unknown_name("split", self.by, KINDS)
-        SplitSettings(self.window, "time", self.held_out)  # checks the share
-
     def apply(self, signals: Sequence[Signal]) -> list[Parts]:
         """Give each signal's spans by split."""
-        extractor = MEGXLFeatureExtractor(**self.words)
+        extractor = WordFeatureExtractor(word_head="pooled", **self.words)
         for signal in signals:
             extractor.usable_words(signal)  # reports the others
         texts = [extractor.words(signal) for signal in signals]

@@ -2,31 +2,36 @@
 
 import logging
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from transformers import EarlyStoppingCallback, set_seed
 
 from meg_transformers.data.store import PreparedData
+from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.hub.resources import SUMMARY
 from meg_transformers.metrics.words import CANDIDATE_COUNTS, balanced_accuracy, candidate_counts, top_for
-from meg_transformers.models.loading import load_model
-from meg_transformers.models.megxl.configuration_megxl import BACKBONE_SETTINGS, MEGXLConfig
-from meg_transformers.tasks.words.vectors import vectors_of
+from meg_transformers.models.biocodec import BioCodecModel
+from meg_transformers.models.hardware import default_device
+from meg_transformers.models.megxl import MEGXLModel
+from meg_transformers.models.megxl.configuration_megxl import BACKBONE_SETTINGS
 from meg_transformers.models.megxl.modeling_words import NO_WORD, MEGXLForLinearProbing, MEGXLForWordDecoding
 from meg_transformers.models.megxl.text_vectors import embed_words, settings_for
 from meg_transformers.outputs import read_json
-from meg_transformers.tasks.codec.task import codec_for
-from meg_transformers.tasks.masked_tokens.task import with_codec
-from meg_transformers.training.recipe import Recipe
-from meg_transformers.training.results import HeldOutScore, Trained
-from meg_transformers.training.run import Run
-from meg_transformers.training.token_data import collate
-from meg_transformers.training.trainer import MEGTrainer
+from meg_transformers.reports.report import Report
+from meg_transformers.settings import NotNegative, Positive, Share
+from meg_transformers.tasks.codec.task import train_codec_first
+from meg_transformers.tasks.masked_tokens.task import CodeSettings, with_codec
 from meg_transformers.tasks.words.examples import WordGroups
+from meg_transformers.tasks.words.scoring import WordScoring, score_words
 from meg_transformers.tasks.words.splits import WordSplit
+from meg_transformers.tasks.words.vectors import vectors_of
+from meg_transformers.training.recipe import Recipe
+from meg_transformers.training.run import Run
+from meg_transformers.training.task import HeldOutScore, Task, Trained
+from meg_transformers.training.trainer import MEGTrainer
 
 logger = logging.getLogger(__name__)
 
@@ -34,66 +39,78 @@ _MIN_GAIN = 0.001
 _WORD_SETTINGS = ("sampling_rate", "segment_seconds", "words_per_input", "word_lead_seconds", "silence_labels")
 
 
-def window(recipe: Recipe) -> int:
-    """The samples in a word's window."""
-    return int(recipe.extractor.segment_samples)
+class WordSettings(CodeSettings):
+    """A word decoder starts from `pretrained`, or from scratch, and learns from a `data_fraction` of its words."""
+
+    split: Literal["sentence", "group", "time", "recording", "subject"] = "sentence"  # type: ignore[assignment]
+    pretrained: str | Path | None = None
+    data_fraction: Share = 1.0
+    learning_rate: Positive = 1e-3
+    backbone_learning_rate: NotNegative = 1e-5
+    scratch_learning_rate: NotNegative = 1e-4
 
 
-def split_settings(recipe: Recipe, seed: int) -> WordSplit:
-    """Give the split that the recipe asks for."""
-    words = {name: getattr(recipe.extractor, name) for name in _WORD_SETTINGS}
-    return WordSplit(window(recipe), recipe.arguments["split"], recipe.arguments["held_out"], seed, words)
+class WordDecoding(Task):
+    """Rank a vocabulary at each word's onset."""
+
+    name, settings, scoring = "words", WordSettings, WordScoring
+
+    def split(self, recipe: Recipe, seed: int) -> WordSplit:
+        """Hold out words."""
+        if not recipe.trained:
+            _check_pretrained(recipe)
+        words = {name: getattr(recipe.extractor, name) for name in _WORD_SETTINGS}
+        return WordSplit(**vars(recipe.split(recipe.extractor.segment_samples, seed)), words=words)
+
+    def build(self, recipe: Recipe, data: PreparedData) -> MEGXLForWordDecoding:
+        """Make a decoder for the data's words."""
+        return _build(recipe, data, WordGroups(data).vocabulary)
+
+    def fit(self, run: Run) -> Trained:
+        """Train a decoder, whole or as a linear probe."""
+        recipe, data, settings = run.recipe, run.prepare(), WordSettings.of(run.recipe.arguments)
+        words, scratch = WordGroups(data), not recipe.trained and not settings.pretrained
+        rows = words.training_rows(settings.data_fraction, run.seed)
+        if scratch:
+            logger.info("Training from scratch. To start from a pre-trained model, pass --set pretrained=FOLDER.")
+            train_codec_first(run)
+        model = _build(recipe, data, words.vocabulary, run.seed)
+        channels = settings.channels_per_window if model.config.word_head == "pooled" else None
+        run.plan_steps(len(rows))
+        run.arguments.prediction_loss_only = False
+        examples = words.examples(run, model, "train", rows, channels), words.examples(run, model, "validation")
+        model = run.fit(model, *examples, _WordTrainer, rates=_learning_rates(recipe, model, scratch))
+        count = sum(int(words.groups["train"][row]["own"].sum()) for row in rows)
+        details: dict[str, object] = {"training_words": count, "from_scratch": scratch}
+        if data.manifest["split"]["by"] == "sentence":
+            # Lets `evaluate` hold these sentences out for other subjects too.
+            details["heard"] = sorted({*words.used_sentences(), *read_json(recipe.folder / SUMMARY).get("heard", [])})
+        return Trained(model, data.extractor, details=details)
+
+    def after_training(self, recipe: Recipe) -> dict[str, object]:
+        """Leave out the control that doubles the time."""
+        return {"noise_control": False}
+
+    def score(self, model: MEGXLForWordDecoding, unseen: Unseen, settings: WordScoring) -> Report:
+        """Rank the most frequent words for each held-out word."""
+        return score_words(model, unseen, settings)
+
+    def summarise(self, report: Report) -> list[HeldOutScore]:
+        """Give the accuracies, which the vocabulary's size names, without the controls."""
+        return [
+            HeldOutScore(score.measure.capitalize(), score.value, score.floor_name, score.floor)
+            for score in report.scores
+            if score.verdict and score.value is not None and score.floor is not None
+        ]
 
 
-def train(run: Run) -> Trained:
-    """Train a word decoder, and score its best state on held-out words."""
-    recipe, given = run.recipe, run.recipe.arguments
-    backbone = None if recipe.trained else _pretrained(recipe)
-    prepared = run.prepare()
-    words = WordGroups(prepared)
-    rows = words.training_rows(given["data_fraction"], run.seed)
-    model = _build(run, prepared, words.vocabulary, backbone)
-    channels = run.count("channels_per_window") if model.config.word_head == "pooled" else None
-    rates = _learning_rates(recipe, model, scratch=not recipe.trained and backbone is None)
-
-    run.plan_steps(len(rows))
-    run.arguments.prediction_loss_only = False
-    model = run.fit(
-        model,
-        prepared.extractor,
-        words.examples(run, model, "train", rows, channels),
-        words.examples(run, model, "validation"),
-        trainer_class=_WordTrainer,
-        data_collator=collate,
-        rates=rates,
-    )
-    trainer: Any = run.trainer
-    held_out = trainer.predict(words.examples(run, model, prepared.held_out))
-    scores = [
-        HeldOutScore(
-            f"Balanced top-{top_for(count)} accuracy over {count} words", value, "chance", top_for(count) / count
-        )
-        for count, value in _accuracies(held_out.predictions, held_out.label_ids).items()
-        if np.isfinite(value)
-    ]
-    details: dict[str, Any] = {
-        "training_words": sum(int(words.groups["train"][row]["own"].sum()) for row in rows),
-        "from_scratch": not recipe.trained and backbone is None,
-    }
-    if prepared.manifest["split"]["by"] == "sentence":
-        # Lets `evaluate` hold these sentences out for other subjects too.
-        details["heard"] = sorted({*words.heard(), *read_json(recipe.folder / SUMMARY).get("heard", [])})
-    return Trained(model, prepared.extractor, scores, details)
+TASK = WordDecoding()
 
 
-def _pretrained(recipe: Recipe) -> Any:
-    """Load the transformer that the setting `pretrained` names, if any."""
-    if not (name := recipe.arguments["pretrained"]):
-        logger.info("Training from scratch. To start from a pre-trained model, pass --set pretrained=FOLDER.")
-        return None
-    model, extractor = load_model(name)
-    if not isinstance(model.config, MEGXLConfig):
-        raise InputError(f"pretrained must name a MEG-XL, but {name} is a {type(model).__name__}. See also `codec`.")
+def _check_pretrained(recipe: Recipe) -> None:
+    if not (name := recipe.arguments.get("pretrained")):
+        return
+    model, extractor = recipe.backbone("pretrained", MEGXLModel)
     asked = sorted(recipe.changed & set(BACKBONE_SETTINGS))
     if fixed := [key for key in asked if getattr(recipe.config, key) != getattr(model.config, key)]:
         raise InputError(f"{listing(fixed)} comes from the pre-trained model. Leave it out, or train from scratch.")
@@ -104,13 +121,13 @@ def _pretrained(recipe: Recipe) -> Any:
         f"{key}={getattr(extractor, key)}" for key in names if getattr(extractor, key) != getattr(recipe.extractor, key)
     ]:
         warn(f"{name} was pre-trained with other preprocessing. To match it, pass --set {' --set '.join(other)}.")
-    return model.base_model
 
 
-def _build(run: Run, prepared: PreparedData, vocabulary: list[str], backbone: Any) -> MEGXLForWordDecoding:
-    recipe = run.recipe
+def _build(
+    recipe: Recipe, prepared: PreparedData, vocabulary: list[str], seed: int | None = None
+) -> MEGXLForWordDecoding:
     if recipe.trained:
-        model = load_model(recipe.folder)[0]
+        model = recipe.trained_model()
         vocabulary = list(dict.fromkeys([*vocabulary, *model.config.vocabulary]))
         model.set_vocabulary(vocabulary, vectors_of(model, vocabulary))
         return model
@@ -120,15 +137,17 @@ def _build(run: Run, prepared: PreparedData, vocabulary: list[str], backbone: An
         config.update(
             {key: value for key, value in settings_for(config.text_model).items() if key not in recipe.changed}
         )
-    vectors = embed_words(vocabulary, config, run.arguments.device)
+    vectors = embed_words(vocabulary, config, "cpu" if recipe.arguments.get("use_cpu") else default_device())
     if Path(config.text_model).exists():  # a saved model holds no local path
         config.text_model = Path(config.text_model).resolve().name
-    codec = codec_for(run, prepared) if backbone is None else backbone.codec
+    backbone = recipe.backbone("pretrained", MEGXLModel)[0] if recipe.arguments.get("pretrained") else None
+    codec = recipe.backbone("codec" if backbone is None else "pretrained", BioCodecModel)[0]
     if backbone is not None:
         config.update({name: getattr(backbone.config, name) for name in BACKBONE_SETTINGS})
-    set_seed(run.seed)
+    if seed is not None:
+        set_seed(seed)
     kind = MEGXLForLinearProbing if config.word_head == "linear" else MEGXLForWordDecoding
-    model = kind(with_codec(config, codec.config))
+    model = kind(with_codec(config, codec))
     model.megxl.set_codec(codec)
     if backbone is not None:
         model.megxl.load_state_dict(backbone.state_dict())
@@ -136,16 +155,13 @@ def _build(run: Run, prepared: PreparedData, vocabulary: list[str], backbone: An
     return model.train()
 
 
-def _learning_rates(recipe: Recipe, model: Any, scratch: bool) -> dict[str, float]:
+def _learning_rates(recipe: Recipe, model: MEGXLForWordDecoding, scratch: bool) -> dict[str, float]:
     """The rates of the head and the transformer. From scratch both are one rate, unless the user set their own."""
     names = {"head": "learning_rate", "megxl": "backbone_learning_rate"}
     if scratch and not isinstance(model, MEGXLForLinearProbing):
         shared = "learning_rate" if "learning_rate" in recipe.changed else "scratch_learning_rate"
         names = {part: name if name in recipe.changed else shared for part, name in names.items()}
-    for name in names.values():
-        if recipe.arguments[name] is None or recipe.arguments[name] < 0:
-            raise InputError(f"{name} must be 0 or more, got {recipe.arguments[name]}.")
-    return {part: recipe.arguments[name] for part, name in names.items()}
+    return {part: getattr(WordSettings.of(recipe.arguments), name) for part, name in names.items()}
 
 
 def _accuracies(scores: np.ndarray, labels: np.ndarray) -> dict[int, float]:

@@ -1,28 +1,23 @@
-"""Run MEG-XL over a whole recording, one input at a time."""
+"""The words' text vectors, and those that a decoder predicts."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from meg_transformers.data.sampler import Example, as_batch
+from meg_transformers.models.megxl import MEGXLForWordDecoding
 from meg_transformers.models.megxl.text_vectors import embed_words
 from meg_transformers.models.megxl.words import Words
 from meg_transformers.progress import track
 
-Inputs = Mapping[str, Any]
-
-
-def as_batch(inputs: Inputs, model: Any) -> dict[str, Tensor]:
-    """Make one example a batch on the model's device."""
-    tensors = {name: torch.as_tensor(value)[None].to(model.device) for name, value in inputs.items()}
-    return {name: value.to(model.dtype) if value.is_floating_point() else value for name, value in tensors.items()}
-
 
 @torch.no_grad()
-def predict_vectors(model: Any, words: Words, size: int, make_inputs: Callable[[Words], Inputs]) -> Tensor:
+def predict_vectors(
+    model: MEGXLForWordDecoding, words: Words, size: int, make_inputs: Callable[[Words], Example]
+) -> Tensor:
     """Give each word's predicted text vector, `(words, word_vector_size)`, from inputs of `size` words."""
     vectors = [
         model(**as_batch(make_inputs(group), model)).embeddings[0].float().cpu()[own]
@@ -31,7 +26,7 @@ def predict_vectors(model: Any, words: Words, size: int, make_inputs: Callable[[
     return torch.cat(vectors)
 
 
-def vectors_of(model: Any, words: Sequence[str]) -> Tensor:
+def vectors_of(model: MEGXLForWordDecoding, words: Sequence[str]) -> Tensor:
     """Give words' text vectors: the saved ones where the model has them. Only the others need the text model."""
     config = model.config
     known = dict(zip(config.vocabulary, model.word_vectors.float().cpu(), strict=True))

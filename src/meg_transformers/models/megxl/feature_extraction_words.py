@@ -1,0 +1,80 @@
+"""From a recording and its words to the inputs of a word decoder."""
+
+import json
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from transformers import BatchFeature
+
+from meg_transformers.errors import InputError, warn
+from meg_transformers.models.feature_extraction import Chunk, RecordingFeatureExtractor, stack_examples
+from meg_transformers.models.megxl.feature_extraction_megxl import MEGXLFeatureExtractor
+from meg_transformers.models.megxl.words import Words
+from meg_transformers.recordings.signal import Signal
+from meg_transformers.recordings.spans import inside
+
+
+class WordFeatureExtractor(MEGXLFeatureExtractor):
+    """What `MEGXLFeatureExtractor` gives when it has a `word_head`: it cuts out a window around each word."""
+
+    saved_as = "MEGXLFeatureExtractor"
+
+    def __call__(self, data: Any, return_tensors: str | None = None, **options: Any) -> BatchFeature:
+        """Give the model's inputs, `model_input_names`. Each example is `words_per_input` windows.
+
+        The last one starts with earlier words if too few are left; the pipeline keeps track of that.
+        """
+        signal = self.read(data, **options)
+        groups = self.usable_words(signal).groups(self.words_per_input)
+        return stack_examples([self.word_inputs(signal, group) for group, _ in groups], return_tensors)
+
+    def words(self, signal: Signal) -> Words:
+        """Give all words of a signal."""
+        return Words.of(signal, self.word_lead_seconds, self.silence_labels, self.words_per_input)
+
+    def usable_words(self, signal: Signal) -> Words:
+        """Give the words whose windows hold good data throughout, and count the others."""
+        words = self.words(signal)
+        if not len(words):
+            raise InputError(
+                f"{signal.name} has no words. Give a table with the columns onset (seconds) and word: "
+                "--events FILE (events=), or NAME_events.tsv beside NAME_raw.fif."
+            )
+        usable = inside(words.starts, signal.spans, self.segment_samples)
+        window = f"{-self.word_lead_seconds:g} to {self.segment_seconds - self.word_lead_seconds:g} s from the onset"
+        if not usable.any():
+            raise InputError(
+                f"No word's window ({window}) lies within the good data of {signal.name}, which lasts "
+                f"{signal.length / signal.sfreq:g} s. Check that the events belong to it, and crop it less tightly."
+            )
+        if not usable.all():
+            warn(
+                f"{(~usable).sum()} of {len(words)} words are left out, because their windows ({window}) reach "
+                f"outside {signal.name} or into bad data."
+            )
+        return words[usable]
+
+    def word_inputs(self, signal: Signal, group: Words) -> dict[str, np.ndarray]:
+        """Give the model's inputs, without a batch axis, for one group of words."""
+        windows = [signal.read(start, start + self.segment_samples) for start in group.starts]
+        return self.inputs(signal, np.concatenate(windows, axis=1))
+
+    def fit_signals(self, signals: Sequence[Signal]) -> None:
+        """Fix the channels, if the word head reads them side by side."""
+        if self.word_head != "pooled":
+            RecordingFeatureExtractor.fit_signals(self, signals)
+
+    def encode_signal(self, signal: Signal) -> Iterator[Chunk]:
+        """Yield the groups of the words whose windows start in the spans."""
+        words = self.words(signal)
+        for group, own in words[inside(words.starts, signal.spans)].groups(self.words_per_input):
+            texts = np.frombuffer(json.dumps(group.texts.tolist()).encode(), np.uint8)
+            labels = {"words": texts, "own": own, "starts": group.starts, "sentences": group.sentences}
+            stop = int(group.starts[-1]) + self.segment_samples
+            yield int(group.starts[own][0]), stop, self._to_store(self.word_inputs(signal, group)) | labels
+
+    def config_settings(self) -> dict[str, Any]:
+        """Give the word head's kind and sizes."""
+        channels = {} if self.sensors is None else {"num_channels": len(self.sensors)}
+        return {"word_head": self.word_head, "word_samples": self.segment_samples} | channels

@@ -1,0 +1,1 @@
+"""Turn a channel into codes, and back."""

@@ -1,0 +1,1 @@
+"""Synthesise MEG from EEG."""

@@ -1,0 +1,1 @@
+"""Forecast the next sample, and so generate recordings."""

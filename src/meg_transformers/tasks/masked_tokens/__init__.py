@@ -1,0 +1,1 @@
+"""Predict the codes of masked blocks, as pre-training."""

@@ -1,0 +1,1 @@
+"""Decode the word that begins at each onset."""

@@ -1,0 +1,134 @@
+"""What `train` and `evaluate` need to know of a task."""
+
+import importlib
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+
+from pydantic import Field
+
+from meg_transformers.errors import InputError, unknown_name
+from meg_transformers.settings import Count, Seed, Settings
+
+if TYPE_CHECKING:
+    from meg_transformers.data.splits import SplitSettings
+    from meg_transformers.data.store import PreparedData
+    from meg_transformers.data.unseen import Unseen
+    from meg_transformers.models.base import MEGPreTrainedModel
+    from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
+    from meg_transformers.reports.report import Report
+    from meg_transformers.training.recipe import Recipe
+    from meg_transformers.training.run import Run
+
+TASKS: dict[str, "Task"] = {}
+
+
+class TrainingSettings(Settings):
+    """What every task's training takes, beside `TrainingArguments`."""
+
+    split: Literal["time", "recording", "subject", "stimulus"] = "time"
+    held_out: Annotated[float, Field(gt=0, lt=1)] = 0.2
+    patience: Count = 5
+
+
+class ScoringSettings(Settings):
+    """What every task's scoring takes, beside the reading options."""
+
+    seed: Seed = 0
+
+
+@dataclass(frozen=True)
+class HeldOutScore:
+    """A held-out score beside its baseline."""
+
+    name: str
+    value: float
+    baseline_name: str
+    baseline: float
+
+    def __str__(self) -> str:
+        return f"{self.name}: {self.value:.3f} ({self.baseline_name}: {self.baseline:.3f})"
+
+
+@dataclass
+class Trained:
+    """The outcome of training.
+
+    Attributes:
+        model: The model, at its best validation loss.
+        feature_extractor: Its fitted feature extractor.
+        scores: The held-out scores, each beside its baseline.
+        details: Further entries for the folder's `training.json`. A `note` opens the card.
+    """
+
+    model: "MEGPreTrainedModel"
+    feature_extractor: "RecordingFeatureExtractor"
+    scores: list[HeldOutScore] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+class Task(ABC):
+    """A job that models are trained for and scored on. A model's `task` is its `name`.
+
+    Attributes:
+        settings: The schema of what `train` takes for it.
+        scoring: The schema of what `evaluate` takes for it.
+        reading: Options of `Source` that `evaluate` starts from.
+        headline: The scores that `train` prints and the card shows: their titles there, by their names in the report.
+    """
+
+    name: ClassVar[str]
+    settings: ClassVar[type[TrainingSettings]] = TrainingSettings
+    scoring: ClassVar[type[ScoringSettings]] = ScoringSettings
+    reading: ClassVar[Mapping[str, object]] = {}
+    headline: ClassVar[Mapping[str, str]] = {}
+
+    @abstractmethod
+    def split(self, recipe: "Recipe", seed: int) -> "SplitSettings":
+        """Say how to hold data out. It is called before any work, and refuses a recipe that cannot be trained."""
+
+    def build(self, recipe: "Recipe", data: "PreparedData") -> "MEGPreTrainedModel":
+        """Make the preset's model for this data, ready for its first step."""
+        return recipe.model_class(recipe.config_for(data.extractor))
+
+    @abstractmethod
+    def fit(self, run: "Run") -> Trained:
+        """Train the run's model. `train` then adds the held-out scores."""
+
+    @abstractmethod
+    def score(self, model: Any, unseen: "Unseen", settings: Any) -> "Report":
+        """Score held-out data beside the baselines, for `train`, the card and `evaluate` alike."""
+
+    def evaluate(self, model: Any, unseen: "Unseen", settings: Any) -> "Report":
+        """Give the whole report: the scores, and whatever takes too long for the end of every run."""
+        return self.score(model, unseen, settings)
+
+    def after_training(self, recipe: "Recipe") -> dict[str, object]:
+        """Give the settings with which `train` scores."""
+        return {}
+
+    def summarise(self, report: "Report") -> list[HeldOutScore]:
+        """Pick the headline scores."""
+        return [
+            HeldOutScore(self.headline[score.name], score.value, score.floor_name, score.floor)
+            for score in report.scores
+            if score.name in self.headline and score.value is not None and score.floor is not None
+        ]
+
+
+def find_task(model_class: type) -> Task:
+    """Give the task of a model's class."""
+    if (name := getattr(model_class, "task", None)) is None:
+        raise InputError(
+            f"A {model_class.__name__} is a part of other models, and is not trained or evaluated alone. "
+            "Use a model that is built on it."
+        )
+    # The package's own tasks are imported only now, since they would add seconds to every `import transformers`.
+    for file in sorted(Path(__file__).parents[1].glob("tasks/*/task.py")):
+        task = importlib.import_module(f"meg_transformers.tasks.{file.parent.name}.task").TASK
+        TASKS.setdefault(task.name, task)
+    if name not in TASKS:
+        raise unknown_name("task", name, TASKS, "Pass it to meg_transformers.register first.")
+    return TASKS[name]
