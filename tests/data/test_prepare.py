@@ -124,6 +124,16 @@ def test_changed_files_and_settings_are_noticed(files, tmp_path, preprocessed):
     assert (prepare(files, tmp_path / "set", overwrite=True).extractor.iqr[0] != before[0]).all()
 
 
+def test_a_set_from_an_earlier_reader_says_so_and_is_renewed_on_request(files, tmp_path, preprocessed):
+    manifest = prepare(files[0], tmp_path / "set").manifest
+    del manifest["reader_version"]
+    (tmp_path / "set/prepared.json").write_text(json.dumps(manifest))
+    (tmp_path / "set/.meg-transformers.json").unlink()
+    with pytest.warns(DataWarning, match="earlier release.*--overwrite"):
+        prepare(files[0], tmp_path / "set")
+    assert len(preprocessed) == 1 and "reader_version" in prepare(files[0], tmp_path / "set", overwrite=True).manifest
+
+
 def test_a_copy_of_a_recording_cannot_leak_into_another_split(files, tmp_path):
     copy = saved(small_raw(seed=0), tmp_path / "sub-09_raw.fif")
     with pytest.warns(DataWarning, match="holds the same samples"):

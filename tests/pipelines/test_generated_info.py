@@ -2,7 +2,6 @@
 
 import datetime
 import pickle
-import warnings
 from pathlib import Path
 
 import mne
@@ -16,6 +15,7 @@ from transformers import pipeline
 import meg_transformers
 from meg_transformers import DataWarning, GPT2MEGFeatureExtractor, InputError
 from meg_transformers.evaluation.alignment import read_pair
+from meg_transformers.recordings.finding import read_recording
 from meg_transformers.simulation import simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data is too little")
@@ -111,9 +111,15 @@ def test_a_helmets_projectors_on_a_few_channels_get_a_message():
         GPT2MEGFeatureExtractor().preprocess(raw.copy().pick(range(4)))
     with pytest.raises(InputError, match="would leave nothing"):
         GPT2MEGFeatureExtractor().preprocess(raw.copy().pick([0, 14, 29]))
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", DataWarning)
-        GPT2MEGFeatureExtractor(channels=raw.ch_names[:3]).preprocess(raw)
+    with pytest.warns(DataWarning, match="not listed for these few"):
+        few = GPT2MEGFeatureExtractor(channels=raw.ch_names[:3]).preprocess(raw)
+    np.testing.assert_array_equal(mne.make_fixed_length_epochs(few, 4.0).get_data()[0], few.get_data())
+
+
+def test_fine_tuning_on_other_projectors_is_noticed():
+    extractor, raw = GPT2MEGFeatureExtractor().fit(small_raw(seconds=4)), small_raw(seconds=4, seed=1)
+    with pytest.warns(DataWarning, match="different projectors"):
+        extractor.extend([extractor.load(raw.add_proj(mne.compute_proj_raw(raw, n_mag=1, n_grad=0)))])
 
 
 def test_a_compensated_dipole_is_found_from_generated_ctf_data(shared, tmp_path):
@@ -156,6 +162,10 @@ def test_trigger_codes_come_back_and_the_duration_covers_the_events(tmp_path, cl
     np.testing.assert_array_equal(
         mne.find_events(mne.io.read_raw(tmp_path / "out_raw.fif")), mne.find_events(generated)[:3]
     )
+    dense = [(index / 4, label) for index, label in enumerate("11131113")]
+    again = generator(events=dense, duration=2)
+    assert read_recording(again).events.labels == list("11131113")
+    assert read_recording(again, events="triggers").events.labels == list("1131113")
     assert generator(duration=0.1).ch_names == generator.feature_extractor.channel_names
     assert "Wrote 10 s" in cli("generate", MODELS / "repeat", "--output", tmp_path / "usual_raw.fif")[1]
 

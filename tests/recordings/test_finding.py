@@ -62,13 +62,18 @@ def test_file_names_that_may_be_several_subjects_are_reported(tmp_path):
 
 @pytest.mark.parametrize(
     ("raw", "processed"),
-    [("a_run-1_meg.fif", "a_run-1_proc-sss_meg.fif"), ("a_run-1_raw.fif", "a_run-1_raw_tsss_mc.fif")],
+    [
+        ("a_run-1_raw.fif", "a_run-1_sss.fif"),
+        ("a_run-1_raw.fif", "sflip-a_run-1_raw.fif"),
+        ("a_run-1_meg.fif", "a_run-1_proc-sss_meg.fif"),
+        ("a_run-1_raw.fif", "a_run-1_raw_tsss_mc.fif"),
+    ],
 )
 def test_a_processed_file_stands_for_its_raw_file(tmp_path, raw, processed):
     paths = write(tmp_path, raw, processed, "a_run-2_raw.fif")
     (tmp_path / "a_run-1_events.tsv").write_text("onset\ttrial_type\n1\tgo\n")
     with pytest.warns(DataWarning, match=f"passed over 1: '{raw}'.*{processed} is the same recording"):
-        assert names_in(tmp_path) == [processed, "a_run-2_raw.fif"]
+        assert sorted(names_in(tmp_path)) == sorted([processed, "a_run-2_raw.fif"])
     assert read_recording(paths[1]).events.labels == ["go"]
     with pytest.warns(DataWarning, match="name only one"):
         assert len(names_in(paths)) == 3

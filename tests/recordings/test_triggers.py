@@ -50,6 +50,21 @@ def test_a_pulse_is_one_event_whatever_its_rest_level_direction_and_length(rest,
         assert found(with_lines(STI101=line)) == expected
 
 
+@given(st.integers(2, 200), st.integers(2, 200), st.integers(0, 400), st.integers(0, 400))
+def test_a_line_that_is_cropped_anywhere_is_read_as_mne_reads_it_or_said_to_be_in_doubt(length, pause, first, last):
+    line = ([0] * pause + [1] * length) * (6 + 800 // (length + pause))
+    line = line[first : len(line) - last]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DataWarning)
+        samples = [sample for sample, _ in found(with_lines(STI101=line))]
+    doubted = any("in doubt" in str(warning.message) for warning in caught)
+    assert doubted or samples == (np.flatnonzero(np.diff(line) > 0) + 1).tolist()
+
+
+def test_a_step_that_stays_on_is_one_event():
+    assert found(with_lines(STI101=[0] * 100 + [1] * 5000)) == [(100, "1")]
+
+
 @given(st.sampled_from([0, 0.2, 5]), st.sampled_from([-3.3, 2.5, 5]), st.integers(20, 300), st.floats(0, 0.6))
 def test_an_analogue_pulse_is_one_event_whatever_its_rest_level_direction_and_length(rest, height, length, lag):
     square = np.zeros(2400)

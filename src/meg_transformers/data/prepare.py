@@ -16,7 +16,7 @@ import safetensors.numpy
 
 from meg_transformers.data.splits import SPLITS, Parts, SplitSettings
 from meg_transformers.data.store import FEATURES, STORE_FORMAT, PreparedData
-from meg_transformers.errors import DamagedError, InputError, listing
+from meg_transformers.errors import DamagedError, InputError, listing, warn
 from meg_transformers.hub.folders import PREPARED
 from meg_transformers.hub.resources import MANIFEST
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
@@ -33,6 +33,7 @@ from meg_transformers.recordings.spans import total_length
 logger = logging.getLogger(__name__)
 
 PREPROCESSED = Kind("preprocessed recordings", cached_files, marker=RECORD)
+_READER_VERSION = 2  # goes up when the same files come to be read differently
 _ROWS_IN_MEMORY = 32
 
 
@@ -51,6 +52,7 @@ def prepare_data(
     jobs: int = 1,
     overwrite: bool = False,
     inputs: Sequence[object] = (),
+    keep_earlier_reading: bool = False,
 ) -> PreparedData:
     """Build a prepared data set, or give the one at `output` if it is up to date.
 
@@ -65,13 +67,21 @@ def prepare_data(
         jobs: How many recordings to preprocess at once.
         overwrite: Replace a set that was made from other files or settings, or that is damaged.
         inputs: What else the run reads, as for `input_files`.
+        keep_earlier_reading: Keep a set that an earlier release made of the same files, as a resumed run must.
     """
     stamps = {source.stamp(): source.name for source in sources}
     origin = {"settings": content_hash([extractor.to_dict(), asdict(split), extend]), "sources": sorted(stamps)}
     if (earlier := _earlier_set(output, overwrite)) is not None:
         known = earlier.manifest.get("origin", {})
-        if known == origin:
+        current = earlier.manifest.get("reader_version") == _READER_VERSION
+        if known == origin and (current or keep_earlier_reading):
             logger.info(f"{output} is up to date.")
+            return earlier
+        if known == origin and not overwrite:
+            warn(
+                f"{output} was prepared by an earlier release, which misread some pauses, triggers and epochs, and "
+                "kept no projectors. It stays as it is. Pass --overwrite to prepare it again."
+            )
             return earlier
         if not overwrite:
             changed = [name for stamp, name in stamps.items() if stamp not in known.get("sources", [])]
@@ -99,7 +109,10 @@ def prepare_data(
             }
             datasets.DatasetDict(splits).save_to_disk(folder, max_shard_size="100MB")
             extractor.save_pretrained(folder)
-            write_json(folder / MANIFEST, _manifest(signals, parts, split) | {"origin": origin})
+            write_json(
+                folder / MANIFEST,
+                _manifest(signals, parts, split) | {"origin": origin, "reader_version": _READER_VERSION},
+            )
         remove_files(cached_files(work), work)
     return PreparedData(output)
 

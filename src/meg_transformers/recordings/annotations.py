@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -45,9 +46,30 @@ def from_annotation_file(path: Path, raw: mne.io.BaseRaw | None) -> Events:
     return from_annotations(annotations, raw, path.name)
 
 
-def is_annotation_frame(frame: "pd.DataFrame") -> bool:
-    """Say whether a pandas `DataFrame` has the columns of `Annotations.to_data_frame`."""
-    return list(frame.columns[:3]) == ["onset", "duration", "description"] and "trial_type" not in frame.columns
+def is_annotation_frame(frame: "pd.DataFrame", raw: mne.io.BaseRaw | None) -> bool:
+    """Say whether a pandas `DataFrame` comes from `Annotations.to_data_frame`, and is no table with those columns."""
+    if list(frame.columns[:3]) != ["onset", "duration", "description"] or "trial_type" in frame.columns:
+        return False
+    as_mne_writes = frame["duration"].dtype.kind == "f" and frame["onset"].notna().all()
+    known = raw is None or set(frame["description"]) <= set(raw.annotations.description)
+    return frame["onset"].dtype.kind in "Mm" or bool(
+        as_mne_writes and known and frame["description"].dtype.kind not in "fi"
+    )
+
+
+def on_their_samples(events: Events, raw: mne.io.BaseRaw | None, name: str) -> Events:
+    """Count a table from the first sample, if it is a copy of annotations, which count from the acquisition's start."""
+    if raw is None or not raw.first_time or not len(events):
+        return events
+    own = set(zip(raw.annotations.onset.round(3), raw.annotations.description, strict=True))
+
+    def copied(onsets: np.ndarray) -> bool:
+        return set(zip(onsets.round(3), events.labels, strict=True)) <= own
+
+    if not copied(events.onsets) or copied(events.onsets + raw.first_time):
+        return events
+    warn(f"{name} repeats the recording's annotations, so its onsets count from {raw.first_time:g} s before the data.")
+    return replace(events, onsets=events.onsets - raw.first_time)
 
 
 def from_annotation_frame(frame: "pd.DataFrame", raw: mne.io.BaseRaw | None) -> Events:

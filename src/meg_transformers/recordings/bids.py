@@ -17,7 +17,7 @@ from meg_transformers.recordings.tables import read_table, read_text
 
 _DATATYPES = ("meg", "eeg", "ieeg")
 _SUBJECT = re.compile(r"(?:^|_)sub-((?:[^\W_]|\+)+)(.*)")
-_AFTER_SUBJECT = re.compile(r"_([a-z]+-.*|(meg|eeg|ieeg|raw|epo)\b.*)|\.(ds|mff|mefd)$")
+_AFTER_SUBJECT = re.compile(r"_([a-z]+-.*|(run|ses|session|block)\d.*|(meg|eeg|ieeg|raw|epo)\b.*)|\.(ds|mff|mefd)$")
 _NOT_FOR_MNE_BIDS = re.compile(r"(\.bin|epo\.fif(\.gz)?)$")
 # For tables that mne-bids cannot read. Like it, we leave MEG sensors alone and call what is unknown misc.
 _CHANNEL_TYPES = {kind.upper(): kind for kind in ("eeg", "seeg", "ecog", "dbs", "eog", "ecg", "emg")}

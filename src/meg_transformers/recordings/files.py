@@ -25,7 +25,7 @@ _OTHER_CONTENT = re.compile(
 _SKIPPED_FOLDERS = ("derivatives", "sourcedata", "code", "stimuli")
 _EMPTY_ROOM = re.compile(r"^sub-emptyroom$|_task-noise\d*([_.]|$)")
 _LATER_PART = re.compile(r"-\d+\.fif(\.gz)?$|split-0*([2-9]|[1-9]\d)")
-_PROCESSING = re.compile(r"_proc-[^_]+|([-_](t?sss|mc|trans|ica))+(?=([-_](raw|meg|eeg))?$)")
+_PROCESSING = re.compile(r"_proc-[^_]+|^sflip[-_]|([-_](t?sss|mc|trans|ica))+(?=([-_](raw|meg|eeg))?$)")
 
 
 def is_recording(path: Path) -> bool:
@@ -99,7 +99,9 @@ def earlier_versions(paths: list[Path]) -> dict[Path, Path]:
     """Map each file that has a processed version beside it to that one, or to the one with the longest name."""
     groups: dict[tuple[Path, str], list[Path]] = {}
     for path in paths:
-        groups.setdefault((path.parent, re.sub(r"_split-\d+", "", unprocessed_stem(path))), []).append(path)
+        groups.setdefault((path.parent, re.sub(r"_split-\d+|[-_](raw|meg)$", "", unprocessed_stem(path))), []).append(
+            path
+        )
     earlier: dict[Path, Path] = {}
     for group in groups.values():
         if processed := [path for path in group if unprocessed_stem(path) != stem(path)]:

@@ -11,6 +11,7 @@ from meg_transformers.errors import warn
 from meg_transformers.recordings.names import match_names
 from meg_transformers.recordings.sensors import Sensors
 
+_MOST_OF_A_VECTOR = 0.9  # of its norm; below that MNE warns too
 _AVERAGE = int(FIFF.FIFFV_PROJ_ITEM_EEG_AVREF)
 
 
@@ -63,21 +64,33 @@ class History:
     compensation: Weights | None = None
 
     @classmethod
-    def of(cls, original: mne.Info, sensors: Sensors, band: tuple[float, float], averaged: bool) -> "History":
+    def of(
+        cls, original: mne.Info, bads: Sequence[str], sensors: Sensors, band: tuple[float, float], averaged: bool
+    ) -> "History":
         """Describe a recording once it has been preprocessed, which applies all of its projectors.
 
         Args:
             original: The recording's own.
+            bads: The channels that preprocessing left out.
             sensors: The channels that were kept, at the compensation grade that they were brought to.
             band: The pass band of preprocessing in Hz.
             averaged: Whether preprocessing referenced the EEG to its average.
         """
-        projectors = [
-            Weights(
-                int(item["kind"]), list(item["data"]["col_names"]), np.asarray(item["data"]["data"], np.float32)
-            ).on(sensors.names)
-            for item in original["projs"]
-        ]
+        good, projectors, custom = [name for name in original.ch_names if name not in bads], [], False
+        for item in original["projs"]:
+            stored = Weights(
+                int(item["kind"]), list(item["data"]["col_names"]), item["data"]["data"].astype(np.float32)
+            )
+            applied, kept = (np.linalg.norm(stored.on(good).on(names).values) for names in (good, sensors.names))
+            if kept >= _MOST_OF_A_VECTOR * applied:
+                projectors.append(stored.on(sensors.names))
+            elif kept and stored.kind == _AVERAGE:
+                custom = True
+            elif kept:
+                warn(
+                    "A projector was applied over more channels than are modelled, and is not listed for these few, "
+                    "since MNE would take their signal away with it. For source analysis, model all of them."
+                )
         electrodes = [name for name, kind in zip(sensors.names, sensors.types, strict=True) if kind == "eeg"]
         if averaged and electrodes:
             mean = np.full((1, len(electrodes)), len(electrodes) ** -0.5, np.float32)
@@ -86,7 +99,7 @@ class History:
         history = cls(
             band=[float(edge) for edge in ((low, high) if low < high else band)],  # some headers hold nonsense
             projectors=[item for item in projectors if item.values.any()],
-            custom_reference=bool(original["custom_ref_applied"] and electrodes) and not averaged,
+            custom_reference=bool((custom or original["custom_ref_applied"]) and electrodes) and not averaged,
             device_to_head=sensors.device_to_head,
         )
         for item in original["comps"]:

@@ -112,7 +112,7 @@ def preprocess(recording: Recording, settings: Preprocessing, path: Path | None 
         good=good,
         sfreq=float(settings.sampling_rate),
         band=temporal.band,
-        history=History.of(raw.info, sensors, temporal.band, settings.average_reference),
+        history=History.of(raw.info, bads, sensors, temporal.band, settings.average_reference),
         length=length,
         spans=as_spans([temporal.to_output(edge) for edge in span] for span in recording.spans.tolist()),
         events=replace(recording.events, onsets=recording.events.onsets * clock),
@@ -189,6 +189,8 @@ def spatial_map(
     if not all(projector["active"] for projector in info["projs"]):
         _apply_projectors(probe, recording.name)
     if settings.average_reference and "eeg" in probe:
+        if len(mne.pick_types(probe.info, eeg=True)) == 1:
+            raise InputError(f"{recording.name} has one good electrode to model, which is its own average. Pick more.")
         probe.set_eeg_reference("average", ch_type="eeg", verbose="error")
     matrix = probe.get_data()
     if ica is not None:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Collection, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from meg_transformers.recordings.names import guess_type
 from meg_transformers.recordings.spans import as_spans, gaps, subtract
 from meg_transformers.recordings.tables import read_table
 from meg_transformers.recordings.triggers import from_triggers
+from meg_transformers.recordings.write import is_generated
 
 OWN_EVENTS = ("triggers", "annotations", "none")
 
@@ -197,6 +198,8 @@ class Source:
             given = "triggers"
         if given is None and self.path is not None:
             given = bids.find_events_file(self.path)
+        if given is None and is_generated(raw):
+            return noted  # its stimulus channel only repeats them
         if given is None:
             triggers, count = from_triggers(raw, None), int((~noted.are_marks()).sum())
             if len(triggers) and count and len(triggers) != count:
@@ -252,12 +255,13 @@ def read_events(
         events = Path(events).expanduser()
     if isinstance(events, mne.io.BaseRaw) or (isinstance(events, Path) and files.is_recording(events)):
         source = Source(events, None, label_column, stim_channel, allow_maxshield=True, trigger_mask=trigger_mask)
-        return source.read().events
+        return _moved_to(source.read(), raw)
     if isinstance(events, Path):
         if annotations.is_annotation_file(events):
             return annotations.from_annotation_file(events, raw)
         if files.is_events_table(events):
-            return event_sources.from_table(read_table(events, "onset"), label_column, own_marks)
+            table = event_sources.from_table(read_table(events, "onset"), label_column, own_marks)
+            return annotations.on_their_samples(table, raw, events.name)
         try:
             events = mne.read_events(events, verbose="error")
         except Exception as error:
@@ -267,9 +271,20 @@ def read_events(
             warn(f"MNE events count samples but do not state a rate. They are read at {sfreq:g} Hz, from sample 0.")
         return event_sources.from_array(events, sfreq, 0 if raw is None else raw.first_samp)
     if hasattr(events, "itertuples"):
-        if annotations.is_annotation_frame(events) and label_column in (None, "description"):
+        if annotations.is_annotation_frame(events, raw) and label_column in (None, "description"):
             return annotations.from_annotation_frame(events, raw)
         return event_sources.from_table(event_sources.frame_as_table(events), label_column, own_marks)
     if not hasattr(events, "__iter__"):
         raise InputError(f"Events are a path, an MNE events array, Annotations or a list of tuples, got {events!r}.")
     return event_sources.from_tuples(events, own_marks)
+
+
+def _moved_to(other: Recording, raw: mne.io.BaseRaw | None) -> Events:
+    """Count another recording's events from `raw`'s first sample, if the two are parts of one acquisition."""
+    if raw is None or not (shift := other.raw.first_time - raw.first_time):
+        return other.events
+    date, files_read = raw.info["meas_date"], set(filter(None, raw.filenames))
+    if not ((date and date == other.raw.info["meas_date"]) or files_read & set(other.raw.filenames)):
+        warn(f"The events of {other.name} count from its own first sample, which may not be this recording's.")
+        return other.events
+    return replace(other.events, onsets=other.events.onsets + shift)

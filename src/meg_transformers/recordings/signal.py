@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
@@ -174,11 +174,11 @@ class Signal:
         return cls(**header | {"storage": path.with_name(header["storage"])})
 
 
-def shortest_epoch(signals: Iterable[Signal]) -> int | None:
-    """Give the samples in the shortest epoch, if any of the signals holds epochs."""
-    return min(
-        (int(np.diff(signal.spans).min()) for signal in signals if signal.epoched and len(signal.spans)), default=None
-    )
+def shortest_epoch(signals: Sequence[Signal]) -> int | None:
+    """Give the samples in the shortest epoch, if epochs are most of the data."""
+    epoched = [signal for signal in signals if signal.epoched and len(signal.spans)]
+    most = 2 * sum(signal.length for signal in epoched) > sum(signal.length for signal in signals)
+    return min(int(np.diff(signal.spans).min()) for signal in epoched) if most else None
 
 
 def create_storage(path: Path, channels: int, length: int) -> None:

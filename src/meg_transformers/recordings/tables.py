@@ -15,7 +15,7 @@ from meg_transformers.recordings.limits import MAX_EVENTS, MAX_TABLE_BYTES, chec
 
 _DELIMITERS = "\t;,| "
 # What spreadsheets save. A few labels say too little to choose among all the code pages that exist.
-_ENCODINGS = ["utf-8", "utf-16", "utf-16-le", "utf-16-be", "cp1252", "cp1251", "mac-roman"]
+_ENCODINGS = ["utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "cp1251", "mac-roman"]
 _HEADER_SEARCH_LINES = 50
 _UNITS = {"s": 1.0, "sec": 1.0, "secs": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3, "milliseconds": 1e-3}
 _TIME_HEADER = re.compile(rf"(onset|duration)_({'|'.join(_UNITS)})")

@@ -93,7 +93,7 @@ def _pulses(values: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
     if len(codes) == 1:
         return np.zeros(0, np.int64), np.zeros(0, np.int64)
     starts = np.cumsum(lengths) - lengths
-    passing = (lengths == 1) & (np.append(codes[1], codes[:-1]) != np.append(codes[1:], codes[-2]))
+    passing = (lengths == 1) & (codes != 0) & (np.append(codes[1], codes[:-1]) != np.append(codes[1:], codes[-2]))
     rest = _rest_level(*_runs(codes[~passing], lengths[~passing]), name)
     if codes[-1] == 0 and len(np.unique(codes)) > 2:
         codes[-1] = rest  # the port was switched off
@@ -126,6 +126,8 @@ def _rest_level(codes: np.ndarray, lengths: np.ndarray, name: str) -> int:
             sure = rest == codes[0] and rest in (0, longest)
         else:
             sure = rest == longest and (rest == 0 or time.max() > 0.8)
+        if 0 in levels:  # long pulses that are cropped at both ends look just like a line that rests high
+            sure = len(codes) == 2 or (sure and (rest == 0 or rest in _outlasting(codes, lengths)))
     else:
         # Nearly every change leaves or enters the rest level, however long the pulses are.
         changes = np.bincount(np.append(index[:-1], index[1:])) / (len(codes) - 1)
@@ -144,14 +146,19 @@ def _rest_level(codes: np.ndarray, lengths: np.ndarray, name: str) -> int:
 
 def _rest_of_two(codes: np.ndarray, lengths: np.ndarray, longest: int, zero_share: float) -> int:
     """Choose between the two levels of a line, either of whose ends may have been cropped in the middle of a pulse."""
+    if len(codes) == 2 and 0 in codes:
+        return 0
     if codes[0] == codes[-1] and codes[0] in (0, longest):
         return int(codes[0])
-    # What is left of a cropped pulse is no longer than the whole ones.
-    outlasting = {
+    if len(outlasting := _outlasting(codes, lengths)) == 1:
+        return outlasting.pop()
+    return 0 if zero_share > 0.2 else longest
+
+
+def _outlasting(codes: np.ndarray, lengths: np.ndarray) -> set[int]:
+    """Give the levels at a line's ends that last too long to be what is left of a cropped pulse."""
+    return {
         int(codes[end])
         for end in (0, -1)
         if lengths[end] > 1.2 * lengths[1:-1][codes[1:-1] == codes[end]].max(initial=0) + 1
     }
-    if len(outlasting) == 1:
-        return outlasting.pop()
-    return 0 if zero_share > 0.2 else longest

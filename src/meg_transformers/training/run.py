@@ -93,7 +93,9 @@ class Run:
                     extractor = self.recipe.extractor
                     sources = extractor.find(list(self.data), **self.options)
                     options: dict[str, Any] = {"extend": self.recipe.trained, "jobs": self.jobs, "overwrite": True}
-                    prepare_data(extractor, sources, self.folder / "data", split, **options)
+                    prepare_data(
+                        extractor, sources, self.folder / "data", split, keep_earlier_reading=self.resume, **options
+                    )
             self.prepared = PreparedData(self.folder / "data")
         summary = self.prepared.manifest["summary"]
         seconds = ", ".join(f"{value:.0f} s {name}" for name, value in summary["seconds"].items() if value)

@@ -211,17 +211,19 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         self.condition_names = self.condition_names + natural_order(labels - set(self.condition_names))
         check_limit(len(self.condition_names) - 1, MAX_CONDITIONS, "conditions", "The data")
         training: dict[str, list[Signal]] = {}
+        histories = {name: [self.history_of(index)] for index, name in enumerate(self.subject_names)}
         for signal in signals:
             name = signal.subject or (
                 self.subject_names[self.subject_id(None)] if self.subject_names else DEFAULT_SUBJECT
             )
-            if len(signal.spans) and name not in self.subject_names:
-                training.setdefault(name, []).append(signal.align(self.fitted_sensors, "ignore"))
+            if len(signal.spans):
+                histories.setdefault(name, []).append(signal.history)
+                if name not in self.subject_names:
+                    training.setdefault(name, []).append(signal.align(self.fitted_sensors, "ignore"))
         names = natural_order(training)
         median, iqr, peak = fit_scales([training[name] for name in names], self.fitted_sensors, self.iqr)
-        if names:
-            added = [History.shared_by([each.history for each in training[name]], f"subject {name}") for name in names]
-            self.histories = [*map(self.history_of, range(len(self.subject_names))), *added]
+        shared = [History.shared_by(histories[name], f"subject {name}") for name in (*self.subject_names, *names)]
+        self.histories = shared if any(shared) else None
         self.subject_names = self.subject_names + names
         self.median, self.iqr = np.vstack([self.median, median]), np.vstack([self.iqr, iqr])
         return peak
