@@ -1,8 +1,11 @@
 """Arguments that several commands share, so that their names and help agree."""
 
 import os
+from collections.abc import Callable
+from functools import wraps
+from inspect import Parameter, Signature, signature
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
@@ -15,19 +18,6 @@ Seed = Annotated[int, Option(min=0, max=2**32 - 1, help="The same seed gives the
 Settings = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a setting of the preset. May be repeated.")
 ]
-Events = Annotated[
-    str | None,
-    Option(
-        metavar="FILE",
-        help="An events table or -eve.fif; or 'triggers', 'annotations' or 'none' to choose among a recording's own.",
-    ),
-]
-LabelColumn = Annotated[str | None, Option(help="The column of the events table that names the condition.")]
-StimChannel = Annotated[str | None, Option(help="The channel that carries the triggers.")]
-TriggerMask = Annotated[int | None, Option(min=1, help="The trigger lines that count: 255 keeps the lower eight.")]
-Subject = Annotated[str | None, Option(help="The subject's name, in place of the sub-NAME in a recording's path.")]
-LineFreq = Annotated[float | None, Option(help="Mains frequency in Hz, for files that do not state it.")]
-AllowMaxshield = Annotated[bool, Option("--allow-maxshield", help="Accept MaxShield data without MaxFilter.")]
 ChannelType = Annotated[
     str, Option(help="meg, mag, grad, eeg, seeg, ecog or misc; several, as in meg+eeg; or auto: MEG if there is any.")
 ]
@@ -37,7 +27,32 @@ Jobs = Annotated[int, Option(min=1, help="How many recordings to preprocess at o
 DEFAULT_JOBS = min(4, os.cpu_count() or 1)
 
 
-def reading(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Pick the options that say how to read recordings out of a command's `locals()`."""
-    names = ("events", "label_column", "stim_channel", "trigger_mask", "subject", "line_freq", "allow_maxshield")
-    return {name: arguments[name] for name in names if arguments.get(name)}
+_EVENTS = "An events table or -eve.fif; or 'triggers', 'annotations' or 'none' to choose among a recording's own."
+_READING = {
+    "events": (str, Option(metavar="FILE", help=_EVENTS)),
+    "label_column": (str, Option(help="The column of the events table that names the condition.")),
+    "stim_channel": (str, Option(help="The channel that carries the triggers.")),
+    "trigger_mask": (int, Option(min=1, help="The trigger lines that count: 255 keeps the lower eight.")),
+    "subject": (str, Option(help="The subject's name, in place of the sub-NAME in a recording's path.")),
+    "line_freq": (float, Option(help="Mains frequency in Hz, for files that do not state it.")),
+    "allow_maxshield": (bool, Option("--allow-maxshield", help="Accept MaxShield data without MaxFilter.")),
+}
+
+
+def reads_recordings(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options that say how to read recordings. Those that are set reach it as `**reading`."""
+    own = [each for each in signature(command).parameters.values() if each.kind is not each.VAR_KEYWORD]
+    added = {
+        name: Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind | None, option])
+        for name, (kind, option) in _READING.items()
+        if name not in signature(command).parameters
+    }
+
+    @wraps(command, assigned=("__name__", "__doc__"))
+    def run(**given: object) -> None:
+        command(**{name: value for name, value in given.items() if value or name not in added})
+
+    del run.__wrapped__
+    run.__signature__ = Signature([*own, *added.values()])  # type: ignore[attr-defined]
+    run.__annotations__ = {each.name: each.annotation for each in (*own, *added.values())}
+    return run

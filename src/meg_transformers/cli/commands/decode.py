@@ -1,6 +1,6 @@
 import re
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option, echo
 
@@ -16,30 +16,23 @@ def _ranking_files(path: Path) -> list[Path]:
 _RANKING = Kind("table of words", _ranking_files)
 
 
+@options.reads_recordings
 def decode(
     model: options.Model,
     recording: Annotated[Path, Argument(help="A recording of someone who hears or reads words.")],
     output: options.OutputFile,
-    events: options.Events = None,
-    label_column: options.LabelColumn = None,
-    stim_channel: options.StimChannel = None,
-    trigger_mask: options.TriggerMask = None,
-    subject: options.Subject = None,
-    line_freq: options.LineFreq = None,
-    allow_maxshield: options.AllowMaxshield = False,
     top_k: Annotated[int, Option(min=1, help="How many words to list for each onset.")] = 10,
     vocabulary: Annotated[
         Path | None, Option(help="A text file of the words to choose among, one a line. By default the model's own.")
     ] = None,
     overwrite: options.Overwrite = False,
+    **reading: Any,
 ) -> None:
     """Rank the words that may have begun at each onset, and write them as a table."""
-    reading = options.reading(locals())
-
     from meg_transformers.recordings.inputs import input_files
     from meg_transformers.tasks.words.pipeline import WordDecodingPipeline, as_rows
 
-    destination = Output(output, _RANKING, overwrite, input_files(recording, events, vocabulary))
+    destination = Output(output, _RANKING, overwrite, input_files(recording, reading.get("events"), vocabulary))
     ranked = WordDecodingPipeline.load(model)(recording, top_k=top_k, vocabulary=vocabulary, **reading)
     with destination.writing() as path:
         write_table(path, as_rows(ranked))

@@ -1,11 +1,12 @@
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option, echo
 
 from meg_transformers.cli import options
 
 
+@options.reads_recordings
 def evaluate(
     model: options.Model,
     data: options.Data,
@@ -14,27 +15,21 @@ def evaluate(
     training: Annotated[
         list[Path] | None, Option(help="For forecasters: training data that is not in DATA, to search for copies.")
     ] = None,
-    events: options.Events = None,
-    label_column: options.LabelColumn = None,
-    stim_channel: options.StimChannel = None,
-    trigger_mask: options.TriggerMask = None,
-    subject: options.Subject = None,
-    line_freq: options.LineFreq = None,
-    allow_maxshield: options.AllowMaxshield = False,
     settings: Annotated[
         list[str] | None, Option("--set", metavar="KEY=VALUE", help="A setting such as top_p=0.9. May be repeated.")
     ] = None,
     seed: options.Seed = 0,
     overwrite: options.Overwrite = False,
+    **reading: Any,
 ) -> None:
     """Score a model on data that it was not trained on, and write report.html and metrics.json."""
     from meg_transformers.evaluation.evaluate import evaluation_report
     from meg_transformers.reports.report import report_output
     from meg_transformers.training.recipe import parse_settings
 
-    destination = report_output(output, overwrite, model, events, data, training)
+    destination = report_output(output, overwrite, model, reading.get("events"), data, training)
     given = {
         name: value for name, value in (("duration", duration), ("training", training or None)) if value is not None
     }
-    report = evaluation_report(model, list(data), seed, options.reading(locals()) | given | parse_settings(settings))
+    report = evaluation_report(model, list(data), seed, reading | given | parse_settings(settings))
     echo(f"{report.summary()}\n\nWrote {report.write(destination)}")

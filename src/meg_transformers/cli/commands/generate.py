@@ -1,12 +1,13 @@
 import re
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option, echo
 
 from meg_transformers.cli import options
 
 
+@options.reads_recordings
 def generate(
     output: options.OutputFile,
     model: Annotated[
@@ -19,13 +20,8 @@ def generate(
         str | None,
         Option(metavar="FILE", help="The stimuli to present: a table, an -eve.fif, or a recording that has them."),
     ] = None,
-    label_column: options.LabelColumn = None,
     subject: Annotated[str | None, Option(help="Which of the model's subjects to generate.")] = None,
     prompt: Annotated[Path | None, Option(help="A recording to continue.")] = None,
-    stim_channel: options.StimChannel = None,
-    trigger_mask: options.TriggerMask = None,
-    line_freq: options.LineFreq = None,
-    allow_maxshield: options.AllowMaxshield = False,
     top_p: Annotated[float | None, Option(help="Nucleus sampling. By default the model's setting.")] = None,
     temperature: Annotated[float | None, Option(help="Divides the logits.")] = None,
     guidance_scale: Annotated[float | None, Option(help="Above 1, exaggerates the effect of the stimulus.")] = None,
@@ -39,6 +35,7 @@ def generate(
     ] = 1,
     seed: options.Seed = 0,
     overwrite: options.Overwrite = False,
+    **reading: Any,
 ) -> None:
     """Generate a recording as a FIF file. Ctrl-C keeps what has been generated."""
     from meg_transformers.tasks.forecasting.pipeline import MEGGenerationPipeline
@@ -59,6 +56,8 @@ def generate(
         coupled=coupled,
         precision=precision,
         disable_compile=None if compile is None else not compile,
-        **options.reading(locals()),
+        events=events or None,
+        subject=subject or None,
+        **reading,
     )
     echo(f"Wrote {seconds:g} s to {', '.join(map(str, paths))}.")

@@ -6,16 +6,11 @@ from typer import Exit, Option, echo
 from meg_transformers.cli import options
 
 
+@options.reads_recordings
 def inspect(
     data: options.Data,
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
-    events: options.Events = None,
-    label_column: options.LabelColumn = None,
-    stim_channel: options.StimChannel = None,
-    trigger_mask: options.TriggerMask = None,
-    subject: options.Subject = None,
-    line_freq: options.LineFreq = None,
-    allow_maxshield: options.AllowMaxshield = False,
+    **reading: Any,
 ) -> None:
     """Show what is in recordings, and what will go wrong. Exits with 1 if any cannot be used."""
     from meg_transformers.hub.resources import MANIFEST, resolve_data
@@ -29,7 +24,7 @@ def inspect(
 
         found = PreparedData(data[0]).survey() | {"passed_over": []}
     else:
-        sources, passed_over = search(data, **options.reading(locals()))
+        sources, passed_over = search(data, **reading)
         found = survey(sources)
         found["passed_over"] = [{"path": str(path), "reason": reason} for path, reason in passed_over.items()]
     echo(json.dumps(found, indent=2, ensure_ascii=False) if as_json else "\n".join(_lines(found)))

@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option, echo
 
@@ -7,22 +7,17 @@ from meg_transformers.cli import options
 from meg_transformers.studies import study_names
 
 
+@options.reads_recordings
 def study(
     name: Annotated[str, Argument(help=f"One of: {', '.join(study_names())}.")],
     output: options.OutputFolder,
     data: Annotated[list[Path] | None, Argument(help="Recordings. Without any, the study simulates its own.")] = None,
     model: Annotated[str | None, Option(help="A trained model to use, where the study needs just one.")] = None,
-    events: options.Events = None,
-    label_column: options.LabelColumn = None,
-    stim_channel: options.StimChannel = None,
-    trigger_mask: options.TriggerMask = None,
-    subject: options.Subject = None,
-    line_freq: options.LineFreq = None,
-    allow_maxshield: options.AllowMaxshield = False,
     max_steps: options.MaxSteps = None,
     settings: options.Settings = None,
     seed: options.Seed = 0,
     overwrite: options.Overwrite = False,
+    **reading: Any,
 ) -> None:
     """Run one of the papers' experiments, and write its table and figure. If it is interrupted, run it again."""
     from rich.console import Console
@@ -41,7 +36,7 @@ def study(
         settings=parse_settings(settings),
         seed=seed,
         overwrite=overwrite,
-        **options.reading(locals()),
+        **reading,
     )
     columns = list(dict.fromkeys(column for row in outcome.rows for column in row))
     table = Table(*(column.replace("_", " ") for column in columns), box=None)

@@ -1,11 +1,12 @@
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option, echo
 
 from meg_transformers.cli import options
 
 
+@options.reads_recordings
 def synthesize(
     model: options.Model,
     eeg: Annotated[Path, Argument(help="A recording with EEG, continuous or in epochs.")],
@@ -21,15 +22,9 @@ def synthesize(
     ] = 1,
     scheduler: Annotated[str | None, Option(help="ddim, ddpm or dpm-solver. By default the model's.")] = None,
     steps: Annotated[int | None, Option(min=1, help="The sampler's steps. By default the model's.")] = None,
-    events: options.Events = None,
-    label_column: options.LabelColumn = None,
-    stim_channel: options.StimChannel = None,
-    trigger_mask: options.TriggerMask = None,
-    subject: options.Subject = None,
-    line_freq: options.LineFreq = None,
-    allow_maxshield: options.AllowMaxshield = False,
     seed: options.Seed = 0,
     overwrite: options.Overwrite = False,
+    **reading: Any,
 ) -> None:
     """Synthesise MEG from EEG, as a FIF file with the input's timing and annotations."""
     from meg_transformers.errors import InputError
@@ -37,8 +32,7 @@ def synthesize(
     from meg_transformers.recordings.write import fif_output
     from meg_transformers.tasks.eeg_to_meg.pipeline import EEGToMEGPipeline
 
-    reading = options.reading(locals())
-    destination = fif_output(output, overwrite, input_files(eeg, events))
+    destination = fif_output(output, overwrite, input_files(eeg, reading.get("events")))
     synthesizer = EEGToMEGPipeline.load(model)
     request = synthesizer.preprocess(eeg, **reading)
     # MNE, and our own reader, tell the two kinds of file apart by their names.

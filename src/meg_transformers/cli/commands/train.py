@@ -1,27 +1,22 @@
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option, echo
 
 from meg_transformers.cli import options
 
 
+@options.reads_recordings
 def train(
     model: Annotated[str, Argument(help="A preset such as gpt2meg-tiny, or a model folder or Hub id to fine-tune.")],
     data: options.Data,
     output: options.OutputFolder,
-    events: options.Events = None,
-    label_column: options.LabelColumn = None,
-    stim_channel: options.StimChannel = None,
-    trigger_mask: options.TriggerMask = None,
-    subject: options.Subject = None,
-    line_freq: options.LineFreq = None,
-    allow_maxshield: options.AllowMaxshield = False,
     max_steps: options.MaxSteps = None,
     settings: options.Settings = None,
     seed: options.Seed = 0,
     jobs: options.Jobs = options.DEFAULT_JOBS,
     resume: Annotated[bool, Option("--resume", help="Continue from the last checkpoint.")] = False,
     overwrite: options.Overwrite = False,
+    **reading: Any,
 ) -> None:
     """Train a model on recordings, or fine-tune one."""
     from meg_transformers.training import train as training
@@ -37,7 +32,7 @@ def train(
         jobs=jobs,
         resume=resume,
         overwrite=overwrite,
-        **options.reading(locals()),
+        **reading,
     )
     for score in trained.scores:
         echo(score)
