@@ -15,7 +15,7 @@ from common import command, run_parts
 from timing import CHANNELS, CONTEXT, LAYERS, WIDTH, ours, seconds, stock, take_turns
 from transformers import TopPLogitsWarper
 
-from meg_transformers.models.hardware import fast_bfloat16
+from meg_transformers.kernels import fast_bfloat16
 
 AUTHORS, STOCK = "authors' procedure (stride 10)", "stock GPT-2 (stride 128)"
 TIMED_COMMAND = """
@@ -29,7 +29,7 @@ except SystemExit as stop:
 """
 TIMED_COMPILING = """
 import time, torch
-from meg_transformers.generation.compiled import CompiledCache
+from meg_transformers.kernels.compiled import CompiledCache
 start = time.perf_counter()
 CompiledCache((12, 306, 1, 8, 256), torch.zeros(1), 12)
 print(time.perf_counter() - start)

@@ -11,7 +11,7 @@ import time
 
 import torch
 
-from meg_transformers.models.hardware import reuse_freed_memory
+from meg_transformers.kernels import reuse_freed_memory
 from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
 from meg_transformers.models.megxl.modeling_megxl import MEGXLForPreTraining
 

@@ -4,7 +4,7 @@ import time
 
 from transformers import GPT2Config, GPT2LMHeadModel
 
-from meg_transformers.models.hardware import reuse_freed_memory
+from meg_transformers.kernels import reuse_freed_memory
 from meg_transformers.training.recipe import load_recipe
 
 CHANNELS, CONTEXT, WIDTH, LAYERS = 306, 256, 96, 12

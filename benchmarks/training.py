@@ -4,7 +4,7 @@ import torch
 from common import run_parts
 from timing import CHANNELS, CONTEXT, ours, stock, take_turns
 
-from meg_transformers.models.hardware import fast_bfloat16
+from meg_transformers.kernels import fast_bfloat16
 
 REDUCED = fast_bfloat16("cpu")  # as the presets choose
 IDS = torch.randint(256, (8, 8, CONTEXT + 1))  # 64 sequences of 256 tokens, with the loss on the last 128

@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from transformers import LogitsProcessor
 
+from meg_transformers import kernels
 from meg_transformers.errors import InputError
 
 
@@ -48,9 +48,6 @@ class NucleusLogitsWarper(LogitsProcessor):
 
     def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
         probabilities = scores.softmax(-1)
-        if probabilities.is_cpu:
-            ascending = torch.from_numpy(np.sort(probabilities.numpy()))  # NumPy's sort is vectorised
-        else:
-            ascending = probabilities.sort().values
+        ascending = kernels.ascending(probabilities)
         dropped = (ascending.cumsum(-1) < 1 - self.top_p).sum(-1, keepdim=True).clamp(max=scores.shape[-1] - 1)
         return scores.masked_fill(probabilities < ascending.gather(-1, dropped), -math.inf)

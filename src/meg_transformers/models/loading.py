@@ -5,10 +5,10 @@ from transformers import AutoFeatureExtractor, AutoModel
 from meg_transformers.errors import DamagedError
 from meg_transformers.hub.folders import CONFIG, EXTRACTOR, check_fit, check_readable
 from meg_transformers.hub.resources import SUMMARY, resolve_model
+from meg_transformers.kernels import default_device, reuse_freed_memory
 from meg_transformers.models.architecture import find_architecture
 from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
-from meg_transformers.models.hardware import default_device, reuse_freed_memory
 from meg_transformers.outputs import StrPath, matching, read_json
 
 

@@ -8,6 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from transformers import initialization as init
 
+from meg_transformers.kernels import argmax
+
 _COMMITMENT_WEIGHT = 0.25  # of the loss that pulls inputs towards their codewords
 # A code is redrawn when it averages fewer uses a batch than this, or in small batches than a tenth of an even share.
 _FEWEST_USES = 2.0
@@ -144,13 +146,8 @@ class VectorQuantizer(nn.Module):
 
 def _nearest(rows: Tensor, codebook: Tensor, cosine: bool) -> Tensor:
     if cosine:
-        scores = F.normalize(rows, dim=-1) @ F.normalize(codebook, dim=-1).T
-    else:
-        scores = torch.addmm(-codebook.square().sum(-1) / 2, rows, codebook.T)
-    if scores.device.type == "cpu" and scores.dtype == torch.float32 and not torch.compiler.is_compiling():
-        # NumPy's argmax is vectorised, and several times quicker than PyTorch's.
-        return torch.from_numpy(scores.numpy().argmax(-1))
-    return scores.argmax(-1)
+        return argmax(F.normalize(rows, dim=-1) @ F.normalize(codebook, dim=-1).T)
+    return argmax(torch.addmm(-codebook.square().sum(-1) / 2, rows, codebook.T))
 
 
 class ResidualVectorQuantizer(nn.Module):

@@ -10,7 +10,7 @@ import torch
 from matplotlib.figure import Figure
 
 from meg_transformers.errors import InputError
-from meg_transformers.models.hardware import default_device
+from meg_transformers.kernels import default_device
 from meg_transformers.outputs import read_or_make
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.signal import Signal

@@ -5,7 +5,7 @@ from pathlib import Path
 from transformers import TrainingArguments
 
 from meg_transformers.errors import InputError
-from meg_transformers.models.hardware import default_device, fast_bfloat16
+from meg_transformers.kernels import default_device, fast_bfloat16
 from meg_transformers.settings import Seed, checked
 from meg_transformers.training.recipe import TRAINER_ARGUMENTS, Recipe
 

@@ -10,7 +10,7 @@ from tqdm.auto import tqdm
 from transformers import PrinterCallback, ProgressCallback, Trainer, TrainerCallback, TrainerState
 
 from meg_transformers.errors import InputError
-from meg_transformers.models.hardware import reuse_freed_memory
+from meg_transformers.kernels import reuse_freed_memory
 from meg_transformers.outputs import matching, read_json, remove_files, write_json
 from meg_transformers.training.checkpoints import (
     MARKER,

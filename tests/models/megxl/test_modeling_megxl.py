@@ -6,11 +6,10 @@ from hypothesis import strategies as st
 from megxl_helpers import random_inputs, small_config
 
 from meg_transformers.errors import InputError
+from meg_transformers.kernels import in_tiles, masked_attention
 from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
-from meg_transformers.models.megxl.layers import _attend_with_dropout
 from meg_transformers.models.megxl.masking import block_mask
 from meg_transformers.models.megxl.modeling_megxl import MEGXLForPreTraining
-from meg_transformers.models.megxl.tiling import in_tiles
 
 PAPER = MEGXLConfig()
 
@@ -71,7 +70,7 @@ def test_attention_dropout_drops_the_stated_share_and_honours_the_mask():
     query, key = torch.randn(2, 8, 2, 50, 50)
     value, allowed = torch.eye(50).expand(8, 2, -1, -1), (torch.arange(50) < 40)[None]
     expected = F.scaled_dot_product_attention(query, key, value, attn_mask=allowed)
-    found = _attend_with_dropout(query, key, value, allowed, 0.25)
+    found = masked_attention(query, key, value, allowed, 0.25)
     assert (found[..., :40] == 0).float().mean() == pytest.approx(0.25, abs=0.01)
     torch.testing.assert_close(found * 0.75, expected * (found > 0))
 

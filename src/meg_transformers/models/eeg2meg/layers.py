@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from einops import rearrange
 from torch import Tensor, nn
 
-from meg_transformers.models.attention import attend
+from meg_transformers.kernels import attend
 from meg_transformers.models.eeg2meg.configuration_eeg2meg import EEG2MEGConfig
 from meg_transformers.models.labram.modeling_labram import LaBraMModel
 from meg_transformers.models.quantizers import Quantized, VectorQuantizer

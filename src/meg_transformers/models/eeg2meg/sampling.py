@@ -11,11 +11,11 @@ from einops import rearrange
 from torch import Tensor
 
 from meg_transformers.errors import InputError, check_count, unknown_name
+from meg_transformers.kernels import batch_size
 from meg_transformers.models.eeg2meg.configuration_eeg2meg import SCHEDULERS, EEG2MEGConfig
 from meg_transformers.progress import track
 
 _MAX_DRAWS = 1000
-_WINDOWS_AT_ONCE = {"cpu": 8, "other": 64}
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def synthesize(model: Any, signals: Sequence[Tensor], sampling: Sampling) -> lis
     counts = [max(1, -(-eeg.shape[1] // hop) - 1) for eeg in signals]
     windows = [(item, number) for item, count in enumerate(counts) for number in range(count)]
     results = [model.start(eeg.to(model.device, model.dtype)).to(eeg.device) for eeg in signals]
-    step = _WINDOWS_AT_ONCE.get(model.device.type, _WINDOWS_AT_ONCE["other"])
+    step = batch_size(model.device, on_cpu=8, elsewhere=64)
     was_training = model.training
     model.eval()
     try:

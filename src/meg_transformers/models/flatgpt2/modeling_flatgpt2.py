@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from meg_transformers.generation.state import RolloutOptions, RolloutState, TokenState, last_steps
+from meg_transformers.kernels import Stepper, new_cache
 from meg_transformers.models.flatgpt2.configuration_flatgpt2 import FlatGPT2Config
 from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, SubjectEmbedding
 from meg_transformers.models.forecasting.modeling import Forecaster
-from meg_transformers.models.forecasting.stepping import Stepper, new_cache
 from meg_transformers.models.forecasting.transformer import Transformer
 
 _TOKEN_SCALE = 0.25  # large beside a training step, so that the first steps do not erase it

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from huggingface_hub.dataclasses import strict
@@ -10,9 +9,7 @@ from torch import Tensor, nn
 from transformers import initialization as init
 
 from meg_transformers.errors import InputError
-from meg_transformers.generation.cache import KeyValueCache
-from meg_transformers.models.attention import rotary_factors, rotate
-from meg_transformers.models.forecasting.causal_attention import causal_attention
+from meg_transformers.kernels import KeyValueCache, causal_attention, rotate
 from meg_transformers.models.forecasting.modeling import ForecasterConfig
 
 Attend = Callable[[int, Tensor, Tensor, Tensor], Tensor]
@@ -107,7 +104,9 @@ class Transformer(nn.Module):
         rope_theta: The base of the rotary frequencies.
     """
 
-    def __init__(self, config: Any, positions: int | None, window: int | None = None, rope_theta: float = 0) -> None:
+    def __init__(
+        self, config: TransformerConfig, positions: int | None, window: int | None = None, rope_theta: float = 0
+    ) -> None:
         super().__init__()
         self.config, self.window, self.rope_theta = config, window, rope_theta
         self.position_embedding = None if positions is None else nn.Embedding(positions, config.hidden_size)
@@ -144,7 +143,10 @@ class Transformer(nn.Module):
 
     def rotations(self, start: int, stop: int) -> Tensor:
         """Give the complex rotations `(time, head size / 2)` of positions `[start, stop)`."""
-        return rotary_factors(start, stop, self.config.head_size, self.rope_theta).to(self.norm.weight.device)
+        # In float32 the angles would lose their precision within minutes of a rollout.
+        shares = torch.arange(0, self.config.head_size, 2, dtype=torch.float64) / self.config.head_size
+        angles = torch.outer(torch.arange(start, stop, dtype=torch.float64), self.rope_theta**-shares)
+        return torch.polar(torch.ones_like(angles), angles).to(self.norm.weight.device, torch.complex64)
 
     def forward(
         self, embeddings: Tensor, keep: int = 0, cache: KeyValueCache | None = None, rows: slice = slice(None)

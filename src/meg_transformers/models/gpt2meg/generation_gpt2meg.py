@@ -7,12 +7,9 @@ import torch
 from torch import Tensor
 
 from meg_transformers.generation.state import RolloutOptions, TokenState, last_steps
-from meg_transformers.models.forecasting.stepping import Stepper, new_cache
-from meg_transformers.models.hardware import fast_bfloat16
+from meg_transformers.kernels import Stepper, batch_size, new_cache, plan_rollout
 
-_TILE_TOKENS = 4096  # a tile's activations stay in the CPU's cache
-_WORTH_BFLOAT16 = 5e7  # channels × weights; below it a step is too short for the conversions to pay
-_WORTH_COMPILING = 1e10  # attention scores in a rollout; compiling takes seconds, and saves under 1 ns on each
+_TILE_TOKENS = 4096
 
 
 class GPT2MEGState(TokenState):
@@ -29,22 +26,16 @@ class GPT2MEGState(TokenState):
         # Each layer of a sliding window reaches one window further back.
         reach = config.num_hidden_layers * (self.capacity - 1) + 1 + config.response_length
         self.memory = reach if config.rotary else self.capacity
-        large = config.num_channels * model.num_parameters(exclude_embeddings=True) > _WORTH_BFLOAT16
-        reduced = options.precision == "bfloat16" or (options.precision == "auto" and large)
-        if reduced or model.training:
-            model = copy.deepcopy(model).eval()
-        if reduced:
-            # Without hardware for it, bfloat16 still halves what is read of the cache.
-            model.to(torch.bfloat16 if options.precision == "bfloat16" or fast_bfloat16(model.device) else model.dtype)
-            for layer in model.transformer.layers:
+        rows = len(subjects) * config.num_channels
+        work = config.num_channels * model.num_parameters(exclude_embeddings=True)
+        scores = options.steps * rows * config.num_hidden_layers * config.num_attention_heads * self.capacity
+        dtype, compiled = plan_rollout(model.head.weight, work, scores, options.precision, options.disable_compile)
+        if (reduced := dtype is not None) or model.training:
+            model = copy.deepcopy(model).eval().to(dtype)
+            for layer in model.transformer.layers if reduced else ():
                 layer.tanh_gelu = False  # as in bfloat16 itself: see `Block.gelu_form`
         self.model, self.subjects = model, subjects
         self.channels = torch.arange(config.num_channels, device=subjects.device)[None]
-        rows = len(subjects) * config.num_channels
-        scores = options.steps * rows * config.num_hidden_layers * config.num_attention_heads * self.capacity
-        compiled = (
-            large and scores > _WORTH_COMPILING if options.disable_compile is None else not options.disable_compile
-        )
         self.cache = new_cache(model.transformer, rows, self.capacity, reduced, compiled) if options.use_cache else None
         self.step = Stepper(model.transformer, rows)
         self.ids: Tensor | None = None
@@ -74,7 +65,7 @@ class GPT2MEGState(TokenState):
         """Encode the latest samples from position 0, a tile of channels at a time."""
         assert self.ids is not None and self.conditions is not None
         count = self.channels.shape[1]
-        tile = max(1, _TILE_TOKENS // length) if self.channels.is_cpu else count
+        tile = batch_size(self.channels.device, on_cpu=_TILE_TOKENS // length, elsewhere=count)
         results = []
         for item in range(len(self.subjects)):
             conditions, subjects = self.conditions[item : item + 1, -length:], self.subjects[item : item + 1]

@@ -11,7 +11,7 @@ from transformers import initialization as init
 from transformers.utils import ModelOutput
 
 from meg_transformers.errors import InputError
-from meg_transformers.models.attention import attend
+from meg_transformers.kernels import attend
 from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.labram.configuration_labram import NUM_FILTERS, LaBraMConfig
 from meg_transformers.models.labram.electrodes import ELECTRODES

@@ -2,15 +2,13 @@
 
 import math
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from einops import rearrange
 from torch import Tensor, nn
 
-from meg_transformers.models.attention import rotate
+from meg_transformers.kernels import in_tiles, masked_attention, rotate
 from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
-from meg_transformers.models.megxl.tiling import in_tiles
 
 
 class FourierEmbedding(nn.Module):
@@ -101,26 +99,8 @@ class Attention(nn.Module):
     def forward(self, states: Tensor, key_mask: Tensor | None = None) -> Tensor:
         query, key, value = self.heads(states)
         allowed = None if key_mask is None else key_mask[:, None, None]
-        dropout = self.dropout if self.training else 0.0
-        if dropout and states.device.type == "cpu":
-            attended = _attend_with_dropout(query, key, value, allowed, dropout)
-        else:
-            attended = F.scaled_dot_product_attention(query, key, value, attn_mask=allowed, dropout_p=dropout)
+        attended = masked_attention(query, key, value, allowed, self.dropout if self.training else 0.0)
         return self.proj(rearrange(attended, "b h n d -> b n (h d)"))
-
-
-def _attend_with_dropout(query: Tensor, key: Tensor, value: Tensor, allowed: Tensor | None, dropout: float) -> Tensor:
-    """Attention for the CPU, where the fused kernel has no dropout and its fallback took most of a training step.
-
-    This keeps mixed precision and spends 16 random bits on a weight. PyTorch seeds them, so a recomputation agrees.
-    """
-    scores = query / math.sqrt(query.shape[-1]) @ key.mT
-    if allowed is not None:
-        scores = scores + scores.new_zeros(allowed.shape).masked_fill(~allowed, -math.inf)
-    words = np.random.SFC64(int(torch.randint(2**62, ()))).random_raw(scores.numel() // 4 + 1)
-    keep = words.view(np.uint16)[: scores.numel()] >= round(dropout * 2**16)
-    weights = scores.softmax(-1)
-    return weights * torch.from_numpy(keep.view(np.uint8)).view(scores.shape).to(weights.dtype) @ value / (1 - dropout)
 
 
 class CrissCrossLayer(nn.Module):

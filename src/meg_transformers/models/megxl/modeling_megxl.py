@@ -10,6 +10,7 @@ from transformers import initialization as init
 from transformers.utils import ModelOutput
 
 from meg_transformers.errors import InputError
+from meg_transformers.kernels import in_tiles
 from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.biocodec.modeling_biocodec import BioCodecModel
 from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
@@ -20,7 +21,6 @@ from meg_transformers.models.megxl.layers import (
     TokenEmbedding,
 )
 from meg_transformers.models.megxl.masking import block_mask
-from meg_transformers.models.megxl.tiling import in_tiles
 from meg_transformers.models.shapes import check_shape
 
 

@@ -12,9 +12,9 @@ from meg_transformers.data.store import PreparedData
 from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.hub.resources import SUMMARY
+from meg_transformers.kernels import default_device
 from meg_transformers.metrics.words import CANDIDATE_COUNTS, balanced_accuracy, candidate_counts, top_for
 from meg_transformers.models.biocodec import BioCodecModel
-from meg_transformers.models.hardware import default_device
 from meg_transformers.models.megxl import MEGXLModel
 from meg_transformers.models.megxl.configuration_megxl import BACKBONE_SETTINGS
 from meg_transformers.models.megxl.modeling_words import NO_WORD, MEGXLForLinearProbing, MEGXLForWordDecoding

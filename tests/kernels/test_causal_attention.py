@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from meg_transformers.models.forecasting import causal_attention as module
+from meg_transformers.kernels import attention, causal_attention
 
 
 def formula(query, key, value, window):
@@ -18,12 +18,12 @@ def formula(query, key, value, window):
     ("size", "dtype", "tolerance"), [(4, torch.float32, 2e-5), (24, torch.float32, 2e-5), (4, torch.bfloat16, 0.1)]
 )
 def test_every_route_has_the_formulas_value_and_gradients(window, steps, shared, size, dtype, tolerance, monkeypatch):
-    monkeypatch.setattr(module, "_TILE_SCORES", 12_000)  # several tiles, of which the last is short
+    monkeypatch.setattr(attention, "_TILE_SCORES", 12_000)  # several tiles, of which the last is short
     torch.manual_seed(0)
     shapes = (3, 4, steps, size), (3, shared, 150, size), (3, shared, 150, size)
     inputs = [torch.randn(shape).to(dtype).requires_grad_() for shape in shapes]
     exact = [part.detach().double().requires_grad_() for part in inputs]
-    found, expected = module.causal_attention(*inputs, window), formula(*exact, window)
+    found, expected = causal_attention(*inputs, window), formula(*exact, window)
     direction = torch.randn_like(found)
     torch.testing.assert_close(
         (found, *torch.autograd.grad(found, inputs, direction)),
@@ -37,5 +37,5 @@ def test_every_route_has_the_formulas_value_and_gradients(window, steps, shared,
 def test_large_scores_do_not_overflow():
     torch.manual_seed(0)
     query, key, value = (scale * torch.randn(2, 2, 150, 4) for scale in (30, 30, 1))
-    found = module.causal_attention(query, key, value)
+    found = causal_attention(query, key, value)
     torch.testing.assert_close(found, formula(query, key, value, None), atol=1e-3, rtol=0)

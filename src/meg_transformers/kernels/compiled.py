@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from meg_transformers.generation.cache import KeyValueCache, base_two, within_range
+from meg_transformers.kernels.cache import KeyValueCache, base_two, within_range
 
 _LARGEST = 110  # exponent; weights beyond it are out of `within_range`, and those within never become subnormal
 _SERIES = (1.0000001, 0.69314695, 0.24022122, 0.055507426, 0.0096754597, 0.001326697)  # 2 ** x on ±1/2, to 1e-7

@@ -1,37 +1,38 @@
-"""Causal attention over whole sequences, by whichever route is quickest for the heads and the device."""
+"""The routes by which attention over whole sequences is computed."""
 
 import math
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-_BLOCK = 64  # queries
-_NARROW = 16  # features a head; for wider ones the fused kernel is as quick
+BLOCK = 64  # queries
 _TILE_SCORES = 1_000_000  # few enough to stay in the CPU's cache
 
 
-def causal_attention(query: Tensor, key: Tensor, value: Tensor, window: int | None = None) -> Tensor:
-    """Attend from the last positions to themselves and to those before them, at most `window` in all.
+def rotate(heads: Tensor, factors: Tensor) -> Tensor:
+    """Rotate adjacent pairs of features of `(rows, heads, time, size)`."""
+    pairs = torch.view_as_complex(heads.float().unflatten(-1, (-1, 2)))
+    return torch.view_as_real(pairs * factors).flatten(-2).to(heads.dtype)
 
-    `query` is `(rows, heads, n, size)`, and so is the result. `key` and `value` are `(rows, fewer heads, time, size)`.
+
+def attend_with_dropout(query: Tensor, key: Tensor, value: Tensor, allowed: Tensor | None, dropout: float) -> Tensor:
+    """Attention for the CPU, where the fused kernel has no dropout and its fallback took most of a training step.
+
+    This keeps mixed precision and spends 16 random bits on a weight. PyTorch seeds them, so a recomputation agrees.
     """
-    steps, length = query.shape[2], key.shape[2]
-    window = length if window is None else min(window, length)
-    reduced = query.element_size() < 4
-    if query.is_cpu and not reduced and query.shape[-1] <= _NARROW and steps > _BLOCK:
-        return _narrow(query, key, value, window)
-    # On a CPU the fused kernel is slow in bfloat16, and everywhere it visits every key where there is a window.
-    if (query.is_cpu and reduced) or length > 2 * window:
-        return _in_blocks(query, key, value, window)
-    plain = steps == length == window
-    mask = None if plain else _mask(length - steps, length, 0, window, query)
-    shared = key.shape[1] != query.shape[1]
-    return nn.functional.scaled_dot_product_attention(query, key, value, mask, is_causal=plain, enable_gqa=shared)
+    scores = query / math.sqrt(query.shape[-1]) @ key.mT
+    if allowed is not None:
+        scores = scores + scores.new_zeros(allowed.shape).masked_fill(~allowed, -math.inf)
+    words = np.random.SFC64(int(torch.randint(2**62, ()))).random_raw(scores.numel() // 4 + 1)
+    keep = words.view(np.uint16)[: scores.numel()] >= round(dropout * 2**16)
+    weights = scores.softmax(-1)
+    return weights * torch.from_numpy(keep.view(np.uint8)).view(scores.shape).to(weights.dtype) @ value / (1 - dropout)
 
 
-def _mask(start: int, stop: int, first: int, window: int, like: Tensor) -> Tensor:
+def causal_mask(start: int, stop: int, first: int, window: int, like: Tensor) -> Tensor:
     """Give the additive mask of queries `[start, stop)` on keys `[first, stop)`."""
     lags = torch.arange(start, stop, device=like.device)[:, None] - torch.arange(first, stop, device=like.device)
     return like.new_zeros(lags.shape).masked_fill_((lags < 0) | (lags >= window), -math.inf)
@@ -42,21 +43,23 @@ def _blocks(steps: int, length: int, window: int, block: int, like: Tensor) -> I
     earlier = length - steps
     for start in range(earlier, length, block):
         stop, first = min(start + block, length), max(0, start - window + 1)
-        yield slice(start - earlier, stop - earlier), slice(first, stop), _mask(start, stop, first, window, like)
+        yield slice(start - earlier, stop - earlier), slice(first, stop), causal_mask(start, stop, first, window, like)
 
 
-def _in_blocks(query: Tensor, key: Tensor, value: Tensor, window: int) -> Tensor:
+def in_blocks(query: Tensor, key: Tensor, value: Tensor, window: int) -> Tensor:
+    """Causal attention that visits only the keys which each block of queries sees."""
     rows, heads, steps, size = query.shape
     group = heads // key.shape[1]
     key, value = key.flatten(0, 1), value.flatten(0, 1)
-    parts, results = (query / math.sqrt(size)).split(_BLOCK, dim=2), []
-    for part, (_, seen, mask) in zip(parts, _blocks(steps, key.shape[1], window, _BLOCK, query), strict=True):
+    parts, results = (query / math.sqrt(size)).split(BLOCK, dim=2), []
+    for part, (_, seen, mask) in zip(parts, _blocks(steps, key.shape[1], window, BLOCK, query), strict=True):
         scores = torch.baddbmm(mask.repeat(group, 1), part.reshape(len(key), -1, size), key[:, seen].mT)
         results.append(torch.bmm(scores.softmax(-1), value[:, seen]).view(rows, heads, -1, size))
     return torch.cat(results, dim=2)
 
 
-def _narrow(query: Tensor, key: Tensor, value: Tensor, window: int) -> Tensor:
+def narrow(query: Tensor, key: Tensor, value: Tensor, window: int) -> Tensor:
+    """Causal attention for narrow heads on a CPU."""
     rows, heads, steps, size = query.shape
     shared = key.shape[1]
     # Heads that share their keys take turns along time: (rows × key heads, size, steps × group).
@@ -76,7 +79,7 @@ class _NarrowAttention(torch.autograd.Function):
     @staticmethod
     def tiles(query: Tensor, key: Tensor, steps: int, window: int) -> Iterator[tuple[Any, Any, Tensor]]:
         group = query.shape[-1] // steps
-        for own, seen, mask in _blocks(steps, key.shape[-1], window, _BLOCK // min(2 * group, 8), query):
+        for own, seen, mask in _blocks(steps, key.shape[-1], window, BLOCK // min(2 * group, 8), query):
             mask = mask.repeat_interleave(group, 0)
             count = max(2, _TILE_SCORES // mask.numel())
             for first in range(0, len(query), count):

@@ -3,9 +3,9 @@ import torch
 from forecaster_cases import forecaster, random_inputs
 from torch._inductor.cpp_builder import CppBuilder
 
-from meg_transformers.generation.cache import KeyValueCache, ReducedCache, SharedHeadRing
-from meg_transformers.generation.compiled import CompiledCache
-from meg_transformers.models.forecasting.causal_attention import causal_attention
+from meg_transformers.kernels import causal_attention
+from meg_transformers.kernels.cache import KeyValueCache, ReducedCache, SharedHeadRing
+from meg_transformers.kernels.compiled import CompiledCache
 
 
 @torch.inference_mode()

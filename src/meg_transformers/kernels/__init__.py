@@ -1,0 +1,117 @@
+"""The selector of all paths that are tuned for one kind of hardware. Other packages import this module alone."""
+
+import logging
+import warnings
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from meg_transformers.kernels.attention import BLOCK, attend_with_dropout, causal_mask, in_blocks, narrow, rotate
+from meg_transformers.kernels.cache import KeyValueCache, ReducedCache, SharedHeadRing
+from meg_transformers.kernels.compiled import CompiledCache, wide_registers
+from meg_transformers.kernels.hardware import default_device, fast_bfloat16, reuse_freed_memory
+from meg_transformers.kernels.stepping import Stepper
+from meg_transformers.kernels.tiling import in_tiles
+
+if TYPE_CHECKING:
+    from meg_transformers.models.forecasting.transformer import Transformer
+
+logger = logging.getLogger(__name__)
+
+_NARROW = 16  # features a head; for wider ones the fused kernel is as quick, and the compiled loop lacks registers
+_WORTH_BFLOAT16 = 5e7  # channels × weights; below it a step is too short for the conversions to pay
+_WORTH_COMPILING = 1e10  # attention scores in a rollout; compiling takes seconds, and saves under 1 ns on each
+
+
+def attend(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
+    """Attend from every token to every token. All tensors are `(..., tokens, size)`."""
+    if query.is_cpu and value.dtype != torch.float32:  # where the fused kernel is several times slower
+        return (query @ key.mT * query.shape[-1] ** -0.5).softmax(-1) @ value
+    return nn.functional.scaled_dot_product_attention(query, key, value)
+
+
+def masked_attention(query: Tensor, key: Tensor, value: Tensor, allowed: Tensor | None, dropout: float) -> Tensor:
+    """Attend to the keys that are `allowed`, with dropout on the weights."""
+    if dropout and query.is_cpu:
+        return attend_with_dropout(query, key, value, allowed, dropout)
+    return nn.functional.scaled_dot_product_attention(query, key, value, allowed, dropout)
+
+
+def causal_attention(query: Tensor, key: Tensor, value: Tensor, window: int | None = None) -> Tensor:
+    """Attend from the last positions to themselves and to those before them, at most `window` in all.
+
+    `query` is `(rows, heads, n, size)`, and so is the result. `key` and `value` are `(rows, fewer heads, time, size)`.
+    """
+    steps, length = query.shape[2], key.shape[2]
+    window = length if window is None else min(window, length)
+    reduced = query.element_size() < 4
+    if query.is_cpu and not reduced and query.shape[-1] <= _NARROW and steps > BLOCK:
+        return narrow(query, key, value, window)
+    # On a CPU the fused kernel is slow in bfloat16, and everywhere it visits every key where there is a window.
+    if (query.is_cpu and reduced) or length > 2 * window:
+        return in_blocks(query, key, value, window)
+    plain = steps == length == window
+    mask = None if plain else causal_mask(length - steps, length, 0, window, query)
+    shared = key.shape[1] != query.shape[1]
+    return nn.functional.scaled_dot_product_attention(query, key, value, mask, is_causal=plain, enable_gqa=shared)
+
+
+def plan_rollout(
+    like: Tensor, work: int, scores: int, precision: str, disable_compile: bool | None
+) -> tuple[torch.dtype | None, bool]:
+    """Give the weights' dtype if a rollout is to reduce its precision, and whether it is to compile.
+
+    `work` counts the multiplications by weights in a step, and `scores` the attention scores in all steps.
+    """
+    large = work > _WORTH_BFLOAT16
+    compiled = large and scores > _WORTH_COMPILING if disable_compile is None else not disable_compile
+    if precision == "auto" and large:  # without hardware for it, bfloat16 still halves what is read of the cache
+        return torch.bfloat16 if fast_bfloat16(like.device) else like.dtype, compiled
+    return torch.bfloat16 if precision == "bfloat16" else None, compiled
+
+
+def new_cache(
+    trunk: "Transformer", rows: int, capacity: int, reduced: bool = False, compiled: bool = False
+) -> KeyValueCache:
+    """Allocate the cache that suits the trunk's heads and device, for `rows` sequences.
+
+    `reduced` allows bfloat16 beside a trunk in float32, and `compiled` allows `torch.compile`.
+    """
+    config, like = trunk.config, trunk.norm.weight
+    shape = len(trunk.layers), rows, config.key_value_heads, config.head_size, capacity
+    if not like.is_cpu or like.dtype not in (torch.float32, torch.bfloat16):
+        return KeyValueCache(shape, like)
+    shared = config.key_value_heads < config.num_attention_heads
+    if compiled and config.head_size <= _NARROW:
+        logger.info("Compiling attention for this long rollout. The first time takes about half a minute.")
+        try:
+            # With shared heads or narrower registers, arithmetic and not memory sets the pace.
+            return CompiledCache(shape, like, config.num_attention_heads, reduced and wide_registers() and not shared)
+        except Exception as error:  # compilers fail in many ways, and the result does not depend on one
+            cause = (str(error).strip() or type(error).__name__).splitlines()[0]
+            warnings.warn(
+                f"torch.compile failed ({cause}), so this rollout runs uncompiled and somewhat slower. "
+                "Check that a C++ compiler is installed, or pass --no-compile (disable_compile=True).",
+                stacklevel=1,
+            )
+    if shared:
+        return (KeyValueCache if trunk.window is None else SharedHeadRing)(shape, like)
+    return (ReducedCache if reduced or like.dtype == torch.bfloat16 else KeyValueCache)(shape, like)
+
+
+def batch_size(device: torch.device, on_cpu: int, elsewhere: int) -> int:
+    """Choose how many items to take at once. On a CPU their activations should stay in its cache."""
+    return max(1, on_cpu if device.type == "cpu" else elsewhere)
+
+
+def ascending(values: Tensor) -> Tensor:
+    """Sort along the last axis. NumPy's sort is vectorised, and many times quicker than PyTorch's."""
+    return torch.from_numpy(np.sort(values.numpy())) if values.is_cpu else values.sort().values
+
+
+def argmax(scores: Tensor) -> Tensor:
+    """Give the index of the largest value along the last axis. NumPy is the quicker here too."""
+    in_numpy = scores.is_cpu and scores.dtype == torch.float32 and not torch.compiler.is_compiling()
+    return torch.from_numpy(scores.numpy().argmax(-1)) if in_numpy else scores.argmax(-1)
