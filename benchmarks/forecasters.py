@@ -15,7 +15,7 @@ def real(folder):
         generator = pipeline("meg-generation", model=str(folder / f"real-{preset}"))
         truth = generator.feature_extractor.preprocess(SAMPLE).get_data()
         print(f"{preset}: loss {loss:.3f}, token frequencies {frequencies:.3f}")
-        for coupled in (True, False) if generator.model.draws_channels_apart else (True,):
+        for coupled in (True, False) if generator.model.coupling is not None else (True,):
             values = generator(duration=20, seed=0, coupled=coupled).get_data()
             spectrum, agreement = spectrum_error(truth, values), correlation_agreement(truth, values)
             print(

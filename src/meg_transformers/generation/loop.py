@@ -8,8 +8,8 @@ from torch import Tensor
 from transformers import LogitsProcessorList, StoppingCriteriaList
 
 from meg_transformers.generation.processors import ConditionLogitsProcessor
-from meg_transformers.generation.sampling import Noise, draw_tokens
-from meg_transformers.generation.state import GaussianState, RolloutState, TokenState
+from meg_transformers.generation.sampling import Noise
+from meg_transformers.generation.state import RolloutState, Sampler
 
 
 @dataclass
@@ -18,9 +18,11 @@ class Rollout:
 
     Attributes:
         state: The model's state, with nothing fed yet.
+        sampler: The model's output distribution.
         prompt: `(batch, channels, time)`.
         steps: How many steps to take, unless a stopping criterion ends the rollout for all channels before.
-        conditioning: Holds condition ids `(batch, prompt + steps)`.
+        conditioning: Holds the conditions `(batch, prompt + steps)`.
+        no_stimulus: What they would be without any stimulus.
         noise: The source of chance. With `None` the likeliest value is taken.
         processors: Get ids and scores with the channels folded into the batch.
         criteria: Get the same ids.
@@ -30,9 +32,11 @@ class Rollout:
     """
 
     state: RolloutState
+    sampler: Sampler
     prompt: Tensor
     steps: int
     conditioning: ConditionLogitsProcessor
+    no_stimulus: Tensor
     noise: Noise | None
     processors: LogitsProcessorList
     criteria: StoppingCriteriaList
@@ -67,40 +71,37 @@ class Rollout:
             new = step[..., None]
 
     def _feed(self, samples: Tensor, time: int) -> None:
-        conditions = self.conditioning.conditions[:, time - samples.shape[-1] : time + 1]
+        times = slice(time - samples.shape[-1], time + 1)
+        conditions = self.conditioning.conditions[:, times]
         if self.conditioning.guidance_scale != 1:
             # With no stimulus in the context both branches are the same, so the second exists only around one.
-            if conditions.any():
+            if not torch.equal(conditions, self.no_stimulus[:, times]):
                 self._last_stimulus = time
                 self._unconditioned = self._unconditioned or self.state.fork()
             elif time - self._last_stimulus > self.state.memory:
                 self._unconditioned = None
         self.state.feed(samples, conditions)
         if self._unconditioned is not None:
-            self._unconditioned.feed(samples, torch.zeros_like(conditions))
+            self._unconditioned.feed(samples, self.no_stimulus[:, times])
 
     def _draw(self) -> tuple[Tensor, Tensor | None]:
         normals = None if self.noise is None else self.noise()
-        if isinstance(self.state, GaussianState):
-            silence = torch.zeros(self.prompt.shape[:2], device=self.prompt.device)
-            return self.state.draw(silence if normals is None else normals), None
-        assert isinstance(self.state, TokenState)
         drawn = self.prompt[:, :0, 0]
         all_logits, all_scores = [], []
         while drawn.shape[1] < self.prompt.shape[1]:
-            logits = self.state.logits(drawn).float()
-            if isinstance(self._unconditioned, TokenState):
-                logits = self.conditioning.guide(logits, self._unconditioned.logits(drawn).float())
+            logits = self.state.predict(drawn).float()
+            if self._unconditioned is not None:
+                logits = self.conditioning.guide(logits, self._unconditioned.predict(drawn).float())
             channels = slice(drawn.shape[1], drawn.shape[1] + logits.shape[1])
             all_logits.append(logits if self.logits is None else logits.clone())  # processors may work in place
             scores = self.processors(self.sequences[:, channels].flatten(0, 1), logits.flatten(0, 1)).view_as(logits)
             all_scores.append(scores)
-            tokens = scores.argmax(-1) if normals is None else draw_tokens(scores, normals[:, channels])
-            drawn = torch.cat([drawn, tokens], dim=1)
+            new = self.sampler.sample(scores, None if normals is None else normals[:, channels])
+            drawn = torch.cat([drawn, new], dim=1)
         for kept, parts in ((self.logits, all_logits), (self.scores, all_scores)):
             if kept is not None:
                 kept.append(torch.cat(parts, dim=1))
-        return drawn, torch.cat(all_scores, dim=1).flatten(0, 1) if self.criteria else None
+        return self.state.emit(drawn), torch.cat(all_scores, dim=1).flatten(0, 1) if self.criteria else None
 
     def _append(self, step: Tensor) -> None:
         if self._filled == self._buffer.shape[-1] and self.history is not None:

@@ -1,10 +1,11 @@
 """`generate`, with the conventions of `transformers`, for `(batch, channels, time)` ids."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 from transformers import (
     GenerationConfig,
@@ -20,25 +21,26 @@ from meg_transformers.errors import InputError, listing
 from meg_transformers.generation.loop import Rollout
 from meg_transformers.generation.processors import ConditionLogitsProcessor, NucleusLogitsWarper
 from meg_transformers.generation.sampling import Noise
-from meg_transformers.generation.state import GaussianState, RolloutOptions, RolloutState
+from meg_transformers.generation.state import RolloutOptions, RolloutState, Sampler
+
+Ids = ArrayLike | None
 
 
 class RolloutGenerationMixin(GenerationMixin):
     """Replaces the stock loop, which handles neither channels nor rollouts beyond the position table."""
 
     coupling: Tensor | None
+    distribution: Sampler
+    check_inputs: Callable[..., tuple[Tensor, Tensor, Tensor, Tensor]]
+    start_rollout: Callable[..., RolloutState]
 
-    def start_rollout(self, prompt: Tensor, subject_ids: Tensor, options: RolloutOptions) -> RolloutState:
-        """Give an empty state for rollouts that will continue `prompt`."""
-        raise NotImplementedError
-
-    def check_inputs(self, input_ids: Any, condition_ids: Any, subject_ids: Any) -> tuple[Tensor, Tensor, Tensor]:
-        """Give the three as tensors on the model's device, with defaults filled in, or refuse them."""
+    @property
+    def conditioner(self) -> Callable[[Ids, int, int], Tensor]:
         raise NotImplementedError
 
     def generate(
         self,
-        input_ids: Any = None,
+        input_ids: Ids = None,
         generation_config: GenerationConfig | None = None,
         logits_processor: Sequence[Any] | None = None,
         stopping_criteria: Sequence[Any] | None = None,
@@ -78,19 +80,19 @@ class RolloutGenerationMixin(GenerationMixin):
 
     def rollout(
         self,
-        input_ids: Any,
+        input_ids: Ids,
         generation_config: GenerationConfig | None = None,
         logits_processor: Sequence[Any] | None = None,
         stopping_criteria: Sequence[Any] | None = None,
         *,
-        condition_ids: Any = None,
-        subject_ids: Any = None,
+        condition_ids: Ids = None,
+        subject_ids: Ids = None,
         seed: int | None = None,
         coupled: bool = True,
         generate_shift: int | None = None,
         precision: str = "auto",
         history: int | None = None,
-        channel_mask: Any = None,
+        channel_mask: Ids = None,
         **kwargs: Any,
     ) -> Rollout:
         """Set up what `generate` runs. Iterating over the result yields the new steps, `(batch, channels)`, lazily.
@@ -114,7 +116,7 @@ class RolloutGenerationMixin(GenerationMixin):
         config = self._merged_config(generation_config, kwargs)
         if precision not in ("auto", "float32", "bfloat16"):
             raise InputError(f"precision must be 'auto', 'float32' or 'bfloat16', got {precision!r}.")
-        prompt, _, subjects = self.check_inputs(input_ids, None, subject_ids)
+        prompt, _, subjects, _ = self.check_inputs(input_ids, None, subject_ids)
         length = prompt.shape[-1]
         steps = config.max_new_tokens if config.max_new_tokens is not None else (config.max_length or 0) - length
         if steps < 0 or (config.max_new_tokens is None and config.max_length is None):
@@ -125,11 +127,9 @@ class RolloutGenerationMixin(GenerationMixin):
             raise InputError("Give the conditions once: as condition_ids, or as one ConditionLogitsProcessor.")
         scale = 1.0 if config.guidance_scale is None else config.guidance_scale
         if given:
-            condition_ids, scale = (
-                given[0].conditions,
-                scale if given[0].guidance_scale == 1 else given[0].guidance_scale,
-            )
-        conditions = self._all_conditions(prompt, condition_ids, steps)
+            condition_ids = given[0].conditions
+            scale = scale if given[0].guidance_scale == 1 else given[0].guidance_scale
+        conditions = self._all_conditions(condition_ids, len(prompt), length, steps)
         if (copies := config.num_return_sequences or 1) > 1:
             prompt, conditions, subjects = (
                 item.repeat_interleave(copies, 0) for item in (prompt, conditions, subjects)
@@ -140,18 +140,16 @@ class RolloutGenerationMixin(GenerationMixin):
         options = RolloutOptions(
             config.use_cache is not False, generate_shift, precision, config.disable_compile, steps
         )
-        state = self.start_rollout(prompt, subjects, options)
-        if isinstance(state, GaussianState) and (processors or scale != 1):
-            raise InputError(
-                f"{type(self).__name__} adds Gaussian noise to a prediction and has no logits, so top_p, temperature, "
-                "guidance and logits processors do not apply. Leave them out."
-            )
+        if processors or scale != 1:
+            self.distribution.check_steering()
         noise = Noise((len(prompt), prompt.shape[1]), self.coupling if coupled else None, seed, prompt.device)
         return Rollout(
-            state=state,
+            state=self.start_rollout(prompt, subjects, options),
+            sampler=self.distribution,
             prompt=prompt,
             steps=steps,
             conditioning=ConditionLogitsProcessor(conditions, scale),
+            no_stimulus=self.conditioner(None, *conditions.shape[:2]),
             noise=noise if config.do_sample else None,
             processors=processors,
             criteria=StoppingCriteriaList([*timed, *(stopping_criteria or ())]),
@@ -179,23 +177,15 @@ class RolloutGenerationMixin(GenerationMixin):
                 raise InputError(f"temperature must be above 0, got {config.temperature}.")
         return config
 
-    def _all_conditions(self, prompt: Tensor, condition_ids: Any, steps: int) -> Tensor:
-        length = prompt.shape[-1]
-        if condition_ids is None:
-            return torch.zeros(1, 1, dtype=torch.long, device=prompt.device).expand(len(prompt), length + steps)
-        conditions = torch.atleast_2d(torch.as_tensor(condition_ids))
-        if conditions.shape[-1] == length:
-            conditions = torch.nn.functional.pad(conditions, (0, steps))
-        if conditions.shape[-1] < length + steps:
+    def _all_conditions(self, stimuli: Ids, batch: int, length: int, steps: int) -> Tensor:
+        given = length + steps if stimuli is None else torch.atleast_2d(torch.as_tensor(stimuli)).shape[1]
+        if given != length and given < length + steps:
             raise InputError(
                 f"The conditions must cover the prompt and the new steps, {length} + {steps} samples, "
-                f"but they have {conditions.shape[-1]}."
+                f"but they have {given}."
             )
-        return self.check_conditions(conditions, len(prompt), conditions.shape[-1])
-
-    def check_conditions(self, condition_ids: Any, batch: int, length: int) -> Tensor:
-        """Give condition ids as a `(batch, length)` tensor on the model's device, or refuse them."""
-        raise NotImplementedError
+        conditions = self.conditioner(stimuli, batch, given)
+        return torch.cat([conditions, self.conditioner(None, batch, steps)], 1) if given == length else conditions
 
     def _processors(self, config: GenerationConfig, prompt: Tensor, custom: list[Any]) -> LogitsProcessorList:
         config = copy.copy(config)

@@ -3,9 +3,8 @@
 import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Self
+from typing import Protocol, Self
 
-import torch
 from torch import Tensor, nn
 
 from meg_transformers.errors import InputError
@@ -50,6 +49,17 @@ class RolloutState(ABC):
     def feed(self, samples: Tensor, conditions: Tensor) -> None:
         """Take in samples `(batch, channels, n)`. `conditions` `(batch, n + 1)` also covers the step to come."""
 
+    @abstractmethod
+    def predict(self, drawn: Tensor) -> Tensor:
+        """Give predictions `(batch, k, n)` for the next k channels of this step, after those `drawn` so far.
+
+        Most models predict all channels at once, and so are only asked with none drawn.
+        """
+
+    def emit(self, drawn: Tensor) -> Tensor:
+        """Give a finished step `(batch, channels)` in the form of the prompt."""
+        return drawn
+
     def fork(self) -> Self:
         """Give an independent copy that shares the model."""
         shared = {id(value): value for value in vars(self).values() if isinstance(value, nn.Module)}
@@ -61,20 +71,14 @@ class TokenState(RolloutState):
 
     @abstractmethod
     def logits(self, drawn: Tensor) -> Tensor:
-        """Give logits `(batch, n, vocabulary)` for the next n channels of this step, after those `drawn` so far.
+        """Give what `predict` gives: logits `(batch, k, vocabulary)`."""
 
-        Most models predict all channels at once, and so are only asked with none drawn.
-        """
-
-
-class GaussianState(RolloutState):
-    """The state of a model that adds Gaussian noise to a prediction."""
-
-    @abstractmethod
-    def draw(self, normals: Tensor) -> Tensor:
-        """Give the next sample `(batch, channels)` from standard normal draws of that shape."""
+    def predict(self, drawn: Tensor) -> Tensor:
+        return self.logits(drawn)
 
 
-def last_steps(history: Tensor | None, new: Tensor, length: int) -> Tensor:
-    """Append `new` along time, and keep the last `length` steps."""
-    return (new if history is None else torch.cat([history, new], dim=-1))[..., -length:]
+class Sampler(Protocol):
+    """What a rollout asks of an output distribution."""
+
+    def sample(self, predictions: Tensor, normals: Tensor | None) -> Tensor: ...
+    def check_steering(self) -> None: ...

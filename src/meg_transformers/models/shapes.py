@@ -1,5 +1,6 @@
-"""Refuse a model's input if it has the wrong shape."""
+"""Refuse a model's input if it has the wrong shape or range."""
 
+import torch
 from torch import Tensor
 
 from meg_transformers.errors import InputError
@@ -15,3 +16,13 @@ def check_shape(name: str, tensor: Tensor | None, *axes: int | str, fix: str = _
         if all(size > 0 if isinstance(axis, str) else size == axis for size, axis in pairs):
             return
     raise InputError(f"{name} needs shape ({', '.join(map(str, axes))}), got {found}. {fix}")
+
+
+def check_range(name: str, values: Tensor, low: int, high: int) -> Tensor:
+    """Give whole numbers in `[low, high)` as int64, or refuse them."""
+    if values.is_floating_point():
+        raise InputError(f"{name} must be whole numbers, got {values.dtype}. Use the model's feature extractor.")
+    smallest, largest = torch.aminmax(values := values.long())
+    if smallest < low or largest >= high:
+        raise InputError(f"{name} must lie in 0 to {high - 1}, got {smallest} to {largest}.")
+    return values

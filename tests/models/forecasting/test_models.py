@@ -121,7 +121,7 @@ def test_the_loss_shifts_once_and_covers_the_last_positions_of_good_channels(nam
 @pytest.mark.parametrize("subjects", [1, 2])
 def test_growing_for_new_names_keeps_the_function(name, subjects):
     model, inputs = forecaster(name, num_subjects=subjects), random_inputs(10, batch=subjects)
-    grown = model.grown(forecaster(name, num_subjects=3, num_conditions=6).config).eval()
+    grown = model.resize_embeddings(forecaster(name, num_subjects=3, num_conditions=6).config).eval()
     torch.testing.assert_close(grown(**inputs).logits, model(**inputs).logits)
 
 

@@ -38,11 +38,6 @@ class ARConfig(ForecasterConfig):
         """Samples in a scored window."""
         return self.order + self.loss_window
 
-    @property
-    def scored_length(self) -> int:
-        """How many samples at a window's end are scored."""
-        return self.loss_window
-
     def shortened(self, length: int) -> dict[str, object]:
         """Lower the order to at most half of the window."""
         order = min(self.order, length // 2)

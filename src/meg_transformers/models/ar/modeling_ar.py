@@ -1,7 +1,6 @@
 """One autoregressive model for each channel."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import torch
@@ -10,11 +9,12 @@ from torch import Tensor, nn
 from transformers import initialization as init
 
 from meg_transformers.errors import InputError
-from meg_transformers.generation.state import GaussianState, RolloutOptions, RolloutState, last_steps
+from meg_transformers.generation.state import RolloutOptions, RolloutState
 from meg_transformers.models.ar.configuration_ar import ARConfig
-from meg_transformers.models.forecasting.modeling import Forecaster
-from meg_transformers.models.forecasting.mulaw import mulaw_decode
-from meg_transformers.models.forecasting.scoring import TokenStretch, within_two
+from meg_transformers.models.forecasting.distributions import Gaussian
+from meg_transformers.models.forecasting.feature_extraction import ForecasterFeatureExtractor
+from meg_transformers.models.forecasting.modeling import Forecaster, WindowState
+from meg_transformers.models.forecasting.scoring import TokenStretch
 
 _DIVERGED = 1e3  # in z units, where real data stays within tens
 
@@ -29,6 +29,8 @@ class ARModel(Forecaster):
 
     config: ARConfig
     config_class = ARConfig
+    distribution: Gaussian
+    distribution_class = Gaussian
     conditional = False
     default_top_p = 1.0
     residual_std: Tensor
@@ -47,49 +49,24 @@ class ARModel(Forecaster):
         for tensor, value in ((self.weight, 0), (self.bias, 0), (self.residual_std, 1), (self.peak, 1)):
             init.constant_(tensor, value)
 
-    def _table(self, offset: float) -> Tensor:
-        """Give the bins' middles (offset 0) or inner edges (offset 0.5), in units of the peak."""
-        size = self.config.vocab_size
-        return torch.from_numpy(mulaw_decode(np.arange(offset, size - offset), size)).float().to(self.device)
-
     def values(self, ids: Tensor, channels: Tensor) -> Tensor:
         """Give z units for either kind of input."""
-        return ids if ids.is_floating_point() else self._table(0)[ids] * self.peak[channels][..., None]
+        middles = self.distribution.middles.to(ids.device)
+        return ids if ids.is_floating_point() else middles[ids] * self.peak[channels][..., None]
 
-    def target_tokens(self, ids: Tensor, channels: Tensor) -> Tensor:
-        """Give tokens for either kind of input."""
-        if not ids.is_floating_point():
-            return ids.long()
-        return torch.bucketize(ids / self.peak[channels][..., None], self._table(0.5), right=True)
-
-    def check_tokens(self, ids: Tensor) -> Tensor:
-        """Accept finite floats as well as tokens."""
-        if ids.is_floating_point() and not ids.isfinite().all():
-            raise InputError("The input holds NaN or infinity. Use the model's feature extractor, which repairs them.")
-        return ids.float() if ids.is_floating_point() else super().check_tokens(ids)
-
-    def predict(self, z: Tensor, channels: Tensor) -> Tensor:
-        """Give the mean of the next sample after each of the last `time - order + 1` positions, in z units."""
+    def predict(self, z: Tensor, channels: Tensor | slice, std: Tensor) -> Tensor:
+        """Give the Gaussian of the next sample after each of the last `time - order + 1` positions."""
         if z.shape[-1] < self.config.order:
             raise InputError(f"This AR model needs at least {self.config.order} samples, its order, got {z.shape[-1]}.")
-        past = z.unfold(-1, self.config.order, 1)
-        return (past @ self.weight[channels][..., None])[..., 0] + self.bias[channels][..., None]
+        mean = z.unfold(-1, self.config.order, 1) @ self.weight[channels][..., None]
+        bias, std, peak = (each[channels][..., None, None] for each in (self.bias, std, self.peak))
+        return torch.cat(torch.broadcast_tensors(mean + bias, std, peak), -1)
 
-    def position_logits(self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int) -> Tensor:
-        """Give log-probabilities at the last `keep` positions, or at all if it is 0."""
-        mean = self.predict(self.values(ids, channels), channels)[..., -keep:, None]
-        peak, std = (values[channels][..., None, None] for values in (self.peak, self.residual_std))
-        below = torch.special.ndtr(((self._table(0.5) * peak - mean) / std).double())
-        mass = torch.diff(below, prepend=torch.zeros_like(below[..., :1]), append=torch.ones_like(below[..., :1]))
-        return mass.clamp(min=1e-12).log().float()
-
-    def rank(self, logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-        """Give the bin of the prediction, which is the median, and whether each target is within two of it."""
-        best = (logits.exp().cumsum(-1) < 0.5).sum(-1)
-        return best, within_two(best, targets, logits.shape[-1])
+    def backbone(self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int) -> Tensor:
+        return self.predict(self.values(ids, channels), channels, self.residual_std)[:, :, -keep:]
 
     @torch.no_grad()
-    def fit_directly(self, extractor: Any, stretches: Iterable[TokenStretch]) -> bool:
+    def fit_directly(self, extractor: ForecasterFeatureExtractor, stretches: Iterable[TokenStretch]) -> bool:
         """Solve each channel's ridge regression in float64. Channels that the data lacks keep their weights."""
         order = self.config.order
         moments = np.zeros((self.config.num_channels, order + 2, order + 2))
@@ -110,8 +87,7 @@ class ARModel(Forecaster):
         return True
 
     def start_rollout(self, prompt: Tensor, subject_ids: Tensor, options: RolloutOptions) -> RolloutState:
-        """Give an empty history."""
-        return _History(self)
+        return _History(self, prompt, subject_ids)
 
 
 def _add_moments(moments: np.ndarray, z: np.ndarray, good: np.ndarray) -> None:
@@ -137,29 +113,26 @@ def _add_moments(moments: np.ndarray, z: np.ndarray, good: np.ndarray) -> None:
     moments[:, size, size] += rows * good
 
 
-class _History(GaussianState):
-    def __init__(self, model: Any) -> None:
-        self.model, self.memory = model, 0
-        self.channels = torch.arange(model.config.num_channels, device=model.device)[None]
-        self.z: Tensor | None = None
+class _History(WindowState):
+    """Feeds back its draws in z units, whatever form the rollout gives them."""
+
+    def __init__(self, model: ARModel, prompt: Tensor, subjects: Tensor) -> None:
+        super().__init__(model, subjects, model.config.order)
+        self.latest, self.quantised = model.values(prompt, self.channels), not prompt.is_floating_point()
+        self.std = model.residual_std if model.config.noise == "residual" else torch.ones_like(model.residual_std)
 
     def feed(self, samples: Tensor, conditions: Tensor) -> None:
-        if conditions.any():
-            raise InputError(
-                "An AR model takes no conditions. Leave them out, or use a conditional model such as gpt2meg."
-            )
-        if self.z is None:  # after the prompt, `draw` has already kept the unquantised value
-            self.z, self.quantised = self.model.values(samples, self.channels), not samples.is_floating_point()
+        super().feed(self.latest, conditions)
 
-    def draw(self, normals: Tensor) -> Tensor:
-        model, order = self.model, self.model.config.order
-        assert self.z is not None
-        noise = normals * (model.residual_std if model.config.noise == "residual" else 1)
-        sample = model.predict(self.z[..., -order:], self.channels) + noise[..., None]
-        if not sample.abs().max() < _DIVERGED:
+    def predict(self, drawn: Tensor) -> Tensor:
+        self.gaussian = self.model.predict(self.ids, slice(None), self.std)
+        return self.gaussian[:, :, 0]
+
+    def emit(self, drawn: Tensor) -> Tensor:
+        if not drawn.abs().max() < _DIVERGED:
             raise InputError(
-                f"The AR rollout has diverged: channel {int(sample.abs().amax((0, 2)).argmax())} grows without bound. "
+                f"The AR rollout has diverged: channel {int(drawn.abs().amax(0).argmax())} grows without bound. "
                 "Train on more data, or with a lower order or a larger ridge (--set order=16, --set ridge=0.001)."
             )
-        self.z = last_steps(self.z, sample, order)
-        return (model.target_tokens(sample, self.channels) if self.quantised else sample)[..., 0]
+        self.latest = drawn[..., None]
+        return self.model.distribution.tokens(self.gaussian, self.latest)[..., 0] if self.quantised else drawn

@@ -1,16 +1,16 @@
 """FlatGPT2."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from meg_transformers.generation.state import RolloutOptions, RolloutState, TokenState, last_steps
+from meg_transformers.generation.state import RolloutOptions, RolloutState
 from meg_transformers.kernels import Stepper, new_cache
 from meg_transformers.models.flatgpt2.configuration_flatgpt2 import FlatGPT2Config
+from meg_transformers.models.flatgpt2.feature_extraction_flatgpt2 import FlatGPT2FeatureExtractor
 from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, SubjectEmbedding
-from meg_transformers.models.forecasting.modeling import Forecaster
+from meg_transformers.models.forecasting.distributions import OutputDistribution
+from meg_transformers.models.forecasting.modeling import Forecaster, WindowState
 from meg_transformers.models.forecasting.transformer import Transformer
 
 _TOKEN_SCALE = 0.25  # large beside a training step, so that the first steps do not erase it
@@ -27,7 +27,7 @@ class FlatGPT2Model(Forecaster):
     config_class = FlatGPT2Config
     label_shift = 0
     mixes_channels = True
-    draws_channels_apart = amplitude_tokens = False
+    distribution_class = OutputDistribution
     _no_split_modules = ("Block",)
 
     def __init__(self, config: FlatGPT2Config) -> None:
@@ -40,12 +40,13 @@ class FlatGPT2Model(Forecaster):
         self.subject_embedding = SubjectEmbedding(config.num_subjects, width) if config.num_subjects > 1 else None
         self.separator = nn.Embedding(1, width)
         self.transformer = Transformer(config, config.max_time_steps * (buckets + 1))
+        self.max_input_length = config.max_time_steps
         self.post_init()
         # Not in `_init_weights`, which transformers skips for a module that has no tensor of its own.
         self.transformer.scale_residual_branches()
 
     @torch.no_grad()
-    def start_from_data(self, extractor: Any, stretches: Any) -> None:
+    def start_from_data(self, extractor: FlatGPT2FeatureExtractor, stretches: object) -> None:
         """Start the token embeddings as random projections of their vectors, if the config asks for it."""
         if not self.config.smooth_token_init:
             return
@@ -58,11 +59,6 @@ class FlatGPT2Model(Forecaster):
         # They must hold their own against the tokens, or attention cannot find a bucket's own past.
         for table in (self.channel_embedding.weight, self.time_embedding.weight):
             table.normal_(std=_TOKEN_SCALE)
-
-    @property
-    def max_input_length(self) -> float:
-        """The most samples that one forward pass takes."""
-        return self.config.max_time_steps
 
     @property
     def heads(self) -> Tensor:
@@ -83,39 +79,37 @@ class FlatGPT2Model(Forecaster):
         buckets = self.embed(ids, conditions, subjects)
         return torch.cat([self.separator.weight.expand_as(buckets[:, :, :1]), buckets], dim=2).flatten(1, 2)
 
-    def position_logits(self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int) -> Tensor:
-        """Give the logits of the last `keep` steps, or of all if it is 0."""
+    def backbone(self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int) -> Tensor:
         slots = self.config.num_channels + 1
-        hidden = self.transformer(self.sequence(ids, conditions, subjects), keep * slots).unflatten(1, (-1, slots))
-        return torch.einsum("btkw,kvw->bktv", hidden[:, :, :-1], self.heads)
+        hidden = self.transformer(self.sequence(ids, conditions, subjects), keep * slots)
+        return hidden.unflatten(1, (-1, slots))[:, :, :-1].transpose(1, 2)
+
+    def read_out(self, hidden: Tensor) -> Tensor:
+        return torch.einsum("bktw,kvw->bktv", hidden, self.heads)
 
     def start_rollout(self, prompt: Tensor, subject_ids: Tensor, options: RolloutOptions) -> RolloutState:
-        """Give an empty key/value cache."""
         return _BucketState(self, subject_ids, options)
 
 
-class _BucketState(TokenState):
+class _BucketState(WindowState):
     """Draws the buckets in turn. When the positions are used up, the latest steps are encoded again from 0."""
 
-    def __init__(self, model: Any, subjects: Tensor, options: RolloutOptions) -> None:
+    def __init__(self, model: FlatGPT2Model, subjects: Tensor, options: RolloutOptions) -> None:
         config = model.config
-        self.model, self.subjects, self.memory = model, subjects, config.max_time_steps
+        super().__init__(model, subjects, config.max_time_steps)
         self.kept = self.memory - options.shift(config.generate_shift, self.memory)
         self.slots = config.num_channels + 1
         capacity = self.memory * self.slots
         self.cache = new_cache(model.transformer, len(subjects), capacity) if options.use_cache else None
         self.step = Stepper(model.transformer, len(subjects))
-        self.ids: Tensor | None = None
-        self.conditions: Tensor | None = None
         self.time = 0  # of the step to come
 
     def feed(self, samples: Tensor, conditions: Tensor) -> None:
-        first = self.ids is None
+        first = not self.time
         self.time += samples.shape[-1]
         if restart := self.time >= self.memory:
             self.time = self.kept
-        self.ids = last_steps(self.ids, samples, self.time)
-        self.conditions = last_steps(self.conditions, conditions[:, :-1], self.time)
+        self.remember(samples, conditions, self.time)
         self.condition = conditions[:, -1:]
         separator = self.model.separator.weight.expand(len(samples), 1, -1)
         if first or restart or self.cache is None:
@@ -126,7 +120,7 @@ class _BucketState(TokenState):
             self.step(last[:, 0], self.cache, self.time * self.slots - 1)
             self.hidden = self.step(separator, self.cache, self.time * self.slots)
 
-    def logits(self, drawn: Tensor) -> Tensor:
+    def predict(self, drawn: Tensor) -> Tensor:
         if count := drawn.shape[1]:
             new = self.model.embed(drawn[:, -1:, None], self.condition, self.subjects, count - 1, self.time)[:, 0]
             if self.cache is None:

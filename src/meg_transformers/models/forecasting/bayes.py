@@ -1,15 +1,16 @@
 """Decode the stimulus with a generative model: which label makes the trial likeliest?"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 
 from meg_transformers.errors import InputError, warn
+from meg_transformers.models.forecasting.feature_extraction import ForecasterFeatureExtractor
 from meg_transformers.models.forecasting.modeling import Forecaster
-from meg_transformers.models.forecasting.scoring import TokenStretch, batched_forecasts
+from meg_transformers.models.forecasting.scoring import TokenStretch, forecasts
 from meg_transformers.progress import track
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import inside
@@ -53,7 +54,7 @@ class StimulusDecoding:
 
 def decode_stimuli(
     model: Forecaster,
-    feature_extractor: Any,
+    feature_extractor: ForecasterFeatureExtractor,
     data: Any,
     *,
     tmin: float = -0.1,
@@ -90,10 +91,10 @@ def decode_stimuli(
 
 
 def decodable_trials(
-    model: Forecaster, extractor: Any, signal: Signal, tmin: float = -0.1, tmax: float = 0.9
+    model: Forecaster, extractor: ForecasterFeatureExtractor, signal: Signal, tmin: float = -0.1, tmax: float = 0.9
 ) -> np.ndarray:
     """Say which events have their window and the model's context within one span, or have an epoch of their own."""
-    if not model.conditional or len(extractor.condition_names) < 3:
+    if min(model.conditioner.num_stimuli, len(extractor.condition_names) - 1) < 2:
         raise InputError(
             f"This {type(model).__name__} takes no conditions, or knows fewer than two, so it cannot decode them. "
             "Train a conditional model such as gpt2meg on data with events."
@@ -107,7 +108,7 @@ def decodable_trials(
 
 def decode_signal(
     model: Forecaster,
-    extractor: Any,
+    extractor: ForecasterFeatureExtractor,
     signal: Signal,
     trials: np.ndarray,
     tmin: float = -0.1,
@@ -138,22 +139,19 @@ def decode_signal(
         earlier = np.zeros(lead, timeline.dtype) if signal.epoched else timeline[begin:onset]
         labellings = np.tile(np.pad(earlier, (0, last)), (len(names) - 1, 1))
         labellings[:, lead : lead + stop - onset] = np.arange(1, len(names))[:, None]
-        stretch = TokenStretch(ids, labellings[0], subject, extractor.token_mask(signal.good))
-        evidence.append(log_likelihoods(model, stretch, labellings).T)
+        stretch = TokenStretch(ids, labellings, subject, extractor.token_mask(signal.good))
+        evidence.append(log_likelihoods(model, stretch).T)
     cumulative = softmax(np.cumsum(evidence, axis=1) + np.log(weights), axis=-1)
     events = signal.events.take(trials)
     return StimulusDecoding(names[1:], events.onsets, events.labels, np.arange(first, last) / signal.sfreq, cumulative)
 
 
-def log_likelihoods(model: Forecaster, stretch: TokenStretch, labellings: np.ndarray) -> np.ndarray:
+def log_likelihoods(model: Forecaster, stretch: TokenStretch) -> np.ndarray:
     """Give `(labellings, time)`: the log-probability of each sample after the context, summed over good channels."""
-    config = model.config
+    config, labellings, rows = model.config, stretch.condition_ids, []
     size = max(1, _LOGITS_AT_ONCE // (config.num_channels * config.scored_length * config.vocab_size))
-    rows = []
     for start in range(0, len(labellings), size):
-        pieces = [
-            logits.log_softmax(-1).gather(-1, tokens[:, 1:, None].expand(len(logits), -1, -1, -1))[..., 0].cpu().numpy()
-            for logits, tokens in batched_forecasts(model, stretch, labellings[start : start + size])
-        ]
+        found = forecasts(model, replace(stretch, condition_ids=labellings[start : start + size]))
+        pieces = [model.distribution.log_prob(each, samples[:, 1:]).cpu().numpy() for each, samples in found]
         rows.append(np.concatenate(pieces, axis=-1)[:, stretch.good].sum(axis=1, dtype=np.float64))
     return np.concatenate(rows)

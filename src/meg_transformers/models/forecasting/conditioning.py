@@ -1,7 +1,31 @@
-"""Embeddings of the stimulus and of the subject."""
+"""The conditioner, and embeddings of the stimulus and of the subject."""
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
+
+from meg_transformers.errors import InputError
+from meg_transformers.models.shapes import check_range
+
+
+class Conditioner:
+    """Turns stimuli into the time-indexed tensor that a backbone takes: condition ids, where 0 is none.
+
+    Attributes:
+        num_stimuli: How many the backbone tells apart. It is 0 if the backbone ignores them.
+    """
+
+    def __init__(self, num_conditions: int, used: bool, device: torch.device) -> None:
+        self.num_conditions, self.num_stimuli, self.device = num_conditions, num_conditions - 1 if used else 0, device
+
+    def __call__(self, stimuli: ArrayLike | None, batch: int, length: int) -> Tensor:
+        """Give `(batch, length)`. `None` gives the value for no stimulus throughout."""
+        if stimuli is None:
+            return torch.zeros((), dtype=torch.long, device=self.device).expand(batch, length)
+        conditions = torch.atleast_2d(torch.as_tensor(stimuli, device=self.device))
+        if conditions.shape not in ((batch, length), (1, length)):
+            raise InputError(f"condition_ids needs shape ({batch}, {length}), got {tuple(conditions.shape)}.")
+        return check_range("condition_ids", conditions, 0, self.num_conditions).expand(batch, length)
 
 
 class ConditionEmbedding(nn.Embedding):

@@ -1,8 +1,9 @@
-"""The base of all forecasters: checks of their input, their loss, and their growth in fine-tuning."""
+"""The base of all forecasters, which joins a backbone, a conditioner and an output distribution."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import torch
 from huggingface_hub.dataclasses import strict
@@ -12,12 +13,16 @@ from transformers import initialization as init
 from transformers.utils import ModelOutput
 
 from meg_transformers.errors import InputError
-from meg_transformers.generation.mixin import RolloutGenerationMixin
+from meg_transformers.generation.mixin import Ids, RolloutGenerationMixin
+from meg_transformers.generation.state import RolloutOptions, RolloutState
 from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel
-from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, SubjectEmbedding
-from meg_transformers.models.shapes import check_shape
+from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, Conditioner, SubjectEmbedding
+from meg_transformers.models.forecasting.distributions import AmplitudeTokens, OutputDistribution
+from meg_transformers.models.shapes import check_range, check_shape
 
-IGNORED_LABEL = -100
+if TYPE_CHECKING:
+    from meg_transformers.models.forecasting.feature_extraction import ForecasterFeatureExtractor
+    from meg_transformers.models.forecasting.scoring import TokenStretch
 
 
 @strict
@@ -48,7 +53,7 @@ class ForecasterConfig(MEGConfig):
     @property
     def scored_length(self) -> int:
         """How many samples at a window's end are scored."""
-        raise NotImplementedError
+        return self.loss_window
 
     @property
     def context_length(self) -> int:
@@ -74,32 +79,32 @@ class ForecasterOutput(ModelOutput):
 
 
 class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
-    """A model of the next sample. A subclass implements `position_logits` and `start_rollout`.
+    """A model of the next sample. A subclass implements `backbone` and `read_out`.
 
     Attributes:
-        label_shift: 1 if the logits at time t are for sample t + 1; 0 if they are for sample t.
-        mixes_channels: Whether a channel's prediction depends on the others, so that all must be given.
-        draws_channels_apart: Whether a step's channels are sampled independently, and so can be coupled.
-        conditional: Whether the stimulus is an input.
-        amplitude_tokens: Whether a token is one channel's mu-law amplitude.
-        has_likelihood: False for a bare point forecast, which has no loss in nats.
+        distribution: Scores and draws samples from the head's predictions. It is a `distribution_class`.
+        conditional: Whether the backbone reads what the `conditioner` gives.
+        label_shift: 1 if the backbone's state at time t is for sample t + 1; 0 if it is for sample t.
+        mixes_channels: Whether a channel's state depends on the others, so that all must be given.
+        max_input_length: The most samples that the backbone takes at once.
         coupling: The Cholesky factor of the correlation that coupled sampling gives the channels.
     """
 
     task = "forecasting"
     main_input_name = "input_ids"
+    distribution: OutputDistribution
+    distribution_class: ClassVar[type[OutputDistribution]] = AmplitudeTokens
+    conditional: bool = True
     label_shift: ClassVar[int] = 1
     mixes_channels: bool = False
-    draws_channels_apart: ClassVar[bool] = True
-    conditional: bool = True
-    amplitude_tokens: ClassVar[bool] = True
-    has_likelihood: ClassVar[bool] = True
+    max_input_length: float = math.inf
     default_top_p: ClassVar[float] = 0.8
 
-    def __init__(self, config: Any) -> None:
+    def __init__(self, config: ForecasterConfig) -> None:
         super().__init__(config)
         self.generation_config = GenerationConfig(do_sample=True, top_k=0, top_p=self.default_top_p)
-        self.register_buffer("coupling", torch.eye(config.num_channels) if self.draws_channels_apart else None)
+        self.distribution = self.distribution_class(config.vocab_size)
+        self.register_buffer("coupling", torch.eye(config.num_channels) if self.distribution.needs_coupling else None)
 
     def _init_weights(self, module: nn.Module) -> None:
         super()._init_weights(module)
@@ -107,13 +112,28 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
             init.copy_(self.coupling, torch.eye(len(self.coupling)))
 
     @property
-    def max_input_length(self) -> float:
-        """The most samples that one forward pass takes."""
-        return float("inf")
+    def conditioner(self) -> Conditioner:
+        """What turns stimuli into the backbone's `conditions`."""
+        return Conditioner(self.config.num_conditions, self.conditional, self.device)
 
-    def position_logits(self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int) -> Tensor:
-        """Give the logits at the last `keep` positions, or at all if it is 0, for input that has been checked."""
-        raise NotImplementedError
+    def backbone(self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int) -> Tensor:
+        """Give hidden states `(batch, channels, time, width)` at the last `keep` positions, or at all if it is 0.
+
+        A forecaster without hidden states may implement `position_logits`, with the same arguments, in its place.
+        """
+        return self.position_logits(ids, conditions, subjects, channels, keep)
+
+    def read_out(self, hidden: Tensor) -> Tensor:
+        """Turn hidden states into the distribution's predictions, `(batch, channels, time, n)`."""
+        return hidden
+
+    def start_rollout(self, prompt: Tensor, subject_ids: Tensor, options: RolloutOptions) -> RolloutState:
+        """Give an empty state for rollouts that will continue `prompt`. This one keeps no cache."""
+        return WindowState(self, subject_ids, self.config.context_length)
+
+    def channels_per_pass(self, wanted: int | None) -> int | None:
+        """Give how many channels to pass at once: those `wanted`, or `None` if it must be all, in their order."""
+        return None if self.mixes_channels else wanted
 
     def forward(
         self,
@@ -137,89 +157,62 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
                 one sample longer than the model's positions, and that sample is a target only.
             loss_only: Skip the logits that the loss does not need.
         """
-        ids, conditions, subjects = self.check_inputs(input_ids, condition_ids, subject_ids, channel_ids)
-        channels = self._channels(ids, channel_ids)
+        ids, conditions, subjects, channels = self.check_inputs(input_ids, condition_ids, subject_ids, channel_ids)
         length, shift = ids.shape[-1], self.label_shift
         if labels is None:
-            return ForecasterOutput(logits=self._logits(ids, conditions, subjects, channels, 0))
+            every = self._predict(ids, conditions, subjects, channels, 0)
+            return ForecasterOutput(logits=self.distribution.logits(every))
         if labels.shape != ids.shape or length <= shift:
             raise InputError(f"labels need the shape of input_ids, with 2 samples or more, got {tuple(labels.shape)}.")
         used = length - shift if loss_only or length > self.max_input_length else length
         scored = min(self.config.scored_length, length - shift)
-        logits = self._logits(ids[..., :used], conditions[:, :used], subjects, channels, scored if loss_only else 0)
-        predictions = logits[:, :, : logits.shape[2] - (used + shift - length)][:, :, -scored:]
-        targets = self.target_tokens(labels.to(ids.device), channels)[..., -predictions.shape[2] :]
-        if channel_mask is not None:
-            targets = targets.masked_fill(~channel_mask.to(ids.device).bool()[..., None], IGNORED_LABEL)
-        total = nn.functional.cross_entropy(predictions.flatten(0, 2).float(), targets.flatten(), reduction="sum")
-        loss = total / (targets != IGNORED_LABEL).sum().clamp(min=1)
-        return ForecasterOutput(loss=loss, logits=None if loss_only else logits)
+        every = self._predict(ids[..., :used], conditions[:, :used], subjects, channels, scored if loss_only else 0)
+        last = every[:, :, : every.shape[2] - (used + shift - length)][:, :, -scored:]
+        good = ids.new_ones(ids.shape[:2]) if channel_mask is None else channel_mask.to(ids.device)
+        loss = self.distribution.loss(last, labels.to(ids.device)[..., -last.shape[2] :], good.bool())
+        return ForecasterOutput(loss=loss, logits=None if loss_only else self.distribution.logits(every))
 
     def forecast(self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, steps: int) -> Tensor:
-        """Give logits `(batch, channels, steps, vocabulary)` for the last `steps` samples, each from its past."""
+        """Give predictions `(batch, channels, steps, n)` for the last `steps` samples, each from its past."""
         used = ids.shape[-1] - self.label_shift
-        return self._logits(ids[..., :used], conditions[:, :used], subjects, channels, steps)
+        return self._predict(ids[..., :used], conditions[:, :used], subjects, channels, steps)
 
-    def rank(self, logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-        """Give the best token `(...)` of logits `(..., vocabulary)`, and whether each target is among the best five."""
-        return logits.max(-1).indices, (logits >= logits.gather(-1, targets[..., None])).sum(-1, dtype=torch.int32) <= 5
-
-    def start_from_data(self, extractor: Any, stretches: Iterable[Any]) -> None:
+    def start_from_data(self, extractor: "ForecasterFeatureExtractor", stretches: Iterable["TokenStretch"]) -> None:
         """Choose first weights in the light of the training stretches. Most models keep their random ones."""
 
-    def fit_directly(self, extractor: Any, stretches: Iterable[Any]) -> bool:
+    def fit_directly(self, extractor: "ForecasterFeatureExtractor", stretches: Iterable["TokenStretch"]) -> bool:
         """Fit the model to training stretches in closed form, if it has one, and say whether it has."""
         return False
 
-    def target_tokens(self, ids: Tensor, channels: Tensor) -> Tensor:
-        """Give the tokens that the model's input stands for."""
-        return ids.long()
-
-    def _logits(self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int) -> Tensor:
+    def _predict(self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int) -> Tensor:
         if ids.shape[-1] > self.max_input_length:
             raise InputError(
                 f"The model takes at most {self.max_input_length} samples at once, got {ids.shape[-1]}. "
                 "Cut the input into windows; generate() takes prompts of any length."
             )
-        return self.position_logits(ids, conditions, subjects, channels, keep)
+        return self.read_out(self.backbone(ids, conditions, subjects, channels, keep))
 
     def check_inputs(
-        self, input_ids: Any, condition_ids: Any, subject_ids: Any, channel_ids: Any = None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Give ids, conditions and subjects as tensors on the model's device, with defaults filled in."""
+        self, input_ids: Ids, condition_ids: Ids, subject_ids: Ids, channel_ids: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Give ids, conditions, subjects and channels on the model's device, with defaults filled in."""
         ids = torch.as_tensor([] if input_ids is None else input_ids, device=self.device)
-        channels = self.config.num_channels if channel_ids is None or self.mixes_channels else channel_ids.shape[-1]
+        channels = everything = torch.arange(self.config.num_channels, device=ids.device)[None]
+        if channel_ids is not None:
+            channels = check_range("channel_ids", torch.atleast_2d(channel_ids.to(ids.device)), 0, everything.shape[1])
         fix = "Use the model's feature extractor; for one recording's ids, pass ids[None]."
-        check_shape("input_ids", ids, "batch", channels, "time", fix=fix)
+        count = (everything if self.mixes_channels else channels).shape[1]
+        check_shape("input_ids", ids, "batch", count, "time", fix=fix)
+        if self.mixes_channels and not torch.equal(channels, everything.expand(len(channels), -1)):
+            raise InputError(f"{type(self).__name__} mixes channels, so it needs all of them, in their order.")
         subjects = torch.as_tensor(0 if subject_ids is None else subject_ids, device=self.device).reshape(-1)
         if len(subjects) not in (1, len(ids)):
             raise InputError(f"subject_ids needs shape ({len(ids)},), got {tuple(subjects.shape)}.")
-        subjects = _in_range(subjects, "subject_ids", -1, self.config.num_subjects).expand(len(ids))
-        return self.check_tokens(ids), self.check_conditions(condition_ids, len(ids), ids.shape[-1]), subjects
+        subjects = check_range("subject_ids", subjects, -1, self.config.num_subjects).expand(len(ids))
+        conditions = self.conditioner(condition_ids, len(ids), ids.shape[-1])
+        return self.distribution.check(ids), conditions, subjects, channels
 
-    def check_tokens(self, ids: Tensor) -> Tensor:
-        """Refuse what is not a token."""
-        return _in_range(ids, "input_ids", 0, self.config.vocab_size)
-
-    def check_conditions(self, condition_ids: Any, batch: int, length: int) -> Tensor:
-        """Give condition ids as a `(batch, length)` tensor on the model's device."""
-        if condition_ids is None:
-            return torch.zeros(batch, length, dtype=torch.long, device=self.device)
-        conditions = torch.atleast_2d(torch.as_tensor(condition_ids, device=self.device))
-        if conditions.shape not in ((batch, length), (1, length)):
-            raise InputError(f"condition_ids needs shape ({batch}, {length}), got {tuple(conditions.shape)}.")
-        return _in_range(conditions, "condition_ids", 0, self.config.num_conditions).expand(batch, length)
-
-    def _channels(self, ids: Tensor, channel_ids: Tensor | None) -> Tensor:
-        everything = torch.arange(self.config.num_channels, device=ids.device)
-        if channel_ids is None:
-            return everything[None]
-        channels = _in_range(torch.atleast_2d(channel_ids.to(ids.device)), "channel_ids", 0, len(everything))
-        if self.mixes_channels and (channels.shape[1] != len(everything) or (channels != everything).any()):
-            raise InputError(f"{type(self).__name__} mixes channels, so it needs all of them, in their order.")
-        return channels
-
-    def grown(self, config: Any) -> Self:
+    def resize_embeddings(self, config: ForecasterConfig) -> Self:
         """Give a model with room for the conditions and subjects of `config`, which computes what this one does."""
         model = type(self)(config)
         weights = self.state_dict()
@@ -234,12 +227,28 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         model.load_state_dict(model.state_dict() | weights)
         return model
 
+    grown = resize_embeddings
+    amplitude_tokens = property(lambda self: isinstance(self.distribution, AmplitudeTokens))
 
-def _in_range(values: Tensor, name: str, low: int, high: int) -> Tensor:
-    if values.is_floating_point():
-        raise InputError(f"{name} must be whole numbers, got {values.dtype}. Use the model's feature extractor.")
-    values = values.long()
-    smallest, largest = torch.aminmax(values)
-    if smallest < low or largest >= high:
-        raise InputError(f"{name} must lie in 0 to {high - 1}, got {smallest} to {largest}.")
-    return values
+
+class WindowState(RolloutState):
+    """Keeps the latest `memory` samples and conditions, and runs the backbone on them at every step."""
+
+    def __init__(self, model: Forecaster, subjects: Tensor, memory: int) -> None:
+        self.model, self.subjects, self.memory = model, subjects, memory
+        self.channels = torch.arange(model.config.num_channels, device=subjects.device)[None]
+        self.ids = self.conditions = torch.empty(0, dtype=torch.long, device=subjects.device)
+
+    def remember(self, samples: Tensor, conditions: Tensor, length: int) -> None:
+        """Append what `feed` was given, and keep the last `length` steps."""
+        self.ids = torch.cat([self.ids, samples], -1)[..., -length:]
+        self.conditions = torch.cat([self.conditions, conditions[:, :-1]], 1)[:, -length:]
+
+    def feed(self, samples: Tensor, conditions: Tensor) -> None:
+        if conditions.any() and not self.model.conditioner.num_stimuli:
+            raise InputError(f"{type(self.model).__name__} takes no conditions. Leave them out, or use a gpt2meg.")
+        self.remember(samples, conditions, self.memory)
+
+    def predict(self, drawn: Tensor) -> Tensor:
+        hidden = self.model.backbone(self.ids, self.conditions, self.subjects, self.channels, 1)
+        return self.model.read_out(hidden)[:, :, 0]

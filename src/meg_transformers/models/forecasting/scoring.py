@@ -1,5 +1,6 @@
 """Teacher-forced forecasts over stretches of any length, and their scores."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -10,7 +11,6 @@ from torch import Tensor
 from meg_transformers.errors import InputError
 from meg_transformers.generation.sampling import normal_scores
 from meg_transformers.models.forecasting.modeling import Forecaster
-from meg_transformers.models.forecasting.mulaw import mulaw_decode
 
 _TOKENS_AT_ONCE = 8192
 
@@ -21,7 +21,7 @@ class TokenStretch:
 
     Attributes:
         input_ids: `(channels, time)`.
-        condition_ids: `(time,)`.
+        condition_ids: `(time,)`, or several labellings `(labellings, time)`.
         subject_id: The subject.
         good: Which channels may be scored, `(channels,)`.
     """
@@ -32,33 +32,25 @@ class TokenStretch:
     good: np.ndarray
 
 
+@torch.inference_mode()
 def forecasts(model: Forecaster, stretch: TokenStretch, first: int | None = None) -> Iterator[tuple[Tensor, Tensor]]:
     """Forecast every sample from `first` on exactly once, with the contexts that training gave.
 
-    Yields logits `(channels, n, vocabulary)` and tokens `(channels, 1 + n)`: the one before, then their targets.
+    Yields predictions `(labellings, channels, time, n)` and samples `(channels, 1 + time)`: the one before, then
+    their targets.
     """
-    for logits, tokens in batched_forecasts(model, stretch, stretch.condition_ids[None], first):
-        yield logits[0], tokens
-
-
-@torch.inference_mode()
-def batched_forecasts(
-    model: Forecaster, stretch: TokenStretch, conditions: np.ndarray, first: int | None = None
-) -> Iterator[tuple[Tensor, Tensor]]:
-    """Like `forecasts`, under each of several labellings `(batch, time)`. The logits gain that batch axis."""
-    config = model.config
-    batch = torch.from_numpy(stretch.input_ids).expand(len(conditions), -1, -1)
-    ids, labels, subjects = model.check_inputs(batch, conditions, stretch.subject_id)
-    channels = torch.arange(ids.shape[1], device=ids.device)[None]
-    tile = ids.shape[1] if model.mixes_channels else max(1, _TOKENS_AT_ONCE // (len(ids) * config.window_length))
+    config, labellings = model.config, np.atleast_2d(stretch.condition_ids)
+    batch = torch.from_numpy(stretch.input_ids).expand(len(labellings), -1, -1)
+    ids, conditions, subjects, channels = model.check_inputs(batch, labellings, stretch.subject_id)
+    tile = model.channels_per_pass(max(1, _TOKENS_AT_ONCE // (len(ids) * config.window_length))) or ids.shape[1]
     for start in range(max(first or 0, config.context_length), ids.shape[-1], config.scored_length):
         stop = min(start + config.scored_length, ids.shape[-1])
         window = slice(start - config.context_length, stop)
         parts = [
-            model.forecast(some[..., window], labels[:, window], subjects, which, stop - start)
+            model.forecast(some[..., window], conditions[:, window], subjects, which, stop - start)
             for some, which in zip(ids.split(tile, 1), channels.split(tile, 1), strict=True)
         ]
-        yield torch.cat(parts, 1).float(), model.target_tokens(ids[:1, :, start - 1 : stop], channels)[0]
+        yield torch.cat(parts, 1).float(), ids[0, :, start - 1 : stop]
 
 
 def score_forecasts(
@@ -77,8 +69,6 @@ def score_forecasts(
         decoded best token in units of the channel's peak, and the number of `tokens`. A forecast without a
         distribution has no loss, and tokens that are no amplitudes have no `mse` and no `repeat`.
     """
-    amplitudes = model.amplitude_tokens
-    values = torch.from_numpy(mulaw_decode(np.arange(counts.shape[1]), counts.shape[1])).float().to(model.device)
     pooled = (counts.sum(0) + 1) / (counts.sum() + counts.shape[1])
     # The baseline is the better of two tables: all channels pooled, and each channel's own, drawn towards the pooled.
     own = (counts + counts.shape[1] * pooled) / (counts.sum(1, keepdims=True) + counts.shape[1])
@@ -86,28 +76,22 @@ def score_forecasts(
     log_tables = {
         name: torch.tensor(np.log(table), dtype=torch.float32, device=model.device) for name, table in tables.items()
     }
-    tops = {name: table.topk(min(5, table.shape[1])).indices for name, table in log_tables.items()}
-    totals: dict[str, dict[str, float]] = {}
-
-    def add(name: str, targets: Tensor, best: Tensor, in_top5: Tensor, log_probability: Tensor | None) -> None:
-        sums = {"top1": (best == targets).sum(), "top5": in_top5.sum()}
-        sums |= {"mse": (values[best] - values[targets]).square().sum()} if amplitudes else {}
-        sums |= {} if log_probability is None else {"loss": -log_probability.double().sum()}
-        total = totals.setdefault(name, {})
-        for key, value in (sums | {"tokens": torch.tensor(targets.numel())}).items():
-            total[key] = total.get(key, 0.0) + value.item()
-
+    tops = {name: table.topk(min(5, table.shape[1])).indices[:, None] for name, table in log_tables.items()}
+    totals: dict[str, defaultdict[str, float]] = defaultdict(lambda: defaultdict(float))
     for stretch in stretches:
         good = torch.from_numpy(stretch.good).to(model.device)
-        for logits, tokens in forecasts(model, stretch, first):
-            logits, previous, targets = logits if good.all() else logits[good], tokens[good, :-1], tokens[good, 1:]
-            likelihood = logits.log_softmax(-1).gather(-1, targets[..., None]) if model.has_likelihood else None
-            add("model", targets, *model.rank(logits, targets), likelihood)
+        for (predictions,), samples in forecasts(model, stretch, first):
+            tokens = model.distribution.tokens(predictions, samples)
+            guess_scores, targets = model.distribution.guess_scores, tokens[:, 1:]
+            scores = {"model": model.distribution.scores(predictions, samples[:, 1:])}
             for name, table in log_tables.items():
-                best = tops[name][good, None]
-                add(name, targets, best[..., 0], (best == targets[..., None]).any(-1), table[good].gather(1, targets))
-            if amplitudes:
-                add("repeat", targets, previous, within_two(previous, targets, counts.shape[1]), None)
+                scores[name] = guess_scores(tops[name][..., 0], targets, (tops[name] == targets[..., None]).any(-1))
+                scores[name]["loss"] = -table.gather(1, targets)
+            for name, guess in model.distribution.baselines(tokens[:, :-1]).items():
+                scores[name] = guess_scores(guess, targets)
+            for name, each in scores.items():
+                for key, values in (each | {"tokens": torch.ones_like(targets)}).items():
+                    totals[name][key] += values[good].cpu().sum(dtype=torch.float64).item()
     if not totals:
         raise InputError(
             f"No held-out stretch is longer than the model's context of {model.config.context_length} samples."
@@ -119,22 +103,16 @@ def score_forecasts(
     }
 
 
-def within_two(predicted: Tensor, targets: Tensor, vocab_size: int) -> Tensor:
-    """Say where a target is in a point forecast's top five: its bin ±2, moved inward at the vocabulary's ends."""
-    return (predicted.clamp(2, vocab_size - 3) - targets).abs() <= 2
-
-
 def fit_coupling(model: Forecaster, stretches: Iterable[TokenStretch], seed: int = 0, keep: float = 0) -> None:
     """Fit the Gaussian copula of coupled sampling to training data. The model's earlier one has the weight `keep`."""
     from sklearn.covariance import ledoit_wolf
 
-    generator = torch.Generator().manual_seed(seed)
-    parts = [
-        np.ma.masked_array(scores, np.broadcast_to(~stretch.good[:, None], scores.shape))
-        for stretch in stretches
-        for logits, tokens in forecasts(model, stretch)
-        for scores in [normal_scores(logits, tokens[:, 1:], generator).double().cpu().numpy()]
-    ]
+    generator, distribution, parts = torch.Generator().manual_seed(seed), model.distribution, []
+    for stretch in stretches:
+        for (predictions,), samples in forecasts(model, stretch):
+            tokens = distribution.tokens(predictions, samples[:, 1:])
+            normals = normal_scores(distribution.logits(predictions), tokens, generator).double().cpu().numpy()
+            parts.append(np.ma.masked_array(normals, np.broadcast_to(~stretch.good[:, None], normals.shape)))
     scores = np.ma.concatenate(parts, axis=1).T
     # A channel that is bad in some recordings adds nothing there, which keeps the matrix positive definite.
     standard = ((scores - scores.mean(0)) / scores.std(0)).filled(0)

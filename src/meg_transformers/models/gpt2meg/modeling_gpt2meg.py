@@ -1,20 +1,24 @@
 """GPT2MEG."""
 
-import math
+import copy
 from collections.abc import Iterable
-from typing import Any
 
+import torch
 from torch import Tensor, nn
 from transformers import initialization as init
 
 from meg_transformers.generation.state import RolloutOptions, RolloutState
+from meg_transformers.kernels import Stepper, batch_size, new_cache, plan_rollout
 from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, SubjectEmbedding
-from meg_transformers.models.forecasting.modeling import Forecaster
+from meg_transformers.models.forecasting.feature_extraction import ForecasterFeatureExtractor
+from meg_transformers.models.forecasting.modeling import Forecaster, WindowState
 from meg_transformers.models.forecasting.mulaw import smooth_token_table
+from meg_transformers.models.forecasting.scoring import TokenStretch
 from meg_transformers.models.forecasting.transformer import Transformer
 from meg_transformers.models.gpt2meg.configuration_gpt2meg import GPT2MEGConfig
-from meg_transformers.models.gpt2meg.generation_gpt2meg import GPT2MEGState
 from meg_transformers.models.gpt2meg.responses import ResponseEmbedding
+
+_TILE_TOKENS = 4096
 
 
 class GPT2MEGModel(Forecaster):
@@ -44,6 +48,7 @@ class GPT2MEGModel(Forecaster):
             self.transformer = Transformer(config, None, config.attention_window, config.rope_theta)
         else:
             self.transformer = Transformer(config, config.max_position_embeddings)
+            self.max_input_length = config.max_position_embeddings
         self.head = nn.Linear(width, config.vocab_size, bias=False)
         self.post_init()
 
@@ -64,7 +69,7 @@ class GPT2MEGModel(Forecaster):
                 for other in filter(None, (self.token_embedding, self.channel_embedding)):
                     init.copy_(other.weight, nn.functional.pad(other.weight[:, taken:], (taken, 0)))
 
-    def start_from_data(self, extractor: Any, stretches: Iterable[Any]) -> None:
+    def start_from_data(self, extractor: ForecasterFeatureExtractor, stretches: Iterable[TokenStretch]) -> None:
         """Start the response embedding, if there is one, from the training data's averages."""
         if self.response_embedding is not None:
             pieces = ((extractor.detokenize(each.input_ids), each.condition_ids, each.good) for each in stretches)
@@ -73,11 +78,6 @@ class GPT2MEGModel(Forecaster):
     def get_input_embeddings(self) -> nn.Module:
         """Give the token embedding."""
         return self.token_embedding
-
-    @property
-    def max_input_length(self) -> float:
-        """The most samples that one forward pass takes."""
-        return math.inf if self.config.rotary else self.config.max_position_embeddings
 
     def embed(self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor) -> Tensor:
         """Sum the embeddings, giving `(batch * channels, time, width)`. `conditions` may begin before `ids`."""
@@ -92,11 +92,73 @@ class GPT2MEGModel(Forecaster):
             hidden = hidden + self.subject_embedding(subjects)[:, None, None]
         return hidden.flatten(0, 1)
 
-    def position_logits(self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int) -> Tensor:
-        """Give the logits at the last `keep` positions, or at all if it is 0."""
-        hidden = self.transformer(self.embed(ids, conditions, subjects, channels), keep)
-        return self.head(hidden).unflatten(0, ids.shape[:2])
+    def backbone(self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int) -> Tensor:
+        return self.transformer(self.embed(ids, conditions, subjects, channels), keep).unflatten(0, ids.shape[:2])
+
+    def read_out(self, hidden: Tensor) -> Tensor:
+        return self.head(hidden)
 
     def start_rollout(self, prompt: Tensor, subject_ids: Tensor, options: RolloutOptions) -> RolloutState:
-        """Give an empty key/value cache."""
-        return GPT2MEGState(self, subject_ids, options)
+        return _CacheState(self, subject_ids, options)
+
+
+class _CacheState(WindowState):
+    """A key/value cache, with the recent samples from which it can be rebuilt.
+
+    Absolute positions cannot slide: when the table is used up, the latest `context - generate_shift` samples are
+    encoded again from position 0. With rotary positions the cache is a ring, and nothing is ever encoded twice.
+    """
+
+    def __init__(self, model: GPT2MEGModel, subjects: Tensor, options: RolloutOptions) -> None:
+        config = model.config
+        self.capacity = config.attention_window
+        self.kept = self.capacity - (0 if config.rotary else options.shift(config.generate_shift, self.capacity))
+        # Each layer of a sliding window reaches one window further back.
+        reach = config.num_hidden_layers * (self.capacity - 1) + 1 + config.response_length
+        rows = len(subjects) * config.num_channels
+        work = config.num_channels * model.num_parameters(exclude_embeddings=True)
+        scores = options.steps * rows * config.num_hidden_layers * config.num_attention_heads * self.capacity
+        dtype, compiled = plan_rollout(model.head.weight, work, scores, options.precision, options.disable_compile)
+        if (reduced := dtype is not None) or model.training:
+            model = copy.deepcopy(model).eval().to(dtype)
+            for layer in model.transformer.layers if reduced else ():
+                layer.tanh_gelu = False  # as in bfloat16 itself: see `Block.gelu_form`
+        super().__init__(model, subjects, reach if config.rotary else self.capacity)
+        self.cache = new_cache(model.transformer, rows, self.capacity, reduced, compiled) if options.use_cache else None
+        self.step = Stepper(model.transformer, rows)
+        self.length = 0  # positions since the last encoding from 0
+
+    def feed(self, samples: Tensor, conditions: Tensor) -> None:
+        rotary, first = self.model.config.rotary, not self.length
+        self.remember(samples, conditions, self.memory)
+        self.length = min(samples.shape[-1], self.memory) if first else self.length + 1
+        # As in the paper, a cycle draws `generate_shift` samples. A prompt that fits the table is used whole.
+        restart = not rotary and self.length > self.capacity - (not first)
+        if restart:
+            self.length = self.kept
+        if first or restart or self.cache is None:
+            hidden = self._encode(min(self.length, self.memory))
+        else:
+            embeddings = self.model.embed(samples, self.conditions[:, -self.length :], self.subjects, self.channels)
+            hidden = self.step(embeddings, self.cache, self.length - 1)
+        if rotary and self.cache is not None:
+            self.ids = samples  # the ring never needs them again
+        self.next_logits = self.model.head(hidden[:, 0]).unflatten(0, samples.shape[:2])
+
+    def _encode(self, length: int) -> Tensor:
+        """Encode the latest samples from position 0, a tile of channels at a time."""
+        count = self.channels.shape[1]
+        tile = batch_size(self.channels.device, on_cpu=_TILE_TOKENS // length, elsewhere=count)
+        results = []
+        for item in range(len(self.subjects)):
+            conditions, subjects = self.conditions[item : item + 1, -length:], self.subjects[item : item + 1]
+            for start in range(0, count, tile):
+                stop = min(start + tile, count)
+                ids = self.ids[item : item + 1, start:stop, -length:]
+                embeddings = self.model.embed(ids, conditions, subjects, self.channels[:, start:stop])
+                rows = slice(item * count + start, item * count + stop)
+                results.append(self.model.transformer(embeddings, 1, self.cache, rows))
+        return torch.cat(results)
+
+    def predict(self, drawn: Tensor) -> Tensor:
+        return self.next_logits

@@ -55,11 +55,6 @@ class WaveNetConfig(ForecasterConfig):
         """Samples in a training window."""
         return self.receptive_field + self.loss_window
 
-    @property
-    def scored_length(self) -> int:
-        """How many samples at a window's end are scored."""
-        return self.loss_window
-
     def shortened(self, length: int) -> dict[str, object]:
         """Halve the widest dilations until the receptive field takes at most half of the window."""
         dilations = list(self.dilations)

@@ -4,18 +4,19 @@ Features come last, so each convolution is a linear layer: a dilated one of kern
 """
 
 from collections import deque
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 from transformers import initialization as init
 
 from meg_transformers.errors import InputError
-from meg_transformers.generation.state import RolloutOptions, RolloutState, TokenState, last_steps
+from meg_transformers.generation.state import RolloutOptions, RolloutState
 from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, SubjectEmbedding
-from meg_transformers.models.forecasting.modeling import Forecaster
+from meg_transformers.models.forecasting.modeling import Forecaster, WindowState
 from meg_transformers.models.forecasting.mulaw import smooth_token_table
 from meg_transformers.models.wavenet.configuration_wavenet import WaveNetConfig
+
+Queues = list[deque[Tensor]]
 
 
 class GatedLayer(nn.Module):
@@ -97,78 +98,59 @@ class WaveNetModel(Forecaster):
         elif isinstance(module, nn.Embedding):
             init.normal_(module.weight)
 
-    def embed(self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor) -> tuple[Tensor, Any, Any]:
-        """Give the embeddings of the tokens, the conditions and the subjects."""
-        if self.channel_embedding is None:
-            hidden = self.token_embedding(ids + self.config.vocab_size * channels[..., None])
-        else:
-            hidden = self.token_embedding(ids) + self.channel_embedding(channels)[:, :, None]
-        condition = None if self.condition_embedding is None else self.condition_embedding(conditions)
-        return hidden, condition, None if self.subject_embedding is None else self.subject_embedding(subjects)
-
-    def read_out(self, skips: Any) -> Tensor:
-        """Turn the summed skips `(batch, channels, time, skip_size)` into logits."""
-        if self.channel_mix is not None:
-            skips = (self.channel_mix.weight @ skips.flatten(2)).view(skips.shape)
-        return self.head(skips)
-
-    def position_logits(
+    def backbone(
         self,
         ids: Tensor,
         conditions: Tensor,
         subjects: Tensor,
         channels: Tensor,
         keep: int,
-        queues: list[Any] | None = None,
+        queues: Queues | None = None,
     ) -> Tensor:
-        """Give the logits at the last `keep` positions, or at all if it is 0, and fill the `queues`."""
-        field = self.config.receptive_field
-        if ids.shape[-1] < field:
+        """Give the sum of the layers' skips. Empty `queues` are filled, and full ones stand in for earlier samples."""
+        field, stepping = self.config.receptive_field, bool(queues)
+        if ids.shape[-1] < field and not stepping:
             raise InputError(f"This WaveNet needs at least {field} samples, its receptive field, got {ids.shape[-1]}.")
-        keep = min(keep or ids.shape[-1], ids.shape[-1] - field + 1)
-        hidden, condition, subject = self.embed(ids[..., 1 - field - keep :], conditions, subjects, channels)
-        skips: Any = 0
-        for layer in self.layers.children():
-            lag: Any = layer.dilation
-            if queues is not None:
-                queues.append(deque(hidden[:, :, hidden.shape[2] - lag :].clone().split(1, dim=2), maxlen=lag))
-            hidden, skip = layer(hidden[:, :, : hidden.shape[2] - lag], hidden[:, :, lag:], condition, subject, keep)
+        keep = 1 if stepping else min(keep or ids.shape[-1], ids.shape[-1] - field + 1)
+        ids = ids[..., 1 - field - keep :]
+        if self.channel_embedding is None:
+            hidden = self.token_embedding(ids + self.config.vocab_size * channels[..., None])
+        else:
+            hidden = self.token_embedding(ids) + self.channel_embedding(channels)[:, :, None]
+        condition = None if self.condition_embedding is None else self.condition_embedding(conditions)
+        subject = None if self.subject_embedding is None else self.subject_embedding(subjects)
+        skips = hidden.new_zeros(())
+        for index, (layer, lag) in enumerate(zip(self.layers, (0, *self.config.dilations), strict=True)):
+            if queues and stepping:
+                earlier = queues[index][0] if lag else hidden
+                queues[index].append(hidden)
+            else:
+                if queues is not None:
+                    queues.append(deque(hidden[:, :, hidden.shape[2] - lag :].clone().split(1, dim=2), maxlen=lag))
+                earlier, hidden = hidden[:, :, : hidden.shape[2] - lag], hidden[:, :, lag:]
+            hidden, skip = layer(earlier, hidden, condition, subject, keep)
             skips = skips + skip
-        return self.read_out(skips)
+        return skips if self.channel_mix is None else (self.channel_mix.weight @ skips.flatten(2)).view(skips.shape)
+
+    def read_out(self, hidden: Tensor) -> Tensor:
+        return self.head(hidden)
 
     def start_rollout(self, prompt: Tensor, subject_ids: Tensor, options: RolloutOptions) -> RolloutState:
-        """Give empty queues."""
         return _QueueState(self, subject_ids, options.use_cache)
 
 
-class _QueueState(TokenState):
+class _QueueState(WindowState):
     """Each layer keeps its inputs of the last `dilation` steps, so that a step computes one position a layer."""
 
-    def __init__(self, model: Any, subjects: Tensor, use_cache: bool) -> None:
-        self.model, self.subjects, self.use_cache = model, subjects, use_cache
-        self.memory = model.config.receptive_field
-        self.channels = torch.arange(model.config.num_channels, device=subjects.device)[None]
-        self.queues: list[deque[Tensor]] = []
-        self.ids: Tensor | None = None
-        self.conditions: Tensor | None = None
+    model: WaveNetModel
+
+    def __init__(self, model: WaveNetModel, subjects: Tensor, use_cache: bool) -> None:
+        super().__init__(model, subjects, model.config.receptive_field)
+        self.queues: Queues | None = [] if use_cache else None
 
     def feed(self, samples: Tensor, conditions: Tensor) -> None:
-        if not self.queues:
-            self.ids = last_steps(self.ids, samples, self.memory)
-            self.conditions = last_steps(self.conditions, conditions[:, :-1], self.memory)
-            queues = self.queues if self.use_cache else None
-            self.next_logits = self.model.position_logits(
-                self.ids, self.conditions, self.subjects, self.channels, 1, queues
-            )
-            return
-        hidden, condition, subject = self.model.embed(samples, conditions[:, :-1], self.subjects, self.channels)
-        skips = 0
-        for layer, queue in zip(self.model.layers, self.queues, strict=True):
-            earlier = queue[0] if queue else hidden
-            queue.append(hidden)
-            hidden, skip = layer(earlier, hidden, condition, subject)
-            skips = skips + skip
-        self.next_logits = self.model.read_out(skips)
+        self.remember(samples, conditions, 1 if self.queues else self.memory)
 
-    def logits(self, drawn: Tensor) -> Tensor:
-        return self.next_logits[:, :, 0]
+    def predict(self, drawn: Tensor) -> Tensor:
+        hidden = self.model.backbone(self.ids, self.conditions, self.subjects, self.channels, 1, self.queues)
+        return self.model.read_out(hidden)[:, :, 0]

@@ -1,0 +1,129 @@
+"""Output distributions: what a forecaster's predictions `(..., channels, time, n)` say of the samples."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from meg_transformers.errors import InputError
+from meg_transformers.generation.sampling import draw_tokens
+from meg_transformers.models.forecasting.mulaw import mulaw_decode
+from meg_transformers.models.shapes import check_range
+
+IGNORED_LABEL = -100
+
+
+class OutputDistribution:
+    """Scores samples `(..., channels, time)` under predictions, and draws them. Here the predictions are logits.
+
+    Every method gets a step's channels together, so a subclass may be a joint density over them.
+    """
+
+    needs_coupling = False  # true where a step's channels would otherwise be drawn independently
+
+    def __init__(self, vocab_size: int) -> None:
+        self.vocab_size = vocab_size
+
+    def check(self, samples: Tensor) -> Tensor:
+        """Give the model's input in the dtype that it computes from, or refuse it."""
+        return check_range("input_ids", samples, 0, self.vocab_size)
+
+    def logits(self, predictions: Tensor) -> Tensor:
+        """Give logits over the tokens, by which all forecasters are compared."""
+        return predictions
+
+    def tokens(self, predictions: Tensor, samples: Tensor) -> Tensor:
+        """Give the tokens that samples stand for."""
+        return samples.long()
+
+    def loss(self, predictions: Tensor, labels: Tensor, channel_mask: Tensor) -> Tensor:
+        """Give the mean loss in nats over the channels where `channel_mask` `(batch, channels)` is true."""
+        targets = self.tokens(predictions, labels).masked_fill(~channel_mask[..., None], IGNORED_LABEL).flatten()
+        total = nn.functional.cross_entropy(self.logits(predictions).flatten(0, 2).float(), targets, reduction="sum")
+        return total / (targets != IGNORED_LABEL).sum().clamp(min=1)
+
+    def log_prob(self, predictions: Tensor, samples: Tensor) -> Tensor:
+        """Give each sample's log-probability."""
+        tokens = self.tokens(predictions, samples).expand(predictions.shape[:-1])
+        return self.logits(predictions).log_softmax(-1).gather(-1, tokens[..., None])[..., 0]
+
+    def scores(self, predictions: Tensor, samples: Tensor) -> dict[str, Tensor]:
+        """Give each sample's `top1`, `top5` and `loss`."""
+        in_top5 = (predictions >= predictions.gather(-1, samples[..., None])).sum(-1, dtype=torch.int32) <= 5
+        ranks = self.guess_scores(predictions.max(-1).indices, samples, in_top5)
+        return ranks | {"loss": -self.log_prob(predictions, samples)}
+
+    def guess_scores(self, best: Tensor, tokens: Tensor, in_top5: Tensor | None = None) -> dict[str, Tensor]:
+        """Score a best guess. By default its top five are its bin ±2, moved inward at the vocabulary's ends."""
+        near = (best.clamp(2, self.vocab_size - 3) - tokens).abs() <= 2
+        return {"top1": best == tokens, "top5": near if in_top5 is None else in_top5}
+
+    def baselines(self, previous: Tensor) -> dict[str, Tensor]:
+        """Give by name the guesses that need only the previous tokens."""
+        return {}
+
+    def sample(self, predictions: Tensor, normals: Tensor | None) -> Tensor:
+        """Draw a step `(batch, channels)` from standard normals of that shape, or without them take the likeliest."""
+        return predictions.argmax(-1) if normals is None else draw_tokens(predictions, normals)
+
+    def check_steering(self) -> None:
+        """Refuse logits processors and guidance, if they do not apply."""
+
+
+class AmplitudeTokens(OutputDistribution):
+    """Logits over each channel's mu-law amplitudes. The scores gain `mse`, in units of the channel's peak."""
+
+    needs_coupling = True
+
+    def __init__(self, vocab_size: int) -> None:
+        super().__init__(vocab_size)
+        bins = torch.from_numpy(mulaw_decode(np.arange(0, vocab_size - 0.5, 0.5), vocab_size)).float()
+        self.middles, self.edges = bins[::2], bins[1::2].contiguous()
+
+    def guess_scores(self, best: Tensor, tokens: Tensor, in_top5: Tensor | None = None) -> dict[str, Tensor]:
+        middles = self.middles.to(best.device)
+        return super().guess_scores(best, tokens, in_top5) | {"mse": (middles[best] - middles[tokens]).square()}
+
+    def baselines(self, previous: Tensor) -> dict[str, Tensor]:
+        return {"repeat": previous}
+
+
+class PointForecast(AmplitudeTokens):
+    """Logits that only mark one token, so that there is no loss in nats."""
+
+    needs_coupling = False
+
+    def scores(self, predictions: Tensor, samples: Tensor) -> dict[str, Tensor]:
+        return self.guess_scores(predictions.argmax(-1), samples)
+
+
+class Gaussian(AmplitudeTokens):
+    """Each channel's mean, standard deviation and peak, in z units. Samples are floats in z units, or tokens."""
+
+    def check(self, samples: Tensor) -> Tensor:
+        if samples.is_floating_point() and not samples.isfinite().all():
+            raise InputError("The input holds NaN or infinity. Use the model's feature extractor, which repairs them.")
+        return samples.float() if samples.is_floating_point() else super().check(samples)
+
+    def logits(self, predictions: Tensor) -> Tensor:
+        mean, std, peak = predictions.split(1, -1)
+        below = torch.special.ndtr(((self.edges.to(peak.device) * peak - mean) / std).double())
+        mass = torch.diff(below, prepend=torch.zeros_like(below[..., :1]), append=torch.ones_like(below[..., :1]))
+        return mass.clamp(min=1e-12).log().float()
+
+    def tokens(self, predictions: Tensor, samples: Tensor) -> Tensor:
+        if not samples.is_floating_point():
+            return samples.long()
+        return torch.bucketize(samples / predictions[..., :1, 2], self.edges.to(samples.device), right=True)
+
+    def scores(self, predictions: Tensor, samples: Tensor) -> dict[str, Tensor]:
+        ranks = self.guess_scores(self.tokens(predictions, predictions[..., 0]), self.tokens(predictions, samples))
+        return ranks | {"loss": -self.log_prob(predictions, samples)}
+
+    def sample(self, predictions: Tensor, normals: Tensor | None) -> Tensor:
+        return predictions[..., 0] if normals is None else predictions[..., 0] + normals * predictions[..., 1]
+
+    def check_steering(self) -> None:
+        raise InputError(
+            "This model adds Gaussian noise to a prediction and has no logits, so top_p, temperature, "
+            "guidance and logits processors do not apply. Leave them out."
+        )
