@@ -131,15 +131,12 @@ class RolloutGenerationMixin(GenerationMixin):
             scale = scale if given[0].guidance_scale == 1 else given[0].guidance_scale
         conditions = self._all_conditions(condition_ids, len(prompt), length, steps)
         if (copies := config.num_return_sequences or 1) > 1:
-            prompt, conditions, subjects = (
-                item.repeat_interleave(copies, 0) for item in (prompt, conditions, subjects)
-            )
+            prompt, conditions, subjects = (x.repeat_interleave(copies, 0) for x in (prompt, conditions, subjects))
 
         processors = self._processors(config, prompt, [item for item in logits_processor or () if item not in given])
         timed = [] if config.max_time is None else [MaxTimeCriteria(config.max_time)]
-        options = RolloutOptions(
-            config.use_cache is not False, generate_shift, precision, config.disable_compile, steps
-        )
+        cached = config.use_cache is not False
+        options = RolloutOptions(cached, generate_shift, precision, config.disable_compile, steps)
         if processors or scale != 1:
             self.distribution.check_steering()
         noise = Noise((len(prompt), prompt.shape[1]), self.coupling if coupled else None, seed, prompt.device)

@@ -1,11 +1,11 @@
 """Logits processors for rollouts."""
 
 import math
-from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
-from transformers import LogitsProcessor
+from transformers import LogitsProcessor, TopPLogitsWarper
 
 from meg_transformers import kernels
 from meg_transformers.errors import InputError
@@ -23,7 +23,7 @@ class ConditionLogitsProcessor(LogitsProcessor):
         guidance_scale: 1 is plain conditioning, at one forward pass a step. 0 ignores the stimulus.
     """
 
-    def __init__(self, conditions: Any, guidance_scale: float = 1.0) -> None:
+    def __init__(self, conditions: ArrayLike, guidance_scale: float = 1.0) -> None:
         if not math.isfinite(guidance_scale):
             raise InputError(f"guidance_scale must be a finite number, got {guidance_scale}.")
         self.conditions = torch.atleast_2d(torch.as_tensor(conditions))
@@ -37,14 +37,11 @@ class ConditionLogitsProcessor(LogitsProcessor):
         raise InputError("ConditionLogitsProcessor works only in the generate() of a meg-transformers forecaster.")
 
 
-class NucleusLogitsWarper(LogitsProcessor):
+class NucleusLogitsWarper(TopPLogitsWarper):
     """Top-p: a token stays while the tokens that are likelier than it hold at most `top_p` of the probability.
 
     Unlike the stock warper it sorts values without their indices, which is many times quicker.
     """
-
-    def __init__(self, top_p: float) -> None:
-        self.top_p = top_p
 
     def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
         probabilities = scores.softmax(-1)

@@ -1,6 +1,5 @@
 """Refuse a model's input if it has the wrong shape or range."""
 
-import torch
 from torch import Tensor
 
 from meg_transformers.errors import InputError
@@ -22,7 +21,7 @@ def check_range(name: str, values: Tensor, low: int, high: int) -> Tensor:
     """Give whole numbers in `[low, high)` as int64, or refuse them."""
     if values.is_floating_point():
         raise InputError(f"{name} must be whole numbers, got {values.dtype}. Use the model's feature extractor.")
-    smallest, largest = torch.aminmax(values := values.long())
+    smallest, largest = (values := values.long()).aminmax()
     if smallest < low or largest >= high:
         raise InputError(f"{name} must lie in 0 to {high - 1}, got {smallest} to {largest}.")
     return values

@@ -1,5 +1,7 @@
 """The AR model's config."""
 
+from typing import Literal
+
 from huggingface_hub.dataclasses import strict
 
 from meg_transformers.errors import InputError
@@ -22,20 +24,17 @@ class ARConfig(ForecasterConfig):
 
     order: int = 255
     ridge: float | int = 1e-6
-    noise: str = "residual"
+    noise: Literal["residual", "unit"] = "residual"
     loss_window: int = 128
 
     def validate_architecture(self) -> None:
         """Refuse settings that have no meaning."""
         self.require_positive("order", "loss_window")
-        if self.noise not in ("residual", "unit") or self.ridge <= 0:
-            raise InputError(
-                f"noise must be 'residual' or 'unit', and ridge above 0; got {self.noise!r}, {self.ridge}."
-            )
+        if self.ridge <= 0:
+            raise InputError(f"ridge must be above 0, got {self.ridge}.")
 
     @property
     def window_length(self) -> int:
-        """Samples in a scored window."""
         return self.order + self.loss_window
 
     def shortened(self, length: int) -> dict[str, object]:

@@ -28,7 +28,6 @@ class ARModel(Forecaster):
     """
 
     config: ARConfig
-    config_class = ARConfig
     distribution: Gaussian
     distribution_class = Gaussian
     conditional = False

@@ -1,11 +1,11 @@
 """The EEG-to-MEG generator's settings."""
 
 from dataclasses import fields
-from typing import Any
+from typing import Any, Literal
 
 from huggingface_hub.dataclasses import strict
 
-from meg_transformers.errors import InputError, check_known, unknown_name
+from meg_transformers.errors import InputError, check_known
 from meg_transformers.models.base import MEGConfig
 from meg_transformers.models.labram.configuration_labram import LaBraMConfig
 
@@ -19,12 +19,6 @@ BANDS: dict[str, tuple[float, float]] = {
 SCHEDULERS = {"ddim": "DDIMScheduler", "ddpm": "DDPMScheduler", "dpm-solver": "DPMSolverMultistepScheduler"}
 ENCODER_SIZES = tuple(field.name for field in fields(LaBraMConfig) if field.name not in dir(MEGConfig))
 _SHORTEST_WINDOW = 32
-_CHOICES = {
-    "scheduler": tuple(SCHEDULERS),
-    "prediction_type": ("v_prediction", "epsilon", "sample"),
-    "beta_schedule": ("linear", "scaled_linear", "squaredcos_cap_v2"),
-    "band_weighting": ("equal", "inverse_power"),
-}
 
 
 def bands_within(band: tuple[float, float]) -> dict[str, tuple[float, float]]:
@@ -90,11 +84,11 @@ class EEG2MEGConfig(MEGConfig):
     num_train_timesteps: int = 1000
     beta_start: float = 1e-4
     beta_end: float = 0.02
-    beta_schedule: str = "linear"
-    prediction_type: str = "v_prediction"
+    beta_schedule: Literal["linear", "scaled_linear", "squaredcos_cap_v2"] = "linear"
+    prediction_type: Literal["v_prediction", "epsilon", "sample"] = "v_prediction"
     scheduler: str = "ddim"
     num_inference_steps: int = 20
-    band_weighting: str = "equal"
+    band_weighting: Literal["equal", "inverse_power"] = "equal"
     reconstruction_loss_weight: float | int = 1.0
     quantizer_loss_weight: float | int = 1.0
     diffusion_loss_weight: float | int = 1.0
@@ -104,9 +98,7 @@ class EEG2MEGConfig(MEGConfig):
         """Refuse settings that cannot be built."""
         self.require_positive("num_electrodes", "num_channels", "window_length", "token_size", "codes_per_token")
         self.require_positive("codebook_size", "latent_size", "hidden_size", "num_hidden_layers", "num_inference_steps")
-        for name, choices in _CHOICES.items():
-            if getattr(self, name) not in choices:
-                raise unknown_name(name, getattr(self, name), choices)
+        check_known("scheduler", [self.scheduler], SCHEDULERS)
         check_known("encoder setting", self.encoder_config or (), ENCODER_SIZES)
         encoder = self.labram()
         if self.window_length % encoder.patch_size or self.window_length > encoder.patch_size * encoder.max_patches:

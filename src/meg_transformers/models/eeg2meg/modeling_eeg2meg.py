@@ -53,7 +53,7 @@ class EEG2MEGModel(MEGPreTrainedModel):
         band_weights: The weight of each band in the spectral loss.
     """
 
-    config_class = EEG2MEGConfig
+    config: EEG2MEGConfig
     base_model_prefix = "eeg2meg"
     main_input_name = "input_values"
     task = "eeg_to_meg"

@@ -10,7 +10,7 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
-from meg_transformers.errors import InputError, check_count, unknown_name
+from meg_transformers.errors import InputError, check_count, check_known
 from meg_transformers.kernels import batch_size
 from meg_transformers.models.eeg2meg.configuration_eeg2meg import SCHEDULERS, EEG2MEGConfig
 from meg_transformers.progress import track
@@ -32,8 +32,8 @@ class Sampling:
         for name, lowest in (("seed", 0), ("num_inference_steps", 1)):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name), lowest)
-        if isinstance(self.scheduler, str) and self.scheduler not in SCHEDULERS:
-            raise unknown_name("scheduler", self.scheduler, SCHEDULERS)
+        if isinstance(self.scheduler, str):
+            check_known("scheduler", [self.scheduler], SCHEDULERS)
 
 
 def make_scheduler(config: EEG2MEGConfig, scheduler: Any) -> Any:

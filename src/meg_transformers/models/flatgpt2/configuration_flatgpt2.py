@@ -41,12 +41,10 @@ class FlatGPT2Config(TransformerConfig):
 
     @property
     def window_length(self) -> int:
-        """Samples in a training window."""
         return self.max_time_steps
 
     @property
     def scored_length(self) -> int:
-        """How many samples at a window's end are scored."""
         return self.loss_window or self.max_time_steps // 2
 
     def shortened(self, length: int) -> dict[str, object]:

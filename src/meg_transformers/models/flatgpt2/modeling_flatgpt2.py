@@ -24,7 +24,6 @@ class FlatGPT2Model(Forecaster):
     """
 
     config: FlatGPT2Config
-    config_class = FlatGPT2Config
     label_shift = 0
     mixes_channels = True
     distribution_class = OutputDistribution

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import torch
@@ -10,7 +9,7 @@ from huggingface_hub.dataclasses import strict
 from torch import Tensor, nn
 from transformers import GenerationConfig
 from transformers import initialization as init
-from transformers.utils import ModelOutput
+from transformers.modeling_outputs import CausalLMOutput
 
 from meg_transformers.errors import InputError
 from meg_transformers.generation.mixin import Ids, RolloutGenerationMixin
@@ -63,19 +62,6 @@ class ForecasterConfig(MEGConfig):
     def shortened(self, length: int) -> dict[str, object]:
         """Give the settings with which the window has at most `length` samples, where it is longer now."""
         return {}
-
-
-@dataclass
-class ForecasterOutput(ModelOutput):
-    """A forecaster's output.
-
-    Attributes:
-        loss: With labels, the mean loss over good channels and scored samples: cross-entropy in nats a token.
-        logits: `(batch, channels, time, vocabulary)`.
-    """
-
-    loss: Tensor | None = None
-    logits: Tensor | None = None
 
 
 class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
@@ -144,7 +130,7 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         channel_mask: Tensor | None = None,
         labels: Tensor | None = None,
         loss_only: bool = False,
-    ) -> ForecasterOutput:
+    ) -> CausalLMOutput:
         """Predict each next sample.
 
         Args:
@@ -156,12 +142,16 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
             labels: Usually `input_ids` itself; the model shifts them. -100 is ignored. With labels, the input may be
                 one sample longer than the model's positions, and that sample is a target only.
             loss_only: Skip the logits that the loss does not need.
+
+        Returns:
+            `logits` `(batch, channels, time, vocabulary)`, and with labels the `loss`: the mean cross-entropy in nats
+            a token, over good channels and scored samples.
         """
         ids, conditions, subjects, channels = self.check_inputs(input_ids, condition_ids, subject_ids, channel_ids)
         length, shift = ids.shape[-1], self.label_shift
         if labels is None:
             every = self._predict(ids, conditions, subjects, channels, 0)
-            return ForecasterOutput(logits=self.distribution.logits(every))
+            return CausalLMOutput(logits=self.distribution.logits(every))
         if labels.shape != ids.shape or length <= shift:
             raise InputError(f"labels need the shape of input_ids, with 2 samples or more, got {tuple(labels.shape)}.")
         used = length - shift if loss_only or length > self.max_input_length else length
@@ -170,7 +160,7 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         last = every[:, :, : every.shape[2] - (used + shift - length)][:, :, -scored:]
         good = ids.new_ones(ids.shape[:2]) if channel_mask is None else channel_mask.to(ids.device)
         loss = self.distribution.loss(last, labels.to(ids.device)[..., -last.shape[2] :], good.bool())
-        return ForecasterOutput(loss=loss, logits=None if loss_only else self.distribution.logits(every))
+        return CausalLMOutput(loss=loss, logits=None if loss_only else self.distribution.logits(every))
 
     def forecast(self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, steps: int) -> Tensor:
         """Give predictions `(batch, channels, steps, n)` for the last `steps` samples, each from its past."""
@@ -214,16 +204,12 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
 
     def resize_embeddings(self, config: ForecasterConfig) -> Self:
         """Give a model with room for the conditions and subjects of `config`, which computes what this one does."""
-        model = type(self)(config)
-        weights = self.state_dict()
-        earlier = dict(self.named_modules())
+        model, weights = type(self)(config), self.state_dict()
         for name, table in model.named_modules():
             if isinstance(table, ConditionEmbedding | SubjectEmbedding):
-                old = earlier.get(name)
-                rows = torch.zeros_like(table.weight) if old is None else old.typical().repeat(len(table.weight), 1)
-                if old is not None:
-                    rows[: len(old.weight)] = old.weight
-                weights[f"{name}.weight"] = rows.detach()
+                old = weights.get(f"{name}.weight", table.weight[:0])
+                new = self.get_submodule(name).typical() if len(old) else torch.zeros_like(table.weight[0])
+                weights[f"{name}.weight"] = torch.cat([old, new.expand(len(table.weight) - len(old), -1)])
         model.load_state_dict(model.state_dict() | weights)
         return model
 

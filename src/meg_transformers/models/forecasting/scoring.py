@@ -73,9 +73,7 @@ def score_forecasts(
     # The baseline is the better of two tables: all channels pooled, and each channel's own, drawn towards the pooled.
     own = (counts + counts.shape[1] * pooled) / (counts.sum(1, keepdims=True) + counts.shape[1])
     tables = {"pooled": np.broadcast_to(pooled, counts.shape), "own": own}
-    log_tables = {
-        name: torch.tensor(np.log(table), dtype=torch.float32, device=model.device) for name, table in tables.items()
-    }
+    log_tables = {name: torch.from_numpy(np.log(table)).float().to(model.device) for name, table in tables.items()}
     tops = {name: table.topk(min(5, table.shape[1])).indices[:, None] for name, table in log_tables.items()}
     totals: dict[str, defaultdict[str, float]] = defaultdict(lambda: defaultdict(float))
     for stretch in stretches:
@@ -93,9 +91,8 @@ def score_forecasts(
                 for key, values in (each | {"tokens": torch.ones_like(targets)}).items():
                     totals[name][key] += values[good].cpu().sum(dtype=torch.float64).item()
     if not totals:
-        raise InputError(
-            f"No held-out stretch is longer than the model's context of {model.config.context_length} samples."
-        )
+        context = model.config.context_length
+        raise InputError(f"No held-out stretch is longer than the model's context of {context} samples.")
     totals["frequencies"] = min((totals.pop(name) for name in tables), key=lambda total: total["loss"])
     return {
         name: {key: value if key == "tokens" else value / total["tokens"] for key, value in total.items()}

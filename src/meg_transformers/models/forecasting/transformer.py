@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Literal
 
 import torch
 from huggingface_hub.dataclasses import strict
@@ -33,7 +34,7 @@ class TransformerConfig(ForecasterConfig):
     num_hidden_layers: int = 12
     num_attention_heads: int = 12
     num_key_value_heads: int | None = None
-    hidden_act: str = "gelu_new"
+    hidden_act: Literal["gelu_new", "gelu"] = "gelu_new"
     dropout: float | int = 0.0
     initializer_range: float = 0.02
 
@@ -55,8 +56,8 @@ class TransformerConfig(ForecasterConfig):
                 f"hidden_size ({self.hidden_size}) must be a multiple of num_attention_heads "
                 f"({self.num_attention_heads}), and that of num_key_value_heads ({self.key_value_heads})."
             )
-        if self.hidden_act not in ("gelu_new", "gelu") or not 0 <= self.dropout < 1:
-            raise InputError("hidden_act must be 'gelu_new' or 'gelu', and dropout from 0 to below 1.")
+        if not 0 <= self.dropout < 1:
+            raise InputError(f"dropout must be at least 0 and below 1, got {self.dropout}.")
 
 
 class Block(nn.Module):

@@ -1,5 +1,7 @@
 """GPT2MEG's config."""
 
+from typing import Literal
+
 from huggingface_hub.dataclasses import strict
 
 from meg_transformers.errors import InputError
@@ -35,7 +37,7 @@ class GPT2MEGConfig(TransformerConfig):
     model_type = "gpt2meg"
 
     max_position_embeddings: int = 256
-    position_embedding_type: str = "absolute"
+    position_embedding_type: Literal["absolute", "rotary"] = "absolute"
     sliding_window: int | None = None
     rope_theta: float | int = 100.0
     loss_window: int | None = None
@@ -50,10 +52,6 @@ class GPT2MEGConfig(TransformerConfig):
     def validate_architecture(self) -> None:
         """Refuse settings that contradict each other."""
         context = self.max_position_embeddings
-        if self.position_embedding_type not in ("absolute", "rotary"):
-            raise InputError(
-                f"position_embedding_type must be 'absolute' or 'rotary', got {self.position_embedding_type!r}."
-            )
         self.require_positive("response_rank")
         if not 0 <= self.response_length <= context:
             raise InputError(f"With a context of {context}, response_length must be 0 to {context}.")
@@ -87,7 +85,6 @@ class GPT2MEGConfig(TransformerConfig):
 
     @property
     def scored_length(self) -> int:
-        """How many samples at a window's end are scored."""
         return self.loss_window or self.max_position_embeddings // 2
 
     def shortened(self, length: int) -> dict[str, object]:

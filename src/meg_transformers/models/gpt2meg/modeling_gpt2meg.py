@@ -29,7 +29,6 @@ class GPT2MEGModel(Forecaster):
     """
 
     config: GPT2MEGConfig
-    config_class = GPT2MEGConfig
     _no_split_modules = ("Block",)
 
     def __init__(self, config: GPT2MEGConfig) -> None:

@@ -1,6 +1,5 @@
 """LaBraM's encoder. Its tensors have the authors' names."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -8,7 +7,7 @@ import torch.nn.functional as F
 from einops import rearrange
 from torch import Tensor, nn
 from transformers import initialization as init
-from transformers.utils import ModelOutput
+from transformers.modeling_outputs import BaseModelOutput
 
 from meg_transformers.errors import InputError
 from meg_transformers.kernels import attend
@@ -18,17 +17,6 @@ from meg_transformers.models.labram.electrodes import ELECTRODES
 from meg_transformers.models.shapes import check_shape
 
 _LAYER_NORM_EPS = 1e-6
-
-
-@dataclass
-class LaBraMOutput(ModelOutput):
-    """What LaBraM returns.
-
-    Attributes:
-        last_hidden_state: A vector for each patch, `(batch, electrodes, patches, hidden_size)`.
-    """
-
-    last_hidden_state: Tensor | None = None
 
 
 class _PatchEmbedding(nn.Module):
@@ -75,7 +63,7 @@ class _Block(nn.Module):
 class LaBraMModel(MEGPreTrainedModel):
     """Turns each second of each electrode into a vector, in the light of all the others."""
 
-    config_class = LaBraMConfig
+    config: LaBraMConfig
     base_model_prefix = "labram"
     main_input_name = "input_values"
 
@@ -102,7 +90,7 @@ class LaBraMModel(MEGPreTrainedModel):
             for table in (self.cls_token, self.pos_embed, self.time_embed):
                 init.normal_(table, std=0.02)
 
-    def forward(self, input_values: Tensor, electrode_ids: Tensor, **kwargs: Any) -> LaBraMOutput:
+    def forward(self, input_values: Tensor, electrode_ids: Tensor, **kwargs: Any) -> BaseModelOutput:
         """Encode all electrodes of each example together. Padding would change the result, so there is no mask.
 
         Args:
@@ -110,6 +98,9 @@ class LaBraMModel(MEGPreTrainedModel):
                 patches, from 1 to `max_patches`.
             electrode_ids: From 1 to 128, `(batch, electrodes)`, as the feature extractor gives them.
             **kwargs: Ignored.
+
+        Returns:
+            `last_hidden_state`, a vector for each patch: `(batch, electrodes, patches, hidden_size)`.
         """
         self._check(input_values, electrode_ids)
         batch, electrodes, _ = input_values.shape
@@ -121,7 +112,7 @@ class LaBraMModel(MEGPreTrainedModel):
         hidden = torch.cat([first, hidden.flatten(1, 2)], dim=1)
         for block in self.blocks:
             hidden = block(hidden)
-        return LaBraMOutput(self.norm(hidden[:, 1:]).unflatten(1, (electrodes, -1)))
+        return BaseModelOutput(self.norm(hidden[:, 1:]).unflatten(1, (electrodes, -1)))
 
     def _check(self, values: Tensor, ids: Tensor) -> None:
         size, most = self.config.patch_size, self.config.max_patches

@@ -1,6 +1,6 @@
 """MEG-XL's settings."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from huggingface_hub.dataclasses import strict
 from transformers.configuration_utils import SubConfigSpec
@@ -9,7 +9,6 @@ from meg_transformers.errors import InputError
 from meg_transformers.models.base import MEGConfig
 from meg_transformers.models.biocodec.configuration_biocodec import BioCodecConfig
 
-WORD_HEADS = ("mlp", "pooled", "linear")
 # What a pre-trained transformer brings with it.
 BACKBONE_SETTINGS = ("hidden_size", "num_hidden_layers", "num_attention_heads", "intermediate_size", "fourier_size")
 
@@ -62,7 +61,7 @@ class MEGXLConfig(MEGConfig):
     tile_tokens: int | None = 2048
     mask_block_samples: int = 150
     mask_fraction: float | int = 0.4
-    word_head: str = "mlp"
+    word_head: Literal["mlp", "pooled", "linear"] = "mlp"
     word_samples: int = 150
     num_channels: int = 306
     head_hidden_size: int = 2048
@@ -95,8 +94,6 @@ class MEGXLConfig(MEGConfig):
         for name in ("mask_block_samples", "word_samples"):
             if getattr(self, name) < self.hop_length:
                 raise InputError(f"{name} must be at least one token ({self.hop_length}), got {getattr(self, name)}.")
-        if self.word_head not in WORD_HEADS:
-            raise InputError(f"word_head must be one of {WORD_HEADS}, got {self.word_head!r}.")
 
     @property
     def hop_length(self) -> int:

@@ -18,6 +18,7 @@ from meg_transformers.models.megxl.modeling_megxl import MEGXLModel, MEGXLPreTra
 from meg_transformers.models.shapes import check_shape
 
 NO_WORD = -100
+_GEOMETRY = ("sensor_positions", "sensor_orientations", "sensor_types")
 
 
 @dataclass
@@ -147,20 +148,11 @@ class MEGXLForWordDecoding(MEGXLPreTrainedModel):
         self.config.vocabulary = list(words)
         self.word_vectors = vectors.to(self.word_vectors)
 
-    def pool(
-        self,
-        input_values: Tensor | None = None,
-        sensor_positions: Tensor | None = None,
-        sensor_orientations: Tensor | None = None,
-        sensor_types: Tensor | None = None,
-        channel_mask: Tensor | None = None,
-        codes: Tensor | None = None,
-    ) -> Tensor:
-        """Give what the head's last layers read, `(batch, words, features)`."""
-        geometry = (sensor_positions, sensor_orientations, sensor_types)
-        states = self.megxl(input_values, *geometry, channel_mask, codes=codes).last_hidden_state
-        real = states.new_ones(states.shape[:2]) if channel_mask is None else channel_mask.to(states.dtype)
-        return self.head(states, real, *geometry)
+    def pool(self, **inputs: Tensor | None) -> Tensor:
+        """Give what the head's last layers read, `(batch, words, features)`, from the inputs of `MEGXLModel`."""
+        states, mask = self.megxl(**inputs).last_hidden_state, inputs.get("channel_mask")
+        real = states.new_ones(states.shape[:2]) if mask is None else mask.to(states.dtype)
+        return self.head(states, real, *(inputs[name] for name in _GEOMETRY))
 
     def forward(
         self,
@@ -180,8 +172,8 @@ class MEGXLForWordDecoding(MEGXLPreTrainedModel):
         in place of all the inputs, so that a probe runs its frozen transformer only once.
         """
         if word_features is None:
-            geometry = (sensor_positions, sensor_orientations, sensor_types)
-            word_features = self.pool(input_values, *geometry, channel_mask, codes)
+            geometry = dict(zip(_GEOMETRY, (sensor_positions, sensor_orientations, sensor_types), strict=True))
+            word_features = self.pool(input_values=input_values, channel_mask=channel_mask, codes=codes, **geometry)
         embeddings = self.head.mlp(word_features)
         logits = F.normalize(embeddings.detach(), dim=-1) @ F.normalize(self.word_vectors, dim=-1).T
         loss = None

@@ -15,7 +15,6 @@ class RepeatModel(Forecaster):
     """Predicts the previous token, so a rollout is a flat line. Its logits fall with the distance from that token."""
 
     config: RepeatConfig
-    config_class = RepeatConfig
     distribution_class = PointForecast
     conditional = False
     default_top_p = 1.0

@@ -52,7 +52,6 @@ class WaveNetConfig(ForecasterConfig):
 
     @property
     def window_length(self) -> int:
-        """Samples in a training window."""
         return self.receptive_field + self.loss_window
 
     def shortened(self, length: int) -> dict[str, object]:

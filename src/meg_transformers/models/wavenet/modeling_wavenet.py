@@ -16,7 +16,7 @@ from meg_transformers.models.forecasting.modeling import Forecaster, WindowState
 from meg_transformers.models.forecasting.mulaw import smooth_token_table
 from meg_transformers.models.wavenet.configuration_wavenet import WaveNetConfig
 
-Queues = list[deque[Tensor]]
+Queues = list[deque[Tensor]] | None
 
 
 class GatedLayer(nn.Module):
@@ -24,14 +24,12 @@ class GatedLayer(nn.Module):
 
     def __init__(self, config: WaveNetConfig, dilation: int) -> None:
         super().__init__()
-        width, entry = config.hidden_size, dilation == 0
+        width, size, entry = config.hidden_size, config.condition_size, dilation == 0
         self.dilation = dilation
         self.convolution = nn.Linear(config.embedding_size if entry else 2 * width, 2 * width, bias=entry)
-        self.condition = (
-            nn.Linear(config.condition_size, 2 * width, bias=entry) if config.use_condition_embedding else None
-        )
+        self.condition = nn.Linear(size, 2 * width, bias=entry) if config.use_condition_embedding else None
         # The same as widening the condition by the subject embedding, but it can be added in fine-tuning.
-        self.subject = nn.Linear(config.condition_size, 2 * width, bias=False) if config.num_subjects > 1 else None
+        self.subject = nn.Linear(size, 2 * width, bias=False) if config.num_subjects > 1 else None
         self.input = nn.Linear(config.embedding_size, width) if entry else nn.Identity()
         self.residual = nn.Linear(width, width, bias=entry)
         self.skip = nn.Linear(width, config.skip_size, bias=entry)
@@ -57,23 +55,18 @@ class WaveNetModel(Forecaster):
     """
 
     config: WaveNetConfig
-    config_class = WaveNetConfig
     _no_split_modules = ("GatedLayer",)
 
     def __init__(self, config: WaveNetConfig) -> None:
         super().__init__(config)
         self.conditional, self.mixes_channels = config.use_condition_embedding, config.mix_channels
-        shared, size = config.share_token_embedding, config.condition_size
-        self.token_embedding = nn.Embedding(
-            (1 if shared else config.num_channels) * config.vocab_size, config.embedding_size
-        )
-        self.channel_embedding = nn.Embedding(config.num_channels, config.embedding_size) if shared else None
+        shared, size, channels = config.share_token_embedding, config.condition_size, config.num_channels
+        self.token_embedding = nn.Embedding((1 if shared else channels) * config.vocab_size, config.embedding_size)
+        self.channel_embedding = nn.Embedding(channels, config.embedding_size) if shared else None
         self.condition_embedding = ConditionEmbedding(config.num_conditions, size) if self.conditional else None
         self.subject_embedding = SubjectEmbedding(config.num_subjects, size) if config.num_subjects > 1 else None
         self.layers = nn.ModuleList(GatedLayer(config, dilation) for dilation in (0, *config.dilations))
-        self.channel_mix = (
-            nn.Linear(config.num_channels, config.num_channels, bias=False) if config.mix_channels else None
-        )
+        self.channel_mix = nn.Linear(channels, channels, bias=False) if config.mix_channels else None
         self.head = nn.Sequential(
             nn.LeakyReLU(),
             nn.Linear(config.skip_size, config.head_size),
@@ -99,13 +92,7 @@ class WaveNetModel(Forecaster):
             init.normal_(module.weight)
 
     def backbone(
-        self,
-        ids: Tensor,
-        conditions: Tensor,
-        subjects: Tensor,
-        channels: Tensor,
-        keep: int,
-        queues: Queues | None = None,
+        self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int, queues: Queues = None
     ) -> Tensor:
         """Give the sum of the layers' skips. Empty `queues` are filled, and full ones stand in for earlier samples."""
         field, stepping = self.config.receptive_field, bool(queues)
@@ -146,7 +133,7 @@ class _QueueState(WindowState):
 
     def __init__(self, model: WaveNetModel, subjects: Tensor, use_cache: bool) -> None:
         super().__init__(model, subjects, model.config.receptive_field)
-        self.queues: Queues | None = [] if use_cache else None
+        self.queues: Queues = [] if use_cache else None
 
     def feed(self, samples: Tensor, conditions: Tensor) -> None:
         self.remember(samples, conditions, 1 if self.queues else self.memory)
