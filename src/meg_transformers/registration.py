@@ -25,7 +25,7 @@ def register(*parts: Architecture | Task | type[RecordingPipeline]) -> None:
             ARCHITECTURES[part.config.model_type] = part
             AutoConfig.register(part.config.model_type, part.config, exist_ok=True)
             # Given several classes, AutoModel picks the one that `config.architectures` names.
-            AutoModel.register(part.config, part.models, exist_ok=True)
+            AutoModel.register(part.config, part.models if len(part.models) > 1 else part.models[0], exist_ok=True)
             AutoFeatureExtractor.register(part.config, part.feature_extractor, exist_ok=True)
         elif isinstance(part, Task):
             TASKS[part.name] = part

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from numpy.typing import ArrayLike
-from torch import Tensor
+from torch import Tensor, nn
 from transformers import (
     GenerationConfig,
     GenerationMixin,
@@ -139,9 +139,12 @@ class RolloutGenerationMixin(GenerationMixin):
         options = RolloutOptions(cached, generate_shift, precision, config.disable_compile, steps)
         if processors or scale != 1:
             self.distribution.check_steering()
+        # Dropout is switched off in a copy, since the steps are taken lazily and the model may train meanwhile.
+        drops = any(isinstance(part, nn.Dropout) and part.training and part.p for part in self.modules())
+        model = copy.deepcopy(self).eval() if drops else self
         noise = Noise((len(prompt), prompt.shape[1]), self.coupling if coupled else None, seed, prompt.device)
         return Rollout(
-            state=self.start_rollout(prompt, subjects, options),
+            state=model.start_rollout(prompt, subjects, options),
             sampler=self.distribution,
             prompt=prompt,
             steps=steps,

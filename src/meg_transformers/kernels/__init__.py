@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from meg_transformers.kernels.attention import BLOCK, attend_with_dropout, causa
 from meg_transformers.kernels.cache import KeyValueCache, ReducedCache, SharedHeadRing
 from meg_transformers.kernels.compiled import CompiledCache, wide_registers
 from meg_transformers.kernels.hardware import default_device, fast_bfloat16, reuse_freed_memory
+from meg_transformers.kernels.modules import any_hooked, layout
 from meg_transformers.kernels.stepping import Stepper
 from meg_transformers.kernels.tiling import in_tiles
 
@@ -59,15 +60,16 @@ def causal_attention(query: Tensor, key: Tensor, value: Tensor, window: int | No
 
 
 def plan_rollout(
-    like: Tensor, work: int, scores: int, precision: str, disable_compile: bool | None
+    trunk: "Transformer", work: int, scores: int, precision: str, disable_compile: bool | None
 ) -> tuple[torch.dtype | None, bool]:
     """Give the weights' dtype if a rollout is to reduce its precision, and whether it is to compile.
 
     `work` counts the multiplications by weights in a step, and `scores` the attention scores in all steps.
     """
-    large = work > _WORTH_BFLOAT16
+    like, large = next(trunk.parameters()), work > _WORTH_BFLOAT16
     compiled = large and scores > _WORTH_COMPILING if disable_compile is None else not disable_compile
-    if precision == "auto" and large:  # without hardware for it, bfloat16 still halves what is read of the cache
+    if precision == "auto" and large and _as_built(trunk):
+        # Without hardware for it, bfloat16 still halves what is read of the cache.
         return torch.bfloat16 if fast_bfloat16(like.device) else like.dtype, compiled
     return torch.bfloat16 if precision == "bfloat16" else None, compiled
 
@@ -79,7 +81,7 @@ def new_cache(
 
     `reduced` allows bfloat16 beside a trunk in float32, and `compiled` allows `torch.compile`.
     """
-    config, like = trunk.config, trunk.norm.weight
+    config, like = trunk.config, next(trunk.parameters())
     shape = len(trunk.layers), rows, config.key_value_heads, config.head_size, capacity
     if not like.is_cpu or like.dtype not in (torch.float32, torch.bfloat16):
         return KeyValueCache(shape, like)
@@ -99,6 +101,21 @@ def new_cache(
     if shared:
         return (KeyValueCache if trunk.window is None else SharedHeadRing)(shape, like)
     return (ReducedCache if reduced or like.dtype == torch.bfloat16 else KeyValueCache)(shape, like)
+
+
+def new_stepper(trunk: "Transformer", rows: int) -> nn.Module:
+    """Give what encodes one position: the fused arithmetic, or the trunk itself once it has adapters or hooks."""
+    return Stepper(trunk, rows) if _as_built(trunk) else trunk
+
+
+def _as_built(trunk: "Transformer") -> bool:
+    return layout(trunk) == trunk.original_layout and not any_hooked(trunk.modules())
+
+
+def mix_rows(layer: nn.Module, values: Tensor) -> Tensor:
+    """Apply a linear layer along the last axis but one. A plain layer spares two transposed copies."""
+    plain = type(layer) is nn.Linear and layer.bias is None and not any_hooked([layer])
+    return cast(Tensor, layer.weight) @ values if plain else layer(values.mT).mT
 
 
 def batch_size(device: torch.device, on_cpu: int, elsewhere: int) -> int:

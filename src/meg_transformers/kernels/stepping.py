@@ -50,7 +50,7 @@ class Stepper(nn.Module):
         """Encode `(rows, 1, width)` at `position`, after all that the cache holds."""
         hidden, projections = embeddings[:, 0], self.projections
         if self.trunk.position_embedding is None:
-            turns = self.trunk.rotations(position, position + 1).repeat(sum(self.heads), 1)
+            turns = self.trunk.rotations(position, position + 1).to(hidden.device).repeat(sum(self.heads), 1)
             turns[-self.heads[2] :] = 1  # values have no position
             projections = rotate(projections, turns).to(hidden.dtype)
         else:

@@ -5,7 +5,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import get_device_states, set_device_states
+from torch.utils.checkpoint import checkpoint, get_device_states, set_device_states
+
+from meg_transformers.kernels.modules import any_hooked
 
 
 def in_tiles(
@@ -23,6 +25,10 @@ def in_tiles(
     """
     if inputs[0].shape[dim] <= size and not (recompute and inputs[0].numel()):
         return function(*inputs)
+    if torch.is_grad_enabled() and any_hooked(part for part in owner.modules() if part is not owner):
+        # A hook may use tensors that `owner` does not hold, which only the library's version gives gradients.
+        tiles = [checkpoint(function, *parts, use_reentrant=False) for _, parts in _slices(inputs, dim, size)]
+        return torch.cat(tiles, dim)
     parameters = [parameter for parameter in owner.parameters() if parameter.requires_grad]
     return _Tiled.apply(function, dim, size, len(inputs), *inputs, *parameters)
 

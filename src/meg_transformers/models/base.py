@@ -11,6 +11,7 @@ from huggingface_hub import HfApi
 from huggingface_hub.dataclasses import strict
 from huggingface_hub.errors import StrictDataclassError
 from safetensors import SafetensorError
+from torch import Tensor, nn
 from transformers import AutoFeatureExtractor, PreTrainedConfig, PreTrainedModel
 
 from meg_transformers import __version__
@@ -33,6 +34,7 @@ from meg_transformers.outputs.ownership import CARD
 from meg_transformers.outputs.results import updating
 
 MODEL_FORMAT = 1
+States = list[Tensor] | None  # where layers put their hidden states, if those are wanted
 _UPLOAD_OPTIONS = ("private", "token", "revision", "commit_message", "commit_description", "create_pr")
 _LOADER_TEXT = """\
 # The code is in the meg-transformers package.
@@ -92,6 +94,9 @@ class MEGConfig(HubBehaviour, PreTrainedConfig):
     def __post_init__(self, **kwargs: Any) -> None:
         check_format(self.format_version, MODEL_FORMAT, "This model")
         super().__post_init__(**kwargs)
+        if self.model_type in ARCHITECTURES and len(ARCHITECTURES[self.model_type].models) > 1:
+            # AutoModel looks through it to choose among the heads, and fails on None.
+            self.architectures: list[str] = self.architectures or []
 
     @classmethod
     def from_dict(cls, config_dict: dict[str, Any], **kwargs: Any) -> Any:
@@ -135,6 +140,7 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
     _extractor_json: bytes | None = None
     # Otherwise Trainer takes the loss to be normalised over accumulated batches, and doubles it.
     accepts_loss_kwargs = False
+    _adaptable: ClassVar[tuple[type[nn.Module], ...]] = (nn.Linear,)
 
     @classmethod
     def from_pretrained(cls, pretrained_model_name_or_path: StrPath | None, *args: Any, **kwargs: Any) -> Any:
@@ -194,6 +200,25 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
         """Whether it was loaded from a folder with a feature extractor, which `push_to_hub` then takes along."""
         return self._extractor_json is not None
 
+    def lora_targets(self) -> list[str]:
+        """Name the layers that LoRA adapts by default, for `peft.LoraConfig(target_modules=...)`.
+
+        They are the linear layers outside the model's frozen parts. AR and repeat have none.
+        """
+        frozen = {layer for part in self.frozen_parts() for layer in part.modules()}
+        return [
+            name for name, layer in self.named_modules() if isinstance(layer, self._adaptable) and layer not in frozen
+        ]
+
+    def frozen_parts(self) -> list[nn.Module]:
+        """Give the modules that training leaves as they are."""
+        return []
+
+    def collect_states(self, output_hidden_states: bool | None) -> States:
+        """Give a list for the hidden states, if the argument or else the config asks for them."""
+        wanted = self.config.output_hidden_states if output_hidden_states is None else output_hidden_states
+        return [] if wanted else None
+
     def get_input_embeddings(self) -> Any:
         """Give `None`, where `transformers` would raise: most models have no one table, and FSDP asks for it."""
 
@@ -231,6 +256,11 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
         except InputError:
             return None
         return root / self._subfolder if name else None
+
+
+def as_tuple(states: States) -> tuple[Tensor, ...] | None:
+    """Give collected hidden states as outputs hold them."""
+    return None if states is None else tuple(states)
 
 
 def _same_model(*folders: Path) -> bool:

@@ -89,8 +89,10 @@ class VectorQuantizer(nn.Module):
             loss = _COMMITMENT_WEIGHT * F.mse_loss(vectors, codewords.detach())
             if self.learn_by_gradient:
                 loss = loss + F.mse_loss(codewords, vectors.detach())
-            if self.training:
+            # A codebook that has been frozen, as under adapters, is not redrawn either.
+            if self.training and (self.codebook.requires_grad or not self.learn_by_gradient):
                 self._update(rows, codes)
+            if self.training:
                 codewords = vectors + (codewords - vectors).detach()
         return Quantized(codewords, codes.view(vectors.shape[:-1]), loss)
 

@@ -11,6 +11,7 @@ from transformers import initialization as init
 from meg_transformers.errors import InputError
 from meg_transformers.generation.state import RolloutOptions, RolloutState
 from meg_transformers.models.ar.configuration_ar import ARConfig
+from meg_transformers.models.base import States
 from meg_transformers.models.forecasting.distributions import Gaussian
 from meg_transformers.models.forecasting.feature_extraction import ForecasterFeatureExtractor
 from meg_transformers.models.forecasting.modeling import Forecaster, WindowState
@@ -50,7 +51,7 @@ class ARModel(Forecaster):
 
     def values(self, ids: Tensor, channels: Tensor) -> Tensor:
         """Give z units for either kind of input."""
-        middles = self.distribution.middles.to(ids.device)
+        middles = self.distribution.middles(ids)
         return ids if ids.is_floating_point() else middles[ids] * self.peak[channels][..., None]
 
     def predict(self, z: Tensor, channels: Tensor | slice, std: Tensor) -> Tensor:
@@ -61,7 +62,9 @@ class ARModel(Forecaster):
         bias, std, peak = (each[channels][..., None, None] for each in (self.bias, std, self.peak))
         return torch.cat(torch.broadcast_tensors(mean + bias, std, peak), -1)
 
-    def backbone(self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int) -> Tensor:
+    def backbone(
+        self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int, states: States = None
+    ) -> Tensor:
         return self.predict(self.values(ids, channels), channels, self.residual_std)[:, :, -keep:]
 
     @torch.no_grad()

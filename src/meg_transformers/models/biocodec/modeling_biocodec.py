@@ -8,10 +8,10 @@ from torch import Tensor, nn
 from torch.nn.utils.parametrize import ParametrizationList
 from transformers import initialization as init
 from transformers.models.encodec.modeling_encodec import EncodecConv1d, EncodecDecoder, EncodecEncoder
-from transformers.utils import ModelOutput
+from transformers.utils import ModelOutput, can_return_tuple
 
 from meg_transformers.errors import InputError
-from meg_transformers.models.base import MEGPreTrainedModel
+from meg_transformers.models.base import MEGPreTrainedModel, as_tuple
 from meg_transformers.models.biocodec.configuration_biocodec import BioCodecConfig
 from meg_transformers.models.quantizers import ResidualVectorQuantizer, VectorQuantizer
 from meg_transformers.models.shapes import check_shape
@@ -30,12 +30,15 @@ class BioCodecOutput(ModelOutput):
         reconstruction: The decoded signal, `(batch, channels, time)`.
         codes: `(batch, channels, tokens, num_quantizers)`.
         scales: Each channel's root mean square, `(batch, channels)`, which `decode` restores.
+        hidden_states: On request, the encoder's vectors before and after the quantiser, each
+            `(batch, channels, tokens, hidden_size)`.
     """
 
     loss: Tensor | None = None
     reconstruction: Tensor | None = None
     codes: Tensor | None = None
     scales: Tensor | None = None
+    hidden_states: tuple[Tensor, ...] | None = None
 
 
 class BioCodecModel(MEGPreTrainedModel):
@@ -45,6 +48,8 @@ class BioCodecModel(MEGPreTrainedModel):
     base_model_prefix = "biocodec"
     main_input_name = "input_values"
     task = "codec"
+    supports_gradient_checkpointing = True
+    gradient_checkpointing = False
 
     def __init__(self, config: BioCodecConfig) -> None:
         super().__init__(config)
@@ -107,7 +112,10 @@ class BioCodecModel(MEGPreTrainedModel):
         signal = rows[:, 0, :length].unflatten(0, codes.shape[:2])
         return signal if scales is None else signal * scales[..., None]
 
-    def forward(self, input_values: Tensor, return_loss: bool = True) -> BioCodecOutput:
+    @can_return_tuple
+    def forward(
+        self, input_values: Tensor, return_loss: bool = True, output_hidden_states: bool | None = None
+    ) -> BioCodecOutput:
         """Encode and decode `(batch, channels, time)`. In training mode the codebooks learn from the batch.
 
         The loss needs at least 113 samples. In evaluation mode a shorter input just gets none.
@@ -116,8 +124,9 @@ class BioCodecModel(MEGPreTrainedModel):
         length = rows.shape[-1]
         if self.training and return_loss and length < MIN_TRAINING_SAMPLES:
             raise InputError(f"The codec trains on clips of at least {MIN_TRAINING_SAMPLES} samples, got {length}.")
-        quantized = self.quantizer(self.encoder(rows).transpose(1, 2))
-        decoded = self.decoder(quantized.vectors.transpose(1, 2))[:, 0, :length]
+        encoded = self._run(self.encoder, rows).transpose(1, 2)
+        quantized = self.quantizer(encoded)
+        decoded = self._run(self.decoder, quantized.vectors.transpose(1, 2))[:, 0, :length]
         reconstruction = decoded.unflatten(0, scales.shape) * scales[..., None]
 
         loss = None
@@ -128,7 +137,17 @@ class BioCodecModel(MEGPreTrainedModel):
             if self.config.spectral_loss_weight:
                 loss = loss + self.config.spectral_loss_weight * spectral_loss(estimate, truth)
         codes = quantized.codes.unflatten(0, scales.shape)
-        return BioCodecOutput(loss=loss, reconstruction=reconstruction, codes=codes, scales=scales)
+        if (states := self.collect_states(output_hidden_states)) is not None:
+            states += [each.unflatten(0, scales.shape) for each in (encoded, quantized.vectors)]
+        return BioCodecOutput(loss, reconstruction, codes, scales, as_tuple(states))
+
+    def _run(self, network: EncodecEncoder | EncodecDecoder, hidden: Tensor) -> Tensor:
+        """Call EnCodec's encoder or decoder, whose layers have no checkpointing of their own."""
+        if not (self.gradient_checkpointing and self.training):
+            return network(hidden)
+        for layer in network.layers:
+            hidden = self._gradient_checkpointing_func(layer.__call__, hidden)
+        return hidden
 
     def _normalize(self, input_values: Tensor) -> tuple[Tensor, Tensor]:
         """Give `(batch * channels, 1, time)` rows of unit power, and the `(batch, channels)` scales taken out."""

@@ -4,8 +4,10 @@ import torch
 import torch.nn.functional as F
 from einops import rearrange
 from torch import Tensor, nn
+from transformers.modeling_layers import GradientCheckpointingLayer
 
 from meg_transformers.kernels import attend
+from meg_transformers.models.base import States
 from meg_transformers.models.eeg2meg.configuration_eeg2meg import EEG2MEGConfig
 from meg_transformers.models.labram.modeling_labram import LaBraMModel
 from meg_transformers.models.quantizers import Quantized, VectorQuantizer
@@ -68,7 +70,7 @@ class Conditioner(nn.Module):
         return condition if self.waveform is None else condition + self.waveform(eeg), quantized
 
 
-class _Block(nn.Module):
+class _Block(GradientCheckpointingLayer):
     def __init__(self, width: int, dilation: int) -> None:
         super().__init__()
         self.dilated = nn.Conv1d(width, width, 3, padding=dilation, dilation=dilation)
@@ -97,7 +99,9 @@ class Denoiser(nn.Module):
         self.guess = nn.Conv1d(width, size, 1)
         self.gains = nn.Linear(width, 2 * size)
 
-    def forward(self, noisy: Tensor, condition: Tensor, expected: Tensor, noise_level: Tensor) -> Tensor:
+    def forward(
+        self, noisy: Tensor, condition: Tensor, expected: Tensor, noise_level: Tensor, states: States = None
+    ) -> Tensor:
         """Give the velocity of `noisy`, `(batch, size, time)`.
 
         Args:
@@ -105,12 +109,17 @@ class Denoiser(nn.Module):
             condition: From the `Conditioner`.
             expected: The latent of `guess(condition)`.
             noise_level: The noise's standard deviation at each example's step, `(batch, 1, 1)`.
+            states: If it is a list, it receives the first block's input and each one's output, `(batch, time, width)`.
         """
         angles = noise_level[:, 0].asin() * torch.arange(1, _STEP_FREQUENCIES + 1, device=noisy.device)
         step = self.embed_step(torch.cat([angles.sin(), angles.cos()], dim=-1))
         hidden = self.input(noisy) + condition
         for block in self.blocks:
+            if states is not None:
+                states.append(hidden.mT)
             hidden = block(hidden, step)
+        if states is not None:
+            states.append(hidden.mT)
         keep, trust = self.gains(step)[..., None].float().chunk(2, dim=1)
         # Were the latent white noise around `expected`, the best velocity would be -noise_level * expected.
         return self.output(hidden) + noise_level * (keep * noisy - (1 + trust) * expected)

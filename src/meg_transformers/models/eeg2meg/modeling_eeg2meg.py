@@ -8,9 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from transformers import initialization as init
-from transformers.utils import ModelOutput
+from transformers.utils import ModelOutput, can_return_tuple
 
-from meg_transformers.models.base import MEGPreTrainedModel
+from meg_transformers.models.base import MEGPreTrainedModel, States, as_tuple
 from meg_transformers.models.eeg2meg.configuration_eeg2meg import BANDS, EEG2MEGConfig
 from meg_transformers.models.eeg2meg.latent import LatentSpace
 from meg_transformers.models.eeg2meg.layers import Conditioner, Denoiser
@@ -32,6 +32,7 @@ class EEG2MEGOutput(ModelOutput):
         quantizer_loss: The codebook and commitment losses.
         diffusion_loss: The denoiser's mean squared error.
         spectral_loss: The prediction's squared errors in five bands, added up.
+        hidden_states: On request, the denoiser's input and each of its blocks' outputs, `(batch, time, hidden_size)`.
     """
 
     loss: Tensor | None = None
@@ -41,6 +42,7 @@ class EEG2MEGOutput(ModelOutput):
     quantizer_loss: Tensor | None = None
     diffusion_loss: Tensor | None = None
     spectral_loss: Tensor | None = None
+    hidden_states: tuple[Tensor, ...] | None = None
 
 
 class EEG2MEGModel(MEGPreTrainedModel):
@@ -58,6 +60,8 @@ class EEG2MEGModel(MEGPreTrainedModel):
     main_input_name = "input_values"
     task = "eeg_to_meg"
     shardable = False  # the quantiser starts and renews its codebook from the batch
+    supports_gradient_checkpointing = True
+    _adaptable = (nn.Linear, nn.Conv1d)
 
     mean_gain: Tensor
     band_weights: Tensor
@@ -96,6 +100,11 @@ class EEG2MEGModel(MEGPreTrainedModel):
         """The `diffusers` scheduler of the forward process."""
         return make_scheduler(self.config, "ddpm")
 
+    def frozen_parts(self) -> list[nn.Module]:
+        """Give the EEG encoder, if the config freezes it."""
+        return [self.conditioner.encoder] if self.config.freeze_encoder else []
+
+    @can_return_tuple
     def forward(
         self,
         input_values: Tensor,
@@ -104,6 +113,7 @@ class EEG2MEGModel(MEGPreTrainedModel):
         padding_mask: Tensor | None = None,
         timesteps: Tensor | None = None,
         noise: Tensor | None = None,
+        output_hidden_states: bool | None = None,
         **kwargs: Any,
     ) -> EEG2MEGOutput:
         """Noise the MEG of one window and denoise it in one step. Without MEG, give a first guess at it.
@@ -115,18 +125,20 @@ class EEG2MEGModel(MEGPreTrainedModel):
             padding_mask: False for samples to leave out of them, `(batch, window_length)`.
             timesteps: Each example's step of the forward process, `(batch,)`. By default random.
             noise: Its noise, `(batch, num_latents, window_length)`. By default random.
+            output_hidden_states: Whether to give `hidden_states`. By default the config says.
             **kwargs: Ignored.
         """
         config, batch = self.config, len(input_values)
         fix = "A plain call takes one window of the feature extractor's output; generate() takes any length."
         check_shape("input_values", input_values, "batch", config.num_electrodes, config.window_length, fix=fix)
-        start = self.start(input_values)
+        start, states = self.start(input_values), self.collect_states(output_hidden_states)
         condition, quantized = self.conditioner(input_values)
         expected = self.expect(condition)
         if labels is None:
             last = torch.full((batch,), config.num_train_timesteps - 1, device=self.device)
-            _, estimate = self.denoise(torch.zeros_like(expected), last, condition, expected)
-            return EEG2MEGOutput(prediction=start + self.decode(estimate), codes=quantized.codes)
+            _, estimate = self.denoise(torch.zeros_like(expected), last, condition, expected, states)
+            prediction = start + self.decode(estimate)
+            return EEG2MEGOutput(prediction=prediction, codes=quantized.codes, hidden_states=as_tuple(states))
 
         check_shape("labels", labels, batch, config.num_channels, config.window_length)
         with torch.autocast(self.device.type, enabled=False):  # whitening would magnify rounding errors
@@ -135,7 +147,7 @@ class EEG2MEGModel(MEGPreTrainedModel):
             timesteps = torch.randint(config.num_train_timesteps, (batch,), device=self.device)
         noise = torch.randn_like(clean) if noise is None else noise
         noisy = self.noise_scheduler.add_noise(clean, noise, timesteps)
-        output, estimate = self.denoise(noisy, timesteps, condition, expected)
+        output, estimate = self.denoise(noisy, timesteps, condition, expected, states)
         velocity = self.noise_scheduler.get_velocity(clean, noise, timesteps)
         target = {"v_prediction": velocity, "epsilon": noise, "sample": clean}[config.prediction_type]
         prediction = start + self.decode(estimate, self._signal_share(timesteps))
@@ -154,7 +166,7 @@ class EEG2MEGModel(MEGPreTrainedModel):
         if config.use_spectral_calibration:
             losses["spectral_loss"] = (self.band_powers(error) * self.band_weights).sum() / share
         loss = torch.stack([getattr(config, f"{name}_weight") * value for name, value in losses.items()]).sum()
-        return EEG2MEGOutput(loss, prediction, quantized.codes, **losses)
+        return EEG2MEGOutput(loss, prediction, quantized.codes, **losses, hidden_states=as_tuple(states))
 
     def generate(
         self,
@@ -196,12 +208,14 @@ class EEG2MEGModel(MEGPreTrainedModel):
         """Give the latent that a condition suggests, which is the same at every step."""
         return self.latent.whiten(self.denoiser.guess(condition))
 
-    def denoise(self, noisy: Tensor, timesteps: Tensor, condition: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
+    def denoise(
+        self, noisy: Tensor, timesteps: Tensor, condition: Tensor, expected: Tensor, states: States = None
+    ) -> tuple[Tensor, Tensor]:
         """Give the denoiser's output in the form of `prediction_type`, and the clean latent that it implies."""
         share = self._signal_share(timesteps)
         signal, noise = share.sqrt(), (1 - share).sqrt()
         # Going through the velocity keeps the clean latent finite, where dividing by `signal` would not.
-        velocity = self.denoiser(noisy, condition, expected, noise)
+        velocity = self.denoiser(noisy, condition, expected, noise, states)
         clean = signal * noisy - noise * velocity
         if self.config.prediction_type == "epsilon":
             return noise * noisy + signal * velocity, clean

@@ -5,7 +5,8 @@ import torch
 from torch import Tensor, nn
 
 from meg_transformers.generation.state import RolloutOptions, RolloutState
-from meg_transformers.kernels import Stepper, new_cache
+from meg_transformers.kernels import new_cache, new_stepper
+from meg_transformers.models.base import States
 from meg_transformers.models.flatgpt2.configuration_flatgpt2 import FlatGPT2Config
 from meg_transformers.models.flatgpt2.feature_extraction_flatgpt2 import FlatGPT2FeatureExtractor
 from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, SubjectEmbedding
@@ -27,6 +28,7 @@ class FlatGPT2Model(Forecaster):
     label_shift = 0
     mixes_channels = True
     distribution_class = OutputDistribution
+    supports_gradient_checkpointing = True
     _no_split_modules = ("Block",)
 
     def __init__(self, config: FlatGPT2Config) -> None:
@@ -78,10 +80,19 @@ class FlatGPT2Model(Forecaster):
         buckets = self.embed(ids, conditions, subjects)
         return torch.cat([self.separator.weight.expand_as(buckets[:, :, :1]), buckets], dim=2).flatten(1, 2)
 
-    def backbone(self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int) -> Tensor:
+    def backbone(
+        self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int, states: States = None
+    ) -> Tensor:
         slots = self.config.num_channels + 1
-        hidden = self.transformer(self.sequence(ids, conditions, subjects), keep * slots)
-        return hidden.unflatten(1, (-1, slots))[:, :, :-1].transpose(1, 2)
+
+        def by_bucket(sequence: Tensor) -> Tensor:
+            """A bucket's state is that of the position which predicts it, the one before its own."""
+            return sequence.unflatten(1, (-1, slots))[:, :, :-1].transpose(1, 2)
+
+        hidden = self.transformer(self.sequence(ids, conditions, subjects), keep * slots, states=states)
+        if states is not None:
+            states[:] = map(by_bucket, (*states, hidden))
+        return by_bucket(hidden)
 
     def read_out(self, hidden: Tensor) -> Tensor:
         return torch.einsum("bktw,kvw->bktv", hidden, self.heads)
@@ -100,7 +111,7 @@ class _BucketState(WindowState):
         self.slots = config.num_channels + 1
         capacity = self.memory * self.slots
         self.cache = new_cache(model.transformer, len(subjects), capacity) if options.use_cache else None
-        self.step = Stepper(model.transformer, len(subjects))
+        self.step = new_stepper(model.transformer, len(subjects))
         self.time = 0  # of the step to come
 
     def feed(self, samples: Tensor, conditions: Tensor) -> None:
@@ -116,8 +127,8 @@ class _BucketState(WindowState):
             self.hidden = self.model.transformer(self.encoded, 1, self.cache)
         else:
             last = self.model.embed(samples[:, -1:], conditions[:, :1], self.subjects, self.slots - 2, self.time - 1)
-            self.step(last[:, 0], self.cache, self.time * self.slots - 1)
-            self.hidden = self.step(separator, self.cache, self.time * self.slots)
+            self.step(last[:, 0], cache=self.cache, position=self.time * self.slots - 1)
+            self.hidden = self.step(separator, cache=self.cache, position=self.time * self.slots)
 
     def predict(self, drawn: Tensor) -> Tensor:
         if count := drawn.shape[1]:
@@ -126,5 +137,5 @@ class _BucketState(WindowState):
                 self.encoded = torch.cat([self.encoded, new], dim=1)
                 self.hidden = self.model.transformer(self.encoded, 1)
             else:
-                self.hidden = self.step(new, self.cache, self.time * self.slots + count)
+                self.hidden = self.step(new, cache=self.cache, position=self.time * self.slots + count)
         return self.hidden @ self.model.heads[count].T

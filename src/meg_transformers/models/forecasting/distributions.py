@@ -1,5 +1,7 @@
 """Output distributions: what a forecaster's predictions `(..., channels, time, n)` say of the samples."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -74,13 +76,20 @@ class AmplitudeTokens(OutputDistribution):
 
     needs_coupling = True
 
-    def __init__(self, vocab_size: int) -> None:
-        super().__init__(vocab_size)
-        bins = torch.from_numpy(mulaw_decode(np.arange(0, vocab_size - 0.5, 0.5), vocab_size)).float()
-        self.middles, self.edges = bins[::2], bins[1::2].contiguous()
+    @cached_property
+    def _bins(self) -> np.ndarray:
+        return mulaw_decode(np.arange(self.vocab_size) + np.array([[0], [0.5]]), self.vocab_size).astype(np.float32)
+
+    def middles(self, like: Tensor) -> Tensor:
+        """Give the bins' middles, in units of the peak."""
+        return torch.from_numpy(self._bins[0]).to(like.device)
+
+    def edges(self, like: Tensor) -> Tensor:
+        """Give the edges between them."""
+        return torch.from_numpy(self._bins[1, :-1]).to(like.device)
 
     def guess_scores(self, best: Tensor, tokens: Tensor, in_top5: Tensor | None = None) -> dict[str, Tensor]:
-        middles = self.middles.to(best.device)
+        middles = self.middles(best)
         return super().guess_scores(best, tokens, in_top5) | {"mse": (middles[best] - middles[tokens]).square()}
 
     def baselines(self, previous: Tensor) -> dict[str, Tensor]:
@@ -106,14 +115,14 @@ class Gaussian(AmplitudeTokens):
 
     def logits(self, predictions: Tensor) -> Tensor:
         mean, std, peak = predictions.split(1, -1)
-        below = torch.special.ndtr(((self.edges.to(peak.device) * peak - mean) / std).double())
+        below = torch.special.ndtr(((self.edges(peak) * peak - mean) / std).double())
         mass = torch.diff(below, prepend=torch.zeros_like(below[..., :1]), append=torch.ones_like(below[..., :1]))
         return mass.clamp(min=1e-12).log().float()
 
     def tokens(self, predictions: Tensor, samples: Tensor) -> Tensor:
         if not samples.is_floating_point():
             return samples.long()
-        return torch.bucketize(samples / predictions[..., :1, 2], self.edges.to(samples.device), right=True)
+        return torch.bucketize(samples / predictions[..., :1, 2], self.edges(samples), right=True)
 
     def scores(self, predictions: Tensor, samples: Tensor) -> dict[str, Tensor]:
         ranks = self.guess_scores(self.tokens(predictions, predictions[..., 0]), self.tokens(predictions, samples))

@@ -10,11 +10,12 @@ from torch import Tensor, nn
 from transformers import GenerationConfig
 from transformers import initialization as init
 from transformers.modeling_outputs import CausalLMOutput
+from transformers.utils import can_return_tuple
 
 from meg_transformers.errors import InputError
 from meg_transformers.generation.mixin import Ids, RolloutGenerationMixin
 from meg_transformers.generation.state import RolloutOptions, RolloutState
-from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel
+from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel, States, as_tuple
 from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, Conditioner, SubjectEmbedding
 from meg_transformers.models.forecasting.distributions import AmplitudeTokens, OutputDistribution
 from meg_transformers.models.shapes import check_range, check_shape
@@ -102,10 +103,13 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         """What turns stimuli into the backbone's `conditions`."""
         return Conditioner(self.config.num_conditions, self.conditional, self.device)
 
-    def backbone(self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int) -> Tensor:
+    def backbone(
+        self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int, states: States = None
+    ) -> Tensor:
         """Give hidden states `(batch, channels, time, width)` at the last `keep` positions, or at all if it is 0.
 
-        A forecaster without hidden states may implement `position_logits`, with the same arguments, in its place.
+        If `states` is a list, it receives the states of all layers at those positions. A forecaster without hidden
+        states may implement `position_logits` in its place, which takes the other arguments and gives the logits.
         """
         return self.position_logits(ids, conditions, subjects, channels, keep)
 
@@ -121,6 +125,7 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         """Give how many channels to pass at once: those `wanted`, or `None` if it must be all, in their order."""
         return None if self.mixes_channels else wanted
 
+    @can_return_tuple
     def forward(
         self,
         input_ids: Tensor,
@@ -130,6 +135,7 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         channel_mask: Tensor | None = None,
         labels: Tensor | None = None,
         loss_only: bool = False,
+        output_hidden_states: bool | None = None,
     ) -> CausalLMOutput:
         """Predict each next sample.
 
@@ -142,25 +148,30 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
             labels: Usually `input_ids` itself; the model shifts them. -100 is ignored. With labels, the input may be
                 one sample longer than the model's positions, and that sample is a target only.
             loss_only: Skip the logits that the loss does not need.
+            output_hidden_states: Whether to give `hidden_states`. By default the config says.
 
         Returns:
             `logits` `(batch, channels, time, vocabulary)`, and with labels the `loss`: the mean cross-entropy in nats
-            a token, over good channels and scored samples.
+            a token, over good channels and scored samples. `hidden_states` are each `(batch, channels, time, width)`,
+            at the logits' positions: first the embeddings, and last what the head reads. AR and repeat have none.
         """
         ids, conditions, subjects, channels = self.check_inputs(input_ids, condition_ids, subject_ids, channel_ids)
         length, shift = ids.shape[-1], self.label_shift
-        if labels is None:
-            every = self._predict(ids, conditions, subjects, channels, 0)
-            return CausalLMOutput(logits=self.distribution.logits(every))
-        if labels.shape != ids.shape or length <= shift:
+        if labels is not None and (labels.shape != ids.shape or length <= shift):
             raise InputError(f"labels need the shape of input_ids, with 2 samples or more, got {tuple(labels.shape)}.")
-        used = length - shift if loss_only or length > self.max_input_length else length
+        states = self.collect_states(output_hidden_states)
+        loss_only = loss_only and labels is not None
+        used = length - shift if labels is not None and (loss_only or length > self.max_input_length) else length
         scored = min(self.config.scored_length, length - shift)
-        every = self._predict(ids[..., :used], conditions[:, :used], subjects, channels, scored if loss_only else 0)
-        last = every[:, :, : every.shape[2] - (used + shift - length)][:, :, -scored:]
-        good = ids.new_ones(ids.shape[:2]) if channel_mask is None else channel_mask.to(ids.device)
-        loss = self.distribution.loss(last, labels.to(ids.device)[..., -last.shape[2] :], good.bool())
-        return CausalLMOutput(loss=loss, logits=None if loss_only else self.distribution.logits(every))
+        keep = scored if loss_only and states is None else 0
+        every = self._predict(ids[..., :used], conditions[:, :used], subjects, channels, keep, states)
+        loss = None
+        if labels is not None:
+            last = every[:, :, : every.shape[2] - (used + shift - length)][:, :, -scored:]
+            good = ids.new_ones(ids.shape[:2]) if channel_mask is None else channel_mask.to(ids.device)
+            loss = self.distribution.loss(last, labels.to(ids.device)[..., -last.shape[2] :], good.bool())
+        logits = None if loss_only else self.distribution.logits(every)
+        return CausalLMOutput(loss=loss, logits=logits, hidden_states=as_tuple(states))
 
     def forecast(self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, steps: int) -> Tensor:
         """Give predictions `(batch, channels, steps, n)` for the last `steps` samples, each from its past."""
@@ -174,13 +185,15 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         """Fit the model to training stretches in closed form, if it has one, and say whether it has."""
         return False
 
-    def _predict(self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int) -> Tensor:
+    def _predict(
+        self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int, states: States = None
+    ) -> Tensor:
         if ids.shape[-1] > self.max_input_length:
             raise InputError(
                 f"The model takes at most {self.max_input_length} samples at once, got {ids.shape[-1]}. "
                 "Cut the input into windows; generate() takes prompts of any length."
             )
-        return self.read_out(self.backbone(ids, conditions, subjects, channels, keep))
+        return self.read_out(self.backbone(ids, conditions, subjects, channels, keep, states))
 
     def check_inputs(
         self, input_ids: Ids, condition_ids: Ids, subject_ids: Ids, channel_ids: Tensor | None = None

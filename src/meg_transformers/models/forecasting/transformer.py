@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Literal
 
 import torch
 from huggingface_hub.dataclasses import strict
 from torch import Tensor, nn
 from transformers import initialization as init
+from transformers.modeling_layers import GradientCheckpointingLayer
 
 from meg_transformers.errors import InputError
-from meg_transformers.kernels import KeyValueCache, causal_attention, rotate
+from meg_transformers.kernels import KeyValueCache, causal_attention, layout, rotate
 from meg_transformers.models.forecasting.modeling import ForecasterConfig
 
-Attend = Callable[[int, Tensor, Tensor, Tensor], Tensor]
+Attend = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 @strict
@@ -60,13 +62,13 @@ class TransformerConfig(ForecasterConfig):
             raise InputError(f"dropout must be at least 0 and below 1, got {self.dropout}.")
 
 
-class Block(nn.Module):
+class Block(GradientCheckpointingLayer):
     """Attention, then a feed-forward layer four times as wide."""
 
-    def __init__(self, config: TransformerConfig, index: int) -> None:
+    def __init__(self, config: TransformerConfig) -> None:
         super().__init__()
         width = config.hidden_size
-        self.index, self.head_size = index, config.head_size
+        self.head_size = config.head_size
         self.heads = [config.num_attention_heads, config.key_value_heads, config.key_value_heads]
         self.attention_norm = nn.LayerNorm(width)
         self.query_key_value = nn.Linear(width, sum(self.heads) * self.head_size)
@@ -89,7 +91,7 @@ class Block(nn.Module):
         query, key = (placed if rotation is None else rotate(placed, rotation)).split(self.heads[:2], dim=1)
         if keep:
             hidden, query = hidden[:, -keep:], query[:, :, -keep:]
-        attended = attend(self.index, query, key, value).transpose(1, 2).flatten(2)
+        attended = attend(query, key, value).transpose(1, 2).flatten(2)
         hidden = hidden + self.dropout(self.attention_output(attended))
         wide = self.mlp_input(self.mlp_norm(hidden))
         return hidden + self.dropout(self.mlp_output(nn.functional.gelu(wide, approximate=self.gelu_form(wide.dtype))))
@@ -111,8 +113,9 @@ class Transformer(nn.Module):
         super().__init__()
         self.config, self.window, self.rope_theta = config, window, rope_theta
         self.position_embedding = None if positions is None else nn.Embedding(positions, config.hidden_size)
-        self.layers = nn.ModuleList(Block(config, index) for index in range(config.num_hidden_layers))
+        self.layers = nn.ModuleList(Block(config) for _ in range(config.num_hidden_layers))
         self.norm = nn.LayerNorm(config.hidden_size)
+        self.original_layout = layout(self)
 
     def scale_residual_branches(self) -> None:
         """Start the layers' outputs small, as GPT-2 does, so that depth does not inflate the residual stream."""
@@ -147,26 +150,37 @@ class Transformer(nn.Module):
         # In float32 the angles would lose their precision within minutes of a rollout.
         shares = torch.arange(0, self.config.head_size, 2, dtype=torch.float64) / self.config.head_size
         angles = torch.outer(torch.arange(start, stop, dtype=torch.float64), self.rope_theta**-shares)
-        return torch.polar(torch.ones_like(angles), angles).to(self.norm.weight.device, torch.complex64)
+        return torch.polar(torch.ones_like(angles), angles).to(torch.complex64)
 
     def forward(
-        self, embeddings: Tensor, keep: int = 0, cache: KeyValueCache | None = None, rows: slice = slice(None)
+        self,
+        embeddings: Tensor,
+        keep: int = 0,
+        cache: KeyValueCache | None = None,
+        rows: slice = slice(None),
+        position: int = 0,
+        states: list[Tensor] | None = None,
     ) -> Tensor:
-        """Encode `(rows, time, width)` from position 0, giving the last `keep` positions, or all if it is 0.
+        """Encode `(rows, time, width)`, giving the last `keep` positions, or all if it is 0.
 
-        With a `cache`, the keys and values are stored in its `rows`.
+        With a `cache`, the keys and values are stored in its `rows`. From a `position` above 0, one step is encoded
+        after all that the cache holds. `states` receives each layer's input.
         """
 
         def attend(layer: int, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
+            if cache is not None and position:
+                return cache.attend(layer, torch.cat([query, key, value], 1)[:, :, 0], position).view(query.shape)
             if cache is not None:
                 cache.fill(layer, rows, key, value)
             return causal_attention(query, key, value, self.window)
 
-        hidden, rotation = embeddings, None
+        hidden, rotation, stop = embeddings, None, position + embeddings.shape[1]
         if self.position_embedding is None:
-            rotation = self.rotations(0, hidden.shape[1])
+            rotation = self.rotations(position, stop).to(hidden.device)
         else:
-            hidden = hidden + self.position_embedding.weight[: hidden.shape[1]]
-        for layer in self.layers:
-            hidden = layer(hidden, attend, rotation, keep if layer is self.layers[-1] else 0)
+            hidden = hidden + self.position_embedding(torch.arange(position, stop, device=hidden.device))
+        for index, layer in enumerate(self.layers):
+            if states is not None:
+                states.append(hidden)
+            hidden = layer(hidden, partial(attend, index), rotation, keep if index == len(self.layers) - 1 else 0)
         return self.norm(hidden)

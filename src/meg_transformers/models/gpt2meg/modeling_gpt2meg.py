@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from transformers import initialization as init
 
 from meg_transformers.generation.state import RolloutOptions, RolloutState
-from meg_transformers.kernels import Stepper, batch_size, new_cache, plan_rollout
+from meg_transformers.kernels import batch_size, new_cache, new_stepper, plan_rollout
+from meg_transformers.models.base import States
 from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, SubjectEmbedding
 from meg_transformers.models.forecasting.feature_extraction import ForecasterFeatureExtractor
 from meg_transformers.models.forecasting.modeling import Forecaster, WindowState
@@ -29,6 +30,7 @@ class GPT2MEGModel(Forecaster):
     """
 
     config: GPT2MEGConfig
+    supports_gradient_checkpointing = True
     _no_split_modules = ("Block",)
 
     def __init__(self, config: GPT2MEGConfig) -> None:
@@ -91,8 +93,13 @@ class GPT2MEGModel(Forecaster):
             hidden = hidden + self.subject_embedding(subjects)[:, None, None]
         return hidden.flatten(0, 1)
 
-    def backbone(self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int) -> Tensor:
-        return self.transformer(self.embed(ids, conditions, subjects, channels), keep).unflatten(0, ids.shape[:2])
+    def backbone(
+        self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int, states: States = None
+    ) -> Tensor:
+        hidden = self.transformer(self.embed(ids, conditions, subjects, channels), keep, states=states)
+        if states is not None:
+            states[:] = [each.unflatten(0, ids.shape[:2]) for each in (*states, hidden)]
+        return hidden.unflatten(0, ids.shape[:2])
 
     def read_out(self, hidden: Tensor) -> Tensor:
         return self.head(hidden)
@@ -117,14 +124,14 @@ class _CacheState(WindowState):
         rows = len(subjects) * config.num_channels
         work = config.num_channels * model.num_parameters(exclude_embeddings=True)
         scores = options.steps * rows * config.num_hidden_layers * config.num_attention_heads * self.capacity
-        dtype, compiled = plan_rollout(model.head.weight, work, scores, options.precision, options.disable_compile)
-        if (reduced := dtype is not None) or model.training:
+        dtype, compiled = plan_rollout(model.transformer, work, scores, options.precision, options.disable_compile)
+        if reduced := dtype is not None:
             model = copy.deepcopy(model).eval().to(dtype)
-            for layer in model.transformer.layers if reduced else ():
+            for layer in model.transformer.layers:
                 layer.tanh_gelu = False  # as in bfloat16 itself: see `Block.gelu_form`
         super().__init__(model, subjects, reach if config.rotary else self.capacity)
         self.cache = new_cache(model.transformer, rows, self.capacity, reduced, compiled) if options.use_cache else None
-        self.step = Stepper(model.transformer, rows)
+        self.step = new_stepper(model.transformer, rows)
         self.length = 0  # positions since the last encoding from 0
 
     def feed(self, samples: Tensor, conditions: Tensor) -> None:
@@ -139,7 +146,7 @@ class _CacheState(WindowState):
             hidden = self._encode(min(self.length, self.memory))
         else:
             embeddings = self.model.embed(samples, self.conditions[:, -self.length :], self.subjects, self.channels)
-            hidden = self.step(embeddings, self.cache, self.length - 1)
+            hidden = self.step(embeddings, cache=self.cache, position=self.length - 1)
         if rotary and self.cache is not None:
             self.ids = samples  # the ring never needs them again
         self.next_logits = self.model.head(hidden[:, 0]).unflatten(0, samples.shape[:2])

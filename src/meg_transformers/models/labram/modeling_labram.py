@@ -7,7 +7,9 @@ import torch.nn.functional as F
 from einops import rearrange
 from torch import Tensor, nn
 from transformers import initialization as init
+from transformers.modeling_layers import GradientCheckpointingLayer
 from transformers.modeling_outputs import BaseModelOutput
+from transformers.utils import can_return_tuple
 
 from meg_transformers.errors import InputError
 from meg_transformers.kernels import attend
@@ -46,7 +48,7 @@ class _Attention(nn.Module):
         return self.proj(rearrange(attend(self.q_norm(query), self.k_norm(key), value), "b h n d -> b n (h d)"))
 
 
-class _Block(nn.Module):
+class _Block(GradientCheckpointingLayer):
     def __init__(self, config: LaBraMConfig) -> None:
         super().__init__()
         width, inner = config.hidden_size, config.intermediate_size
@@ -66,6 +68,7 @@ class LaBraMModel(MEGPreTrainedModel):
     config: LaBraMConfig
     base_model_prefix = "labram"
     main_input_name = "input_values"
+    supports_gradient_checkpointing = True
 
     def __init__(self, config: LaBraMConfig) -> None:
         super().__init__(config)
@@ -90,17 +93,22 @@ class LaBraMModel(MEGPreTrainedModel):
             for table in (self.cls_token, self.pos_embed, self.time_embed):
                 init.normal_(table, std=0.02)
 
-    def forward(self, input_values: Tensor, electrode_ids: Tensor, **kwargs: Any) -> BaseModelOutput:
+    @can_return_tuple
+    def forward(
+        self, input_values: Tensor, electrode_ids: Tensor, output_hidden_states: bool | None = None, **kwargs: Any
+    ) -> BaseModelOutput:
         """Encode all electrodes of each example together. Padding would change the result, so there is no mask.
 
         Args:
             input_values: EEG at 200 Hz in units of 100 µV, `(batch, electrodes, time)`. Time is a whole number of
                 patches, from 1 to `max_patches`.
             electrode_ids: From 1 to 128, `(batch, electrodes)`, as the feature extractor gives them.
+            output_hidden_states: Whether to give `hidden_states`. By default the config says.
             **kwargs: Ignored.
 
         Returns:
-            `last_hidden_state`, a vector for each patch: `(batch, electrodes, patches, hidden_size)`.
+            `last_hidden_state`, a vector for each patch: `(batch, electrodes, patches, hidden_size)`. Each of
+            `hidden_states` has that shape: the embeddings, and each block's output, of which the last is normalised.
         """
         self._check(input_values, electrode_ids)
         batch, electrodes, _ = input_values.shape
@@ -110,9 +118,13 @@ class LaBraMModel(MEGPreTrainedModel):
         hidden = hidden + places[:, :, None] + self.time_embed[0, : hidden.shape[2]]
         first = (self.cls_token + self.pos_embed[:, :1]).expand(batch, -1, -1)
         hidden = torch.cat([first, hidden.flatten(1, 2)], dim=1)
+        states = self.collect_states(output_hidden_states)
         for block in self.blocks:
+            if states is not None:
+                states.append(hidden[:, 1:].unflatten(1, (electrodes, -1)))
             hidden = block(hidden)
-        return BaseModelOutput(self.norm(hidden[:, 1:]).unflatten(1, (electrodes, -1)))
+        last = self.norm(hidden[:, 1:]).unflatten(1, (electrodes, -1))
+        return BaseModelOutput(last_hidden_state=last, hidden_states=None if states is None else (*states, last))
 
     def _check(self, values: Tensor, ids: Tensor) -> None:
         size, most = self.config.patch_size, self.config.max_patches

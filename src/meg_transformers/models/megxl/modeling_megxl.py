@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from transformers import initialization as init
-from transformers.utils import ModelOutput
+from transformers.utils import ModelOutput, can_return_tuple
 
 from meg_transformers.errors import InputError
 from meg_transformers.kernels import in_tiles
@@ -35,6 +35,7 @@ class MEGXLOutput(ModelOutput):
         codes: The codes of the unmasked input, `(batch, channels, tokens, num_quantizers)`.
         level_loss: The loss of each level, `(num_quantizers,)`.
         level_accuracy: The share of masked codes predicted exactly, `(num_quantizers,)`.
+        hidden_states: On request, the embeddings and each layer's output, in the shape of `last_hidden_state`.
     """
 
     loss: Tensor | None = None
@@ -43,6 +44,7 @@ class MEGXLOutput(ModelOutput):
     codes: Tensor | None = None
     level_loss: Tensor | None = None
     level_accuracy: Tensor | None = None
+    hidden_states: tuple[Tensor, ...] | None = None
 
 
 class MEGXLPreTrainedModel(MEGPreTrainedModel):
@@ -53,6 +55,10 @@ class MEGXLPreTrainedModel(MEGPreTrainedModel):
     main_input_name = "input_values"
     supports_gradient_checkpointing = True
     _no_split_modules = ("CrissCrossLayer",)
+
+    def frozen_parts(self) -> list[nn.Module]:
+        """Give the codec."""
+        return [self.base_model.codec]
 
     def _init_weights(self, module: nn.Module) -> None:
         if isinstance(module, nn.Linear | nn.Embedding | nn.LayerNorm | nn.RMSNorm):
@@ -102,6 +108,7 @@ class MEGXLModel(MEGXLPreTrainedModel):
         check_shape("codes", codes, "batch", "channels", "tokens", levels, fix="Pass codec.encode(...).codes.")
         return codes.long()
 
+    @can_return_tuple
     def forward(
         self,
         input_values: Tensor | None = None,
@@ -111,6 +118,7 @@ class MEGXLModel(MEGXLPreTrainedModel):
         channel_mask: Tensor | None = None,
         token_mask: Tensor | None = None,
         codes: Tensor | None = None,
+        output_hidden_states: bool | None = None,
     ) -> MEGXLOutput:
         """Compute a hidden state for every token of every channel.
 
@@ -123,6 +131,7 @@ class MEGXLModel(MEGXLPreTrainedModel):
                 Without it every channel is attended to, as in the authors' code.
             token_mask: `(batch, tokens)`, true where the signal is hidden.
             codes: `codec.encode(input_values).codes`, in place of `input_values`.
+            output_hidden_states: Whether to give `hidden_states`. By default the config says.
         """
         codes = self.to_codes(input_values, codes)
         batch, channels, tokens, _ = codes.shape
@@ -140,9 +149,13 @@ class MEGXLModel(MEGXLPreTrainedModel):
 
         sensors = self.sensor_embedding(sensor_positions, sensor_orientations, sensor_types)
         states = self.token_embedding(codes, token_mask.bool()[:, None]) + sensors[:, :, None]
+        earlier = self.collect_states(output_hidden_states)
         for layer in self.layers:
+            if earlier is not None:
+                earlier.append(states)
             states = layer(states, channel_mask)
-        return MEGXLOutput(last_hidden_state=states, codes=codes)
+        every = None if earlier is None else (*earlier, states)
+        return MEGXLOutput(last_hidden_state=states, codes=codes, hidden_states=every)
 
 
 class MEGXLForPreTraining(MEGXLPreTrainedModel):
@@ -157,6 +170,7 @@ class MEGXLForPreTraining(MEGXLPreTrainedModel):
         self.output_head = nn.Linear(config.hidden_size, codec.num_quantizers * codec.codebook_size)
         self.post_init()
 
+    @can_return_tuple
     def forward(
         self,
         input_values: Tensor | None = None,
@@ -167,6 +181,7 @@ class MEGXLForPreTraining(MEGXLPreTrainedModel):
         token_mask: Tensor | None = None,
         codes: Tensor | None = None,
         return_loss: bool = True,
+        output_hidden_states: bool | None = None,
     ) -> MEGXLOutput:
         """Score the masked tokens, or give every token's logits if nothing is to be masked.
 
@@ -177,12 +192,12 @@ class MEGXLForPreTraining(MEGXLPreTrainedModel):
         batch, channels, tokens, levels = codes.shape
         if token_mask is None and self.training and return_loss:
             token_mask = torch.stack([block_mask(self.config, tokens) for _ in range(batch)]).to(codes.device)
-        states = self.megxl(
-            None, sensor_positions, sensor_orientations, sensor_types, channel_mask, token_mask, codes
-        ).last_hidden_state
+        geometry = (sensor_positions, sensor_orientations, sensor_types)
+        encoded = self.megxl(None, *geometry, channel_mask, token_mask, codes, output_hidden_states, return_dict=True)
+        states = encoded.last_hidden_state
         if token_mask is None or not return_loss:
             logits = self.output_head(states).unflatten(-1, (levels, -1))
-            return MEGXLOutput(logits=logits, last_hidden_state=states, codes=codes)
+            return MEGXLOutput(logits=logits, **encoded)
 
         scored = token_mask.bool()[:, None].expand(-1, channels, -1)
         if channel_mask is not None:
@@ -191,13 +206,7 @@ class MEGXLForPreTraining(MEGXLPreTrainedModel):
         tile = self.config.tile_tokens or scored.numel()
         scores = in_tiles(self._score, self.output_head, states[scored], targets, dim=0, size=tile, recompute=False)
         loss, accuracy = scores.sum(0) / max(1, len(targets))
-        return MEGXLOutput(
-            loss=loss.mean(),
-            last_hidden_state=states,
-            codes=codes,
-            level_loss=loss.detach(),
-            level_accuracy=accuracy.detach(),
-        )
+        return MEGXLOutput(loss=loss.mean(), level_loss=loss.detach(), level_accuracy=accuracy.detach(), **encoded)
 
     def _score(self, states: Tensor, targets: Tensor) -> Tensor:
         """The loss and the hit of each code, as `(tokens, 2, levels)`."""

@@ -1,7 +1,7 @@
 """MEG-XL's heads that predict a text vector for each word."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from transformers import initialization as init
-from transformers.utils import ModelOutput
+from transformers.utils import ModelOutput, can_return_tuple
 
 from meg_transformers.errors import InputError
 from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
@@ -29,11 +29,13 @@ class WordDecodingOutput(ModelOutput):
         loss: The SigLIP loss, if labels were given.
         embeddings: The predicted text vectors, `(batch, words, word_vector_size)`.
         logits: Their cosines with the vocabulary's vectors, `(batch, words, vocabulary)`.
+        hidden_states: On request, those of `MEGXLModel`, each `(batch, channels, tokens, hidden_size)`.
     """
 
     loss: Tensor | None = None
     embeddings: Tensor | None = None
     logits: Tensor | None = None
+    hidden_states: tuple[Tensor, ...] | None = None
 
 
 def siglip_loss(predictions: Tensor, targets: Tensor) -> Tensor:
@@ -150,10 +152,17 @@ class MEGXLForWordDecoding(MEGXLPreTrainedModel):
 
     def pool(self, **inputs: Tensor | None) -> Tensor:
         """Give what the head's last layers read, `(batch, words, features)`, from the inputs of `MEGXLModel`."""
-        states, mask = self.megxl(**inputs).last_hidden_state, inputs.get("channel_mask")
-        real = states.new_ones(states.shape[:2]) if mask is None else mask.to(states.dtype)
-        return self.head(states, real, *(inputs[name] for name in _GEOMETRY))
+        return self._encode(inputs, output_hidden_states=False)[0]
 
+    def _encode(
+        self, inputs: Mapping[str, Tensor | None], output_hidden_states: bool | None
+    ) -> tuple[Tensor, tuple[Tensor, ...] | None]:
+        encoded = self.megxl(**inputs, output_hidden_states=output_hidden_states, return_dict=True)
+        states, mask = encoded.last_hidden_state, inputs.get("channel_mask")
+        real = states.new_ones(states.shape[:2]) if mask is None else mask.to(states.dtype)
+        return self.head(states, real, *(inputs[name] for name in _GEOMETRY)), encoded.hidden_states
+
+    @can_return_tuple
     def forward(
         self,
         input_values: Tensor | None = None,
@@ -164,6 +173,7 @@ class MEGXLForWordDecoding(MEGXLPreTrainedModel):
         codes: Tensor | None = None,
         labels: Tensor | None = None,
         word_features: Tensor | None = None,
+        output_hidden_states: bool | None = None,
     ) -> WordDecodingOutput:
         """Predict each word's text vector.
 
@@ -171,16 +181,18 @@ class MEGXLForWordDecoding(MEGXLPreTrainedModel):
         `config.vocabulary`, with -100 for windows that only give context. `word_features` is the result of `pool`
         in place of all the inputs, so that a probe runs its frozen transformer only once.
         """
+        hidden_states = None
         if word_features is None:
-            geometry = dict(zip(_GEOMETRY, (sensor_positions, sensor_orientations, sensor_types), strict=True))
-            word_features = self.pool(input_values=input_values, channel_mask=channel_mask, codes=codes, **geometry)
+            inputs = {"input_values": input_values, "channel_mask": channel_mask, "codes": codes}
+            inputs |= zip(_GEOMETRY, (sensor_positions, sensor_orientations, sensor_types), strict=True)
+            word_features, hidden_states = self._encode(inputs, output_hidden_states)
         embeddings = self.head.mlp(word_features)
         logits = F.normalize(embeddings.detach(), dim=-1) @ F.normalize(self.word_vectors, dim=-1).T
         loss = None
         if labels is not None:
             check_shape("labels", labels, *embeddings.shape[:2], fix="Give one for each word's window.")
             loss = siglip_loss(embeddings[labels != NO_WORD], self.word_vectors[labels[labels != NO_WORD]])
-        return WordDecodingOutput(loss=loss, embeddings=embeddings, logits=logits)
+        return WordDecodingOutput(loss=loss, embeddings=embeddings, logits=logits, hidden_states=hidden_states)
 
 
 class MEGXLForLinearProbing(MEGXLForWordDecoding):
@@ -190,6 +202,10 @@ class MEGXLForLinearProbing(MEGXLForWordDecoding):
         config.word_head = "linear"
         super().__init__(config)
         self.train()
+
+    def frozen_parts(self) -> list[nn.Module]:
+        """Give all but the head."""
+        return [self.megxl]
 
     def train(self, mode: bool = True) -> Self:
         """Set the mode of the head alone."""

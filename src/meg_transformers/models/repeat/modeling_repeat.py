@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from transformers import initialization as init
 
+from meg_transformers.models.base import States
 from meg_transformers.models.forecasting.distributions import PointForecast
 from meg_transformers.models.forecasting.modeling import Forecaster
 from meg_transformers.models.repeat.configuration_repeat import RepeatConfig
@@ -27,7 +28,9 @@ class RepeatModel(Forecaster):
     def _init_weights(self, module: nn.Module) -> None:
         init.constant_(self.sharpness, _SHARPNESS)
 
-    def backbone(self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int) -> Tensor:
+    def backbone(
+        self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int, states: States = None
+    ) -> Tensor:
         return ids[..., -keep:, None]
 
     def read_out(self, hidden: Tensor) -> Tensor:

@@ -8,9 +8,12 @@ from collections import deque
 import torch
 from torch import Tensor, nn
 from transformers import initialization as init
+from transformers.modeling_layers import GradientCheckpointingLayer
 
 from meg_transformers.errors import InputError
 from meg_transformers.generation.state import RolloutOptions, RolloutState
+from meg_transformers.kernels import mix_rows
+from meg_transformers.models.base import States
 from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, SubjectEmbedding
 from meg_transformers.models.forecasting.modeling import Forecaster, WindowState
 from meg_transformers.models.forecasting.mulaw import smooth_token_table
@@ -19,7 +22,7 @@ from meg_transformers.models.wavenet.configuration_wavenet import WaveNetConfig
 Queues = list[deque[Tensor]] | None
 
 
-class GatedLayer(nn.Module):
+class GatedLayer(GradientCheckpointingLayer):
     """One gated layer. The entry layer, with `dilation` 0, has kernel 1 and biases."""
 
     def __init__(self, config: WaveNetConfig, dilation: int) -> None:
@@ -55,6 +58,7 @@ class WaveNetModel(Forecaster):
     """
 
     config: WaveNetConfig
+    supports_gradient_checkpointing = True
     _no_split_modules = ("GatedLayer",)
 
     def __init__(self, config: WaveNetConfig) -> None:
@@ -91,8 +95,19 @@ class WaveNetModel(Forecaster):
         elif isinstance(module, nn.Embedding):
             init.normal_(module.weight)
 
+    def get_input_embeddings(self) -> nn.Module:
+        """Give the token embedding."""
+        return self.token_embedding
+
     def backbone(
-        self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int, queues: Queues = None
+        self,
+        ids: Tensor,
+        conditions: Tensor,
+        subjects: Tensor,
+        channels: Tensor,
+        keep: int,
+        states: States = None,
+        queues: Queues = None,
     ) -> Tensor:
         """Give the sum of the layers' skips. Empty `queues` are filled, and full ones stand in for earlier samples."""
         field, stepping = self.config.receptive_field, bool(queues)
@@ -108,6 +123,8 @@ class WaveNetModel(Forecaster):
         subject = None if self.subject_embedding is None else self.subject_embedding(subjects)
         skips = hidden.new_zeros(())
         for index, (layer, lag) in enumerate(zip(self.layers, (0, *self.config.dilations), strict=True)):
+            if states is not None:
+                states.append(hidden[:, :, -keep:])
             if queues and stepping:
                 earlier = queues[index][0] if lag else hidden
                 queues[index].append(hidden)
@@ -117,7 +134,11 @@ class WaveNetModel(Forecaster):
                 earlier, hidden = hidden[:, :, : hidden.shape[2] - lag], hidden[:, :, lag:]
             hidden, skip = layer(earlier, hidden, condition, subject, keep)
             skips = skips + skip
-        return skips if self.channel_mix is None else (self.channel_mix.weight @ skips.flatten(2)).view(skips.shape)
+        if self.channel_mix is not None:
+            skips = mix_rows(self.channel_mix, skips.flatten(2)).reshape(skips.shape)
+        if states is not None:
+            states.append(skips)
+        return skips
 
     def read_out(self, hidden: Tensor) -> Tensor:
         return self.head(hidden)
@@ -139,5 +160,5 @@ class _QueueState(WindowState):
         self.remember(samples, conditions, 1 if self.queues else self.memory)
 
     def predict(self, drawn: Tensor) -> Tensor:
-        hidden = self.model.backbone(self.ids, self.conditions, self.subjects, self.channels, 1, self.queues)
+        hidden = self.model.backbone(self.ids, self.conditions, self.subjects, self.channels, 1, None, self.queues)
         return self.model.read_out(hidden)[:, :, 0]
