@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import warnings
 
 import eeg2meg_cases
 import megxl_cases
@@ -197,6 +198,26 @@ def test_default_adapters_leave_frozen_parts_alone(name):
     assert bool(targets) == (name in NETWORKS)
     assert all(model.get_submodule(target).weight.requires_grad for target in targets)
     assert model.requires_grad_(True).lora_targets() == targets  # as after loading
+
+
+@pytest.mark.parametrize("name", FORECASTERS)
+def test_a_forecaster_says_once_that_its_coupling_was_never_fitted(name, tmp_path):
+    model, inputs = build(name)
+
+    def warnings_of(model, **options):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            model.generate(inputs["input_ids"], max_new_tokens=1, **options)
+        return sum(
+            each.category is meg_transformers.DataWarning and "fit_coupling" in str(each.message) for each in caught
+        )
+
+    fitted = copy.deepcopy(model)
+    assert warnings_of(model, coupled=False) == warnings_of(model, do_sample=False) == 0
+    assert [warnings_of(model), warnings_of(model)] == [name not in ("flatgpt2", "repeat"), 0]
+    fitted.fit_coupling([{"input_ids": ids} for ids in inputs["input_ids"]])
+    fitted.save_pretrained(tmp_path)
+    assert warnings_of(AutoModel.from_pretrained(tmp_path)) == 0
 
 
 def few_channel_inputs(model):

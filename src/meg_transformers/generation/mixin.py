@@ -17,7 +17,7 @@ from transformers import (
 )
 from transformers.generation import GenerateDecoderOnlyOutput
 
-from meg_transformers.errors import InputError, listing
+from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.generation.loop import Rollout
 from meg_transformers.generation.processors import ConditionLogitsProcessor, NucleusLogitsWarper
 from meg_transformers.generation.sampling import Noise
@@ -33,6 +33,7 @@ class RolloutGenerationMixin(GenerationMixin):
     distribution: Sampler
     check_inputs: Callable[..., tuple[Tensor, Tensor, Tensor, Tensor]]
     start_rollout: Callable[..., RolloutState]
+    _warned_of_coupling = False
 
     @property
     def conditioner(self) -> Callable[[Ids, int, int], Tensor]:
@@ -139,6 +140,8 @@ class RolloutGenerationMixin(GenerationMixin):
         options = RolloutOptions(cached, generate_shift, precision, config.disable_compile, steps)
         if processors or scale != 1:
             self.distribution.check_steering()
+        if coupled and config.do_sample:
+            self._check_coupling()
         # Dropout is switched off in a copy, since the steps are taken lazily and the model may train meanwhile.
         drops = any(isinstance(part, nn.Dropout) and part.training and part.p for part in self.modules())
         model = copy.deepcopy(self).eval() if drops else self
@@ -156,6 +159,15 @@ class RolloutGenerationMixin(GenerationMixin):
             history=history,
             logits=[] if config.output_logits else None,
             scores=[] if config.output_scores else None,
+        )
+
+    def _check_coupling(self) -> None:
+        if self._warned_of_coupling or self.coupling is None or len(self.coupling) == 1 or self.coupling.tril(-1).any():
+            return
+        self._warned_of_coupling = True
+        warn(
+            "This model's coupling was never fitted, so the channels that it generates are uncorrelated. After "
+            "training, call model.fit_coupling(dataset). To draw them independently on purpose, pass coupled=False."
         )
 
     def _merged_config(self, given: GenerationConfig | None, overrides: dict[str, Any]) -> GenerationConfig:

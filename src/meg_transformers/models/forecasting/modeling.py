@@ -1,7 +1,7 @@
 """The base of all forecasters, which joins a backbone, a conditioner and an output distribution."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import torch
@@ -18,11 +18,11 @@ from meg_transformers.generation.state import RolloutOptions, RolloutState
 from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel, States, as_tuple
 from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, Conditioner, SubjectEmbedding
 from meg_transformers.models.forecasting.distributions import AmplitudeTokens, OutputDistribution
+from meg_transformers.models.forecasting.scoring import Example, TokenStretch, fit_coupling, spread_stretches
 from meg_transformers.models.shapes import check_range, check_shape
 
 if TYPE_CHECKING:
     from meg_transformers.models.forecasting.feature_extraction import ForecasterFeatureExtractor
-    from meg_transformers.models.forecasting.scoring import TokenStretch
 
 
 @strict
@@ -178,10 +178,28 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         used = ids.shape[-1] - self.label_shift
         return self._predict(ids[..., :used], conditions[:, :used], subjects, channels, steps)
 
-    def start_from_data(self, extractor: "ForecasterFeatureExtractor", stretches: Iterable["TokenStretch"]) -> None:
+    def fit_coupling(self, dataset: Sequence[Example], seed: int = 0, max_samples: int = 3000) -> None:
+        """Fit the correlations with which `generate` draws the channels. Call it after training, and before saving.
+
+        It does nothing for a model that needs no coupling, such as FlatGPT2.
+
+        Args:
+            dataset: Training examples, such as those of `extractor.as_dataset`: `input_ids` `(channels, time)`, and
+                optionally `condition_ids` `(time,)`, `subject_ids`, `channel_mask` `(channels,)` and `labels`.
+            seed: Makes the fit repeatable.
+            max_samples: Examples are taken at even intervals, until about this many time steps are scored.
+        """
+        if self.coupling is not None:
+            was_training = self.training
+            try:
+                fit_coupling(self.eval(), spread_stretches(dataset, self.config.context_length, max_samples), seed)
+            finally:
+                self.train(was_training)
+
+    def start_from_data(self, extractor: "ForecasterFeatureExtractor", stretches: Iterable[TokenStretch]) -> None:
         """Choose first weights in the light of the training stretches. Most models keep their random ones."""
 
-    def fit_directly(self, extractor: "ForecasterFeatureExtractor", stretches: Iterable["TokenStretch"]) -> bool:
+    def fit_directly(self, extractor: "ForecasterFeatureExtractor", stretches: Iterable[TokenStretch]) -> bool:
         """Fit the model to training stretches in closed form, if it has one, and say whether it has."""
         return False
 

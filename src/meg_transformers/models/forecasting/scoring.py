@@ -1,17 +1,23 @@
 """Teacher-forced forecasts over stretches of any length, and their scores."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
-from meg_transformers.errors import InputError
+from meg_transformers.errors import InputError, check_count
 from meg_transformers.generation.sampling import normal_scores
-from meg_transformers.models.forecasting.modeling import Forecaster
+from meg_transformers.models.forecasting.distributions import IGNORED_LABEL
 
+if TYPE_CHECKING:
+    from meg_transformers.models.forecasting.modeling import Forecaster
+
+Example = Mapping[str, ArrayLike]
 _TOKENS_AT_ONCE = 8192
 
 
@@ -32,8 +38,32 @@ class TokenStretch:
     good: np.ndarray
 
 
+def spread_stretches(dataset: Sequence[Example], context: int, max_samples: int) -> Iterator[TokenStretch]:
+    """Yield examples from all over a data set, with about `max_samples` after their contexts."""
+    check_count("max_samples", max_samples)
+    if isinstance(dataset, Mapping) or not len(dataset) or "input_ids" not in dataset[0]:
+        raise InputError("The data set needs examples with input_ids. Make it with extractor.as_dataset(recording).")
+    each = max(1, _as_stretch(dataset[0]).input_ids.shape[-1] - context)
+    for index in np.linspace(0, len(dataset) - 1, min(len(dataset), -(-max_samples // each))).round():
+        yield _as_stretch(dataset[int(index)])
+
+
+def _as_stretch(example: Example) -> TokenStretch:
+    """Leave out the channels, and the padding at the end, that the labels ignore."""
+    names = ("input_ids", "condition_ids", "subject_ids", "channel_mask", "labels")
+    given = {name: torch.as_tensor(example[name]).numpy(force=True) for name in names if example.get(name) is not None}
+    ids = given["input_ids"]
+    if ids.ndim != 2:
+        raise InputError(f"An example's input_ids need shape (channels, time), got {ids.shape}.")
+    scored = given.get("labels", ids) != IGNORED_LABEL
+    stop = np.flatnonzero(scored.any(0)).max(initial=0) + 1
+    conditions = given.get("condition_ids", np.zeros(stop, int))
+    good = scored.any(1) & given.get("channel_mask", np.True_).astype(bool)
+    return TokenStretch(ids[:, :stop], conditions[:stop], given.get("subject_ids", np.zeros((), int)).item(), good)
+
+
 @torch.inference_mode()
-def forecasts(model: Forecaster, stretch: TokenStretch, first: int | None = None) -> Iterator[tuple[Tensor, Tensor]]:
+def forecasts(model: "Forecaster", stretch: TokenStretch, first: int | None = None) -> Iterator[tuple[Tensor, Tensor]]:
     """Forecast every sample from `first` on exactly once, with the contexts that training gave.
 
     Yields predictions `(labellings, channels, time, n)` and samples `(channels, 1 + time)`: the one before, then
@@ -54,7 +84,7 @@ def forecasts(model: Forecaster, stretch: TokenStretch, first: int | None = None
 
 
 def score_forecasts(
-    model: Forecaster, stretches: Iterable[TokenStretch], counts: np.ndarray, first: int | None = None
+    model: "Forecaster", stretches: Iterable[TokenStretch], counts: np.ndarray, first: int | None = None
 ) -> dict[str, dict[str, float]]:
     """Score a model and two baselines on the same samples.
 
@@ -100,7 +130,7 @@ def score_forecasts(
     }
 
 
-def fit_coupling(model: Forecaster, stretches: Iterable[TokenStretch], seed: int = 0, keep: float = 0) -> None:
+def fit_coupling(model: "Forecaster", stretches: Iterable[TokenStretch], seed: int = 0, keep: float = 0) -> None:
     """Fit the Gaussian copula of coupled sampling to training data. The model's earlier one has the weight `keep`."""
     from sklearn.covariance import ledoit_wolf
 
@@ -110,10 +140,14 @@ def fit_coupling(model: Forecaster, stretches: Iterable[TokenStretch], seed: int
             tokens = distribution.tokens(predictions, samples[:, 1:])
             normals = normal_scores(distribution.logits(predictions), tokens, generator).double().cpu().numpy()
             parts.append(np.ma.masked_array(normals, np.broadcast_to(~stretch.good[:, None], normals.shape)))
+    if not parts:
+        raise InputError(f"Fitting the coupling needs examples of more than {model.config.context_length} samples.")
     scores = np.ma.concatenate(parts, axis=1).T
     # A channel that is bad in some recordings adds nothing there, which keeps the matrix positive definite.
     standard = ((scores - scores.mean(0)) / scores.std(0)).filled(0)
-    covariance = ledoit_wolf(standard, assume_centered=True)[0] + 1e-6 * np.eye(standard.shape[1])
+    # A trace of the plain estimate survives even full shrinkage, since a diagonal matrix means "never fitted".
+    trace = 1e-6 * (np.eye(standard.shape[1]) + standard.T @ standard / len(standard))
+    covariance = ledoit_wolf(standard, assume_centered=True)[0] + trace
     spread = np.sqrt(np.diag(covariance))
     assert model.coupling is not None
     earlier = model.coupling.double().cpu().numpy()
