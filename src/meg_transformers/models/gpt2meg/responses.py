@@ -1,5 +1,6 @@
 """An embedding of each channel's evoked responses, which the paper's model lacks."""
 
+from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
@@ -9,6 +10,8 @@ from torch import Tensor, nn
 from meg_transformers.models.forecasting.conditioning import ConditionEmbedding
 
 _MAX_AVERAGED_VALUES = 50_000_000
+_FEWEST_TRIALS = 8
+Piece = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class ResponseEmbedding(nn.Module):
@@ -44,32 +47,47 @@ class ResponseEmbedding(nn.Module):
         return self.output(courses.unflatten(0, (-1, 1, steps)) * self.topographies(channels)[:, :, None])
 
     @torch.no_grad()
-    def start_from_averages(self, pieces: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> None:
+    def start_from_averages(self, pieces: Iterable[Piece]) -> None:
         """Start from the leading components of the mean signal after each change, as far as they are reliable.
 
         `pieces` gives z `(channels, time)`, its conditions `(time,)`, and which channels are good.
         """
-        (channels, rank), conditions = self.topographies.weight.shape, self.courses.num_embeddings
-        if conditions * self.length * channels > _MAX_AVERAGED_VALUES:
-            return
-        # Odd and even trials apart, so that their agreement can say how much of a component is noise.
-        sums, counts = np.zeros((2, conditions, self.length, channels)), np.zeros((2, conditions, 1, channels))
-        seen = np.zeros(conditions, int)
-        for z, timeline, good in pieces:
-            for change in 1 + np.flatnonzero(np.diff(timeline[: -self.length].astype(int))):
-                condition = timeline[change]
-                seen[condition] += 1
-                # Position t predicts sample t + 1, so it is told the response one step ahead.
-                sums[seen[condition] % 2, condition] += z[:, change + 1 : change + 1 + self.length].T * good
-                counts[seen[condition] % 2, condition] += good
-        odd, even = (sums / np.maximum(counts, 1) * (seen >= 8)[:, None, None]).reshape(2, -1, channels)
-        rank = min(rank, channels, len(odd))
-        topographies = np.linalg.svd(odd + even, full_matrices=False)[2][:rank].T
-        odd, even = ((half @ topographies).reshape(conditions, self.length, rank) for half in (odd, even))
-        mean = (odd + even) / 2
-        reliability = ((odd * even).sum(1) / np.maximum(np.square(mean).sum(1), 1e-12)).clip(0, 1)
-        courses = self.courses.weight.view(conditions, self.length, -1)
-        courses[..., :rank] = torch.from_numpy(mean * reliability[:, None] ** 2 / channels**0.25)
+        channels, rank = self.topographies.weight.shape
+        rank, halves = min(rank, channels), _average_responses(pieces, self.length, channels)
+        moments = np.zeros((channels, channels))
+        for odd, even in halves.values():
+            moments += (odd + even).T @ (odd + even)
+        topographies = np.linalg.eigh(moments)[1][:, : -rank - 1 : -1]
+        courses = self.courses.weight.view(self.courses.num_embeddings, self.length, -1)
+        courses[..., :rank] = 0
+        for condition, both in halves.items():
+            odd, even = both @ topographies
+            mean = (odd + even) / 2
+            reliability = ((odd * even).sum(0) / np.maximum(np.square(mean).sum(0), 1e-12)).clip(0, 1)
+            courses[condition, :, :rank] = torch.from_numpy(mean * reliability**2 / channels**0.25)
         self.topographies.weight[:, :rank] = torch.from_numpy(topographies * channels**0.25)
         # The components add up to one number, the response, so they begin with one direction between them.
         self.output.weight[:] = self.output.weight[:, :1].clone()
+
+
+def _average_responses(pieces: Iterable[Piece], length: int, channels: int) -> dict[int, np.ndarray]:
+    """Give the means `(2, length, channels)` of odd and of even trials, whose agreement says how much is noise.
+
+    Only conditions that occur take memory, and only the first of them where all would not fit.
+    """
+    sums: dict[tuple[int, int], np.ndarray] = {}
+    seen: Counter[int] = Counter()
+    for z, timeline, good in pieces:
+        for change in 1 + np.flatnonzero(np.diff(timeline[:-length].astype(int))):
+            condition = int(timeline[change])
+            if condition not in seen and (len(seen) + 1) * length * channels > _MAX_AVERAGED_VALUES:
+                continue
+            seen[condition] += 1
+            # The last row counts each channel's trials.
+            total = sums.setdefault((condition, seen[condition] % 2), np.zeros((length + 1, channels), np.float32))
+            # Position t predicts sample t + 1, so it is told the response one step ahead.
+            total[:-1] += z[:, change + 1 : change + 1 + length].T * good
+            total[-1] += good
+    frequent = [condition for condition, count in seen.items() if count >= _FEWEST_TRIALS]
+    pairs = ((condition, np.stack([sums.pop((condition, half)) for half in (0, 1)])) for condition in frequent)
+    return {condition: both[:, :-1] / np.maximum(both[:, -1:], 1) for condition, both in pairs}
