@@ -22,6 +22,7 @@ from meg_transformers.hub.publishing import check_joins, open_repository, push_t
 from meg_transformers.hub.resources import LOADER, SUMMARY, download
 from meg_transformers.hub.wrappers import has_adapters, with_adapters_merged
 from meg_transformers.models.architecture import ARCHITECTURES
+from meg_transformers.models.memory import check_memory
 from meg_transformers.models.weights import (
     check_as_written,
     check_generation_config,
@@ -199,6 +200,14 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
     def has_feature_extractor(self) -> bool:
         """Whether it was loaded from a folder with a feature extractor, which `push_to_hub` then takes along."""
         return self._extractor_json is not None
+
+    @classmethod
+    def check_memory(cls, config: MEGConfig, training: bool = True) -> None:
+        """Refuse a config whose model is too large for this machine, without taking that memory.
+
+        With `training`, the weights' gradients and Adam's two moments count too.
+        """
+        check_memory(cls, config, 4 if training else 1)
 
     def lora_targets(self) -> list[str]:
         """Name the layers that LoRA adapts by default, for `peft.LoraConfig(target_modules=...)`.
