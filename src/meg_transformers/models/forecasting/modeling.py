@@ -244,9 +244,6 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         model.load_state_dict(model.state_dict() | weights)
         return model
 
-    grown = resize_embeddings
-    amplitude_tokens = property(lambda self: isinstance(self.distribution, AmplitudeTokens))
-
 
 class WindowState(RolloutState):
     """Keeps the latest `memory` samples and conditions, and runs the backbone on them at every step."""

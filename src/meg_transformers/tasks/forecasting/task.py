@@ -81,7 +81,7 @@ class Forecasting(Task):
     def build(self, recipe: Recipe, data: PreparedData) -> Forecaster:
         """Size the preset to the data, or make room in a trained model for new conditions and subjects."""
         config = _fit_to_epochs(recipe, recipe.config_for(data.extractor), data)
-        model = recipe.trained_model().grown(config) if recipe.trained else recipe.model_class(config)
+        model = recipe.trained_model().resize_embeddings(config) if recipe.trained else recipe.model_class(config)
         model.generation_config = GenerationConfig.from_dict(model.generation_config.to_diff_dict() | recipe.generation)
         if not recipe.trained:
             model.start_from_data(data.extractor, stretches(data, "train", config))
@@ -92,7 +92,7 @@ class Forecasting(Task):
         recipe, data, settings = run.recipe, run.prepare(), ForecastingSettings.of(run.recipe.arguments)
         model = self.build(recipe, data)
         if not model.fit_directly(data.extractor, stretches(data, "train", model.config)):
-            channels = None if model.mixes_channels else settings.channels_per_window
+            channels = model.channels_per_pass(settings.channels_per_window)
             examples = partial(_windows, data, model.config, channels)
             validation = examples("validation", settings.validation_windows or 64, 0)
             model = run.fit(model, examples("train", run.example_count, run.seed), validation)
@@ -101,7 +101,7 @@ class Forecasting(Task):
             earlier = recipe.config.num_subjects if recipe.trained else 0
             pieces = track(list(stretches(data, "train", model.config, _COUPLING_SAMPLES)), "Coupling channels")
             fit_coupling(model.eval(), pieces, run.seed, earlier / (earlier + data.manifest["summary"]["subjects"]))
-        if model.amplitude_tokens:
+        if "power" not in data.piece("validation", 0):  # only a learnt tokeniser keeps what it loses
             return Trained(model, data.extractor)
         lost = HeldOutScore("Share of variance lost by the tokeniser", tokeniser_error(data), "no information", 1.0)
         return Trained(model, data.extractor, [lost])
