@@ -44,9 +44,11 @@ def test_generated_trials_teach_the_decoder(study):
     assert sum(parameter.numel() for parameter in make_decoder(306, 50, 118).parameters()) == 4_361_378
 
 
-def test_top_p_reaches_the_sampler_and_nothing_else(study):
-    narrow, whole = study("top-p", values=[0.1, 1], duration=8)
-    assert narrow["spectrum"] != whole["spectrum"] and narrow["white_noise"] == whole["white_noise"]
+def test_a_narrow_top_p_takes_power_away_and_distorts_the_spectrum(study):
+    narrow, usual, whole = study("top-p", values=[0.1, 0.8, 1], duration=8)
+    assert narrow["power_ratio"] < usual["power_ratio"] < whole["power_ratio"]
+    # Against 0.8, since this briefly trained model's tails are too heavy, and so add noise of their own at 1.
+    assert narrow["spectrum"] > 1.5 * usual["spectrum"] and narrow["white_noise"] == whole["white_noise"]
 
 
 def test_the_next_sample_is_easier_at_a_higher_rate(study):
