@@ -39,6 +39,7 @@ from .models.wavenet import WaveNetFeatureExtractor as WaveNetFeatureExtractor
 from .models.wavenet import WaveNetModel as WaveNetModel
 from .recordings.reader import Source as Source
 from .registration import register as register
+from .training.presets import from_preset as from_preset
 from .training.train import prepare as prepare
 from .training.train import train as train
 from .training.trainer import MEGTrainer as MEGTrainer

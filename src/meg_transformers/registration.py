@@ -2,20 +2,27 @@
 
 import importlib
 import pkgutil
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import wrapt
 from transformers import AutoConfig, AutoFeatureExtractor, AutoModel
 from transformers.pipelines import PIPELINE_REGISTRY
 
 from meg_transformers import models, tasks
+from meg_transformers.hub.folders import CONFIG
 from meg_transformers.hub.trainer import wrap_trainer
 from meg_transformers.hub.wrappers import wrap_mixins
 from meg_transformers.models.architecture import ARCHITECTURES, Architecture
 from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
+from meg_transformers.models.weights import hub_options, stored_file
+from meg_transformers.outputs import read_json
 from meg_transformers.tasks.pipeline import PipelineModelLoader, RecordingPipeline
 from meg_transformers.training.task import TASKS, Task
+
+_PIPELINES: list[type[RecordingPipeline]] = []
 
 
 def register(*parts: Architecture | Task | type[RecordingPipeline]) -> None:
@@ -34,6 +41,30 @@ def register(*parts: Architecture | Task | type[RecordingPipeline]) -> None:
             PIPELINE_REGISTRY.register_pipeline(part.task_name, part, pt_model=PipelineModelLoader, default=default)
             # With this attribute, saving would copy our source into the folder and make later loads ask for trust.
             del part._registered_impl
+            _PIPELINES.append(part)
+
+
+def _pipeline_for(model: object, **loading: Any) -> str | None:
+    """Name the pipeline of one of our models, or of its folder or Hub id."""
+    if isinstance(model, str | Path):
+        settings = read_json(file) if (file := stored_file(str(model), CONFIG, hub_options(loading))) else {}
+        if (architecture := ARCHITECTURES.get(settings.get("model_type", ""))) is None:
+            return None
+        model = architecture.model_class(architecture.config.from_dict(settings))
+    elif not isinstance(model, MEGPreTrainedModel):
+        return None
+    fitting = [each for each in _PIPELINES if getattr(model, "task", None) in (each.model_tasks or ())]
+    return next(each.task_name for each in [*fitting, *_PIPELINES] if fitting or each.model_tasks is None)
+
+
+def _get_task(stock: Callable[..., str], _: None, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str:
+    return _pipeline_for(args[0], token=args[1] if args[1:] else kwargs.get("token")) or stock(*args, **kwargs)
+
+
+def _pipeline(stock: Callable[..., object], _: None, args: tuple[Any, ...], kwargs: dict[str, Any]) -> object:
+    if not args and kwargs.get("task") is None:
+        kwargs["task"] = _pipeline_for(**{"model": None} | kwargs)
+    return stock(*args, **kwargs)
 
 
 for found in pkgutil.iter_modules(models.__path__):
@@ -43,6 +74,10 @@ for file in sorted(Path(tasks.__file__).parent.glob("*/pipeline.py")):
     importlib.import_module(f"{tasks.__name__}.{file.parent.name}.pipeline")
 register(*RecordingPipeline.__subclasses__())
 
+# Left alone, `pipeline` asks the Hub for a model's task, which a folder or an object cannot answer. The first wrapper
+# serves a `pipeline` that was imported before this package.
+wrapt.wrap_function_wrapper("transformers.pipelines", "get_task", _get_task)
+wrapt.wrap_function_wrapper("transformers.pipelines", "pipeline", _pipeline)
 wrap_mixins(MEGPreTrainedModel)
 wrapt.register_post_import_hook(
     lambda module: wrap_trainer(module.Trainer, MEGPreTrainedModel, RecordingFeatureExtractor), "transformers.trainer"

@@ -1,17 +1,20 @@
 """Settings as schemas, whose every wrong value gets one message."""
 
 from collections.abc import Mapping
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self, TypeVar, cast
 
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
 from meg_transformers.errors import InputError
 
+Value = TypeVar("Value")
 Count = Annotated[int, Field(ge=1)]
 Positive = Annotated[float, Field(gt=0)]
 NotNegative = Annotated[float, Field(ge=0)]
 Share = Annotated[float, Field(gt=0, le=1)]
+Fraction = Annotated[float, Field(ge=0, lt=1)]
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
+MainsFrequency = Annotated[float, Field(ge=10, le=1000)] | Literal[0] | None
 _CONFIG = ConfigDict(frozen=True, allow_inf_nan=False, arbitrary_types_allowed=True)
 
 
@@ -29,13 +32,13 @@ class Settings(BaseModel):
             raise _explained(error) from None
 
 
-def checked(name: str, value: object, kind: object) -> object:
+def checked(name: str, value: Value, kind: object) -> Value:
     """Refuse a value that is not of the annotated type. A number comes back as that type: 1e3 as 1000."""
     try:
         found = TypeAdapter(list[kind], config=_CONFIG).validate_python([value])[0]  # type: ignore[valid-type]
     except ValidationError as error:
         raise _explained(error, name) from None
-    return found if isinstance(found, int | float) else value
+    return cast(Value, found) if isinstance(found, int | float) else value
 
 
 def _explained(error: ValidationError, name: str | None = None) -> InputError:

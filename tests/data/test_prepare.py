@@ -2,6 +2,7 @@ import json
 import os
 
 import datasets
+import mne
 import numpy as np
 import pytest
 import safetensors.numpy
@@ -43,6 +44,12 @@ def test_the_store_is_a_datasets_data_set_of_the_extractors_tokens(files, tmp_pa
     arrays = safetensors.numpy.load(row["arrays"])
     assert row["recording"] == 1 and arrays["input_ids"].dtype == np.uint8
     np.testing.assert_array_equal(arrays["input_ids"], expected["input_ids"][0, :, row["start"] : row["stop"]])
+    tens = rows["train"].filter(lambda row: row["subject"] == "01" and "10" in row["conditions"])
+    assert set(tens["recording"]) == {1} and len(tens) > 1
+    noted = mne.io.read_raw(files[1]).annotations
+    for each in tens:
+        within = (100 * noted.onset >= each["start"]) & (100 * noted.onset < each["stop"])
+        assert set(each["conditions"]) == set(noted.description[within])
     across_rows = prepared.read("train", 1, 500, 1100)
     for name, values in across_rows.items():
         np.testing.assert_array_equal(values, expected[name][0, ..., 500:1100])

@@ -55,11 +55,12 @@ def find_held_out(summary: Mapping[str, Any], signals: Sequence[Signal]) -> tupl
     if not seen:
         note = "The model has no record of its training data, so we cannot tell whether it was trained on this data."
         return parts, "unknown", f"{note} If it was, the scores flatter it."
+    since = " The model has changed since, on data that we cannot know." * bool(summary.get("changed_since"))
     if not known:
         note = "No recording here is one that the model was trained on."
-        return parts, "new", f"{note} We cannot tell if one is a cropped or filtered copy of such a recording."
+        return parts, "new", f"{note} We cannot tell if one is a cropped or filtered copy of such a recording.{since}"
     seconds = sum(total_length(part.trained) for part in parts) / signals[0].sfreq
-    note = f"The model was trained on {seconds:,.0f} s of this data, which no score uses."
+    note = f"The model was trained on {seconds:,.0f} s of this data, which no score uses.{since}"
     if any(len(part.scored) for part in parts):
         return parts, "test", note
     parts = [HeldOut(part.signal, part.trained, part.unseen, part.unseen) for part in parts]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from meg_transformers.recordings.spans import spread_evenly, total_length
+from meg_transformers.recordings.spans import spread_evenly, total_length, windows
 
 
 def spread_pieces(spans: np.ndarray, length: int, samples: int, step: int | None = None) -> np.ndarray:
@@ -48,8 +48,4 @@ def numbered(spans: Iterable[Any]) -> np.ndarray:
 
 def whole_pieces(spans: np.ndarray, length: int) -> list[tuple[int, int, int]]:
     """Cut consecutive pieces of `length`, dropping each span's remainder."""
-    return [
-        (recording, first, first + length)
-        for recording, start, stop in spans.tolist()
-        for first in range(start, stop - length + 1, length)
-    ]
+    return [(int(span[0]), *piece) for span in spans for piece in windows(span[None, 1:], length)]

@@ -25,6 +25,7 @@ from meg_transformers.outputs.ownership import RECORD
 from meg_transformers.outputs.staging import scratch_folder
 from meg_transformers.progress import track, without_bars
 from meg_transformers.recordings.cache import cached_files, preprocess_all
+from meg_transformers.recordings.events import natural_order
 from meg_transformers.recordings.inputs import input_files
 from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.signal import Signal, shortest_epoch
@@ -133,9 +134,12 @@ def _encode(
     def rows() -> Iterator[dict[str, Any]]:
         for index, signal in enumerate(track(signals, f"Encoding the {name} split")):
             if len(spans[index]):
+                onsets = signal.events.to_samples(signal.sfreq, 0)[0]
                 for start, stop, arrays in extractor.encode_signal(replace(signal, spans=spans[index])):
                     content = safetensors.numpy.save({key: np.ascontiguousarray(a) for key, a in arrays.items()})
-                    yield {"recording": index, "start": start, "stop": stop, "arrays": content}
+                    labels = signal.events.labels[slice(*np.searchsorted(onsets, [start, stop]))]
+                    row = {"recording": index, "subject": signal.subject, "conditions": natural_order(labels)}
+                    yield row | {"start": start, "stop": stop, "arrays": content}
 
     try:
         # A fresh fingerprint: what is up to date is decided above, from the files themselves.

@@ -1,19 +1,16 @@
 """The examples of every task for `Trainer`: one sampler, and one collator."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from meg_transformers.errors import InputError
-
-Example = Mapping[str, Any]  # a model's inputs without a batch axis: tensors, arrays and numbers
+from meg_transformers.models.batches import Example, as_tensor
 
 
 @dataclass(frozen=True)
@@ -90,18 +87,7 @@ def collate(examples: Sequence[Example]) -> dict[str, Tensor | bool]:
     """Stack examples. Smaller helmets are padded with zeros, which `channel_mask` then excludes. A flag stays one."""
     batch: dict[str, Tensor | bool] = {}
     for name, first in examples[0].items():
-        values = [_as_tensor(example[name]) for example in examples]
+        values = [as_tensor(example[name]) for example in examples]
         stacked = pad_sequence(values, batch_first=True) if values[0].ndim else torch.stack(values)
         batch[name] = first if isinstance(first, bool) else stacked
     return batch
-
-
-def as_batch(example: Example, model: nn.Module) -> dict[str, Tensor]:
-    """Make one example a batch on the model's device."""
-    tensors = {name: _as_tensor(value)[None].to(model.device) for name, value in example.items()}  # type: ignore[arg-type]
-    return {name: value.to(model.dtype) if value.is_floating_point() else value for name, value in tensors.items()}  # type: ignore[arg-type]
-
-
-def _as_tensor(value: Tensor | ArrayLike) -> Tensor:
-    tensor = torch.as_tensor(value)
-    return tensor if tensor.is_floating_point() or tensor.dtype == torch.bool else tensor.long()

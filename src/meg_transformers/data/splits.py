@@ -35,6 +35,10 @@ class SplitSettings:
         """Give each signal's spans by split. A task with a rule of its own overrides this."""
         return split_signals(signals, self)
 
+    def usable(self, signal: Signal) -> np.ndarray:
+        """Give the spans of all splits together, without the gaps between them."""
+        return signal.spans
+
 
 def split_signals(signals: Sequence[Signal], settings: SplitSettings) -> list[Parts]:
     """Give each signal's spans by split. Where the data is too short for three splits, `test` is empty."""

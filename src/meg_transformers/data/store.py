@@ -1,7 +1,7 @@
 """The prepared data set: an ordinary `datasets.DatasetDict` on disk, with a manifest and its feature extractor.
 
-Each row is a piece of one recording: `recording` (an index into the manifest), `start` and `stop` (samples at the
-model's rate), and `arrays` (bytes that `safetensors.numpy.load` reads).
+Each row is a piece of one recording: `recording` (an index into the manifest), `subject`, the `conditions` that begin
+in it, `start` and `stop` (samples at the model's rate), and `arrays` (bytes that `safetensors.numpy.load` reads).
 """
 
 import json
@@ -28,6 +28,8 @@ from meg_transformers.recordings.survey import summarise
 STORE_FORMAT = 1
 FEATURES = datasets.Features(
     recording=datasets.Value("int32"),
+    subject=datasets.Value("string"),
+    conditions=datasets.List(datasets.Value("string")),
     start=datasets.Value("int64"),
     stop=datasets.Value("int64"),
     arrays=datasets.Value("large_binary"),

@@ -2,10 +2,13 @@
 
 from typing import Any
 
+from torch import nn
+
 from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import check_known
 from meg_transformers.hub.resources import resolve_model
-from meg_transformers.models.loading import load_for_use
+from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
+from meg_transformers.models.loading import as_stored, load_for_use
 from meg_transformers.outputs import StrPath
 from meg_transformers.recordings.finding import READING_OPTIONS
 from meg_transformers.reports.report import Report, report_output
@@ -13,14 +16,22 @@ from meg_transformers.training.task import find_task
 
 
 def evaluate(
-    model: StrPath, data: Any, *, output: StrPath | None = None, overwrite: bool = False, seed: int = 0, **options: Any
+    model: StrPath | nn.Module,
+    data: Any,
+    *,
+    feature_extractor: RecordingFeatureExtractor | None = None,
+    output: StrPath | None = None,
+    overwrite: bool = False,
+    seed: int = 0,
+    **options: Any,
 ) -> dict[str, dict[str, Any]]:
     """Score a model on data that it was not trained on, each score beside its baseline.
 
     Args:
-        model: A model folder or a Hub id.
+        model: A model folder, a Hub id or a model object.
         data: A recording, a folder or a BIDS root; a list of these; or a prepared data set. It may be the data that the
             model was trained from: the held-out parts are then used.
+        feature_extractor: A model object's, if it is not the one that the model was loaded or made with.
         output: A folder to write `report.html` and `metrics.json` to.
         overwrite: Whether to replace an earlier report there.
         seed: The same seed gives the same scores.
@@ -34,7 +45,8 @@ def evaluate(
     items = list(data) if isinstance(data, list | tuple) else [data]
     read = (model, items, options.get("training"), options.get("events"))
     destination = None if output is None else report_output(output, overwrite, *read)
-    report = evaluation_report(model, items, seed, options)
+    with as_stored(model, feature_extractor) as stored:
+        report = evaluation_report(stored, items, seed, options)
     if destination is not None:
         report.write(destination)
     return report.metrics

@@ -50,7 +50,9 @@ def _render(template: str, folder: Path, **facts: Any) -> str:
     )
     templates.filters |= {"text": _text, "literal": _literal}
     extractor = read_json(folder / "preprocessor_config.json")
-    return templates.get_template(f"{template}.md").render(extractor=extractor, version=__version__, **facts)
+    return templates.select_template([f"{template}.md", "_base.md"]).render(
+        extractor=extractor, version=__version__, **facts
+    )
 
 
 def _text(value: Any) -> str:

@@ -29,8 +29,8 @@ from meg_transformers.hub.folders import (
     weight_files,
     weights_digest,
 )
-from meg_transformers.hub.resources import MANIFEST, SUMMARY, resolve_model, resource
-from meg_transformers.outputs import StrPath, matching, read_json
+from meg_transformers.hub.resources import MANIFEST, SUMMARY, resolve_model
+from meg_transformers.outputs import StrPath, has_keys, matching, read_json
 from meg_transformers.outputs.edits import merge_edits, read_card
 from meg_transformers.outputs.ownership import CARD, check_unchanged
 from meg_transformers.outputs.results import original_card
@@ -108,7 +108,7 @@ def _model_files(folder: Path) -> tuple[list[Path], bool]:
     if not (weights := weight_files(folder)):
         raise InputError(f"{folder} holds no weights. Give the output of `train`, `convert` or `prepare`.")
     check_readable(files := [*weights, *matching(folder, set(MODEL_FILES) - set(WEIGHTS))])
-    if not resource("model_cards").joinpath(f"{read_json(folder / CONFIG).get('model_type')}.md").is_file():
+    if not has_keys(folder / CONFIG, "format_version", "model_type"):
         raise InputError(f"{folder / CONFIG} is damaged, or is not that of a model of this package. Copy it again.")
     config = AutoModel.from_pretrained(folder).config.to_dict()
     if (folder / EXTRACTOR).is_file():

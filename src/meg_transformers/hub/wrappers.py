@@ -51,6 +51,7 @@ def with_adapters_merged(model: Any) -> Any:
             merge(getattr(parent, name))
 
     merge(model)
+    vars(model).pop("peft_config", None)
     model._hf_peft_config_loaded = False  # or it would save the adapters alone
     return model
 

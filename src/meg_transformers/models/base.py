@@ -2,9 +2,11 @@
 
 import shutil
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from json import JSONDecodeError
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from huggingface_hub import HfApi
@@ -30,9 +32,12 @@ from meg_transformers.models.weights import (
     hub_options,
     stored_file,
 )
-from meg_transformers.outputs import StrPath, matching
+from meg_transformers.outputs import StrPath, matching, read_json, write_json
 from meg_transformers.outputs.ownership import CARD
 from meg_transformers.outputs.results import updating
+
+if TYPE_CHECKING:
+    from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 
 MODEL_FORMAT = 1
 States = list[Tensor] | None  # where layers put their hidden states, if those are wanted
@@ -40,7 +45,7 @@ _UPLOAD_OPTIONS = ("private", "token", "revision", "commit_message", "commit_des
 _LOADER_TEXT = """\
 # The code is in the meg-transformers package.
 try:
-    from meg_transformers import {names}  # noqa
+    from {package} import {names}  # noqa
 except ImportError as error:
     raise ImportError("This model needs meg-transformers {version} or later. Install or upgrade it.") from error
 """
@@ -120,8 +125,10 @@ class MEGConfig(HubBehaviour, PreTrainedConfig):
             classes = {"AutoConfig": architecture.config, "AutoModel": architecture.model_class(self)}
             self.auto_map = {auto: f"{LOADER}.{found.__name__}" for auto, found in classes.items()}
             names = ", ".join(found.__name__ for found in (*classes.values(), architecture.feature_extractor))
+            home = architecture.model_class(self).__module__
+            package = "meg_transformers" if home.startswith("meg_transformers.") else home
             folder.mkdir(parents=True, exist_ok=True)
-            (folder / f"{LOADER}.py").write_text(_LOADER_TEXT.format(names=names, version=__version__))
+            (folder / f"{LOADER}.py").write_text(_LOADER_TEXT.format(package=package, names=names, version=__version__))
         super()._save_files(folder, *args, **kwargs)
 
 
@@ -189,12 +196,16 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
         model.remember_source(name, **options)
         return (model, report) if wants_report else model
 
-    def remember_source(self, name: str, **options: Any) -> None:
+    def remember_source(
+        self, name: str, feature_extractor: "RecordingFeatureExtractor | None" = None, **options: Any
+    ) -> None:
         """Note the folder or Hub id whose feature extractor and scores `push_to_hub` takes along."""
         revision, extractor = options.get("revision"), stored_file(name, EXTRACTOR, options)
         self.name_or_path, self._subfolder = name, options.get("subfolder", "")
         self._revision = getattr(revision, "resolved", revision)
         self._extractor_json = None if extractor is None else extractor.read_bytes()
+        if feature_extractor is not None:
+            self._extractor_json = feature_extractor.to_json_string().encode()
 
     @property
     def has_feature_extractor(self) -> bool:
@@ -231,7 +242,9 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
     def get_input_embeddings(self) -> Any:
         """Give `None`, where `transformers` would raise: most models have no one table, and FSDP asks for it."""
 
-    def push_to_hub(self, repo_id: str, *, feature_extractor: Any = None, **kwargs: Any) -> Any:
+    def push_to_hub(
+        self, repo_id: str, *, feature_extractor: "RecordingFeatureExtractor | None" = None, **kwargs: Any
+    ) -> Any:
         """Upload the weights, the config and a card; the other arguments are those of `meg_transformers.push_to_hub`.
 
         The feature extractor goes too: the one given, or else the one that the model was loaded with. Its folder's
@@ -239,10 +252,25 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
         """
         for unused in ("tags", "safe_serialization"):
             kwargs.pop(unused, None)
+        with self.as_folder(feature_extractor, kwargs.pop("max_shard_size", "50GB")) as folder:
+            if read_json(folder / SUMMARY).get("changed_since"):
+                (folder / SUMMARY).unlink()
+            # The folder would be gone before a future had read it.
+            later = kwargs.pop("run_as_future", False)
+            commit = push_to_hub(folder, repo_id, **kwargs)
+        return HfApi().run_as_future(lambda: commit) if later else commit
+
+    @contextmanager
+    def as_folder(
+        self, feature_extractor: "RecordingFeatureExtractor | None" = None, max_shard_size: str = "50GB"
+    ) -> Iterator[Path]:
+        """Yield a temporary model folder, with the record of the training that the model came from.
+
+        If the model has changed since, the record says so: `changed_since`.
+        """
         source, model = self._source(), with_adapters_merged(self) if has_adapters(self) else self
         with tempfile.TemporaryDirectory() as scratch:
-            folder = Path(scratch)
-            model.save_pretrained(folder, max_shard_size=kwargs.pop("max_shard_size", "50GB"))
+            model.save_pretrained(folder := Path(scratch), max_shard_size=max_shard_size)
             if feature_extractor is not None:
                 feature_extractor.save_pretrained(folder)
             elif self._extractor_json is not None:
@@ -252,10 +280,9 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
             if source is not None and _same_model(source, folder):
                 for file in matching(source, [EXTRACTOR, SUMMARY, FIGURE, CARD]):
                     shutil.copy(file, folder)
-            # The scratch folder would be gone before a future had read it.
-            later = kwargs.pop("run_as_future", False)
-            commit = push_to_hub(folder, repo_id, **kwargs)
-        return HfApi().run_as_future(lambda: commit) if later else commit
+            elif source is not None:
+                write_json(folder / SUMMARY, read_json(source / SUMMARY) | {"changed_since": True})
+            yield folder
 
     def _source(self) -> Path | None:
         """Give the folder that the model was loaded from, if it can still be had."""

@@ -5,16 +5,18 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import reduce
 from pathlib import Path
-from typing import Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 import mne
 import numpy as np
+from pydantic import Field
+from torch import Tensor
 from transformers import BatchFeature, FeatureExtractionMixin
 
 from meg_transformers.errors import DamagedError, InputError, check_format, listing, warn
 from meg_transformers.hub.folders import EXTRACTOR
 from meg_transformers.hub.resources import LOADER
-from meg_transformers.models.base import MODEL_FORMAT, HubBehaviour
+from meg_transformers.models.base import MODEL_FORMAT, HubBehaviour, MEGConfig, MEGPreTrainedModel
 from meg_transformers.recordings.cache import preprocess_all
 from meg_transformers.recordings.channels import as_names, channel_type_of
 from meg_transformers.recordings.finding import find_recordings, only_one, read_recording
@@ -27,7 +29,14 @@ from meg_transformers.recordings.sensors import Sensors
 from meg_transformers.recordings.serialization import from_json, to_json
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.write import make_info
+from meg_transformers.settings import MainsFrequency, Positive
 
+if TYPE_CHECKING:
+    from datasets import Dataset
+
+# In Hz. A lower edge needs a filter of three of its periods.
+Rate = Annotated[float, Field(ge=1, le=20_000)]
+LowerEdge = Annotated[float, Field(ge=0.001)] | Literal[0] | None
 Chunk = tuple[int, int, dict[str, np.ndarray]]
 _LATER_FIELDS = ("channels", "histories")
 
@@ -59,16 +68,16 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
     # What fine-tuning may change. Anything else would make the learnt weights mean something else.
     cleaning_settings: ClassVar[tuple[str, ...]] = ("notch", "line_freq", "detect_bad_channels", "ica", "ica_exclude")
 
-    sampling_rate: float = 100.0
-    l_freq: float | None = 1.0
-    h_freq: float | None = 50.0
+    sampling_rate: Rate = 100.0
+    l_freq: LowerEdge = 1.0
+    h_freq: Positive | None = 50.0
     channel_type: str = "auto"
     channels: list[str] | str | None = None
     notch: bool = True
-    line_freq: float | None = None
+    line_freq: MainsFrequency = None
     detect_bad_channels: bool = False
     average_reference: bool = False
-    compensation_grade: int = 3
+    compensation_grade: Literal[0, 1, 2, 3] = 3
     ica: Any = None
     ica_exclude: list[int] | None = None
     sensors: Sensors | None = None
@@ -171,6 +180,23 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
             self._said.add(message)
             warn(message)
 
+    def as_dataset(self, data: Any, config: MEGConfig, **options: Any) -> "Dataset":
+        """Cut recordings into training examples, in memory, for `Trainer` and its default collator.
+
+        Args:
+            data: As for `fit`.
+            config: The model's, which says how long an example is.
+            **options: How to read the data: the arguments of `Source`.
+        """
+        from datasets import Dataset
+
+        with tempfile.TemporaryDirectory() as scratch:
+            signals = preprocess_all(self.find(data, **options), self.preprocessing, Path(scratch))
+            examples = [example for signal in signals for example in self.examples(self.adapt(signal), config)]
+        if not examples:
+            raise InputError("The data has no good stretch as long as the model's window. Give longer recordings.")
+        return Dataset.from_list(examples).with_format("torch")
+
     def find(self, data: Any, **options: Any) -> list[Source]:
         """List the recordings in `data`, with this extractor's mains frequency as their fallback."""
         found = find_recordings(data, **options)
@@ -203,7 +229,7 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
             warn(f"Left out, because they are bad in all training data: {listing(np.array(sensors.names)[~good])}.")
         self.sensors = sensors.pick(np.flatnonzero(good))
         if self.sensors.compensation_grade is not None:
-            self.compensation_grade = self.sensors.compensation_grade
+            self.compensation_grade = self.sensors.compensation_grade  # type: ignore[assignment]
         if self.channel_type == "auto":
             self.channel_type = channel_type_of(self.sensors.types)
 
@@ -223,6 +249,22 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
 
         Arrays whose last axis is time can later be cut into windows across pieces.
         """
+        raise NotImplementedError
+
+    def token_mask(self, good: np.ndarray) -> np.ndarray:
+        """Say which rows of tokens may enter a loss, given which channels are `good`."""
+        return good
+
+    def examples(self, signal: Signal, config: MEGConfig) -> Iterator[Mapping[str, Any]]:
+        """Yield the model's inputs and labels, without a batch axis, for windows of an adapted signal."""
+        raise InputError(f"A {config.model_type} has no loss of its own, so there are no examples to train it on.")
+
+    def state_samples(self, config: MEGConfig) -> tuple[int, int, int]:
+        """Give the samples that one hidden state stands for, that one pass covers, and that a row of features does."""
+        raise InputError(f"A {config.model_type} gives no features. Use MEG-XL, LaBraM or a forecaster's network.")
+
+    def hidden_states(self, model: MEGPreTrainedModel, signal: Signal, start: int, stop: int) -> tuple[Tensor, ...]:
+        """Give each layer's states `(1, channels, tokens, width)` for samples `[start, stop)` of an adapted signal."""
         raise NotImplementedError
 
     def suits(self, wanted: "RecordingFeatureExtractor", trained: bool) -> bool:

@@ -1,10 +1,16 @@
 """Load a model folder or a Hub id, with one clear message where that fails."""
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from torch import nn
 from transformers import AutoFeatureExtractor, AutoModel
 
-from meg_transformers.errors import DamagedError
+from meg_transformers.errors import DamagedError, InputError
 from meg_transformers.hub.folders import CONFIG, EXTRACTOR, check_fit, check_readable
 from meg_transformers.hub.resources import SUMMARY, resolve_model
+from meg_transformers.hub.wrappers import unwrapped
 from meg_transformers.kernels import default_device, reuse_freed_memory
 from meg_transformers.models.architecture import find_architecture
 from meg_transformers.models.base import MEGPreTrainedModel
@@ -29,3 +35,20 @@ def load_model(name: StrPath) -> tuple[MEGPreTrainedModel, RecordingFeatureExtra
     model, extractor = AutoModel.from_pretrained(folder), AutoFeatureExtractor.from_pretrained(folder)
     check_fit(model.config.to_dict(), extractor, f"In {name}")
     return model, extractor
+
+
+@contextmanager
+def as_stored(model: StrPath | nn.Module, feature_extractor: RecordingFeatureExtractor | None) -> Iterator[StrPath]:
+    """Yield a name as it is, and a model object, which stays unchanged, as a temporary folder."""
+    if isinstance(model, str | os.PathLike) and feature_extractor is None:
+        yield model
+        return
+    if not isinstance(model, nn.Module) or (ours := unwrapped(model, MEGPreTrainedModel)) is None:
+        raise InputError(
+            "model is a preset, a folder, a Hub id, or a model of this package; feature_extractor goes only with the "
+            f"last. Got {type(model).__name__}."
+        )
+    with ours.as_folder(feature_extractor) as folder:
+        if not (folder / EXTRACTOR).is_file():
+            raise InputError("This model object came without its feature extractor. Pass that as feature_extractor=.")
+        yield folder

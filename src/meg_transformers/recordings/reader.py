@@ -21,6 +21,7 @@ from meg_transformers.recordings.spans import as_spans, gaps, subtract
 from meg_transformers.recordings.tables import read_table
 from meg_transformers.recordings.triggers import from_triggers
 from meg_transformers.recordings.write import is_generated
+from meg_transformers.settings import MainsFrequency, checked
 
 OWN_EVENTS = ("triggers", "annotations", "none")
 
@@ -86,6 +87,10 @@ class Source:
     channel_names: Sequence[str] | None = None
     channel_types: Sequence[str] | str | None = None
     trigger_mask: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.line_freq is not None:
+            checked("line_freq", self.line_freq, MainsFrequency)
 
     @property
     def path(self) -> Path | None:

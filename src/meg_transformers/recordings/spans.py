@@ -74,3 +74,9 @@ def longest(spans: np.ndarray, most: int) -> tuple[int, int]:
 def gaps(spans: np.ndarray, length: int) -> np.ndarray:
     """Give what the spans leave out of `length` samples."""
     return subtract(as_spans([(0, length)]), spans)
+
+
+def windows(spans: np.ndarray, length: int, step: int | None = None) -> Iterator[tuple[int, int]]:
+    """Yield the whole windows of `length` samples within the spans, `step` apart, by default end to end."""
+    for start, stop in spans.tolist():
+        yield from ((first, first + length) for first in range(start, stop - length + 1, step or length))

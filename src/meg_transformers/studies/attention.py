@@ -11,10 +11,10 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from meg_transformers.data.sampler import as_batch
 from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError
 from meg_transformers.hub.resources import resolve_model
+from meg_transformers.models.batches import as_batch
 from meg_transformers.models.loading import load_for_use
 from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
 from meg_transformers.studies.common.frame import Outcome, Study

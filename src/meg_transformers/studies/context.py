@@ -22,7 +22,7 @@ def run(study: Study) -> Outcome:
     study.refuse_model()
     plan = Plan(study)
     contexts = study.setting("contexts", CONTEXTS[plan.size])
-    window: float = study.settings.get("segment_seconds", load_recipe(plan.word_preset).extractor.segment_seconds)
+    window = study.settings.get("segment_seconds") or load_recipe(plan.word_preset).extractor.segment_seconds
 
     def probe(seconds: float, folder: Path, input_seconds: float) -> dict[str, Any]:
         words = max(2, round(input_seconds / window))

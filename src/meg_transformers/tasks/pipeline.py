@@ -31,17 +31,18 @@ class PipelineModelLoader(AutoModel):
 
 
 class RecordingPipeline(HubBehaviour, Pipeline):
-    """A pipeline whose input is a recording. Each direct subclass is registered under its `task_name`.
+    """A pipeline whose input is a recording. `register` makes a subclass known under its `task_name`.
 
     A subclass implements `preprocess`, `_forward` and `postprocess`, as usual.
 
     Attributes:
+        model_tasks: The tasks of the models that it runs. `None` takes any, and is chosen where no other fits.
         preprocess_options: What `preprocess` takes, beside the arguments of `Source`.
         forward_options: What `_forward` takes. `None` hands it all other options, to check itself.
     """
 
     task_name: ClassVar[str]
-    model_tasks: ClassVar[tuple[str, ...]]
+    model_tasks: ClassVar[tuple[str, ...] | None]
     default_model: ClassVar[Path | None] = None
     needs_input: ClassVar[bool] = True
     preprocess_options: ClassVar[tuple[str, ...]] = ()
@@ -53,7 +54,7 @@ class RecordingPipeline(HubBehaviour, Pipeline):
     def __init__(self, model: Any, **kwargs: Any) -> None:
         if isinstance(model, InputError):
             raise model
-        if getattr(model, "task", None) not in self.model_tasks:
+        if self.model_tasks is not None and getattr(model, "task", None) not in self.model_tasks:
             raise InputError(
                 f"A {type(model).__name__} cannot do {self.task_name}. "
                 f"Give a model that was trained for {' or '.join(self.model_tasks)}."

@@ -2,9 +2,11 @@
 
 from pathlib import Path
 
-from transformers import TrainingArguments
+import torch
+from transformers import Trainer, TrainingArguments, get_scheduler
+from transformers.integrations import get_available_reporting_integrations
 
-from meg_transformers.errors import InputError
+from meg_transformers.errors import InputError, listing
 from meg_transformers.kernels import default_device, fast_bfloat16
 from meg_transformers.settings import Seed, checked
 from meg_transformers.training.recipe import TRAINER_ARGUMENTS, Recipe
@@ -39,6 +41,15 @@ def training_arguments(recipe: Recipe, folder: Path, seed: int) -> TrainingArgum
         "hub_model_id": folder.stem,
     }
     try:
-        return TrainingArguments(output_dir=str(folder), **defaults | given)
-    except (ValueError, TypeError) as error:
+        arguments = TrainingArguments(output_dir=str(folder), **defaults | given)
+        # Trainer would meet these only after the data has been prepared.
+        Trainer.get_optimizer_cls_and_kwargs(arguments)
+        optimizer = torch.optim.SGD([torch.zeros(1)], arguments.learning_rate)
+        get_scheduler(arguments.lr_scheduler_type, optimizer, 0, 10, arguments.lr_scheduler_kwargs)
+    except (ValueError, TypeError, ImportError, AttributeError, KeyError, OSError) as error:
         raise InputError(f"The training settings are not valid: {error}") from error
+    if absent := set(arguments.report_to) - {*get_available_reporting_integrations()}:
+        raise InputError(
+            f"report_to names {listing(sorted(absent))}, which is not installed. Install it, or leave it out."
+        )
+    return arguments

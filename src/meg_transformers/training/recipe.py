@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
+from pydantic import NonNegativeInt
 from torch import nn
 from transformers import PreTrainedConfig, TrainingArguments
 
@@ -17,7 +18,7 @@ from meg_transformers.models.base import MODEL_FORMAT, MEGConfig, MEGPreTrainedM
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 from meg_transformers.models.loading import load_model
 from meg_transformers.outputs import StrPath, read_json
-from meg_transformers.settings import Count, Positive, checked
+from meg_transformers.settings import Count, Fraction, NotNegative, Positive, Seed, Share, checked
 from meg_transformers.training.task import Task, TrainingSettings, find_task
 
 Part = TypeVar("Part", bound=nn.Module)
@@ -25,10 +26,18 @@ TRAINER_ARGUMENTS = {field.name: field.type for field in fields(TrainingArgument
 del TRAINER_ARGUMENTS["output_dir"]
 TRAINER_ARGUMENTS |= {
     **dict.fromkeys(("max_steps", "per_device_train_batch_size", "per_device_eval_batch_size"), Count),
-    **dict.fromkeys(("learning_rate", "eval_steps"), Positive),
+    **dict.fromkeys(("learning_rate", "adam_epsilon", "num_train_epochs", "eval_steps", "save_steps"), Positive),
+    **dict.fromkeys(("weight_decay", "max_grad_norm", "warmup_steps", "logging_steps"), NotNegative),
+    **dict.fromkeys(("adam_beta1", "adam_beta2"), Fraction),
     "gradient_accumulation_steps": Count,
+    "save_total_limit": NonNegativeInt | None,
+    "dataloader_num_workers": NonNegativeInt,
+    "seed": Seed,
+    "data_seed": Seed | None,
+    "label_smoothing_factor": Literal[0],  # Trainer's is for text, and would take the labels from the model
     "bf16": bool | Literal["auto"],
 }
+_SAMPLING = {"do_sample": bool, "top_k": NonNegativeInt, "top_p": Share, "temperature": Positive}
 # Some MEG-XL folders of format 1 hold these names.
 _OTHER_NAMES = {"channels_per_example": "channels_per_window", "validation_examples": "validation_windows"}
 
@@ -134,7 +143,7 @@ def load_recipe(name: StrPath, settings: Mapping[str, Any] | None = None) -> Rec
         (arguments, dict.fromkeys(arguments, Any) | TRAINER_ARGUMENTS | own),
         (config, config_types),
         (extractor, extractor_types),
-        (generation, {name: type(value) for name, value in generation.items()}),
+        (generation, {name: _SAMPLING.get(name, type(value)) for name, value in generation.items()}),
     ]
     fixed = {*config_types, *extractor_types} - {*architecture.feature_extractor.cleaning_settings, *arguments}
     for key, value in settings.items():

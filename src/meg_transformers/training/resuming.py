@@ -27,7 +27,7 @@ _FREE_ARGUMENTS = {
 }
 
 
-def check_same_run(recipe: Recipe, arguments: TrainingArguments, prepared: PreparedData) -> None:
+def check_same_run(recipe: Recipe, arguments: TrainingArguments, prepared: PreparedData, adapters: object) -> None:
     """Refuse to continue checkpoints that come from other data or settings. Record those of a new run."""
     folder = Path(arguments.output_dir)
     config = recipe.config.to_diff_dict()
@@ -36,7 +36,7 @@ def check_same_run(recipe: Recipe, arguments: TrainingArguments, prepared: Prepa
     # The histories only describe the data, and a run that began without them may go on with them.
     preprocessing = {name: value for name, value in prepared.extractor.to_dict().items() if name != "histories"}
     now |= {"seed": int(arguments.seed), "the preprocessing": content_hash(preprocessing)}
-    now["the data"] = content_hash(prepared.recordings)
+    now |= {"the data": content_hash(prepared.recordings), "the adapters": adapters}
     now = {name: content_hash(value) for name, value in now.items()}
     if last_checkpoint(folder) is not None:
         if not has_keys(folder / RUN_FILE, "settings"):
@@ -44,7 +44,7 @@ def check_same_run(recipe: Recipe, arguments: TrainingArguments, prepared: Prepa
                 f"Cannot resume {folder}: its {RUN_FILE} is missing or damaged, so its settings are unknown. "
                 "Copy it again, or pass --overwrite in place of --resume to start again."
             )
-        earlier = read_json(folder / RUN_FILE)["settings"]
+        earlier = {"the adapters": content_hash(None)} | read_json(folder / RUN_FILE)["settings"]
         if changed := [name for name in earlier if name in now and earlier[name] != now[name]]:
             raise InputError(
                 f"Cannot resume {folder}: {listing(changed)} changed since it began. "

@@ -2,12 +2,14 @@
 
 import logging
 import math
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from transformers import EarlyStoppingCallback, TrainingArguments
+import torch
+from transformers import EarlyStoppingCallback, TrainerCallback, TrainingArguments
 
 from meg_transformers.data.prepare import prepare_data
 from meg_transformers.data.sampler import Sampler, collate
@@ -15,6 +17,7 @@ from meg_transformers.data.splits import SplitSettings
 from meg_transformers.data.store import PreparedData, is_prepared
 from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.models.base import MEGPreTrainedModel
+from meg_transformers.training.adapters import Adapters
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.resuming import check_same_run
 from meg_transformers.training.trainer import MEGTrainer
@@ -35,6 +38,8 @@ class Run:
         arguments: The `TrainingArguments`.
         jobs: How many recordings to preprocess at once.
         resume: Whether it continues an earlier run.
+        callbacks: The user's.
+        adapters: What is trained in place of all weights.
         prepared: The prepared data, after `prepare`.
         trainer: The trainer, after `fit`.
     """
@@ -46,6 +51,8 @@ class Run:
     arguments: TrainingArguments
     jobs: int = 1
     resume: bool = False
+    callbacks: Sequence[TrainerCallback] = ()
+    adapters: Adapters | None = None
     prepared: PreparedData | None = None
     trainer: MEGTrainer | None = None
 
@@ -124,14 +131,20 @@ class Run:
         train_dataset: Sampler,
         eval_dataset: Sampler,
         trainer_class: type[MEGTrainer] = MEGTrainer,
+        new_parts: Sequence[torch.nn.Module] = (),
         **trainer_options: Any,
     ) -> Model:
         """Train with early stopping, from the last checkpoint if there is one, and give the model at its best state.
 
-        The sampler is sequential: `train_dataset` shuffles by index, and usually has `example_count` items.
+        The sampler is sequential: `train_dataset` shuffles by index, and usually has `example_count` items. The
+        `new_parts` are trained in full even with adapters.
         """
         with self.arguments.main_process_first(local=False):
-            check_same_run(self.recipe, self.arguments, self.prepare())
+            check_same_run(self.recipe, self.arguments, self.prepare(), self.adapters and self.adapters.describe())
+        if self.adapters is not None:
+            if self.arguments.fsdp or os.environ.get("ACCELERATE_USE_FSDP") == "true":
+                raise InputError("Adapters are not trained with FSDP. Launch the run without sharding.")
+            self.adapters.add(model, new_parts)
         model_class = type(model)  # FSDP replaces it
         self.trainer = trainer_class(
             model=model,
@@ -139,14 +152,14 @@ class Run:
             train_dataset=train_dataset,
             eval_dataset=eval_dataset,
             processing_class=self.prepare().extractor,
-            callbacks=[EarlyStoppingCallback(self.recipe.arguments["patience"])],
+            callbacks=[EarlyStoppingCallback(self.recipe.arguments["patience"]), *self.callbacks],
             data_collator=collate,
             **trainer_options,
         )
         self.trainer.train(resume_from_checkpoint=True)
         self.trainer.accelerator.unwrap_model(model, keep_fp32_wrapper=False).eval()
         if not self.trainer.is_fsdp_enabled:
-            return model
+            return model if self.adapters is None else self.adapters.merged(model)
         # Each process holds only a shard, and all must take part in gathering them.
         weights = self.trainer.accelerator.get_state_dict(self.trainer.model)
         whole = model_class(model.config)

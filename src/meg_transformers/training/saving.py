@@ -15,8 +15,18 @@ from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.run import Run
 from meg_transformers.training.task import HeldOutScore, Trained
 
-# Where a run's results went, and through which account, is not part of how the model was trained.
-_PRIVATE_ARGUMENTS = ("hub_", "push_to_hub", "report_to", "run_name", "logging_dir", "use_cpu", "resume_from")
+# Where a run's results went, and through which account, is not part of how the model was trained. Nor does
+# the next run inherit adapters.
+_PRIVATE_ARGUMENTS = (
+    "hub_",
+    "push_to_hub",
+    "report_to",
+    "run_name",
+    "logging_dir",
+    "use_cpu",
+    "resume_from",
+    "lora_rank",
+)
 # The model now holds what these folders held.
 _PARENTS = ("pretrained", "codec", "encoder")
 _PATHS = (*_PARENTS, "cache")
@@ -37,6 +47,8 @@ def save_model_folder(run: Run, trained: Trained, folder: Path) -> None:
         "seed": run.seed,
         "steps": run.trainer.state.global_step if run.trainer else 0,
         "parameters": trained.model.num_parameters(),
+        "trained_parameters": (run.trainer.model if run.trainer else trained.model).num_parameters(only_trainable=True),
+        "adapters": run.adapters and type(run.adapters.config).__name__.removesuffix("Config"),
         "scores": [asdict(score) for score in trained.scores],
         # Lets `evaluate` tell which stretches of a recording the model has seen, in this run or an earlier one.
         "seen": read_json(run.recipe.folder / SUMMARY).get("seen", []),

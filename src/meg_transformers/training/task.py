@@ -31,6 +31,7 @@ class TrainingSettings(Settings):
     split: Literal["time", "recording", "subject", "stimulus"] = "time"
     held_out: Annotated[float, Field(gt=0, lt=1)] = 0.2
     patience: Count = 5
+    lora_rank: Count | None = None
 
 
 class ScoringSettings(Settings):

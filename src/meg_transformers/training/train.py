@@ -1,11 +1,12 @@
 """From a preset or a model, and data, to a prepared data set or a trained model folder."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import transformers
+from torch import nn
 
 from meg_transformers.data.prepare import prepare_data
 from meg_transformers.data.store import PreparedData
@@ -14,9 +15,12 @@ from meg_transformers.errors import InputError
 from meg_transformers.hub.folders import MODEL
 from meg_transformers.hub.resources import preset_names, resolve_data
 from meg_transformers.hub.trainer import push_folder
+from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
+from meg_transformers.models.loading import as_stored
 from meg_transformers.outputs import Output, StrPath, jsonable, work_folder
 from meg_transformers.progress import without_bars
 from meg_transformers.recordings.inputs import input_files
+from meg_transformers.training.adapters import Adapters
 from meg_transformers.training.arguments import training_arguments
 from meg_transformers.training.recipe import Recipe, load_recipe
 from meg_transformers.training.run import Run
@@ -33,6 +37,9 @@ from meg_transformers.training.run_folder import (
 )
 from meg_transformers.training.saving import save_model_folder
 from meg_transformers.training.task import Trained
+
+if TYPE_CHECKING:
+    from peft import PeftConfig
 
 CHECKPOINTS = ".checkpoints"
 _FILE_SETTINGS = ("pretrained", "codec", "encoder", "ica", "text_model")
@@ -69,7 +76,7 @@ def prepare(
 
 
 def train(
-    model: StrPath,
+    model: StrPath | nn.Module,
     data: Any,
     output: StrPath,
     *,
@@ -79,6 +86,9 @@ def train(
     jobs: int = 1,
     resume: bool = False,
     overwrite: bool = False,
+    feature_extractor: RecordingFeatureExtractor | None = None,
+    callbacks: Sequence[transformers.TrainerCallback] = (),
+    peft_config: "PeftConfig | None" = None,
     **options: Any,
 ) -> Trained:
     """Train a preset, or fine-tune a model, and write a folder that the `Auto` classes load.
@@ -86,7 +96,7 @@ def train(
     Checkpoints and the prepared data go to `OUTPUT.checkpoints`, so that `output` holds only what may be shared.
 
     Args:
-        model: A preset's name, a model folder or a Hub id.
+        model: A preset's name, a model folder, a Hub id, or a model object, of which a copy is trained.
         data: A `Raw`, an `Epochs`, a path, a folder or a BIDS root; a list of these; a dict from subject names to
             them; or a prepared data set.
         output: The model folder to write.
@@ -96,23 +106,28 @@ def train(
         jobs: How many recordings to preprocess at once.
         resume: Continue from the last checkpoint, if there is one.
         overwrite: Replace an earlier model or run. Other files in their folders stay, as do edits to the card.
+        feature_extractor: A model object's, if it is not the one that the model was loaded or made with.
+        callbacks: Further ones for `Trainer`.
+        peft_config: Train only adapters, such as `peft.LoraConfig(r=4)`, and the embeddings of conditions and subjects
+            or a new head. They are merged, so the result is an ordinary model. The setting `lora_rank` does the same.
         **options: How to read the recordings: the arguments of `Source`, such as `events` and `subject`.
 
     Returns:
         The model, its feature extractor and its held-out scores.
     """
-    recipe = load_recipe(model, {**(settings or {}), **({} if max_steps is None else {"max_steps": max_steps})})
-    data = resolve_data(data)
-    output = Path(output).expanduser()
+    data, output = resolve_data(data), Path(output).expanduser()
     folder = output.absolute().with_name(output.absolute().name + CHECKPOINTS)
-    arguments = training_arguments(recipe, folder, seed)
-    read = [recipe.folder, data, options.get("events"), *_named_files(recipe, settings)]
+    settings = {**(settings or {}), **({} if max_steps is None else {"max_steps": max_steps})}
     with contextlib.ExitStack() as stack:
         stack.enter_context(without_bars(transformers.logging))
+        recipe = load_recipe(stack.enter_context(as_stored(model, feature_extractor)), settings)
+        recipe.model_class.check_memory(recipe.config)
+        arguments, adapters = training_arguments(recipe, folder, seed), Adapters.of(recipe, peft_config)
+        read = [recipe.folder, data, options.get("events"), *_named_files(recipe, settings)]
         if arguments.process_index == 0:
             destination = stack.enter_context(_claimed(output, folder, resume, overwrite, read))
         arguments.distributed_state.wait_for_everyone()
-        run = Run(recipe, data, options, folder, arguments, jobs, resume)
+        run = Run(recipe, data, options, folder, arguments, jobs, resume, callbacks, adapters)
         transformers.set_seed(run.seed)
         trained = recipe.task.fit(run)
         if arguments.process_index == 0:

@@ -1,7 +1,7 @@
 """From a recording to BioCodec's input."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +9,14 @@ import numpy as np
 from transformers import BatchFeature
 
 from meg_transformers.errors import InputError
+from meg_transformers.models.base import MEGConfig
 from meg_transformers.models.biocodec.scaling import scale_segments
-from meg_transformers.models.feature_extraction import Chunk, RecordingFeatureExtractor, stack_examples
+from meg_transformers.models.feature_extraction import Chunk, LowerEdge, Rate, RecordingFeatureExtractor, stack_examples
 from meg_transformers.recordings.finding import read_recording
 from meg_transformers.recordings.preprocess import preprocess
 from meg_transformers.recordings.signal import Signal
-from meg_transformers.recordings.spans import blocks
+from meg_transformers.recordings.spans import blocks, windows
+from meg_transformers.settings import Positive
 
 _STORED_SAMPLES = 1500
 
@@ -28,11 +30,11 @@ class BioCodecFeatureExtractor(RecordingFeatureExtractor):
             `RecordingFeatureExtractor`.
     """
 
-    sampling_rate: float = 50.0
-    l_freq: float | None = 0.1
-    h_freq: float | None = 40.0
+    sampling_rate: Rate = 50.0
+    l_freq: LowerEdge = 0.1
+    h_freq: Positive | None = 40.0
     notch: bool = False
-    segment_seconds: float = 3.0
+    segment_seconds: Positive = 3.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -76,6 +78,10 @@ class BioCodecFeatureExtractor(RecordingFeatureExtractor):
             signal.spans, math.ceil(_STORED_SAMPLES / self.segment_samples) * self.segment_samples
         ):
             yield start, stop, self._to_store(self.inputs(signal, signal.read(start, stop)))
+
+    def examples(self, signal: Signal, config: MEGConfig) -> Iterator[Mapping[str, Any]]:
+        """Yield segments of all channels."""
+        return (self.inputs(signal, signal.read(*window)) for window in windows(signal.spans, self.segment_samples))
 
     def _to_store(self, inputs: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         # Half precision is far finer than the codec, for values within ±5.

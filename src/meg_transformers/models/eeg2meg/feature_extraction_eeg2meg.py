@@ -1,6 +1,6 @@
 """From recordings to the generator's standardised EEG and MEG, and back."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
 
@@ -9,7 +9,15 @@ import numpy as np
 from transformers import BatchFeature
 
 from meg_transformers.errors import InputError, listing, warn
-from meg_transformers.models.feature_extraction import Chunk, RecordingFeatureExtractor, stack_examples, to_numpy
+from meg_transformers.models.base import MEGConfig
+from meg_transformers.models.feature_extraction import (
+    Chunk,
+    LowerEdge,
+    Rate,
+    RecordingFeatureExtractor,
+    stack_examples,
+    to_numpy,
+)
 from meg_transformers.models.labram.electrodes import directions
 from meg_transformers.recordings.finding import read_recording
 from meg_transformers.recordings.history import History
@@ -19,8 +27,9 @@ from meg_transformers.recordings.preprocess import preprocess
 from meg_transformers.recordings.reader import Recording
 from meg_transformers.recordings.sensors import Sensors
 from meg_transformers.recordings.signal import Signal
-from meg_transformers.recordings.spans import blocks, longest
+from meg_transformers.recordings.spans import blocks, longest, windows
 from meg_transformers.recordings.write import make_raw
+from meg_transformers.settings import Positive
 
 _STORED_SAMPLES = 400
 _READ_SAMPLES = 6000
@@ -39,9 +48,9 @@ class EEG2MEGFeatureExtractor(RecordingFeatureExtractor):
 
     missing_channels: ClassVar[Literal["interpolate", "mask"]] = "interpolate"
 
-    sampling_rate: float = 200.0
-    l_freq: float | None = 0.5
-    h_freq: float | None = 75.0
+    sampling_rate: Rate = 200.0
+    l_freq: LowerEdge = 0.5
+    h_freq: Positive | None = 75.0
     channel_type: str = "meg+eeg"
     average_reference: bool = True
     mean: np.ndarray | None = None
@@ -144,6 +153,11 @@ class EEG2MEGFeatureExtractor(RecordingFeatureExtractor):
         """Yield the standardised EEG and MEG in pieces."""
         for start, stop in blocks(signal.spans, _STORED_SAMPLES):
             yield start, stop, self.read(signal, start, stop)
+
+    def examples(self, signal: Signal, config: MEGConfig) -> Iterator[Mapping[str, Any]]:
+        """Yield windows of EEG with their MEG."""
+        good = {"channel_mask": signal.good[signal.sensors.is_meg]}
+        return (self.read(signal, *window) | good for window in windows(signal.spans, config.window_length))
 
     def config_settings(self) -> dict[str, Any]:
         """Give the numbers of electrodes and sensors, and the rate."""

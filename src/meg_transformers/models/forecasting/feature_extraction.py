@@ -1,14 +1,17 @@
 """From recordings to tokens and back."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
 
 import mne
 import numpy as np
+from torch import Tensor
 from transformers import BatchFeature
 
 from meg_transformers.errors import InputError, unknown_name, warn
+from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel
+from meg_transformers.models.batches import as_batch
 from meg_transformers.models.feature_extraction import Chunk, RecordingFeatureExtractor, to_numpy
 from meg_transformers.models.forecasting.mulaw import mulaw_decode, mulaw_encode
 from meg_transformers.models.forecasting.scales import fit_scales
@@ -16,7 +19,7 @@ from meg_transformers.recordings.events import NO_STIMULUS, Events, natural_orde
 from meg_transformers.recordings.history import History
 from meg_transformers.recordings.limits import MAX_CONDITIONS, check_limit, suggests_other_unit
 from meg_transformers.recordings.signal import Signal
-from meg_transformers.recordings.spans import blocks, longest
+from meg_transformers.recordings.spans import blocks, longest, windows
 from meg_transformers.recordings.write import make_raw
 
 DEFAULT_SUBJECT = "default"
@@ -176,10 +179,6 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
             counts += np.bincount((tokens + offsets)[self.token_mask(good)].ravel(), minlength=len(counts))
         return counts.reshape(rows, self.vocab_size)
 
-    def token_mask(self, good: np.ndarray) -> np.ndarray:
-        """Say which rows of tokens may enter a loss, given which channels are `good`."""
-        return good
-
     def check_units(self, signal: Signal, subject: int) -> None:
         """Warn if a signal is orders of magnitude off the data that the scales were fitted on."""
         z = self.scale(signal.read(*longest(signal.spans, 6000)), subject)
@@ -240,6 +239,31 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
             arrays = self.stored_arrays(self.scale(signal.read(start, stop), subject))
             conditions = timeline[start:stop].astype(np.min_scalar_type(len(self.condition_names)))
             yield start, stop, arrays | {"condition_ids": conditions}
+
+    def examples(self, signal: Signal, config: MEGConfig) -> Iterator[Mapping[str, Any]]:
+        """Yield windows that overlap by the model's context, so that each sample is scored once."""
+        subject, timeline = self.subject_id(signal.subject, given=False), self.timeline(signal)
+        self.check_units(signal, subject)
+        for start, stop in windows(signal.spans, config.window_length, config.scored_length):
+            ids = dict.fromkeys(
+                ("input_ids", "labels"), self.model_input(self.scale(signal.read(start, stop), subject))
+            )
+            given = {"condition_ids": timeline[start:stop], "subject_ids": subject}
+            yield {**ids, **given, "channel_mask": self.token_mask(signal.good)}
+
+    def state_samples(self, config: MEGConfig) -> tuple[int, int, int]:
+        """Give a state for each sample, and a row for each second."""
+        return 1, config.scored_length, round(self.sampling_rate)
+
+    def hidden_states(self, model: MEGPreTrainedModel, signal: Signal, start: int, stop: int) -> tuple[Tensor, ...]:
+        """Give states that have seen their context, mirrored where there is none, and no stimulus."""
+        lead, subject = model.config.context_length - 1, self.scored_subject_id(signal.subject)
+        begin = max(start - lead, signal.spans[:, 0][signal.spans[:, 0] <= start].max(initial=0))
+        values = np.pad(signal.read(begin, stop), ((0, 0), (lead - start + begin, 0)), "reflect")
+        example = {"input_ids": self.model_input(self.scale(values, subject)), "subject_ids": subject}
+        if not (states := model(**as_batch(example, model), output_hidden_states=True).hidden_states):
+            raise InputError(f"A {type(model).__name__} has no network, and so gives no features.")
+        return tuple(layer[:, :, start - stop :] for layer in states)
 
     def stored_arrays(self, z: np.ndarray) -> dict[str, np.ndarray]:
         """Give what a prepared data set keeps of z `(channels, time)`."""

@@ -4,12 +4,17 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from torch import Tensor
 from transformers import BatchFeature
 
 from meg_transformers.errors import InputError
-from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
+from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel
+from meg_transformers.models.batches import as_batch
+from meg_transformers.models.feature_extraction import LowerEdge, Rate, RecordingFeatureExtractor
 from meg_transformers.models.labram.electrodes import electrode_ids
+from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import blocks
+from meg_transformers.settings import Positive
 
 SAMPLING_RATE = 200.0
 UNIT = 1e-4  # volts
@@ -25,9 +30,9 @@ class LaBraMFeatureExtractor(RecordingFeatureExtractor):
 
     model_input_names: ClassVar[list[str]] = ["input_values", "electrode_ids"]
 
-    sampling_rate: float = SAMPLING_RATE
-    l_freq: float | None = 0.1
-    h_freq: float | None = 75.0
+    sampling_rate: Rate = SAMPLING_RATE
+    l_freq: LowerEdge = 0.1
+    h_freq: Positive | None = 75.0
     channel_type: str = "eeg"
     window_seconds: int = 4
 
@@ -61,3 +66,22 @@ class LaBraMFeatureExtractor(RecordingFeatureExtractor):
         windows = [signal.read(a, b)[signal.good] / UNIT for a, b in blocks(signal.spans, size) if b - a == size]
         inputs = {"input_values": np.stack(windows), "electrode_ids": np.tile(ids, (len(windows), 1))}
         return BatchFeature(inputs, tensor_type=return_tensors)
+
+    def state_samples(self, config: MEGConfig) -> tuple[int, int, int]:
+        """Give a state for each second, and a pass and a row for each window."""
+        return config.patch_size, self.window_seconds * config.patch_size, self.window_seconds * config.patch_size
+
+    def hidden_states(self, model: MEGPreTrainedModel, signal: Signal, start: int, stop: int) -> tuple[Tensor, ...]:
+        """Give states that no bad electrode has entered. A last part of a second is mirrored to a whole."""
+        values = np.pad(
+            signal.read(start, stop)[signal.good], ((0, 0), (0, (start - stop) % model.config.patch_size)), "reflect"
+        )
+        example = {
+            "input_values": values / UNIT,
+            "electrode_ids": electrode_ids(signal.sensors.pick(np.flatnonzero(signal.good))),
+        }
+        states, rows = (
+            model(**as_batch(example, model), output_hidden_states=True).hidden_states,
+            np.cumsum(signal.good) - 1,
+        )
+        return tuple(layer[:, rows] for layer in states)

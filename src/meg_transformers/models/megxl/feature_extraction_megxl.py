@@ -1,17 +1,22 @@
 """From a recording to MEG-XL's inputs."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from torch import Tensor
 
 from meg_transformers.errors import InputError, listing, warn
+from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel
+from meg_transformers.models.batches import as_batch
 from meg_transformers.models.biocodec.feature_extraction_biocodec import BioCodecFeatureExtractor
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 from meg_transformers.models.megxl.geometry import sensor_features
 from meg_transformers.models.megxl.words import with_word_column
 from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.signal import Signal
+from meg_transformers.recordings.spans import windows
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -94,6 +99,21 @@ class MEGXLFeatureExtractor(BioCodecFeatureExtractor):
             )
         padded = {name: np.pad(value, [(0, extra)] + [(0, 0)] * (value.ndim - 1)) for name, value in inputs.items()}
         return padded | {"channel_mask": np.pad(signal.good, (0, extra), constant_values=True)}
+
+    def examples(self, signal: Signal, config: MEGConfig) -> Iterator[Mapping[str, Any]]:
+        """Yield contexts, which the model masks itself."""
+        return (self.inputs(signal, signal.read(*window)) for window in windows(signal.spans, self.context_samples))
+
+    def state_samples(self, config: MEGConfig) -> tuple[int, int, int]:
+        """Give a state for each code, a pass for each context, and a row for each segment."""
+        hop = config.hop_length
+        return hop, -(-self.context_samples // hop) * hop, self.segment_samples
+
+    def hidden_states(self, model: MEGPreTrainedModel, signal: Signal, start: int, stop: int) -> tuple[Tensor, ...]:
+        """Give the transformer's states, without those of padded channels."""
+        inputs = as_batch(self.inputs(signal, signal.read(start, stop)), model)
+        output = model.base_model(**inputs, output_hidden_states=True)
+        return tuple(layer[:, : len(signal.good)] for layer in (*output.hidden_states[:-1], output.last_hidden_state))
 
     def suits(self, wanted: RecordingFeatureExtractor, trained: bool) -> bool:
         """Say whether data that this extractor prepared suits a preset, or a `trained` model."""

@@ -1,15 +1,17 @@
 """From a recording and its words to the inputs of a word decoder."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from transformers import BatchFeature
 
 from meg_transformers.errors import InputError, warn
+from meg_transformers.models.base import MEGConfig
 from meg_transformers.models.feature_extraction import Chunk, RecordingFeatureExtractor, stack_examples
 from meg_transformers.models.megxl.feature_extraction_megxl import MEGXLFeatureExtractor
+from meg_transformers.models.megxl.modeling_words import NO_WORD
 from meg_transformers.models.megxl.words import Words
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import inside
@@ -73,6 +75,13 @@ class WordFeatureExtractor(MEGXLFeatureExtractor):
             labels = {"words": texts, "own": own, "starts": group.starts, "sentences": group.sentences}
             stop = int(group.starts[-1]) + self.segment_samples
             yield int(group.starts[own][0]), stop, self._to_store(self.word_inputs(signal, group)) | labels
+
+    def examples(self, signal: Signal, config: MEGConfig) -> Iterator[Mapping[str, Any]]:
+        """Yield groups of words. Those outside the model's vocabulary are context alone."""
+        ids = {word: index for index, word in enumerate(config.vocabulary)}
+        for group, own in self.usable_words(signal).groups(self.words_per_input):
+            labels = np.where(own, [ids.get(word, NO_WORD) for word in group.texts], NO_WORD)
+            yield self.word_inputs(signal, group) | {"labels": labels}
 
     def config_settings(self) -> dict[str, Any]:
         """Give the word head's kind and sizes."""

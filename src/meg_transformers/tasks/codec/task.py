@@ -10,7 +10,7 @@ import torch
 from pydantic import Field
 from transformers import set_seed
 
-from meg_transformers.data.sampler import Draw, Example, Sampler
+from meg_transformers.data.sampler import Draw, Sampler
 from meg_transformers.data.splits import SplitSettings
 from meg_transformers.data.store import PreparedData
 from meg_transformers.data.unseen import Unseen
@@ -18,6 +18,7 @@ from meg_transformers.errors import InputError
 from meg_transformers.hub.folders import CONFIG, MODEL
 from meg_transformers.hub.resources import preset_names
 from meg_transformers.metrics.scores import beside_baseline
+from meg_transformers.models.batches import Example
 from meg_transformers.models.biocodec.feature_extraction_biocodec import BioCodecFeatureExtractor
 from meg_transformers.models.biocodec.modeling_biocodec import MIN_TRAINING_SAMPLES, BioCodecModel
 from meg_transformers.outputs import Output
@@ -128,6 +129,7 @@ def train_codec_first(run: Run) -> None:
             recipe.arguments["max_steps"] = min(given["max_steps"], recipe.arguments.get("max_steps", np.inf))
         logger.info(f"Training a codec first ({preset}). To use one that you have, pass --set codec=FOLDER.")
         stage = replace(run, recipe=recipe, folder=folder, arguments=training_arguments(recipe, folder, run.seed))
+        stage.callbacks = ()
         model = TASK.fit(stage).model
         if stage.is_main:
             with Output(folder / "model", MODEL, overwrite=True).writing() as scratch:

@@ -8,8 +8,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from meg_transformers.data.pieces import spread_pieces
-from meg_transformers.data.sampler import Draw, Example, Sampler, Windows
+from meg_transformers.data.sampler import Draw, Sampler, Windows
 from meg_transformers.data.store import PreparedData
+from meg_transformers.models.batches import Example
 from meg_transformers.models.eeg2meg import EEG2MEGConfig
 from meg_transformers.models.eeg2meg.linear_map import REACH
 from meg_transformers.models.eeg2meg.sampling import pad_to

@@ -10,11 +10,13 @@ import numpy as np
 from transformers import GenerationConfig
 
 from meg_transformers.data.pieces import pieces_after_context
-from meg_transformers.data.sampler import Draw, Example, Sampler, Windows
+from meg_transformers.data.sampler import Draw, Sampler, Windows
 from meg_transformers.data.splits import Parts, SplitSettings, split_signals
 from meg_transformers.data.store import PreparedData
 from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError, warn
+from meg_transformers.models.batches import Example
+from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, SubjectEmbedding
 from meg_transformers.models.forecasting.modeling import Forecaster, ForecasterConfig
 from meg_transformers.models.forecasting.scoring import TokenStretch, fit_coupling
 from meg_transformers.progress import track
@@ -95,10 +97,11 @@ class Forecasting(Task):
             channels = model.channels_per_pass(settings.channels_per_window)
             examples = partial(_windows, data, model.config, channels)
             validation = examples("validation", settings.validation_windows or 64, 0)
-            model = run.fit(model, examples("train", run.example_count, run.seed), validation)
+            tables = [part for part in model.modules() if isinstance(part, ConditionEmbedding | SubjectEmbedding)]
+            model = run.fit(model, examples("train", run.example_count, run.seed), validation, new_parts=tables)
         if run.is_main and model.coupling is not None:
             # In fine-tuning, each of the earlier subjects counts as much as each of those in the new data.
-            earlier = recipe.config.num_subjects if recipe.trained else 0
+            earlier = recipe.config.num_subjects if recipe.trained and model.coupling.tril(-1).any() else 0
             pieces = track(list(stretches(data, "train", model.config, _COUPLING_SAMPLES)), "Coupling channels")
             fit_coupling(model.eval(), pieces, run.seed, earlier / (earlier + data.manifest["summary"]["subjects"]))
         if "power" not in data.piece("validation", 0):  # only a learnt tokeniser keeps what it loses

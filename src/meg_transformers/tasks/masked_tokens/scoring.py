@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from meg_transformers.data.sampler import Example, as_batch
+from meg_transformers.models.batches import Example, as_batch
 from meg_transformers.models.megxl.modeling_megxl import MEGXLForPreTraining
 
 

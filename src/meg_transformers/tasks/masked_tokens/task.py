@@ -7,12 +7,13 @@ import numpy as np
 import torch
 
 from meg_transformers.data.pieces import whole_pieces
-from meg_transformers.data.sampler import Draw, Example, Sampler
+from meg_transformers.data.sampler import Draw, Sampler
 from meg_transformers.data.splits import SplitSettings
 from meg_transformers.data.store import PreparedData
 from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError
 from meg_transformers.metrics.scores import beside_baseline
+from meg_transformers.models.batches import Example
 from meg_transformers.models.biocodec import BioCodecModel
 from meg_transformers.models.megxl import MEGXLConfig, MEGXLForPreTraining
 from meg_transformers.models.megxl.masking import block_mask

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from meg_transformers.data.sampler import Draw, Sampler, as_batch
+from meg_transformers.data.sampler import Draw, Sampler
 from meg_transformers.data.store import PreparedData
 from meg_transformers.errors import InputError
 from meg_transformers.metrics.words import by_frequency
+from meg_transformers.models.batches import as_batch
 from meg_transformers.models.megxl import MEGXLForWordDecoding
 from meg_transformers.models.megxl.modeling_words import NO_WORD, MEGXLForLinearProbing
 from meg_transformers.progress import track

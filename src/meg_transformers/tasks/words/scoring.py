@@ -8,11 +8,11 @@ from functools import partial
 import numpy as np
 import torch
 
-from meg_transformers.data.sampler import as_batch
 from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError
 from meg_transformers.metrics.scores import Score, against_baseline, jackknife, left_out
 from meg_transformers.metrics.words import balanced_accuracy, by_frequency, candidate_counts, top_for
+from meg_transformers.models.batches import as_batch
 from meg_transformers.models.biocodec.scaling import scale_segments
 from meg_transformers.models.megxl import MEGXLForWordDecoding
 from meg_transformers.models.megxl.feature_extraction_words import WordFeatureExtractor

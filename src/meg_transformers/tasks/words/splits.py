@@ -60,6 +60,11 @@ class WordSplit(SplitSettings):
             )
         return [_as_parts(words.starts, owner) for words, owner in zip(texts, owners, strict=True)]
 
+    def usable(self, signal: Signal) -> np.ndarray:
+        """Give the spans of the words whose windows hold good data."""
+        starts = WordFeatureExtractor(word_head="pooled", **self.words).usable_words(signal).starts
+        return np.unique(np.column_stack([starts, starts + 1]), axis=0)
+
     def _by_text(self, signal: Signal, words: Words, size: int) -> np.ndarray:
         usable = inside(words.starts, signal.spans, self.window)
         if self.by == "sentence":

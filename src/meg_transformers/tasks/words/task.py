@@ -79,7 +79,13 @@ class WordDecoding(Task):
         run.plan_steps(len(rows))
         run.arguments.prediction_loss_only = False
         examples = words.examples(run, model, "train", rows, channels), words.examples(run, model, "validation")
-        model = run.fit(model, *examples, _WordTrainer, rates=_learning_rates(recipe, model, scratch))
+        model = run.fit(
+            model,
+            *examples,
+            _WordTrainer,
+            [] if recipe.trained else [model.head],
+            rates=_learning_rates(recipe, model, scratch),
+        )
         count = sum(int(words.groups["train"][row]["own"].sum()) for row in rows)
         details: dict[str, object] = {"training_words": count, "from_scratch": scratch}
         if data.manifest["split"]["by"] == "sentence":

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from meg_transformers.data.sampler import Example, as_batch
+from meg_transformers.models.batches import Example, as_batch
 from meg_transformers.models.megxl import MEGXLForWordDecoding
 from meg_transformers.models.megxl.text_vectors import embed_words
 from meg_transformers.models.megxl.words import Words

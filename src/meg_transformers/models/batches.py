@@ -1,0 +1,23 @@
+"""One example as a model's input."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+from transformers import PreTrainedModel
+
+Example = Mapping[str, Any]  # a model's inputs without a batch axis: tensors, arrays and numbers
+
+
+def as_batch(example: Example, model: PreTrainedModel) -> dict[str, Tensor]:
+    """Make one example a batch on the model's device."""
+    tensors = {name: as_tensor(value)[None].to(model.device) for name, value in example.items()}
+    return {name: value.to(model.dtype) if value.is_floating_point() else value for name, value in tensors.items()}
+
+
+def as_tensor(value: Tensor | ArrayLike) -> Tensor:
+    """Give a tensor, whose whole numbers are of the type that indexes."""
+    tensor = torch.as_tensor(value)
+    return tensor if tensor.is_floating_point() or tensor.dtype == torch.bool else tensor.long()

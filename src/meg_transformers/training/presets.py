@@ -1,0 +1,52 @@
+"""A preset as a model and a feature extractor, for a training loop of your own."""
+
+import tempfile
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from meg_transformers.data.prepare import prepare_data
+from meg_transformers.data.splits import SPLITS, Parts, SplitSettings
+from meg_transformers.models.base import MEGPreTrainedModel
+from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
+from meg_transformers.outputs import StrPath
+from meg_transformers.recordings.signal import Signal
+from meg_transformers.settings import Seed, checked
+from meg_transformers.training.recipe import load_recipe
+
+
+@dataclass(frozen=True, kw_only=True)
+class _NothingHeldOut(SplitSettings):
+    usual: SplitSettings
+
+    def apply(self, signals: Sequence[Signal]) -> list[Parts]:
+        return [dict.fromkeys(SPLITS, each.spans[:0]) | {"train": self.usual.usable(each)} for each in signals]
+
+
+def from_preset(
+    preset: StrPath, data: Any, *, settings: Mapping[str, Any] | None = None, seed: int = 0, **options: Any
+) -> tuple[MEGPreTrainedModel, RecordingFeatureExtractor]:
+    """Give a preset's untrained model, sized to the data, and its feature extractor, fitted on all of that data.
+
+    The model starts as it would in `train`. MEG-XL needs a trained codec: `settings={"codec": FOLDER}`.
+
+    Args:
+        preset: A preset's name, or a folder with a preset's files.
+        data: The training data alone, in any form that `train` takes but a prepared data set.
+        settings: Changes to the config or the feature extractor, by name.
+        seed: The same seed gives the same weights.
+        **options: How to read the recordings: the arguments of `Source`.
+    """
+    recipe = load_recipe(preset, settings)
+    recipe.model_class.check_memory(recipe.config)
+    usual = recipe.task.split(recipe, seed)
+    split, sources = _NothingHeldOut(usual.window, usual=usual), recipe.extractor.find(data, **options)
+    with tempfile.TemporaryDirectory() as scratch, torch.random.fork_rng(devices=[]):
+        prepared = prepare_data(recipe.extractor, sources, Path(scratch, "data"), split, extend=recipe.trained)
+        torch.manual_seed(checked("seed", seed, Seed))
+        model = recipe.task.build(recipe, prepared)
+    model.remember_source(str(recipe.folder), prepared.extractor)
+    return model.train(), prepared.extractor

@@ -1,0 +1,36 @@
+"""An architecture and a task from outside the package, added after its import."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from small_data import small_raw
+from transformers import AutoFeatureExtractor, AutoModel
+
+import meg_transformers
+from meg_transformers import InputError
+from meg_transformers.models.architecture import ARCHITECTURES
+from meg_transformers.training.task import TASKS
+
+
+@pytest.fixture
+def example():
+    yield runpy.run_path(str(Path(__file__).parents[1] / "examples/new_task.py"))
+    del ARCHITECTURES["mixer"], TASKS["filling"]
+
+
+def test_they_are_trained_saved_loaded_and_evaluated(example, tmp_path):
+    raw = small_raw(labels=())
+    (score,) = example["main"](raw, tmp_path / "run").scores
+    assert score.value < 0.75 * score.baseline and f"{score.value:.3f} |" in (tmp_path / "run/README.md").read_text()
+    assert type(AutoModel.from_pretrained(tmp_path / "run")) is example["MixerModel"]
+    assert AutoFeatureExtractor.from_pretrained(tmp_path / "run").scale.shape == (12, 1)
+    found = meg_transformers.evaluate(tmp_path / "run", raw, output=tmp_path / "report")["error"]
+    assert found["verdict"] == "beats baseline" and found["value"] == pytest.approx(score.value)
+
+    for index, channel in enumerate(raw._data):  # channels that no longer move together
+        channel[:] = np.roll(channel, 431 * index)
+    assert meg_transformers.evaluate(tmp_path / "run", raw)["error"]["verdict"] == "no better"
+    with pytest.raises(InputError, match="window cannot be 0"):
+        meg_transformers.train(tmp_path / "run", raw, tmp_path / "other", settings={"window": 0})
