@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -14,6 +14,9 @@ from meg_transformers.errors import InputError, check_count, check_known
 from meg_transformers.kernels import batch_size
 from meg_transformers.models.eeg2meg.configuration_eeg2meg import SCHEDULERS, EEG2MEGConfig
 from meg_transformers.progress import track
+
+if TYPE_CHECKING:
+    from meg_transformers.models.eeg2meg.modeling_eeg2meg import EEG2MEGModel
 
 _MAX_DRAWS = 1000
 
@@ -56,7 +59,7 @@ def pad_to(values: Tensor, length: int) -> Tensor:
 
 
 @torch.no_grad()
-def synthesize(model: Any, signals: Sequence[Tensor], sampling: Sampling) -> list[Tensor]:
+def synthesize(model: "EEG2MEGModel", signals: Sequence[Tensor], sampling: Sampling) -> list[Tensor]:
     """Turn each standardised EEG `(electrodes, time)` into MEG `(channels, time)`, on the device that it came from."""
     size, most = model.config.window_length, model.config.num_train_timesteps
     if (sampling.num_inference_steps or 1) > most:
@@ -88,7 +91,7 @@ def synthesize(model: Any, signals: Sequence[Tensor], sampling: Sampling) -> lis
     return results
 
 
-def _sample(model: Any, eeg: Tensor, windows: list[tuple[int, int]], sampling: Sampling) -> Tensor:
+def _sample(model: "EEG2MEGModel", eeg: Tensor, windows: list[tuple[int, int]], sampling: Sampling) -> Tensor:
     """Give the generated part of each window: one draw, or a mean."""
     condition, _ = model.conditioner(eeg)
     expected = model.expect(condition)
@@ -105,7 +108,12 @@ def _sample(model: Any, eeg: Tensor, windows: list[tuple[int, int]], sampling: S
 
 
 def _draw(
-    model: Any, condition: Tensor, expected: Tensor, generators: list[torch.Generator], sign: int, sampling: Sampling
+    model: "EEG2MEGModel",
+    condition: Tensor,
+    expected: Tensor,
+    generators: list[torch.Generator],
+    sign: int,
+    sampling: Sampling,
 ) -> Tensor:
     """Run the reverse process. With `sign` -1, all its noise is negated, that of a stochastic sampler's steps too."""
     scheduler = make_scheduler(model.config, sampling.scheduler or model.config.scheduler)
@@ -128,7 +136,7 @@ def _generators(windows: list[tuple[int, int]], sampling: Sampling, draw: int) -
     return [torch.Generator().manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0])) for key in keys]
 
 
-def _noise(model: Any, channels: int, generators: list[torch.Generator]) -> Tensor:
+def _noise(model: "EEG2MEGModel", channels: int, generators: list[torch.Generator]) -> Tensor:
     shape = (channels, model.config.window_length // 2)
     return torch.stack([torch.randn(shape, generator=generator) for generator in generators]).to(model.device)
 
