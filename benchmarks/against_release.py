@@ -1,0 +1,87 @@
+"""Speed of generation and training beside an earlier commit's, in one run.
+
+python benchmarks/against_release.py COMMIT
+
+Each version runs in a process of its own, and the two take turns, so that the machine's drift slows both alike.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+# For each job: the steps in a turn, and the turns. Those of gpt2meg's rollout make two whole re-encoding cycles.
+JOBS = {
+    "generate gpt2meg": (16, 16),
+    "generate gpt2meg-stream": (16, 12),
+    "generate gpt2meg-tiny": (32, 16),
+    "train gpt2meg": (1, 10),
+    "train gpt2meg-tiny": (8, 16),
+}
+
+
+def steps(job):
+    """Yield after each step of a rollout of 306 channels, or of training on 64 sequences."""
+    import torch
+
+    from meg_transformers.training.recipe import load_recipe
+
+    kind, preset = job.split()
+    recipe = load_recipe(preset)
+    model, config = recipe.model_class(recipe.config), recipe.config
+    if kind == "generate":
+        prompt = torch.randint(256, (1, 306, config.context_length))
+        yield from model.eval().rollout(prompt, max_new_tokens=600, seed=0, disable_compile=True)
+    ids, optimiser = torch.randint(256, (8, 8, config.window_length)), torch.optim.AdamW(model.parameters(), fused=True)
+    while True:
+        model.train()(ids, channel_ids=torch.randint(306, (8, 8)), labels=ids, loss_only=True).loss.backward()
+        optimiser.step()
+        optimiser.zero_grad()
+        yield
+
+
+def serve():
+    """Time one turn of the job that each line of input names."""
+    from transformers import pipeline
+
+    import meg_transformers  # noqa: F401
+
+    pipeline("meg-generation")  # which tunes the process's memory, as in real use
+    runners = {}
+    for job in map(str.strip, sys.stdin):
+        runner, start = runners.setdefault(job, steps(job)), time.perf_counter()
+        for _ in range(JOBS[job][0]):
+            next(runner)
+        print(time.perf_counter() - start, flush=True)
+
+
+def main(commit):
+    with tempfile.TemporaryDirectory() as earlier:
+        archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True).stdout
+        subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        command = [sys.executable, "-W", "ignore", __file__]
+        servers = [
+            subprocess.Popen(command, env=os.environ | {"PYTHONPATH": f"{tree}/src"}, **pipes)
+            for tree in (earlier, ROOT)
+        ]
+
+        def turn(server, job):
+            print(job, file=server.stdin, flush=True)
+            return float(server.stdout.readline())
+
+        for job, (count, turns) in JOBS.items():
+            times = [[turn(server, job) for server in servers] for _ in range(turns + 1)][1:]  # the first warms up
+            before, now = (1000 * sum(column) / (count * turns) for column in zip(*times, strict=True))
+            print(
+                f"{job:26} {before:8.1f} ms a step at {commit}, {now:8.1f} ms now: {now / before - 1:+.1%}", flush=True
+            )
+        for server in servers:
+            server.communicate()
+
+
+if __name__ == "__main__":
+    main(sys.argv[1]) if sys.argv[1:] else serve()
