@@ -24,7 +24,7 @@ def real(folder):
     print(f"held-out loss {score['value']:.3f}, token frequencies {score['baseline']:.3f}")
 
     truth = AutoFeatureExtractor.from_pretrained(run).preprocess(SAMPLE).get_data()
-    generated = mne.io.read_raw(folder / "generated_raw.fif").get_data()
+    generated = mne.io.read_raw(folder / "generated_raw.fif").get_data("meg")
     print(f"spectrum error {spectrum_error(truth, generated):.2f} dB")
     print(f"  real halves {spectrum_error(*np.array_split(truth, 2, axis=1)):.2f} dB")
     print(f"  white noise {spectrum_error(truth, white_noise(truth)):.2f} dB")
@@ -33,7 +33,7 @@ def real(folder):
     command("generate", copy, "--duration", 20, "--seed", 0, "--output", folder / "again_raw.fif")
     print(
         "a copy in a new process agrees:",
-        np.array_equal(generated, mne.io.read_raw(folder / "again_raw.fif").get_data()),
+        np.array_equal(generated, mne.io.read_raw(folder / "again_raw.fif").get_data("meg")),
     )
 
 
@@ -53,7 +53,7 @@ def evoked(folder):
     for label, data in (("simulated", simulation.raw), ("shuffled", with_shuffled_labels(simulation.raw))):
         trained("gpt2meg-tiny", data, folder / f"{label}-gpt2meg-tiny")
         generator = pipeline("meg-generation", model=str(folder / f"{label}-gpt2meg-tiny"))
-        values = generator(duration=events[-1][0] + 1, events=events, seed=0).get_data() / spread
+        values = generator(duration=events[-1][0] + 1, events=events, seed=0).get_data("meg") / spread
         trials = np.stack([values[:, round(100 * onset) :][:, :100] for onset, _, _ in events])
         means = [trials[order == name].mean(axis=0) for name in names]
         # Rows are truths, each on its own 20 sensors; columns are generated conditions.

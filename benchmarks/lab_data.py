@@ -98,7 +98,7 @@ def helmets(folder):
         command("generate", folder / f"{system}-model", "--duration", 5, "-o", folder / f"{system}_raw.fif")
         raw = mne.io.read_raw(folder / f"{system}_raw.fif")
         with warnings.catch_warnings(action="error"):
-            mne.viz.plot_topomap(raw.get_data()[:, 300], raw.info, axes=axis, show=False)
+            mne.viz.plot_topomap(raw.get_data("meg")[:, 300], raw.info, axes=axis, show=False)
         axis.set_title(f"{system}: one generated sample")
     figure.savefig(folder / "helmets.png")
     print(f"drew {folder / 'helmets.png'}")

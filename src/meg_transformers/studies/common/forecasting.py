@@ -95,7 +95,7 @@ class Candidate:
         schedule = replace(events, labels=list(shown or events.labels)) if self.model.conditional else None
         subject = self.extractor.subject_names[max(0, self.extractor.scored_subject_id(like.subject))]
         raw = self.generator(duration=seconds, events=schedule, subject=subject, **{"seed": self.study.seed} | sampling)
-        return like.with_samples(raw.get_data().astype(np.float32), events)
+        return like.with_samples(raw.get_data(self.extractor.channel_names).astype(np.float32), events)
 
     def judge_rollout(self, seconds: float, label: str | None = None, **sampling: Any) -> dict[str, Any]:
         """Score a rollout against the first recording, under its stimuli or with every one shown as `label`."""
