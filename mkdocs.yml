@@ -10,12 +10,20 @@ nav:
   - Evaluate: evaluate.md
   - Decode words: words.md
   - EEG to MEG: eeg-to-meg.md
+  - own-loop.md
   - publish.md
   - scale-up.md
   - simulator.md
   - new-architecture.md
   - api.md
-  - results.md
+  - Results:
+      - results.md
+      - results/forecasters.md
+      - results/lab-data.md
+      - results/speed.md
+      - results/evaluation.md
+      - results/words.md
+      - results/eeg-to-meg.md
 validation:
   omitted_files: warn
   anchors: warn
