@@ -80,8 +80,8 @@ def run_demo(
         plot_overview(shown, generated, title=f"{_PRESET}, trained on {kind} data").savefig(folder / FIGURE, dpi=110)
         report = Report(f"{_PRESET} on {kind} data", legend=LEGEND)
         report.notes.append(
-            f"The “real” side is the start of the {'simulated ' * real.synthetic}recording that the model learnt from, "
-            f"as in the papers. `meg-transformers evaluate` uses held-out data alone. {trained.scores[0]}."
+            f"The rollout meets the start of the {'simulated ' * real.synthetic}recording that the model learnt from, "
+            f"as in the papers. `meg-transformers evaluate` uses held-out data. {trained.scores[0]}."
         )
         pair = align(real, extractor.load(generated), seed=seed)
         learnt = trained_parts(read_json(folder / "model" / SUMMARY), [whole])

@@ -60,7 +60,7 @@ def find_held_out(summary: Mapping[str, Any], signals: Sequence[Signal]) -> tupl
         note = "No recording here is one that the model was trained on."
         return parts, "new", f"{note} We cannot tell if one is a cropped or filtered copy of such a recording.{since}"
     seconds = sum(total_length(part.trained) for part in parts) / signals[0].sfreq
-    note = f"The model was trained on {seconds:,.0f} s of this data, which no score uses.{since}"
+    note = f"The model was trained on {seconds:,.0f} s of this data, which no score uses unless it says so.{since}"
     if any(len(part.scored) for part in parts):
         return parts, "test", note
     parts = [HeldOut(part.signal, part.trained, part.unseen, part.unseen) for part in parts]

@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
 from meg_transformers.errors import InputError, listing
 from meg_transformers.metrics.pair import Pair, Stretch
+from meg_transformers.metrics.samples import empty_samples
 from meg_transformers.metrics.spectra import DEFAULT_BAND
 from meg_transformers.recordings.channels import as_names, first_channel_type
 from meg_transformers.recordings.finding import read_recording
@@ -66,8 +69,12 @@ def read_pair(
     grade = infos[1 if infos[0]["comps"] and not is_synthetic(infos[0]) else 0].compensation_grade
     settings = Preprocessing(rate, low, high, channel_type, as_names(channels), compensation_grade=grade or 0)
     line_freq = recordings[0].line_freq or recordings[1].line_freq
-    signals = [preprocess(replace(recording, line_freq=line_freq), settings) for recording in recordings]
-    pair = align(*signals, seed=seed)
+    with TemporaryDirectory() as scratch:
+        signals = [
+            preprocess(replace(recording, line_freq=line_freq), settings, Path(scratch, f"{index}.f32"))
+            for index, recording in enumerate(recordings)
+        ]
+        pair = align(*signals, seed=seed)
     return replace(pair, notes=pair.notes + notes), settings
 
 
@@ -86,40 +93,42 @@ def align(real: Signal, generated: Signal, *, seed: int = 0) -> Pair:
     good = real.good[rows] & generated.good[theirs]
     if not good.any():
         raise InputError("No channel is good in both recordings. Check their samples and their info['bads'].")
-    first, second = to_stretch(real, rows[good]), to_stretch(generated, theirs[good])
-    for name, stretch in (("real", first), ("generated", second)):
-        if len(stretch) < real.sfreq:
-            raise InputError(
-                f"The {name} recording has {len(stretch) / real.sfreq:g} s of good data; 1 s is the least."
-            )
-        if len(stretch.seams):
-            notes.append(f"The {name} data is {len(stretch.seams) + 1} pieces, joined end to end. No trial spans two.")
-    scale = np.array([channel.std(dtype=np.float64) for channel in first.data])
+    for name, signal in (("real", real), ("generated", generated)):
+        if (seconds := total_length(signal.spans) / real.sfreq) < 1:
+            raise InputError(f"The {name} recording has {seconds:g} s of good data; 1 s is the least.")
+        if len(signal.spans) > 1:
+            notes.append(f"The {name} data is {len(signal.spans)} pieces, joined end to end. No trial spans two.")
+    scale = _spreads(real, rows[good])
     scale[scale == 0] = scale.max() or 1
-    factor = np.median([channel.std(dtype=np.float64) for channel in second.data] / scale)
+    factor = np.median(_spreads(generated, theirs[good]) / scale)
     if suggests_other_unit(factor):
         notes.append(f"The generated data is {factor:.1e} times as large as the real data. Check both units.")
-    for stretch in (first, second):
-        for channel, spread in zip(stretch.data, scale, strict=True):
-            channel[:] = (channel / spread).clip(-_LARGEST, _LARGEST)
+    first, second = _to_stretch(real, rows[good], scale), _to_stretch(generated, theirs[good], scale)
     band = _analysis_band(max(real.band[0], generated.band[0]), min(real.band[1], generated.band[1]), real.sfreq)
-    real_seconds, seconds = (f"{round(len(stretch) / real.sfreq, 1):g} s" for stretch in (first, second))
+    lengths = [f"{round(len(stretch) / real.sfreq, 1):g} s" for stretch in (first, second)]
+    reference = "simulated" if real.synthetic else "real"
     summary = (
-        f"{seconds} of generated data are compared with {real_seconds} of real data, on {good.sum()} "
+        f"{lengths[1]} of generated data are compared with {lengths[0]} of {reference} data, on {good.sum()} "
         f"channel{'s' * bool(good.sum() > 1)}, at {real.sfreq:g} Hz, from {band[0]:g} to {band[1]:g} Hz."
     )
     if real.synthetic:
         notes.insert(
-            0, "The “real” data is itself simulated or generated, so these scores say nothing about any brain."
+            0, "What stands for real data here is simulated or generated, so these scores say nothing about any brain."
         )
-    return Pair(first, second, real.sensors.pick(rows[good]), scale, real.sfreq, band, [summary, *notes], seed)
+    return Pair(
+        first, second, real.sensors.pick(rows[good]), scale, real.sfreq, band, [summary, *notes], seed, reference
+    )
 
 
-def to_stretch(signal: Signal, rows: np.ndarray) -> Stretch:
-    """Join the usable spans of some channels, in SI units, and move the events along."""
-    data = np.empty((len(rows), total_length(signal.spans)), np.float32)
+def _spreads(signal: Signal, rows: np.ndarray) -> np.ndarray:
+    return np.array([signal.read_channel(row, signal.spans).std(dtype=np.float64) for row in rows])
+
+
+def _to_stretch(signal: Signal, rows: np.ndarray, scale: np.ndarray) -> Stretch:
+    """Join the usable spans of some channels, divided by their scales, and move the events along."""
+    data = empty_samples(len(rows), total_length(signal.spans))
     for index, row in enumerate(rows):
-        data[index] = signal.read_channel(row, signal.spans)
+        data[index] = (signal.read_channel(row, signal.spans) / scale[index]).clip(-_LARGEST, _LARGEST)
     starts, stops = signal.spans.T
     offsets = np.r_[0, np.cumsum(stops - starts)]
     onsets = signal.events.to_samples(signal.sfreq, 0)[0]

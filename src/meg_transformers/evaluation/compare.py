@@ -1,12 +1,14 @@
 """Set generated data beside real data, whoever made it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from meg_transformers.evaluation.alignment import read_pair
-from meg_transformers.evaluation.checks import evoked, rollout, signal, states
+from meg_transformers.evaluation.checks import connectivity, decoding, evoked, responses, rollout, signal, states
+from meg_transformers.evaluation.uses import opening
 from meg_transformers.metrics.pair import Pair
 from meg_transformers.outputs import StrPath
 from meg_transformers.progress import track
@@ -18,15 +20,27 @@ from meg_transformers.reports.report import Report, report_output
 LEGEND = (
     "The ceiling is the same score between two separate stretches of the real data. The floor is the score of a "
     "surrogate that lacks just what the check looks for. A score matches if it is within chance of the ceiling, or "
-    "within a tenth of the way to the floor; it partly matches up to half of the way. It is inconclusive if "
-    "there is too little data to tell."
+    "within a tenth of the way to the floor, and there is enough data to have seen a difference; without that it is "
+    "inconclusive. It partly matches up to half of the way. Size, latency, induced power and lagged connectivity "
+    "are measured from their ideal values instead. A check is as good as its worst channel, band, condition or "
+    "feature, allowing for chance."
+)
+_STEPS = (
+    decoding.add_two_sample,
+    signal.add_spectra,
+    connectivity.add_connectivity,
+    signal.add_bursts,
+    evoked.add_evoked,
+    responses.add_responses,
+    states.add_states,
+    rollout.add_stability,
 )
 
 
 def compare(
     real: Any, generated: Any, *, output: StrPath | None = None, overwrite: bool = False, **options: Any
 ) -> dict[str, dict[str, Any]]:
-    """Score generated data against real data: spectra, covariance, states, evoked responses, stability and replay.
+    """Score generated data against real data: spectra, connectivity, responses, states, stability and replay.
 
     Rates, filters, channel orders and channel sets may differ. The recordings are aligned, and the report says how.
 
@@ -42,7 +56,7 @@ def compare(
 
     Returns:
         For each metric's name, its `value`, `interval`, `ceiling`, `floor` and `verdict`. A metric that the data does
-        not allow has the value `None` and a `reason`.
+        not allow has the value `None` and a `reason`. `two_sample` is the headline figure.
     """
     read = (real, generated, *map(options.get, ("training", "events", "generated_events")))
     destination = None if output is None else report_output(output, overwrite, *read)
@@ -57,7 +71,7 @@ def comparison_report(real: Any, generated: Any, *, training: Any = None, **opti
     reading = {name: options.get(name) for name in ("line_freq", "allow_maxshield")}
     sources = None if training is None else find_recordings(training, events="none", **reading)
     pair, settings = read_pair(real, generated, **options)
-    report = Report("Generated against real data", legend=LEGEND)
+    report = Report(f"Generated against {pair.reference} data", legend=LEGEND)
     pieces = None
     if sources is not None:
         pieces = (p for source in sources for p in training_pieces(preprocess(source.read(), settings), pair))
@@ -65,18 +79,58 @@ def comparison_report(real: Any, generated: Any, *, training: Any = None, **opti
     return report
 
 
-def add_comparison(report: Report, pair: Pair, training: Iterator[np.ndarray] | None = None) -> None:
-    """Add every check of a pair to a report. `training` is as for `rollout.add_replay`."""
+def add_comparison(
+    report: Report,
+    pair: Pair,
+    training: Iterator[np.ndarray] | None = None,
+    with_training: Callable[[], Pair] | None = None,
+) -> None:
+    """Add every check of a pair to a report, and open it with what they mean.
+
+    Args:
+        report: The report to add to.
+        pair: The recordings.
+        training: As for `rollout.add_replay`.
+        with_training: Gives a pair whose real side also holds training data, for checks that `pair` is too short for.
+    """
     report.notes += pair.notes
     if len(pair.halves[0]) < len(pair.generated):
         report.notes.append(
             f"The real data allows ceilings and floors of {pair.seconds:,.4g} s only. They are noisier than the "
             "scores, which may therefore pass their ceilings."
         )
-    steps = (signal.add_spectra, signal.add_connectivity, signal.add_bursts, states.add_states, evoked.add_evoked)
-    for add in track((*steps, rollout.add_stability), "Comparing"):
-        add(report, pair)
+    first = len(report.scores)
+    for add in track(_STEPS, "Comparing"):
+        add(found := Report(""), pair)
+        if with_training is not None and any(score.value is None for score in found.scores):
+            add(longer := Report(""), with_training())
+            _fill_in(found, longer)
+        report.scores += found.scores
+        report.notes += found.notes
+        report.panels += found.panels
+        report.details |= found.details
     rollout.add_replay(report, pair, training)
+    if with_training is not None and (count := sum(score.on_training_data for score in report.scores)):
+        report.notes.append(
+            f"The held-out data is too short for {count} of the checks. These compare with "
+            f"{len(with_training().real) / pair.sfreq:.4g} s of the recording, training data included, and are marked. "
+            "They show what the model has learnt, and not how well that holds for new data."
+        )
+    report.opening = opening(report.scores[first:])
+
+
+def _fill_in(found: Report, longer: Report) -> None:
+    """Take from a report on more data the scores that `found` has left out, and then its figures too."""
+    given = {score.name: score for score in longer.scores}
+    scores = [given[score.name] if score.value is None else score for score in found.scores]
+    found.scores = [
+        replace(score, on_training_data=True) if score is not own and score.value is not None else score
+        for score, own in zip(scores, found.scores, strict=True)
+    ]
+    if any(score.on_training_data for score in found.scores):
+        found.notes += [note for note in longer.notes if note not in found.notes]
+        found.panels = [replace(panel, caption=f"{panel.caption} With training data.") for panel in longer.panels]
+        found.details = longer.details | found.details
 
 
 def training_pieces(data: Signal, pair: Pair, spans: np.ndarray | None = None) -> Iterator[np.ndarray]:

@@ -11,6 +11,8 @@ from meg_transformers.reports.evoked_figures import draw_condition
 from meg_transformers.reports.signal_figures import draw_spectrum, draw_traces
 from meg_transformers.reports.style import UNITS, plain, tidy
 
+_SPECTRUM_SAMPLES = 120_000
+
 
 def plot_overview(real: Any, generated: Any, *, title: str = "", **options: Any) -> Figure:
     """Draw traces, spectra and, if both recordings have events, the responses to up to four conditions.
@@ -31,10 +33,13 @@ def plot_overview(real: Any, generated: Any, *, title: str = "", **options: Any)
     rows, columns = (2, 2) if len(conditions) > 2 else (1, len(conditions))
     grid = bottom.add_gridspec(rows, 1 + columns, width_ratios=[1.3] + [1] * columns)
     segment = 2.0 if min(len(pair.real), len(pair.generated)) >= 20 * pair.sfreq else 1.0
-    spectra = {name: power_spectra(side.data, pair.sfreq, pair.band, segment) for name, side in pair.sides.items()}
+    spectra = {
+        name: power_spectra(side.data[:, :_SPECTRUM_SAMPLES], pair.sfreq, pair.band, segment)
+        for name, side in pair.sides.items()
+    }
     kind = next(iter(pair.sensors.by_type()))
     axis = bottom.add_subplot(grid[:, 0])
-    draw_spectrum(axis, pair, kind, spectra["real"][0], {name: power for name, (_, power) in spectra.items()})
+    draw_spectrum(axis, pair, kind, spectra["generated"][0], {name: power for name, (_, power) in spectra.items()})
     axis.set_title(f"Spectra of the {UNITS[kind][0]}", fontsize=10, loc="left")
     for index, condition in enumerate(conditions):
         draw_condition(bottom.add_subplot(grid[index // 2, 1 + index % 2]), pair, condition)

@@ -1,4 +1,4 @@
-"""How channels move together: covariance and coherence."""
+"""How channels move together: covariance, coherence and lagged coupling."""
 
 import numpy as np
 
@@ -32,6 +32,12 @@ def covariance_norm_ratio(real: np.ndarray, generated: np.ndarray) -> float:
     return float(ratio(np.linalg.norm(off_diagonal(generated)), np.linalg.norm(off_diagonal(real))))
 
 
+def row_distances(real: np.ndarray, generated: np.ndarray) -> np.ndarray:
+    """Return `covariance_distance` for each channel's own row."""
+    norms = np.linalg.norm([real - generated, real, generated], axis=2)
+    return ratio(norms[0], norms[1:].max(axis=0))
+
+
 def cross_spectra(data: np.ndarray, sfreq: float, band: Band = DEFAULT_BAND) -> np.ndarray:
     """Return Welch's cross-spectra `(frequencies, channels, channels)`, from 1 s segments."""
     coefficients = np.ascontiguousarray(short_time_fourier(data, sfreq, band)[1].transpose(2, 0, 1))
@@ -43,6 +49,16 @@ def coherence(cross: np.ndarray) -> np.ndarray:
     amplitude = np.sqrt(np.einsum("fcc->fc", cross).real)
     first, second = np.triu_indices(cross.shape[-1], 1)
     return ratio(np.abs(cross[:, first, second]), amplitude[:, first] * amplitude[:, second]) ** 2
+
+
+def imaginary_coherency(cross: np.ndarray) -> np.ndarray:
+    """Turn blocks of cross-spectra into `(blocks, frequencies, pairs of channels)`, scaled by all blocks' power.
+
+    One source that two sensors see at once has no imaginary part, so this holds lagged coupling alone.
+    """
+    amplitude = np.sqrt(np.einsum("bfcc->fc", cross).real / len(cross))
+    first, second = np.triu_indices(cross.shape[-1], 1)
+    return ratio(cross[..., first, second].imag, amplitude[:, first] * amplitude[:, second])
 
 
 def coherence_distance(real: np.ndarray, generated: np.ndarray) -> float:

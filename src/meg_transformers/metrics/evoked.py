@@ -36,7 +36,11 @@ def condition_correlations(real: np.ndarray, generated: np.ndarray) -> np.ndarra
     return np.array(rows)
 
 
+def condition_margins(correlations: np.ndarray) -> np.ndarray:
+    """Return how much better each generated response correlates with its own real one than with the others."""
+    return correlations.diagonal() - (correlations.sum(axis=0) - correlations.diagonal()) / (len(correlations) - 1)
+
+
 def condition_specificity(correlations: np.ndarray) -> float:
-    """Return how much better conditions correlate with their own real response than with the others'."""
-    own = np.eye(len(correlations), dtype=bool)
-    return float(correlations[own].mean() - correlations[~own].mean())
+    """Return the mean of `condition_margins`."""
+    return float(condition_margins(correlations).mean())

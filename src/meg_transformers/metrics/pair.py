@@ -1,13 +1,21 @@
 """A real and a generated recording on one footing, with the stretches that give ceilings and floors."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 
+from meg_transformers.metrics.connectivity import covariance
+from meg_transformers.metrics.samples import Samples
 from meg_transformers.metrics.spectra import Band
+from meg_transformers.metrics.surrogates import Surrogate
 from meg_transformers.recordings.sensors import Sensors
+
+Side = TypeVar("Side")
+_COMPONENTS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +29,7 @@ class Stretch:
         seams: The samples at which separate pieces were joined.
     """
 
-    data: np.ndarray
+    data: Samples
     onsets: np.ndarray
     labels: np.ndarray
     seams: np.ndarray
@@ -33,11 +41,19 @@ class Stretch:
         """Return the samples from `start` to `stop`, without copying them."""
         kept = (self.onsets >= start) & (self.onsets < stop)
         seams = self.seams[(self.seams > start) & (self.seams < stop)]
-        return Stretch(self.data[:, start:stop], self.onsets[kept] - start, self.labels[kept], seams - start)
+        data = self.data[:, start:stop] if isinstance(self.data, np.ndarray) else self.data.between(start, stop)
+        return Stretch(data, self.onsets[kept] - start, self.labels[kept], seams - start)
 
-    def blocks(self, shortest: int) -> list[np.ndarray]:
+    def blocks(self, shortest: int) -> Iterator[np.ndarray]:
         """Divide the samples into up to ten equal blocks of at least `shortest` samples, for resampling."""
-        return np.array_split(self.data, int(np.clip(len(self) // shortest, 1, 10)), axis=1)
+        count = int(np.clip(len(self) // shortest, 1, 10))
+        edges = (index * (len(self) // count) + min(index, len(self) % count) for index in range(count + 1))
+        return (self.data[:, start:stop] for start, stop in pairwise(edges))
+
+    def windows(self, length: int) -> np.ndarray:
+        """Return the first samples of as many separate windows as fit, with none across a seam."""
+        pieces = pairwise([0, *self.seams, len(self)])
+        return np.array([first for start, stop in pieces for first in range(start, stop - length + 1, length)], int)
 
     def room(self) -> tuple[np.ndarray, np.ndarray]:
         """Return how many unbroken samples lie before each onset, and from it on."""
@@ -53,15 +69,16 @@ class Stretch:
             kept &= np.isin(self.labels, conditions)
         return replace(self, onsets=self.onsets[kept], labels=self.labels[kept])
 
-    def trials(self, channels: np.ndarray | list[int], length: int) -> np.ndarray:
-        """Return `(trials, channels, length)` from each onset on."""
-        return self.data[np.array(channels)[:, None], self.onsets[:, None, None] + np.arange(length)]
+    def trials(self, channels: np.ndarray | list[int], length: int, before: int = 0) -> np.ndarray:
+        """Return `(trials, channels, before + length)` around each onset."""
+        rows = np.array(channels)
+        return np.array([self.data[rows, onset - before : onset + length] for onset in self.onsets])
 
-    def response(self, length: int, power: int = 1) -> np.ndarray:
-        """Return the mean over trials of the samples to a power, `(channels, length)`."""
-        total = np.zeros((len(self.data), length))
+    def response(self, length: int, power: int = 1, before: int = 0) -> np.ndarray:
+        """Return the mean over trials of the samples to a power, `(channels, before + length)`."""
+        total = np.zeros((len(self.data), before + length))
         for onset in self.onsets:
-            total += self.data[:, onset : onset + length] ** power
+            total += self.data[:, onset - before : onset + length] ** power
         return total / max(1, len(self.onsets))
 
 
@@ -78,6 +95,7 @@ class Pair:
         band: The frequencies that are compared.
         notes: What was done to align the two.
         seed: For surrogates and models.
+        reference: What figures call the real side: `"real"` or `"simulated"`.
     """
 
     real: Stretch
@@ -88,11 +106,23 @@ class Pair:
     band: Band
     notes: list[str]
     seed: int = 0
+    reference: str = "real"
+
+    def named(self, real: Side, generated: Side) -> dict[str, Side]:
+        """Put something of each side under the name that figures give that side."""
+        return {self.reference: real, "generated": generated}
 
     @property
     def sides(self) -> dict[str, Stretch]:
         """Both recordings by name."""
-        return {"real": self.real, "generated": self.generated}
+        return self.named(self.real, self.generated)
+
+    @cached_property
+    def whitener(self) -> np.ndarray:
+        """`(components, channels)` onto the real data's leading principal components, of which strong ones shrink."""
+        matrix = np.mean([covariance(block) for block in self.real.blocks(round(60 * self.sfreq))], axis=0)
+        variances, vectors = np.linalg.eigh(matrix)
+        return (vectors / np.sqrt(variances + 1)).T[::-1][:_COMPONENTS].astype(np.float32)
 
     @cached_property
     def halves(self) -> tuple[Stretch, Stretch]:
@@ -106,7 +136,7 @@ class Pair:
         """The length of the shortest stretch that a score rests on."""
         return len(self.halves[0]) / self.sfreq
 
-    def surrogate(self, make: Callable[[np.ndarray, np.random.Generator], np.ndarray]) -> Stretch:
+    def surrogate(self, make: Surrogate) -> Stretch:
         """Return a surrogate of the second half, to be scored against the first."""
         second = self.halves[1]
         return replace(second, data=make(second.data, np.random.default_rng(self.seed)))
@@ -115,6 +145,11 @@ class Pair:
         """Return the samples in a trial: 1 s, or what most events have room for, as in short epochs."""
         rooms = [np.median(side.room()[1]) for side in self.sides.values() if len(side.onsets)]
         return int(min([round(self.sfreq), *rooms]))
+
+    def baseline_length(self) -> int:
+        """Return the samples before an onset that belong to a trial: 0.25 s, or what most events have room for."""
+        rooms = [np.median(side.room()[0]) for side in self.sides.values() if len(side.onsets)]
+        return int(min([round(0.25 * self.sfreq), *rooms]))
 
     def shared_conditions(self, fewest: int) -> list[str]:
         """List the conditions with at least `fewest` whole trials on both sides, the most frequent first."""

@@ -5,28 +5,40 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import fft
 
-from meg_transformers.metrics.scaling import ratio
+from meg_transformers.metrics.samples import Samples
+from meg_transformers.metrics.scaling import correlate, ratio
 from meg_transformers.recordings.spans import spread_evenly
 
 _WINDOWS = 100
+_PATTERNS = 10
 _BLOCKS_AT_ONCE = 32
 
 
-def sample_windows(data: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
+def sample_windows(data: Samples, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
     """Take up to 100 separate 1 s windows `(windows, channels, time)`, evenly spread, and give their first samples."""
     size = round(sfreq)
     starts = size * spread_evenly(data.shape[1] // size, _WINDOWS)
     return np.stack([data[:, start : start + size] for start in starts]), starts
 
 
-def best_correlations(windows: np.ndarray, corpus: Iterable[np.ndarray], own: np.ndarray | None = None) -> np.ndarray:
-    """Find each window's highest correlation with any stretch of a corpus, over all channels and at every lag.
+def best_correlations(windows: np.ndarray, corpus: Iterable[Samples], own: np.ndarray | None = None) -> np.ndarray:
+    """Return the correlations of `best_matches`."""
+    return best_matches(windows, corpus, own)[0]
+
+
+def best_matches(
+    windows: np.ndarray, corpus: Iterable[Samples], own: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find the stretch of a corpus that correlates best with each window, over all channels and at every lag.
 
     Args:
         windows: `(windows, channels, time)`. Each channel's mean within a window or stretch is ignored.
         corpus: Pieces `(channels, time)`, scaled as the windows are.
         own: For windows that were taken from the corpus' only piece, their first samples; -1 for the others.
             A window is not compared with stretches that overlap it.
+
+    Returns:
+        The correlations `(windows,)`, and the stretches in the windows' shape.
     """
     size = windows.shape[2]
     centred = windows - windows.mean(axis=2, keepdims=True)
@@ -34,7 +46,7 @@ def best_correlations(windows: np.ndarray, corpus: Iterable[np.ndarray], own: np
     length = fft.next_fast_len(4 * size, real=True)
     hop = length - size + 1
     filters = np.ascontiguousarray(fft.rfft(centred, length).conj().transpose(2, 0, 1))  # (frequency, window, channel)
-    best = np.full(len(windows), -1.0)
+    best, matches = np.full(len(windows), -1.0), np.zeros(windows.shape, np.float32)
     for piece in corpus:
         for start in range(0, piece.shape[1] - size + 1, hop * _BLOCKS_AT_ONCE):
             chunk = piece[:, start : start + hop * _BLOCKS_AT_ONCE + size - 1]
@@ -47,8 +59,24 @@ def best_correlations(windows: np.ndarray, corpus: Iterable[np.ndarray], own: np
             correlations = ratio(dots, _sliding_norms(chunk, size))
             if own is not None:
                 correlations[(own[:, None] >= 0) & (np.abs(start + np.arange(lags) - own[:, None]) < size)] = -1
-            best = np.maximum(best, correlations.max(axis=1))
-    return best.clip(max=1)
+            for index in np.flatnonzero(correlations.max(axis=1) > best):
+                lag = correlations[index].argmax()
+                best[index], matches[index] = correlations[index, lag], chunk[:, lag : lag + size]
+    return best.clip(max=1), matches
+
+
+def detail_correlations(windows: np.ndarray, matches: np.ndarray) -> np.ndarray:
+    """Correlate each window with its match after evening out the power of their frequencies and spatial patterns.
+
+    A slow wave or a blink can resemble another by chance. Only a copy resembles it in everything else too.
+    """
+    evened = []
+    for side in (windows, matches):
+        left, sizes, right = np.linalg.svd(np.diff(side.astype(np.float64)), full_matrices=False)
+        # Patterns below the tenth strongest stay weak, since a copy's own noise lies there.
+        sizes = np.minimum(sizes, sizes[:, :_PATTERNS][:, -1:])
+        evened.append(((left * sizes[:, None]) @ right).reshape(len(side), -1))
+    return correlate(*evened)
 
 
 def replay_threshold(held_out: np.ndarray) -> float:

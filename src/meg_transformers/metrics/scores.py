@@ -1,4 +1,4 @@
-"""A score, the ceiling and floor that give it meaning, and the verdict that follows."""
+"""A score with its error, and the ceiling, floor or baseline that give it meaning."""
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy import stats
 
-Better = Literal["lower", "higher", "one"]
+Better = Literal["lower", "higher", "one", "zero"]
 Verdict = Literal["matches", "partly matches", "differs", "beats baseline", "no better", "inconclusive", "left out"]
 
 
@@ -20,13 +20,15 @@ class Score:
         title: What is checked, in plain words.
         measure: What the number is, with its unit.
         value: The score. `None` if it was left out.
-        better: Whether `"lower"` or `"higher"` values are better, or those near `"one"`.
+        better: Whether `"lower"` or `"higher"` values are better, or those near `"one"` or `"zero"`.
         verdict: The conclusion, or `None` for a number that is given without one.
         interval: The value's 95 % interval.
         ceiling: The best that can be expected, such as real data against real data.
         floor: The score of a surrogate or baseline.
         floor_name: What that surrogate or baseline is.
-        reason: Why the score was left out.
+        reason: Why the score was left out, or why it is inconclusive.
+        worst_part: The channel, band, condition or feature that made the verdict worse than the value alone.
+        on_training_data: Whether the real data includes what the model was trained on.
     """
 
     name: str
@@ -40,6 +42,8 @@ class Score:
     floor: float | None = None
     floor_name: str = ""
     reason: str = ""
+    worst_part: str = ""
+    on_training_data: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         """Return the fields other than the name."""
@@ -70,37 +74,29 @@ def jackknife(statistic: Callable[..., float], *samples: np.ndarray, groups: int
         *samples: Independent samples, each with its observations, in time order, along the first axis.
         groups: Into how many parts each sample is divided. Neighbouring parts should be nearly independent.
     """
-    value = float(statistic(*samples))
+    return jackknife_each(lambda *kept: np.array([statistic(*kept)]), *samples, groups=groups)[0]
+
+
+def jackknife_each(statistic: Callable[..., np.ndarray], *samples: np.ndarray, groups: int = 10) -> list[Estimate]:
+    """Do as `jackknife` for a statistic that returns several numbers."""
+    values = statistic(*samples).astype(float)
     groups = min(groups, *map(len, samples))
     if groups < 3:
-        return Estimate(value)
-    variance = 0.0
+        return [Estimate(value) for value in values.tolist()]
+    variances = np.zeros(len(values))
     for index, sample in enumerate(samples):
-        values = [
+        others = [
             statistic(*samples[:index], np.delete(sample, group, axis=0), *samples[index + 1 :])
             for group in np.array_split(np.arange(len(sample)), groups)
         ]
-        variance += (groups - 1) * float(np.var(values))
-    if not np.isfinite(variance):
-        return Estimate(value)
-    reach = float(stats.t.ppf(0.975, groups - 1)) * variance**0.5
-    return Estimate(value, variance**0.5, (value - reach, value + reach))
-
-
-def judge(value: float, ceiling: Estimate, floor: float, better: Better) -> Verdict:
-    """Say whether generated data is as like the real data as the real data is like itself.
-
-    A value matches if it falls short of the ceiling by no more than chance explains, or by no more than a tenth of the
-    way to the floor. It partly matches up to half of the way. A value is inconclusive where chance could carry
-    the floor to the ceiling, or would have to explain more than a quarter of the way.
-    """
-    worse = {"lower": lambda x: x, "higher": lambda x: -x, "one": lambda x: abs(np.log(max(x, 1e-12)))}[better]
-    shortfall, gap = worse(value) - worse(ceiling.value), worse(floor) - worse(ceiling.value)
-    # Two standard errors of a difference between two values that are each as uncertain as the ceiling.
-    chance = 2 * np.sqrt(2) * ceiling.error / (max(ceiling.value, 1e-12) if better == "one" else 1)
-    if shortfall <= max(chance, 0.1 * gap):
-        return "matches" if gap > chance and shortfall < gap / 4 else "inconclusive"
-    return "partly matches" if shortfall < gap / 2 else "differs"
+        variances += (groups - 1) * np.var(others, axis=0)
+    reach = float(stats.t.ppf(0.975, groups - 1))
+    return [
+        Estimate(value, error, (value - reach * error, value + reach * error))
+        if np.isfinite(error)
+        else Estimate(value)
+        for value, error in zip(values.tolist(), np.sqrt(variances).tolist(), strict=True)
+    ]
 
 
 def against_baseline(value: Estimate, baseline: float, better: Better) -> Verdict:

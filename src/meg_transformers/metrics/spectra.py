@@ -35,15 +35,25 @@ def power_spectra(
 
 
 def band_powers(frequencies: np.ndarray, spectra: np.ndarray) -> dict[str, np.ndarray]:
-    """Sum each channel's power over the classical bands that `frequencies` reach. A band excludes its upper edge."""
-    step = frequencies[1] - frequencies[0]
+    """Sum each channel's power over the classical bands that `frequencies` reach."""
+    step = frequencies[1] - frequencies[0] if len(frequencies) > 1 else 1.0
+    return {name: spectra[..., mask].sum(-1) * step for name, mask in band_masks(frequencies).items()}
+
+
+def band_masks(frequencies: np.ndarray) -> dict[str, np.ndarray]:
+    """Mark the frequencies of each classical band that has any. A band excludes its upper edge."""
     masks = {name: (frequencies > low - 1e-6) & (frequencies < high - 1e-6) for name, (low, high) in BANDS.items()}
-    return {name: spectra[..., mask].sum(-1) * step for name, mask in masks.items() if mask.any()}
+    return {name: mask for name, mask in masks.items() if mask.any()}
 
 
 def log_ratio(real: np.ndarray, generated: np.ndarray) -> float:
     """Return the mean absolute log10 ratio of two positive arrays. 0.3 is a factor of two."""
-    return float(np.abs(np.log10(np.maximum(generated / np.maximum(real, TINY * real.max()), TINY))).mean())
+    return float(log_ratios(real, generated).mean())
+
+
+def log_ratios(real: np.ndarray, generated: np.ndarray) -> np.ndarray:
+    """Return the terms of `log_ratio`."""
+    return np.abs(np.log10(np.maximum(generated / np.maximum(real, TINY * real.max()), TINY)))
 
 
 def worst_band_ratio(frequencies: np.ndarray, real: np.ndarray, generated: np.ndarray) -> float:
@@ -54,10 +64,15 @@ def worst_band_ratio(frequencies: np.ndarray, real: np.ndarray, generated: np.nd
 
 def shape_distance(real: np.ndarray, generated: np.ndarray) -> float:
     """Return the Jensen–Shannon distance (0 to 1) between normalised spectra, averaged over channels."""
+    return float(shape_distances(real, generated).mean())
+
+
+def shape_distances(real: np.ndarray, generated: np.ndarray) -> np.ndarray:
+    """Return each channel's `shape_distance`."""
     first, second = normalise(real), normalise(generated)
     middle = (first + second) / 2
     divergence = (special.rel_entr(first, middle) + special.rel_entr(second, middle)).sum(-1) / 2
-    return float(np.sqrt(np.maximum(divergence, 0) / np.log(2)).mean())
+    return np.sqrt(np.maximum(divergence, 0) / np.log(2))
 
 
 def normalise(spectra: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import signal
 
 from meg_transformers.metrics.connectivity import covariance, off_diagonal
+from meg_transformers.metrics.samples import Samples
 from meg_transformers.metrics.scaling import ratio, standardise
 from meg_transformers.metrics.spectra import BANDS, DEFAULT_BAND, Band, band_powers, normalise, power_spectra
 
@@ -35,7 +36,7 @@ def window_features(data: np.ndarray, sfreq: float, band: Band = DEFAULT_BAND) -
 
 
 def sliding_features(
-    data: np.ndarray, sfreq: float, band: Band = DEFAULT_BAND, window: float = 30.0, overlap: bool = True
+    data: Samples, sfreq: float, band: Band = DEFAULT_BAND, window: float = 30.0, overlap: bool = True
 ) -> tuple[np.ndarray, list[str], np.ndarray]:
     """Describe windows of `window` seconds, a sixth of a window apart; in long data they overlap less.
 
@@ -78,14 +79,14 @@ def excess_kurtosis(data: np.ndarray) -> np.ndarray:
     return np.square(squares).mean(axis=-1) - 3
 
 
-def burstiness(data: np.ndarray, sfreq: float) -> float:
-    """Return the excess kurtosis in the alpha and beta bands, averaged over both and over channels.
+def burstiness(data: np.ndarray, sfreq: float) -> np.ndarray:
+    """Return the excess kurtosis in the alpha band and, if the rate allows, the beta band, averaged over channels.
 
     A rhythm that comes and goes has heavy tails; steady Gaussian noise of the same spectrum gives zero.
     """
     bands = [(low, min(high, 0.45 * sfreq)) for low, high in (BANDS["alpha"], BANDS["beta"]) if low < 0.4 * sfreq]
     filters = [signal.butter(2, band, "bandpass", fs=sfreq, output="sos") for band in bands]
-    return float(np.mean([excess_kurtosis(signal.sosfiltfilt(sections, data)) for sections in filters]))
+    return np.mean([excess_kurtosis(signal.sosfiltfilt(sections, data)) for sections in filters], axis=1)
 
 
 def dfa_exponent(data: np.ndarray, sfreq: float) -> np.ndarray:

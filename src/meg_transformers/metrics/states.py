@@ -7,6 +7,7 @@ import numpy as np
 from scipy import fft, ndimage, optimize, signal, stats
 
 from meg_transformers.metrics.hmm import GaussianHMM, fit_hmm
+from meg_transformers.metrics.samples import Samples, empty_samples
 from meg_transformers.metrics.scaling import correlate, ratio, standardise
 from meg_transformers.metrics.spectra import DEFAULT_BAND, Band, log_ratio
 
@@ -35,7 +36,7 @@ class StateModel:
         cls, data: np.ndarray, kind: Kind = "tde", states: int = 12, components: int = 80, seed: int = 0
     ) -> "StateModel":
         """Fit the preparation and the HMM to `(channels, time)` data."""
-        prepared = _prepare(data, kind)
+        prepared = _prepare(data, kind)[:]
         projection = lagged_components(prepared, _LAGS if kind == "tde" else 1, components)
         # Many short sequences are quicker than a few long ones, and short data gains nothing from long ones.
         length = 2000 if data.shape[1] >= 20_000 else 500
@@ -43,13 +44,13 @@ class StateModel:
         hmm = fit_hmm(features, states, learn_means=kind == "envelope", sequence_length=length, seed=seed)
         return cls(kind, projection, hmm)
 
-    def posteriors(self, data: np.ndarray) -> np.ndarray:
+    def posteriors(self, data: Samples) -> np.ndarray:
         """Return each state's probability `(time, states)`, sample for sample with `(channels, time)` data."""
         return self.hmm.infer(project(_prepare(data, self.kind), self.projection))[1]
 
 
-def _prepare(data: np.ndarray, kind: Kind) -> np.ndarray:
-    prepared = np.empty(data.shape, np.float32)
+def _prepare(data: Samples, kind: Kind) -> Samples:
+    prepared = empty_samples(*data.shape)
     length = data.shape[1]
     for start in range(0, len(data), 16):
         block = standardise(data[start : start + 16].astype(np.float64)).astype(np.float32)
@@ -82,14 +83,15 @@ def lagged_components(data: np.ndarray, lags: int, components: int) -> np.ndarra
     return ratio(vectors[:, kept], np.sqrt(variances[kept])).reshape(lags, channels, -1)
 
 
-def project(data: np.ndarray, projection: np.ndarray) -> np.ndarray:
+def project(data: Samples, projection: np.ndarray) -> np.ndarray:
     """Return the components `(time, components)`. Lags are centred on each sample, and mirrored at the ends."""
     lags, length = len(projection), data.shape[1]
-    result = np.empty((length, projection.shape[2]), np.result_type(data, projection))
+    result = np.empty((length, projection.shape[2]), np.result_type(data[:1, :1], projection))
     for start in range(0, length, _CHUNK):
         size = min(_CHUNK, length - start)
         samples = np.abs(np.arange(start - lags // 2, start + size + lags // 2))
-        chunk = data.T[np.minimum(samples, 2 * (length - 1) - samples)]
+        samples = np.minimum(samples, 2 * (length - 1) - samples)
+        chunk = data[:, samples.min() : samples.max() + 1].T[samples - samples.min()]
         result[start : start + size] = sum(chunk[lag : lag + size] @ projection[lag] for lag in range(lags))
     return result
 

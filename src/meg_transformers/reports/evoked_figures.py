@@ -9,7 +9,7 @@ from scipy import stats
 from meg_transformers.metrics.evoked import responsive_channels
 from meg_transformers.metrics.pair import Pair
 from meg_transformers.recordings.names import match_names
-from meg_transformers.reports.style import COLOURS, UNITS, legend_above, plain, subplots, tidy
+from meg_transformers.reports.style import COLOURS, LABELS, UNITS, legend_above, plain, subplots, tidy
 
 _PAPER_CHANNELS = ("MEG0111", "MEG1011", "MEG2332")
 
@@ -56,7 +56,7 @@ def conditions_figure(pair: Pair, conditions: list[str], correlations: np.ndarra
     axis.set_xticks(range(len(names)), names, rotation=90, fontsize=8)
     axis.set_yticks(range(len(names)), names, fontsize=8)
     axis.set_xlabel("Generated", color=COLOURS["generated"])
-    axis.set_ylabel("Real", color=COLOURS["real"])
+    axis.set_ylabel(LABELS[pair.reference], color=COLOURS["real"])
     return figure
 
 
@@ -71,7 +71,7 @@ def subjects_figure(pairs: dict[str, Pair]) -> Figure:
         trials = [_trials(pair, pair.sensors.names.index(names[channel]), None, length) for pair in pairs.values()]
         for axis, own in zip(column, trials, strict=False):
             _draw_means(axis, first, channel, own, "trials")
-        means = {side: np.array([own[side].mean(axis=0) for own in trials]) for side in first.sides}
+        means = first.named(*np.array([[side.mean(axis=0) for side in own.values()] for own in trials]).swapaxes(0, 1))
         _draw_means(column[-1], first, channel, means, "subjects")
     for axis, title in zip(axes[:, 0], [*(f"Subject {plain(name)}" for name in pairs), "Grand average"], strict=True):
         axis.set_title(title, fontsize=10, loc="left")

@@ -47,6 +47,7 @@ class Report:
         panels: The figures, grouped by their section in order of appearance.
         details: Further numbers for `metrics.json`. Arrays become lists, and NaN becomes null.
         legend: How to read the table.
+        opening: The sentences that sum it up.
     """
 
     title: str
@@ -55,6 +56,7 @@ class Report:
     panels: list[Panel] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
     legend: str = ""
+    opening: list[str] = field(default_factory=list)
 
     @property
     def metrics(self) -> dict[str, dict[str, Any]]:
@@ -71,11 +73,14 @@ class Report:
                 omitted.setdefault(score.reason, []).append(score.name)
                 continue
             references = (("ceiling", score.ceiling), ("floor", score.floor))
-            beside = ", ".join(f"{name} {_number(value)}" for name, value in references if value is not None)
-            found = _number(score.value) + (f" ({beside})" if beside else "")
+            beside = ", ".join(f"{name} {_number(value, score)}" for name, value in references if value is not None)
+            found = _number(score.value, score) + (f" ({beside})" if beside else "")
+            found += (
+                f"; worst: {score.worst_part}" * bool(score.worst_part) + "; training data" * score.on_training_data
+            )
             lines.append(f"{score.title:<{width}}  {score.verdict or '':<14}  {found}")
         lines += [f"Left out: {', '.join(names)}. {reason}" for reason, names in omitted.items()]
-        return "\n".join(lines)
+        return "\n".join([*lines, "", *self.opening] if self.opening else lines)
 
     def write(self, output: Output) -> Path:
         """Write the report's folder, and return the page's path."""
@@ -87,7 +92,8 @@ class Report:
         """Put `report.html` and `metrics.json` into a new folder."""
         self._write_page(folder / PAGE)
         content = {"format_version": FORMAT_VERSION, "package_version": __version__, "title": self.title}
-        content |= {"notes": self.notes, "metrics": self.metrics, "details": jsonable(self.details)}
+        content |= {"opening": self.opening, "notes": self.notes}
+        content |= {"metrics": self.metrics, "details": jsonable(self.details)}
         write_json(folder / MARKER, content)
 
     def _write_page(self, path: Path) -> None:
@@ -125,9 +131,11 @@ def report_output(output: StrPath, overwrite: bool = False, *inputs: object) -> 
     return Output(output, REPORT, overwrite, input_files(*inputs))
 
 
-def _number(value: float | None) -> str:
+def _number(value: float | None, score: Score) -> str:
     if value is None or not math.isfinite(value):
         return "–"
+    if score.value and score.floor and 0 < abs(score.floor / score.value - 1) < 0.01:
+        return f"{value:#.5g}"  # or a model and its baseline would look the same
     return (
         f"{value:,.0f}" if abs(value) >= 100 or value == 0 else f"{value:#.3g}" if abs(value) >= 0.1 else f"{value:.2g}"
     )

@@ -10,8 +10,9 @@ from meg_transformers.reports.style import BASELINE, COLOURS, GENERATED, REAL, l
 _UNITS = {"variance": "z²", "spectral centroid": "Hz"}
 
 
-def stability_figure(names: list[str], real: np.ndarray, times: np.ndarray, generated: np.ndarray) -> Figure:
+def stability_figure(names: list[str], times: np.ndarray, features: dict[str, np.ndarray]) -> Figure:
     """Show each feature `(windows, features)` against rollout time, over the real range."""
+    (reference, real), (_, generated) = features.items()
     rows = -(-len(names) // 4)
     figure, axes = subplots(rows, 4, 1.9 * rows + 0.3)
     for index, axis in enumerate(axes.flat):
@@ -20,7 +21,7 @@ def stability_figure(names: list[str], real: np.ndarray, times: np.ndarray, gene
             continue
         low, middle, high = np.percentile(real[:, index], [5, 50, 95])
         axis.axhspan(low, high, color=REAL, alpha=0.18, linewidth=0)
-        axis.axhline(middle, color=REAL, linewidth=1, label="real")
+        axis.axhline(middle, color=REAL, linewidth=1, label=reference)
         axis.plot(times, generated[:, index], color=GENERATED, linewidth=1.2, label="generated")
         axis.set_title(f"{names[index]} ({_UNITS.get(names[index], 'no unit')})", fontsize=9)
         axis.set_xlabel("Rollout time (s)", fontsize=9)
@@ -48,7 +49,7 @@ def specificity_figure(horizons: list[float], results: dict[str, list[dict[str, 
     for axis, distance in zip(axes[0], distances, strict=True):
         for name, by_horizon in results.items():
             tests = [result[distance]["other continuation"] for result in by_horizon]
-            label = "rollout" if name == "generated" else "real data before the rollout"
+            label = "rollout" if name == "generated" else f"{name} data before the rollout"
             axis.plot(horizons, [test["median"] for test in tests], "o-", color=COLOURS[name], label=label)
             axis.vlines(horizons, *np.transpose([test["interval"] for test in tests]), color=COLOURS[name], alpha=0.5)
         axis.axhline(0, color=BASELINE, linewidth=1)

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from meg_transformers.metrics.pair import Pair
 from meg_transformers.recordings.spans import spread_evenly
-from meg_transformers.reports.style import COLOURS, UNITS, label_spectrum, plain, side_title, subplots
+from meg_transformers.reports.style import COLOURS, LABELS, UNITS, label_spectrum, plain, side_title, subplots
 
 Spectra = dict[str, np.ndarray]  # by side: (channels, frequencies), in units of the real variances per Hz
 
@@ -27,7 +27,7 @@ def draw_traces(axes: Any, pair: Pair) -> None:
         axis.plot((start + np.arange(length)) / pair.sfreq, traces.T, color=COLOURS[name], linewidth=0.7)
         side_title(axis, name)
         axis.set(xlabel="Time (s)", ylim=(offsets[-1] - gap, gap), xmargin=0)
-        axis.set_yticks(offsets, [plain(pair.sensors.names[c]) if name == "real" else "" for c in channels])
+        axis.set_yticks(offsets, [plain(pair.sensors.names[c]) if name != "generated" else "" for c in channels])
     axes[0].set_ylabel(f"Rows are {gap:g} {unit} apart")
 
 
@@ -75,7 +75,7 @@ def covariance_figure(covariances: dict[str, np.ndarray]) -> Figure:
     shown = spread_evenly(len(entries[0]), 4000)
     axes[0, 2].axline((0, 0), slope=1, color=COLOURS["real"], linewidth=1)
     axes[0, 2].plot(entries[0][shown], entries[1][shown], ".", color=COLOURS["generated"], markersize=2, alpha=0.5)
-    axes[0, 2].set(xlabel="Real (z²)", ylabel="Generated (z²)", title="Pairs of channels")
+    axes[0, 2].set(xlabel=f"{LABELS[next(iter(covariances))]} (z²)", ylabel="Generated (z²)", title="Pairs of channels")
     return figure
 
 

@@ -1,4 +1,4 @@
-"""Figures of hidden brain states. Dictionaries go from `"real"` and `"generated"` to that side's values."""
+"""Figures of hidden brain states. Dictionaries go from each side's name to its values."""
 
 from typing import Any
 
@@ -7,7 +7,12 @@ from matplotlib import colormaps
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from meg_transformers.reports.style import COLOURS, legend_above, side_title, subplots
+from meg_transformers.metrics.pair import Pair
+from meg_transformers.metrics.spectra import TINY
+from meg_transformers.metrics.states import state_spectra
+from meg_transformers.recordings.spans import spread_evenly
+from meg_transformers.reports.style import COLOURS, LABELS, legend_above, side_title, subplots
+from meg_transformers.reports.topography import draw_maps, mappable
 
 _LABELS = {
     "occupancy": "Fractional occupancy (share of time)",
@@ -16,6 +21,7 @@ _LABELS = {
     "switching_rate": "Switching rate (1/s)",
 }
 _ONSET = "Time from onset (s)"
+_MAX_SAMPLES, _SPECTRUM_CHANNELS = 30_000, 24
 
 
 def statistics_figure(statistics: dict[str, dict[str, np.ndarray]]) -> Figure:
@@ -43,6 +49,35 @@ def states_figure(
         side_title(column[0], name)
         if len(courses) == 2:
             _draw_courses(column[1], times, courses[name].T, name)
+    return figure
+
+
+def state_maps_figure(pair: Pair, paths: list[np.ndarray], states: int) -> Figure:
+    """Show each state's power over the sensors and its spectrum, for both sides' paths `(time,)` of one model."""
+    rows, channels = mappable(pair.sensors), spread_evenly(len(pair.sensors), _SPECTRUM_CHANNELS)
+    figure, axes = subplots(1 if rows is None else 3, states, 2.6 if rows is None else 5.8)
+    maps, shares = [], []
+    for (name, side), path in zip(pair.sides.items(), paths, strict=True):
+        data, visits = side.data[:, :_MAX_SAMPLES], np.eye(states, dtype=np.float32)[path[:_MAX_SAMPLES]]
+        power = np.square(data) @ visits / visits.sum(axis=0).clip(min=1)
+        change = 10 * np.log10((power.T + TINY) / (np.square(data).mean(axis=1) + TINY))
+        maps += list(change * (visits.sum(axis=0) > 0)[:, None])
+        shares.append(np.bincount(path, minlength=states) / len(path))
+        frequencies, spectra = state_spectra(data[channels], visits, pair.sfreq, pair.band)
+        for axis, spectrum in zip(axes[-1], spectra, strict=True):
+            axis.semilogy(frequencies, spectrum + TINY, color=COLOURS[name], linewidth=1.1, label=name)
+    for state, (top, axis) in enumerate(zip(axes[0], axes[-1], strict=True)):
+        top.set_title(f"State {state + 1}\n{shares[0][state]:.0%} | {shares[1][state]:.0%}", fontsize=10)
+        axis.set(xlabel="Hz", ylabel="" if state else "Power (z²/Hz)", xmargin=0)
+        if state:
+            axis.sharey(axes[-1, 0])
+            axis.tick_params(which="both", labelleft=False)
+    legend_above(axes[-1, 0])
+    if rows is not None:
+        shown, label = [each[rows] for each in maps], "Power against its mean (dB)"
+        draw_maps(list(axes[:2].flat), pair.sensors.pick(rows), shown, label, averaged=True, location="right")
+        for axis, name in zip(axes[:2, 0], pair.sides, strict=True):
+            axis.set_ylabel(LABELS[name], color=COLOURS[name], fontweight="bold", fontsize=11)
     return figure
 
 

@@ -7,8 +7,15 @@ from matplotlib.figure import Figure
 REAL = "#1f5fa8"
 GENERATED = "#e0701a"
 BASELINE = "#8a8f98"
-COLOURS = {"real": REAL, "generated": GENERATED, "draw": GENERATED, "mean": "#8f2d56", "ridge": BASELINE}
-LABELS = {"real": "Real", "generated": "Generated", "draw": "One draw", "mean": "Mean of draws", "ridge": "Ridge"}
+COLOURS = {
+    "real": REAL,
+    "simulated": REAL,
+    "generated": GENERATED,
+    "draw": GENERATED,
+    "mean": "#8f2d56",
+    "ridge": BASELINE,
+}
+LABELS = {side: side.capitalize() for side in COLOURS} | {"draw": "One draw", "mean": "Mean of draws"}
 # For each channel type: its name, the unit shown, and the factor from SI to that unit.
 UNITS = {
     "mag": ("magnetometers", "fT", 1e15),

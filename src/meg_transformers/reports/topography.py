@@ -1,9 +1,10 @@
-"""Maps of amplitude over the sensors."""
+"""Maps over the sensors."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import mne
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from meg_transformers.recordings.sensors import Sensors
@@ -25,24 +26,51 @@ def mappable(sensors: Sensors) -> np.ndarray | None:
 def topography_figure(sensors: Sensors, rows: np.ndarray, powers: dict[str, dict[str, np.ndarray]]) -> Figure:
     """Map `powers[source][band]`, each `(channels,)` in SI units, as amplitudes on one colour scale for each band."""
     _, unit, factor = UNITS[sensors.types[rows[0]]]
-    points, places = np.unique(sensors.positions[rows].round(4), axis=0, return_inverse=True)
-    figure, axes = subplots(len(powers), len(powers["real"]), 1.6 * (len(powers) + 1))
-    for column, band in zip(axes.T, powers["real"], strict=True):
-        means = [np.bincount(places, power[band][rows]) / np.bincount(places) for power in powers.values()]
-        _draw_maps(column, [factor * np.sqrt(mean) for mean in means], points, unit)
+    bands = list(next(iter(powers.values())))
+    figure, axes = subplots(len(powers), len(bands), 1.6 * (len(powers) + 1))
+    for column, band in zip(axes.T, bands, strict=True):
+        draw_maps(column, sensors.pick(rows), [factor * np.sqrt(power[band][rows]) for power in powers.values()], unit)
         column[0].set_title(band, fontsize=11)
     for axis, name in zip(axes[:, 0], powers, strict=True):
         axis.set_ylabel(LABELS[name], color=COLOURS[name], fontweight="bold", fontsize=11)
     return figure
 
 
-def _draw_maps(axes: Any, maps: list[np.ndarray], positions: np.ndarray, unit: str) -> None:
-    """Draw each of `maps` `(sensors,)` on its axis, with one colour bar. `positions` are `(sensors, 3)`."""
+def draw_maps(
+    axes: Sequence[Axes],
+    sensors: Sensors,
+    maps: Sequence[np.ndarray],
+    unit: str,
+    *,
+    signed: bool = False,
+    averaged: bool = False,
+    location: str = "bottom",
+) -> None:
+    """Draw each of `maps` `(sensors,)` on its axis, with one colour bar.
+
+    Sensors in one place, such as a pair of gradiometers, give their root mean square, or with `averaged` their mean.
+    Amplitudes are drawn from zero up, and `signed` values about zero.
+    """
+    points, places = np.unique(sensors.positions.round(4), axis=0, return_inverse=True)
+    rms = not (averaged or (signed and len(points) == len(sensors)))
+    means = [np.bincount(places, values**2 if rms else values) / np.bincount(places) for values in maps]
+    shown = np.sqrt(means) if rms else np.array(means)
+    reach = np.abs(shown).max() or 1
     # Azimuthal projection about the middle of the sensors, with the nose up.
-    x, y, z = (positions - [*positions[:, :2].mean(axis=0), np.percentile(positions[:, 2], 15)]).T
+    x, y, z = (points - [*points[:, :2].mean(axis=0), np.percentile(points[:, 2], 15)]).T
     flat = np.arctan2(np.hypot(x, y), z) * np.exp(1j * np.arctan2(y, x))
     flat *= _HEAD_RADIUS / np.abs(flat).max()
-    look = {"vlim": (0, np.max(maps)), "cmap": "viridis", "contours": 0, "sensors": False, "sphere": _HEAD_RADIUS}
-    for axis, values in zip(axes, maps, strict=True):
-        image, _ = mne.viz.plot_topomap(values, np.c_[flat.real, flat.imag], axes=axis, show=False, **look)
-    axes[0].figure.colorbar(image, ax=axes, location="bottom", shrink=0.8, aspect=12, pad=0.02, label=f"RMS ({unit})")
+    look = {"vlim": (0, reach), "cmap": "viridis"} if rms else {"vlim": (-reach, reach), "cmap": "RdBu_r"}
+    for axis, values in zip(axes, shown, strict=True):
+        image, _ = mne.viz.plot_topomap(
+            values,
+            np.c_[flat.real, flat.imag],
+            axes=axis,
+            contours=0,
+            sensors=False,
+            sphere=_HEAD_RADIUS,
+            show=False,
+            **look,
+        )
+    bar = {"location": location, "shrink": 0.8, "aspect": 12 if len(axes) < 8 else 40, "pad": 0.02}
+    axes[0].figure.colorbar(image, ax=list(axes), label=f"RMS ({unit})" if rms else unit, **bar)

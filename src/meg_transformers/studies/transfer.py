@@ -89,7 +89,7 @@ def _cut(candidate: Candidate, signal: Signal, spans: np.ndarray) -> _Set:
 
 def _real_trials(candidate: Candidate) -> dict[str, _Set]:
     """Give the first subject's trials from the forecaster's three splits."""
-    if not candidate.model.conditional or len(candidate.extractor.condition_names) < 3:
+    if not candidate.model.conditioner.num_stimuli or len(candidate.extractor.condition_names) < 3:
         raise InputError("The study needs a conditional model, such as gpt2meg, that knows two conditions or more.")
     parts = [part for part in candidate.parts if part.signal.subject == candidate.signals[0].subject]
     spans = {

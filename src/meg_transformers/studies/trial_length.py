@@ -22,7 +22,7 @@ def run(study: Study) -> Outcome:
 
     def measure() -> dict[str, Any]:
         names, sfreq = candidate.extractor.condition_names[1:], candidate.extractor.sampling_rate
-        if not candidate.model.conditional or not names:
+        if not candidate.model.conditioner.num_stimuli or not names:
             raise InputError("The study needs a conditional model, such as gpt2meg, that was trained with events.")
         random = np.random.default_rng(study.seed)
         lengths = random.permutation(np.repeat(durations, trials))

@@ -50,7 +50,8 @@ class HeldOutScore:
     baseline: float
 
     def __str__(self) -> str:
-        return f"{self.name}: {self.value:.3f} ({self.baseline_name}: {self.baseline:.3f})"
+        digits = 4 if 0 < abs(self.value - self.baseline) < 0.01 else 3
+        return f"{self.name}: {self.value:.{digits}f} ({self.baseline_name}: {self.baseline:.{digits}f})"
 
 
 @dataclass

@@ -1,20 +1,24 @@
 """Evoked responses, pooled and by condition."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from meg_transformers.errors import listing
-from meg_transformers.evaluation.checks.scoring import Check, Parts, leave_out, of_means, random_onsets
+from meg_transformers.evaluation.checks.scoring import Check, Parts, leave_out, of_means, random_onsets, with_mean
 from meg_transformers.metrics import evoked
 from meg_transformers.metrics.pair import Pair, Stretch
+from meg_transformers.metrics.scaling import correlate
 from meg_transformers.recordings.events import natural_order
 from meg_transformers.reports import evoked_figures as figures
 from meg_transformers.reports.report import Panel, Report
 
-MEAN = Check("evoked_mean", "Evoked response", "r of trial means over time, averaged over sensors", "higher")
+MEAN = Check("evoked_mean", "Shape of the mean response", "r of trial means over time, averaged over sensors", "higher")
 VARIANCE = Check("evoked_variance", "Variability after a stimulus", "r of trial variances over time", "higher")
-CONDITIONS = Check("evoked_conditions", "Response to each condition", "r at the 20 most responsive channels", "higher")
+CONDITIONS = Check(
+    "evoked_conditions", "Shape of each condition's response", "r at the 20 most responsive channels", "higher"
+)
 SPECIFICITY = Check(
     "evoked_specificity",
     "Differences between conditions",
@@ -22,17 +26,22 @@ SPECIFICITY = Check(
     "higher",
 )
 MIN_TRIALS = 8
-_MIN_CONDITION_TRIALS = 4
+_MIN_CONDITION_TRIALS = 3
 _MAX_CONDITIONS = 20
+
+
+def lacking_events(pair: Pair, after: int) -> str:
+    """Return the reason why no trial of `after` samples can be cut, if there is one."""
+    for name, side in pair.sides.items():
+        if not len(side.onsets):
+            return f"The {name} recording has no events."
+    return "Less than 0.1 s of data follows the events." if after < 0.1 * pair.sfreq else ""
 
 
 def trial_stretches(pair: Pair, before: int, after: int, conditions: list[str] | None) -> Parts | str:
     """Return the five stretches with only their whole trials, or the reason why there are too few."""
-    for name, side in pair.sides.items():
-        if not len(side.onsets):
-            return f"The {name} recording has no events."
-    if after < 0.1 * pair.sfreq:
-        return "Less than 0.1 s of data follows the events."
+    if reason := lacking_events(pair, after):
+        return reason
     sides = (pair.real, pair.generated, *pair.halves)
     real, generated, first, second = (side.with_trials(before, after, conditions) for side in sides)
     counts = [len(side.onsets) for side in (generated, first, second)]
@@ -61,21 +70,23 @@ def add_evoked(report: Report, pair: Pair) -> None:
     positions = pair.sensors.positions if pair.sensors.located.all() else None
     correlation = partial(evoked.course_correlation, positions=positions)
     sums = parts.map(lambda side: np.array([_moments(group, length) for group in _groups(side)]))
-    report.scores += [
-        MEAN.score(of_means(lambda *sides: correlation(*(s[1] / s[0] for s in sides))), sums),
-        VARIANCE.score(of_means(lambda *sides: correlation(*(s[2] / s[0] - (s[1] / s[0]) ** 2 for s in sides))), sums),
-    ]
+    for check, course in ((MEAN, _mean), (VARIANCE, _variance)):
+
+        def statistic(*sides: np.ndarray, course: Callable[[np.ndarray], np.ndarray] = course) -> np.ndarray:
+            real, generated = map(course, sides)
+            return np.r_[correlation(real, generated), correlate(real, generated)]
+
+        report.scores.append(check.score(of_means(statistic), sums, names=pair.sensors.names))
     caption = "Mean over the trials of all conditions, with 95 % intervals. The first channel responds most."
     report.panels.append(Panel("Evoked responses", caption, partial(figures.pooled_figure, pair, pooled)))
     _add_conditions(report, pair, parts, length)
 
 
 def _add_conditions(report: Report, pair: Pair, parts: Parts, length: int) -> None:
-    frequent = [
-        name
-        for name in pair.shared_conditions(_MIN_CONDITION_TRIALS)
-        if all((half.labels == name).sum() >= _MIN_CONDITION_TRIALS for half in (parts.first, parts.second))
-    ]
+    fewest = {name: min((side.labels == name).sum() for side in parts[:4]) for name in pair.shared_conditions(1)}
+    # Rare conditions are taken only where the others leave nothing to compare.
+    groups = 4 if sum(count >= 4 for count in fewest.values()) > 1 else _MIN_CONDITION_TRIALS
+    frequent = [name for name, count in fewest.items() if count >= groups]
     conditions = natural_order(frequent[:_MAX_CONDITIONS])
     if len(conditions) < 2:
         names = [listing(natural_order(side.labels), 4) for side in pair.sides.values()]
@@ -89,15 +100,17 @@ def _add_conditions(report: Report, pair: Pair, parts: Parts, length: int) -> No
         report.notes.append(f"The {len(conditions)} most frequent of {len(frequent)} conditions are scored one by one.")
 
     def group_sums(side: Stretch) -> np.ndarray:
-        groups = [_groups(side.with_trials(0, 0, [name]), _MIN_CONDITION_TRIALS) for name in conditions]
-        return np.array([[_moments(group, length)[1] for group in own] for own in groups], np.float32).swapaxes(0, 1)
+        each = [_groups(side.with_trials(0, 0, [name]), groups) for name in conditions]
+        sums = [[len(group.onsets) * group.response(length) for group in own] for own in each]
+        return np.array(sums, np.float32).swapaxes(0, 1)
 
     sums = parts.map(group_sums)
+    table, names = evoked.condition_correlations, [f"“{name}”" for name in conditions]
     report.scores += [
-        CONDITIONS.score(of_means(lambda *sides: evoked.condition_correlations(*sides).diagonal().mean()), sums),
-        SPECIFICITY.score(of_means(lambda *s: evoked.condition_specificity(evoked.condition_correlations(*s))), sums),
+        CONDITIONS.score(of_means(lambda *sides: with_mean(table(*sides).diagonal())), sums, names=names),
+        SPECIFICITY.score(of_means(lambda *s: with_mean(evoked.condition_margins(table(*s)))), sums, names=names),
     ]
-    correlations = evoked.condition_correlations(sums.real.mean(axis=0), sums.generated.mean(axis=0))
+    correlations = table(sums.real.mean(axis=0), sums.generated.mean(axis=0))
     report.details["condition_correlations"] = {"conditions": conditions, "real_by_generated": correlations}
     caption = "Left: conditions at their most responsive channel. Right: a good generator is strongest on the diagonal."
     draw = partial(figures.conditions_figure, pair, conditions, correlations)
@@ -108,6 +121,14 @@ def _groups(side: Stretch, count: int = MIN_TRIALS) -> list[Stretch]:
     """Divide the trials into consecutive groups, so that resampling handles a few sums instead of every trial."""
     groups = np.array_split(np.arange(len(side.onsets)), count)
     return [Stretch(side.data, side.onsets[group], side.labels[group], side.seams) for group in groups]
+
+
+def _mean(moments: np.ndarray) -> np.ndarray:
+    return moments[1] / moments[0]
+
+
+def _variance(moments: np.ndarray) -> np.ndarray:
+    return moments[2] / moments[0] - _mean(moments) ** 2
 
 
 def _moments(group: Stretch, length: int) -> np.ndarray:

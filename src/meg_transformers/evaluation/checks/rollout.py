@@ -6,7 +6,7 @@ from itertools import chain
 
 import numpy as np
 
-from meg_transformers.evaluation.checks.scoring import Check, Parts, leave_out, long_enough
+from meg_transformers.evaluation.checks.scoring import Check, Parts, leave_out, long_enough, with_mean
 from meg_transformers.metrics import replay, stability, surrogates
 from meg_transformers.metrics.pair import Pair
 from meg_transformers.metrics.scores import Score, Verdict
@@ -18,11 +18,12 @@ SPREAD = Check("spread_ratio", "Variety over time", "Median ratio of interquarti
 DRIFT = Check(
     "drift", "Steadiness (no drift or fading)", "Largest change of a feature from first to last third, in real SDs"
 )
+_FEWEST_WINDOWS = 10
 
 
 def add_stability(report: Report, pair: Pair) -> None:
     """Add how the features of sliding windows spread and drift."""
-    if not long_enough(report, pair, 30, (ENVELOPE, SPREAD, DRIFT)):
+    if not long_enough(report, pair, 10, (ENVELOPE, SPREAD, DRIFT)):
         return
     window = float(np.clip(pair.seconds // 10, 4, 30))
     slide = partial(stability.sliding_features, sfreq=pair.sfreq, band=pair.band, window=window)
@@ -40,8 +41,8 @@ def add_stability(report: Report, pair: Pair) -> None:
     parts = Parts(real, generated, *halves, noise, "white noise")
     groups = int(np.clip(pair.seconds / window / 2, 3, 10))  # windows overlap, so only long runs are independent
     report.scores += [
-        ENVELOPE.score(lambda *sides: stability.out_of_envelope(*sides).mean(), parts, groups),
-        SPREAD.score(lambda *sides: np.median(stability.spread_ratio(*sides)), parts, groups),
+        ENVELOPE.score(lambda *sides: with_mean(stability.out_of_envelope(*sides)), parts, groups, names),
+        SPREAD.score(_spread_ratios, parts, groups, names),
         DRIFT.score(
             lambda *sides: np.abs(stability.drift(*sides)).max(),
             parts._replace(surrogate=faded, floor_name="real data, faded"),
@@ -50,7 +51,13 @@ def add_stability(report: Report, pair: Pair) -> None:
     ]
     report.details["stability"] = stability.by_feature(names, real, generated)
     caption = f"Features of {window:g} s windows along the rollout, over the real median and 5th to 95th percentiles."
-    report.panels.append(Panel("Stability", caption, partial(figures.stability_figure, names, real, times, generated)))
+    draw = partial(figures.stability_figure, names, times, pair.named(real, generated))
+    report.panels.append(Panel("Stability", caption, draw))
+
+
+def _spread_ratios(real: np.ndarray, generated: np.ndarray) -> np.ndarray:
+    ratios = stability.spread_ratio(real, generated)
+    return np.r_[np.median(ratios), ratios]
 
 
 def add_replay(report: Report, pair: Pair, training: Iterator[np.ndarray] | None) -> None:
@@ -64,7 +71,9 @@ def add_replay(report: Report, pair: Pair, training: Iterator[np.ndarray] | None
     """
     source = "real" if training is None else "training"
     check = Check(
-        "replay", f"Originality (no copy of the {source} data)", "Share of 1 s windows that resemble it far too well"
+        "replay",
+        f"Originality (no copy of the {pair.reference if training is None else source} data)",
+        "Share of 1 s windows that resemble it far too well",
     )
     if len(pair.real) < 4 * pair.sfreq:
         leave_out(report, [check], "Needs 4 s of real data.")
@@ -74,30 +83,39 @@ def add_replay(report: Report, pair: Pair, training: Iterator[np.ndarray] | None
             leave_out(report, [check], "Needs training data in stretches or epochs of 1 s.")
             return
         training = chain([first], training)
-    found = _search(pair, training)
+    found, detail = _search(pair, training)
     # Real windows that are themselves in the training data would raise the threshold above every copy.
     if training is not None and np.percentile(found["real"], 95) > 0.95:
         report.notes.append("The real data is in the training data, so its own likeness sets the threshold for copies.")
-        found["real"] = _search(pair, None)["real"]
+        found["real"], detail["real"] = (each["real"] for each in _search(pair, None))
     # One half of the real windows sets the threshold, and the other half shows how often it is crossed by chance.
     threshold = replay.replay_threshold(found["real"][::2])
     ceiling, value = float(np.mean(found["real"][1::2] > threshold)), float(np.mean(found["generated"] > threshold))
     floor = float(np.mean(found.pop("copy") > threshold))
-    verdict: Verdict = "differs" if value > 2 * ceiling else "matches" if threshold < 0.99 else "inconclusive"
-    report.scores.append(
-        Score(check.name, check.title, check.measure, value, "lower", verdict, None, ceiling, floor, "a copy")
+    closer = replay.replay_threshold(detail["real"])
+    usual, copied = (np.mean((found[side] > threshold) & (detail[side] > closer)) for side in ("real", "generated"))
+    seen = threshold < 0.99 and min(map(len, found.values())) >= _FEWEST_WINDOWS
+    verdict: Verdict = "differs" if copied > 2 * usual else "matches" if seen else "inconclusive"
+    reason = "Those windows resemble it only in their largest waves, as happens by chance." * bool(value and not copied)
+    score = Score(
+        check.name, check.title, check.measure, value, "lower", verdict, None, ceiling, floor, "a copy", reason
     )
-    report.details["replay"] = {"searched": source, "threshold": threshold, **found}
+    report.scores.append(score)
+    report.details["replay"] = {"searched": source, "threshold": threshold, "copied": copied, **found}
     caption = f"Each 1 s window's highest correlation with any other stretch of the {source} data. Copies lie near 1."
-    report.panels.append(Panel("Replay", caption, partial(figures.replay_figure, found, threshold)))
+    report.panels.append(
+        Panel("Replay", caption, partial(figures.replay_figure, pair.named(*found.values()), threshold))
+    )
 
 
-def _search(pair: Pair, training: Iterator[np.ndarray] | None) -> dict[str, np.ndarray]:
-    """Search for real windows, generated windows and a few true copies at once."""
+def _search(pair: Pair, training: Iterator[np.ndarray] | None) -> list[dict[str, np.ndarray]]:
+    """Search for real windows, generated ones and a few true copies. Give their plain and their detail correlations."""
     first = pair.real.data if training is None else next(training)
     real, starts = replay.sample_windows(pair.real.data, pair.sfreq)
     generated = replay.sample_windows(pair.generated.data, pair.sfreq)[0]
     copies = replay.sample_windows(first, pair.sfreq)[0][:4]
     own = np.pad(starts, (0, len(generated) + len(copies)), constant_values=-1) if training is None else None
-    best = replay.best_correlations(np.concatenate([real, generated, copies]), chain([first], training or ()), own)
-    return dict(zip(("real", "generated", "copy"), np.split(best, np.cumsum([len(real), len(generated)])), strict=True))
+    windows, edges = np.concatenate([real, generated, copies]), np.cumsum([len(real), len(generated)])
+    best, matches = replay.best_matches(windows, chain([first], training or ()), own)
+    both = best, replay.detail_correlations(windows, matches)
+    return [dict(zip(("real", "generated", "copy"), np.split(each, edges), strict=True)) for each in both]

@@ -1,17 +1,19 @@
 """Turn a statistic into a row with its interval, ceiling, floor and verdict."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from meg_transformers.metrics import surrogates
+from meg_transformers.metrics import effects, surrogates
 from meg_transformers.metrics.pair import Pair, Stretch
-from meg_transformers.metrics.scores import Better, Score, jackknife, judge, left_out
+from meg_transformers.metrics.scores import Better, Estimate, Score, jackknife_each, left_out
+from meg_transformers.metrics.verdicts import judge, judge_by_ideal, worst_part
 from meg_transformers.reports.report import Report
 
-_SURROGATE_NAMES = {
+Statistic = Callable[[np.ndarray, np.ndarray], float | np.ndarray]
+_SURROGATE_NAMES: dict[surrogates.Surrogate, str] = {
     surrogates.white_noise: "white noise",
     surrogates.shifted_channels: "shifted channels",
     surrogates.random_phases: "random phases",
@@ -34,7 +36,7 @@ class Parts(NamedTuple):
         return Parts(real, generated, first, second, surrogate, self.floor_name)
 
 
-def stretches(pair: Pair, make_surrogate: Any) -> Parts:
+def stretches(pair: Pair, make_surrogate: surrogates.Surrogate) -> Parts:
     """Return both recordings, the two real stretches of the ceiling, and the surrogate of the floor."""
     surrogate = pair.surrogate(make_surrogate)
     return Parts(pair.real, pair.generated, *pair.halves, surrogate, _SURROGATE_NAMES[make_surrogate])
@@ -45,9 +47,24 @@ def per_block(parts: Parts, describe: Callable[[np.ndarray], Any], shortest: int
     return parts.map(lambda stretch: np.array([describe(block) for block in stretch.blocks(shortest)]))
 
 
-def of_means(distance: Callable[[Any, Any], float]) -> Callable[[np.ndarray, np.ndarray], float]:
-    """Make a distance take the observations of two sides, which it averages first."""
-    return lambda real, generated: distance(real.mean(axis=0), generated.mean(axis=0))
+def of_means(*distances: Statistic) -> Statistic:
+    """Make distances take the observations of two sides, which are averaged first, and join their values."""
+
+    def statistic(*sides: np.ndarray) -> np.ndarray:
+        real, generated = (side.mean(axis=0) for side in sides)
+        return np.hstack([distance(real, generated) for distance in distances])
+
+    return statistic
+
+
+def with_mean(values: np.ndarray) -> np.ndarray:
+    """Give a score that is the mean of its parts, and then those parts."""
+    return np.r_[values.mean(), values]
+
+
+def with_sum(values: np.ndarray) -> np.ndarray:
+    """Give the sum of some parts, and then those parts."""
+    return np.r_[values.sum(), values]
 
 
 def random_onsets(stretch: Stretch, before: int, after: int, seed: int) -> Stretch:
@@ -58,30 +75,102 @@ def random_onsets(stretch: Stretch, before: int, after: int, seed: int) -> Stret
 
 @dataclass(frozen=True)
 class Check:
-    """A named question about generated data. The fields are those of `Score`."""
+    """A named question about generated data, with the fields of `Score`. Only an unbiased score has an `ideal`."""
 
     name: str
     title: str
     measure: str
     better: Better = "lower"
+    ideal: float | None = None
 
-    def score(self, statistic: Callable[[Any, Any], float], parts: Parts, groups: int = 10) -> Score:
-        """Score generated against real data, the real stretches against each other, and the surrogate."""
-        found = jackknife(statistic, parts.real, parts.generated, groups=groups)
-        ceiling = jackknife(statistic, parts.first, parts.second, groups=groups)
-        floor = float(statistic(parts.first, parts.surrogate))
-        if not np.isfinite([found.value, ceiling.value, floor]).all():
+    def score(self, statistic: Statistic, parts: Parts, groups: int = 10, names: Sequence[str] = ()) -> Score:
+        """Score generated against real data, the real stretches against each other, and the surrogate.
+
+        With `names`, the statistic gives the whole score and then a value for each name.
+        """
+
+        def values(real: np.ndarray, generated: np.ndarray) -> np.ndarray:
+            return np.atleast_1d(statistic(real, generated))
+
+        found = jackknife_each(values, parts.real, parts.generated, groups=groups)
+        ceilings = jackknife_each(values, parts.first, parts.second, groups=groups)
+        return self.row(found, ceilings, values(parts.first, parts.surrogate).tolist(), parts.floor_name, names)
+
+    def row(
+        self,
+        found: Sequence[Estimate],
+        ceilings: Sequence[Estimate],
+        floors: Sequence[float],
+        floor_name: str,
+        names: Sequence[str] = (),
+    ) -> Score:
+        """Judge a score and its worst part. The three sequences hold the whole, then a value for each of `names`."""
+        whole, ceiling, floor = found[0], ceilings[0].value, floors[0]
+        if not np.isfinite([whole.value, floor, ceiling if self.ideal is None else 0]).all():
             return left_out(self.name, self.title, "The data holds too little of what this measures.")
-        interval = found.interval
+        if self.ideal is None:
+            verdict = judge(whole.value, ceilings[0], floor, self.better)
+        else:
+            verdict = judge_by_ideal(whole, self.ideal, floor, self.better)
+            ceilings = [Estimate(self.ideal)] * len(found)
+        value, interval = whole.value, whole.interval
+        # Distances and ratios are never negative, and correlations never above 1.
+        lowest = 0 if self.better in ("lower", "one") else -np.inf
         if interval is not None:
-            # Distances and ratios are never negative, and correlations never above 1.
-            low, high = interval
-            interval = (low, min(high, max(1, found.value))) if self.better == "higher" else (max(low, 0), high)
-        verdict = judge(found.value, ceiling, floor, self.better)
-        return Score(
-            self.name, self.title, self.measure, found.value, self.better, verdict, interval, ceiling.value, floor,
-            parts.floor_name,
+            highest = max(1, value) if self.better == "higher" else np.inf
+            interval = max(interval[0], lowest), min(max(interval[1], lowest), highest)
+        score = Score(
+            self.name, self.title, self.measure, max(value, lowest), self.better, verdict, interval,
+            max(ceiling, lowest) if np.isfinite(ceiling) else None, floor, floor_name,
         )  # fmt: skip
+        worst = None if verdict == "differs" else worst_part(found, ceilings, floors, self.better)
+        return score if worst is None else replace(score, verdict=worst[1], worst_part=names[worst[0]])
+
+
+def stands_out(estimates: np.ndarray) -> np.ndarray:
+    """Say whether an effect `(estimates, parts, values)` stands out of the noise: as a whole, then in each part."""
+    energies = jackknife_each(lambda kept: with_sum(effects.energy(kept)), estimates)
+    return np.array([each.interval is not None and each.interval[0] > 0 for each in energies])
+
+
+def unless_unseen(score: Score, seen: bool, reason: str) -> Score:
+    """Withhold the verdict on an effect that the data does not show."""
+    return (
+        score if seen or score.value is None else replace(score, verdict="inconclusive", reason=reason, worst_part="")
+    )
+
+
+def effect_score(check: Check, sides: Sequence[np.ndarray], names: Sequence[str], effect: str) -> Score:
+    """Score the share of an effect's energy that is missed or made up.
+
+    Args:
+        check: The question.
+        sides: The real and the generated data and the two real stretches, each `(estimates, parts, values)`.
+        names: The parts' names.
+        effect: What it is called.
+    """
+    real, generated, first, second = sides
+    seen = stands_out(real) | stands_out(generated)
+    scale = np.maximum(*(with_sum(effects.energy(side)) for side in (real, generated)))
+    reason = f"Neither recording shows {effect} beyond its noise."
+    if scale[0] <= 0:
+        return left_out(check.name, check.title, reason)
+    kept = np.r_[True, seen[1:]]
+
+    def share(*pair: np.ndarray) -> np.ndarray:
+        return with_sum(effects.error_energy(*pair))[kept] / scale[kept]
+
+    ceiling = Estimate(share(first, second)[0] if min(len(first), len(second)) > 1 else np.nan)
+    found, spreads = jackknife_each(share, real, generated), effects.chance_spread(real, generated)[kept] / scale[kept]
+    # A large error is also an uncertain one, so the verdict asks how far equal effects stray. That has a long tail.
+    tested = [
+        Estimate(each.value, spread, each.interval and (each.value - 3.5 * spread, each.value + 2 * spread))
+        for each, spread in zip(found, spreads, strict=True)
+    ]
+    # By its construction, data without the effect scores 1.
+    score = check.row(tested, [ceiling], [1.0] * len(found), f"no {effect}", np.array(names)[seen[1:]].tolist())
+    interval = found[0].interval and (max(0, found[0].interval[0]), max(0, found[0].interval[1]))
+    return unless_unseen(replace(score, interval=interval), seen[0], reason)
 
 
 def leave_out(report: Report, checks: Iterable[Check], reason: str) -> None:

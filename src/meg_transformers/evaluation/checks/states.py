@@ -24,9 +24,9 @@ STATISTICS = {
 }
 SPECTRA = Check("state_spectra", "Spectra of the states", "Mean |log10 ratio| between paired states")
 VISITS: dict[Kind, Check] = {
-    "tde": Check("matched_states", "Visits to the real states", "Total variation of state pairs 0.1 s apart"),
+    "tde": Check("matched_states", "Visits to the same states", "Total variation of state pairs 0.1 s apart"),
     "envelope": Check(
-        "envelope_states", "Visits to the real amplitude states", "Total variation of state pairs 0.1 s apart"
+        "envelope_states", "Visits to the same amplitude states", "Total variation of state pairs 0.1 s apart"
     ),
 }
 EVOKED: dict[Kind, Check] = {
@@ -51,7 +51,8 @@ class _Fit:
 
 def add_states(report: Report, pair: Pair) -> None:
     """Add the checks that rest on hidden Markov models."""
-    if not long_enough(report, pair, 30, (*STATISTICS.values(), SPECTRA, *VISITS.values(), *EVOKED.values())):
+    apart = long_enough(report, pair, 30, (*STATISTICS.values(), SPECTRA))
+    if not long_enough(report, pair, 10, (*VISITS.values(), *EVOKED.values())):
         return
     budget = len(pair.halves[0]) // _SAMPLES_PER_COMPONENT
     count, components = (12, 80) if budget >= 12 * 80 else (6, int(np.clip(budget // 6, 2, 40)))
@@ -61,7 +62,8 @@ def add_states(report: Report, pair: Pair) -> None:
             f"states of at most {components}."
         )
     parts = stretches(pair, surrogates.random_phases)
-    _add_separate_models(report, pair, parts, count, components)
+    if apart:
+        _add_separate_models(report, pair, parts, count, components)
     sizes: dict[Kind, int] = {"tde": min(count, 8), "envelope": 6}
     for kind, size in track(sizes.items(), "Applying the real states"):
         model = StateModel.fit(pair.real.data[:, :_MAX_SAMPLES], kind, size, components, pair.seed)
@@ -72,9 +74,10 @@ def _add_separate_models(report: Report, pair: Pair, parts: Parts, count: int, c
     channels = spread_evenly(len(pair.sensors), _SPECTRUM_CHANNELS)
 
     def fit(stretch: Stretch) -> _Fit:
-        posteriors = StateModel.fit(stretch.data, "tde", count, components, pair.seed).posteriors(stretch.data)
+        data = stretch.data[:]
+        posteriors = StateModel.fit(data, "tde", count, components, pair.seed).posteriors(data)
         path = posteriors.argmax(axis=1)
-        spectra = states.state_spectra(stretch.data[channels], posteriors, pair.sfreq, pair.band)
+        spectra = states.state_spectra(data[channels], posteriors, pair.sfreq, pair.band)
         return _Fit(stretch, path, states.state_statistics(path, count, pair.sfreq), *spectra)
 
     # What a model finds depends on how much data it saw, so both sides get the same amount.
@@ -89,14 +92,14 @@ def _add_separate_models(report: Report, pair: Pair, parts: Parts, count: int, c
         report.scores.append(check.score(states.statistic_distance, values))
     report.scores.append(SPECTRA.score(states.state_spectra_distance, fits.map(lambda fit: fit.spectra)))
 
-    sides = {"real": real, "generated": generated}
+    sides = pair.named(real, generated)
     statistics = {name: fit.statistics for name, fit in sides.items()}
-    report.details["state_statistics"] = statistics
+    report.details["state_statistics"] = {"real": real.statistics, "generated": generated.statistics}
     caption = (
         f"A {count}-state model was fitted to each recording apart. A dot is a state; the states do not correspond."
     )
     report.panels.append(Panel("States", caption, partial(figures.statistics_figure, statistics)))
-    before, after = _window(pair)
+    before, after = pair.baseline_length(), pair.trial_length()
     trials = {
         name: _path_trials(fit.path, fit.stretch.with_trials(before, after), before, after)
         for name, fit in sides.items()
@@ -116,15 +119,22 @@ def _add_matched_model(report: Report, pair: Pair, surrogate: Stretch, model: St
         Stretch(model.posteriors(side.data).argmax(axis=1)[None], side.onsets, side.labels, side.seams)
         for side in (pair.real, pair.generated, surrogate)
     )
-    paths = Pair(real, generated, pair.sensors, pair.scale, pair.sfreq, pair.band, [], pair.seed)
+    paths = Pair(real, generated, pair.sensors, pair.scale, pair.sfreq, pair.band, [], pair.seed, pair.reference)
     parts = Parts(real, generated, *paths.halves, shuffled, "random phases")
     lag = round(0.1 * pair.sfreq)
     tables = parts.map(
         lambda side: np.array([states.lagged_pairs(block[0], count, lag) for block in side.blocks(2 * lag)])
     )
     report.scores.append(VISITS[model.kind].score(of_means(states.share_distance), tables))
+    if model.kind == "tde":
+        caption = (
+            f"One {count}-state model of the {pair.reference} data, applied to both sides: where each state has more "
+            "or less power than usual, its spectrum, and its share of the time."
+        )
+        draw = partial(figures.state_maps_figure, pair, [real.data[0], generated.data[0]], count)
+        report.panels.append(Panel("States", caption, draw))
 
-    before, after = _window(pair)
+    before, after = pair.baseline_length(), pair.trial_length()
     events = trial_stretches(paths, before, after, pooled_conditions(pair))
     if isinstance(events, str):
         leave_out(report, [EVOKED[model.kind]], events)
@@ -135,20 +145,14 @@ def _add_matched_model(report: Report, pair: Pair, surrogate: Stretch, model: St
         EVOKED[model.kind].score(lambda *sides: states.evoked_state_correlation(*map(evoke, sides)), trials)
     )
     times = np.arange(-before, after) / pair.sfreq
-    sides = {"real": trials.real, "generated": trials.generated}
+    sides = pair.named(trials.real, trials.generated)
     if model.kind == "tde":
-        caption = f"One {count}-state model of the real data, applied to both: the state at each moment of each trial."
+        caption = "The same states at each moment of each trial."
         report.panels.append(Panel("States", caption, partial(figures.raster_figure, times, sides, count)))
     else:
-        caption = "One amplitude-envelope model of the real data, applied to both: how a stimulus changes each state."
+        caption = "One amplitude-envelope model, applied to both sides: how a stimulus changes each state."
         courses = {name: evoke(paths) for name, paths in sides.items()}
         report.panels.append(Panel("States", caption, partial(figures.matched_courses_figure, times, courses)))
-
-
-def _window(pair: Pair) -> tuple[int, int]:
-    """Return the samples before and after an onset: 0.25 s and 1 s, or what the events have room for."""
-    rooms = [np.median(side.room()[0]) for side in pair.sides.values() if len(side.onsets)]
-    return int(min([round(0.25 * pair.sfreq), *rooms])), pair.trial_length()
 
 
 def _path_trials(path: np.ndarray, events: Stretch, before: int, after: int) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from meg_transformers.data.held_out import HeldOut, find_held_out
 from meg_transformers.errors import InputError
 from meg_transformers.evaluation.alignment import align
-from meg_transformers.evaluation.checks import evoked, signal
+from meg_transformers.evaluation.checks import connectivity, evoked, signal
 from meg_transformers.hub.resources import SUMMARY, resolve_model
 from meg_transformers.metrics.spectra import power_spectra
 from meg_transformers.models.forecasting.scoring import score_forecasts
@@ -92,7 +92,7 @@ class Candidate:
         self, like: Signal, seconds: float, events: Events, shown: Sequence[str] | None = None, **sampling: Any
     ) -> Signal:
         """Generate the subject of `like` under `events`. The model may be `shown` other labels for them."""
-        schedule = replace(events, labels=list(shown or events.labels)) if self.model.conditional else None
+        schedule = replace(events, labels=list(shown or events.labels)) if self.model.conditioner.num_stimuli else None
         subject = self.extractor.subject_names[max(0, self.extractor.scored_subject_id(like.subject))]
         raw = self.generator(duration=seconds, events=schedule, subject=subject, **{"seed": self.study.seed} | sampling)
         return like.with_samples(raw.get_data(self.extractor.channel_names).astype(np.float32), events)
@@ -103,9 +103,10 @@ class Candidate:
         events = real.events.between(0, seconds)
         pair = align(real, self.generate(real, seconds, events, [label] * len(events) if label else None, **sampling))
         report = Report("")
-        for add in (signal.add_spectra, signal.add_connectivity, evoked.add_evoked):
+        for add in (signal.add_spectra, connectivity.add_connectivity, evoked.add_evoked):
             add(report, pair)
-        spectra = {name: power_spectra(side.data, pair.sfreq, pair.band, 1.0) for name, side in pair.sides.items()}
+        sides = {"real": pair.real, "generated": pair.generated}
+        spectra = {name: power_spectra(side.data[:], pair.sfreq, pair.band, 1.0) for name, side in sides.items()}
         return {
             "scores": {name: report.metrics[name]["value"] for name in _ROLLOUT_SCORES},
             "ceilings": {name: report.metrics[name].get("ceiling") for name in _ROLLOUT_SCORES},

@@ -1,6 +1,7 @@
 """Evaluate a forecaster: its next-sample forecasts, then its rollouts."""
 
 from dataclasses import replace
+from functools import cache
 from itertools import count, islice
 from typing import Annotated
 
@@ -24,6 +25,8 @@ from meg_transformers.tasks.forecasting.prepared import with_samples
 from meg_transformers.tasks.forecasting.prompts import add_prompt_specificity
 from meg_transformers.tasks.forecasting.rollouts import Rollouts
 from meg_transformers.training.task import ScoringSettings
+
+_ENOUGH_SECONDS = 120  # of held-out data; a check that is left out even so lacks something else
 
 
 class ForecastingScoring(ScoringSettings):
@@ -84,10 +87,13 @@ def add_rollouts(
     chosen = _one_per_subject(unseen.parts, extractor)
     # One seed for all would give the subjects the same noise, which their grand average would then keep.
     rollouts = {
-        name: Rollouts(model, extractor, with_samples(real, unseen), seed + index, sampling)
-        for index, (name, real) in enumerate(islice(chosen.items(), settings.subjects))
+        name: Rollouts(
+            model, extractor, with_samples(replace(part.signal, spans=part.unseen), unseen), seed + index, sampling
+        )
+        for index, (name, part) in enumerate(islice(chosen.items(), settings.subjects))
     }
-    pairs = {name: align(each.real, each.long(steps), seed=seed) for name, each in rollouts.items()}
+    generated = {name: each.long(steps) for name, each in rollouts.items()}
+    pairs = {name: align(each.real, generated[name], seed=seed) for name, each in rollouts.items()}
     main = next(iter(pairs))
     if len(unseen.parts) > 1:
         notes.append(f"Rollouts meet a subject's longest held-out recording; unless named, subject {main}'s.")
@@ -95,26 +101,29 @@ def add_rollouts(
         notes.append(f"{len(pairs)} of {len(chosen)} subjects get rollouts; see the setting `subjects`.")
     if unknown := [name for name in pairs if name not in extractor.subject_names]:
         notes.append(f"The model has not learnt subject {listing(unknown)}; its average subject stands in.")
-    if not model.conditional:
+    if not model.conditioner.num_stimuli:
         notes.append("This model takes no stimuli, so its rollouts have no events.")
     if not learned:
         notes.append("The training data was not given, so copies of it cannot be found; see --training.")
 
     pieces = (piece for signal in learned for piece in training_pieces(with_samples(signal, unseen), pairs[main]))
-    add_comparison(report, pairs[main], pieces if learned else None)
+    part = chosen[main]
+    with_training = cache(lambda: align(with_samples(part.signal, unseen), generated[main], seed=seed))
+    short = len(part.trained) and total_length(part.unseen) < _ENOUGH_SECONDS * extractor.sampling_rate
+    add_comparison(report, pairs[main], pieces if learned else None, with_training if short else None)
     add_prompt_specificity(report, pairs[main], rollouts[main], settings.prompts)
     if len(pairs) > 1:
         add_subjects(report, pairs)
 
 
-def _one_per_subject(parts: list[HeldOut], extractor: ForecasterFeatureExtractor) -> dict[str, Signal]:
+def _one_per_subject(parts: list[HeldOut], extractor: ForecasterFeatureExtractor) -> dict[str, HeldOut]:
     """Give each subject's longest held-out recording, the longest first. Only names that the model holds are shown."""
-    longest: dict[str, Signal] = {}
+    longest: dict[str, HeldOut] = {}
     for part in sorted(parts, key=lambda part: -total_length(part.unseen)):
         if len(part.unseen):
             subject = part.signal.subject
             if subject is None or extractor.subject_names == [DEFAULT_SUBJECT]:
                 subject = extractor.subject_names[extractor.subject_id(None)]
-            longest.setdefault(subject, replace(part.signal, spans=part.unseen))
+            longest.setdefault(subject, part)
     new = count(1)
-    return {name if name in extractor.subject_names else f"new {next(new)}": signal for name, signal in longest.items()}
+    return {name if name in extractor.subject_names else f"new {next(new)}": part for name, part in longest.items()}

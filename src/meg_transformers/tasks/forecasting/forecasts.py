@@ -8,8 +8,9 @@ import numpy as np
 
 from meg_transformers.data.pieces import numbered, pieces_after_context
 from meg_transformers.data.unseen import PreparedSignal
+from meg_transformers.errors import warn
 from meg_transformers.evaluation.checks.scoring import Check, leave_out
-from meg_transformers.metrics.scores import Score, beside_baseline
+from meg_transformers.metrics.scores import Score, beside_baseline, left_out
 from meg_transformers.models.forecasting.feature_extraction import ForecasterFeatureExtractor
 from meg_transformers.models.forecasting.modeling import Forecaster
 from meg_transformers.models.forecasting.scoring import TokenStretch, score_forecasts
@@ -26,8 +27,15 @@ CHECKS = (
     Check("top5", "Next sample: top-5 accuracy", "Share of tokens", "higher"),
     Check("mse", "Next sample: squared error", "Of the likeliest token, in units of the channel's peak"),
 )
+STIMULUS_USE = Check("stimulus_use", "Uses its stimuli", "Loss with the true conditions, in nats a token")
+IGNORED_STIMULI = (
+    "The model shows no use of its stimuli: held-out data is about as likely with them shifted in time, so expect no "
+    "evoked responses from it. Check the events with `inspect`, and train for longer; GPT2MEG learns them fastest "
+    "with its response embedding (--set response_length=48, as in gpt2meg-tiny)."
+)
 _BASELINES = {"frequencies": "token frequencies", "repeat": "repeat the last"}
 _PIECES = 10
+_FEWEST_ONSETS = 8
 
 
 def add_forecasts(
@@ -50,13 +58,14 @@ def add_forecasts(
         report.notes.append("The baseline's token frequencies come from the scored data itself, which favours it.")
     counts = signal_counts(extractor, training or held_out)
     timeline = cache(lambda signal: timeline_of(model, extractor, signal))
-    results = []
-    for index, start, stop in track(pieces, "Scoring forecasts"):
+    stretches = []
+    for index, start, stop in pieces:
         signal = held_out[index]
         stretch = signal_stretch(extractor, signal, timeline(signal), start, stop)
-        if isinstance(signal, PreparedSignal) and model.conditional:
+        if isinstance(signal, PreparedSignal) and model.conditioner.num_stimuli:
             stretch = replace(stretch, condition_ids=signal.stored(start, stop)["condition_ids"].astype(np.int64))
-        results.append(score_forecasts(model, [stretch], counts))
+        stretches.append(stretch)
+    results = [score_forecasts(model, [stretch], counts) for stretch in track(stretches, "Scoring forecasts")]
     report.details["scored_tokens"] = int(sum(result["model"]["tokens"] for result in results))
     for check in CHECKS:
         if check.name in results[0]["model"]:
@@ -64,6 +73,34 @@ def add_forecasts(
         else:
             lacks = "gives no distribution over tokens" if check.name == "loss" else "has tokens that are no amplitudes"
             leave_out(report, [check], f"This model {lacks}.")
+    if model.conditioner.num_stimuli and "loss" in results[0]["model"]:
+        report.scores.append(_stimulus_use(model, stretches, [result["model"] for result in results], counts))
+
+
+def _stimulus_use(
+    model: Forecaster, stretches: Sequence[TokenStretch], true: Sequence[dict[str, float]], counts: np.ndarray
+) -> Score:
+    """Set the loss with the true conditions beside that with the same conditions at other times."""
+    check, timeline = STIMULUS_USE, np.concatenate([stretch.condition_ids for stretch in stretches])
+    onsets = np.count_nonzero(np.diff(timeline) * timeline[1:])
+    if not onsets:
+        return left_out(check.name, check.title, "No stimulus begins in the scored data.")
+    # In a regular design most shifts put a stimulus on another, so the one that agrees least is taken.
+    shifts = np.linspace(0.2, 0.8, 101) * len(timeline)
+    shifted = min((np.roll(timeline, int(shift)) for shift in shifts), key=lambda each: (each == timeline).sum())
+    edges = np.cumsum([len(stretch.condition_ids) for stretch in stretches])[:-1]
+    wrong = [
+        score_forecasts(model, [replace(stretch, condition_ids=conditions)], counts)["model"]["loss"]
+        for stretch, conditions in zip(track(stretches, "Shifting stimuli"), np.split(shifted, edges), strict=True)
+    ]
+    losses, tokens = ([each[name] for each in true] for name in ("loss", "tokens"))
+    score = beside_baseline(check.name, check.title, check.measure, "lower", losses, wrong, "shifted stimuli", tokens)
+    if score.verdict == "beats baseline":
+        return score
+    if onsets < _FEWEST_ONSETS:
+        return replace(score, verdict="inconclusive", reason=f"Fewer than {_FEWEST_ONSETS} stimuli are scored.")
+    warn(IGNORED_STIMULI)
+    return replace(score, reason=IGNORED_STIMULI)
 
 
 def _score(check: Check, results: list[dict[str, dict[str, float]]]) -> Score:

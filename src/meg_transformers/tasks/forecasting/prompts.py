@@ -78,4 +78,8 @@ def add_prompt_specificity(report: Report, pair: Pair, rollouts: Rollouts, count
     caption = (
         f"Medians over {len(starts)} prompts, with 95 % intervals. Above zero, a stretch is tied to its own prompt."
     )
-    report.panels.append(Panel("Prompts", caption, partial(specificity_figure, list(map(float, horizons)), results)))
+    report.panels.append(
+        Panel(
+            "Prompts", caption, partial(specificity_figure, list(map(float, horizons)), pair.named(*results.values()))
+        )
+    )

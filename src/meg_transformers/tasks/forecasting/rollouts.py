@@ -73,4 +73,8 @@ class Rollouts:
 
 def timeline_of(model: Forecaster, extractor: ForecasterFeatureExtractor, signal: Signal) -> np.ndarray:
     """Give each sample's condition id; for a model that takes no conditions, zeros."""
-    return extractor.timeline(signal).astype(np.int64) if model.conditional else np.zeros(signal.length, np.int64)
+    return (
+        extractor.timeline(signal).astype(np.int64)
+        if model.conditioner.num_stimuli
+        else np.zeros(signal.length, np.int64)
+    )

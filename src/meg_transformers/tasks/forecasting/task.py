@@ -74,7 +74,12 @@ class Forecasting(Task):
     """Forecast each next sample."""
 
     name, settings, scoring = "forecasting", ForecastingSettings, ForecastingScoring
-    headline: ClassVar = {"loss": "Held-out loss in nats a token", "top1": "Top-1 accuracy", "top5": "Top-5 accuracy"}
+    headline: ClassVar = {
+        "loss": "Held-out loss in nats a token",
+        "top1": "Top-1 accuracy",
+        "top5": "Top-5 accuracy",
+        "stimulus_use": "Loss with the true stimuli",
+    }
 
     def split(self, recipe: Recipe, seed: int) -> SplitSettings:
         """Keep stretches as long as a window, and every epoch."""

@@ -1,0 +1,53 @@
+"""The sentences that open a report: what the generated data can be used for, and what not."""
+
+from collections.abc import Sequence
+
+from meg_transformers.metrics.scores import Score
+from meg_transformers.metrics.verdicts import FAILED
+
+# For each use: the checks that must match, then others that must not fail.
+_USES = {
+    "spectra and band power": (("amplitude", "spectrum", "band_power"), ("spectral_shape",)),
+    "covariance and coherence": (("covariance", "coherence"), ("covariance_pattern", "covariance_strength")),
+    "lagged connectivity": (("lagged_connectivity",), ()),
+    "bursts and brain states": (
+        ("bursts", "matched_states"),
+        ("envelope_states", "state_occupancy", "state_lifetime", "state_interval", "state_switching", "state_spectra"),
+    ),
+    "evoked responses": (
+        ("evoked_size", "evoked_latency"),
+        ("evoked_mean", "evoked_conditions", "evoked_specificity"),
+    ),
+    "induced responses": (("induced_power",), ("evoked_variance", "evoked_states", "evoked_envelope_states")),
+    "training a decoder": (("usefulness",), ()),
+    "changes over time": (("drift",), ("out_of_envelope", "spread_ratio")),
+}
+
+
+def opening(scores: Sequence[Score]) -> list[str]:
+    """Sum up a comparison's verdicts in a few sentences."""
+    rows = {score.name: score for score in scores}
+    sentences = []
+    if (test := rows["two_sample"]).value is not None and test.ceiling is not None:
+        sentences.append(
+            f"A classifier tells this data from the real data in {test.value:.0%} of windows. Guessing gets 50%, and "
+            f"one real stretch against another {test.ceiling:.0%}."
+        )
+    found: dict[str, list[str]] = {"differs": [], "partly matches": [], "matches": [], "unknown": []}
+    for use, (needed, others) in _USES.items():
+        verdicts = {rows[name].verdict for name in (*needed, *others)}
+        passes = all(rows[name].verdict == "matches" for name in needed)
+        found[next((each for each in FAILED[::-1] if each in verdicts), "matches" if passes else "unknown")].append(use)
+    for key, words in (
+        ("matches", "As far as these checks see, it can stand in for the real data in"),
+        ("partly matches", "It is measurably off, so take care, in"),
+        ("differs", "Do not use it for"),
+        ("unknown", "This data cannot tell whether it serves for"),
+    ):
+        if found[key]:
+            sentences.append(f"{words}: {'; '.join(found[key])}.")
+    if rows["replay"].verdict == "differs":
+        sentences.append("It holds copies of the recording, so share it only as you would share the recording.")
+    if any(score.on_training_data for score in scores):
+        sentences.append("Some of this rests on the model's own training data, which flatters it.")
+    return sentences
