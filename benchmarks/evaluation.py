@@ -1,4 +1,4 @@
-"""Measure the evaluation suite on simulated data: python benchmarks/evaluation.py faults|hmm|scale [MINUTES...]"""
+"""Measure the evaluation suite on simulated data: python benchmarks/evaluation.py faults|honest|real|hmm|scale [MINUTES...]"""
 
 import json
 import os
@@ -10,36 +10,71 @@ from pathlib import Path
 
 import mne
 import numpy as np
-from common import command
+from common import SAMPLE, command
 
 from meg_transformers.evaluation.compare import compare
 from meg_transformers.metrics import states
 from meg_transformers.metrics.hmm import fit_hmm
 from meg_transformers.metrics.scaling import standardise
+from meg_transformers.metrics.surrogates import random_phases
 from meg_transformers.simulation import simulate
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from faults import FAULTS, Draw, plant
+
+
+def draws(subject=1):
+    """Two recordings of one subject: 4 minutes of 102 magnetometers each."""
+    return [Draw(seed, 240, slice(2, 306, 3), subject) for seed in (0, 1)]
 
 
 def faults():
-    """Plant each fault in 4 minutes of 102 magnetometers; then count false alarms among honest second draws."""
-    sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-    from faults import FAULTS, plant
-
-    def draw(seed, subject=1):
-        return simulate(duration=240, sfreq=100, subject=subject, seed=seed).raw.pick("mag")
-
-    real, second = draw(0), draw(1)
-    honest = compare(real, second)
+    """Plant each fault in the second recording."""
+    first, second = draws()
+    without = compare(first.raw, second.raw)
     for fault, (_, catchers, _) in FAULTS.items():
-        metrics = compare(real, plant(fault, real, second))
+        metrics = compare(first.raw, plant(fault, first, second))
         for name in catchers:
             row = metrics[name]
-            numbers = (row["value"], honest[name]["value"], row["ceiling"], row["floor"])
-            print(
-                f"| {fault} | `{name}` | {row['verdict']} |", " | ".join(f"{x:.3f}" for x in numbers), "|", flush=True
+            numbers = " | ".join(
+                f"{x:.3f}" for x in (row["value"], without[name]["value"], row["ceiling"], row["floor"])
             )
-    runs = [honest, *(compare(draw(0, subject), draw(1, subject)) for subject in range(2, 7))]
-    print("second draws:", Counter(row["verdict"] for run in runs for row in run.values()))
+            print(
+                f"| {fault} | `{name}` | {row['verdict']} | {numbers} | {metrics['two_sample']['value']:.2f} |",
+                flush=True,
+            )
+
+
+def honest():
+    """Count false alarms among the second recordings of six subjects."""
+    runs = [compare(*(draw.raw for draw in draws(subject))) for subject in range(1, 7)]
+    print(Counter(row["verdict"] for run in runs for row in run.values()))
     print(Counter((name, row["verdict"]) for run in runs for name, row in run.items() if row["verdict"] != "matches"))
+    print("two_sample:", [round(run["two_sample"]["value"], 2) for run in runs])
+
+
+def real():
+    """Set runs of real EEG against other runs of the same person, and against a Gaussian generator."""
+
+    def joined(*runs):
+        paths = (SAMPLE.parents[2] / "labelled" / "motor" / f"S001R{run:02d}.edf" for run in runs)
+        return mne.concatenate_raws([mne.io.read_raw(path, preload=True) for path in paths])
+
+    later = joined(8, 11, 12)
+    gaussian = mne.io.RawArray(random_phases(later.get_data(), np.random.default_rng(0)), later.info)
+    for title, sides in {
+        "earlier against later runs": (joined(3, 4, 7), later),
+        "moved against imagined": (joined(3, 7, 11), joined(4, 8, 12)),
+        "earlier runs against Gaussian noise with the later ones' cross-spectra": (joined(3, 4, 7), gaussian),
+    }.items():
+        metrics = compare(*sides)
+        print(f"{title}: {Counter(row['verdict'] for row in metrics.values())}")
+        for name, row in metrics.items():
+            if name in ("two_sample", "replay") or row["verdict"] in ("differs", "partly matches"):
+                print(
+                    f"  {name}: {row['verdict']}, {row['value']:.3f} ({row['ceiling']:.3f}) {row['worst_part']}",
+                    flush=True,
+                )
 
 
 def hmm():
@@ -90,7 +125,7 @@ def scale(*minutes):
 
 if __name__ == "__main__":
     mne.set_log_level("error")
-    if len(sys.argv) < 2 or sys.argv[1] not in ("faults", "hmm", "scale"):
+    if len(sys.argv) < 2 or sys.argv[1] not in ("faults", "honest", "real", "hmm", "scale"):
         sys.exit(__doc__)
     print("threads:", os.environ.get("OMP_NUM_THREADS", os.cpu_count()))
-    {"faults": faults, "hmm": hmm, "scale": scale}[sys.argv[1]](*sys.argv[2:])
+    {"faults": faults, "honest": honest, "real": real, "hmm": hmm, "scale": scale}[sys.argv[1]](*sys.argv[2:])

@@ -17,6 +17,8 @@ PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")
 @pytest.mark.parametrize("page", [*PAGES, *ROOT.glob("examples/*.ipynb")], ids=lambda page: page.name)
 def test_every_snippet_runs(page, tmp_path, hub):
     raw = simulate(duration=40, eeg=True, conditions=["1", "2"]).raw
+    # Every fifth place of the helmet and half of the cap, since the snippets' time grows with the channels.
+    raw.pick([name for index, name in enumerate(raw.ch_names[:306]) if index // 3 % 5 == 0] + raw.ch_names[306::2])
     raw.set_annotations(None).save(tmp_path / "my_raw.fif")
     # As in a clone where `make install` has run.
     for name in ("examples", "Makefile", "pyproject.toml", "constraints.txt"):

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from meg_transformers.data.held_out import find_held_out
-from meg_transformers.errors import InputError
+from meg_transformers.errors import DataWarning, InputError
 from meg_transformers.evaluation.evaluate import evaluate, evaluation_report
 from meg_transformers.models.loading import load_model
 from meg_transformers.outputs import read_json
@@ -53,6 +53,31 @@ def test_an_untrained_model_does_not_beat_the_baseline(trained, tmp_path):
     metrics = evaluate(tmp_path, recording(1, 10), **QUICK)
     assert metrics["loss"]["verdict"] == metrics["top5"]["verdict"] == "no better"
     assert metrics["prompt_spectrum"]["verdict"] == "left out"
+
+
+def test_a_model_is_told_when_it_ignores_its_stimuli(trained):
+    model, _, result = trained
+    score = result.scores[-1]
+    assert score.baseline_name == "shifted stimuli" and score.value < score.baseline
+    assert f"| {score.name} |" in (model / "README.md").read_text()
+    new, quick = recording(1, 40), QUICK | {"scored_seconds": 40, "duration": 1}
+    assert evaluate(model, new, **quick)["stimulus_use"]["verdict"] == "beats baseline"
+
+    network, extractor = load_model(model)
+    for name, weights in network.named_parameters():
+        if "condition" in name or "response" in name:
+            weights.data.zero_()
+    with pytest.warns(DataWarning, match="no use of its stimuli.*response_length"):
+        deaf = evaluate(network, new, feature_extractor=extractor, **quick)["stimulus_use"]
+    assert deaf["verdict"] == "no better" and deaf["value"] == pytest.approx(deaf["floor"])
+
+
+def test_checks_that_held_out_data_cannot_support_use_the_training_data_and_say_so(trained):
+    report = evaluation_report(trained[0], [trained[1]], 0, QUICK | {"duration": 31})
+    metrics = report.metrics
+    assert not metrics["spectrum"]["on_training_data"] and not metrics["loss"]["on_training_data"]
+    assert metrics["state_lifetime"]["on_training_data"] and metrics["state_lifetime"]["value"] is not None
+    assert "training data included" in " ".join(report.notes) and "flatters" in report.opening[-1]
 
 
 def test_a_prepared_set_gives_the_scores_of_its_recordings(trained):

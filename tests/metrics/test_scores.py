@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from meg_transformers.metrics.scores import Estimate, against_baseline, jackknife, judge
+from meg_transformers.metrics.scores import Estimate, against_baseline, jackknife
 
 
 def test_jackknife_of_means_is_the_textbook_error():
@@ -11,28 +11,6 @@ def test_jackknife_of_means_is_the_textbook_error():
     difference = jackknife(lambda a, b: a.mean() - b.mean(), first, second)
     assert difference.error == pytest.approx(np.hypot(stats.sem(first), stats.sem(second)))
     assert jackknife(np.mean, first[:2]).interval is None
-
-
-@pytest.mark.parametrize(
-    ("value", "error", "verdict"),
-    [
-        (0.15, 0.0, "matches"),
-        (0.3, 0.1, "matches"),
-        (0.45, 0.15, "inconclusive"),
-        (0.35, 0.01, "partly matches"),
-        (0.9, 0.01, "differs"),
-        (0.15, 0.5, "inconclusive"),
-        (5.0, 0.5, "differs"),
-    ],
-)
-def test_verdicts(value, error, verdict):
-    assert judge(value, Estimate(0.1, error), 1.1, "lower") == verdict
-    assert judge(-value, Estimate(-0.1, error), -1.1, "higher") == verdict
-
-
-def test_a_ratio_can_miss_on_either_side():
-    verdicts = [judge(ratio, Estimate(1.0, 0.05), 0.3, "one") for ratio in (0.25, 1.1, 4)]
-    assert verdicts == ["differs", "matches", "differs"]
 
 
 def test_a_baseline_is_beaten_only_by_the_whole_interval():

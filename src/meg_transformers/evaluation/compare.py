@@ -109,7 +109,11 @@ def add_comparison(
         report.notes += found.notes
         report.panels += found.panels
         report.details |= found.details
-    rollout.add_replay(report, pair, training)
+    if with_training is not None and len(pair.real) < rollout.SHORTEST_FOR_REPLAY * pair.sfreq:
+        rollout.add_replay(report, with_training(), training)
+        report.scores[-1] = replace(report.scores[-1], on_training_data=report.scores[-1].value is not None)
+    else:
+        rollout.add_replay(report, pair, training)
     if with_training is not None and (count := sum(score.on_training_data for score in report.scores)):
         report.notes.append(
             f"The held-out data is too short for {count} of the checks. These compare with "

@@ -38,7 +38,7 @@ def chance_spread(real: np.ndarray, generated: np.ndarray) -> np.ndarray:
             products, other = products[:, ~np.eye(count, dtype=bool)], count - 1
             products -= products.mean(axis=1, keepdims=True)
         squares = np.square(products).reshape(len(products), -1).sum(axis=1)
-        variance += weight * squares / ((count - 1) * max(1, other - 1 - (first == second))) / (count * other)
+        variance += weight * squares / ((count - 1) * max(1, other - 1)) / (count * other)
     return np.sqrt(variance)
 
 

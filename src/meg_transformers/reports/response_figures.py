@@ -103,7 +103,7 @@ def time_frequency_figure(pair: Pair, conditions: list[str] | None) -> Figure:
             axis.set_title(plain(info.ch_names[index]), loc="right", fontsize=9)
             axis.label_outer()
         side_title(row[0], side)
-    figure.colorbar(axes[0, 0].collections[0], ax=axes, shrink=0.7, label="Change in power (dB)")
+    figure.colorbar(axes[0, 0].images[0], ax=axes, shrink=0.7, label="Change in power (dB)")
     return figure
 
 

@@ -54,16 +54,19 @@ def run(study: Study) -> Outcome:
 
     def draw(figure: Figure) -> None:
         axis, (real, *generated) = figure.subplots(), rows
-        axis.axhline(100 * real["test"], color=REAL, label="real trials alone")
+        axis.axhline(100 * real["test"], color=REAL, label="original trials alone")
         spread = real["test_sd"] or 0
         axis.axhspan(100 * (real["test"] - spread), 100 * (real["test"] + spread), color=REAL, alpha=0.15, linewidth=0)
-        for key, style, label in (("zero_shot_test", "o--", "generated alone"), ("test", "o-", "generated, then real")):
+        for key, style, label in (
+            ("zero_shot_test", "o--", "generated alone"),
+            ("test", "o-", "generated, then original"),
+        ):
             means, spreads = ([100 * (row[name] or 0) for row in generated] for name in (key, f"{key}_sd"))
             axis.errorbar(counts, means, spreads, fmt=style, color=GENERATED, capsize=3, label=label)
         axis.axhline(100 * results[0]["chance"], color=BASELINE, linestyle=":", label="chance")
         axis.set(
             xlabel="Generated trials a condition",
-            ylabel="Accuracy on real test trials (%)",
+            ylabel="Accuracy on original test trials (%)",
             xticks=counts,
             ylim=(0, 102),
         )

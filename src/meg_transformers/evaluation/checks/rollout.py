@@ -18,7 +18,9 @@ SPREAD = Check("spread_ratio", "Variety over time", "Median ratio of interquarti
 DRIFT = Check(
     "drift", "Steadiness (no drift or fading)", "Largest change of a feature from first to last third, in real SDs"
 )
+SHORTEST_FOR_REPLAY = 4  # seconds
 _FEWEST_WINDOWS = 10
+_USUALLY_OUTSIDE = 0.15
 
 
 def add_stability(report: Report, pair: Pair) -> None:
@@ -40,8 +42,10 @@ def add_stability(report: Report, pair: Pair) -> None:
     )
     parts = Parts(real, generated, *halves, noise, "white noise")
     groups = int(np.clip(pair.seconds / window / 2, 3, 10))  # windows overlap, so only long runs are independent
+    # Resampling percentiles overstates their error, so one feature's comes from counting the separate windows.
+    error = np.sqrt(_USUALLY_OUTSIDE * (1 - _USUALLY_OUTSIDE) * window / pair.seconds)
     report.scores += [
-        ENVELOPE.score(lambda *sides: with_mean(stability.out_of_envelope(*sides)), parts, groups, names),
+        ENVELOPE.score(lambda *sides: with_mean(stability.out_of_envelope(*sides)), parts, groups, names, error),
         SPREAD.score(_spread_ratios, parts, groups, names),
         DRIFT.score(
             lambda *sides: np.abs(stability.drift(*sides)).max(),
@@ -75,8 +79,8 @@ def add_replay(report: Report, pair: Pair, training: Iterator[np.ndarray] | None
         f"Originality (no copy of the {pair.reference if training is None else source} data)",
         "Share of 1 s windows that resemble it far too well",
     )
-    if len(pair.real) < 4 * pair.sfreq:
-        leave_out(report, [check], "Needs 4 s of real data.")
+    if len(pair.real) < SHORTEST_FOR_REPLAY * pair.sfreq:
+        leave_out(report, [check], f"Needs {SHORTEST_FOR_REPLAY} s of real data.")
         return
     if training is not None:
         if (first := next(training, None)) is None:

@@ -83,10 +83,18 @@ class Check:
     better: Better = "lower"
     ideal: float | None = None
 
-    def score(self, statistic: Statistic, parts: Parts, groups: int = 10, names: Sequence[str] = ()) -> Score:
+    def score(
+        self,
+        statistic: Statistic,
+        parts: Parts,
+        groups: int = 10,
+        names: Sequence[str] = (),
+        part_error: float | None = None,
+    ) -> Score:
         """Score generated against real data, the real stretches against each other, and the surrogate.
 
-        With `names`, the statistic gives the whole score and then a value for each name.
+        With `names`, the statistic gives the whole score and then a value for each name. `part_error` is the
+        standard error of each of those, if a formula gives it.
         """
 
         def values(real: np.ndarray, generated: np.ndarray) -> np.ndarray:
@@ -94,6 +102,8 @@ class Check:
 
         found = jackknife_each(values, parts.real, parts.generated, groups=groups)
         ceilings = jackknife_each(values, parts.first, parts.second, groups=groups)
+        if part_error is not None:
+            found[1:], ceilings[1:] = ([Estimate(e.value, part_error) for e in side[1:]] for side in (found, ceilings))
         return self.row(found, ceilings, values(parts.first, parts.surrogate).tolist(), parts.floor_name, names)
 
     def row(

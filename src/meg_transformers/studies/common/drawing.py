@@ -11,13 +11,15 @@ def draw_spectra(axis: Any, results: dict[str, dict[str, Any]]) -> None:
     """Draw each rollout's mean spectrum over the real one."""
     first = next(iter(results.values()))
     real = np.array(first["spectra"]["real"])
-    axis.semilogy(first["frequencies"], real, color=REAL, linewidth=3.5, alpha=0.6, label="real")
+    axis.semilogy(
+        first["frequencies"], real, color=REAL, linewidth=3.5, alpha=0.6, label=first.get("reference", "real")
+    )
     for index, (name, result) in enumerate(results.items()):
         if min(result["spectra"]["generated"]) > 1e-4 * real.min():  # a flat line has no spectrum to show
             axis.semilogy(
                 result["frequencies"], result["spectra"]["generated"], f"C{index + 1}", linewidth=1.2, label=plain(name)
             )
-    axis.set(xlabel="Frequency (Hz)", ylabel="Power (real variance / Hz), mean of channels")
+    axis.set(xlabel="Frequency (Hz)", ylabel="Power (z²/Hz), mean of channels")
     axis.legend(frameon=False, fontsize=8)
 
 

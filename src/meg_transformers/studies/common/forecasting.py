@@ -111,6 +111,7 @@ class Candidate:
             "scores": {name: report.metrics[name]["value"] for name in _ROLLOUT_SCORES},
             "ceilings": {name: report.metrics[name].get("ceiling") for name in _ROLLOUT_SCORES},
             "floors": {name: report.metrics[name].get("floor") for name in _ROLLOUT_SCORES},
+            "reference": pair.reference,
             "frequencies": spectra["real"][0],
             "spectra": {name: power.mean(axis=0) for name, (_, power) in spectra.items()},
         }
