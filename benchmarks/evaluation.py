@@ -1,4 +1,4 @@
-"""Measure the evaluation suite on simulated data: python benchmarks/evaluation.py faults|honest|real|hmm|scale [MINUTES...]"""
+"""Measure the evaluation suite: python benchmarks/evaluation.py faults|honest|real|hmm|scale [MINUTES...]"""
 
 import json
 import os

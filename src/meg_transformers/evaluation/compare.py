@@ -93,13 +93,13 @@ def add_comparison(
         training: As for `rollout.add_replay`.
         with_training: Gives a pair whose real side also holds training data, for checks that `pair` is too short for.
     """
+    after_summary = len(report.notes) + 1
     report.notes += pair.notes
     if len(pair.halves[0]) < len(pair.generated):
         report.notes.append(
             f"The real data allows ceilings and floors of {pair.seconds:,.4g} s only. They are noisier than the "
             "scores, which may therefore pass their ceilings."
         )
-    first = len(report.scores)
     for add in track(_STEPS, "Comparing"):
         add(found := Report(""), pair)
         if with_training is not None and any(score.value is None for score in found.scores):
@@ -115,12 +115,13 @@ def add_comparison(
     else:
         rollout.add_replay(report, pair, training)
     if with_training is not None and (count := sum(score.on_training_data for score in report.scores)):
-        report.notes.append(
+        report.notes.insert(
+            after_summary,
             f"The held-out data is too short for {count} of the checks. These compare with "
             f"{len(with_training().real) / pair.sfreq:.4g} s of the recording, training data included, and are marked. "
-            "They show what the model has learnt, and not how well that holds for new data."
+            "They show what the model has learnt, and not how well that holds for new data.",
         )
-    report.opening = opening(report.scores[first:])
+    report.opening = opening(report.scores, pair.reference)
 
 
 def _fill_in(found: Report, longer: Report) -> None:
@@ -132,7 +133,7 @@ def _fill_in(found: Report, longer: Report) -> None:
         for score, own in zip(scores, found.scores, strict=True)
     ]
     if any(score.on_training_data for score in found.scores):
-        found.notes += [note for note in longer.notes if note not in found.notes]
+        found.notes += [f"With training data: {note}" for note in longer.notes if note not in found.notes]
         found.panels = [replace(panel, caption=f"{panel.caption} With training data.") for panel in longer.panels]
         found.details = longer.details | found.details
 
@@ -140,7 +141,7 @@ def _fill_in(found: Report, longer: Report) -> None:
 def training_pieces(data: Signal, pair: Pair, spans: np.ndarray | None = None) -> Iterator[np.ndarray]:
     """Yield a signal's spans with the channels and scale of a pair, in overlapping pieces of bounded size."""
     aligned = data.align(pair.sensors, missing="ignore")
-    size, overlap = round(120 * pair.sfreq), round(pair.sfreq)
+    size, overlap = round(120 * pair.sfreq), rollout.replay_length(pair)
     for start, stop in data.spans if spans is None else spans:
         for first in range(start, stop - overlap + 1, size):
             yield aligned.read(first, min(stop, first + size + overlap)) / pair.scale[:, None].astype(np.float32)

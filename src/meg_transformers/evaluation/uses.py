@@ -24,14 +24,14 @@ _USES = {
 }
 
 
-def opening(scores: Sequence[Score]) -> list[str]:
-    """Sum up a comparison's verdicts in a few sentences."""
+def opening(scores: Sequence[Score], reference: str) -> list[str]:
+    """Sum up a comparison's verdicts in a few sentences. `reference` is as for `Pair`."""
     rows = {score.name: score for score in scores}
     sentences = []
     if (test := rows["two_sample"]).value is not None and test.ceiling is not None:
         sentences.append(
-            f"A classifier tells this data from the real data in {test.value:.0%} of windows. Guessing gets 50%, and "
-            f"one real stretch against another {test.ceiling:.0%}."
+            f"A classifier tells this data from the {reference} data in {test.value:.0%} of windows. Guessing gets "
+            f"50%, and one {reference} stretch against another {test.ceiling:.0%}."
         )
     found: dict[str, list[str]] = {"differs": [], "partly matches": [], "matches": [], "unknown": []}
     for use, (needed, others) in _USES.items():
@@ -39,13 +39,15 @@ def opening(scores: Sequence[Score]) -> list[str]:
         passes = all(rows[name].verdict == "matches" for name in needed)
         found[next((each for each in FAILED[::-1] if each in verdicts), "matches" if passes else "unknown")].append(use)
     for key, words in (
-        ("matches", "As far as these checks see, it can stand in for the real data in"),
-        ("partly matches", "It is measurably off, so take care, in"),
+        ("matches", "As far as these checks see, you can use it for"),
+        ("partly matches", "It is measurably off, so take care with"),
         ("differs", "Do not use it for"),
-        ("unknown", "This data cannot tell whether it serves for"),
+        ("unknown", "There is too little data, or too weak an effect, to judge"),
     ):
         if found[key]:
             sentences.append(f"{words}: {'; '.join(found[key])}.")
+    if "stimulus_use" in rows and rows["stimulus_use"].verdict == "no better":
+        sentences.append("The model shows no use of its stimuli.")
     if rows["replay"].verdict == "differs":
         sentences.append("It holds copies of the recording, so share it only as you would share the recording.")
     if any(score.on_training_data for score in scores):

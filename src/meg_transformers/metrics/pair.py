@@ -141,6 +141,10 @@ class Pair:
         second = self.halves[1]
         return replace(second, data=make(second.data, np.random.default_rng(self.seed)))
 
+    def piece_length(self) -> int:
+        """Return the usual samples between two seams, on the side that has fewer: an epoch, or a whole recording."""
+        return int(min(np.median(np.diff([0, *side.seams, len(side)])) for side in self.sides.values()))
+
     def trial_length(self) -> int:
         """Return the samples in a trial: 1 s, or what most events have room for, as in short epochs."""
         rooms = [np.median(side.room()[1]) for side in self.sides.values() if len(side.onsets)]

@@ -14,10 +14,11 @@ _PATTERNS = 10
 _BLOCKS_AT_ONCE = 32
 
 
-def sample_windows(data: Samples, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
-    """Take up to 100 separate 1 s windows `(windows, channels, time)`, evenly spread, and give their first samples."""
-    size = round(sfreq)
-    starts = size * spread_evenly(data.shape[1] // size, _WINDOWS)
+def sample_windows(data: Samples, size: float, starts: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Take up to 100 windows `(windows, channels, size)`, evenly spread over `starts`, and give their first samples."""
+    size = round(size)
+    starts = size * np.arange(data.shape[1] // size) if starts is None else starts
+    starts = starts[spread_evenly(len(starts), _WINDOWS)]
     return np.stack([data[:, start : start + size] for start in starts]), starts
 
 

@@ -12,7 +12,7 @@ from meg_transformers.recordings.spans import spread_evenly
 from meg_transformers.reports.style import UNITS, plain, side_title, subplots, tidy
 from meg_transformers.reports.topography import draw_maps, mappable
 
-_PEAKS = 3
+_PEAKS, _LATEST_PEAK = 3, 0.6
 _MAX_TRIALS, _SEARCHED_CHANNELS, _SHOWN_CHANNELS = 200, 32, 3
 _ONSET = "Time from onset (s)"
 
@@ -32,7 +32,9 @@ def butterfly_figure(pair: Pair, title: str, conditions: list[str] | None) -> Fi
         mean -= mean[:, :before].mean(axis=1, keepdims=True) if before else 0
         info = sensors.to_info(pair.sfreq)
         evoked[side] = mne.EvokedArray(mean, info, -before / pair.sfreq, nave=len(trials.onsets), verbose="error")
-    peaks = _peaks(evoked[pair.reference].data[:, before:], pair.sfreq) + before
+    peaks = (
+        _peaks(evoked[pair.reference].data[:, before : before + round(_LATEST_PEAK * pair.sfreq)], pair.sfreq) + before
+    )
     reach = 1.05 * factor * max(np.abs(each.data).max() for each in evoked.values())
 
     figure = Figure(figsize=(11, 4.4), layout="constrained")

@@ -61,7 +61,7 @@ def state_maps_figure(pair: Pair, paths: list[np.ndarray], states: int) -> Figur
         data, visits = side.data[:, :_MAX_SAMPLES], np.eye(states, dtype=np.float32)[path[:_MAX_SAMPLES]]
         power = np.square(data) @ visits / visits.sum(axis=0).clip(min=1)
         change = 10 * np.log10((power.T + TINY) / (np.square(data).mean(axis=1) + TINY))
-        maps += list(change * (visits.sum(axis=0) > 0)[:, None])
+        maps += list(change * (visits.sum(axis=0) >= pair.sfreq / 2)[:, None])  # less would be noise
         shares.append(np.bincount(path, minlength=states) / len(path))
         frequencies, spectra = state_spectra(data[channels], visits, pair.sfreq, pair.band)
         for axis, spectrum in zip(axes[-1], spectra, strict=True):

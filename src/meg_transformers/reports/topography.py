@@ -72,5 +72,5 @@ def draw_maps(
             show=False,
             **look,
         )
-    bar = {"location": location, "shrink": 0.8, "aspect": 12 if len(axes) < 8 else 40, "pad": 0.02}
-    axes[0].figure.colorbar(image, ax=list(axes), label=f"RMS ({unit})" if rms else unit, **bar)
+    label, aspect = f"RMS ({unit})" if rms else unit, 12 if len(axes) < 8 else 40
+    axes[0].figure.colorbar(image, ax=list(axes), label=label, location=location, shrink=0.8, aspect=aspect, pad=0.02)

@@ -14,7 +14,7 @@ from meg_transformers.recordings.spans import spread_evenly
 from meg_transformers.reports.report import Report
 
 TWO_SAMPLE = Check(
-    "two_sample", "Can a classifier tell it from real data?", "Accuracy on unseen windows, where 0.5 is guessing"
+    "two_sample", "Can a classifier tell the two apart?", "Accuracy on unseen windows, where 0.5 is guessing"
 )
 USEFULNESS = Check(
     "usefulness", "Usefulness for training a decoder", "Balanced accuracy on real trials after generated ones", "higher"
@@ -26,8 +26,7 @@ _MAX_TRIALS = 600
 
 def add_two_sample(report: Report, pair: Pair) -> None:
     """Add how well a classifier tells real windows from generated ones."""
-    pieces = [np.median(np.diff([0, *side.seams, len(side)])) for side in pair.sides.values()]
-    length = int(min(pair.sfreq if pair.seconds >= 30 else pair.sfreq / 2, *pieces))
+    length = min(round(pair.sfreq if pair.seconds >= 30 else pair.sfreq / 2), pair.piece_length())
     count = min(len(side.windows(length)) for side in (pair.generated, *pair.halves))
     if count < _FEWEST_WINDOWS or length < pair.sfreq / 4:
         needs = f"{_FEWEST_WINDOWS} unbroken windows of {max(length / pair.sfreq, 0.25):.2g} s"

@@ -60,7 +60,9 @@ def add_responses(report: Report, pair: Pair) -> None:
         leave_out(report, checks, f"Needs {_FEWEST_TRIALS} whole trials a side; there are {counts[0]} and {counts[1]}.")
         return
     real, generated = (_whitened(pair, side, before, after) for side in whole)
-    report.scores.append(usefulness(*((side.values[..., before:], side.labels) for side in (real, generated)), pair))
+    useful = usefulness(
+        (real.values[..., before:], real.labels), (generated.values[..., before:], generated.labels), pair
+    )
     conditions = _frequent(real, generated, _FEWEST_TRIALS)
     if not conditions:
         real, generated = (replace(side, labels=np.full(len(side.labels), "all")) for side in (real, generated))
@@ -68,10 +70,12 @@ def add_responses(report: Report, pair: Pair) -> None:
     halves = [real.take((real.onsets >= start) & (real.onsets + after <= start + length)) for start in (0, middle)]
     sides, names = (real, generated, *halves), conditions or ["all"]
     means = [_group_means(side, names, before) for side in sides]
-    report.scores[-1:-1] = [*_size_and_latency(means, names, pair.sfreq), _induced(sides, names, pair)]
+    report.scores += [*_size_and_latency(means, names, pair.sfreq), _induced(sides, names, pair), useful]
 
-    shown = {name: [name] for name in _frequent(*whole, 2)[:_MAX_SHOWN]} or {"all events": pooled}
-    for name, labels in shown.items():
+    shown: list[tuple[str, list[str] | None]] = [
+        (name, [name]) for name in _frequent(whole[0], whole[1], 2)[:_MAX_SHOWN]
+    ]
+    for name, labels in shown or [("all events", pooled)]:
         caption = (
             f"Every channel's mean response to “{name}”, less its baseline. The maps are at the peaks of the "
             f"{pair.reference} response, on one colour scale, with the nose up."

@@ -64,27 +64,32 @@ def _spread_ratios(real: np.ndarray, generated: np.ndarray) -> np.ndarray:
     return np.r_[np.median(ratios), ratios]
 
 
+def replay_length(pair: Pair) -> int:
+    """Return the samples in a window that is searched for: 1 s, or half of a shorter epoch, so that lags can vary."""
+    return round(pair.sfreq) if pair.piece_length() >= round(pair.sfreq) else max(4, pair.piece_length() // 2)
+
+
 def add_replay(report: Report, pair: Pair, training: Iterator[np.ndarray] | None) -> None:
     """Add the search for copies.
 
     Args:
         report: The report to add to.
         pair: The recordings.
-        training: The training data in pieces of at least 1 s, with the pair's channels and scale. If `None`,
+        training: The training data in pieces of a window or more, with the pair's channels and scale. If `None`,
             the real recording is searched instead.
     """
-    source = "real" if training is None else "training"
+    source, seconds = "real" if training is None else "training", replay_length(pair) / pair.sfreq
     check = Check(
         "replay",
         f"Originality (no copy of the {pair.reference if training is None else source} data)",
-        "Share of 1 s windows that resemble it far too well",
+        "Share of windows that resemble it far too well",
     )
     if len(pair.real) < SHORTEST_FOR_REPLAY * pair.sfreq:
         leave_out(report, [check], f"Needs {SHORTEST_FOR_REPLAY} s of real data.")
         return
     if training is not None:
         if (first := next(training, None)) is None:
-            leave_out(report, [check], "Needs training data in stretches or epochs of 1 s.")
+            leave_out(report, [check], f"Needs unbroken training data of {seconds:.2g} s.")
             return
         training = chain([first], training)
     found, detail = _search(pair, training)
@@ -106,7 +111,7 @@ def add_replay(report: Report, pair: Pair, training: Iterator[np.ndarray] | None
     )
     report.scores.append(score)
     report.details["replay"] = {"searched": source, "threshold": threshold, "copied": copied, **found}
-    caption = f"Each 1 s window's highest correlation with any other stretch of the {source} data. Copies lie near 1."
+    caption = f"Each {seconds:.2g} s window's best correlation with another stretch of the {source} data. A copy has 1."
     report.panels.append(
         Panel("Replay", caption, partial(figures.replay_figure, pair.named(*found.values()), threshold))
     )
@@ -115,9 +120,11 @@ def add_replay(report: Report, pair: Pair, training: Iterator[np.ndarray] | None
 def _search(pair: Pair, training: Iterator[np.ndarray] | None) -> list[dict[str, np.ndarray]]:
     """Search for real windows, generated ones and a few true copies. Give their plain and their detail correlations."""
     first = pair.real.data if training is None else next(training)
-    real, starts = replay.sample_windows(pair.real.data, pair.sfreq)
-    generated = replay.sample_windows(pair.generated.data, pair.sfreq)[0]
-    copies = replay.sample_windows(first, pair.sfreq)[0][:4]
+    size = replay_length(pair)
+    (real, starts), (generated, _) = (
+        replay.sample_windows(side.data, size, side.windows(size)) for side in pair.sides.values()
+    )
+    copies = replay.sample_windows(first, size)[0][:4]
     own = np.pad(starts, (0, len(generated) + len(copies)), constant_values=-1) if training is None else None
     windows, edges = np.concatenate([real, generated, copies]), np.cumsum([len(real), len(generated)])
     best, matches = replay.best_matches(windows, chain([first], training or ()), own)

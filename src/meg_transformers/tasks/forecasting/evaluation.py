@@ -26,6 +26,7 @@ from meg_transformers.tasks.forecasting.prompts import add_prompt_specificity
 from meg_transformers.tasks.forecasting.rollouts import Rollouts
 from meg_transformers.training.task import ScoringSettings
 
+_SHORTEST_SCHEDULE = 20  # seconds
 _ENOUGH_SECONDS = 120  # of held-out data; a check that is left out even so lacks something else
 
 
@@ -92,9 +93,13 @@ def add_rollouts(
         )
         for index, (name, part) in enumerate(islice(chosen.items(), settings.subjects))
     }
-    generated = {name: each.long(steps) for name, each in rollouts.items()}
+    main, part = next(iter(chosen.items()))
+    seconds = total_length(part.unseen) / extractor.sampling_rate
+    whole = cache(lambda: with_samples(part.signal, unseen))
+    # A few seconds hold too few stimuli to repeat, so their rollout follows the whole recording's.
+    leading = replace(rollouts[main], real=whole()) if seconds < _SHORTEST_SCHEDULE else rollouts[main]
+    generated = {name: each.long(steps) for name, each in (rollouts | {main: leading}).items()}
     pairs = {name: align(each.real, generated[name], seed=seed) for name, each in rollouts.items()}
-    main = next(iter(pairs))
     if len(unseen.parts) > 1:
         notes.append(f"Rollouts meet a subject's longest held-out recording; unless named, subject {main}'s.")
     if len(pairs) < len(chosen):
@@ -107,9 +112,8 @@ def add_rollouts(
         notes.append("The training data was not given, so copies of it cannot be found; see --training.")
 
     pieces = (piece for signal in learned for piece in training_pieces(with_samples(signal, unseen), pairs[main]))
-    part = chosen[main]
-    with_training = cache(lambda: align(with_samples(part.signal, unseen), generated[main], seed=seed))
-    short = len(part.trained) and total_length(part.unseen) < _ENOUGH_SECONDS * extractor.sampling_rate
+    with_training = cache(lambda: align(whole(), generated[main], seed=seed))
+    short = len(part.trained) and seconds < _ENOUGH_SECONDS
     add_comparison(report, pairs[main], pieces if learned else None, with_training if short else None)
     add_prompt_specificity(report, pairs[main], rollouts[main], settings.prompts)
     if len(pairs) > 1:
