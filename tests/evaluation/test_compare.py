@@ -45,8 +45,9 @@ def report(real, second):
 def test_a_second_draw_passes_everything(report):
     verdicts = {name: metric["verdict"] for name, metric in report.metrics.items()}
     assert set(verdicts.values()) <= {"matches", "inconclusive"}, verdicts
-    catchers = {name for _, names, _ in FAULTS.values() for name in names} - {"induced_power", "lagged_connectivity"}
-    assert all(verdicts[name] == "matches" for name in catchers), verdicts
+    catchers = {name for _, names, _ in FAULTS.values() for name in names}
+    catchers -= {"induced_power", "lagged_connectivity", "drift"}  # these need the longer data of the faults' tests
+    assert not {name: report.metrics[name]["interval"] for name in catchers if verdicts[name] != "matches"}
     assert all(None not in (metric["ceiling"], metric["floor"]) for metric in report.metrics.values())
 
 
@@ -62,7 +63,7 @@ def test_data_on_disk_gives_the_same_scores(real, second, monkeypatch):
     monkeypatch.setattr(samples, "_MOST_IN_MEMORY", 0)
     assert isinstance(read_pair(*short)[0].real.data, samples.StoredSamples)
     for name, metric in compare(*short).items():
-        assert metric["value"] == pytest.approx(in_memory[name]["value"], rel=1e-3, abs=1e-6), name
+        assert (metric["value"] or 0) == pytest.approx(in_memory[name]["value"] or 0, rel=1e-3, abs=1e-6), name
 
 
 def test_rescaling_both_changes_nothing(report, real, second):
@@ -78,7 +79,7 @@ def test_report_opens_cleanly_in_a_browser_and_calls_simulated_data_so(report, t
     with open_report(report.write(report_output(tmp_path / "report"))) as page:
         assert page.locator("table.scores tbody tr").count() == len(report.scores)
         assert page.locator("figure img").count() == len(report.panels) == 18
-        assert "can stand in for the real data in: spectra" in page.locator(".opening").inner_text()
+        assert "you can use it for: spectra" in page.locator(".opening").inner_text()
     assert report.title == "Generated against simulated data"
     assert drawn and not [text for text in drawn if "real" in text.lower()] and "Simulated" in drawn
 
@@ -130,6 +131,7 @@ def test_short_epochs_are_compared_trial_by_trial(real, second):
     metrics = compare(*epochs)
     assert all(metrics[name]["verdict"] == "matches" for name in ("evoked_conditions", "evoked_size", "usefulness"))
     assert None not in [metrics[name]["value"] for name in ("two_sample", "evoked_latency", "bursts", "drift")]
+    assert compare(epochs[1], epochs[0][:20], training=epochs[0])["replay"]["verdict"] == "differs"
 
 
 def test_recordings_with_nothing_in_common_get_a_message(real):

@@ -36,7 +36,7 @@ def checked(real, generated, names):
     short = replace(pair, real=pair.real.cut(0, 10_000), generated=pair.generated.cut(0, 10_000))
     for add, own in STEPS.items():
         if set(own) & set(names):
-            add(report, short if add in (states.add_states, rollout.add_stability) else pair)  # these two are slow
+            add(report, short if add is states.add_states else pair)  # fitting HMMs is slow
     return {name: report.metrics[name] for name in names}
 
 
@@ -46,10 +46,9 @@ def draws():
     return [Draw(seed, 240, slice(2, 306, 13), snr=2) for seed in (0, 1)]
 
 
-def test_without_a_fault_the_induced_and_lagged_parts_match(draws):
-    # The other catchers match on less data; see the test of a second draw.
-    metrics = checked(*(draw.raw for draw in draws), ["induced_power", "lagged_connectivity"])
-    assert [metric["verdict"] for metric in metrics.values()] == ["matches", "matches"]
+def test_without_a_fault_the_catchers_that_need_most_data_match(draws):
+    metrics = checked(*(draw.raw for draw in draws), ["induced_power", "lagged_connectivity", "drift"])
+    assert [metric["verdict"] for metric in metrics.values()] == ["matches"] * 3
 
 
 @pytest.mark.parametrize("fault", FAULTS)
