@@ -74,7 +74,7 @@ def test_an_average_does_not_hide_its_worst_part(draws):
     assert (loud["verdict"], loud["worst_part"]) == ("differs", real.raw.ch_names[0])
     assert loud["value"] < loud["ceiling"] + 0.1 * (loud["floor"] - loud["ceiling"])
     louder = checked(real.raw, second.raw.copy().apply_function(lambda x: 1.5 * x), ["out_of_envelope"])
-    assert louder["out_of_envelope"]["verdict"] in FAILED and louder["out_of_envelope"]["worst_part"] == "variance"
+    assert (louder["out_of_envelope"]["verdict"], louder["out_of_envelope"]["worst_part"]) == ("differs", "variance")
 
 
 def test_no_response_in_the_real_data_gives_no_verdict_on_it():

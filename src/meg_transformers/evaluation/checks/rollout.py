@@ -43,7 +43,8 @@ def add_stability(report: Report, pair: Pair) -> None:
     parts = Parts(real, generated, *halves, noise, "white noise")
     groups = int(np.clip(pair.seconds / window / 2, 3, 10))  # windows overlap, so only long runs are independent
     # Resampling percentiles overstates their error, so one feature's comes from counting the separate windows.
-    error = np.sqrt(_USUALLY_OUTSIDE * (1 - _USUALLY_OUTSIDE) * window / pair.seconds)
+    separate = np.array([len(side) / pair.sfreq / window for side in pair.sides.values()])
+    error = np.sqrt(_USUALLY_OUTSIDE * (1 - _USUALLY_OUTSIDE) * (1 / separate).sum())
     report.scores += [
         ENVELOPE.score(lambda *sides: with_mean(stability.out_of_envelope(*sides)), parts, groups, names, error),
         SPREAD.score(_spread_ratios, parts, groups, names),

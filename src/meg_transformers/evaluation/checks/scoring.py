@@ -94,7 +94,7 @@ class Check:
         """Score generated against real data, the real stretches against each other, and the surrogate.
 
         With `names`, the statistic gives the whole score and then a value for each name. `part_error` is the
-        standard error of each of those, if a formula gives it.
+        standard error of each of those, if all parts behave alike and so can share the whole score's ceiling.
         """
 
         def values(real: np.ndarray, generated: np.ndarray) -> np.ndarray:
@@ -103,7 +103,8 @@ class Check:
         found = jackknife_each(values, parts.real, parts.generated, groups=groups)
         ceilings = jackknife_each(values, parts.first, parts.second, groups=groups)
         if part_error is not None:
-            found[1:], ceilings[1:] = ([Estimate(e.value, part_error) for e in side[1:]] for side in (found, ceilings))
+            found[1:] = [Estimate(each.value, part_error) for each in found[1:]]
+            ceilings[1:] = [Estimate(ceilings[0].value)] * len(names)
         return self.row(found, ceilings, values(parts.first, parts.surrogate).tolist(), parts.floor_name, names)
 
     def row(
