@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from meg_transformers.metrics.pair import Side
 from meg_transformers.metrics.scaling import correlate, ratio
 from meg_transformers.metrics.scores import Better, Score, beside_baseline, left_out
 from meg_transformers.metrics.similarity import similarity, split_bands
@@ -37,6 +38,11 @@ class Windows:
     scale: np.ndarray
     sfreq: float
     band: tuple[float, float]
+    reference: str = "real"
+
+    def named(self, sources: dict[str, Side]) -> dict[str, Side]:
+        """Give the real source the name that figures call it by."""
+        return {self.reference if name == "real" else name: each for name, each in sources.items()}
 
 
 def _beside_ridge(name: str, title: str, measure: str, better: Better, ours: Any, ridge: Any) -> Score:
@@ -90,7 +96,7 @@ def add_waveforms(report: Report, windows: Windows) -> dict[str, dict[str, np.nd
     titles = {measure: title for measure, (title, _, _) in _MEASURES.items()}
     traces = partial(figures.traces_figure, windows.sensors, windows.sfreq, shown)
     caption = "Each measure by band: the mean over windows, and their standard deviation."
-    report.panels.append(Panel("Waveforms", "One held-out window. The real MEG is blue.", traces))
+    report.panels.append(Panel("Waveforms", f"One held-out window. The {windows.reference} MEG is blue.", traces))
     report.panels.append(Panel("Waveforms", caption, partial(figures.bands_figure, table, titles)))
     return powers
 
@@ -126,7 +132,7 @@ def add_powers(report: Report, windows: Windows, powers: dict[str, dict[str, np.
         for name in ("draw", "mean", "ridge")
     }
     if (sensors := mappable(windows.sensors)) is not None:
-        draw = partial(topography_figure, windows.sensors, sensors, powers)
+        draw = partial(topography_figure, windows.sensors, sensors, windows.named(powers))
         report.panels.append(Panel("Power", "Each band's amplitude over the helmet, seen from above.", draw))
 
 
@@ -143,5 +149,5 @@ def add_spectra(report: Report, windows: Windows) -> None:
         Score("spectrum", "Spectrum of one draw", meaning, value, "lower", floor=floor, floor_name=_RIDGE)
     )
     in_units = {name: power * np.square(windows.scale) for name, power in spectra.items()}
-    draw = partial(figures.spectra_figure, windows.sensors, frequencies, in_units)
+    draw = partial(figures.spectra_figure, windows.sensors, frequencies, windows.named(in_units))
     report.panels.append(Panel("Power", "Median spectra. A mean lacks the power that the EEG cannot tell.", draw))

@@ -60,6 +60,7 @@ def score_synthesis(network: EEG2MEGModel, unseen: Unseen, settings: SynthesisSc
         extractor.scales("meg")[1][good].astype(np.float64),
         extractor.sampling_rate,
         extractor.band,
+        "simulated" if all(signal.synthetic for signal in signals) else "real",
     )
 
     seconds = np.diff(pieces[:, 1:]).sum() / windows.sfreq
