@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from meg_transformers.metrics.connectivity import covariance
 from meg_transformers.metrics.scaling import standardise
 from meg_transformers.metrics.spectra import TINY, Band, band_powers, power_spectra
 from meg_transformers.metrics.stability import excess_kurtosis
@@ -22,15 +23,14 @@ def share_of_class(classes: np.ndarray) -> np.ndarray:
 
 def window_features(windows: np.ndarray, sfreq: float, band: Band) -> np.ndarray:
     """Describe windows `(windows, channels, time)` by the band powers and tails of their principal components."""
-    centred = windows - windows.mean(axis=2, keepdims=True)
+    variances = np.array([window.var(axis=1, dtype=np.float64) for window in windows]) + TINY
     # Each window counts alike, so that one explosion does not decide the components.
-    scaled = standardise(centred.reshape(len(centred), -1).astype(np.float64)).astype(np.float32).reshape(centred.shape)
-    patterns = np.linalg.eigh(sum(window @ window.T for window in scaled))[1].T[::-1][:_COMPONENTS]
-    components = patterns @ centred
+    matrix = sum(covariance(window) / own.mean() for window, own in zip(windows, variances, strict=True))
+    components = np.linalg.eigh(matrix)[1].T[::-1][:_COMPONENTS].astype(np.float32) @ windows
     flat, seconds = components.reshape(-1, windows.shape[2]), windows.shape[2] / sfreq
     bands = band_powers(*power_spectra(flat, sfreq, band, seconds))
     powers = np.log(np.stack(list(bands.values()), axis=1) + TINY).reshape(*components.shape[:2], -1)
-    channels = np.log(centred.var(axis=2, dtype=np.float64) + TINY)
+    channels = np.log(variances)
     tails = excess_kurtosis(components.astype(np.float64)).mean(axis=1, keepdims=True)
     overall = standardise(np.hstack([powers.mean(axis=1), channels.mean(axis=1, keepdims=True), tails]), axis=0)
     each = standardise(powers, axis=0)
