@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 Rate = Annotated[float, Field(ge=1, le=20_000)]
 LowerEdge = Annotated[float, Field(ge=0.001)] | Literal[0] | None
 Chunk = tuple[int, int, dict[str, np.ndarray]]
-_LATER_FIELDS = ("channels", "histories")
+_LATER_FIELDS = {"channels": None, "histories": None, "authors_preprocessing": False}  # with their defaults
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -60,6 +60,9 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
         ica: A fitted `mne.preprocessing.ICA` or its file, or a dict of them by subject. Its excluded components are
             removed from every recording.
         ica_exclude: The components to remove, in place of those that the ICA itself excludes.
+        authors_preprocessing: Do what the code of MEG-XL and LaBraM does; `convert` sets it. Projectors, the CTF grade
+            and channels marked bad stay as they are. MNE filters and resamples the whole recording at its defaults,
+            and the notch, if there is one, lies at 50 Hz.
     """
 
     model_input_names: ClassVar[list[str]] = ["input_values"]
@@ -67,6 +70,8 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
     missing_channels: ClassVar[Literal["interpolate", "mask"]] = "mask"
     # What fine-tuning may change. Anything else would make the learnt weights mean something else.
     cleaning_settings: ClassVar[tuple[str, ...]] = ("notch", "line_freq", "detect_bad_channels", "ica", "ica_exclude")
+    # Training settings that may name converted weights, whose input a preset then takes. The first that is set counts.
+    input_follows: ClassVar[tuple[str, ...]] = ()
 
     sampling_rate: Rate = 100.0
     l_freq: LowerEdge = 1.0
@@ -80,6 +85,7 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
     compensation_grade: Literal[0, 1, 2, 3] = 3
     ica: Any = None
     ica_exclude: list[int] | None = None
+    authors_preprocessing: bool = False
     sensors: Sensors | None = None
     histories: list[History | None] | None = None  # of a generator's training data, by subject id
     format_version: int = MODEL_FORMAT
@@ -280,7 +286,7 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
         name = vars(type(self)).get("saved_as", type(self).__name__)
         state = {field.name: to_json(getattr(self, field.name)) for field in fields(self)}
         # Checkpoints and prepared sets are known by a hash of this, which fields that came later must not change.
-        state = {key: value for key, value in state.items() if value is not None or key not in _LATER_FIELDS}
+        state = {key: value for key, value in state.items() if value is not _LATER_FIELDS.get(key, ...)}
         return state | {"feature_extractor_type": name, "auto_map": {"AutoFeatureExtractor": f"{LOADER}.{name}"}}
 
     @classmethod

@@ -1,6 +1,7 @@
 """Filter and resample in blocks that join without a trace."""
 
 import math
+from collections.abc import Iterator
 from fractions import Fraction
 from typing import TYPE_CHECKING
 
@@ -9,7 +10,10 @@ import numpy as np
 from scipy.signal import resample_poly
 
 from meg_transformers.errors import InputError, warn
+from meg_transformers.progress import track
+from meg_transformers.recordings import quality
 from meg_transformers.recordings.reader import Recording
+from meg_transformers.recordings.spans import blocks
 from meg_transformers.recordings.write import is_synthetic
 
 if TYPE_CHECKING:
@@ -25,7 +29,13 @@ def rate_ratio(new: float, old: float) -> Fraction:
 
 
 class TemporalFilter:
-    """MNE's default FIR filters and a polyphase resampler. A block needs `margin` further samples on either side."""
+    """MNE's default FIR filters and a polyphase resampler. A block needs `margin` further samples on either side.
+
+    Attributes:
+        length: The number of samples in the result.
+        clock: The factor on the events' onsets. The ratio of the rates is rounded to a fraction, and the events follow
+            that same clock, so that the two never drift apart.
+    """
 
     def __init__(self, recording: Recording, settings: "Preprocessing") -> None:
         info = recording.raw.info
@@ -49,10 +59,23 @@ class TemporalFilter:
         taps = len(mne.filter.create_filter(None, sfreq, self.l_freq, self.h_freq, verbose="error"))
         reach = taps + bool(len(self.notches)) * _NOTCH_SECONDS * sfreq + 20 * max(1.0, float(1 / self.ratio))
         self.margin = math.ceil(reach / 2) + 2
+        self.length = self.to_output(recording.raw.n_times)
+        self.clock = sfreq * float(self.ratio) / settings.sampling_rate
 
     def to_output(self, sample: int) -> int:
         """Give the first output sample at or after an input sample."""
         return math.ceil(int(sample) * self.ratio)
+
+    def blocks(self, recording: Recording, inputs: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield the result for the channels `inputs` in blocks `(channels, time)`, each after its first sample."""
+        # Bad stretches are filtered apart, so that their artefacts do not ring into the good data.
+        segments = np.concatenate([recording.spans, recording.gaps])
+        step = max(quality.BLOCK_VALUES // len(inputs), 4 * self.margin)
+        pieces = [(segment, block) for segment in segments for block in blocks(segment[None], step)]
+        for (first, last), (start, stop) in track(pieces, f"Filtering {recording.name}"):
+            begin, end = max(first, start - self.margin), min(last, stop + self.margin)
+            values = quality.read_finite(recording, inputs, begin, end)
+            yield self.to_output(start), self.apply(values, begin, start, stop)
 
     def apply(self, values: np.ndarray, begin: int, start: int, stop: int) -> np.ndarray:
         """Filter `values`, which begin at input sample `begin`, and give the output for `[start, stop)`."""

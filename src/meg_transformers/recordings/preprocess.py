@@ -10,7 +10,6 @@ import mne
 import numpy as np
 
 from meg_transformers.errors import InputError, listing, warn
-from meg_transformers.progress import track
 from meg_transformers.recordings import quality
 from meg_transformers.recordings.channels import check_channel_type, pick_channels
 from meg_transformers.recordings.filtering import TemporalFilter
@@ -20,7 +19,8 @@ from meg_transformers.recordings.names import match_names
 from meg_transformers.recordings.reader import Recording
 from meg_transformers.recordings.sensors import Sensors, with_standard_positions
 from meg_transformers.recordings.signal import Signal, create_storage, write_block
-from meg_transformers.recordings.spans import as_spans, blocks
+from meg_transformers.recordings.spans import as_spans
+from meg_transformers.recordings.whole_filtering import WholeFilter
 from meg_transformers.recordings.write import is_synthetic
 
 ALL_SUBJECTS = "*"
@@ -41,6 +41,8 @@ class Preprocessing:
         average_reference: Reference the EEG to the mean of its good electrodes.
         compensation_grade: The CTF grade to bring data to, where the file has the reference sensors for it.
         ica: ICA cleanings by subject name; the key `*` stands for all other subjects.
+        authors_preprocessing: Leave projectors, the CTF grade and channels marked bad as they are, and use
+            `WholeFilter`.
     """
 
     sampling_rate: float = 100.0
@@ -53,6 +55,7 @@ class Preprocessing:
     average_reference: bool = False
     compensation_grade: int = 3
     ica: Mapping[str, ICACleaning] = field(default_factory=dict)
+    authors_preprocessing: bool = False
 
     def __post_init__(self) -> None:
         check_channel_type(self.channel_type)
@@ -69,11 +72,11 @@ class Preprocessing:
 
 def preprocess(recording: Recording, settings: Preprocessing, path: Path | None = None) -> Signal:
     """Clean, filter and resample a recording. The samples go to the file `path`, or else stay in memory."""
-    raw, name = recording.raw, recording.name
+    raw, name, info = recording.raw, recording.name, _info_to_follow(recording, settings)
     picks = pick_channels(recording, settings.channel_type, settings.channels)
-    inputs = _channels_to_read(raw.info, picks, settings.ica_of(recording.subject))
+    inputs = _channels_to_read(info, picks, settings.ica_of(recording.subject))
     bads, digest = quality.scan(recording, inputs)
-    bads = [raw.ch_names[i] for i in inputs if raw.ch_names[i] in bads + raw.info["bads"]]
+    bads = [raw.ch_names[i] for i in inputs if raw.ch_names[i] in bads + info["bads"]]
     if settings.detect_bad_channels:
         if noisy := quality.find_noisy_channels(recording, picks, bads):
             warn(f"{name}: these channels are noisy and count as bad: {listing(noisy)}.")
@@ -81,30 +84,19 @@ def preprocess(recording: Recording, settings: Preprocessing, path: Path | None 
     good = quality.good_channels(recording, picks, bads)
     quality.check_units(recording, picks[good])
     inputs, matrix, sensors = spatial_map(recording, picks, bads, settings)
-    temporal = TemporalFilter(recording, settings)
+    temporal = (WholeFilter if settings.authors_preprocessing else TemporalFilter)(recording, settings)
 
-    length = temporal.to_output(raw.n_times)
+    length = temporal.length
     storage = np.zeros((len(picks), length), np.float32) if path is None else path
     if path is not None:
         create_storage(path, len(picks), length)
-    # Bad stretches are filtered apart, so that their artefacts do not ring into the good data.
-    segments = np.concatenate([recording.spans, recording.gaps])
-    step = max(quality.BLOCK_VALUES // len(inputs), 4 * temporal.margin)
-    pieces = [(segment, block) for segment in segments for block in blocks(segment[None], step)]
-    for (first, last), (start, stop) in track(pieces, f"Filtering {name}"):
-        begin, end = max(first, start - temporal.margin), min(last, stop + temporal.margin)
-        values = quality.read_block(recording, inputs, begin, end)
-        values[~np.isfinite(values)] = 0
-        # Mixing channels commutes with filtering, and is cheaper at the lower rate.
-        block = matrix @ temporal.apply(values, begin, start, stop)
-        offset = temporal.to_output(start)
+    for offset, values in temporal.blocks(recording, inputs):
+        block = matrix @ values  # mixing channels commutes with filtering, and is cheaper at the lower rate
         if isinstance(storage, Path):
             write_block(storage, length, offset, block)
         else:
             storage[:, offset : offset + block.shape[1]] = block
 
-    # The ratio of the rates is rounded to a fraction. The events follow that same clock, so the two never drift apart.
-    clock = raw.info["sfreq"] * float(temporal.ratio) / settings.sampling_rate
     return Signal(
         name=name,
         subject=recording.subject,
@@ -112,16 +104,26 @@ def preprocess(recording: Recording, settings: Preprocessing, path: Path | None 
         good=good,
         sfreq=float(settings.sampling_rate),
         band=temporal.band,
-        history=History.of(raw.info, bads, sensors, temporal.band, settings.average_reference),
+        history=History.of(info, bads, sensors, temporal.band, settings.average_reference),
         length=length,
-        spans=as_spans([temporal.to_output(edge) for edge in span] for span in recording.spans.tolist()),
-        events=replace(recording.events, onsets=recording.events.onsets * clock),
+        spans=as_spans([min(temporal.to_output(edge), length) for edge in span] for span in recording.spans.tolist()),
+        events=replace(recording.events, onsets=recording.events.onsets * temporal.clock),
         digest=digest,
         storage=storage,
         epoched=recording.epoched,
         synthetic=is_synthetic(raw.info),
         origins=_origins(recording, temporal),
     )
+
+
+def _info_to_follow(recording: Recording, settings: Preprocessing) -> mne.Info:
+    """Give the recording's `info`, without the bad channels and pending projectors that the authors disregard."""
+    if not settings.authors_preprocessing:
+        return recording.raw.info
+    info = recording.raw.info.copy()
+    with info._unlock():  # MNE deletes projectors only from a `Raw`, whose copy would include its samples
+        info["bads"], info["projs"] = [], [projector for projector in info["projs"] if projector["active"]]
+    return info
 
 
 def _origins(recording: Recording, temporal: TemporalFilter) -> list[tuple[int, int, float]] | None:
@@ -176,12 +178,13 @@ def spatial_map(
 
     MNE applies compensation, projectors and the reference to an identity matrix, which then holds all that it did.
     """
-    ica = settings.ica_of(recording.subject)
-    inputs = _channels_to_read(recording.raw.info, picks, ica)
-    info = mne.pick_info(recording.raw.info, inputs, verbose="error")
+    ica, info = settings.ica_of(recording.subject), _info_to_follow(recording, settings)
+    inputs = _channels_to_read(info, picks, ica)
+    info = mne.pick_info(info, inputs, verbose="error")
     info["bads"] = [name for name in bads if name in info.ch_names]
     probe = mne.io.RawArray(np.diag([float(name not in bads) for name in info.ch_names]), info, verbose="error")
-    if info["comps"] and probe.compensation_grade not in (None, settings.compensation_grade):
+    other_grade = info["comps"] and probe.compensation_grade not in (None, settings.compensation_grade)
+    if other_grade and not settings.authors_preprocessing:
         try:
             probe.apply_gradient_compensation(settings.compensation_grade, verbose="error")
         except (ValueError, RuntimeError):

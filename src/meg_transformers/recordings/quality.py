@@ -30,6 +30,13 @@ def read_block(recording: Recording, picks: np.ndarray, start: int, stop: int) -
         raise InputError(f"{recording.name} is damaged or truncated ({error}). Copy it again.") from error
 
 
+def read_finite(recording: Recording, picks: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """Like `read_block`, with zeros in place of NaN and infinity, which a filter would spread."""
+    values = read_block(recording, picks, start, stop)
+    values[~np.isfinite(values)] = 0
+    return values
+
+
 def scan(recording: Recording, picks: np.ndarray) -> tuple[list[str], str]:
     """Read the recording once. Give its flat or non-finite channels, which are reported, and a hash of its samples."""
     if not len(recording.spans):

@@ -7,8 +7,9 @@ import mne
 import numpy as np
 import pytest
 import torch
+from authors_steps import labram_input
 from eeg2meg_cases import CASES, SETTINGS, paired_raw
-from transformers import AutoModel
+from transformers import AutoFeatureExtractor, AutoModel
 
 from meg_transformers import DataWarning, InputError, train
 from meg_transformers.models.labram import LaBraMConfig, LaBraMFeatureExtractor, LaBraMModel
@@ -34,6 +35,10 @@ def test_the_converted_stand_in_matches_the_authors_code(original, shared, cli, 
     expected = truth.pop("last_hidden_state")
     torch.testing.assert_close(model(**truth).last_hidden_state, expected, atol=2e-5, rtol=0)
     assert (model.num_parameters(), len(model.state_dict())) == (5_819_936, 221)
+    extractor = AutoFeatureExtractor.from_pretrained(tmp_path / "labram")
+    for file in ("neuromag/sample_raw.fif", "eeg/test.vhdr"):  # neither states its mains frequency
+        raw = mne.io.read_raw(shared / "recordings" / file).pick("eeg").pick(range(20))
+        np.testing.assert_allclose(extractor(raw).input_values, labram_input(raw), atol=1e-5)
     monkeypatch.chdir(tmp_path / "labram")
     paired_raw(5).save("my_raw.fif")
     exec(Path("README.md").read_text().split("```")[1].removeprefix("python"), variables := {})

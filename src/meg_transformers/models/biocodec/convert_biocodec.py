@@ -27,7 +27,7 @@ THEIR_NAMES = {
 
 def convert(checkpoint: StrPath, folder: Path) -> None:
     """Fill a new model folder from the authors' file."""
-    save_converted(load_original(checkpoint), BioCodecFeatureExtractor(), folder, "biocodec")
+    save_converted(load_original(checkpoint), BioCodecFeatureExtractor(authors_preprocessing=True), folder, "biocodec")
 
 
 def codec_config(weights: Mapping[str, Tensor], prefix: str = "") -> BioCodecConfig:

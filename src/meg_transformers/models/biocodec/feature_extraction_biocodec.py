@@ -89,6 +89,6 @@ class BioCodecFeatureExtractor(RecordingFeatureExtractor):
 
     def suits(self, wanted: RecordingFeatureExtractor, trained: bool) -> bool:
         """Say whether data that this extractor prepared is what `wanted` would have prepared."""
-        names = ("sampling_rate", "l_freq", "h_freq", "segment_seconds")
+        names = ("sampling_rate", "l_freq", "h_freq", "segment_seconds", "authors_preprocessing")
         same = all(getattr(self, name) == getattr(wanted, name, None) for name in names)
         return isinstance(self, type(wanted)) and (same or not trained)

@@ -26,4 +26,4 @@ def load_original(checkpoint: StrPath) -> LaBraMModel:
 
 def convert(checkpoint: StrPath, folder: Path) -> None:
     """Fill a new model folder."""
-    save_converted(load_original(checkpoint), LaBraMFeatureExtractor(), folder)
+    save_converted(load_original(checkpoint), LaBraMFeatureExtractor(authors_preprocessing=True), folder)

@@ -36,9 +36,11 @@ _CONTEXT_SECONDS = 150
 def convert(checkpoint: StrPath, folder: Path) -> None:
     """Fill a new model folder from the authors' file. A fine-tuned file names neither its channels nor its words."""
     model = load_original(checkpoint)
-    extractor, preset = MEGXLFeatureExtractor(), "megxl"
+    extractor, preset = MEGXLFeatureExtractor(authors_preprocessing=True), "megxl"
     if isinstance(model, MEGXLForWordDecoding):
-        extractor = MEGXLFeatureExtractor(word_head=model.config.word_head, padded_channels=model.config.num_channels)
+        extractor = MEGXLFeatureExtractor(
+            word_head=model.config.word_head, padded_channels=model.config.num_channels, authors_preprocessing=True
+        )
         preset = "megxl-words"
     save_converted(model, extractor, folder, preset)
 

@@ -40,6 +40,7 @@ class MEGXLFeatureExtractor(BioCodecFeatureExtractor):
         "sensor_types",
         "channel_mask",
     ]
+    input_follows: ClassVar[tuple[str, ...]] = ("pretrained", "codec")
 
     channel_type: str = "meg"
     context_seconds: float = 150.0
@@ -119,4 +120,5 @@ class MEGXLFeatureExtractor(BioCodecFeatureExtractor):
         """Say whether data that this extractor prepared suits a preset, or a `trained` model."""
         if not isinstance(wanted, MEGXLFeatureExtractor):
             return super().suits(wanted, trained)
-        return RecordingFeatureExtractor.suits(self, wanted, trained)
+        same_input = self.authors_preprocessing or not wanted.authors_preprocessing
+        return same_input and RecordingFeatureExtractor.suits(self, wanted, trained)
