@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal, TypeVar
@@ -12,7 +13,7 @@ from transformers import PreTrainedConfig, TrainingArguments
 
 from meg_transformers.data.splits import SplitSettings
 from meg_transformers.errors import InputError, check_format, check_known
-from meg_transformers.hub.resources import SUMMARY, preset_names, resolve_preset_or_model
+from meg_transformers.hub.resources import SUMMARY, preset_names, resolve_model, resolve_preset_or_model
 from meg_transformers.models.architecture import Architecture, find_architecture
 from meg_transformers.models.base import MODEL_FORMAT, MEGConfig, MEGPreTrainedModel
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
@@ -153,6 +154,9 @@ def load_recipe(name: StrPath, settings: Mapping[str, Any] | None = None) -> Rec
         for part, types in parts:
             if key in types:
                 part[key] = checked(key, value, types[key])
+    start = next(filter(None, map(arguments.get, architecture.feature_extractor.input_follows)), None)
+    if not trained and _takes_authors_input(start):
+        extractor.setdefault("authors_preprocessing", True)
     return Recipe(
         name=summary.get("preset", folder.name if not trained else config["model_type"]),
         folder=folder,
@@ -164,6 +168,13 @@ def load_recipe(name: StrPath, settings: Mapping[str, Any] | None = None) -> Rec
         generation=generation,
         changed=set(settings),
     )
+
+
+def _takes_authors_input(name: StrPath | None) -> bool:
+    if name is not None and name not in preset_names():
+        with suppress(InputError):  # `Recipe.backbone` reports it
+            return bool(read_json(resolve_model(name) / "preprocessor_config.json").get("authors_preprocessing"))
+    return False
 
 
 def _renamed(settings: Mapping[str, Any]) -> dict[str, Any]:

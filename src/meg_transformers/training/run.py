@@ -119,7 +119,7 @@ class Run:
         if not prepared.extractor.suits(self.recipe.extractor, self.recipe.trained):
             raise InputError(
                 f"{self.data[0]} was prepared for another model. Prepare the recordings again, naming this preset or "
-                "model: meg-transformers prepare MODEL DATA --output DIR"
+                "model and its settings: meg-transformers prepare MODEL DATA --output DIR"
             )
         if split.by == "time" and prepared.manifest["split"]["window"] < split.window:
             warn("The gaps between the prepared splits are shorter than this model's window.")

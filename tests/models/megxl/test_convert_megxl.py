@@ -7,10 +7,12 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
+from authors_steps import megxl_input
 from transformers import AutoFeatureExtractor, AutoModel, pipeline
 
 from meg_transformers.errors import InputError
 from meg_transformers.models.megxl.convert_megxl import convert, load_original
+from meg_transformers.training.recipe import load_recipe
 
 INPUTS = ("input_values", "sensor_positions", "sensor_orientations", "sensor_types")
 
@@ -68,6 +70,7 @@ def test_the_codec_computes_the_authors_function(original, truth, cli, tmp_path)
     torch.save({"model_state_dict": weights}, tmp_path / "codec.pt")
     assert cli("convert", "biocodec", tmp_path / "codec.pt", "--output", tmp_path / "codec")[0] == 0
     codec = AutoModel.from_pretrained(tmp_path / "codec")
+    assert AutoFeatureExtractor.from_pretrained(tmp_path / "codec").authors_preprocessing
     encoded = codec.encode(truth["input_values"])
     assert (encoded.codes != truth["codes"]).any(-1).sum() <= 1
     close(codec.decode(truth["codes"], encoded.scales, 450), truth["reconstruction"])
@@ -82,6 +85,24 @@ def test_the_extractor_describes_sensors_as_the_authors_do(folder, truth, sample
     inputs = AutoFeatureExtractor.from_pretrained(folder)(raw, return_tensors="pt")
     for name in INPUTS[1:]:
         close(inputs[name].float(), truth[name].float())
+
+
+def test_the_input_is_the_authors_on_the_real_recording(folder, sample_path):
+    raw = mne.io.read_raw(sample_path)
+    raw.info["bads"] = ["MEG 2443"]
+    inputs = AutoFeatureExtractor.from_pretrained(folder)(raw)
+    assert inputs.channel_mask.all()
+    np.testing.assert_allclose(inputs.input_values[0], megxl_input(raw), atol=1e-3)
+
+
+def test_a_preset_that_starts_from_converted_weights_takes_their_input(folder):
+    def extractor(preset, **settings):
+        return load_recipe(preset, settings).extractor
+
+    words = extractor("megxl-words", pretrained=str(folder))
+    assert words.authors_preprocessing and extractor("megxl", codec=str(folder)).authors_preprocessing
+    assert not extractor("megxl-words", pretrained=str(folder), authors_preprocessing=False).authors_preprocessing
+    assert not extractor("megxl-words").suits(words, trained=False)
 
 
 @pytest.mark.parametrize(
@@ -116,6 +137,7 @@ def test_fine_tuned_heads_convert(original, truth, sample_path, tmp_path, probe)
     convert(tmp_path / "best.pt", tmp_path / "words")
 
     decoder = pipeline("meg-word-decoding", model=str(tmp_path / "words"))
+    assert decoder.feature_extractor.authors_preprocessing
     found = decoder.model(codes=truth["codes"], **{name: truth[name] for name in INPUTS[1:]})
     close(found.embeddings[0], expected)
     raw = mne.io.read_raw(sample_path).pick(truth["channel_names"][:11].tolist())
