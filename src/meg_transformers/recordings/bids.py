@@ -10,7 +10,7 @@ import mne
 import numpy as np
 
 from meg_transformers.errors import InputError, warn
-from meg_transformers.recordings import files
+from meg_transformers.recordings import files, libribrain
 from meg_transformers.recordings.marks import SEAM
 from meg_transformers.recordings.names import match_names
 from meg_transformers.recordings.tables import read_table, read_text
@@ -97,6 +97,8 @@ def find_events_file(path: Path) -> Path | None:
         for name in (stem, re.sub(r"[-_](raw|meg|eeg)$", "", stem))
     ]
     beside = [path.with_name(name + ending) for name in stems for ending in ("_events.tsv", "_events.csv", "-eve.fif")]
+    if libribrain.is_serialised(path):
+        beside += [libribrain.events_folder(path) / f"{name}_events.tsv" for name in stems]
     return find_sidecar(path, "events.tsv") or next((file for file in beside if file.is_file()), None)
 
 
@@ -104,6 +106,8 @@ def sidecars(path: Path) -> list[Path]:
     """List the files beside a recording that change how it is read."""
     endings = ("channels.tsv", "electrodes.tsv", *(f"{datatype}.json" for datatype in _DATATYPES))
     found = [find_events_file(path), path.with_suffix(".vmrk"), *(find_sidecar(path, ending) for ending in endings)]
+    if libribrain.is_serialised(path):
+        found.append(libribrain.sensors_file(path))
     with suppress(InputError):  # it is reported when the recording is read
         found.append(_described(path, "PowerLineFrequency")[1])
     return [file for file in dict.fromkeys(found) if file is not None and file.is_file()]

@@ -13,6 +13,7 @@ from meg_transformers.errors import InputError, listing, unknown_name, warn
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.limits import MAX_EVENTS, check_limit
 from meg_transformers.recordings.marks import is_plain_mark, mark_rows
+from meg_transformers.recordings.speech import in_flat_layout
 from meg_transformers.recordings.tables import NO_NUMBER, Table, column_name
 
 if TYPE_CHECKING:
@@ -57,7 +58,7 @@ def frame_as_table(frame: "pd.DataFrame") -> Table:
     """Give a pandas `DataFrame` as the table that it would be saved as."""
     cells = frame.astype(object).where(frame.notna(), None).itertuples(index=False)
     rows = [(number, list(map(_text, row))) for number, row in enumerate(cells, start=1)]
-    table = Table.from_rows("the DataFrame", list(map(str, frame.columns)), rows)
+    table = in_flat_layout(Table.from_rows("the DataFrame", list(map(str, frame.columns)), rows))
     if "onset" not in table.columns:
         raise InputError(f"An events DataFrame needs a column 'onset', in seconds. It has {listing(frame.columns)}.")
     return table

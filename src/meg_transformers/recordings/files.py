@@ -8,11 +8,12 @@ import mne
 from mne._fiff.open import _get_next_fname, fiff_open
 
 from meg_transformers.errors import InputError
+from meg_transformers.recordings import libribrain
 from meg_transformers.recordings.annotations import is_annotation_file
 from meg_transformers.recordings.formats import BTI_DATA, open_file
 
 _FIF = (".fif", ".fif.gz")
-_MEG_SUFFIXES = (*_FIF, ".ds", ".sqd", ".con", "_meg.bin")
+_MEG_SUFFIXES = (*_FIF, ".ds", ".sqd", ".con", "_meg.bin", libribrain.SUFFIX)
 _EEG_SUFFIXES = (".edf", ".bdf", ".gdf", ".vhdr", ".ahdr", ".set", ".cnt", ".mff", ".cdt", ".nxe", ".nedf")
 _SUFFIXES = (*_MEG_SUFFIXES, *_EEG_SUFFIXES, ".mefd", ".ns3")
 # Other programs use these suffixes too. Artemis, Nicolet, Persyst, Curry and Nihon Kohden keep a second file beside.
@@ -23,7 +24,8 @@ _OTHER_CONTENT = re.compile(
     r"|acq-(calibration|crosstalk)|^(ct_sparse|sss_cal)|^hz\d*\.ds$"
 )
 _SKIPPED_FOLDERS = ("derivatives", "sourcedata", "code", "stimuli")
-_EMPTY_ROOM = re.compile(r"^sub-emptyroom$|_task-noise\d*([_.]|$)")
+_NOT_RAW_DATA = "a folder that BIDS keeps for other things than raw data"
+_EMPTY_ROOM = re.compile(r"^sub-emptyroom$|_task-(noise|empty(room)?)\d*([_.]|$)")
 _LATER_PART = re.compile(r"-\d+\.fif(\.gz)?$|split-0*([2-9]|[1-9]\d)")
 _PROCESSING = re.compile(r"_proc-[^_]+|^sflip[-_]|([-_](t?sss|mc|trans|ica))+(?=([-_](raw|meg|eeg))?$)")
 
@@ -58,8 +60,12 @@ def walk(folder: Path) -> Iterator[tuple[Path, str | None]]:
         if path.name.startswith("."):
             continue
         found = is_recording(path)
-        if path.name in _SKIPPED_FOLDERS and path.is_dir():
-            yield path, "a folder that BIDS keeps for other things than raw data"
+        if path.name == "derivatives" and libribrain.holds_recordings(path / "serialised"):
+            yield from walk(path / "serialised")
+            others = (other for other in sorted(path.glob("[!.]*")) if other.name not in ("serialised", "events"))
+            yield from ((other, _NOT_RAW_DATA) for other in others)
+        elif path.name in _SKIPPED_FOLDERS and path.is_dir():
+            yield path, _NOT_RAW_DATA
         elif _EMPTY_ROOM.search(path.name) and (found or path.is_dir()):
             yield path, "an empty-room recording"
         elif found:
@@ -97,11 +103,12 @@ def unprocessed_stem(path: Path) -> str:
 
 def earlier_versions(paths: list[Path]) -> dict[Path, Path]:
     """Map each file that has a processed version beside it to that one, or to the one with the longest name."""
+    names = {path: re.sub(r"_split-\d+|[-_](raw|meg)$", "", unprocessed_stem(path)) for path in paths}
+    # LibriBrain keeps its raw files and their processed versions in different folders.
+    folders = {name: path.parent for path, name in names.items() if libribrain.is_serialised(path)}
     groups: dict[tuple[Path, str], list[Path]] = {}
-    for path in paths:
-        groups.setdefault((path.parent, re.sub(r"_split-\d+|[-_](raw|meg)$", "", unprocessed_stem(path))), []).append(
-            path
-        )
+    for path, name in names.items():
+        groups.setdefault((folders.get(name, path.parent), name), []).append(path)
     earlier: dict[Path, Path] = {}
     for group in groups.values():
         if processed := [path for path in group if unprocessed_stem(path) != stem(path)]:

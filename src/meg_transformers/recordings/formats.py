@@ -8,6 +8,7 @@ from pathlib import Path
 import mne
 
 from meg_transformers.errors import InputError, listing
+from meg_transformers.recordings import libribrain
 from meg_transformers.recordings.names import guess_type
 
 BTI_DATA = re.compile(r"(h?c|e),rf.*")
@@ -27,6 +28,8 @@ def open_file(path: Path) -> mne.io.BaseRaw | mne.BaseEpochs:
             opened = _open(path)
             if isinstance(opened, mne.io.BaseRaw):
                 opened.get_data(start=opened.n_times - 1)
+    except InputError:
+        raise
     # MNE's readers raise nearly every kind of exception, for a damaged file and for a sound one of another kind alike.
     except Exception as error:
         reason = " ".join(str(error).split())[:300] or type(error).__name__
@@ -63,6 +66,8 @@ def _open(path: Path) -> mne.io.BaseRaw | mne.BaseEpochs:
             path.with_name("config").absolute(),
             head_shape.absolute() if head_shape.exists() else None,
         )
+    if libribrain.is_serialised(path):
+        return libribrain.RawLibriBrain(path)
     if name.endswith(".mat"):
         return _open_fieldtrip(path)
     if name.endswith(".raw"):

@@ -18,6 +18,7 @@ from meg_transformers.recordings.limits import MAX_CHANNELS, MAX_SECONDS, check_
 from meg_transformers.recordings.marks import without_marked
 from meg_transformers.recordings.names import guess_type
 from meg_transformers.recordings.spans import as_spans, gaps, subtract
+from meg_transformers.recordings.speech import read_events_table
 from meg_transformers.recordings.tables import read_table
 from meg_transformers.recordings.triggers import from_triggers
 from meg_transformers.recordings.write import is_generated
@@ -265,7 +266,7 @@ def read_events(
         if annotations.is_annotation_file(events):
             return annotations.from_annotation_file(events, raw)
         if files.is_events_table(events):
-            table = event_sources.from_table(read_table(events, "onset"), label_column, own_marks)
+            table = event_sources.from_table(read_events_table(events), label_column, own_marks)
             return annotations.on_their_samples(table, raw, events.name)
         try:
             events = mne.read_events(events, verbose="error")

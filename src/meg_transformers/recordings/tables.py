@@ -93,11 +93,11 @@ def column_name(header: str) -> str:
     return re.sub(r"[\W_]+", "_", header.lower()).strip("_")
 
 
-def read_table(path: Path, key: str) -> Table:
-    """Read the table whose header has the column `key`, whatever its encoding, delimiter and title rows."""
+def read_table(path: Path, *keys: str) -> Table:
+    """Read the table whose header has one of the columns `keys`, whatever its encoding, delimiter and title rows."""
     lines = io.StringIO(read_text(path), newline=None).readlines()
     check_limit(len(lines) - _HEADER_SEARCH_LINES, MAX_EVENTS, "rows", str(path))
-    first, delimiter = _find_header(path, lines, key)
+    first, delimiter = _find_header(path, lines, keys)
     (_, header), *rows = _split(path, lines[first:], delimiter)
     names = _header_names(header)
     while not names[-1]:
@@ -152,15 +152,15 @@ def _header_names(cells: list[str]) -> list[str]:
     return [_TIME_HEADER.sub(r"\1", name) if _TIME_HEADER.fullmatch(name) else name for name in map(column_name, cells)]
 
 
-def _find_header(path: Path, lines: list[str], key: str) -> tuple[int, str]:
+def _find_header(path: Path, lines: list[str], keys: tuple[str, ...]) -> tuple[int, str]:
     # Spaces come last, over all lines, because a title may well contain the word that we look for.
     for delimiters in (_DELIMITERS[:-1], " "):
         for number, line in enumerate(lines[:_HEADER_SEARCH_LINES]):
             splits = {delimiter: line.strip("\n").split(delimiter) for delimiter in delimiters}
-            if found := [delimiter for delimiter, cells in splits.items() if key in _header_names(cells)]:
+            if found := [delimiter for delimiter, cells in splits.items() if {*keys} & {*_header_names(cells)}]:
                 return number, max(found, key=lambda delimiter: len(splits[delimiter]))
     start = f"It starts with {lines[0].strip()[:80]!r}" if lines else "It is empty"
-    raise InputError(f"{path} has no column called {key!r}. {start}. Add a header row that names the columns.")
+    raise InputError(f"{path} has no column called {keys[0]!r}. {start}. Add a header row that names the columns.")
 
 
 def _split(path: Path, lines: list[str], delimiter: str) -> list[tuple[int, list[str]]]:
