@@ -4,16 +4,19 @@ import hashlib
 import itertools
 import os
 from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from meg_transformers.errors import InputError
 from meg_transformers.recordings.bids import find_events_file
+from meg_transformers.recordings.event_sources import frame_as_table
 from meg_transformers.recordings.files import is_events_table
 from meg_transformers.recordings.reader import OWN_EVENTS, Source
 from meg_transformers.recordings.signal import Signal
-from meg_transformers.recordings.tables import read_table
+from meg_transformers.recordings.speech import read_events_table
 
 WORD_COLUMN = "word"
 SENTENCE_COLUMNS = ("sequence_id", "sentence_id", "sentence")
@@ -33,7 +36,10 @@ def with_word_column(source: Source) -> Source:
         table = find_events_file(source.path)
     named = isinstance(table, str | os.PathLike) and table not in OWN_EVENTS
     if named and is_events_table(path := Path(table).expanduser()):
-        table = read_table(path, "onset")
+        table = read_events_table(path)
+    elif hasattr(table, "itertuples") and WORD_COLUMN not in table.columns:
+        with suppress(InputError):  # it is reported when the events are read
+            table = frame_as_table(table)
     return replace(source, label_column=WORD_COLUMN) if WORD_COLUMN in getattr(table, "columns", ()) else source
 
 
