@@ -89,8 +89,8 @@ def test_a_missing_electrode_is_interpolated_and_reported(synthesizer, raw):
 def test_wrong_input_gets_a_clear_message(synthesizer, raw):
     with pytest.raises(InputError, match="has no EEG channels"):
         synthesizer(raw.copy().pick("meg"))
-    with pytest.raises(InputError, match="another cap.*4 of the model's 12"):
-        synthesizer(raw.copy().drop_channels(raw.ch_names[-4:]))
+    with pytest.raises(InputError, match="another cap.*9 of the model's 12"):
+        synthesizer(raw.copy().drop_channels(raw.ch_names[-9:]))
     with pytest.raises(InputError, match="Did you mean 'num_draws'"):
         synthesizer(raw, num_draw=2)
     with pytest.warns(DataWarning, match="MNE expects volts"):
