@@ -39,11 +39,11 @@ def _encoder_case():
 CASES = {"EEG2MEGModel": _generator_case, "LaBraMModel": _encoder_case}
 
 
-def paired_raw(seconds=30.0, seed=0, eeg_seed=None, **options):
+def paired_raw(seconds=30.0, seed=0, eeg_seed=None, electrodes=ELECTRODES, **options):
     """12 sensors, and 12 electrodes that see a smooth mix of six of them. Another `eeg_seed` unties the two."""
     raw = small_raw(seconds, seed=seed, **options)
     source = (raw if eeg_seed is None else small_raw(seconds, seed=eeg_seed, labels=())).get_data()[::2]
-    info = mne.create_info(ELECTRODES, raw.info["sfreq"], "eeg").set_montage("colin27_1005")
+    info = mne.create_info(electrodes, raw.info["sfreq"], "eeg").set_montage("colin27_1005")
     x, y, z = 12 * np.array([channel["loc"][:3] for channel in info["chs"]]).T
     values = np.column_stack([x, y, z, x * y, x * x - y * y, y * z]) @ (source / source.std(axis=1, keepdims=True))
     values += 0.1 * np.random.default_rng(seed).standard_normal(values.shape)

@@ -4,12 +4,12 @@ import mne
 import numpy as np
 import pandas as pd
 import pytest
-from eeg2meg_cases import paired_raw, pearson, trained_generator
+from eeg2meg_cases import ELECTRODES, paired_raw, pearson, trained_generator
 from scipy.signal import welch
 from small_data import saved
 from transformers import pipeline
 
-from meg_transformers import DataWarning, InputError
+from meg_transformers import DataWarning, EEG2MEGFeatureExtractor, InputError, evaluate
 
 
 @pytest.fixture(scope="module")
@@ -84,6 +84,31 @@ def test_a_missing_electrode_is_interpolated_and_reported(synthesizer, raw):
     with pytest.warns(DataWarning, match=r"\('F7'\). They are interpolated"):
         meg = synthesizer(raw.copy().drop_channels("F7"), num_draws=2, seed=0)
     assert pearson(filtered(raw), meg.get_data()) > 0.6
+
+
+def test_another_cap_is_mapped_by_its_positions(synthesizer):
+    names = ["AF7", "AF8", "AFz", "FT7", "FC3", "FC4", "FT8", "CPz", "TP7", "P3", "P4", "TP8", "O1", "O2"]
+    raw = paired_raw(8, seed=1, electrodes=names)
+    raw.rename_channels({name: f"E{number}" for number, name in enumerate(names)})
+    raw["E2"], raw.info["bads"] = 1e-2 * np.random.default_rng(0).standard_normal(raw.n_times), ["E2"]
+    with pytest.warns(DataWarning, match="another cap.*13 electrodes are mapped"):
+        assert pearson(filtered(raw), synthesizer(raw, num_draws=2, seed=0).get_data()) > 0.7
+        scores = evaluate(trained_generator()[0], raw, num_draws=2, scored_seconds=2)["pearson"]
+        assert min(scores["value"], scores["floor"]) > 0.7
+        for channel in raw.info["chs"][12:]:
+            channel["loc"][:2] = channel["loc"][1::-1].copy()
+        assert pearson(filtered(raw), synthesizer(raw, num_draws=2, seed=0).get_data()) < 0.5
+    with pytest.raises(InputError, match="need positions, and 0 have one"):
+        synthesizer(raw.set_montage(None))
+
+
+def test_numbered_electrodes_in_other_places_are_mapped_and_not_matched_by_name():
+    raw, shuffled = paired_raw(4), paired_raw(4)
+    raw.rename_channels({name: f"EEG {number:03d}" for number, name in enumerate(ELECTRODES)})
+    shuffled.rename_channels({name: f"EEG {number:03d}" for number, name in enumerate(ELECTRODES[::-1])})
+    extractor = EEG2MEGFeatureExtractor().fit(raw)
+    with pytest.warns(DataWarning, match="same names, but lie about.*mapped"):
+        np.testing.assert_allclose(extractor(shuffled).input_values, extractor(raw).input_values, atol=0.05)
 
 
 def test_wrong_input_gets_a_clear_message(synthesizer, raw):

@@ -60,10 +60,13 @@ class Signal:
     rows: np.ndarray | None = field(default=None, repr=False)
     interpolation: np.ndarray | None = field(default=None, repr=False)
     origins: Sequence[Sequence[float]] | None = field(default=(), repr=False)
+    mapping: np.ndarray | None = field(default=None, repr=False)
 
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         """Give float32 samples `(channels, stop - start)`. Bad channels are zero, or interpolated after `align`."""
         values = np.array(self._stored()[:, start:stop])
+        if self.mapping is not None:
+            values = self.mapping @ values
         if self.rows is not None:
             values = values[self.rows]
         values[~self.good] = 0
@@ -73,7 +76,8 @@ class Signal:
 
     def read_channel(self, channel: int, spans: np.ndarray) -> np.ndarray:
         """Give the samples of one good channel within `spans`, joined."""
-        row = self._stored()[channel if self.rows is None else self.rows[channel]]
+        index = channel if self.rows is None else self.rows[channel]
+        row = self._stored()[index] if self.mapping is None else self.mapping[index] @ self._stored()
         return np.concatenate([np.zeros(0, np.float32), *(row[start:stop] for start, stop in spans)])
 
     def _stored(self) -> np.ndarray:
@@ -102,6 +106,13 @@ class Signal:
         rows = index if self.rows is None else self.rows[index]
         return replace(self, sensors=sensors, good=good, rows=rows, interpolation=interpolation)
 
+    def mapped(self, sensors: Sensors, matrix: np.ndarray) -> "Signal":
+        """Give a signal of other `sensors`, which `matrix` `(those, channels)` estimates from the good channels."""
+        stored = np.eye(len(self._stored()), dtype=np.float32) if self.mapping is None else self.mapping
+        matrix = matrix * self.good
+        mapping = matrix @ (stored if self.rows is None else stored[self.rows])
+        return replace(self, sensors=sensors, good=matrix.any(axis=1), mapping=mapping, rows=None, interpolation=None)
+
     def examples(self) -> list[tuple[int, int]]:
         """Give the ranges that make a batch: each epoch, all cut to one length, or else the whole recording."""
         if not self.epoched:
@@ -117,7 +128,7 @@ class Signal:
         """Give an unbroken signal of these sensors that holds `values` `(channels, time)`, such as a rollout."""
         channels, length = values.shape
         whole = replace(self, rows=None, interpolation=None, good=np.ones(channels, bool), epoched=False, origins=())
-        return replace(whole, storage=values, length=length, spans=as_spans([(0, length)]), events=events)
+        return replace(whole, storage=values, mapping=None, length=length, spans=as_spans([(0, length)]), events=events)
 
     def to_raw(self) -> mne.io.RawArray:
         """Give a `Raw` with the events, bad stretches and seams as annotations, and the bad channels marked."""
@@ -156,7 +167,7 @@ class Signal:
 
     def save_header(self, path: Path) -> None:
         """Write all but the samples as JSON. The samples must be on disk beside it, and not yet aligned."""
-        header = {name: value for name, value in vars(self).items() if name not in ("rows", "interpolation")}
+        header = {name: value for name, value in vars(self).items() if name not in ("rows", "interpolation", "mapping")}
         header |= {"sensors": self.sensors.to_dict(), "events": self.events.to_dict(), "history": to_json(self.history)}
         header |= {"good": self.good.tolist(), "spans": self.spans.tolist(), "storage": Path(str(self.storage)).name}
         write_json(path, header)

@@ -8,8 +8,9 @@ import mne
 import numpy as np
 from transformers import BatchFeature
 
-from meg_transformers.errors import InputError, listing, warn
+from meg_transformers.errors import InputError, warn
 from meg_transformers.models.base import MEGConfig
+from meg_transformers.models.eeg2meg.caps import on_cap
 from meg_transformers.models.feature_extraction import (
     Chunk,
     LowerEdge,
@@ -18,11 +19,9 @@ from meg_transformers.models.feature_extraction import (
     stack_examples,
     to_numpy,
 )
-from meg_transformers.models.labram.electrodes import directions
 from meg_transformers.recordings.finding import read_recording
 from meg_transformers.recordings.history import History
 from meg_transformers.recordings.limits import suggests_other_unit
-from meg_transformers.recordings.names import match_names
 from meg_transformers.recordings.preprocess import preprocess
 from meg_transformers.recordings.reader import Recording
 from meg_transformers.recordings.sensors import Sensors
@@ -33,8 +32,6 @@ from meg_transformers.settings import Positive
 
 _STORED_SAMPLES = 400
 _READ_SAMPLES = 6000
-_MOST_INTERPOLATED = 0.25  # of the electrodes
-_LARGEST_ANGLE = 25.0  # degrees between namesakes in two copies of one cap
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -142,8 +139,8 @@ class EEG2MEGFeatureExtractor(RecordingFeatureExtractor):
         self.mean, self.std = (total / count).astype(np.float32), np.where(std > 0, std, 1).astype(np.float32)
 
     def adapt(self, signal: Signal) -> Signal:
-        """Bring a signal to the model's channels, or to its electrodes if the signal has no MEG."""
-        self._check_cap(signal)
+        """Bring a signal to the model's channels, or to its electrodes if it has no MEG. Another cap is mapped."""
+        signal = on_cap(signal, self.eeg_sensors)
         signal = signal.align(self.fitted_sensors if signal.sensors.is_meg.any() else self.eeg_sensors)
         if self.std is not None and len(signal.spans):
             self._check_unit(signal)
@@ -180,25 +177,3 @@ class EEG2MEGFeatureExtractor(RecordingFeatureExtractor):
                 f"The EEG of {signal.name} is {factor:.1e} times as large as that which the model was fitted on. "
                 "Check its unit: MNE expects volts."
             )
-
-    def _check_cap(self, signal: Signal) -> None:
-        ours, rows = self.eeg_sensors, np.flatnonzero(~signal.sensors.is_meg & signal.good)
-        theirs = signal.sensors.pick(rows)
-        index = np.array([-1 if found is None else found for found in match_names(ours.names, theirs.names)])
-        fix = "Use EEG from the model's cap, or train a model on this one."
-        if (index < 0).mean() > _MOST_INTERPOLATED:
-            raise InputError(
-                f"{signal.name} comes from another cap than the model's, or has lost too much of it: "
-                f"{(index < 0).sum()} of the model's {len(ours)} electrodes are missing or bad "
-                f"({listing(np.array(ours.names)[index < 0], 4)}), and at most a quarter can be interpolated. "
-                f"It has {listing(theirs.names, 4)}. {fix}"
-            )
-        # Numbered electrodes have the same names in every cap, so their places must agree too.
-        both = (index >= 0) & ours.located & theirs.located[index]
-        if both.any():
-            cosines = (directions(ours) * directions(theirs)[index]).sum(axis=1)[both]
-            if (angle := np.degrees(np.arccos(np.median(cosines).clip(-1, 1)))) > _LARGEST_ANGLE:
-                raise InputError(
-                    f"{signal.name} comes from another cap than the model's: its electrodes have the same names, but "
-                    f"lie about {angle:.0f}° away on the head. {fix}"
-                )
