@@ -6,6 +6,7 @@ theme:
 nav:
   - index.md
   - your-data.md
+  - data-sets.md
   - generate.md
   - Evaluate: evaluate.md
   - Decode words: words.md

@@ -12,6 +12,7 @@ from meg_transformers.simulation import simulate
 
 ROOT = Path(__file__).parents[1]
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))] if snippets(page)]
+PAGES.remove(ROOT / "docs/data-sets.md")  # test_data_sets_page.py runs it, on stand-ins
 
 
 @pytest.mark.parametrize("page", [*PAGES, *ROOT.glob("examples/*.ipynb")], ids=lambda page: page.name)

@@ -1,4 +1,4 @@
-"""LibriBrain, Armeni and MEG-MASC are read as they come. `tests/test_docs.py` trains and decodes on them."""
+"""LibriBrain, Armeni and MEG-MASC are read as they come. `test_data_sets_page.py` trains on them."""
 
 import shutil
 from functools import partial

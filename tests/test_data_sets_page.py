@@ -1,0 +1,63 @@
+"""The commands of docs/data-sets.md, on stand-ins for the data sets and with small models in place of the papers'."""
+
+from functools import partial
+from pathlib import Path
+
+import data_set_stand_ins as stand_ins
+import pandas as pd
+import pytest
+from megxl_helpers import small_config
+from run_page import run_command, snippets
+from small_data import saved, small_raw
+
+from meg_transformers import MEGXLFeatureExtractor
+from meg_transformers.models.checkpoints import save_converted
+from meg_transformers.models.megxl.modeling_megxl import MEGXLForPreTraining
+from meg_transformers.outputs import read_json
+
+pytestmark = pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")
+BLOCKS = [code.replace("\\\n", " ") for _, code in snippets(Path(__file__).parents[1] / "docs/data-sets.md")]
+SPEECH = {"masc": ("MEG-MASC", partial(stand_ins.meg_masc, flat=False)), "armeni": ("Armeni", stand_ins.armeni)}
+SPEECH |= {"libri": ("LibriBrain", stand_ins.libribrain)}
+
+
+def run(block, smaller):
+    for full, small in smaller.items():
+        assert full in block
+        block = block.replace(full, small)
+    for line in block.splitlines():
+        run_command(line)
+
+
+def test_every_block_is_run():
+    assert len(BLOCKS) == len(SPEECH) + 1
+
+
+@pytest.mark.parametrize(("name", "block"), list(zip(SPEECH, BLOCKS, strict=False)), ids=list(SPEECH))
+def test_the_words_of_a_data_set_are_decoded(name, block, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    root, write = SPEECH[name]
+    write(tmp_path / root)
+    extractor = MEGXLFeatureExtractor(authors_preprocessing=True)
+    save_converted(MEGXLForPreTraining(small_config(num_hidden_layers=1)), extractor, tmp_path / "meg-xl", "megxl")
+    small = "--max-steps 1 --set head_hidden_size=8 --set text_model=google-t5/t5-small"
+    run(block, {"train megxl-words": f"train megxl-words {small}", "data_fraction=0.13": "data_fraction=0.5"})
+    assert [read_json(Path(f"{name}-{share}/training.json"))["training_words"] for share in (13, 100)] == [50, 100]
+    assert read_json(Path(f"{name}-100/preprocessor_config.json"))["authors_preprocessing"]
+    decoded = pd.read_csv(f"{name}.tsv", sep="\t")
+    assert decoded.label.tolist() == [word.lower() for word in stand_ins.WORDS]
+
+
+def test_the_tables_of_gpt2meg_are_written(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for subject in (1, 2):
+        saved(small_raw(60, 3, 100, subject), tmp_path / f"Cichy/sub-0{subject}/images_raw.fif")
+    smaller = {
+        "duration=3600": "duration=4",
+        '"repeat", "ar", "wavenet", "wavenet-mix", "gpt2meg", "flatgpt2"': '"repeat"',
+        "gpt2meg-group": "gpt2meg-group --set hidden_size=24 --set num_hidden_layers=1 --set validation_windows=2",
+        "epochs=2000": "epochs=1 --set seeds=1 --set trials=[5] --set real_trials=5",
+    }
+    run(BLOCKS[-1], smaller)
+    assert {"top1", "top5", "mse"} < set(pd.read_csv("forecasters/table.tsv", sep="\t"))
+    assert len(pd.read_csv("transfer/table.tsv", sep="\t")) == 2
