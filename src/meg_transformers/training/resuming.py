@@ -7,6 +7,7 @@ from transformers import TrainingArguments
 from meg_transformers.data.prepare import content_hash
 from meg_transformers.data.store import PreparedData
 from meg_transformers.errors import InputError, listing
+from meg_transformers.hub.resources import SUMMARY
 from meg_transformers.outputs import has_keys, read_json, write_json
 from meg_transformers.training.checkpoints import CHECKPOINT_FORMAT, last_checkpoint
 from meg_transformers.training.recipe import Recipe
@@ -25,6 +26,14 @@ _FREE_ARGUMENTS = {
     "hub_model_id",
     "hub_token",
 }
+
+
+def earlier_defaults(recipe: Recipe, folder: Path) -> dict[str, object]:
+    """Give the values that a preset had when the run in `folder` began, if it has gained a setting since."""
+    if last_checkpoint(folder) is None or not has_keys(folder / RUN_FILE, "settings"):
+        return {}
+    earlier = read_json(recipe.folder / SUMMARY).get("earlier_defaults", {})
+    return earlier if set(earlier) - set(read_json(folder / RUN_FILE)["settings"]) else {}
 
 
 def check_same_run(recipe: Recipe, arguments: TrainingArguments, prepared: PreparedData, adapters: object) -> None:

@@ -23,6 +23,7 @@ from meg_transformers.recordings.inputs import input_files
 from meg_transformers.training.adapters import Adapters
 from meg_transformers.training.arguments import training_arguments
 from meg_transformers.training.recipe import Recipe, load_recipe
+from meg_transformers.training.resuming import earlier_defaults
 from meg_transformers.training.run import Run
 from meg_transformers.training.run_folder import (
     RUN_FOLDER,
@@ -120,7 +121,9 @@ def train(
     settings = {**(settings or {}), **({} if max_steps is None else {"max_steps": max_steps})}
     with contextlib.ExitStack() as stack:
         stack.enter_context(without_bars(transformers.logging))
-        recipe = load_recipe(stack.enter_context(as_stored(model, feature_extractor)), settings)
+        recipe = load_recipe(stored := stack.enter_context(as_stored(model, feature_extractor)), settings)
+        if resume and (earlier := earlier_defaults(recipe, folder)):
+            recipe = load_recipe(stored, earlier | settings)
         recipe.model_class.check_memory(recipe.config)
         arguments, adapters = training_arguments(recipe, folder, seed), Adapters.of(recipe, peft_config)
         read = [recipe.folder, data, options.get("events"), *_named_files(recipe, settings)]
