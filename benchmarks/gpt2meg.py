@@ -1,4 +1,7 @@
-"""Does gpt2meg-tiny learn? `real` needs the MNE sample recording; `evoked` uses the simulator."""
+"""Does gpt2meg-tiny learn? `real` needs the MNE sample recording; `evoked` uses the simulator.
+
+`embeddings` asks whether the preset `gpt2meg`, made small, learns the responses with the paper's embeddings alone.
+"""
 
 import shutil
 import time
@@ -6,12 +9,15 @@ import time
 import mne
 import numpy as np
 from common import SAMPLE, command, run_parts, spectrum_error, trained, white_noise, with_shuffled_labels
-from transformers import AutoFeatureExtractor, pipeline
+from transformers import AutoFeatureExtractor, AutoModel, pipeline
 
 from meg_transformers.outputs import read_json
 from meg_transformers.simulation import simulate
 
 TRIALS = 30
+SMALL = {"hidden_size": 48, "num_hidden_layers": 2, "num_attention_heads": 4, "max_position_embeddings": 64}
+SMALL |= {"generate_shift": 16, "max_steps": 2000}
+ROLLOUTS = 100  # of each condition
 
 
 def real(folder):
@@ -65,5 +71,56 @@ def evoked(folder):
         print(f"  {(r.argmax(axis=0) == range(len(names))).sum()} of {len(names)} are closest to their own truth")
 
 
+def responsive(subject):
+    """A recording of the 8 sensors that respond most, and their noise-free responses `(conditions, 8, 1 s)`."""
+    simulation = simulate(duration=600, subject=subject, snr=1, preload=False)
+    spread = simulation.raw.get_data("meg", stop=12_000).std(axis=1, keepdims=True)
+    truth = np.stack([simulation.evoked[name].get_data("meg")[:, :200:2] for name in sorted(simulation.evoked)])
+    best = np.sort(np.argsort(-np.square(truth / spread).sum(axis=(0, 2)))[:8])
+    return simulation.raw.pick(best).load_data(), truth[:, best]
+
+
+def generated_averages(folder):
+    """Each rollout runs freely for 0.6 to 1 s before its stimulus, and is sampled as the preset says."""
+    model, extractor = AutoModel.from_pretrained(folder), AutoFeatureExtractor.from_pretrained(folder)
+    onsets, means = np.random.default_rng(0).integers(60, 100, (ROLLOUTS, 1)), []
+    shown = (np.arange(200) >= onsets) & (np.arange(200) < onsets + 50)
+    for name in sorted(extractor.condition_names[1:]):
+        condition = extractor.condition_names.index(name)
+        prompt = np.full((ROLLOUTS, 8, 1), 128)
+        ids = model.generate(prompt, max_new_tokens=199, condition_ids=shown * condition, seed=condition).numpy()
+        trials = [extractor.detokenize(row[:, onset:][:, :100]) for row, onset in zip(ids, onsets[:, 0], strict=True)]
+        means.append(extractor.unscale(np.mean(trials, axis=0), 0))
+    return np.stack(means)
+
+
+def print_agreement(label, means, truth, spread):
+    """The size is the slope of the means on the truth, which their noise does not inflate."""
+    pairs = [(a.ravel(), b.ravel()) for a, b in zip(means / spread, truth / spread, strict=True)]
+    r, size = np.array([(np.corrcoef(a, b)[0, 1], a @ b / (b @ b)) for a, b in pairs]).T
+    differences = [((each - each.mean(axis=0)) / spread).ravel() for each in (means, truth)]
+    apart = np.corrcoef(differences)[0, 1] if np.ptp(means, axis=0).any() else 0
+    print(f"{label}: r {r.mean():.2f} {r.round(2)}, size {size.mean():.2f} {size.round(2)}")
+    print(f"  r of the differences between conditions {apart:.2f}", flush=True)
+
+
+def embeddings(folder, subject=2, runs=("default", "shuffled", "no-response-loss"), **changes):
+    """Settings were chosen on subject 1."""
+    raw, truth = responsive(subject)
+    filtered = raw.copy().crop(tmax=480).filter(1, 50).resample(100)
+    spread = filtered.get_data().std(axis=1, keepdims=True)
+    epochs = mne.Epochs(filtered, tmin=0, tmax=0.99, baseline=None)
+    means = np.stack([epochs[name].get_data().mean(axis=0) for name in sorted(epochs.event_id)])
+    print_agreement(f"subject {subject}, the training trials' averages", means, truth, spread)
+    print_agreement("one average for all conditions", np.broadcast_to(means.mean(axis=0), means.shape), truth, spread)
+    for name in runs:
+        run = folder / "-".join(map(str, ["embeddings", subject, name, *changes.values()]))
+        settings = SMALL | changes | ({"response_loss_weight": 0} if name == "no-response-loss" else {})
+        loss = trained("gpt2meg", with_shuffled_labels(raw) if name == "shuffled" else raw, run, settings=settings)
+        print_agreement(
+            f"{name} (loss {loss[0]:.3f}, frequencies {loss[1]:.3f})", generated_averages(run), truth, spread
+        )
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, {"real": real, "evoked": evoked})
+    run_parts(__doc__, {"real": real, "evoked": evoked, "embeddings": embeddings})

@@ -1,17 +1,13 @@
 """An embedding of each channel's evoked responses, which the paper's model lacks."""
 
-from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from meg_transformers.models.forecasting.averages import Piece, average_responses, reliability
 from meg_transformers.models.forecasting.conditioning import ConditionEmbedding
-
-_MAX_AVERAGED_VALUES = 50_000_000
-_FEWEST_TRIALS = 8
-Piece = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class ResponseEmbedding(nn.Module):
@@ -53,7 +49,7 @@ class ResponseEmbedding(nn.Module):
         `pieces` gives z `(channels, time)`, its conditions `(time,)`, and which channels are good.
         """
         channels, rank = self.topographies.weight.shape
-        rank, halves = min(rank, channels), _average_responses(pieces, self.length, channels)
+        rank, halves = min(rank, channels), average_responses(pieces, self.length, channels)
         moments = np.zeros((channels, channels))
         for odd, even in halves.values():
             moments += (odd + even).T @ (odd + even)
@@ -61,33 +57,9 @@ class ResponseEmbedding(nn.Module):
         courses = self.courses.weight.view(self.courses.num_embeddings, self.length, -1)
         courses[..., :rank] = 0
         for condition, both in halves.items():
-            odd, even = both @ topographies
-            mean = (odd + even) / 2
-            reliability = ((odd * even).sum(0) / np.maximum(np.square(mean).sum(0), 1e-12)).clip(0, 1)
-            courses[condition, :, :rank] = torch.from_numpy(mean * reliability**2 / channels**0.25)
+            components = both @ topographies
+            reliable = components.mean(0) * reliability(components) ** 2
+            courses[condition, :, :rank] = torch.from_numpy(reliable / channels**0.25)
         self.topographies.weight[:, :rank] = torch.from_numpy(topographies * channels**0.25)
         # The components add up to one number, the response, so they begin with one direction between them.
         self.output.weight[:] = self.output.weight[:, :1].clone()
-
-
-def _average_responses(pieces: Iterable[Piece], length: int, channels: int) -> dict[int, np.ndarray]:
-    """Give the means `(2, length, channels)` of odd and of even trials, whose agreement says how much is noise.
-
-    Only conditions that occur take memory, and only the first of them where all would not fit.
-    """
-    sums: dict[tuple[int, int], np.ndarray] = {}
-    seen: Counter[int] = Counter()
-    for z, timeline, good in pieces:
-        for change in 1 + np.flatnonzero(np.diff(timeline[:-length].astype(int))):
-            condition = int(timeline[change])
-            if condition not in seen and (len(seen) + 1) * length * channels > _MAX_AVERAGED_VALUES:
-                continue
-            seen[condition] += 1
-            # The last row counts each channel's trials.
-            total = sums.setdefault((condition, seen[condition] % 2), np.zeros((length + 1, channels), np.float32))
-            # Position t predicts sample t + 1, so it is told the response one step ahead.
-            total[:-1] += z[:, change + 1 : change + 1 + length].T * good
-            total[-1] += good
-    frequent = [condition for condition, count in seen.items() if count >= _FEWEST_TRIALS]
-    pairs = ((condition, np.stack([sums.pop((condition, half)) for half in (0, 1)])) for condition in frequent)
-    return {condition: both[:, :-1] / np.maximum(both[:, -1:], 1) for condition, both in pairs}

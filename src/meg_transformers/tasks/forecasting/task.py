@@ -22,8 +22,9 @@ from meg_transformers.models.forecasting.scoring import TokenStretch, fit_coupli
 from meg_transformers.progress import track
 from meg_transformers.recordings.signal import Signal, shortest_epoch
 from meg_transformers.reports.report import Report
-from meg_transformers.settings import Count
+from meg_transformers.settings import Count, NotNegative
 from meg_transformers.tasks.forecasting.evaluation import ForecastingScoring, add_rollouts, score, training_data
+from meg_transformers.tasks.forecasting.response_loss import TARGETS, ResponseTrainer, TrialAverages
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.run import Run
 from meg_transformers.training.task import HeldOutScore, Task, Trained, TrainingSettings
@@ -64,10 +65,14 @@ def _fit_to_epochs(recipe: Recipe, config: ForecasterConfig, data: PreparedData)
 
 
 class ForecastingSettings(TrainingSettings):
-    """A window holds `channels_per_window` channels at random, or with `None` all."""
+    """A window holds `channels_per_window` channels at random, or with `None` all.
+
+    A `response_loss_weight` above 0 also teaches the trial averages: see `response_loss`.
+    """
 
     channels_per_window: Count | None = None
     validation_windows: Count | None = 64
+    response_loss_weight: NotNegative = 0.0
 
 
 class Forecasting(Task):
@@ -103,7 +108,9 @@ class Forecasting(Task):
             examples = partial(_windows, data, model.config, channels)
             validation = examples("validation", settings.validation_windows or 64, 0)
             tables = [part for part in model.modules() if isinstance(part, ConditionEmbedding | SubjectEmbedding)]
-            model = run.fit(model, examples("train", run.example_count, run.seed), validation, new_parts=tables)
+            averages = _trial_averages(recipe, model, data) if settings.response_loss_weight else None
+            training = examples("train", run.example_count, run.seed, averages)
+            model = run.fit(model, training, validation, ResponseTrainer, tables, weight=settings.response_loss_weight)
         if run.is_main and model.coupling is not None:
             # In fine-tuning, each of the earlier subjects counts as much as each of those in the new data.
             earlier = recipe.config.num_subjects if recipe.trained and model.coupling.tril(-1).any() else 0
@@ -164,8 +171,26 @@ def _subject_and_mask(data: PreparedData, recording: int) -> tuple[int, np.ndarr
     return subject, data.extractor.token_mask(data.good(recording))
 
 
+def _trial_averages(recipe: Recipe, model: Forecaster, data: PreparedData) -> TrialAverages | None:
+    """Give the targets of the response loss, unless the model or the data has no use for it."""
+    if model.conditioner.num_stimuli and not model.mixes_channels and (averages := TrialAverages(data)):
+        return averages
+    if "response_loss_weight" in recipe.changed:
+        warn(
+            "response_loss_weight has no effect here. It needs a model that takes conditions and one channel at a "
+            "time, and a condition with several trials."
+        )
+    return None
+
+
 def _windows(
-    data: PreparedData, config: ForecasterConfig, channels: int | None, split: str, count: int, seed: int
+    data: PreparedData,
+    config: ForecasterConfig,
+    channels: int | None,
+    split: str,
+    count: int,
+    seed: int,
+    averages: TrialAverages | None = None,
 ) -> Sampler:
     """Draw `count` windows, each with that many of its good `channels` at random, or with all."""
     length = min(config.window_length, data.manifest["summary"].get("shortest_epoch", config.window_length))
@@ -178,6 +203,8 @@ def _windows(
             rows = np.resize(draw.random.permutation(rows[good]), min(channels, len(good)))
         ids = dict.fromkeys(("input_ids", "labels"), arrays["input_ids"][rows])
         given = {"condition_ids": arrays["condition_ids"], "subject_ids": subject}
+        if averages is not None:
+            given[TARGETS] = averages.targets(subject, arrays["condition_ids"][:-1], rows)
         return {**ids, **given, "channel_ids": rows, "channel_mask": good[rows], "loss_only": True}
 
     return Sampler(make, len(windows), count, seed)
