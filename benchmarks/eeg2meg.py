@@ -1,6 +1,7 @@
 """Does eeg2meg-tiny learn, and how fast is it? `real` and `speed` need the MNE sample recording."""
 
 import time
+from unittest import mock
 
 import mne
 import numpy as np
@@ -11,7 +12,7 @@ from sklearn.model_selection import GridSearchCV, KFold
 from transformers import pipeline
 
 from meg_transformers.outputs import read_json
-from meg_transformers.simulation import simulate
+from meg_transformers.simulation import brain, simulate
 
 PLAIN = {"use_waveform": False, "use_linear_map": False}
 
@@ -34,7 +35,11 @@ def pearson(real, guess):
 
 
 def ridge_pearson(training, held_out, share):
-    """The lagged ridge regression by scikit-learn, fitted on the first `share` of `training`."""
+    return fitted_ridge(training, share)(held_out)
+
+
+def fitted_ridge(training, share):
+    """Fit the lagged ridge regression by scikit-learn on the first `share` of `training`, and give what scores it."""
     meg, eeg = (values[:, : round(share * values.shape[1])] for values in preprocessed(training))
 
     def design(values):
@@ -46,8 +51,13 @@ def ridge_pearson(training, held_out, share):
     x, y = design(eeg), (meg / meg.std(axis=1, keepdims=True)).T
     search = GridSearchCV(Ridge(), {"alpha": penalties["alpha"] / every}, cv=KFold(5), scoring="neg_mean_squared_error")
     alpha = search.fit(x[::every], y[::every]).best_params_["alpha"] * every
-    real, other = preprocessed(held_out)
-    return pearson(real, Ridge(alpha).fit(x, y).predict(design(other)).T)
+    ridge = Ridge(alpha).fit(x, y)
+
+    def scored(held_out):
+        real, other = preprocessed(held_out)
+        return pearson(real, ridge.predict(design(other)).T)
+
+    return scored
 
 
 def score(folder, held_out, schedulers=("ddim",)):
@@ -94,6 +104,57 @@ def simulated(folder):
         score(folder / f"simulated-{name}", held_out)
 
 
+def with_cap(montage, **options):
+    """The simulator's recording with other electrodes on the same head."""
+    places = mne.channels.make_standard_montage(montage, head_size=0.09)
+    with mock.patch("mne.channels.make_standard_montage", return_value=places):
+        brain.make_brain.cache_clear()
+        return simulate(eeg=True, **options).raw
+
+
+def keeping(raw, electrodes):
+    return raw.copy().drop_channels(set(raw.copy().pick("eeg").ch_names) - set(electrodes))
+
+
+def on_montage(raw, like):
+    """The recording with its EEG interpolated to the electrodes of `like`, by MNE alone."""
+    eeg = raw.copy().pick("eeg").interpolate_to(like.copy().pick("eeg").get_montage(), method="spline", reg=1e-6)
+    return raw.copy().pick("meg").add_channels([eeg], force_update_info=True)
+
+
+def compare_caps(model, caps):
+    """`caps` gives a training and a held-out recording by name. The first cap is the model's."""
+    synthesizer, own = pipeline("eeg-to-meg", model=str(model)), next(iter(caps.values()))[0]
+    ridge = fitted_ridge(own, 0.8)
+    for name, (training, held_out) in caps.items():
+        mean = at_200_hz(synthesizer(held_out.copy().pick("eeg"), num_draws=8, seed=0))
+        mapped = ridge(held_out if training is own else on_montage(held_out, own))
+        refitted = mapped if training is own else ridge_pearson(training, held_out, 0.8)
+        print(
+            f"{name}: mean of 8 draws r {pearson(preprocessed(held_out)[0], mean):.3f}; ridge on the same input "
+            f"{mapped:.3f}; ridge fitted on that cap {refitted:.3f}",
+            flush=True,
+        )
+
+
+def caps(folder):
+    def pair(montage):
+        return with_cap(montage, duration=300), with_cap(montage, duration=30, seed=1)
+
+    own = pair("biosemi64")
+    trained("eeg2meg-tiny", own[0], folder / "simulated-full")
+    subsets = {count: mne.channels.make_standard_montage(f"biosemi{count}").ch_names for count in (32, 16)}
+    fewer = {f"{count} of the 64": [keeping(raw, names) for raw in own] for count, names in subsets.items()}
+    compare_caps(folder / "simulated-full", {"its own": own, **fewer, "easycap-M10": pair("easycap-M10")})
+
+
+def real_caps(folder):
+    own = sample_halves()
+    trained("eeg2meg-tiny", own[0], folder / "real-eeg2meg")
+    half = [keeping(raw, raw.copy().pick("eeg").ch_names[1::2]) for raw in own]
+    compare_caps(folder / "real-eeg2meg", {"its own": own, "every second electrode": half})
+
+
 def speed(folder):
     trained("eeg2meg-tiny", sample_halves()[0], folder / "real-eeg2meg")
     synthesizer = pipeline("eeg-to-meg", model=str(folder / "real-eeg2meg"))
@@ -107,4 +168,4 @@ def speed(folder):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"real": real, "speed": speed, "simulated": simulated})
+    run_parts(__doc__, {"real": real, "speed": speed, "simulated": simulated, "caps": caps, "real-caps": real_caps})

@@ -21,12 +21,13 @@ SPEECH = {"masc": ("MEG-MASC", partial(stand_ins.meg_masc, flat=False)), "armeni
 SPEECH |= {"libri": ("LibriBrain", stand_ins.libribrain)}
 
 
-def run(block, smaller):
+def run(block, smaller, without=""):
     for full, small in smaller.items():
         assert full in block
         block = block.replace(full, small)
     for line in block.splitlines():
-        run_command(line)
+        if without not in line.split():
+            run_command(line)
 
 
 def test_every_block_is_run():
@@ -41,8 +42,11 @@ def test_the_words_of_a_data_set_are_decoded(name, block, tmp_path, monkeypatch)
     extractor = MEGXLFeatureExtractor(authors_preprocessing=True)
     save_converted(MEGXLForPreTraining(small_config(num_hidden_layers=1)), extractor, tmp_path / "meg-xl", "megxl")
     small = "--max-steps 1 --set head_hidden_size=8 --set text_model=google-t5/t5-small"
-    run(block, {"train megxl-words": f"train megxl-words {small}", "data_fraction=0.13": "data_fraction=0.5"})
-    assert [read_json(Path(f"{name}-{share}/training.json"))["training_words"] for share in (13, 100)] == [50, 100]
+    smaller = {"train megxl-words": f"train megxl-words {small}", "data_fraction=0.13": "data_fraction=0.5"}
+    # The run on 13 % reads only the prepared set, so once is enough.
+    run(block, smaller, without="" if name == "masc" else f"{name}-13")
+    counts = [read_json(file)["training_words"] for file in sorted(Path().glob(f"{name}-*[03]/training.json"))]
+    assert counts == ([100, 50] if name == "masc" else [100])
     assert read_json(Path(f"{name}-100/preprocessor_config.json"))["authors_preprocessing"]
     decoded = pd.read_csv(f"{name}.tsv", sep="\t")
     assert decoded.label.tolist() == [word.lower() for word in stand_ins.WORDS]

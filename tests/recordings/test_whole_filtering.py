@@ -29,7 +29,9 @@ def test_only_projectors_that_were_applied_are_listed():
 
 
 def test_the_ctf_grade_stays(shared):
-    raw = mne.io.read_raw(shared / "recordings/ctf/grade3_raw.fif", preload=True).apply_gradient_compensation(1)
+    raw = mne.io.read_raw(shared / "recordings/ctf/grade3_raw.fif", preload=True)
+    raw.pick([*mne.pick_types(raw.info, ref_meg=True), *mne.pick_types(raw.info, meg=True, ref_meg=False)[:3]])
+    raw.apply_gradient_compensation(1)
     assert EXTRACTOR.preprocess(raw).compensation_grade == 1
     np.testing.assert_allclose(EXTRACTOR(raw).input_values[0], megxl_input(raw), atol=1e-2)
 

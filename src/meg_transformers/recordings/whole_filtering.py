@@ -46,8 +46,7 @@ class WholeFilter(TemporalFilter):
             for start, stop in track(recording.spans.tolist(), f"Filtering {recording.name}"):
                 values = self._resampled(self._filtered(quality.read_finite(recording, inputs, start, stop)))
                 # All epochs share one grid of samples, on which some have one more than MNE gives.
-                size = self.to_output(stop) - self.to_output(start)
-                yield self.to_output(start), np.pad(values, ((0, 0), (0, 1)), "edge")[:, :size]
+                yield self.to_output(start), _with_length(values, self.to_output(stop) - self.to_output(start))
             return
         raw, noted = recording.raw, recording.raw.annotations
         edges = mne.Annotations(noted.onset - raw.first_time, noted.duration, noted.description)
@@ -55,7 +54,7 @@ class WholeFilter(TemporalFilter):
         for first in track(range(0, len(inputs), step), f"Filtering {recording.name}"):
             values = self._filtered(quality.read_finite(recording, inputs[first : first + step], 0, raw.n_times), edges)
             files = np.split(values, np.cumsum(self.file_lengths)[:-1], axis=1)
-            result[first : first + step] = np.hstack([self._resampled(part) for part in files])
+            result[first : first + step] = _with_length(np.hstack(list(map(self._resampled, files))), self.length)
         step = quality.BLOCK_VALUES // len(inputs)
         yield from ((start, result[:, start : start + step]) for start in range(0, self.length, step))
 
@@ -72,3 +71,7 @@ class WholeFilter(TemporalFilter):
 
     def _as_raw(self, values: np.ndarray) -> mne.io.RawArray:
         return mne.io.RawArray(values, mne.create_info(len(values), self.sfreq, "eeg"), verbose="error")
+
+
+def _with_length(values: np.ndarray, length: int) -> np.ndarray:
+    return np.pad(values[:, :length], ((0, 0), (0, max(0, length - values.shape[1]))), "edge")
