@@ -1,5 +1,6 @@
 """Small stand-ins for the speech data sets, in their layouts and their vendors' formats. They hold noise."""
 
+import csv
 import json
 import struct
 
@@ -10,7 +11,7 @@ import pandas as pd
 
 SECONDS = 40
 _RANDOM = np.random.default_rng(2)  # with this seed, the paper's hash puts a group of words in each split
-WORDS = _RANDOM.choice(["The", "don't", "Holmes", "said", "None", "door", "bad", "a", "night", "Tara"], 200).tolist()
+WORDS = _RANDOM.choice(["The", "don't", "Holmes", "said", "None", "door", "BAD", "a", "night", "Tara"], 200).tolist()
 ONSETS = (1 + 0.17 * np.arange(len(WORDS))).round(2)
 SENTENCES = np.arange(len(WORDS)) // 7
 _ANGLES = np.arange(4)
@@ -31,9 +32,9 @@ def _rows():
             yield round(onset + 0.1, 2), "silence", None, sentence
 
 
-def _write_table(path, rows):
+def _write_table(path, rows, **options):
     path.parent.mkdir(parents=True, exist_ok=True)
-    pd.DataFrame(rows).to_csv(path, sep="\t", index=False, na_rep="n/a")
+    pd.DataFrame(rows).to_csv(path, sep="\t", index=False, na_rep="n/a", **options)
 
 
 def libribrain(root, below="", sensors=True):
@@ -66,7 +67,7 @@ def armeni(root):
     for onset, kind, label, _ in _rows():
         kind = "phoneme" if kind == "phoneme" else "word"
         rows.append({"onset": onset, "duration": 0.1, "type": f"{kind}_onset_01", "value": f'"{label or "sp"}"'})
-    _write_table(folder / f"{name}_events.tsv", rows)
+    _write_table(folder / f"{name}_events.tsv", rows, quoting=csv.QUOTE_NONE, quotechar="|")
     _write_ctf(path := folder / f"{name}_meg.ds", 120)
     _describe(
         root, path, mne.io.read_raw_ctf(path), {"mag": "MEGGRADAXIAL", "ref_meg": "MEGREFMAG", "misc": "SYSCLOCK"}

@@ -79,6 +79,16 @@ def test_a_damaged_libribrain_file_is_named(tmp_path):
         read_recording(tmp_path)
 
 
+def test_tables_that_a_spreadsheet_has_saved_again_give_their_words(tmp_path):
+    for text in (
+        'onset;type;value\n1,5;word_onset_01;"""door"""\n2;word_onset_01;"""sp"""\n',
+        "Sherlock 1\nKind,Segment,TimeMEG\nWord,door,1.5\nsilence,,2\n",
+    ):
+        (tmp_path / "events.csv").write_text(text)
+        events = read_events(tmp_path / "events.csv", None, 100, "word")
+        assert (events.labels, events.onsets.tolist()) == (["door"], [1.5])
+
+
 def test_a_dict_in_a_table_is_never_run(tmp_path):
     trace, table = tmp_path / "ran", tmp_path / "events.tsv"
     for cell in (f"{{'kind': open({str(trace)!r}, 'w')}}", "{'kind': 'word', 'word': 'cut", "{'kind': 'word', **x}"):

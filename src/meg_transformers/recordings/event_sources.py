@@ -121,8 +121,10 @@ def _marks(table: Table, label_column: str | None, own_marks: Collection[str]) -
         found = {cell for cell in set(cells) if cell and (is_plain_mark(cell) or cell in own_marks)}
         if column == column_name(label_column or ""):
             found = {cell for cell in found if not cell.isalpha()}  # the user says that these are labels
+        # Armeni's `value` holds its words, which may be "BAD" or "boundary".
+        words = table.columns.get("word") if column == "value" else None
         for row, cell in enumerate(cells):
-            marks[row] = marks[row] or (cell if cell in found else None)
+            marks[row] = marks[row] or (cell if cell in found and not (words and words[row] == cell) else None)
     return marks
 
 

@@ -19,7 +19,6 @@ from meg_transformers.recordings.marks import without_marked
 from meg_transformers.recordings.names import guess_type
 from meg_transformers.recordings.spans import as_spans, gaps, subtract
 from meg_transformers.recordings.speech import read_events_table
-from meg_transformers.recordings.tables import read_table
 from meg_transformers.recordings.triggers import from_triggers
 from meg_transformers.recordings.write import is_generated
 from meg_transformers.settings import MainsFrequency, checked
@@ -229,7 +228,7 @@ class Source:
         if isinstance(self.events, str | os.PathLike) and Path(self.events).expanduser().resolve() == table.resolve():
             return Events()
         with suppress(InputError):  # other events are how a user gets round a table that cannot be read
-            return event_sources.marks_of_table(read_table(table, "onset"))
+            return event_sources.marks_of_table(read_events_table(table))
         return Events()
 
 

@@ -24,7 +24,7 @@ def read_events_table(path: Path) -> Table:
 
 
 def in_flat_layout(table: Table) -> Table:
-    """Add the flat layout's columns to a table of LibriBrain, Armeni or the original MEG-MASC. Others stay as is."""
+    """Add the flat layout's columns to a table of LibriBrain, Armeni or the original MEG-MASC. Others stay."""
     columns = table.columns
     if "onset" not in columns and _LIBRIBRAIN_ONSET in columns:
         added = {"onset": columns[_LIBRIBRAIN_ONSET]}
@@ -41,13 +41,13 @@ def in_flat_layout(table: Table) -> Table:
 
 
 def _by_kind(kinds: Cells, labels: Cells) -> dict[str, Cells]:
-    pairs = list(zip(kinds, labels, strict=True))
+    pairs = [(kind and kind.lower(), label) for kind, label in zip(kinds, labels, strict=True)]
     named = {name: [label if kind == name else None for kind, label in pairs] for name in ("word", "phoneme")}
     return {"trial_type": kinds, **named}
 
 
 def _armeni_columns(types: Cells, values: Cells) -> dict[str, Cells]:
-    labels = [value and re.sub(r"""^(["'])(.*)\1$""", r"\2", value) or None for value in values]
+    labels = [re.sub(r"""^(["'])(.*)\1$""", r"\2", value or "") or None for value in values]
     kinds: Cells = []
     for cell, label in zip(types, labels, strict=True):
         match = _ARMENI_TYPE.match(cell or "")

@@ -35,9 +35,9 @@ def on_cap(signal: Signal, cap: Sensors) -> Signal:
     theirs, ours = directions(signal.sensors.pick(rows)), directions(cap)
     gaps = _degrees((ours @ theirs.T).max(axis=1))
     warn(
-        f"{problem} Its {len(rows)} electrodes are mapped to the model's by spherical splines. Those lie {gaps.mean():.0f}° "
-        f"from the nearest measured one on average, and up to {gaps.max():.0f}°. That costs accuracy; on a recording "
-        "with MEG, `evaluate` measures how much."
+        f"{problem} Its {len(rows)} electrodes are mapped to the model's by spherical splines. These lie "
+        f"{gaps.mean():.0f}° from the nearest measured one on average, and up to {gaps.max():.0f}°. That costs "
+        "accuracy; on a recording with MEG, `evaluate` measures how much."
     )
     meg = np.flatnonzero(signal.sensors.is_meg)
     matrix = np.zeros((len(meg) + len(cap), len(signal.sensors)), np.float32)
