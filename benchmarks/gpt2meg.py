@@ -80,16 +80,19 @@ def responsive(subject):
     return simulation.raw.pick(best).load_data(), truth[:, best]
 
 
-def generated_averages(folder):
-    """Each rollout runs freely for 0.6 to 1 s before its stimulus, and is sampled as the preset says."""
+def generated_averages(folder, **sampling):
+    """Each rollout runs freely for at least 0.6 s, and for the model's context, before its stimulus."""
     model, extractor = AutoModel.from_pretrained(folder), AutoFeatureExtractor.from_pretrained(folder)
-    onsets, means = np.random.default_rng(0).integers(60, 100, (ROLLOUTS, 1)), []
-    shown = (np.arange(200) >= onsets) & (np.arange(200) < onsets + 50)
+    lead = max(60, model.config.context_length)
+    onsets, steps, means = np.random.default_rng(0).integers(lead, lead + 40, (ROLLOUTS, 1)), np.arange(lead + 140), []
+    shown = (steps >= onsets) & (steps < onsets + 50)
     for name in sorted(extractor.condition_names[1:]):
         condition = extractor.condition_names.index(name)
         prompt = np.full((ROLLOUTS, 8, 1), 128)
-        ids = model.generate(prompt, max_new_tokens=199, condition_ids=shown * condition, seed=condition).numpy()
-        trials = [extractor.detokenize(row[:, onset:][:, :100]) for row, onset in zip(ids, onsets[:, 0], strict=True)]
+        ids = model.generate(
+            prompt, max_new_tokens=steps[-1].item(), condition_ids=shown * condition, seed=condition, **sampling
+        )
+        trials = [extractor.detokenize(ids[row, :, onset : onset + 100].numpy()) for row, (onset,) in enumerate(onsets)]
         means.append(extractor.unscale(np.mean(trials, axis=0), 0))
     return np.stack(means)
 
@@ -104,8 +107,8 @@ def print_agreement(label, means, truth, spread):
     print(f"  r of the differences between conditions {apart:.2f}", flush=True)
 
 
-def embeddings(folder, subject=2, runs=("default", "shuffled", "no-response-loss"), **changes):
-    """Settings were chosen on subject 1."""
+def embeddings(folder, subject=2, runs=("default", "shuffled", "no-response-loss"), sizes=SMALL):
+    """The method and its settings were chosen on subject 1."""
     raw, truth = responsive(subject)
     filtered = raw.copy().crop(tmax=480).filter(1, 50).resample(100)
     spread = filtered.get_data().std(axis=1, keepdims=True)
@@ -114,13 +117,21 @@ def embeddings(folder, subject=2, runs=("default", "shuffled", "no-response-loss
     print_agreement(f"subject {subject}, the training trials' averages", means, truth, spread)
     print_agreement("one average for all conditions", np.broadcast_to(means.mean(axis=0), means.shape), truth, spread)
     for name in runs:
-        run = folder / "-".join(map(str, ["embeddings", subject, name, *changes.values()]))
-        settings = SMALL | changes | ({"response_loss_weight": 0} if name == "no-response-loss" else {})
+        run = folder / f"embeddings-{subject}-{name}"
+        settings = sizes | ({"response_loss_weight": 0} if name == "no-response-loss" else {})
         loss = trained("gpt2meg", with_shuffled_labels(raw) if name == "shuffled" else raw, run, settings=settings)
         print_agreement(
             f"{name} (loss {loss[0]:.3f}, frequencies {loss[1]:.3f})", generated_averages(run), truth, spread
         )
+        if name == "default" and sizes is SMALL:
+            print_agreement("  with top-p 1", generated_averages(run, top_p=1.0), truth, spread)
+
+
+def paper_size(folder):
+    """The preset's own sizes, for a short run of small batches."""
+    (folder := folder / "paper-size").mkdir(exist_ok=True)
+    embeddings(folder, runs=["default"], sizes={"max_steps": 1200, "channels_per_window": 1, "validation_windows": 64})
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"real": real, "evoked": evoked, "embeddings": embeddings})
+    run_parts(__doc__, {"real": real, "evoked": evoked, "embeddings": embeddings, "paper-size": paper_size})
