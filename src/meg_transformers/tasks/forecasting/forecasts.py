@@ -29,9 +29,9 @@ CHECKS = (
 )
 STIMULUS_USE = Check("stimulus_use", "Uses its stimuli", "Loss with the true conditions, in nats a token")
 IGNORED_STIMULI = (
-    "The model shows no use of its stimuli: held-out data is about as likely with them shifted in time, so expect no "
-    "evoked responses from it. Check the events with `inspect`, and train for longer; GPT2MEG learns them fastest "
-    "with its response embedding (--set response_length=48, as in gpt2meg-tiny)."
+    "The model shows no use of its stimuli: held-out data is about as likely with them shifted in time, so it may "
+    "generate no evoked responses. Check the events with `inspect`, and train for longer. GPT2MEG learns them far "
+    "faster with --set response_loss_weight=16, or with the tiny presets' --set response_length=48."
 )
 _BASELINES = {"frequencies": "token frequencies", "repeat": "repeat the last"}
 _PIECES = 10
