@@ -30,6 +30,17 @@ def test_command_writes_what_mne_bids_reads_back(cli, tmp_path):
     assert status == 1 and "--overwrite" in printed
 
 
+def test_slow_rhythms_are_written_with_their_truth_and_replaced_with_it(cli, tmp_path):
+    arguments = ["simulate", "--output", tmp_path / "out", "--duration", 10, "--sfreq", 50]
+    assert cli(*arguments, "--slow-rhythms", 2)[0] == 0
+    truth = simulate(duration=10, sfreq=50, slow_rhythms=2)
+    raw = mne.io.read_raw(tmp_path / "out/sub-01/meg/sub-01_task-evoked_meg.fif")
+    np.testing.assert_allclose(raw.get_data(), truth.raw.get_data(), rtol=1e-6)
+    table = tmp_path / "out/derivatives/truth/sub-01/sub-01_task-evoked_rhythms.tsv"
+    np.testing.assert_allclose(pd.read_csv(table, sep="\t"), pd.DataFrame(truth.rhythm_visits))
+    assert cli(*arguments, "--overwrite")[0] == 0 and not table.exists()
+
+
 def test_a_mistake_leaves_nothing_behind(cli, tmp_path):
     status, printed = cli("simulate", "--output", tmp_path / "out", "--system", "ctff")
     assert status == 1 and "Did you mean 'ctf'" in printed

@@ -1,4 +1,5 @@
 from collections import Counter
+from itertools import pairwise
 
 import mne
 import numpy as np
@@ -108,8 +109,42 @@ def test_word_responses_depend_on_the_word_and_its_context():
 
 @pytest.mark.parametrize(
     "mistake",
-    [{"task": "word"}, {"system": "opm"}, {"duration": 1e9}, {"snr": np.nan}, {"subject": "01"}, {"conditions": 0}],
+    [
+        {"task": "word"},
+        {"system": "opm"},
+        {"duration": 1e9},
+        {"snr": np.nan},
+        {"subject": "01"},
+        {"conditions": 0},
+        {"slow_rhythms": -1},
+    ],
 )
 def test_mistakes_name_the_argument(mistake):
     with pytest.raises(InputError, match=next(iter(mistake))):
         simulate(**mistake)
+
+
+def test_slow_rhythms_only_add_to_what_a_seed_gave_without_them():
+    plain = simulate("words", 12, 2, eeg=True, seed=3)
+    stored = [-3.485204689488715e-13, 3.4980471293203373e-13, 3.4243681549987887e-06]
+    np.testing.assert_allclose(plain.raw.get_data()[[0, 100, 320], [10, 1200, 2300]], stored, rtol=1e-4)
+    once, twice = (
+        simulate("words", 12, 2, eeg=True, seed=3, slow_rhythms=size).raw.get_data() - plain.raw.get_data()
+        for size in (1, 2)
+    )
+    assert not plain.rhythm_visits and once[:-1].any(axis=1).all() and not once[-1].any()
+    np.testing.assert_allclose(twice[:306], 2 * once[:306], atol=1e-22)
+
+
+@pytest.mark.parametrize("subject", [1, 2])
+def test_slow_rhythms_hold_their_phase_for_seconds_and_follow_one_cycle(subject):
+    simulation = simulate(duration=50, subject=subject, sfreq=50, slow_rhythms=10)
+    data, found, coherences = simulation.raw.get_data("grad"), [], []
+    for visit in simulation.rhythm_visits[:-1]:
+        stretch = data[:, round(50 * visit["onset"]) :][:, :200]
+        frequencies, power = signal.periodogram(stretch, 50)
+        found.append(frequencies[power.mean(0).argmax()])
+        coherences.append(np.corrcoef(stretch[:, :100].ravel(), stretch[:, 100:].ravel())[0, 1])
+    assert found == [visit["frequency"] for visit in simulation.rhythm_visits[:-1]]
+    assert set(pairwise(found)) == {(3, 6), (6, 4), (4, 7), (7, 5), (5, 3)}
+    assert min(coherences) > 0.6

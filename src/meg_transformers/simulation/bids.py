@@ -28,7 +28,8 @@ def _simulation_files(root: Path) -> list[Path]:
         recorded = ("meg.fif", "split-??_meg.fif", "meg.json", "channels.tsv", "events.tsv", "events.json")
         patterns += [f"{subject}/{subject}_scans.tsv", f"{subject}/meg/{subject}_coordsystem.json"]
         patterns += [f"{subject}/meg/{prefix}_{ending}" for ending in recorded]
-        patterns += [f"{_TRUTH}/{subject}/{prefix}_{ending}" for ending in ("ave.fif", "states.tsv", "dipoles.tsv")]
+        truth = ("ave.fif", "states.tsv", "dipoles.tsv", *["rhythms.tsv"] * bool(settings.get("slow_rhythms")))
+        patterns += [f"{_TRUTH}/{subject}/{prefix}_{ending}" for ending in truth]
     return matching(root, patterns)
 
 
@@ -103,6 +104,8 @@ def _write_truth(simulation: Simulation, folder: Path, prefix: str) -> None:
         for start, length in zip(edges[:-1].tolist(), np.diff(edges).tolist(), strict=True)
     )
     write_table(folder / f"{prefix}_states.tsv", visits)
+    if simulation.rhythm_visits:
+        write_table(folder / f"{prefix}_rhythms.tsv", simulation.rhythm_visits)
     columns = ("x", "y", "z", "orientation_x", "orientation_y", "orientation_z", "peak_time")
     dipoles = (
         {"role": role, **dict(zip(columns, values.round(6).tolist(), strict=True))}

@@ -10,7 +10,7 @@ from meg_transformers.simulation.brain import STATE_NAMES, Brain
 BLOCK_SECONDS = 5.0
 _STEP_SECONDS = 0.02
 _MEAN_LIFETIMES = np.array([0.5, 0.7, 0.4, 0.4])  # seconds, in the order of STATE_NAMES
-_BACKGROUND_MOMENT = 9e-9  # A·m, root mean square below 100 Hz
+BACKGROUND_MOMENT = 9e-9  # A·m, root mean square below 100 Hz
 _BURST_MOMENTS = (42e-9, 26e-9, 26e-9)
 _NOISE_DENSITY = {"mag": 3e-15, "grad": 1.5e-13, "eeg": 5e-8}  # T, T/m or V per √Hz
 
@@ -40,7 +40,7 @@ def draw_states(suppressed: np.ndarray, sfreq: float, rng: np.random.Generator) 
 
 def ongoing_spread(brain: Brain) -> np.ndarray:
     """Return the usual standard deviation of the ongoing brain activity in each channel."""
-    variance = (brain.gain[:, brain.indices("background")] ** 2).sum(1) * _BACKGROUND_MOMENT**2
+    variance = (brain.gain[:, brain.indices("background")] ** 2).sum(1) * BACKGROUND_MOMENT**2
     for state, moment in zip(STATE_NAMES[1:], _BURST_MOMENTS, strict=True):
         variance += (brain.gain[:, brain.indices(state)] ** 2).sum(1) * moment**2 / len(STATE_NAMES)
     return np.sqrt(variance)
@@ -91,7 +91,7 @@ class Ongoing:
     def _spectra(self, brain: Brain) -> np.ndarray:
         """Return the Fourier amplitudes of the background and of each rhythm."""
         frequencies = fft.rfftfreq(2 * self.block_size, 1 / self.sfreq)
-        densities = [_BACKGROUND_MOMENT**2 / np.log(101) / (1 + frequencies)]
+        densities = [BACKGROUND_MOMENT**2 / np.log(101) / (1 + frequencies)]
         peaks = ((brain.alpha_frequency, 1.0), (brain.beta_frequency, 2.0), (brain.beta_frequency, 2.0))
         for (centre, width), moment in zip(peaks, _BURST_MOMENTS, strict=True):
             bell = np.exp(-0.5 * ((frequencies - centre) / width) ** 2) / (width * np.sqrt(2 * np.pi))

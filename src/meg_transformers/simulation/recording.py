@@ -11,6 +11,7 @@ import numpy as np
 from meg_transformers.errors import InputError, check_count, unknown_name
 from meg_transformers.simulation.brain import STATE_NAMES, Brain, make_brain
 from meg_transformers.simulation.ongoing import Ongoing, draw_states
+from meg_transformers.simulation.rhythms import SlowRhythms
 from meg_transformers.simulation.sensors import SYSTEMS
 from meg_transformers.simulation.tasks import Event, Responses, condition_names, schedule_trials, schedule_words
 
@@ -32,7 +33,17 @@ class Simulation:
     _brain: Brain
     _responses: Responses
     _prototypes: dict[str, list[Event]]
+    _rhythms: SlowRhythms | None = None
     state_names: tuple[str, ...] = field(default=STATE_NAMES, init=False)
+
+    @property
+    def rhythm_visits(self) -> list[dict[str, float]]:
+        """The `onset` and `duration` (seconds) and the `frequency` (Hz) of each stretch of the slow rhythms."""
+        if self._rhythms is None:
+            return []
+        edges = np.minimum(self._rhythms.edges, len(self.states) / self.raw.info["sfreq"])
+        visits = np.column_stack([edges[:-1], np.diff(edges), self._rhythms.frequencies])[np.diff(edges) > 0]
+        return [dict(zip(("onset", "duration", "frequency"), visit, strict=True)) for visit in visits.tolist()]
 
     @cached_property
     def evoked(self) -> dict[str, mne.Evoked]:
@@ -79,6 +90,7 @@ def simulate(
     conditions: int | Sequence[str] = 4,
     stimulus_duration: float | Sequence[float] = 0.5,
     line_freq: float | None = 50.0,
+    slow_rhythms: float = 0.0,
     preload: bool = True,
 ) -> Simulation:
     """Simulate one subject's recording.
@@ -96,6 +108,8 @@ def simulate(
         stimulus_duration: Seconds that a stimulus of the evoked task lasts, or several values to mix evenly. The end
             of a stimulus evokes a response of its own.
         line_freq: Mains frequency in Hz, or `None` for no line noise.
+        slow_rhythms: The size of rhythms of 3 to 7 Hz that hold their phase for seconds and follow one cycle in all
+            subjects, as a multiple of the 1/f background's. They add to the rest, and `snr` does not count them.
         preload: If false, `raw` computes samples when they are read, so that any duration fits in memory.
     """
     names = _check_conditions(conditions)
@@ -106,6 +120,7 @@ def simulate(
     _check_range("duration", duration, 1, 86_400, " s")
     _check_range("sfreq", sfreq, 50, 5_000, " Hz")
     _check_range("snr", snr, 0, 1_000)
+    _check_range("slow_rhythms", slow_rhythms, 0, 1_000)
     _check_range("line_freq", line_freq or 50, 1, 1_000, " Hz")
     for length in lengths or [0]:
         _check_range("stimulus_duration", length, 0.02, 10, " s")
@@ -126,25 +141,27 @@ def simulate(
         prototypes = {name: [Event(0, 0, name, 0)] for name in sorted({event.name for event in events})}
     states = draw_states(suppressed, sfreq, rng)
     responses = Responses(brain, snr)
+    rhythms = SlowRhythms(brain, slow_rhythms, duration, entropy) if slow_rhythms else None
 
     info = brain.info.copy()
     info["description"] = "Synthetic data from the meg-transformers simulator"
     info["line_freq"] = line_freq or None
-    raw = _SimulatedRaw(info, len(states), _Renderer(Ongoing(brain, states, line_freq, entropy), responses, events))
+    renderer = _Renderer(Ongoing(brain, states, line_freq, entropy), rhythms, responses, events)
+    raw = _SimulatedRaw(info, len(states), renderer)
     if preload:
         raw = mne.io.RawArray(raw.get_data(), info, verbose="error")
     onsets, durations = [e.onset / sfreq for e in events], [e.length / sfreq for e in events]
     raw.set_annotations(
         mne.Annotations(onsets, durations, [e.name for e in events], extras=[e.columns for e in events])
     )
-    return Simulation(raw, states, brain, responses, prototypes)
+    return Simulation(raw, states, brain, responses, prototypes, rhythms)
 
 
 class _Renderer:
-    """Adds responses and triggers to the ongoing activity, block by block."""
+    """Adds slow rhythms, responses and triggers to the ongoing activity, block by block."""
 
-    def __init__(self, ongoing: Ongoing, responses: Responses, events: list[Event]):
-        self._ongoing, self._responses, self._events = ongoing, responses, events
+    def __init__(self, ongoing: Ongoing, rhythms: SlowRhythms | None, responses: Responses, events: list[Event]):
+        self._ongoing, self._rhythms, self._responses, self._events = ongoing, rhythms, responses, events
         self._onsets = np.array([event.onset for event in events])
         self._reach = max((event.length for event in events), default=0) + ongoing.sfreq
         self._latest: tuple[int, np.ndarray] | None = None
@@ -158,6 +175,8 @@ class _Renderer:
 
     def _block(self, number: int) -> np.ndarray:
         block = np.pad(self._ongoing.block(number), ((0, 1), (0, 0)))
+        if self._rhythms is not None:
+            block[:-1] += self._rhythms.block(number)
         start = number * block.shape[1]
         first, last = np.searchsorted(self._onsets, [start - self._reach, start + block.shape[1]])
         for event in self._events[first:last]:

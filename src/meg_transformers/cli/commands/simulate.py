@@ -19,6 +19,9 @@ def simulate(
         list[float] | None, Option(help="Seconds that a stimulus lasts. Repeat it to mix several.", show_default="0.5")
     ] = None,
     line_freq: Annotated[float, Option(help="Mains frequency in Hz; 0 for no line noise.")] = 50.0,
+    slow_rhythms: Annotated[
+        float, Option(help="Add rhythms that last for seconds, this many times the size of the 1/f background.")
+    ] = 0.0,
     seed: options.Seed = 0,
     overwrite: options.Overwrite = False,
 ) -> None:
@@ -38,6 +41,7 @@ def simulate(
         conditions=conditions,
         stimulus_duration=stimulus_duration or 0.5,
         line_freq=line_freq,
+        slow_rhythms=slow_rhythms,
         seed=seed,
     )
     echo(f"Wrote {subjects} × {duration:g} s of simulated data to {root}. The truth is in derivatives/truth.")
