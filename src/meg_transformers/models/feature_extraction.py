@@ -38,7 +38,8 @@ if TYPE_CHECKING:
 Rate = Annotated[float, Field(ge=1, le=20_000)]
 LowerEdge = Annotated[float, Field(ge=0.001)] | Literal[0] | None
 Chunk = tuple[int, int, dict[str, np.ndarray]]
-_LATER_FIELDS = {"channels": None, "histories": None, "authors_preprocessing": False}  # with their defaults
+# Older folders lack these, and get the defaults.
+_LATER_FIELDS = {"channels": None, "histories": None, "window_scales": None, "authors_preprocessing": False}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
