@@ -34,11 +34,13 @@ def levels(accuracy: np.ndarray, commonest: np.ndarray, chance: float) -> Figure
 
 
 def top_k_curves(curves: Mapping[str, Sequence[float]]) -> Figure:
-    """Draw balanced top-k accuracy for every k, from the `signal` and perhaps from `noise`."""
+    """Draw balanced top-k accuracy for every k, from the `signal` and perhaps the `linear decoder` and `noise`."""
     figure, axes = subplots(1, 1, 4, width=7)
     axis, ranks = axes[0, 0], np.arange(1, len(curves["signal"]) + 1)
     for source, curve in curves.items():
-        axis.plot(ranks, curve, color=GENERATED if source == "signal" else BASELINE, label=f"from the {source}")
+        axis.plot(
+            ranks, curve, color={"signal": GENERATED, "noise": BASELINE}.get(source, REAL), label=f"from the {source}"
+        )
     axis.plot(ranks, ranks / len(ranks), color="black", linestyle=":", label="chance")
     axis.set(xlabel="k", ylabel="Balanced top-k accuracy", ylim=(0, 1.02))
     axis.legend(frameon=False, loc="lower right")
