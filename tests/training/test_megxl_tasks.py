@@ -64,9 +64,11 @@ def pretrained(codec, root):
     return meg_transformers.train("megxl-tiny", data, root / "pretrained", max_steps=300, settings=settings)
 
 
-def train_words(data, root, name, steps=150, **settings):
+def train_words(data, root, name, steps=150, resume=False, **settings):
     settings = {"pretrained": str(root / "pretrained"), "held_out": 0.4, "head_hidden_size": 64} | settings
-    return meg_transformers.train("megxl-words-tiny", data, root / name, max_steps=steps, settings=settings)
+    return meg_transformers.train(
+        "megxl-words-tiny", data, root / name, max_steps=steps, settings=settings, resume=resume
+    )
 
 
 @pytest.fixture(scope="module")
@@ -98,10 +100,33 @@ def test_words_are_learnt_but_not_from_noise_or_shuffled_labels(decoder, raw, re
     assert found["top10_of_50"]["value"] == pytest.approx(decoder.scores[0].value, abs=0.05)
     assert max(found[f"top10_of_50_{control}"]["value"] for control in ("noise", "shuffled")) < 0.32
 
+    model, network, linear = (found[f"top10_of_50{part}"] for part in ("", "_network", "_linear"))
+    assert (model["floor_name"], model["floor"], linear["floor"]) == ("linear decoder", linear["value"], 0.2)
+    assert model["value"] > linear["value"] - 0.03 and min(network["value"], linear["value"]) > 0.7
+    assert decoder.scores[0].baseline == pytest.approx(linear["value"], abs=0.05)
+    card = (root / "decoder" / "README.md").read_text()
+    assert f"{decoder.scores[0].baseline:.3f} | linear decoder" in card and "| Network alone" in card
+
     notes = raw.annotations
     words = np.random.default_rng(0).permutation(notes.description)
     shuffled = raw.copy().set_annotations(mne.Annotations(notes.onset, notes.duration, words))
-    assert train_words(shuffled, root, "shuffled").scores[0].value < 0.32
+    assert max(score.value for score in train_words(shuffled, root, "shuffled").scores) < 0.32
+
+
+def test_a_linear_decoder_is_fitted_where_the_model_has_none_for_the_helmet(decoder, root):
+    other = listener(200, 16, system="kit")
+    found = meg_transformers.evaluate(root / "decoder", other, output=root / "kit-report", noise_control=False)
+    assert found["top10_of_50"]["floor"] == found["top10_of_50_linear"]["value"] > 0.5
+    assert found["top10_of_50"]["value"] == found["top10_of_50_network"]["value"]
+    assert "fitted on the other words" in (root / "kit-report" / "metrics.json").read_text()
+
+
+def test_a_run_resumes_with_the_head_that_it_began_with(pretrained, root):
+    data, settings = listener(100, channels=4), {"eval_steps": 1, "lr_scheduler_type": "constant"}
+    earlier = {"temporal_filters": 0, "num_virtual_sensors": 16, "linear_path": False, "window_scales": None}
+    train_words(data, root, "earlier", 1, **settings, **earlier)
+    resumed = train_words(data, root, "earlier", 2, resume=True, **settings)
+    assert resumed.model.config.temporal_filters == 0 and resumed.model.linear_path is None
 
 
 def test_sentences_from_training_are_held_out_for_other_subjects(decoder, root):
@@ -183,6 +208,7 @@ def test_studies_run(pretrained, root, name, settings, rows):
     model = None if name == "context" else root / "pretrained"
     outcome = run_study(name, [path], root / name, model=model, max_steps=2, settings=settings)
     assert len(outcome.rows) == rows and (root / name / "figure.png").exists()
+    assert name == "attention" or all(row["linear_decoder"] > row["chance"] for row in outcome.rows)
 
 
 def test_the_examples_run_on_two_processes(root):

@@ -1,7 +1,7 @@
 """How well predictions rank the true words."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -30,12 +30,26 @@ def balanced_accuracy(scores: np.ndarray, labels: np.ndarray, candidates: int, t
     Examples of other words are ignored. Always guessing frequent words gains nothing by this measure: chance is
     `top / candidates`.
     """
+    return _balanced(scores, labels, candidates, lambda ranks: ranks <= top)
+
+
+def balanced_log_rank(scores: np.ndarray, labels: np.ndarray, candidates: int) -> float:
+    """Average the logarithm of the true word's rank, as `balanced_accuracy` averages hits. Lower is better.
+
+    It uses the whole ranking, so a few hundred words can tell settings apart whose accuracies tie.
+    """
+    return _balanced(scores, labels, candidates, np.log)
+
+
+def _balanced(
+    scores: np.ndarray, labels: np.ndarray, candidates: int, of_ranks: Callable[[np.ndarray], np.ndarray]
+) -> float:
     among = (labels >= 0) & (labels < candidates)
     if not among.any():
         return float("nan")
-    hits = true_ranks(scores[among, :candidates], labels[among]) <= top
+    values = of_ranks(true_ranks(scores[among, :candidates], labels[among]))
     counts = np.bincount(labels[among])
-    return float(np.mean(np.bincount(labels[among], hits)[counts > 0] / counts[counts > 0]))
+    return float(np.mean(np.bincount(labels[among], values)[counts > 0] / counts[counts > 0]))
 
 
 def candidate_counts(vocabulary_size: int) -> list[int]:

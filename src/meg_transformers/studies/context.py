@@ -44,13 +44,19 @@ def run(study: Study) -> Outcome:
         tokens = study.step(f"masked tokens at {seconds:g} s", partial(masked, folder))
         rows.append(
             {"context_seconds": seconds, "probe_full": full["accuracy"], "probe_matched": matched["accuracy"]}
-            | {"chance": full["chance"], "masked_accuracy": tokens["value"], "commonest_code": tokens["floor"]}
+            | {"linear_decoder": full["linear_decoder"], "chance": full["chance"]}
+            | {"masked_accuracy": tokens["value"], "commonest_code": tokens["floor"]}
         )
 
     def draw(figure: Figure) -> None:
         seconds = [row["context_seconds"] for row in rows]
         panels = {
-            "Probe: balanced top-10 accuracy": {"probe_full": GENERATED, "probe_matched": REAL, "chance": BASELINE},
+            "Probe: balanced top-10 accuracy": {
+                "probe_full": GENERATED,
+                "probe_matched": REAL,
+                "linear_decoder": "black",
+                "chance": BASELINE,
+            },
             "Masked-token accuracy": {"masked_accuracy": GENERATED, "commonest_code": BASELINE},
         }
         for axis, (label, lines) in zip(figure.subplots(1, 2), panels.items(), strict=True):
@@ -63,6 +69,7 @@ def run(study: Study) -> Outcome:
 
     caption = (
         "Linear probes over the 50 most frequent words, with inputs as long as the longest context (full) or as the "
-        "model's own (matched), and accuracy on masked tokens of data that pre-training did not use."
+        "model's own (matched), beside a linear decoder of the signal; and accuracy on masked tokens of data that "
+        "pre-training did not use."
     )
     return Outcome(rows, draw, caption + plan.caveat)

@@ -6,7 +6,7 @@ from meg_transformers.errors import InputError
 from meg_transformers.hub.resources import resolve_model
 from meg_transformers.models.megxl.configuration_megxl import BACKBONE_SETTINGS
 from meg_transformers.outputs import read_json
-from meg_transformers.reports.style import GENERATED, REAL
+from meg_transformers.reports.style import BASELINE, GENERATED, REAL
 from meg_transformers.studies.common.frame import Outcome, Study
 from meg_transformers.studies.common.megxl import Plan
 
@@ -29,12 +29,20 @@ def run(study: Study) -> Outcome:
 
     def draw(figure: Figure) -> None:
         axis = figure.subplots()
-        for start, colour in zip(starts, (GENERATED, REAL), strict=True):
-            points = [(100 * row["share"], row["accuracy"]) for row in rows if row["start"] == start]
-            axis.plot(*zip(*points, strict=True), "o-", color=colour, label=start)
+        lines = [
+            ("pre-trained", "network", GENERATED, "pre-trained network"),
+            ("scratch", "network", REAL, "network from scratch"),
+            ("scratch", "linear_decoder", BASELINE, "linear decoder"),
+        ]
+        for start, column, colour, label in lines:
+            points = [(100 * row["share"], row[column]) for row in rows if row["start"] == start]
+            axis.plot(*zip(*points, strict=True), "o-", color=colour, label=label)
         axis.axhline(rows[0]["chance"], color="black", linestyle=":", label="chance")
         axis.set(xlabel="Share of the training data (%)", ylabel="Balanced top-10 accuracy", ylim=(0, 1), xlim=(0, 103))
         axis.legend(frameon=False)
 
-    caption = "Balanced top-10 accuracy over the 50 most frequent words, on held-out words; one run each."
+    caption = (
+        "Balanced top-10 accuracy over the 50 most frequent words, on held-out words; one run each. The figure shows "
+        "the networks alone; the table's accuracy includes a model's linear path."
+    )
     return Outcome(rows, draw, caption + plan.caveat)

@@ -9,9 +9,11 @@ from meg_transformers.errors import DataWarning, InputError
 from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
 from meg_transformers.models.megxl.modeling_words import (
     FlatHead,
+    LowRankHead,
     MEGXLForLinearProbing,
     MEGXLForWordDecoding,
     PooledHead,
+    info_nce_loss,
     siglip_loss,
 )
 from meg_transformers.models.megxl.text_vectors import embed_words
@@ -25,6 +27,21 @@ def test_siglip_loss_follows_the_formula_and_ignores_repeats():
             z = 10 * torch.cosine_similarity(predictions[i], targets[j], dim=0).item() - 10
             expected += math.log1p(math.exp(-z)) if i == j else 0 if {i, j} == {0, 3} else math.log1p(math.exp(z))
     assert siglip_loss(predictions, targets).item() == pytest.approx(expected / 4, rel=1e-5)
+
+
+def test_info_nce_loss_follows_the_formula():
+    predictions, targets = torch.randn(4, 6), torch.randn(4, 6)
+    odds = (10 * torch.cosine_similarity(predictions[:, None], targets, dim=-1)).exp()
+    torch.testing.assert_close(info_nce_loss(predictions, targets), -(odds.diagonal() / odds.sum(1)).log().mean())
+
+
+def test_whitening_makes_alike_word_vectors_orthogonal():
+    head, vectors = LowRankHead(small_config(temporal_filters=2)), torch.eye(8, 16) + 0.5
+    head.fit_targets(vectors)
+    targets = head.targets(vectors)
+    torch.testing.assert_close(
+        torch.cosine_similarity(targets[:, None], targets, dim=-1), torch.eye(8), atol=0.02, rtol=0
+    )
 
 
 def test_the_papers_head_averages_13_tokens_channel_by_channel():
@@ -41,11 +58,12 @@ def test_head_sizes():
     assert round(sizes[0] / 1e6) == 323 and sizes[1] < 10e6
 
 
-def test_only_the_pooled_head_fits_any_helmet_in_any_order():
+@pytest.mark.parametrize("temporal_filters", [0, 2])
+def test_only_the_pooled_head_fits_any_helmet_in_any_order(temporal_filters):
     inputs = random_inputs(channels=7)
     with pytest.raises(InputError, match="reads 5 channels, got 7"):
         MEGXLForWordDecoding(small_config())(**inputs)
-    model = MEGXLForWordDecoding(small_config(word_head="pooled")).eval()
+    model = MEGXLForWordDecoding(small_config(word_head="pooled", temporal_filters=temporal_filters)).eval()
     masked = model(**inputs, channel_mask=torch.arange(7).expand(2, -1) < 4).embeddings
     reordered = model(**{name: value[:, [2, 0, 3, 1]] for name, value in inputs.items()}).embeddings
     torch.testing.assert_close(masked, reordered, atol=1e-4, rtol=0)

@@ -40,6 +40,12 @@ class MEGXLConfig(MEGConfig):
         head_dropout: Dropout inside those heads.
         num_virtual_sensors: The weighted sums over sensors that the `"pooled"` head forms.
         virtual_sensor_size: The features that it keeps of each, for each token.
+        temporal_filters: Above 0, the `"pooled"` head is of low rank: it keeps this many features of each virtual
+            sensor for a whole word, has no inner layer, and predicts whitened word vectors.
+        linear_path: Training also fits a linear decoder of low rank to the signal, and mixes its scores with the
+            network's. A probe has none.
+        linear_share: That decoder's share of the mix, which training sets from the validation words.
+        linear_layout: The sizes of the linear decoders, which training sets: the fields of `LinearLayout`.
         text_model: The T5 whose encoder gives the words' vectors.
         text_layer: Which of its hidden states; 0 is the embedding.
         word_vector_size: The width of that T5.
@@ -68,6 +74,10 @@ class MEGXLConfig(MEGConfig):
     head_dropout: float | int = 0.1
     num_virtual_sensors: int = 32
     virtual_sensor_size: int = 8
+    temporal_filters: int = 0
+    linear_path: bool = False
+    linear_share: float | int = 0.0
+    linear_layout: dict | None = None
     text_model: str = "google-t5/t5-large"
     text_layer: int = 12
     word_vector_size: int = 1024
@@ -86,9 +96,11 @@ class MEGXLConfig(MEGConfig):
             )
         if self.fourier_size % 2:
             raise InputError(f"fourier_size counts sines and cosines, so it must be even; got {self.fourier_size}.")
-        for name in ("hidden_dropout", "attention_dropout", "head_dropout"):
+        for name in ("hidden_dropout", "attention_dropout", "head_dropout", "linear_share"):
             if not 0 <= getattr(self, name) < 1:
                 raise InputError(f"{name} must be at least 0 and below 1, got {getattr(self, name)}.")
+        if self.temporal_filters < 0:
+            raise InputError(f"temporal_filters must be at least 0, got {self.temporal_filters}.")
         if not 0 < self.mask_fraction <= 1:
             raise InputError(f"mask_fraction must be above 0 and at most 1, got {self.mask_fraction}.")
         for name in ("mask_block_samples", "word_samples"):
@@ -99,3 +111,8 @@ class MEGXLConfig(MEGConfig):
     def hop_length(self) -> int:
         """The number of samples in a token."""
         return self.codec_config.hop_length
+
+    @property
+    def tokens_per_word(self) -> int:
+        """The number of tokens that cover a word's window."""
+        return -(-self.word_samples // self.hop_length)

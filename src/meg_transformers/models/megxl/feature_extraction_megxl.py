@@ -30,6 +30,7 @@ class MEGXLFeatureExtractor(BioCodecFeatureExtractor):
         words_per_input: The windows that lie end to end in one input. Each is one segment long.
         word_lead_seconds: How long before its onset a word's window begins.
         silence_labels: Labels that are not words.
+        window_scales: Also give the size that scaling took out of each word's window, for the linear decoders.
         padded_channels: For the authors' word heads: append zero channels up to this number, and attend to them.
     """
 
@@ -48,6 +49,7 @@ class MEGXLFeatureExtractor(BioCodecFeatureExtractor):
     words_per_input: int = 50
     word_lead_seconds: float = 0.5
     silence_labels: list[str] = field(default_factory=lambda: ["sp", "silence"])
+    window_scales: bool | None = None
     padded_channels: int | None = None
 
     def __new__(cls, word_head: str | None = None, **settings: object) -> Self:

@@ -1,5 +1,6 @@
 """From a recording and its words to the inputs of a word decoder."""
 
+import copy
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -16,6 +17,8 @@ from meg_transformers.models.megxl.words import Words
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import inside
 
+_PICO = 1e12  # values in tesla would vanish in half precision
+
 
 class WordFeatureExtractor(MEGXLFeatureExtractor):
     """What `MEGXLFeatureExtractor` gives when it has a `word_head`: it cuts out a window around each word."""
@@ -23,7 +26,7 @@ class WordFeatureExtractor(MEGXLFeatureExtractor):
     saved_as = "MEGXLFeatureExtractor"
 
     def __call__(self, data: Any, return_tensors: str | None = None, **options: Any) -> BatchFeature:
-        """Give the model's inputs, `model_input_names`. Each example is `words_per_input` windows.
+        """Give the model's inputs. Each example is `words_per_input` windows.
 
         The last one starts with earlier words if too few are left; the pipeline keeps track of that.
         """
@@ -58,9 +61,17 @@ class WordFeatureExtractor(MEGXLFeatureExtractor):
         return words[usable]
 
     def word_inputs(self, signal: Signal, group: Words) -> dict[str, np.ndarray]:
-        """Give the model's inputs, without a batch axis, for one group of words."""
+        """Give the model's inputs, without a batch axis, for one group of words.
+
+        `window_scales` is `(channels, words)`: each window's interquartile range, in pT or pT/m.
+        """
         windows = [signal.read(start, start + self.segment_samples) for start in group.starts]
-        return self.inputs(signal, np.concatenate(windows, axis=1))
+        inputs = self.inputs(signal, np.concatenate(windows, axis=1))
+        if self.window_scales:
+            low, high = np.percentile(windows, [25, 75], axis=-1)
+            padding = [(0, len(inputs["input_values"]) - len(signal.good)), (0, 0)]
+            inputs["window_scales"] = np.pad(_PICO * (high - low).T, padding).astype(np.float32)
+        return inputs
 
     def fit_signals(self, signals: Sequence[Signal]) -> None:
         """Fix the channels, if the word head reads them side by side."""
@@ -82,6 +93,13 @@ class WordFeatureExtractor(MEGXLFeatureExtractor):
         for group, own in self.usable_words(signal).groups(self.words_per_input):
             labels = np.where(own, [ids.get(word, NO_WORD) for word in group.texts], NO_WORD)
             yield self.word_inputs(signal, group) | {"labels": labels}
+
+    def suits(self, wanted: RecordingFeatureExtractor, trained: bool) -> bool:
+        """Let data with `window_scales` serve a model that does not use them."""
+        if self.window_scales and isinstance(wanted, WordFeatureExtractor):
+            wanted = copy.copy(wanted)
+            wanted.window_scales = True
+        return super().suits(wanted, trained)
 
     def config_settings(self) -> dict[str, Any]:
         """Give the word head's kind and sizes."""

@@ -1,8 +1,7 @@
 """MEG-XL's heads that predict a text vector for each word."""
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Self
 
 import torch
@@ -14,11 +13,14 @@ from transformers.utils import ModelOutput, can_return_tuple
 from meg_transformers.errors import InputError
 from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
 from meg_transformers.models.megxl.layers import SensorEmbedding
+from meg_transformers.models.megxl.linear_decoder import LinearDecoder, LinearLayout
 from meg_transformers.models.megxl.modeling_megxl import MEGXLModel, MEGXLPreTrainedModel
 from meg_transformers.models.shapes import check_shape
 
 NO_WORD = -100
 _GEOMETRY = ("sensor_positions", "sensor_orientations", "sensor_types")
+_SHARPNESS = 10.0  # from a cosine to a logit
+_WHITENING_FLOOR = 0.01  # of the mean power of the word vectors' directions
 
 
 @dataclass
@@ -26,9 +28,10 @@ class WordDecodingOutput(ModelOutput):
     """What a word decoder returns.
 
     Attributes:
-        loss: The SigLIP loss, if labels were given.
-        embeddings: The predicted text vectors, `(batch, words, word_vector_size)`.
-        logits: Their cosines with the vocabulary's vectors, `(batch, words, vocabulary)`.
+        loss: The network's loss, if labels were given.
+        embeddings: The network's predicted text vectors, `(batch, words, word_vector_size)`.
+        logits: Their cosines with the vocabulary's vectors, mixed with the linear path's scores if the model has one
+            and got `input_values`; `(batch, words, vocabulary)`.
         hidden_states: On request, those of `MEGXLModel`, each `(batch, channels, tokens, hidden_size)`.
     """
 
@@ -45,9 +48,19 @@ def siglip_loss(predictions: Tensor, targets: Tensor) -> Tensor:
     """
     with torch.autocast(predictions.device.type, enabled=False):
         predictions, targets = F.normalize(predictions.float(), dim=-1), F.normalize(targets.float(), dim=-1)
-        logits = 10 * predictions @ targets.T - 10
+        logits = _SHARPNESS * predictions @ targets.T - _SHARPNESS
         negatives = targets @ targets.T < 0.999
         return (F.softplus(-logits.diagonal()).sum() + F.softplus(logits[negatives]).sum()) / max(1, len(targets))
+
+
+def info_nce_loss(predictions: Tensor, targets: Tensor) -> Tensor:
+    """Pick each word's target among the batch's, by softmax. Both arguments are `(words, size)`.
+
+    A frequent word is as often a rival as it is the answer, so its frequency does not raise its score.
+    """
+    with torch.autocast(predictions.device.type, enabled=False):
+        logits = _SHARPNESS * F.normalize(predictions.float(), dim=-1) @ F.normalize(targets.float(), dim=-1).T
+        return -logits.log_softmax(-1).diagonal().sum() / max(1, len(targets))
 
 
 def _word_tokens(config: MEGXLConfig, states: Tensor) -> tuple[Tensor, Tensor]:
@@ -57,6 +70,12 @@ def _word_tokens(config: MEGXLConfig, states: Tensor) -> tuple[Tensor, Tensor]:
         raise InputError(f"The input is shorter than one word's window of {config.word_samples} samples.")
     edges = torch.arange(words + 1, device=states.device) * config.word_samples
     return edges[:-1] // config.hop_length, (edges[1:] + config.hop_length - 1) // config.hop_length
+
+
+def _word_windows(config: MEGXLConfig, states: Tensor) -> Tensor:
+    """The indices of each word's tokens, `(words, tokens)`."""
+    first, _ = _word_tokens(config, states)
+    return first[:, None] + torch.arange(config.tokens_per_word, device=states.device)
 
 
 def _mlp(config: MEGXLConfig, input_size: int) -> nn.Sequential:
@@ -69,7 +88,24 @@ def _mlp(config: MEGXLConfig, input_size: int) -> nn.Sequential:
     )
 
 
-class FlatHead(nn.Module):
+class WordHead(nn.Module):
+    """Pools hidden states into a vector for each word, from which its `mlp` predicts the word's target."""
+
+    mlp: nn.Module
+
+    def fit_targets(self, vectors: Tensor) -> None:
+        """Learn what `targets` needs from the `(words, word_vector_size)` vectors of the vocabulary."""
+
+    def targets(self, vectors: Tensor) -> Tensor:
+        """Give what the head is to predict for words with these text vectors."""
+        return vectors
+
+    def loss(self, predictions: Tensor, targets: Tensor) -> Tensor:
+        """Compare two `(words, word_vector_size)` tensors."""
+        return siglip_loss(predictions, targets)
+
+
+class FlatHead(WordHead):
     """The paper's heads: average each channel over a word's tokens, and read all channels side by side."""
 
     def __init__(self, config: MEGXLConfig) -> None:
@@ -92,7 +128,7 @@ class FlatHead(nn.Module):
         return (means * channel_mask[..., None, None]).transpose(1, 2).flatten(2)
 
 
-class PooledHead(nn.Module):
+class PooledHead(WordHead):
     """A small head for any helmet: sum the sensors with weights that follow from their geometry.
 
     The weights have signs, as a spatial filter's do. A word's tokens stay apart, because its window also holds the
@@ -102,12 +138,11 @@ class PooledHead(nn.Module):
     def __init__(self, config: MEGXLConfig) -> None:
         super().__init__()
         self.config = config
-        self.tokens_per_word = math.ceil(config.word_samples / config.hop_length)
         self.norm = nn.RMSNorm(config.hidden_size, eps=1e-6)
         self.reduce = nn.Linear(config.hidden_size, config.virtual_sensor_size)
         self.sensor_embedding = SensorEmbedding(config.fourier_size, 128)
         self.filters = nn.Sequential(nn.GELU(), nn.Linear(128, config.num_virtual_sensors))
-        self.mlp = _mlp(config, self.tokens_per_word * config.num_virtual_sensors * config.virtual_sensor_size)
+        self.mlp = _mlp(config, config.tokens_per_word * config.num_virtual_sensors * config.virtual_sensor_size)
 
     def forward(self, states: Tensor, channel_mask: Tensor, *geometry: Tensor) -> Tensor:
         """`(batch, words, tokens * num_virtual_sensors * virtual_sensor_size)`."""
@@ -117,13 +152,62 @@ class PooledHead(nn.Module):
         # What a sensor holds throughout the input describes the sensor, not the word.
         features = features - features.mean(2, keepdim=True)
         virtual = torch.einsum("bck,bcnd->bnkd", weights, features)
-        first, _ = _word_tokens(self.config, states)
-        windows = virtual[:, first[:, None] + torch.arange(self.tokens_per_word, device=states.device)]
-        return windows.flatten(2)
+        return virtual[:, _word_windows(self.config, states)].flatten(2)
+
+
+class LowRankHead(WordHead):
+    """A pooled head that learns from few words: temporal filters, spatial filters and one linear layer.
+
+    It predicts whitened word vectors. T5's own are so alike that a word's examples would teach mostly what it shares
+    with its neighbours.
+    """
+
+    mlp: nn.Linear
+    whitening: Tensor
+
+    def __init__(self, config: MEGXLConfig) -> None:
+        super().__init__()
+        self.config = config
+        self.reduce = nn.Linear(config.tokens_per_word * config.hidden_size, config.temporal_filters, bias=False)
+        self.sensor_embedding = SensorEmbedding(config.fourier_size, 128)
+        self.filters = nn.Sequential(nn.GELU(), nn.Linear(128, config.num_virtual_sensors, bias=False))
+        # No bias: the cosines must not depend on how many channels were summed.
+        self.mlp = nn.Linear(config.num_virtual_sensors * config.temporal_filters, config.word_vector_size, bias=False)
+        self.whitening = nn.Buffer(torch.eye(config.word_vector_size))
+
+    def forward(self, states: Tensor, channel_mask: Tensor, *geometry: Tensor) -> Tensor:
+        """`(batch, words, num_virtual_sensors * temporal_filters)`."""
+        weights, real = self.filters(self.sensor_embedding(*geometry)), channel_mask[..., None]
+        # Filters that begin with a common offset would all see the same.
+        weights = F.normalize(
+            real * (weights - (real * weights).sum(1, keepdim=True) / real.sum(1, keepdim=True)), dim=1
+        )
+        changes = F.rms_norm(states - states.mean(2, keepdim=True), states.shape[2:], eps=1e-6)
+        features = self.reduce(changes[:, :, _word_windows(self.config, states)].flatten(3))
+        return torch.einsum("bck,bcwr->bwkr", weights, features).flatten(2)
+
+    def fit_targets(self, vectors: Tensor) -> None:
+        """Find the map that makes the vocabulary's vectors as nearly orthogonal as their number allows."""
+        _, sizes, directions = torch.linalg.svd(F.normalize(vectors.float(), dim=-1), full_matrices=False)
+        gains = sizes / (sizes.square() + _WHITENING_FLOOR * sizes.square().mean())
+        self.whitening.copy_(directions.T * gains @ directions)
+
+    def targets(self, vectors: Tensor) -> Tensor:
+        """Whiten text vectors."""
+        return F.normalize(vectors, dim=-1) @ self.whitening
+
+    def loss(self, predictions: Tensor, targets: Tensor) -> Tensor:
+        """Use the softmax loss, under which rare words rank fairly."""
+        return info_nce_loss(predictions, targets)
 
 
 class MEGXLForWordDecoding(MEGXLPreTrainedModel):
-    """MEG-XL with a head that ranks a vocabulary for each word's window. The windows lie end to end in the input."""
+    """MEG-XL with a head that ranks a vocabulary for each word's window. The windows lie end to end in the input.
+
+    Attributes:
+        linear_baseline: Ridge regression on the same training words, for reports. It has no part in the output.
+        linear_path: The linear decoder whose scores are mixed with the network's.
+    """
 
     task = "words"
     word_vectors: Tensor
@@ -131,7 +215,11 @@ class MEGXLForWordDecoding(MEGXLPreTrainedModel):
     def __init__(self, config: MEGXLConfig) -> None:
         super().__init__(config)
         self.megxl = MEGXLModel(config)
-        self.head = PooledHead(config) if config.word_head == "pooled" else FlatHead(config)
+        pooled = LowRankHead if config.temporal_filters else PooledHead
+        self.head: WordHead = pooled(config) if config.word_head == "pooled" else FlatHead(config)
+        layout = config.linear_layout and LinearLayout(**config.linear_layout)
+        self.linear_baseline = LinearDecoder(layout, config.word_samples) if layout else None
+        self.linear_path = LinearDecoder(layout, config.word_samples) if layout and config.linear_path else None
         self.word_vectors = nn.Buffer(torch.empty(len(config.vocabulary), config.word_vector_size))
         self.post_init()
 
@@ -139,6 +227,9 @@ class MEGXLForWordDecoding(MEGXLPreTrainedModel):
         super()._init_weights(module)
         if isinstance(module, MEGXLForWordDecoding):
             init.normal_(module.word_vectors)
+        elif isinstance(module, LowRankHead):
+            # With few examples of a word, random first weights would remain as noise in its score.
+            init.normal_(module.mlp.weight, std=0.03 / module.mlp.in_features**0.5)
 
     def set_vocabulary(self, words: Sequence[str], vectors: Tensor) -> None:
         """Replace the words to choose among, and their `(words, word_vector_size)` vectors."""
@@ -150,8 +241,22 @@ class MEGXLForWordDecoding(MEGXLPreTrainedModel):
         self.config.vocabulary = list(words)
         self.word_vectors = vectors.to(self.word_vectors)
 
-    def pool(self, **inputs: Tensor | None) -> Tensor:
-        """Give what the head's last layers read, `(batch, words, features)`, from the inputs of `MEGXLModel`."""
+    def set_linear(self, baseline: LinearDecoder, path: LinearDecoder | None = None, share: float = 0.0) -> None:
+        """Take fitted linear decoders of one layout, and the path's share of the scores."""
+        self.linear_baseline, self.linear_path = baseline.to(self.device), path and path.to(self.device)
+        settings = {"linear_layout": asdict(baseline.layout), "linear_path": path is not None, "linear_share": share}
+        self.config.update(settings)
+
+    def unit_targets(self, vectors: Tensor) -> Tensor:
+        """Turn `(words, word_vector_size)` text vectors into the unit vectors that `embeddings` are compared with."""
+        return F.normalize(self.head.targets(vectors), dim=-1)
+
+    def mix(self, cosines: Tensor, linear: Tensor) -> Tensor:
+        """Join the network's scores and the linear path's."""
+        return torch.lerp(cosines, linear.to(cosines.dtype), float(self.config.linear_share))
+
+    def pool(self, window_scales: Tensor | None = None, **inputs: Tensor | None) -> Tensor:
+        """Give what the head's last layers read, `(batch, words, features)`, from the feature extractor's inputs."""
         return self._encode(inputs, output_hidden_states=False)[0]
 
     def _encode(
@@ -174,24 +279,31 @@ class MEGXLForWordDecoding(MEGXLPreTrainedModel):
         labels: Tensor | None = None,
         word_features: Tensor | None = None,
         output_hidden_states: bool | None = None,
+        window_scales: Tensor | None = None,
     ) -> WordDecodingOutput:
         """Predict each word's text vector.
 
-        The arguments are those of `MEGXLModel.forward`, and two more. `labels` are `(batch, words)` indices into
+        The arguments are those of `MEGXLModel.forward`, and three more. `labels` are `(batch, words)` indices into
         `config.vocabulary`, with -100 for windows that only give context. `word_features` is the result of `pool`
-        in place of all the inputs, so that a probe runs its frozen transformer only once.
+        in place of all the inputs, so that a probe runs its frozen transformer only once. `window_scales`,
+        `(batch, channels, words)`, lets the linear path undo the scaling of each window.
         """
         hidden_states = None
+        inputs = {"input_values": input_values, "channel_mask": channel_mask, "codes": codes}
+        inputs |= zip(_GEOMETRY, (sensor_positions, sensor_orientations, sensor_types), strict=True)
         if word_features is None:
-            inputs = {"input_values": input_values, "channel_mask": channel_mask, "codes": codes}
-            inputs |= zip(_GEOMETRY, (sensor_positions, sensor_orientations, sensor_types), strict=True)
             word_features, hidden_states = self._encode(inputs, output_hidden_states)
         embeddings = self.head.mlp(word_features)
-        logits = F.normalize(embeddings.detach(), dim=-1) @ F.normalize(self.word_vectors, dim=-1).T
+        logits = F.normalize(embeddings.detach(), dim=-1) @ self.unit_targets(self.word_vectors).T
+        if self.linear_path is not None and input_values is not None:
+            logits = self.mix(
+                logits, self.linear_path(inputs | {"window_scales": window_scales}, self.config.vocabulary)
+            )
         loss = None
         if labels is not None:
             check_shape("labels", labels, *embeddings.shape[:2], fix="Give one for each word's window.")
-            loss = siglip_loss(embeddings[labels != NO_WORD], self.word_vectors[labels[labels != NO_WORD]])
+            targets = self.head.targets(self.word_vectors[labels[labels != NO_WORD]])
+            loss = self.head.loss(embeddings[labels != NO_WORD], targets)
         return WordDecodingOutput(loss=loss, embeddings=embeddings, logits=logits, hidden_states=hidden_states)
 
 
@@ -199,7 +311,7 @@ class MEGXLForLinearProbing(MEGXLForWordDecoding):
     """A word decoder that trains one linear layer, and keeps the transformer frozen and in evaluation mode."""
 
     def __init__(self, config: MEGXLConfig) -> None:
-        config.word_head = "linear"
+        config.word_head, config.linear_path = "linear", False
         super().__init__(config)
         self.train()
 

@@ -1,5 +1,6 @@
 """What the MEG-XL studies share: their presets, their data and their pre-training runs."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -58,8 +59,19 @@ class Plan:
         return dict(sorted(folders.items()))
 
     def decode(self, name: str, **settings: Any) -> dict[str, Any]:
-        """Train a word decoder, and give its `accuracy` over the 50 commonest words, `chance` and `training_words`."""
+        """Train a word decoder, and give its `training_words` and the accuracies over the 50 commonest words.
+
+        They are the model's `accuracy`, that of its `network` alone, the `linear_decoder`'s, and `chance`.
+        """
         folder = self.study.train(name, self.word_preset, self.data, cache=str(self.study.folder / "cache"), **settings)
         summary = read_json(folder / SUMMARY)
         score = summary["scores"][0]
-        return {"training_words": summary["training_words"], "accuracy": score["value"], "chance": score["baseline"]}
+        # A run that an earlier release kept has only its own score, beside chance.
+        found = summary.get("accuracies", {"chance": score["baseline"]})
+        return {
+            "training_words": summary["training_words"],
+            "accuracy": score["value"],
+            "network": found.get("network", score["value"]),
+            "linear_decoder": found.get("linear", math.nan),
+            "chance": found["chance"],
+        }

@@ -1,8 +1,6 @@
 """The words of a prepared data set, as examples for `Trainer`."""
 
-import json
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,7 +12,6 @@ from meg_transformers.metrics.words import by_frequency
 from meg_transformers.models.batches import as_batch
 from meg_transformers.models.megxl import MEGXLForWordDecoding
 from meg_transformers.models.megxl.modeling_words import NO_WORD, MEGXLForLinearProbing
-from meg_transformers.progress import track
 from meg_transformers.tasks.masked_tokens.code_cache import (
     Cached,
     Example,
@@ -23,6 +20,7 @@ from meg_transformers.tasks.masked_tokens.code_cache import (
     filled_for_workers,
     some_channels,
 )
+from meg_transformers.tasks.words.groups import stored_groups
 from meg_transformers.training.run import Run
 
 
@@ -30,32 +28,25 @@ class WordGroups:
     """The labels of every group of a prepared data set.
 
     Attributes:
-        groups: For each split, each row's `words`, `own`, `starts` and `sentences`, and its `recording`.
+        groups: Each split's rows.
         vocabulary: The words of all splits, the most frequent first.
     """
 
     def __init__(self, prepared: PreparedData) -> None:
         self.prepared = prepared
-        self.groups: dict[str, list[dict[str, Any]]] = {
-            split: [
-                {name: arrays[name].copy() for name in ("own", "starts", "sentences")}
-                | {"recording": recording, "words": np.array(json.loads(arrays["words"].tobytes()), object)}
-                for recording, arrays in track(prepared.pieces(split), "Reading words", len(rows))
-            ]
-            for split, rows in prepared.dataset.items()
-        }
+        self.groups = {split: stored_groups(prepared, split) for split in prepared.dataset}
         spoken = [
-            (group["recording"], start, word)
+            (group.recording, start, word)
             for groups in self.groups.values()
             for group in groups
-            for start, word in zip(group["starts"][group["own"]], group["words"][group["own"]], strict=True)
+            for start, word in zip(group.starts[group.own], group.words[group.own], strict=True)
         ]
         self.vocabulary = by_frequency(word for *_, word in sorted(spoken))
 
     def used_sentences(self) -> list[int]:
         """The hashes of the sentences that training and validation use."""
         groups = self.groups["train"] + self.groups["validation"]
-        return sorted({sentence for group in groups for sentence in group["sentences"].tolist()})
+        return sorted({sentence for group in groups for sentence in group.sentences.tolist()})
 
     def training_rows(self, fraction: float, seed: int) -> np.ndarray:
         """Choose a share of the training groups. A smaller share is a part of a larger one."""
@@ -67,6 +58,11 @@ class WordGroups:
             )
         return np.random.default_rng([seed, 2]).permutation(count)[:kept]
 
+    def codes(self, run: Run, model: MEGXLForWordDecoding, split: str) -> Cached:
+        """Give each group's inputs, with codes in place of the signal."""
+        groups = self.groups[split]
+        return encoded(run, model.megxl.codec, split, lambda row: groups[row].read(), len(groups))
+
     def examples(
         self,
         run: Run,
@@ -77,7 +73,7 @@ class WordGroups:
     ) -> Sampler:
         """Give the run's training examples from `rows`, or else each group of a split once."""
         groups, ids = self.groups[split], {word: index for index, word in enumerate(model.config.vocabulary)}
-        stored = encoded(run, model.megxl.codec, split, lambda row: self.prepared.piece(split, row), len(groups))
+        stored = self.codes(run, model, split)
         if isinstance(model, MEGXLForLinearProbing):
             stored = _pooled(run, model, split, stored)
         count = len(groups) if rows is None else run.example_count
@@ -85,7 +81,7 @@ class WordGroups:
 
         def make(draw: Draw) -> Example:
             group = groups[chosen[draw.item]]
-            labels = torch.tensor(np.where(group["own"], [ids[word] for word in group["words"]], NO_WORD))
+            labels = torch.tensor(np.where(group.own, [ids[word] for word in group.words], NO_WORD))
             example = some_channels(stored[int(chosen[draw.item])], channels, draw.random)
             return {name: x.float() if x.is_floating_point() else x for name, x in example.items()} | {"labels": labels}
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from meg_transformers.errors import InputError, check_count
+from meg_transformers.errors import InputError, check_count, warn
+from meg_transformers.progress import track
 from meg_transformers.recordings.tables import read_list
 from meg_transformers.tasks.pipeline import RecordingPipeline
-from meg_transformers.tasks.words.vectors import cosines, predict_vectors, vectors_of
-
-_WORDS_AT_ONCE = 1024
+from meg_transformers.tasks.words.groups import recorded_groups
+from meg_transformers.tasks.words.vectors import WordScorer
 
 
 class WordDecodingPipeline(RecordingPipeline):
@@ -27,7 +27,7 @@ class WordDecodingPipeline(RecordingPipeline):
     - the other reading options of `Source`.
 
     It returns a dict for each onset: `onset` (seconds), `label` (the event's own), `words` (the likeliest first) and
-    `scores` (their cosines with the prediction, which are not probabilities).
+    `scores` (their cosines with the prediction, mixed with the linear path's scores if any; not probabilities).
     """
 
     task_name = "meg-word-decoding"
@@ -55,16 +55,12 @@ class WordDecodingPipeline(RecordingPipeline):
                 "This model has no vocabulary, since the authors' files hold none. "
                 "Give the words to choose among: --vocabulary FILE (vocabulary=[...])."
             )
-        extractor, candidates = self.feature_extractor, vectors_of(self.model, vocabulary)
-        predicted = predict_vectors(
-            self.model,
-            read["words"],
-            extractor.words_per_input,
-            lambda group: extractor.word_inputs(read["signal"], group),
-        )
-        ranked = []
-        for part in predicted.split(_WORDS_AT_ONCE):
-            for scores in cosines(part, candidates):
+        scorer, ranked = WordScorer(self.model, vocabulary), []
+        groups = recorded_groups(self.feature_extractor, read["signal"], read["words"], 0)
+        if self.model.linear_path is not None and not self.model.linear_path.reads(groups[0].batch()):
+            warn(f"The linear path knows other sensors than {read['signal'].name} has, so the network decodes alone.")
+        for group in track(groups, "Decoding"):
+            for scores in scorer(group.read())["model"][group.own]:
                 best = np.argsort(-scores, kind="stable")[:top_k]
                 ranked.append({"words": [vocabulary[index] for index in best], "scores": scores[best].tolist()})
         return {"words": read["words"], "ranked": ranked}

@@ -11,11 +11,18 @@ from transformers import EarlyStoppingCallback, set_seed
 from meg_transformers.data.store import PreparedData
 from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError, listing, warn
+from meg_transformers.hub.folders import CONFIG, EXTRACTOR
 from meg_transformers.hub.resources import SUMMARY
 from meg_transformers.kernels import default_device
-from meg_transformers.metrics.words import CANDIDATE_COUNTS, balanced_accuracy, candidate_counts, top_for
+from meg_transformers.metrics.words import (
+    CANDIDATE_COUNTS,
+    balanced_accuracy,
+    balanced_log_rank,
+    candidate_counts,
+    top_for,
+)
 from meg_transformers.models.biocodec import BioCodecModel
-from meg_transformers.models.megxl import MEGXLModel
+from meg_transformers.models.megxl import MEGXLConfig, MEGXLModel
 from meg_transformers.models.megxl.configuration_megxl import BACKBONE_SETTINGS
 from meg_transformers.models.megxl.modeling_words import NO_WORD, MEGXLForLinearProbing, MEGXLForWordDecoding
 from meg_transformers.models.megxl.text_vectors import embed_words, settings_for
@@ -25,9 +32,12 @@ from meg_transformers.settings import NotNegative, Positive, Share
 from meg_transformers.tasks.codec.task import train_codec_first
 from meg_transformers.tasks.masked_tokens.task import CodeSettings, with_codec
 from meg_transformers.tasks.words.examples import WordGroups
+from meg_transformers.tasks.words.groups import Group, own_words, word_ids
+from meg_transformers.tasks.words.linear import fit_linear, scores_of
 from meg_transformers.tasks.words.scoring import WordScoring, score_words
 from meg_transformers.tasks.words.splits import WordSplit
-from meg_transformers.tasks.words.vectors import vectors_of
+from meg_transformers.tasks.words.vectors import WordScorer, vectors_of
+from meg_transformers.training.checkpoints import last_checkpoint
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.run import Run
 from meg_transformers.training.task import HeldOutScore, Task, Trained
@@ -36,6 +46,8 @@ from meg_transformers.training.trainer import MEGTrainer
 logger = logging.getLogger(__name__)
 
 _MIN_GAIN = 0.001
+_LINEAR_SHARES = (0.0, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9)
+_HEAD_SETTINGS = ("temporal_filters", "num_virtual_sensors", "linear_path")
 _WORD_SETTINGS = ("sampling_rate", "segment_seconds", "words_per_input", "word_lead_seconds", "silence_labels")
 
 
@@ -68,6 +80,7 @@ class WordDecoding(Task):
 
     def fit(self, run: Run) -> Trained:
         """Train a decoder, whole or as a linear probe."""
+        _continue_as_begun(run)
         recipe, data, settings = run.recipe, run.prepare(), WordSettings.of(run.recipe.arguments)
         words, scratch = WordGroups(data), not recipe.trained and not settings.pretrained
         rows = words.training_rows(settings.data_fraction, run.seed)
@@ -86,8 +99,10 @@ class WordDecoding(Task):
             [] if recipe.trained else [model.head],
             rates=_learning_rates(recipe, model, scratch),
         )
-        count = sum(int(words.groups["train"][row]["own"].sum()) for row in rows)
-        details: dict[str, object] = {"training_words": count, "from_scratch": scratch}
+        training = [words.groups["train"][row] for row in sorted(rows)]
+        if run.is_main:
+            _add_linear(run, model, words, training)
+        details: dict[str, object] = {"training_words": len(own_words(training)), "from_scratch": scratch}
         if data.manifest["split"]["by"] == "sentence":
             # Lets `evaluate` hold these sentences out for other subjects too.
             details["heard"] = sorted({*words.used_sentences(), *read_json(recipe.folder / SUMMARY).get("heard", [])})
@@ -102,7 +117,7 @@ class WordDecoding(Task):
         return score_words(model, unseen, settings)
 
     def summarise(self, report: Report) -> list[HeldOutScore]:
-        """Give the accuracies, which the vocabulary's size names, without the controls."""
+        """Give the accuracies of the model, its parts and the linear decoder, without the controls."""
         return [
             HeldOutScore(score.measure.capitalize(), score.value, score.floor_name, score.floor)
             for score in report.scores
@@ -111,6 +126,31 @@ class WordDecoding(Task):
 
 
 TASK = WordDecoding()
+
+
+def _continue_as_begun(run: Run) -> None:
+    """Keep the head and the inputs of a run's checkpoints, which an earlier release's preset may have set."""
+    if not run.resume or (checkpoint := last_checkpoint(run.folder)) is None or not (checkpoint / CONFIG).is_file():
+        return
+    recipe, begun = run.recipe, MEGXLConfig.from_dict(read_json(checkpoint / CONFIG))
+    recipe.config.update({name: getattr(begun, name) for name in _HEAD_SETTINGS if name not in recipe.changed})
+    if "window_scales" not in recipe.changed:
+        recipe.extractor.window_scales = read_json(checkpoint / EXTRACTOR).get("window_scales")
+
+
+def _add_linear(run: Run, model: MEGXLForWordDecoding, words: WordGroups, training: list[Group]) -> None:
+    """Fit the baseline and any linear path on the network's training words. The validation words set the mix."""
+    validation, candidates = words.groups["validation"], list(model.config.vocabulary[: max(CANDIDATE_COUNTS)])
+    baseline, *paths = fit_linear(training, validation, candidates, words.prepared.extractor, model.config.linear_path)
+    if not paths:
+        model.set_linear(baseline)
+        return
+    (path,), scorer, codes = paths, WordScorer(model, candidates), words.codes(run, model, "validation")
+    network = np.concatenate([scorer(codes[row])["model"][group.own] for row, group in enumerate(validation)])
+    path.rescale(float(network.std()))
+    linear, labels = scores_of(path, validation, candidates), word_ids(validation, candidates)
+    ranks = [balanced_log_rank((1 - x) * network + x * linear, labels, CANDIDATE_COUNTS[0]) for x in _LINEAR_SHARES]
+    model.set_linear(baseline, path, _LINEAR_SHARES[int(np.argmin(ranks))])
 
 
 def _check_pretrained(recipe: Recipe) -> None:
@@ -158,6 +198,7 @@ def _build(
     if backbone is not None:
         model.megxl.load_state_dict(backbone.state_dict())
     model.set_vocabulary(vocabulary, vectors)
+    model.head.fit_targets(model.word_vectors)
     return model.train()
 
 

@@ -1,6 +1,6 @@
-"""The words' text vectors, and those that a decoder predicts."""
+"""The words' text vectors, and a decoder's scores for them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -10,20 +10,6 @@ from torch import Tensor
 from meg_transformers.models.batches import Example, as_batch
 from meg_transformers.models.megxl import MEGXLForWordDecoding
 from meg_transformers.models.megxl.text_vectors import embed_words
-from meg_transformers.models.megxl.words import Words
-from meg_transformers.progress import track
-
-
-@torch.no_grad()
-def predict_vectors(
-    model: MEGXLForWordDecoding, words: Words, size: int, make_inputs: Callable[[Words], Example]
-) -> Tensor:
-    """Give each word's predicted text vector, `(words, word_vector_size)`, from inputs of `size` words."""
-    vectors = [
-        model(**as_batch(make_inputs(group), model)).embeddings[0].float().cpu()[own]
-        for group, own in track(words.groups(size), "Decoding", -(-len(words) // size))
-    ]
-    return torch.cat(vectors)
 
 
 def vectors_of(model: MEGXLForWordDecoding, words: Sequence[str]) -> Tensor:
@@ -35,6 +21,23 @@ def vectors_of(model: MEGXLForWordDecoding, words: Sequence[str]) -> Tensor:
     return torch.stack([known[word] for word in words])
 
 
-def cosines(predicted: Tensor, candidates: Tensor) -> np.ndarray:
-    """`(words, candidates)` cosines between two sets of vectors."""
-    return (F.normalize(predicted, dim=-1) @ F.normalize(candidates, dim=-1).T).numpy()
+class WordScorer:
+    """Scores a list of candidate words with a decoder."""
+
+    def __init__(self, model: MEGXLForWordDecoding, candidates: Sequence[str]) -> None:
+        self.model, self.candidates = model, candidates
+        self.targets = model.unit_targets(vectors_of(model, candidates).to(model.word_vectors)).float()
+
+    @torch.no_grad()
+    def __call__(self, inputs: Example) -> dict[str, np.ndarray]:
+        """Give one group's `(windows, candidates)` scores.
+
+        They are under `model`; and where a linear path is mixed in, under `network` and `linear_path` for each alone.
+        """
+        model, batch = self.model, as_batch(inputs, self.model)
+        cosines = F.normalize(model(**batch).embeddings.float(), dim=-1) @ self.targets.T
+        parts = {"model": cosines}
+        if model.linear_path is not None and "input_values" in batch:
+            linear = model.linear_path(batch, self.candidates)
+            parts = {"model": model.mix(cosines, linear), "network": cosines, "linear_path": linear}
+        return {name: scores[0].cpu().numpy() for name, scores in parts.items()}
