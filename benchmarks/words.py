@@ -1,9 +1,11 @@
 """The tiny word decoder beside a linear decoder, and what pre-training gives its network. All data is simulated.
 
-python benchmarks/words.py [pretrain gain defaults controls] [--output DIR]
+python benchmarks/words.py [defaults pretrain gain gain-300 controls] [--output DIR]
 """
 
 import time
+from functools import partial
+from itertools import product
 
 import mne
 import numpy as np
@@ -47,10 +49,10 @@ def decoded(folder, subject, simulation, seed=0, recording=listening, **settings
 def defaults(output):
     """From scratch. The first run trains the codec, which the others take."""
     codec = {}
-    for subject in LISTENERS:
-        for name, simulation, share in (("13", {}, 0.13), ("100", {}, 1.0), ("faint", FAINT, 1.0)):
-            decoded(folder := output / f"words-{subject}-{name}", subject, simulation, data_fraction=share, **codec)
-            codec = codec or {"codec": str(folder)}
+    for subject, percent in product(LISTENERS, (13, 100)):
+        decoded(folder := output / f"words-{subject}-{percent}", subject, {}, data_fraction=percent / 100, **codec)
+        codec = codec or {"codec": str(folder)}
+    decoded(output / "words-1-faint", 1, FAINT, **codec)
 
 
 def pretrain(output):
@@ -64,13 +66,14 @@ def pretrain(output):
     return str(folder)
 
 
-def gain(output):
+def gain(output, steps=None):
     """Fine-tune from the pre-trained transformer and from a new one, with the same codec, words and steps."""
     folder, gains = pretrain(output), []
+    prefix, budget = ("gain", {}) if steps is None else (f"gain-{steps}-steps", {"max_steps": steps})
     for seed, subject in enumerate(LISTENERS):
         pretrained, scratch = (
-            decoded(output / f"gain-{subject}-{name}", subject, RHYTHMS, seed, data_fraction=0.13, **{setting: folder})
-            for name, setting in (("pretrained", "pretrained"), ("scratch", "codec"))
+            decoded(output / f"{prefix}-{subject}-{name}", subject, RHYTHMS, seed, data_fraction=0.13, **start | budget)
+            for name, start in (("pretrained", {"pretrained": folder}), ("scratch", {"codec": folder}))
         )
         gains.append(pretrained["network"] - scratch["network"])
     print(f"The network alone gains {np.round(gains, 1)} points, {np.mean(gains):.1f} on average.")
@@ -96,4 +99,5 @@ def controls(output):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"pretrain": pretrain, "gain": gain, "defaults": defaults, "controls": controls})
+    parts = {"defaults": defaults, "pretrain": pretrain, "gain": gain, "gain-300": partial(gain, steps=300)}
+    run_parts(__doc__, parts | {"controls": controls})

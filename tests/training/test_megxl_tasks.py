@@ -64,7 +64,7 @@ def pretrained(codec, root):
     return meg_transformers.train("megxl-tiny", data, root / "pretrained", max_steps=300, settings=settings)
 
 
-def train_words(data, root, name, steps=150, resume=False, **settings):
+def train_words(data, root, name, steps=100, resume=False, **settings):
     settings = {"pretrained": str(root / "pretrained"), "held_out": 0.4, "head_hidden_size": 64} | settings
     return meg_transformers.train(
         "megxl-words-tiny", data, root / name, max_steps=steps, settings=settings, resume=resume

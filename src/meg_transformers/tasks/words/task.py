@@ -30,6 +30,7 @@ from meg_transformers.outputs import read_json
 from meg_transformers.reports.report import Report
 from meg_transformers.settings import NotNegative, Positive, Share
 from meg_transformers.tasks.codec.task import train_codec_first
+from meg_transformers.tasks.masked_tokens.code_cache import Cached
 from meg_transformers.tasks.masked_tokens.task import CodeSettings, with_codec
 from meg_transformers.tasks.words.examples import WordGroups
 from meg_transformers.tasks.words.groups import Group, own_words, word_ids
@@ -100,8 +101,9 @@ class WordDecoding(Task):
             rates=_learning_rates(recipe, model, scratch),
         )
         training = [words.groups["train"][row] for row in sorted(rows)]
+        codes = words.codes(run, model, "validation")  # all processes must ask, since they may wait for one another
         if run.is_main:
-            _add_linear(run, model, words, training)
+            _add_linear(model, words, training, codes)
         details: dict[str, object] = {"training_words": len(own_words(training)), "from_scratch": scratch}
         if data.manifest["split"]["by"] == "sentence":
             # Lets `evaluate` hold these sentences out for other subjects too.
@@ -138,14 +140,14 @@ def _continue_as_begun(run: Run) -> None:
         recipe.extractor.window_scales = read_json(checkpoint / EXTRACTOR).get("window_scales")
 
 
-def _add_linear(run: Run, model: MEGXLForWordDecoding, words: WordGroups, training: list[Group]) -> None:
-    """Fit the baseline and any linear path on the network's training words. The validation words set the mix."""
+def _add_linear(model: MEGXLForWordDecoding, words: WordGroups, training: list[Group], codes: Cached) -> None:
+    """Fit the baseline and any linear path on the network's training words. The validation `codes` set the mix."""
     validation, candidates = words.groups["validation"], list(model.config.vocabulary[: max(CANDIDATE_COUNTS)])
     baseline, *paths = fit_linear(training, validation, candidates, words.prepared.extractor, model.config.linear_path)
     if not paths:
         model.set_linear(baseline)
         return
-    (path,), scorer, codes = paths, WordScorer(model, candidates), words.codes(run, model, "validation")
+    (path,), scorer = paths, WordScorer(model, candidates)
     network = np.concatenate([scorer(codes[row])["model"][group.own] for row, group in enumerate(validation)])
     path.rescale(float(network.std()))
     linear, labels = scores_of(path, validation, candidates), word_ids(validation, candidates)
