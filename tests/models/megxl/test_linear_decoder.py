@@ -75,10 +75,9 @@ def test_the_baseline_is_scikit_learns_ridge_on_white_components(data, monkeypat
 def test_low_rank_beats_ridge_and_neither_learns_shuffled_labels(data, fitted):
     ridge, low_rank = (accuracy(decoder, data[2]) for decoder in fitted)
     assert ridge > 0.4 and low_rank > ridge + 0.1
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(7)  # seed 0 would draw the true labels again
     shuffled = [[replace(group, words=random.choice(WORDS, 20)) for group in groups] for groups in data[:2]]
-    # Chance is 0.05, but a word's examples all hit or miss together, so each lucky word adds that much.
-    assert max(accuracy(each, data[2]) for each in fit_linear(*shuffled, WORDS, EXTRACTOR, low_rank=True)) < 0.2
+    assert max(accuracy(each, data[2]) for each in fit_linear(*shuffled, WORDS, EXTRACTOR, low_rank=True)) < 0.1
 
 
 def test_channels_may_be_reordered_or_bad_and_another_helmet_scores_nothing(data, fitted):
@@ -102,7 +101,7 @@ def test_one_decoder_serves_each_helmet_that_it_was_fitted_on(data):
 
 
 def test_cross_validation_never_sees_the_words_that_it_scores(data):
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(7)  # seed 0 would draw the true labels again
     shuffled = [replace(group, words=random.choice(WORDS, 20)) for group in data[2]]
     real, chance = (
         balanced_accuracy(cross_validated(groups, [], WORDS, EXTRACTOR), word_ids(groups, WORDS), 20, top=1)
