@@ -1,6 +1,6 @@
 """The tiny word decoder beside a linear decoder, and what pre-training gives its network. All data is simulated.
 
-python benchmarks/words.py [defaults pretrain gain gain-300 controls] [--output DIR]
+python benchmarks/words.py [defaults pretrain gain longer controls] [--output DIR]
 """
 
 import time
@@ -55,25 +55,27 @@ def defaults(output):
     decoded(output / "words-1-faint", 1, FAINT, **codec)
 
 
-def pretrain(output):
-    """On 20 other subjects with slow rhythms, whose events are removed. Four of them are held out."""
-    if not ((folder := output / "words-pretrained") / "config.json").exists():
-        start = time.process_time()
-        data = {str(n): listening(n, 90, **RHYTHMS).pick("meg").set_annotations(None) for n in range(31, 51)}
+def pretrain(output, name="words-pretrained", start="megxl-tiny", subjects=range(31, 51), steps=6000):
+    """On other subjects with slow rhythms, whose events are removed. A fifth of them are held out."""
+    if not ((folder := output / name) / "config.json").exists():
+        began = time.process_time()
+        data = {str(n): listening(n, 90, **RHYTHMS).pick("meg").set_annotations(None) for n in subjects}
         settings = {"split": "subject", "eval_steps": 1000, "disable_tqdm": True}
-        trained = meg_transformers.train("megxl-tiny", data, folder, max_steps=6000, settings=settings, resume=True)
-        print(*trained.scores, f"{time.process_time() - start:.0f} s of CPU", sep="\n", flush=True)
+        trained = meg_transformers.train(start, data, folder, max_steps=steps, settings=settings, resume=True)
+        print(*trained.scores, f"{time.process_time() - began:.0f} s of CPU", sep="\n", flush=True)
     return str(folder)
 
 
-def gain(output, steps=None):
+def gain(output, longer=False):
     """Fine-tune from the pre-trained transformer and from a new one, with the same codec, words and steps."""
     folder, gains = pretrain(output), []
-    prefix, budget = ("gain", {}) if steps is None else (f"gain-{steps}-steps", {"max_steps": steps})
+    if longer:
+        folder = pretrain(output, "words-pretrained-longer", folder, range(51, 91), 14_000)
+    starts = {"longer" if longer else "pretrained": {"pretrained": folder}, "scratch": {"codec": folder}}
     for seed, subject in enumerate(LISTENERS):
         pretrained, scratch = (
-            decoded(output / f"{prefix}-{subject}-{name}", subject, RHYTHMS, seed, data_fraction=0.13, **start | budget)
-            for name, start in (("pretrained", {"pretrained": folder}), ("scratch", {"codec": folder}))
+            decoded(output / f"gain-{subject}-{name}", subject, RHYTHMS, seed, data_fraction=0.13, **start)
+            for name, start in starts.items()
         )
         gains.append(pretrained["network"] - scratch["network"])
     print(f"The network alone gains {np.round(gains, 1)} points, {np.mean(gains):.1f} on average.")
@@ -99,5 +101,5 @@ def controls(output):
 
 
 if __name__ == "__main__":
-    parts = {"defaults": defaults, "pretrain": pretrain, "gain": gain, "gain-300": partial(gain, steps=300)}
+    parts = {"defaults": defaults, "pretrain": pretrain, "gain": gain, "longer": partial(gain, longer=True)}
     run_parts(__doc__, parts | {"controls": controls})
