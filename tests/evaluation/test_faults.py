@@ -11,6 +11,7 @@ from meg_transformers.evaluation.compare import comparison_report
 from meg_transformers.metrics.surrogates import random_phases
 from meg_transformers.metrics.verdicts import FAILED
 from meg_transformers.reports.report import Report
+from meg_transformers.reports.response_figures import time_frequency_figure
 
 
 def add_replay(report, pair):
@@ -100,3 +101,37 @@ def test_real_eeg_is_not_accused_of_replay_but_one_copied_second_is(shared):
     leaking = other.get_data()
     leaking[:, :200] = real.get_data()[:, 5000:5200]
     assert checked(real, mne.io.RawArray(leaking, other.info), ["replay"])["replay"]["verdict"] == "differs"
+
+
+def test_swapped_conditions_are_found_in_epochs_that_are_sorted_by_condition(draws):
+    def sorted_epochs(raw):
+        epochs = mne.Epochs(raw.copy().crop(0, 80), tmin=-0.1, tmax=0.6, baseline=None, preload=True)
+        return epochs[np.argsort(epochs.events[:, 2], kind="stable")]
+
+    sides = [sorted_epochs(raw) for raw in (draws[0].raw, plant("swapped conditions", *draws))]
+    assert checked(*sides, ["evoked_conditions"])["evoked_conditions"]["verdict"] in FAILED
+
+
+def test_made_up_responses_differ_and_a_delay_beyond_the_search_is_not_called_early(draws):
+    real, second = (draw.raw.copy().crop(0, 100) for draw in draws)
+    silent = mne.io.RawArray(draws[0].data - draws[0].evoked, real.info).set_annotations(real.annotations).crop(0, 100)
+    assert checked(silent, second, ["evoked_size"])["evoked_size"]["verdict"] == "differs"
+    second.annotations.onset -= 0.125
+    late = checked(real, second, ["evoked_latency"])["evoked_latency"]
+    assert late["value"] == 120 and "further off" in late["reason"]
+
+
+def test_channels_that_the_generator_kills_count_against_it(draws):
+    real, second = (draw.raw.copy().crop(0, 8) for draw in draws)
+    second.apply_function(lambda values: 0 * values, picks=[3, 4])
+    second.info["bads"] = [second.ch_names[3]]
+    with pytest.warns(UserWarning, match="flat"):
+        report = comparison_report(real, second)
+    assert report.metrics["amplitude"]["worst_part"] == second.ch_names[4] and "on 1 of its" in report.opening[0]
+
+
+@pytest.mark.parametrize("band", [(8, 12), (1, 5.5)])
+def test_time_frequency_maps_stay_within_a_narrow_band(band, draws):
+    pair = read_pair(*(draw.raw.copy().crop(0, 15).pick([0, 1]).filter(*band) for draw in draws))[0]
+    low, high = time_frequency_figure(pair, None).axes[0].get_ylim()
+    assert band[0] - 0.5 < low < high < band[1] + 0.5

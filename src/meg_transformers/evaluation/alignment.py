@@ -75,7 +75,11 @@ def read_pair(
             for index, recording in enumerate(recordings)
         ]
         pair = align(*signals, seed=seed)
-    return replace(pair, notes=pair.notes + notes), settings
+    shared, theirs = _shared_channels(*(signal.sensors for signal in signals))
+    lost = np.array(signals[1].sensors.names)[theirs[signals[0].good[shared] & ~signals[1].good[theirs]]]
+    marked = match_names(lost.tolist(), infos[1]["bads"])
+    dead = tuple(str(name) for name, found in zip(lost, marked, strict=True) if found is None)
+    return replace(pair, notes=pair.notes + notes, dead=dead), settings
 
 
 def align(real: Signal, generated: Signal, *, seed: int = 0) -> Pair:
@@ -98,6 +102,11 @@ def align(real: Signal, generated: Signal, *, seed: int = 0) -> Pair:
             raise InputError(f"The {name} recording has {seconds:g} s of good data; 1 s is the least.")
         if len(signal.spans) > 1:
             notes.append(f"The {name} data is {len(signal.spans)} pieces, joined end to end. No trial spans two.")
+    if real.epoched != generated.epoched:
+        notes.append(
+            "Only one side is epochs. Filtering weakens an epoch's ends, which can show as a difference in amplitude, "
+            "spectrum and range over time. Cut both sides alike where you can."
+        )
     scale = _spreads(real, rows[good])
     scale[scale == 0] = scale.max() or 1
     factor = np.median(_spreads(generated, theirs[good]) / scale)

@@ -121,7 +121,7 @@ def add_comparison(
             f"{len(with_training().real) / pair.sfreq:.4g} s of the recording, training data included, and are marked. "
             "They show what the model has learnt, and not how well that holds for new data.",
         )
-    report.opening = opening(report.scores, pair.reference)
+    report.opening = opening(report.scores, pair)
 
 
 def _fill_in(found: Report, longer: Report) -> None:

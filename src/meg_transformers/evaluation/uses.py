@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from meg_transformers.metrics.pair import Pair
 from meg_transformers.metrics.scores import Score
 from meg_transformers.metrics.verdicts import FAILED
 
@@ -24,10 +25,17 @@ _USES = {
 }
 
 
-def opening(scores: Sequence[Score], reference: str) -> list[str]:
-    """Sum up a comparison's verdicts in a few sentences. `reference` is as for `Pair`."""
+def opening(scores: Sequence[Score], pair: Pair) -> list[str]:
+    """Sum up a comparison's verdicts in a few sentences."""
     rows = {score.name: score for score in scores}
-    sentences = []
+    sentences, reference = [], pair.reference
+    if pair.dead:
+        sentences.append(
+            f"The generated data is flat or not finite on {len(pair.dead)} of its channels. All that follows holds "
+            "for the others alone."
+        )
+    # Size and latency would pass responses that belong to other conditions.
+    shape = "evoked_conditions" if len(pair.shared_conditions(1)) > 1 else "evoked_mean"
     if (test := rows["two_sample"]).value is not None and test.ceiling is not None:
         sentences.append(
             f"A classifier tells this data from the {reference} data in {test.value:.0%} of windows. Guessing gets "
@@ -36,7 +44,7 @@ def opening(scores: Sequence[Score], reference: str) -> list[str]:
     found: dict[str, list[str]] = {"differs": [], "partly matches": [], "matches": [], "unknown": []}
     for use, (needed, others) in _USES.items():
         verdicts = {rows[name].verdict for name in (*needed, *others)}
-        passes = all(rows[name].verdict == "matches" for name in needed)
+        passes = all(rows[name].verdict == "matches" for name in (*needed, *{shape} & set(others)))
         found[next((each for each in FAILED[::-1] if each in verdicts), "matches" if passes else "unknown")].append(use)
     for key, words in (
         ("matches", "As far as these checks see, you can use it for"),

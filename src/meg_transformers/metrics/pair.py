@@ -96,6 +96,7 @@ class Pair:
         notes: What was done to align the two.
         seed: For surrogates and models.
         reference: What figures call the real side: `"real"` or `"simulated"`.
+        dead: Channels that are left out because the generator made them flat or not finite.
     """
 
     real: Stretch
@@ -107,6 +108,7 @@ class Pair:
     notes: list[str]
     seed: int = 0
     reference: str = "real"
+    dead: tuple[str, ...] = ()
 
     def named(self, real: Side, generated: Side) -> dict[str, Side]:
         """Put something of each side under the name that figures give that side."""
@@ -130,6 +132,22 @@ class Pair:
         middle = len(self.real) // 2
         length = min(middle, len(self.generated))
         return self.real.cut(0, length), self.real.cut(middle, middle + length)
+
+    @cached_property
+    def trial_halves(self) -> tuple[Stretch, Stretch]:
+        """The `halves`; or, if one lacks a condition as in sorted epochs, each condition's earlier and later trials."""
+        earlier, later = np.zeros((2, len(self.real.onsets)), bool)
+        lacking = False
+        for name in np.unique(self.real.labels):
+            own = np.flatnonzero(self.real.labels == name)
+            count = min(len(own) // 2, (self.generated.labels == name).sum())
+            earlier[own[:count]] = later[own[len(own) // 2 :][:count]] = True
+            lacking |= count >= 4 and any(name not in half.labels for half in self.halves)
+        first, second = (
+            replace(self.real, onsets=self.real.onsets[kept], labels=self.real.labels[kept])
+            for kept in (earlier, later)
+        )
+        return (first, second) if lacking else self.halves
 
     @property
     def seconds(self) -> float:

@@ -83,7 +83,7 @@ def _peaks(response: np.ndarray, sfreq: float) -> np.ndarray:
 def time_frequency_figure(pair: Pair, conditions: list[str] | None) -> Figure:
     """Show both sides' induced power at the channels where the real power changes most."""
     before, after = pair.baseline_length(), pair.trial_length()
-    frequencies = np.arange(max(6, np.ceil(pair.band[0])), max(pair.band[1], 8), 2)
+    frequencies = np.linspace(max(pair.band[0], min(6, pair.band[1] / 2)), pair.band[1], 20)
     trials = {side: stretch.with_trials(before, after, conditions) for side, stretch in pair.sides.items()}
     channels = spread_evenly(len(pair.sensors), _SEARCHED_CHANNELS)
     # A change counts as far as the odd and the even trials agree on it.
@@ -98,7 +98,7 @@ def time_frequency_figure(pair: Pair, conditions: list[str] | None) -> Figure:
     for row, (side, values) in zip(axes, maps.items(), strict=True):
         power = mne.time_frequency.AverageTFRArray(info, values, times, frequencies)
         for index, axis in enumerate(row):
-            look = {"vlim": (-reach, reach), "cmap": "RdBu_r", "colorbar": False}
+            look = {"vlim": (-reach, reach), "cmap": "RdBu_r", "colorbar": False, "yscale": "linear"}
             power.plot([index], axes=axis, show=False, verbose="error", **look)
             axis.axvline(0, color="black", linewidth=0.6)
             axis.set_xlabel(_ONSET)
@@ -120,7 +120,7 @@ def _induced_change(
         own = chosen.labels == name
         trials[own] -= trials[own].mean(axis=0) if own.sum() > 1 else trials.mean(axis=0)
     # Mirrored, so that short epochs fit the wavelets and their edges do not fade.
-    margin = round(pair.sfreq / 2)
+    margin = round(pair.sfreq)
     padded = np.pad(trials, [(0, 0), (0, 0), (margin, margin)], "reflect")
     power = mne.time_frequency.tfr_array_morlet(
         padded, pair.sfreq, frequencies, frequencies / 3, zero_mean=True, output="avg_power", verbose="error"

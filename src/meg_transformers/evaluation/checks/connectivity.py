@@ -25,7 +25,7 @@ PATTERN = Check("covariance_pattern", "Which channels move together", "r of off-
 STRENGTH = Check("covariance_strength", "How much channels move together", "Ratio of off-diagonal norms", "one")
 COHERENCE = Check("coherence", "Coherence", "Mean absolute difference over pairs and frequencies")
 LAGGED = Check(
-    "lagged_connectivity", "Lagged connectivity", "Share of the imaginary coherence that is missed or made up", ideal=0
+    "lagged_connectivity", "Lagged connectivity", "Relative squared error of the imaginary coherence", ideal=0
 )
 _MAX_CHANNELS = 64  # a spread of channels pins a mean over pairs down well
 

@@ -80,5 +80,6 @@ def usefulness(real: Labelled, generated: Labelled, pair: Pair) -> Score:
     ceilings, found = (jackknife_each(lambda kept, column=column: recall(kept, column), rows) for column in (1, 2))
     chance, parts = 1 / len(names), [f"“{name}”" for name in names]
     score = USEFULNESS.row(found, ceilings, [chance] * len(found), "chance", parts)
+    score = replace(score, interval=score.interval and (max(0, score.interval[0]), score.interval[1]))
     decodable = ceilings[0].interval is not None and ceilings[0].interval[0] > chance
     return unless_unseen(score, decodable, "A linear decoder cannot tell the conditions apart in the real trials.")

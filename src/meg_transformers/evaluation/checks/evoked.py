@@ -6,7 +6,15 @@ from functools import partial
 import numpy as np
 
 from meg_transformers.errors import listing
-from meg_transformers.evaluation.checks.scoring import Check, Parts, leave_out, of_means, random_onsets, with_mean
+from meg_transformers.evaluation.checks.scoring import (
+    Check,
+    Parts,
+    leave_out,
+    of_means,
+    random_onsets,
+    unless_unseen,
+    with_mean,
+)
 from meg_transformers.metrics import evoked
 from meg_transformers.metrics.pair import Pair, Stretch
 from meg_transformers.metrics.scaling import correlate
@@ -42,7 +50,7 @@ def trial_stretches(pair: Pair, before: int, after: int, conditions: list[str] |
     """Return the five stretches with only their whole trials, or the reason why there are too few."""
     if reason := lacking_events(pair, after):
         return reason
-    sides = (pair.real, pair.generated, *pair.halves)
+    sides = (pair.real, pair.generated, *pair.trial_halves)
     real, generated, first, second = (side.with_trials(before, after, conditions) for side in sides)
     counts = [len(side.onsets) for side in (generated, first, second)]
     if min(counts) < MIN_TRIALS:
@@ -77,6 +85,9 @@ def add_evoked(report: Report, pair: Pair) -> None:
             return np.r_[correlation(real, generated), correlate(real, generated)]
 
         report.scores.append(check.score(of_means(statistic), sums, names=pair.sensors.names))
+    if pair.piece_length() < 2 * length:
+        reason = "Filtering and baselines shape the variance at an epoch's ends, whatever the data."
+        report.scores[-1] = unless_unseen(report.scores[-1], False, reason)
     caption = "Mean over the trials of all conditions, with 95 % intervals. The first channel responds most."
     report.panels.append(Panel("Evoked responses", caption, partial(figures.pooled_figure, pair, pooled)))
     _add_conditions(report, pair, parts, length)

@@ -17,9 +17,10 @@ from meg_transformers.evaluation.checks.scoring import (
     with_sum,
 )
 from meg_transformers.metrics import effects, spectra
+from meg_transformers.metrics.classifiers import share_of_class
 from meg_transformers.metrics.pair import Pair, Stretch
 from meg_transformers.metrics.scaling import ratio
-from meg_transformers.metrics.scores import Estimate, Score, jackknife_each, left_out
+from meg_transformers.metrics.scores import Estimate, Score, jackknife, jackknife_each, left_out
 from meg_transformers.recordings.events import natural_order
 from meg_transformers.recordings.spans import spread_evenly
 from meg_transformers.reports import response_figures as figures
@@ -27,7 +28,7 @@ from meg_transformers.reports.report import Panel, Report
 
 SIZE = Check("evoked_size", "Size of the responses", "Generated over real amplitude, with noise taken out", "one", 1)
 LATENCY = Check("evoked_latency", "Latency of the responses", "How much later the generated ones are, ms", "zero", 0)
-INDUCED = Check("induced_power", "Induced power", "Share of its time-frequency map that is missed or made up", ideal=0)
+INDUCED = Check("induced_power", "Induced power", "Relative squared error of its time-frequency map", ideal=0)
 _FEWEST_TRIALS = 6
 _MAX_TRIALS = 2000
 _MAX_CONDITIONS = 20
@@ -42,10 +43,9 @@ _SEGMENT = 0.25  # seconds, for induced power
 class _Trials:
     values: np.ndarray  # (trials, components, time), whitened, from the baseline on
     labels: np.ndarray
-    onsets: np.ndarray
 
     def take(self, kept: np.ndarray) -> "_Trials":
-        return _Trials(self.values[kept], self.labels[kept], self.onsets[kept])
+        return _Trials(self.values[kept], self.labels[kept])
 
 
 def add_responses(report: Report, pair: Pair) -> None:
@@ -66,8 +66,7 @@ def add_responses(report: Report, pair: Pair) -> None:
     conditions = _frequent(real, generated, _FEWEST_TRIALS)
     if not conditions:
         real, generated = (replace(side, labels=np.full(len(side.labels), "all")) for side in (real, generated))
-    middle, length = len(pair.real) // 2, len(pair.halves[0])
-    halves = [real.take((real.onsets >= start) & (real.onsets + after <= start + length)) for start in (0, middle)]
+    halves = [real.take(np.floor(2 * share_of_class(real.labels)) == half) for half in (0, 1)]
     sides, names = (real, generated, *halves), conditions or ["all"]
     means = [_group_means(side, names, before) for side in sides]
     report.scores += [*_size_and_latency(means, names, pair.sfreq), _induced(sides, names, pair), useful]
@@ -92,7 +91,7 @@ def add_responses(report: Report, pair: Pair) -> None:
 def _whitened(pair: Pair, side: Stretch, before: int, after: int) -> _Trials:
     kept = spread_evenly(len(side.onsets), _MAX_TRIALS)
     values = np.array([pair.whitener @ side.data[:, onset - before : onset + after] for onset in side.onsets[kept]])
-    return _Trials(values, side.labels[kept], side.onsets[kept])
+    return _Trials(values, side.labels[kept])
 
 
 def _frequent(real: _Trials | Stretch, generated: _Trials | Stretch, fewest: int) -> list[str]:
@@ -137,7 +136,23 @@ def _size_and_latency(means: Sequence[np.ndarray], conditions: Sequence[str], sf
         found, floors = jackknife_each(statistic, real, generated), statistic(real, surrogate).tolist()
         score = check.row(found, [ceiling], floors, floor_name, names)
         scores.append(replace(score, reason=reason) if score.value is None else unless_unseen(score, seen[0], reason))
-    return scores
+    size, latency = scores
+    if in_generated[0] and not in_real[0]:
+        size = _made_up(flat(real), flat(generated)) or size
+    if latency.value is not None and abs(latency.value) >= 1000 * round(_LATEST * sfreq) / sfreq - 0.5:
+        reason = f"No delay within ±{1000 * _LATEST:.0f} ms aligns them, so they are further off, early or late."
+        latency = replace(latency, value=abs(latency.value), interval=None, reason=latency.reason or reason)
+    return [size, latency]
+
+
+def _made_up(real: np.ndarray, generated: np.ndarray) -> Score | None:
+    """Give the size's row if the generated responses are far larger than any that the real data could be hiding."""
+    hidden, made = (jackknife(lambda kept: effects.energy(kept).sum(), side) for side in (real, generated))
+    largest = max(hidden.value, 0) + 3 * hidden.error
+    if made.interval is None or not 0 < 2 * largest < made.interval[0]:
+        return None
+    value, reason = float(np.sqrt(made.value / largest)), "The real data shows no response, so this is a lower bound."
+    return Score(SIZE.name, SIZE.title, SIZE.measure, value, SIZE.better, "differs", reason=reason)
 
 
 def _induced(sides: Sequence[_Trials], conditions: Sequence[str], pair: Pair) -> Score:

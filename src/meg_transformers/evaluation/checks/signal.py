@@ -1,5 +1,6 @@
 """Amplitude, spectra and bursts."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -44,6 +45,8 @@ def add_spectra(report: Report, pair: Pair) -> None:
     report.scores.append(
         AMPLITUDE.score(of_means(lambda *s: with_mean(spectra.log_ratios(*s) / 2)), variances, names=names)
     )
+    if pair.dead:
+        report.scores[-1] = replace(report.scores[-1], verdict="differs", worst_part=pair.dead[0])
 
     segment = 4.0 if pair.seconds >= 60 else 1.0
     welch = partial(spectra.power_spectra, sfreq=pair.sfreq, band=pair.band)

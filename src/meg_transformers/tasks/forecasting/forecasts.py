@@ -36,6 +36,7 @@ IGNORED_STIMULI = (
 _BASELINES = {"frequencies": "token frequencies", "repeat": "repeat the last"}
 _PIECES = 10
 _FEWEST_ONSETS = 8
+_NEGLIGIBLE_GAIN = 3e-4  # nats; a model that has learnt its responses gains some thousandths
 
 
 def add_forecasts(
@@ -99,8 +100,10 @@ def _stimulus_use(
         return score
     if onsets < _FEWEST_ONSETS:
         return replace(score, verdict="inconclusive", reason=f"Fewer than {_FEWEST_ONSETS} stimuli are scored.")
+    if np.average(np.subtract(wrong, losses), weights=tokens) > _NEGLIGIBLE_GAIN:
+        return score
     warn(IGNORED_STIMULI)
-    return replace(score, reason=IGNORED_STIMULI)
+    return replace(score, verdict="no better", reason=IGNORED_STIMULI)
 
 
 def _score(check: Check, results: list[dict[str, dict[str, float]]]) -> Score:
