@@ -75,8 +75,8 @@ def read_pair(
             for index, recording in enumerate(recordings)
         ]
         pair = align(*signals, seed=seed)
-    shared, theirs = _shared_channels(*(signal.sensors for signal in signals))
-    lost = np.array(signals[1].sensors.names)[theirs[signals[0].good[shared] & ~signals[1].good[theirs]]]
+    rows, theirs = _shared_channels(*(signal.sensors for signal in signals))
+    lost = np.array(signals[1].sensors.names)[theirs[signals[0].good[rows] & ~signals[1].good[theirs]]]
     marked = match_names(lost.tolist(), infos[1]["bads"])
     dead = tuple(str(name) for name, found in zip(lost, marked, strict=True) if found is None)
     return replace(pair, notes=pair.notes + notes, dead=dead), settings
