@@ -22,6 +22,9 @@ from .models.forecasting.bayes import decode_stimuli as decode_stimuli
 from .models.gpt2meg import GPT2MEGConfig as GPT2MEGConfig
 from .models.gpt2meg import GPT2MEGFeatureExtractor as GPT2MEGFeatureExtractor
 from .models.gpt2meg import GPT2MEGModel as GPT2MEGModel
+from .models.jointmeg import JointMEGConfig as JointMEGConfig
+from .models.jointmeg import JointMEGFeatureExtractor as JointMEGFeatureExtractor
+from .models.jointmeg import JointMEGModel as JointMEGModel
 from .models.labram import LaBraMConfig as LaBraMConfig
 from .models.labram import LaBraMFeatureExtractor as LaBraMFeatureExtractor
 from .models.labram import LaBraMModel as LaBraMModel

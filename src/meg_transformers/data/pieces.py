@@ -36,6 +36,17 @@ def pieces_after_context(spans: np.ndarray, context: int, step: int, samples: in
     return (pieces if samples is None else thinned(pieces, samples)) - [0, context, 0]
 
 
+def scored_pieces(spans: np.ndarray, context: int, shortest: int, step: int, samples: int | None = None) -> np.ndarray:
+    """Like `pieces_after_context`, as rows of `(recording, start, first scored sample, stop)`.
+
+    A span's first piece has only the `shortest` context.
+    """
+    scored = pieces_after_context(spans, shortest, step, samples) + np.array([0, shortest, 0])
+    keys = (spans[:, 0] << 40) + spans[:, 1]
+    own = spans[np.searchsorted(keys, (scored[:, 0] << 40) + scored[:, 1], side="right") - 1]
+    return np.insert(scored, 1, np.maximum(own[:, 1], scored[:, 1] - context), axis=1)
+
+
 def thinned(pieces: np.ndarray, samples: int) -> np.ndarray:
     """Keep evenly spread pieces that hold about `samples` between them."""
     return pieces[spread_evenly(len(pieces), math.ceil(len(pieces) * samples / max(1, total_length(pieces[:, 1:]))))]

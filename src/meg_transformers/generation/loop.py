@@ -96,7 +96,7 @@ class Rollout:
             all_logits.append(logits if self.logits is None else logits.clone())  # processors may work in place
             scores = self.processors(self.sequences[:, channels].flatten(0, 1), logits.flatten(0, 1)).view_as(logits)
             all_scores.append(scores)
-            new = self.sampler.sample(scores, None if normals is None else normals[:, channels])
+            new = self.sampler.sample(scores, None if normals is None else normals[:, channels.start :])
             drawn = torch.cat([drawn, new], dim=1)
         for kept, parts in ((self.logits, all_logits), (self.scores, all_scores)):
             if kept is not None:

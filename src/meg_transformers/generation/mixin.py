@@ -36,7 +36,7 @@ class RolloutGenerationMixin(GenerationMixin):
     _warned_of_coupling = False
 
     @property
-    def conditioner(self) -> Callable[[Ids, int, int], Tensor]:
+    def conditioner(self) -> Callable[..., Tensor]:
         raise NotImplementedError
 
     def generate(
@@ -94,6 +94,7 @@ class RolloutGenerationMixin(GenerationMixin):
         precision: str = "auto",
         history: int | None = None,
         channel_mask: Ids = None,
+        covariates: Ids = None,
         **kwargs: Any,
     ) -> Rollout:
         """Set up what `generate` runs. Iterating over the result yields the new steps, `(batch, channels)`, lazily.
@@ -111,6 +112,7 @@ class RolloutGenerationMixin(GenerationMixin):
             precision: `float32`, `bfloat16`, or `auto`: bfloat16 wherever it is quicker, which is in large models.
             history: Keep only this many steps for processors and criteria, so that memory stays constant.
             channel_mask: Accepted so that an extractor's output can be passed whole. All channels are generated.
+            covariates: For JointMEG: `(batch, covariates, time)`, as long as the conditions. By default zeros.
             **kwargs: Settings of `GenerationConfig`. `disable_compile` is True for never and False for always;
                 left out, GPT2MEG uses `torch.compile` in rollouts that are long enough to repay it.
         """
@@ -130,7 +132,7 @@ class RolloutGenerationMixin(GenerationMixin):
         if given:
             condition_ids = given[0].conditions
             scale = scale if given[0].guidance_scale == 1 else given[0].guidance_scale
-        conditions = self._all_conditions(condition_ids, len(prompt), length, steps)
+        conditions = self._all_conditions(condition_ids, covariates, len(prompt), length, steps)
         if (copies := config.num_return_sequences or 1) > 1:
             prompt, conditions, subjects = (x.repeat_interleave(copies, 0) for x in (prompt, conditions, subjects))
 
@@ -145,7 +147,8 @@ class RolloutGenerationMixin(GenerationMixin):
         # Dropout is switched off in a copy, since the steps are taken lazily and the model may train meanwhile.
         drops = any(isinstance(part, nn.Dropout) and part.training and part.p for part in self.modules())
         model = copy.deepcopy(self).eval() if drops else self
-        noise = Noise((len(prompt), prompt.shape[1]), self.coupling if coupled else None, seed, prompt.device)
+        shape = len(prompt), prompt.shape[1] + self.distribution.extra_normals
+        noise = Noise(shape, self.coupling if coupled else None, seed, prompt.device)
         return Rollout(
             state=model.start_rollout(prompt, subjects, options),
             sampler=self.distribution,
@@ -189,14 +192,15 @@ class RolloutGenerationMixin(GenerationMixin):
                 raise InputError(f"temperature must be above 0, got {config.temperature}.")
         return config
 
-    def _all_conditions(self, stimuli: Ids, batch: int, length: int, steps: int) -> Tensor:
-        given = length + steps if stimuli is None else torch.atleast_2d(torch.as_tensor(stimuli)).shape[1]
+    def _all_conditions(self, stimuli: Ids, covariates: Ids, batch: int, length: int, steps: int) -> Tensor:
+        timed = covariates if stimuli is None else stimuli
+        given = length + steps if timed is None else torch.atleast_2d(torch.as_tensor(timed)).shape[-1]
         if given != length and given < length + steps:
             raise InputError(
                 f"The conditions must cover the prompt and the new steps, {length} + {steps} samples, "
                 f"but they have {given}."
             )
-        conditions = self.conditioner(stimuli, batch, given)
+        conditions = self.conditioner(stimuli, batch, given, covariates)
         return torch.cat([conditions, self.conditioner(None, batch, steps)], 1) if given == length else conditions
 
     def _processors(self, config: GenerationConfig, prompt: Tensor, custom: list[Any]) -> LogitsProcessorList:

@@ -53,7 +53,7 @@ class RolloutState(ABC):
     def predict(self, drawn: Tensor) -> Tensor:
         """Give predictions `(batch, k, n)` for the next k channels of this step, after those `drawn` so far.
 
-        Most models predict all channels at once, and so are only asked with none drawn.
+        Most models predict all channels at once, and so are only asked with none drawn. A joint density has one row.
         """
 
     def emit(self, drawn: Tensor) -> Tensor:
@@ -79,6 +79,8 @@ class TokenState(RolloutState):
 
 class Sampler(Protocol):
     """What a rollout asks of an output distribution."""
+
+    extra_normals: int
 
     def sample(self, predictions: Tensor, normals: Tensor | None) -> Tensor: ...
     def check_steering(self) -> None: ...

@@ -40,29 +40,7 @@ class GaussianHMM:
         Returns:
             The log-likelihood, the posteriors `(time, states)` and the expected counts of moves `(states, states)`.
         """
-        states, length = len(self.initial), min(self.sequence_length, len(data))
-        log_densities = self._log_densities(data)
-        peaks = log_densities.max(axis=1, keepdims=True)
-        # The last sequence is filled up with samples that say nothing.
-        padding = -len(data) % length
-        evidence = np.pad(np.exp(log_densities - peaks), ((0, padding), (0, 0)), constant_values=1)
-        evidence = np.ascontiguousarray(evidence.reshape(-1, length, states).swapaxes(0, 1))  # (step, sequence, state)
-
-        forward, scales = np.empty_like(evidence), np.empty((*evidence.shape[:2], 1))
-        predicted, ones = self.initial, np.ones((states, 1))
-        for step in range(length):
-            joint = predicted * evidence[step]
-            predicted = np.divide(joint, np.dot(joint, ones, out=scales[step]), out=forward[step]) @ self.transitions
-        evidence /= scales
-        backward, reverse = np.ones_like(evidence), self.transitions.T.copy()
-        for step in range(length - 1, 0, -1):
-            evidence[step] *= backward[step]
-            np.dot(evidence[step], reverse, out=backward[step - 1])
-
-        evidence[length - padding :, -1] = 0
-        moves = self.transitions * (forward[:-1].reshape(-1, states).T @ evidence[1:].reshape(-1, states))
-        posteriors = (forward * backward).swapaxes(0, 1).reshape(-1, states)[: len(data)]
-        return float(np.log(scales).sum() + peaks.sum()), posteriors, moves
+        return forward_backward(self._log_densities(data), self.initial, self.transitions, self.sequence_length)
 
     def improve(self, data: np.ndarray, learn_means: bool = False) -> tuple["GaussianHMM", float]:
         """Take one EM step. Returns the new model, and the log-likelihood under this one."""
@@ -108,6 +86,34 @@ class GaussianHMM:
         return GaussianHMM(_probabilities(initial), _probabilities(moves), means, covariances, self.sequence_length)
 
 
+def forward_backward(
+    log_densities: np.ndarray, initial: np.ndarray, transitions: np.ndarray, sequence_length: int
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """Give what `GaussianHMM.infer` gives, from each sample's log-density in each state, `(time, states)`."""
+    count, states = log_densities.shape
+    length, peaks = min(sequence_length, count), log_densities.max(axis=1, keepdims=True)
+    # The last sequence is filled up with samples that say nothing.
+    padding = -count % length
+    evidence = np.pad(np.exp(log_densities - peaks), ((0, padding), (0, 0)), constant_values=1)
+    evidence = np.ascontiguousarray(evidence.reshape(-1, length, states).swapaxes(0, 1))  # (step, sequence, state)
+
+    forward, scales = np.empty_like(evidence), np.empty((*evidence.shape[:2], 1))
+    predicted, ones = initial, np.ones((states, 1))
+    for step in range(length):
+        joint = predicted * evidence[step]
+        predicted = np.divide(joint, np.dot(joint, ones, out=scales[step]), out=forward[step]) @ transitions
+    evidence /= scales
+    backward, reverse = np.ones_like(evidence), transitions.T.copy()
+    for step in range(length - 1, 0, -1):
+        evidence[step] *= backward[step]
+        np.dot(evidence[step], reverse, out=backward[step - 1])
+
+    evidence[length - padding :, -1] = 0
+    moves = transitions * (forward[:-1].reshape(-1, states).T @ evidence[1:].reshape(-1, states))
+    posteriors = (forward * backward).swapaxes(0, 1).reshape(-1, states)[:count]
+    return float(np.log(scales).sum() + peaks.sum()), posteriors, moves
+
+
 def fit_hmm(
     data: np.ndarray,
     states: int,
@@ -136,17 +142,20 @@ def fit_hmm(
     return model
 
 
-def _start(data: np.ndarray, states: int, learn_means: bool, sequence_length: int, seed: int) -> GaussianHMM:
-    """Guess the states by clustering short pieces, which spares EM many steps."""
+def guess_states(data: np.ndarray, states: int, by_means: bool, seed: int) -> np.ndarray:
+    """Give first posteriors `(time, states)` by clustering whole pieces of 20 samples, which spares EM many steps."""
     from sklearn.cluster import KMeans
 
-    size, features = 20, data.shape[1]
-    pieces = data[: len(data) // size * size].reshape(-1, size, features)
-    profile = pieces.mean(axis=1) if learn_means else pieces.std(axis=1)
+    size = 20
+    pieces = data[: len(data) // size * size].reshape(-1, size, data.shape[1])
+    profile = pieces.mean(axis=1) if by_means else pieces.std(axis=1)
     # The jitter keeps pieces distinct in data that repeats itself or is silent.
     profile = profile + 1e-6 * np.random.default_rng(seed).normal(size=profile.shape)
-    labels = KMeans(states, n_init=3, random_state=seed).fit_predict(profile)
-    posteriors = np.eye(states)[labels.repeat(size)]
+    return np.eye(states)[KMeans(states, n_init=3, random_state=seed).fit_predict(profile).repeat(size)]
+
+
+def _start(data: np.ndarray, states: int, learn_means: bool, sequence_length: int, seed: int) -> GaussianHMM:
+    features, posteriors = data.shape[1], guess_states(data, states, learn_means, seed)
     identities = np.tile(np.eye(features), (states, 1, 1))
     blank = GaussianHMM(np.ones(states), np.eye(states), np.zeros((states, features)), identities, sequence_length)
     guess = blank._maximise(data[: len(posteriors)], posteriors, np.eye(states) + 0.05 / states, learn_means)

@@ -111,7 +111,7 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
     @property
     def preprocessing(self) -> Preprocessing:
         """The settings that reading a recording needs."""
-        settings = {field.name: getattr(self, field.name) for field in fields(Preprocessing)}
+        settings = {field.name: getattr(self, field.name, field.default) for field in fields(Preprocessing)}
         return replace(Preprocessing(**settings), ica=self.ica or {})
 
     @property
@@ -214,7 +214,11 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
         recording = read_recording(data, **options)
         recording = replace(recording, line_freq=recording.line_freq or self.line_freq)
         signal = preprocess(recording, self.preprocessing)
-        return signal if self.sensors is None else signal.align(self.sensors)
+        return signal if self.sensors is None else self.interpolate(signal)
+
+    def interpolate(self, signal: Signal) -> Signal:
+        """Bring a signal to the model's channels, with estimates of those that are missing or bad."""
+        return signal.align(self.fitted_sensors)
 
     # What `prepare` and `train` call, and what an architecture overrides.
 

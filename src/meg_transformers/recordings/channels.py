@@ -4,13 +4,16 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from meg_transformers.errors import InputError, listing
+from meg_transformers.errors import InputError, listing, unknown_name
 from meg_transformers.recordings.names import match_names
 from meg_transformers.recordings.reader import Recording
 from meg_transformers.recordings.sensors import MODELLED_TYPES
+from meg_transformers.recordings.spans import blocks
 
 _GROUPS = {"meg": ("mag", "grad")} | {kind: (kind,) for kind in MODELLED_TYPES}
 _BY_DEFAULT = ("meg", "eeg")
+_BRAIN = ("mag", "grad", "eeg")
+_BLOCK_SAMPLES = 100_000
 
 
 def check_channel_type(channel_type: str) -> None:
@@ -33,20 +36,41 @@ def first_channel_type(types: Iterable[str]) -> str:
     return channel_type_of(types).partition("+")[0] or "auto"
 
 
-def as_names(channels: Sequence[str] | str | None) -> list[str] | None:
-    """Read the setting `channels`: a list of names, or one text with commas between them."""
+def as_names(channels: Sequence[str] | str | None, setting: str = "channels") -> list[str] | None:
+    """Read a setting that names channels: a list of names, or one text with commas between them."""
     if channels is None:
         return None
     names = [str(name).strip() for name in (channels.split(",") if isinstance(channels, str) else channels)]
     if not any(names):
-        raise InputError("channels names no channel. Give names with commas between them, or leave it out.")
+        raise InputError(f"{setting} names no channel. Give names with commas between them, or leave it out.")
     return [name for name in names if name]
 
 
-def pick_channels(recording: Recording, channel_type: str, names: Sequence[str] | None = None) -> np.ndarray:
+def pick_covariates(recording: Recording, names: Sequence[str]) -> np.ndarray:
+    """Give the indices of the channels of these names, in their order. They may be of any type."""
+    known = recording.raw.ch_names
+    found = match_names(names, known)
+    if None in found:
+        fix = f"Add it to {recording.name} with raw.add_channels, as a channel of type misc."
+        others = [name for name, kind in zip(known, recording.raw.get_channel_types(), strict=True) if kind not in _BRAIN]
+        raise unknown_name("covariate channel", names[found.index(None)], others, fix)
+    picks = np.array(found, int)
+    for start, stop in blocks(recording.spans if names else recording.spans[:0], _BLOCK_SAMPLES):
+        if not np.isfinite(recording.raw.get_data(picks, start, stop)).all():
+            raise InputError(
+                f"The covariates of {recording.name} hold NaN or infinity. Put zeros where there is no stimulus, or "
+                "annotate those stretches as BAD."
+            )
+    return picks
+
+
+def pick_channels(
+    recording: Recording, channel_type: str, names: Sequence[str] | None = None, without: np.ndarray | None = None
+) -> np.ndarray:
     """Give the indices of the channels to model. Reference, stimulus, EOG and ECG channels never are.
 
-    `auto` takes MEG if there is any, else EEG; or with `names`, those channels whatever their type.
+    `auto` takes MEG if there is any, else EEG; or with `names`, those channels whatever their type. The indices
+    `without` are passed over.
     """
     info = recording.raw.info
     types, named = np.array(info.get_channel_types()), np.ones(info["nchan"], bool)
@@ -56,6 +80,8 @@ def pick_channels(recording: Recording, channel_type: str, names: Sequence[str] 
             raise InputError(
                 f"{recording.name} has none of the channels {listing(names, 5)}; it has {listing(info.ch_names, 5)}."
             )
+    if without is not None:
+        named[without] = False
     present = set(types[named])
     chosen = channel_type
     if chosen == "auto":

@@ -46,7 +46,7 @@ def from_tuples(rows: Iterable[Any], own_marks: Collection[str] = ()) -> Events:
             durations.append(0.0 if duration in (None, "n/a") else float(duration))
         except (TypeError, ValueError):
             raise InputError(f"An event is (onset in seconds, duration in seconds, condition), got {row!r}.") from None
-        labels.append(_text(label))
+        labels.append(as_label(label))
     kept = [row for row, label in enumerate(labels) if label and not math.isnan(onsets[row])]
     if len(kept) < len(labels):
         warn(f"{len(labels) - len(kept)} of the events have no onset or no condition and are left out.")
@@ -57,14 +57,14 @@ def from_tuples(rows: Iterable[Any], own_marks: Collection[str] = ()) -> Events:
 def frame_as_table(frame: "pd.DataFrame") -> Table:
     """Give a pandas `DataFrame` as the table that it would be saved as."""
     cells = frame.astype(object).where(frame.notna(), None).itertuples(index=False)
-    rows = [(number, list(map(_text, row))) for number, row in enumerate(cells, start=1)]
+    rows = [(number, list(map(as_label, row))) for number, row in enumerate(cells, start=1)]
     table = in_flat_layout(Table.from_rows("the DataFrame", list(map(str, frame.columns)), rows))
     if "onset" not in table.columns:
         raise InputError(f"An events DataFrame needs a column 'onset', in seconds. It has {listing(frame.columns)}.")
     return table
 
 
-def _text(value: object) -> str:
+def as_label(value: object) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
@@ -81,7 +81,7 @@ def from_table(table: Table, label_column: str | None, own_marks: Collection[str
     name = Path(table.name).name
     marks = _marks(table, label_column, own_marks)
     column = _label_column(table, label_column, marks)
-    cells = _as_codes(table.columns[column]) if column else ["event"] * len(marks)
+    cells = as_codes(table.columns[column]) if column else ["event"] * len(marks)
     if column is not None and column not in _MARK_COLUMNS:
         # In a column of words, "BAD" and "boundary" are words.
         marks = [
@@ -128,7 +128,7 @@ def _marks(table: Table, label_column: str | None, own_marks: Collection[str]) -
     return marks
 
 
-def _as_codes(cells: list[str | None]) -> list[str | None]:
+def as_codes(cells: list[str | None]) -> list[str | None]:
     """Write trigger 3 as `3` where pandas or MATLAB has saved it as `3.0`. `1,000` is no such code."""
     matches = {cell: _WHOLE_NUMBER.fullmatch(cell) for cell in set(cells) if cell and not NO_NUMBER.fullmatch(cell)}
     codes = {cell: match[1] for cell, match in matches.items() if match}

@@ -9,9 +9,9 @@ from pathlib import Path
 import mne
 import numpy as np
 
-from meg_transformers.errors import InputError, listing, warn
+from meg_transformers.errors import DataWarning, InputError, listing, warn
 from meg_transformers.recordings import quality
-from meg_transformers.recordings.channels import check_channel_type, pick_channels
+from meg_transformers.recordings.channels import check_channel_type, pick_channels, pick_covariates
 from meg_transformers.recordings.filtering import TemporalFilter
 from meg_transformers.recordings.history import History
 from meg_transformers.recordings.ica import ICACleaning
@@ -43,6 +43,7 @@ class Preprocessing:
         ica: ICA cleanings by subject name; the key `*` stands for all other subjects.
         authors_preprocessing: Leave projectors, the CTF grade and channels marked bad as they are, and use
             `WholeFilter`.
+        covariates: The names of channels that describe the stimulus. They are not modelled, and only resampled.
     """
 
     sampling_rate: float = 100.0
@@ -56,6 +57,7 @@ class Preprocessing:
     compensation_grade: int = 3
     ica: Mapping[str, ICACleaning] = field(default_factory=dict)
     authors_preprocessing: bool = False
+    covariates: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         check_channel_type(self.channel_type)
@@ -73,7 +75,8 @@ class Preprocessing:
 def preprocess(recording: Recording, settings: Preprocessing, path: Path | None = None) -> Signal:
     """Clean, filter and resample a recording. The samples go to the file `path`, or else stay in memory."""
     raw, name, info = recording.raw, recording.name, _info_to_follow(recording, settings)
-    picks = pick_channels(recording, settings.channel_type, settings.channels)
+    covariates = pick_covariates(recording, settings.covariates or [])
+    picks = pick_channels(recording, settings.channel_type, settings.channels, covariates)
     inputs = _channels_to_read(info, picks, settings.ica_of(recording.subject))
     bads, digest = quality.scan(recording, inputs)
     bads = [raw.ch_names[i] for i in inputs if raw.ch_names[i] in bads + info["bads"]]
@@ -86,16 +89,22 @@ def preprocess(recording: Recording, settings: Preprocessing, path: Path | None 
     inputs, matrix, sensors = spatial_map(recording, picks, bads, settings)
     temporal = (WholeFilter if settings.authors_preprocessing else TemporalFilter)(recording, settings)
 
-    length = temporal.length
-    storage = np.zeros((len(picks), length), np.float32) if path is None else path
+    length, rows = temporal.length, len(picks) + len(covariates)
+    storage = np.zeros((rows, length), np.float32) if path is None else path
     if path is not None:
-        create_storage(path, len(picks), length)
-    for offset, values in temporal.blocks(recording, inputs):
-        block = matrix @ values  # mixing channels commutes with filtering, and is cheaper at the lower rate
+        create_storage(path, rows, length)
+
+    def store(block: np.ndarray, offset: int, row: int = 0) -> None:
         if isinstance(storage, Path):
-            write_block(storage, length, offset, block)
+            write_block(storage, length, row * length + offset, block)
         else:
-            storage[:, offset : offset + block.shape[1]] = block
+            storage[row : row + len(block), offset : offset + block.shape[1]] = block
+
+    for offset, values in temporal.blocks(recording, inputs):
+        store(matrix @ values, offset)  # mixing channels commutes with filtering, and is cheaper at the lower rate
+    if len(covariates):
+        for offset, values in temporal_resampler(recording, settings.sampling_rate).blocks(recording, covariates):
+            store(values, offset, len(picks))
 
     return Signal(
         name=name,
@@ -113,7 +122,15 @@ def preprocess(recording: Recording, settings: Preprocessing, path: Path | None 
         epoched=recording.epoched,
         synthetic=is_synthetic(raw.info),
         origins=_origins(recording, temporal),
+        num_covariates=len(covariates),
     )
+
+
+def temporal_resampler(recording: Recording, sampling_rate: float) -> TemporalFilter:
+    """Give the filter that covariates go through: it changes their rate, and nothing else."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # of the band, which the channels' own filter reports
+        return TemporalFilter(recording, Preprocessing(sampling_rate, None, None, notch=False))
 
 
 def _info_to_follow(recording: Recording, settings: Preprocessing) -> mne.Info:

@@ -41,6 +41,7 @@ class Signal:
         epoched: Whether the spans are epochs, laid end to end.
         origins: Where epochs overlap in time, the `(start, stop)` of each and the sample of the acquisition, at this
             rate, at which it starts. Empty where none do, and `None` for epochs whose events cannot tell.
+        num_covariates: How many rows of covariates follow the channels in the storage.
     """
 
     name: str
@@ -61,6 +62,8 @@ class Signal:
     interpolation: np.ndarray | None = field(default=None, repr=False)
     origins: Sequence[Sequence[float]] | None = field(default=(), repr=False)
     mapping: np.ndarray | None = field(default=None, repr=False)
+    num_covariates: int = 0
+    levels: np.ndarray | None = field(default=None, repr=False)  # added to the interpolated channels
 
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         """Give float32 samples `(channels, stop - start)`. Bad channels are zero, or interpolated after `align`."""
@@ -71,7 +74,7 @@ class Signal:
             values = values[self.rows]
         values[~self.good] = 0
         if self.interpolation is not None:
-            values[~self.good] = self.interpolation @ values
+            values[~self.good] = self.interpolation @ values + (0 if self.levels is None else self.levels[:, None])
         return values
 
     def read_channel(self, channel: int, spans: np.ndarray) -> np.ndarray:
@@ -80,7 +83,15 @@ class Signal:
         row = self._stored()[index] if self.mapping is None else self.mapping[index] @ self._stored()
         return np.concatenate([np.zeros(0, np.float32), *(row[start:stop] for start, stop in spans)])
 
+    def read_covariates(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """Give the covariates `(covariates, stop - start)` in their own units: resampled, but not filtered."""
+        rows = self._all_rows()
+        return np.array(rows[len(rows) - self.num_covariates :, start:stop])
+
     def _stored(self) -> np.ndarray:
+        return self._all_rows()[: -self.num_covariates or None]
+
+    def _all_rows(self) -> np.ndarray:
         if isinstance(self.storage, np.ndarray):
             return self.storage
         # Mapped anew for each read, so that the pages of a long recording do not pile up in memory.
@@ -104,7 +115,7 @@ class Signal:
                 "and left out of every loss."
             )
         rows = index if self.rows is None else self.rows[index]
-        return replace(self, sensors=sensors, good=good, rows=rows, interpolation=interpolation)
+        return replace(self, sensors=sensors, good=good, rows=rows, interpolation=interpolation, levels=None)
 
     def mapped(self, sensors: Sensors, matrix: np.ndarray) -> "Signal":
         """Give a signal of other `sensors`, which `matrix` `(those, channels)` estimates from the good channels."""
@@ -128,7 +139,8 @@ class Signal:
         """Give an unbroken signal of these sensors that holds `values` `(channels, time)`, such as a rollout."""
         channels, length = values.shape
         whole = replace(self, rows=None, interpolation=None, good=np.ones(channels, bool), epoched=False, origins=())
-        return replace(whole, storage=values, mapping=None, length=length, spans=as_spans([(0, length)]), events=events)
+        whole = replace(whole, mapping=None, num_covariates=0)
+        return replace(whole, storage=values, length=length, spans=as_spans([(0, length)]), events=events)
 
     def to_raw(self) -> mne.io.RawArray:
         """Give a `Raw` with the events, bad stretches and seams as annotations, and the bad channels marked."""

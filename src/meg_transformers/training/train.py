@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from peft import PeftConfig
 
 CHECKPOINTS = ".checkpoints"
-_FILE_SETTINGS = ("pretrained", "codec", "encoder", "ica", "text_model")
+_FILE_SETTINGS = ("pretrained", "codec", "encoder", "ica", "text_model", "condition_vectors")
 
 
 def prepare(

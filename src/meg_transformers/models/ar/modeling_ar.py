@@ -4,7 +4,6 @@ from collections.abc import Iterable
 
 import numpy as np
 import torch
-from scipy import fft
 from torch import Tensor, nn
 from transformers import initialization as init
 
@@ -12,6 +11,7 @@ from meg_transformers.errors import InputError
 from meg_transformers.generation.state import RolloutOptions, RolloutState
 from meg_transformers.models.ar.configuration_ar import ARConfig
 from meg_transformers.models.base import States
+from meg_transformers.models.forecasting.autoregression import add_moments, solve_moments
 from meg_transformers.models.forecasting.distributions import Gaussian
 from meg_transformers.models.forecasting.feature_extraction import ForecasterFeatureExtractor
 from meg_transformers.models.forecasting.modeling import Forecaster, WindowState
@@ -73,46 +73,20 @@ class ARModel(Forecaster):
         order = self.config.order
         moments = np.zeros((self.config.num_channels, order + 2, order + 2))
         for stretch in stretches:
-            _add_moments(moments, stretch.input_ids.astype(np.float64) * stretch.good[:, None], stretch.good)
-        inputs = [*range(order), order + 1]  # the past, and the constant
+            add_moments(moments, stretch.input_ids.astype(np.float64) * stretch.good[:, None], stretch.good)
         self.peak.copy_(torch.from_numpy(extractor.peak))
         for channel in np.flatnonzero(moments[:, -1, -1]).tolist():
-            gram, cross = moments[channel][np.ix_(inputs, inputs)], moments[channel, inputs, order]
-            if (rows := gram[-1, -1]) <= 2 * order:
+            if (rows := moments[channel, -1, -1]) <= 2 * order:
                 raise InputError(
                     f"An order of {order} needs more than {rows:.0f} training samples. Lower it: --set order=16."
                 )
-            solution = np.linalg.solve(gram + self.config.ridge * gram.diagonal().mean() * np.eye(order + 1), cross)
-            error = moments[channel, order, order] - 2 * solution @ cross + solution @ gram @ solution
+            (solution,), (error,) = solve_moments(moments[channel, None], self.config.ridge)
             self.weight[channel], self.bias[channel] = torch.from_numpy(solution[:-1]), solution[-1]
             self.residual_std[channel] = np.sqrt(max(error / (rows - order - 1), 1e-12))
         return True
 
     def start_rollout(self, prompt: Tensor, subject_ids: Tensor, options: RolloutOptions) -> RolloutState:
         return _History(self, prompt, subject_ids)
-
-
-def _add_moments(moments: np.ndarray, z: np.ndarray, good: np.ndarray) -> None:
-    """Add `Σ_t v vᵀ` for each channel, where `v = (z[t], …, z[t + order], 1)`.
-
-    Neighbouring entries of a diagonal differ by one product at each end, so one correlation gives all of them.
-    """
-    size = moments.shape[1] - 1
-    rows = z.shape[1] - size + 1
-    length = fft.next_fast_len(z.shape[1], real=True)
-    products = fft.irfft(fft.rfft(z, length) * fft.rfft(z[:, :rows], length).conj(), length)[:, :size]
-    for lag in range(size):
-        moments[:, lag, lag:size] += products
-        moments[:, lag + 1 : size, lag] += products[:, 1:]
-        if lag < size - 1:
-            products = (
-                products[:, :-1] - z[:, lag, None] * z[:, lag : size - 1] + z[:, rows + lag, None] * z[:, rows + lag :]
-            )
-    running = np.cumsum(np.pad(z, ((0, 0), (1, 0))), axis=1)
-    sums = running[:, rows:] - running[:, :size]
-    moments[:, :size, size] += sums
-    moments[:, size, :size] += sums
-    moments[:, size, size] += rows * good
 
 
 class _History(WindowState):

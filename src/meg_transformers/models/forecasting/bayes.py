@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.special import softmax
 
 from meg_transformers.errors import InputError, warn
@@ -135,11 +136,13 @@ def decode_signal(
     ):
         before = np.pad(signal.read(begin, onset + 1), ((0, 0), (lead - onset + begin, 0)), "reflect")
         ids = extractor.model_input(extractor.scale(np.hstack([before, signal.read(onset + 1, onset + last)]), subject))
+        if (covariates := extractor.read_covariates(signal, begin, onset + last)) is not None:
+            covariates = np.pad(covariates, ((0, 0), (lead - onset + begin, 0)))
         # What came before an epoch is not known.
         earlier = np.zeros(lead, timeline.dtype) if signal.epoched else timeline[begin:onset]
         labellings = np.tile(np.pad(earlier, (0, last)), (len(names) - 1, 1))
         labellings[:, lead : lead + stop - onset] = np.arange(1, len(names))[:, None]
-        stretch = TokenStretch(ids, labellings, subject, extractor.token_mask(signal.good))
+        stretch = TokenStretch(ids, labellings, subject, extractor.token_mask(signal.good), covariates)
         evidence.append(log_likelihoods(model, stretch).T)
     cumulative = softmax(np.cumsum(evidence, axis=1) + np.log(weights), axis=-1)
     events = signal.events.take(trials)
@@ -149,9 +152,9 @@ def decode_signal(
 def log_likelihoods(model: Forecaster, stretch: TokenStretch) -> np.ndarray:
     """Give `(labellings, time)`: the log-probability of each sample after the context, summed over good channels."""
     config, labellings, rows = model.config, stretch.condition_ids, []
+    good = torch.from_numpy(stretch.good).to(model.device)
     size = max(1, _LOGITS_AT_ONCE // (config.num_channels * config.scored_length * config.vocab_size))
     for start in range(0, len(labellings), size):
         found = forecasts(model, replace(stretch, condition_ids=labellings[start : start + size]))
-        pieces = [model.distribution.log_prob(each, samples[:, 1:]).cpu().numpy() for each, samples in found]
-        rows.append(np.concatenate(pieces, axis=-1)[:, stretch.good].sum(axis=1, dtype=np.float64))
-    return np.concatenate(rows)
+        rows.append(torch.cat([model.distribution.step_log_prob(each, x[:, 1:], good) for each, x in found], -1))
+    return torch.cat(rows).cpu().double().numpy()

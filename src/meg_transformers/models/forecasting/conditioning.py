@@ -7,19 +7,29 @@ from torch import Tensor, nn
 from meg_transformers.errors import InputError
 from meg_transformers.models.shapes import check_range
 
+NO_COVARIATES = "This model takes no covariates. Train jointmeg or jointmeg-tiny with --set covariates=CHANNEL."
+NO_VECTORS = (
+    "This model knows its conditions by name alone. Train jointmeg or jointmeg-tiny with --set condition_vectors=FILE."
+)
+
 
 class Conditioner:
     """Turns stimuli into the time-indexed tensor that a backbone takes: condition ids, where 0 is none.
 
     Attributes:
         num_stimuli: How many the backbone tells apart. It is 0 if the backbone ignores them.
+        num_covariates: How many covariates it takes beside them.
     """
+
+    num_covariates = 0
 
     def __init__(self, num_conditions: int, used: bool, device: torch.device) -> None:
         self.num_conditions, self.num_stimuli, self.device = num_conditions, num_conditions - 1 if used else 0, device
 
-    def __call__(self, stimuli: ArrayLike | None, batch: int, length: int) -> Tensor:
+    def __call__(self, stimuli: ArrayLike | None, batch: int, length: int, covariates: ArrayLike | None = None) -> Tensor:
         """Give `(batch, length)`. `None` gives the value for no stimulus throughout."""
+        if covariates is not None:
+            raise InputError(NO_COVARIATES)
         if stimuli is None:
             return torch.zeros((), dtype=torch.long, device=self.device).expand(batch, length)
         conditions = torch.atleast_2d(torch.as_tensor(stimuli, device=self.device))

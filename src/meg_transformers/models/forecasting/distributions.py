@@ -1,5 +1,6 @@
 """Output distributions: what a forecaster's predictions `(..., channels, time, n)` say of the samples."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -12,15 +13,25 @@ from meg_transformers.models.forecasting.mulaw import mulaw_decode
 from meg_transformers.models.shapes import check_range
 
 IGNORED_LABEL = -100
+HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+_NORMAL_IQR = 1.349  # in standard deviations
+_NO_DENSITY = "This model gives no density of each channel's samples. Use jointmeg, gpt2meg, wavenet or ar."
 
 
 class OutputDistribution:
     """Scores samples `(..., channels, time)` under predictions, and draws them. Here the predictions are logits.
 
     Every method gets a step's channels together, so a subclass may be a joint density over them.
+
+    Attributes:
+        needs_coupling: Whether a step's channels would otherwise be drawn independently.
+        extra_normals: How many normals a draw takes beside one for each channel.
+        unit: What the loss is measured in.
     """
 
-    needs_coupling = False  # true where a step's channels would otherwise be drawn independently
+    needs_coupling = False
+    extra_normals = 0
+    unit = "nats a token"
 
     def __init__(self, vocab_size: int) -> None:
         self.vocab_size = vocab_size
@@ -48,6 +59,14 @@ class OutputDistribution:
         tokens = self.tokens(predictions, samples).expand(predictions.shape[:-1])
         return self.logits(predictions).log_softmax(-1).gather(-1, tokens[..., None])[..., 0]
 
+    def step_log_prob(self, predictions: Tensor, samples: Tensor, good: Tensor) -> Tensor:
+        """Give the log-probability `(batch, time)` of the `good` channels of samples `(channels, time)` together."""
+        return self.log_prob(predictions, samples)[:, good].sum(1)
+
+    def surprise(self, predictions: Tensor, z: Tensor, peak: Tensor, good: Tensor) -> Tensor:
+        """Give the negative log-density `(channels, time)` of unclipped z. `peak` is the z of the last token."""
+        raise InputError(_NO_DENSITY)
+
     def scores(self, predictions: Tensor, samples: Tensor) -> dict[str, Tensor]:
         """Give each sample's `top1`, `top5` and `loss`."""
         in_top5 = (predictions >= predictions.gather(-1, samples[..., None])).sum(-1, dtype=torch.int32) <= 5
@@ -64,8 +83,10 @@ class OutputDistribution:
         return {}
 
     def sample(self, predictions: Tensor, normals: Tensor | None) -> Tensor:
-        """Draw a step `(batch, channels)` from standard normals of that shape, or without them take the likeliest."""
-        return predictions.argmax(-1) if normals is None else draw_tokens(predictions, normals)
+        """Draw `(batch, channels)` from the normals of the channels still to draw, or else take the likeliest."""
+        if normals is None:
+            return predictions.argmax(-1)
+        return draw_tokens(predictions, normals[:, : predictions.shape[1]])
 
     def check_steering(self) -> None:
         """Refuse logits processors and guidance, if they do not apply."""
@@ -88,6 +109,15 @@ class AmplitudeTokens(OutputDistribution):
         """Give the edges between them."""
         return torch.from_numpy(self._bins[1, :-1]).to(like.device)
 
+    def surprise(self, predictions: Tensor, z: Tensor, peak: Tensor, good: Tensor) -> Tensor:
+        # The bins widen with the amplitude, so a token's probability alone would favour large samples.
+        edges, one = self.edges(z), z.new_ones(1)
+        nats = torch.diff(edges, prepend=-one, append=one).log() - predictions.log_softmax(-1)
+        inside = nats.gather(-1, torch.bucketize(z / peak, edges, right=True)[..., None])[..., 0]
+        # A clipped sample is as surprising as the least likely one in range, and more so by a Gaussian's tail.
+        beyond = nats.amax(-1) + (z.square() - peak.square()) * _NORMAL_IQR**2 / 2
+        return torch.where(z.abs() > peak, beyond, inside) + peak.log()
+
     def guess_scores(self, best: Tensor, tokens: Tensor, in_top5: Tensor | None = None) -> dict[str, Tensor]:
         middles = self.middles(best)
         return super().guess_scores(best, tokens, in_top5) | {"mse": (middles[best] - middles[tokens]).square()}
@@ -100,6 +130,9 @@ class PointForecast(AmplitudeTokens):
     """Logits that only mark one token, so that there is no loss in nats."""
 
     needs_coupling = False
+
+    def surprise(self, predictions: Tensor, z: Tensor, peak: Tensor, good: Tensor) -> Tensor:
+        raise InputError(_NO_DENSITY)
 
     def scores(self, predictions: Tensor, samples: Tensor) -> dict[str, Tensor]:
         return self.guess_scores(predictions.argmax(-1), samples)
@@ -123,6 +156,10 @@ class Gaussian(AmplitudeTokens):
         if not samples.is_floating_point():
             return samples.long()
         return torch.bucketize(samples / predictions[..., :1, 2], self.edges(samples), right=True)
+
+    def surprise(self, predictions: Tensor, z: Tensor, peak: Tensor, good: Tensor) -> Tensor:
+        mean, std, _ = predictions.unbind(-1)
+        return ((z - mean) / std).square() / 2 + std.log() + HALF_LOG_2PI
 
     def scores(self, predictions: Tensor, samples: Tensor) -> dict[str, Tensor]:
         ranks = self.guess_scores(self.tokens(predictions, predictions[..., 0]), self.tokens(predictions, samples))

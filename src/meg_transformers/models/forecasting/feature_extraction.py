@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import mne
 import numpy as np
@@ -12,7 +12,8 @@ from transformers import BatchFeature
 from meg_transformers.errors import InputError, unknown_name, warn
 from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel
 from meg_transformers.models.batches import as_batch
-from meg_transformers.models.feature_extraction import Chunk, RecordingFeatureExtractor, to_numpy
+from meg_transformers.models.feature_extraction import Chunk, RecordingFeatureExtractor, stack_examples, to_numpy
+from meg_transformers.models.forecasting.conditioning import NO_COVARIATES, NO_VECTORS
 from meg_transformers.models.forecasting.mulaw import mulaw_decode, mulaw_encode
 from meg_transformers.models.forecasting.scales import fit_scales
 from meg_transformers.recordings.events import NO_STIMULUS, Events, natural_order
@@ -20,6 +21,7 @@ from meg_transformers.recordings.history import History
 from meg_transformers.recordings.limits import MAX_CONDITIONS, check_limit, suggests_other_unit
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import blocks, longest, windows
+from meg_transformers.recordings.stimuli import Covariates, Vectors
 from meg_transformers.recordings.write import make_raw
 
 DEFAULT_SUBJECT = "default"
@@ -41,6 +43,8 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
     """
 
     model_input_names: ClassVar[list[str]] = ["input_ids", "condition_ids", "subject_ids"]
+    # The fields to which fine-tuning appends.
+    growing_fields: ClassVar[tuple[str, ...]] = ("condition_names", "subject_names", "median", "iqr")
 
     stimulus_duration: float = 0.5
     clip: float = 4.0
@@ -69,22 +73,24 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
             channels had to be interpolated, `channel_mask` `(batch, channels)` is false for them.
         """
         _ = self.fitted_sensors
-        rows = []
+        rows, further = [], []
         for source in self.find(data, **options):
             signal = self.load(source)
             subject = self.subject_id(signal.subject, given=source.subject is not None)
             self.check_units(signal, subject)
-            tokens, conditions = self.tokenize(self.scale(signal.read(), subject)), self.timeline(signal)
+            tokens, conditions = self.encode(self.scale(signal.read(), subject)), self.timeline(signal)
             mask = self.token_mask(signal.good)
             rows += [
                 (tokens[:, start:stop], conditions[start:stop], subject, mask) for start, stop in signal.examples()
             ]
+            further += [self.further_inputs(signal, *span) for span in signal.examples()]
         if len(lengths := {row[1].shape[0] for row in rows}) > 1:
             raise InputError(
                 f"A batch needs one length, got {sorted(lengths)} samples. Pass the recordings one by one."
             )
         *inputs, mask = (np.stack(column) for column in zip(*rows, strict=True))
-        batch = {name: values.astype(np.int64) for name, values in zip(self.model_input_names, inputs, strict=True)}
+        inputs = [values if values.dtype.kind == "f" else values.astype(np.int64) for values in inputs]
+        batch = dict(zip(self.model_input_names, inputs, strict=True)) | dict(stack_examples(further, None))
         return BatchFeature(batch if mask.all() else batch | {"channel_mask": mask}, tensor_type=return_tensors)
 
     def decode(self, input_ids: Any, condition_ids: Any = None, subject: str | None = None) -> mne.io.RawArray:
@@ -150,13 +156,19 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
                 timeline[start : min(onset, stop)] = 0
         return timeline
 
+    def scales_of(self, subject: int) -> tuple[np.ndarray, np.ndarray]:
+        """Give a subject's medians and interquartile ranges, `(channels, 1)` in SI units."""
+        return _of_subject(self.median, subject), _of_subject(self.iqr, subject)
+
     def scale(self, values: np.ndarray, subject: int) -> np.ndarray:
         """Turn SI units `(channels, time)` into z units."""
-        return (values - _of_subject(self.median, subject)) / _of_subject(self.iqr, subject)
+        median, iqr = self.scales_of(subject)
+        return (values - median) / iqr
 
     def unscale(self, z: np.ndarray, subject: int) -> np.ndarray:
         """Turn z units `(channels, time)` into SI units."""
-        return z * _of_subject(self.iqr, subject) + _of_subject(self.median, subject)
+        median, iqr = self.scales_of(subject)
+        return z * iqr + median
 
     def tokenize(self, z: np.ndarray) -> np.ndarray:
         """Turn z units `(channels, time)` into tokens."""
@@ -169,6 +181,35 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
     def model_input(self, z: np.ndarray) -> np.ndarray:
         """Give what the model is trained on and prompted with: for most models, the tokens."""
         return self.tokenize(z)
+
+    def encode(self, z: np.ndarray) -> np.ndarray:
+        """Give the `input_ids` of a call: the tokens, for every model that takes them."""
+        return self.tokenize(z)
+
+    def read_covariates(self, signal: Signal, start: int, stop: int) -> np.ndarray | None:
+        """Give the model's `covariates` `(covariates, stop - start)`, if it takes any."""
+        return None
+
+    def further_inputs(self, signal: Signal, start: int, stop: int) -> dict[str, np.ndarray]:
+        """Give those of the model's inputs, by name, that only some models take."""
+        return {} if (values := self.read_covariates(signal, start, stop)) is None else {"covariates": values}
+
+    def scale_covariates(self, given: Covariates | None) -> tuple[list[str], np.ndarray, np.ndarray] | None:
+        """Give the names, the values `(covariates, time)` and the model's input for a rollout's covariates."""
+        if given is not None:
+            raise InputError(NO_COVARIATES)
+        return None
+
+    def with_condition_vectors(self, given: Vectors) -> tuple[Self, np.ndarray]:
+        """Give an extractor that knows these conditions too, and the vectors `(conditions, size)` of all of them."""
+        raise InputError(NO_VECTORS)
+
+    def repair(self, signal: Signal) -> Signal:
+        """Give a signal of the model's channels, in which the bad and the missing ones are filled in."""
+        raise InputError(
+            "This model has not learnt how its channels relate, so it cannot fill one in. Train jointmeg or "
+            "jointmeg-tiny, or use raw.interpolate_bads()."
+        )
 
     def count_tokens(self, pieces: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
         """Count tokens `(rows, vocabulary)` over pairs of `model_input` and which channels are good."""
@@ -229,7 +270,7 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
 
     def adapt_for_scoring(self, signal: Signal) -> Signal:
         """Interpolate what is missing, since a rollout's prompt needs every channel."""
-        return signal.align(self.fitted_sensors)
+        return self.interpolate(signal)
 
     def encode_signal(self, signal: Signal) -> Iterator[Chunk]:
         """Yield the tokens and conditions of the signal's spans."""
@@ -238,7 +279,7 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         for start, stop in blocks(signal.spans, _CHUNK_LENGTH):
             arrays = self.stored_arrays(self.scale(signal.read(start, stop), subject))
             conditions = timeline[start:stop].astype(np.min_scalar_type(len(self.condition_names)))
-            yield start, stop, arrays | {"condition_ids": conditions}
+            yield start, stop, arrays | {"condition_ids": conditions} | self.further_inputs(signal, start, stop)
 
     def examples(self, signal: Signal, config: MEGConfig) -> Iterator[Mapping[str, Any]]:
         """Yield windows that overlap by the model's context, so that each sample is scored once."""
@@ -249,6 +290,7 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
                 ("input_ids", "labels"), self.model_input(self.scale(signal.read(start, stop), subject))
             )
             given = {"condition_ids": timeline[start:stop], "subject_ids": subject}
+            given |= self.further_inputs(signal, start, stop)
             yield {**ids, **given, "channel_mask": self.token_mask(signal.good)}
 
     def state_samples(self, config: MEGConfig) -> tuple[int, int, int]:
@@ -273,7 +315,7 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         """Say whether prepared data suits a preset, or is what `extend` made of a trained model's extractor."""
         if type(self) is not type(wanted) or not trained:
             return type(self) is type(wanted)
-        growing = ("condition_names", "subject_names", "median", "iqr")
+        growing = self.growing_fields
         ours, theirs = self.to_dict(), wanted.to_dict()
         fixed = {entry.name for entry in fields(self)} - {*growing, *self.cleaning_settings, "histories"}
         return all(ours.get(name) == theirs.get(name) for name in fixed) and all(

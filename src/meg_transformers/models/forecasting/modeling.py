@@ -1,9 +1,10 @@
 """The base of all forecasters, which joins a backbone, a conditioner and an output distribution."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, ClassVar, Self
 
+import numpy as np
 import torch
 from huggingface_hub.dataclasses import strict
 from torch import Tensor, nn
@@ -16,9 +17,9 @@ from meg_transformers.errors import InputError
 from meg_transformers.generation.mixin import Ids, RolloutGenerationMixin
 from meg_transformers.generation.state import RolloutOptions, RolloutState
 from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel, States, as_tuple
-from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, Conditioner, SubjectEmbedding
+from meg_transformers.models.forecasting.conditioning import NO_VECTORS, ConditionEmbedding, Conditioner, SubjectEmbedding
 from meg_transformers.models.forecasting.distributions import AmplitudeTokens, OutputDistribution
-from meg_transformers.models.forecasting.scoring import Example, TokenStretch, fit_coupling, spread_stretches
+from meg_transformers.models.forecasting.scoring import Example, Scores, Stretches, TokenStretch, fit_coupling, score_forecasts, spread_stretches
 from meg_transformers.models.shapes import check_range, check_shape
 
 if TYPE_CHECKING:
@@ -59,6 +60,16 @@ class ForecasterConfig(MEGConfig):
     def context_length(self) -> int:
         """Samples that precede the first scored one."""
         return self.window_length - self.scored_length
+
+    @property
+    def shortest_context(self) -> int:
+        """Samples that precede the first scored one where nothing came before them, as in an epoch."""
+        return self.context_length
+
+    @property
+    def shortest_window(self) -> int:
+        """Samples in the shortest stretch that the model trains on."""
+        return self.window_length
 
     def shortened(self, length: int) -> dict[str, object]:
         """Give the settings with which the window has at most `length` samples, where it is longer now."""
@@ -121,6 +132,20 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         """Give an empty state for rollouts that will continue `prompt`. This one keeps no cache."""
         return WindowState(self, subject_ids, self.config.context_length)
 
+    def blank_prompt(self, generator: torch.Generator | None) -> Tensor:
+        """Give z `(channels, time)` from which a rollout starts that has no prompt."""
+        # A stored piece of training data would be a better start, but would publish someone's recording.
+        return 0.5 * torch.randn(self.config.num_channels, self.config.context_length, generator=generator)
+
+    def with_condition_vectors(self, vectors: Tensor) -> Self:
+        """Give a model that shares these weights, and whose conditions are the rows of `vectors`."""
+        raise InputError(NO_VECTORS)
+
+    def scorer(self, count_tokens: Callable[[], np.ndarray]) -> Callable[[TokenStretch], Scores]:
+        """Give what scores the model and its baselines on a stretch. `count_tokens` counts the training data's."""
+        counts = count_tokens()
+        return lambda stretch: score_forecasts(self, [stretch], counts)
+
     def channels_per_pass(self, wanted: int | None) -> int | None:
         """Give how many channels to pass at once: those `wanted`, or `None` if it must be all, in their order."""
         return None if self.mixes_channels else wanted
@@ -136,6 +161,7 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         labels: Tensor | None = None,
         loss_only: bool = False,
         output_hidden_states: bool | None = None,
+        covariates: Tensor | None = None,
     ) -> CausalLMOutput:
         """Predict each next sample.
 
@@ -149,20 +175,23 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
                 one sample longer than the model's positions, and that sample is a target only.
             loss_only: Skip the logits that the loss does not need.
             output_hidden_states: Whether to give `hidden_states`. By default the config says.
+            covariates: For JointMEG: `(batch, covariates, time)`, from its feature extractor. By default zeros.
 
         Returns:
             `logits` `(batch, channels, time, vocabulary)`, and with labels the `loss`: the mean cross-entropy in nats
             a token, over good channels and scored samples. `hidden_states` are each `(batch, channels, time, width)`,
             at the logits' positions: first the embeddings, and last what the head reads. AR and repeat have none.
         """
-        ids, conditions, subjects, channels = self.check_inputs(input_ids, condition_ids, subject_ids, channel_ids)
+        ids, conditions, subjects, channels = self.check_inputs(
+            input_ids, condition_ids, subject_ids, channel_ids, covariates
+        )
         length, shift = ids.shape[-1], self.label_shift
         if labels is not None and (labels.shape != ids.shape or length <= shift):
             raise InputError(f"labels need the shape of input_ids, with 2 samples or more, got {tuple(labels.shape)}.")
         states = self.collect_states(output_hidden_states)
         loss_only = loss_only and labels is not None
         used = length - shift if labels is not None and (loss_only or length > self.max_input_length) else length
-        scored = min(self.config.scored_length, length - shift)
+        scored = self.scored_samples(length)
         keep = scored if loss_only and states is None else 0
         every = self._predict(ids[..., :used], conditions[:, :used], subjects, channels, keep, states)
         loss = None
@@ -172,6 +201,10 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
             loss = self.distribution.loss(last, labels.to(ids.device)[..., -last.shape[2] :], good.bool())
         logits = None if loss_only else self.distribution.logits(every)
         return CausalLMOutput(loss=loss, logits=logits, hidden_states=as_tuple(states))
+
+    def scored_samples(self, length: int) -> int:
+        """Give how many samples at the end of an input of this length enter the loss."""
+        return min(self.config.scored_length, length - self.label_shift)
 
     def forecast(self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, steps: int) -> Tensor:
         """Give predictions `(batch, channels, steps, n)` for the last `steps` samples, each from its past."""
@@ -196,8 +229,15 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
             finally:
                 self.train(was_training)
 
-    def start_from_data(self, extractor: "ForecasterFeatureExtractor", stretches: Iterable[TokenStretch]) -> None:
+    def start_from_data(self, extractor: "ForecasterFeatureExtractor", stretches: Stretches) -> None:
         """Choose first weights in the light of the training stretches. Most models keep their random ones."""
+
+    def adapt_to_data(self, extractor: "ForecasterFeatureExtractor", stretches: Stretches) -> None:
+        """Like `start_from_data`, before fine-tuning."""
+
+    def finish_training(self, training: Stretches, validation: Stretches, seed: int) -> dict[str, object]:
+        """Take a last step after `Trainer`'s, and give what `training.json` is to say of it."""
+        return {}
 
     def fit_directly(self, extractor: "ForecasterFeatureExtractor", stretches: Iterable[TokenStretch]) -> bool:
         """Fit the model to training stretches in closed form, if it has one, and say whether it has."""
@@ -214,7 +254,12 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         return self.read_out(self.backbone(ids, conditions, subjects, channels, keep, states))
 
     def check_inputs(
-        self, input_ids: Ids, condition_ids: Ids, subject_ids: Ids, channel_ids: Tensor | None = None
+        self,
+        input_ids: Ids,
+        condition_ids: Ids,
+        subject_ids: Ids,
+        channel_ids: Tensor | None = None,
+        covariates: Ids = None,
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Give ids, conditions, subjects and channels on the model's device, with defaults filled in."""
         ids = torch.as_tensor([] if input_ids is None else input_ids, device=self.device)
@@ -230,7 +275,7 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         if len(subjects) not in (1, len(ids)):
             raise InputError(f"subject_ids needs shape ({len(ids)},), got {tuple(subjects.shape)}.")
         subjects = check_range("subject_ids", subjects, -1, self.config.num_subjects).expand(len(ids))
-        conditions = self.conditioner(condition_ids, len(ids), ids.shape[-1])
+        conditions = self.conditioner(condition_ids, len(ids), ids.shape[-1], covariates)
         return self.distribution.check(ids), conditions, subjects, channels
 
     def resize_embeddings(self, config: ForecasterConfig) -> Self:
@@ -241,7 +286,9 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
                 old = weights.get(f"{name}.weight", table.weight[:0])
                 new = self.get_submodule(name).typical() if len(old) else torch.zeros_like(table.weight[0])
                 weights[f"{name}.weight"] = torch.cat([old, new.expand(len(table.weight) - len(old), -1)])
-        model.load_state_dict(model.state_dict() | weights)
+        # Any other table that has grown is the subclass's to fill.
+        fresh = model.state_dict()
+        model.load_state_dict(fresh | {name: each for name, each in weights.items() if each.shape == fresh[name].shape})
         return model
 
 

@@ -1,8 +1,10 @@
 """Teacher-forced forecasts over stretches of any length, and their scores."""
 
+import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import starmap
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,11 +15,13 @@ from torch import Tensor
 from meg_transformers.errors import InputError, check_count
 from meg_transformers.generation.sampling import normal_scores
 from meg_transformers.models.forecasting.distributions import IGNORED_LABEL
+from meg_transformers.recordings.spans import spread_evenly, total_length
 
 if TYPE_CHECKING:
     from meg_transformers.models.forecasting.modeling import Forecaster
 
 Example = Mapping[str, ArrayLike]
+Scores = dict[str, dict[str, float]]  # for the model and each baseline, by the scores' names
 _TOKENS_AT_ONCE = 8192
 
 
@@ -30,12 +34,47 @@ class TokenStretch:
         condition_ids: `(time,)`, or several labellings `(labellings, time)`.
         subject_id: The subject.
         good: Which channels may be scored, `(channels,)`.
+        covariates: `(covariates, time)`, for a model that takes them.
+        context: How many samples precede the first scored one. By default the model's `context_length`.
     """
 
     input_ids: np.ndarray
     condition_ids: np.ndarray
     subject_id: int
     good: np.ndarray
+    covariates: np.ndarray | None = None
+    context: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Stretches:
+    """Stretches that are read when they are wanted, as often as they are.
+
+    Attributes:
+        pieces: Rows of `(recording, start, first scored sample, stop)`.
+        subjects: Each recording's subject id.
+        read: Makes a stretch of a row.
+    """
+
+    pieces: np.ndarray
+    subjects: np.ndarray
+    read: Callable[[int, int, int, int], TokenStretch]
+
+    def __len__(self) -> int:
+        return len(self.pieces)
+
+    def __iter__(self) -> Iterator[TokenStretch]:
+        return starmap(self.read, self.pieces.tolist())
+
+    def by_subject(self) -> dict[int, "Stretches"]:
+        """Divide them among their subjects."""
+        owners = self.subjects[self.pieces[:, 0]]
+        return {subject: replace(self, pieces=self.pieces[owners == subject]) for subject in np.unique(owners).tolist()}
+
+    def spread(self, samples: int) -> "Stretches":
+        """Keep evenly spread stretches that score about so many samples."""
+        share = samples / max(1, total_length(self.pieces[:, 2:]))
+        return replace(self, pieces=self.pieces[spread_evenly(len(self), math.ceil(len(self) * share))])
 
 
 def spread_stretches(dataset: Sequence[Example], context: int, max_samples: int) -> Iterator[TokenStretch]:
@@ -71,11 +110,13 @@ def forecasts(model: "Forecaster", stretch: TokenStretch, first: int | None = No
     """
     config, labellings = model.config, np.atleast_2d(stretch.condition_ids)
     batch = torch.from_numpy(stretch.input_ids).expand(len(labellings), -1, -1)
-    ids, conditions, subjects, channels = model.check_inputs(batch, labellings, stretch.subject_id)
+    ids, conditions, subjects, channels = model.check_inputs(
+        batch, labellings, stretch.subject_id, covariates=stretch.covariates
+    )
     tile = model.channels_per_pass(max(1, _TOKENS_AT_ONCE // (len(ids) * config.window_length))) or ids.shape[1]
-    for start in range(max(first or 0, config.context_length), ids.shape[-1], config.scored_length):
+    for start in range(max(first or 0, stretch.context or config.context_length), ids.shape[-1], config.scored_length):
         stop = min(start + config.scored_length, ids.shape[-1])
-        window = slice(start - config.context_length, stop)
+        window = slice(max(0, start - config.context_length), stop)
         parts = [
             model.forecast(some[..., window], conditions[:, window], subjects, which, stop - start)
             for some, which in zip(ids.split(tile, 1), channels.split(tile, 1), strict=True)
@@ -85,7 +126,7 @@ def forecasts(model: "Forecaster", stretch: TokenStretch, first: int | None = No
 
 def score_forecasts(
     model: "Forecaster", stretches: Iterable[TokenStretch], counts: np.ndarray, first: int | None = None
-) -> dict[str, dict[str, float]]:
+) -> Scores:
     """Score a model and two baselines on the same samples.
 
     Args:

@@ -179,11 +179,9 @@ class MEGGenerationPipeline(RecordingPipeline):
         """Check the settings now, and give an iterator over `(rollouts, channels, time)` in SI units."""
         extractor, prompt, before, skip = self.feature_extractor, request.prompt, request.prompt_conditions, 0
         if prompt is None:
-            # A stored piece of training data would be a better start, but would publish someone's recording.
             generator = None if seed is None else torch.Generator().manual_seed(seed + 1)
-            shape = (len(extractor.channel_names), self.model.config.context_length)
-            prompt, skip = 0.5 * torch.randn(shape, generator=generator).numpy(), _WARM_UP_STEPS
-            before = np.zeros(shape[1] + skip, np.int32)
+            prompt, skip = self.model.blank_prompt(generator).numpy(), _WARM_UP_STEPS
+            before = np.zeros(prompt.shape[1] + skip, np.int32)
         ids, done = extractor.model_input(prompt), 0
         rollout = self.model.rollout(
             ids[None],

@@ -21,6 +21,13 @@ def model_inputs(
     return signal.stored(start, stop)["input_ids"]
 
 
+def model_covariates(extractor: ForecasterFeatureExtractor, signal: Signal, start: int, stop: int) -> np.ndarray | None:
+    """Like `model_inputs`, for the covariates, if the model takes any."""
+    if isinstance(signal, PreparedSignal):
+        return signal.stored(start, stop).get("covariates")
+    return extractor.read_covariates(signal, start, stop)
+
+
 def with_samples(signal: Signal, unseen: Unseen) -> Signal:
     """Turn the stored inputs of a prepared recording's spans back into samples, on disk, and into events."""
     if not isinstance(signal, PreparedSignal):

@@ -12,7 +12,7 @@ from meg_transformers.progress import track
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import total_length
-from meg_transformers.tasks.forecasting.prepared import model_inputs
+from meg_transformers.tasks.forecasting.prepared import model_covariates, model_inputs
 
 
 @dataclass(eq=False)
@@ -45,20 +45,33 @@ class Rollouts:
         index = np.argmax(np.diff(real.spans)[:, 0] >= context)
         start, stop = real.spans[index]
         stop = min(stop, start + context)
-        schedule = np.concatenate([self.timeline[first:last] for first, last in real.spans])
-        schedule = np.resize(np.roll(schedule, start - stop - total_length(real.spans[:index])), steps)
-        values = self.follow([(start, stop)], schedule)[0]
+        order = (np.arange(steps) + stop - start + total_length(real.spans[:index])) % total_length(real.spans)
+        schedule = np.concatenate([self.timeline[first:last] for first, last in real.spans])[order]
+        covariates = self._covariates(real.spans.tolist())
+        values = self.follow([(start, stop)], schedule, np.hstack(covariates)[:, order] if covariates else None)[0]
         # A stimulus that is on at a cut has no true onset there.
         events = Events.from_timeline(schedule, self.extractor.condition_names, real.sfreq)
         return real.with_samples(values, events.take(events.onsets > 0))
 
-    def follow(self, prompts: list[tuple[int, int]], schedule: np.ndarray) -> np.ndarray:
-        """Continue equally long spans under one schedule, as `(prompts, channels, time)` in SI units."""
-        extractor = self.extractor
+    def _covariates(self, spans: list[tuple[int, int]]) -> list[np.ndarray]:
+        if not self.model.conditioner.num_covariates:
+            return []
+        return [each for span in spans if (each := model_covariates(self.extractor, self.real, *span)) is not None]
+
+    def follow(
+        self, prompts: list[tuple[int, int]], schedule: np.ndarray, covariates: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Continue equally long spans under one schedule, as `(prompts, channels, time)` in SI units.
+
+        The `covariates` `(covariates, time)` that go with the schedule are zeros by default.
+        """
+        extractor, before = self.extractor, self._covariates(prompts)
+        after = np.zeros((self.model.conditioner.num_covariates, len(schedule))) if covariates is None else covariates
         ids = np.stack([model_inputs(extractor, self.real, self.subject, *prompt) for prompt in prompts])
         rollout = self.model.rollout(
             ids,
             condition_ids=np.stack([np.r_[self.timeline[slice(*prompt)], schedule] for prompt in prompts]),
+            covariates=np.stack([np.hstack([each, after]) for each in before]) if before else None,
             subject_ids=self.subject,
             max_new_tokens=len(schedule),
             seed=self.seed,

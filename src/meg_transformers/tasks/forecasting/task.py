@@ -1,7 +1,7 @@
 """Train a forecaster: the next sample's cross-entropy, and then the copula."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import ClassVar
@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 from transformers import GenerationConfig
 
-from meg_transformers.data.pieces import pieces_after_context
+from meg_transformers.data.pieces import scored_pieces
 from meg_transformers.data.sampler import Draw, Sampler, Windows
 from meg_transformers.data.splits import Parts, SplitSettings, split_signals
 from meg_transformers.data.store import PreparedData
@@ -17,8 +17,9 @@ from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError, warn
 from meg_transformers.models.batches import Example
 from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, SubjectEmbedding
+from meg_transformers.models.forecasting.distributions import IGNORED_LABEL
 from meg_transformers.models.forecasting.modeling import Forecaster, ForecasterConfig
-from meg_transformers.models.forecasting.scoring import TokenStretch, fit_coupling
+from meg_transformers.models.forecasting.scoring import Stretches, TokenStretch, fit_coupling
 from meg_transformers.progress import track
 from meg_transformers.recordings.signal import Signal, shortest_epoch
 from meg_transformers.reports.report import Report
@@ -56,9 +57,9 @@ def _fit_to_epochs(recipe: Recipe, config: ForecasterConfig, data: PreparedData)
             f"s, so the model gets a shorter one: {', '.join(f'{name}={value}' for name, value in changes.items())}."
         )
         config = config.from_dict(config.to_dict() | changes)
-    if epoch <= config.context_length:
+    if epoch <= config.shortest_context:
         raise InputError(
-            f"The epochs last {epoch / sfreq:g} s, but this model needs {config.context_length / sfreq:g} s before the "
+            f"The epochs last {epoch / sfreq:g} s, but this model needs {config.shortest_context / sfreq:g} s before the "
             "first sample that it forecasts. Cut longer epochs, or train from a preset, which adapts to them."
         )
     return config
@@ -80,7 +81,8 @@ class Forecasting(Task):
 
     name, settings, scoring = "forecasting", ForecastingSettings, ForecastingScoring
     headline: ClassVar = {
-        "loss": "Held-out loss in nats a token",
+        "loss": "Held-out loss in {unit}",
+        "beyond_core": "The same loss",
         "top1": "Top-1 accuracy",
         "top5": "Top-5 accuracy",
         "stimulus_use": "Loss with the true stimuli",
@@ -88,38 +90,41 @@ class Forecasting(Task):
 
     def split(self, recipe: Recipe, seed: int) -> SplitSettings:
         """Keep stretches as long as a window, and every epoch."""
-        return recipe.split(recipe.config.window_length, seed, _ForecastingSplit)
+        return recipe.split(recipe.config.shortest_window, seed, _ForecastingSplit)
 
     def build(self, recipe: Recipe, data: PreparedData) -> Forecaster:
         """Size the preset to the data, or make room in a trained model for new conditions and subjects."""
         config = _fit_to_epochs(recipe, recipe.config_for(data.extractor), data)
         model = recipe.trained_model().resize_embeddings(config) if recipe.trained else recipe.model_class(config)
         model.generation_config = GenerationConfig.from_dict(model.generation_config.to_diff_dict() | recipe.generation)
-        if not recipe.trained:
-            model.start_from_data(data.extractor, stretches(data, "train", config))
+        start = model.adapt_to_data if recipe.trained else model.start_from_data
+        start(data.extractor, stretches(data, "train", config))
         return model
 
     def fit(self, run: Run) -> Trained:
         """Fit the model, in closed form if it has one, and then its coupling."""
         recipe, data, settings = run.recipe, run.prepare(), ForecastingSettings.of(run.recipe.arguments)
         model = self.build(recipe, data)
-        if not model.fit_directly(data.extractor, stretches(data, "train", model.config)):
+        training = stretches(data, "train", model.config)
+        if not model.fit_directly(data.extractor, training):
             channels = model.channels_per_pass(settings.channels_per_window)
             examples = partial(_windows, data, model.config, channels)
             validation = examples("validation", settings.validation_windows or 64, 0)
             tables = [part for part in model.modules() if isinstance(part, ConditionEmbedding | SubjectEmbedding)]
             averages = _trial_averages(recipe, model, data) if settings.response_loss_weight else None
-            training = examples("train", run.example_count, run.seed, averages)
-            model = run.fit(model, training, validation, ResponseTrainer, tables, weight=settings.response_loss_weight)
+            windows = examples("train", run.example_count, run.seed, averages)
+            model = run.fit(model, windows, validation, ResponseTrainer, tables, weight=settings.response_loss_weight)
         if run.is_main and model.coupling is not None:
             # In fine-tuning, each of the earlier subjects counts as much as each of those in the new data.
             earlier = recipe.config.num_subjects if recipe.trained and model.coupling.tril(-1).any() else 0
-            pieces = track(list(stretches(data, "train", model.config, _COUPLING_SAMPLES)), "Coupling channels")
+            pieces = track(list(training.spread(_COUPLING_SAMPLES)), "Coupling channels")
             fit_coupling(model.eval(), pieces, run.seed, earlier / (earlier + data.manifest["summary"]["subjects"]))
+        held_out = stretches(data, "validation", model.config)
+        details = model.eval().finish_training(training, held_out, run.seed) if run.is_main else {}
         if "power" not in data.piece("validation", 0):  # only a learnt tokeniser keeps what it loses
-            return Trained(model, data.extractor)
+            return Trained(model, data.extractor, details=details)
         lost = HeldOutScore("Share of variance lost by the tokeniser", tokeniser_error(data), "no information", 1.0)
-        return Trained(model, data.extractor, [lost])
+        return Trained(model, data.extractor, [lost], details)
 
     def after_training(self, recipe: Recipe) -> dict[str, object]:
         """Score samples from all over the held-out split."""
@@ -128,8 +133,13 @@ class Forecasting(Task):
     def summarise(self, report: Report) -> list[HeldOutScore]:
         """Name the baseline in full, since no legend stands beside it."""
         found = super().summarise(report)
+        unit = report.details.get("loss_unit")
         return [
-            replace(each, baseline_name=each.baseline_name.replace("frequencies", "frequencies alone"))
+            replace(
+                each,
+                name=each.name.format(unit=unit),
+                baseline_name=each.baseline_name.replace("frequencies", "frequencies alone"),
+            )
             for each in found
         ]
 
@@ -153,17 +163,17 @@ def tokeniser_error(data: PreparedData) -> float:
     return float(lost / total)
 
 
-def stretches(
-    data: PreparedData, split: str, config: ForecasterConfig, limit: int | None = None
-) -> Iterator[TokenStretch]:
-    """Yield pieces that overlap by the model's context, so that no sample is scored twice.
+def stretches(data: PreparedData, split: str, config: ForecasterConfig) -> Stretches:
+    """Give pieces that overlap by the model's context, so that no sample is scored twice."""
 
-    With a `limit`, pieces are taken at even intervals until about that many samples are covered.
-    """
+    def read(recording: int, start: int, first: int, stop: int) -> TokenStretch:
+        arrays, whose = data.read(split, recording, start, stop), _subject_and_mask(data, recording)
+        return TokenStretch(arrays["input_ids"], arrays["condition_ids"], *whose, arrays.get("covariates"), first - start)
+
     step = config.scored_length * math.ceil(_PIECE_SAMPLES / config.scored_length)
-    for index, start, stop in pieces_after_context(data.spans(split), config.context_length, step, limit):
-        arrays = data.read(split, index, start, stop)
-        yield TokenStretch(arrays["input_ids"], arrays["condition_ids"], *_subject_and_mask(data, index))
+    pieces = scored_pieces(data.spans(split), config.context_length, config.shortest_context, step)
+    subjects = [data.extractor.training_subject_id(entry["subject"]) for entry in data.recordings]
+    return Stretches(pieces, np.array(subjects), read)
 
 
 def _subject_and_mask(data: PreparedData, recording: int) -> tuple[int, np.ndarray]:
@@ -194,15 +204,25 @@ def _windows(
 ) -> Sampler:
     """Draw `count` windows, each with that many of its good `channels` at random, or with all."""
     length = min(config.window_length, data.manifest["summary"].get("shortest_epoch", config.window_length))
-    windows = Windows(data.spans(split), length)
+    # A model that can score a span from near its start also learns from spans that are shorter than its window.
+    flexible, spans = config.shortest_context < config.context_length, data.spans(split)
+    windows, starts = Windows(spans, length, keep_short=flexible), set(map(tuple, spans[:, :2].tolist()))
 
     def make(draw: Draw) -> Example:
         arrays, (subject, good) = data.read(split, *windows[draw.item]), _subject_and_mask(data, windows[draw.item][0])
         rows = np.arange(len(good))
         if channels is not None:
             rows = np.resize(draw.random.permutation(rows[good]), min(channels, len(good)))
-        ids = dict.fromkeys(("input_ids", "labels"), arrays["input_ids"][rows])
-        given = {"condition_ids": arrays["condition_ids"], "subject_ids": subject}
+        labels = arrays["input_ids"][rows]
+        if flexible:
+            missing = length - labels.shape[1]
+            arrays = {name: np.pad(each, [(0, 0)] * (each.ndim - 1) + [(0, missing)]) for name, each in arrays.items()}
+            labels = np.pad(labels, ((0, 0), (0, missing)), constant_values=IGNORED_LABEL)
+            if windows[draw.item][:2] not in starts:
+                labels[:, : min(config.context_length, length // 2)] = IGNORED_LABEL
+        ids = {"input_ids": arrays["input_ids"][rows], "labels": labels}
+        given = {name: arrays[name] for name in ("condition_ids", "covariates") if name in arrays}
+        given["subject_ids"] = np.array(subject)
         if averages is not None:
             given[TARGETS] = averages.targets(subject, arrays["condition_ids"][:-1], rows)
         return {**ids, **given, "channel_ids": rows, "channel_mask": good[rows], "loss_only": True}

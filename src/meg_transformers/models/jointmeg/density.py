@@ -1,0 +1,122 @@
+"""JointMEG's output distribution: a mixture of Gaussians over all channels of a step."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from meg_transformers.errors import InputError
+from meg_transformers.models.forecasting.distributions import IGNORED_LABEL, Gaussian, OutputDistribution
+from meg_transformers.models.jointmeg.core import LinearCore, of_subjects
+from meg_transformers.models.jointmeg.regimes import Regimes
+
+
+class Forecast(NamedTuple):
+    """What is known of each next sample. All are `(batch, time, ...)`.
+
+    Attributes:
+        mean: The core's forecast of the components.
+        shifts: What each regime adds to its whitened errors, `(..., regimes, leading)`.
+        prior: The regimes' probabilities.
+        log_scales: Of the noise in the leading components, and in the others.
+        subjects: `(batch,)`.
+    """
+
+    mean: Tensor
+    shifts: Tensor
+    prior: Tensor
+    log_scales: Tensor
+    subjects: Tensor
+
+    def pack(self) -> Tensor:
+        """Give predictions with one row for all channels, `(batch, 1, time, n)`."""
+        subjects = self.subjects[:, None, None].expand(-1, self.mean.shape[1], 1)
+        return torch.cat([self.mean, self.shifts.flatten(2), self.prior, self.log_scales, subjects], -1)[:, None]
+
+
+class JointDensity(OutputDistribution):
+    """Samples are z `(batch, channels, time)`. The density is over the dimensions that the training data filled."""
+
+    extra_normals = 1  # chooses the regime
+    unit = "nats a sample and channel"
+    core: LinearCore
+    regimes: Regimes
+
+    def unpack(self, predictions: Tensor) -> Forecast:
+        """Undo `Forecast.pack`."""
+        count, leading = self.regimes.count, self.regimes.leading
+        sizes = [self.core.basis.shape[1], count * leading, count, 2, 1]
+        mean, shifts, prior, log_scales, subjects = predictions[:, 0].split(sizes, -1)
+        return Forecast(mean, shifts.unflatten(-1, (count, leading)), prior, log_scales, subjects[:, 0, 0].long())
+
+    def check(self, samples: Tensor) -> Tensor:
+        if not samples.is_floating_point():
+            raise InputError("JointMEG takes floats in z units, and no tokens. Use the model's feature extractor.")
+        return Gaussian(self.vocab_size).check(samples)
+
+    def tokens(self, predictions: Tensor, samples: Tensor) -> Tensor:
+        raise InputError("JointMEG has no tokens to score. Use `evaluate`, or for this a model such as gpt2meg.")
+
+    def logits(self, predictions: Tensor) -> Tensor:
+        """Give the expected sample, `(batch, channels, time, 1)`."""
+        forecast = self.unpack(predictions)
+        shift = (forecast.prior[..., None] * forecast.shifts).sum(-2)
+        return self._restore(forecast, torch.nn.functional.pad(shift, (0, forecast.mean.shape[-1] - shift.shape[-1])))
+
+    def _restore(self, forecast: Forecast, white: Tensor) -> Tensor:
+        components = forecast.mean + self.core.colour(white, forecast.subjects)
+        return self.core.restore(components, forecast.subjects)[..., None]
+
+    def _errors(self, forecast: Forecast, samples: Tensor, good: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        core, subjects = self.core, forecast.subjects
+        white = core.whiten(core.project(samples.expand(len(subjects), -1, -1), subjects) - forecast.mean, subjects)
+        return core.marginalise(white, subjects, core.basis, good.expand(len(subjects), -1))
+
+    def losses(self, predictions: Tensor, samples: Tensor, good: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Give the nats `(batch, time)` of the model and of its core alone, and their dimensions `(batch, 1)`."""
+        forecast = self.unpack(predictions)
+        white, left, least = self._errors(forecast, samples, good)
+        return self._nats(forecast, white, left) + least, white.square().sum(-1) / 2 + least, left.sum(-1)
+
+    def _nats(self, forecast: Forecast, white: Tensor, left: Tensor) -> Tensor:
+        leading, (first, rest) = self.regimes.leading, forecast.log_scales.unbind(-1)
+        each = self.regimes.log_likelihoods(self.regimes.distances(white, forecast.shifts), first[..., None])
+        nats = first * left[..., :leading].sum(-1) - (each + forecast.prior.clamp(min=1e-30).log()).logsumexp(-1)
+        return nats + rest * left[..., leading:].sum(-1) + white[..., leading:].square().sum(-1) * (-2 * rest).exp() / 2
+
+    def loss(self, predictions: Tensor, labels: Tensor, channel_mask: Tensor) -> Tensor:
+        scored = (labels != IGNORED_LABEL).any(1)
+        with torch.autocast(labels.device.type, enabled=False):
+            nats, _, dimensions = self.losses(predictions, labels * scored[:, None], channel_mask)
+        return (nats * scored).sum() / (dimensions * scored).sum().clamp(min=1)
+
+    def step_log_prob(self, predictions: Tensor, samples: Tensor, good: Tensor) -> Tensor:
+        return -self.losses(predictions, samples, good)[0]
+
+    def surprise(self, predictions: Tensor, z: Tensor, peak: Tensor, good: Tensor) -> Tensor:
+        """Share each step's nats among its channels, by their squared errors after symmetric whitening."""
+        forecast = self.unpack(predictions[None])
+        white, left, least = self._errors(forecast, z, good)
+        # Of all rotations of the whitened errors, this one keeps each closest to its own channel.
+        patterns, _, axes = torch.linalg.svd(self.core.basis @ of_subjects(self.core.cholesky, forecast.subjects)[0], False)
+        squares = (patterns @ axes @ white[0].T).square() * good[:, None]
+        shares = squares / squares.sum(0).clamp(min=1e-30)
+        return shares * self._nats(forecast, white, left)[0] + least[0] * good[:, None] / good.sum()
+
+    def sample(self, predictions: Tensor, normals: Tensor | None) -> Tensor:
+        if normals is None:
+            return self.logits(predictions[:, :, None])[..., 0, 0]
+        forecast, leading = self.unpack(predictions[:, :, None]), self.regimes.leading
+        quantile = torch.special.ndtr(normals[:, None, -1:])
+        regime = (forecast.prior.cumsum(-1)[..., :-1] < quantile).sum((1, 2))
+        first, rest = forecast.log_scales.exp().unbind(-1)
+        noise = torch.linalg.solve_triangular(self.regimes.whiteners[regime], normals[:, :leading, None], upper=False)
+        shift = forecast.shifts[torch.arange(len(regime), device=regime.device), 0, regime]
+        white = torch.cat([shift + first * noise[..., 0], rest * normals[:, leading : forecast.mean.shape[-1]]], -1)
+        return self._restore(forecast, white[:, None])[..., 0, 0]
+
+    def check_steering(self) -> None:
+        raise InputError(
+            "JointMEG draws from a density and has no logits, so top_p, temperature, guidance and logits processors "
+            "do not apply. Leave them out, or use a gpt2meg."
+        )

@@ -1,0 +1,182 @@
+"""JointMEG: one position for each time step, and an exact density over all channels."""
+
+import copy
+from collections.abc import Callable
+from functools import partial
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from transformers import initialization as init
+
+from meg_transformers.errors import InputError
+from meg_transformers.generation.state import RolloutOptions, RolloutState
+from meg_transformers.models.base import States
+from meg_transformers.models.forecasting.conditioning import Conditioner
+from meg_transformers.models.forecasting.modeling import Forecaster
+from meg_transformers.models.forecasting.scoring import Scores, Stretches, TokenStretch
+from meg_transformers.models.jointmeg.configuration_jointmeg import JointMEGConfig
+from meg_transformers.models.jointmeg.core import Autoregression, LinearCore
+from meg_transformers.models.jointmeg.density import Forecast, JointDensity
+from meg_transformers.models.jointmeg.feature_extraction_jointmeg import JointMEGFeatureExtractor
+from meg_transformers.models.jointmeg.fit_core import fit_cores
+from meg_transformers.models.jointmeg.fit_regimes import fit_regimes
+from meg_transformers.models.jointmeg.network import SwitchingNetwork, timing_bumps
+from meg_transformers.models.jointmeg.regimes import Regimes, advance, evidence
+from meg_transformers.models.jointmeg.rollout import JointState
+from meg_transformers.models.jointmeg.scoring import keep_what_helps, score_stretch
+from meg_transformers.models.jointmeg.stimuli import EVENTS, CovariateConditioner, impulses, lagged
+
+
+class JointMEGModel(Forecaster):
+    """A linear core, regimes that correct it, and a network that switches between them.
+
+    `input_ids` and `labels` are floats in z units, and so is what `generate` gives. Position t forecasts sample t from
+    those before it. The `loss` is the negative log-density in nats a sample and channel, from sample `ar_order` on.
+    `logits` hold the expected sample, `(batch, channels, time, 1)`, and `hidden_states` are `(batch, 1, time, width)`.
+
+    Only the network has parameters. The rest is fitted in closed form, by `train` and by `from_preset`.
+
+    Attributes:
+        baseline: AR on each channel with correlated noise, fitted on the same data, beside which the model is scored.
+        spread: The standard deviation of each leading component.
+        condition_vectors: `(conditions, size)`, if the conditions are described by vectors.
+    """
+
+    config: JointMEGConfig
+    distribution: JointDensity
+    distribution_class = JointDensity
+    label_shift = 0
+    mixes_channels = True
+    default_top_p = 1.0
+    supports_gradient_checkpointing = True
+    _no_split_modules = ("Block",)
+    spread: Tensor
+    condition_vectors: Tensor | None
+
+    def __init__(self, config: JointMEGConfig) -> None:
+        super().__init__(config)
+        self.core = self.distribution.core = LinearCore(config)
+        self.regimes = self.distribution.regimes = Regimes(config)
+        self.network = SwitchingNetwork(config)
+        self.baseline = Autoregression(config, config.num_channels)
+        self.register_buffer("spread", torch.ones(config.leading))
+        size = config.condition_size
+        self.register_buffer("condition_vectors", torch.zeros(config.num_conditions, size) if size else None)
+        self.post_init()
+
+    def _init_weights(self, module: nn.Module) -> None:
+        super()._init_weights(module)
+        if module is self:
+            self.network.transformer.scale_residual_branches()
+            init.zeros_(self.network.head.weight)
+            # The time since an onset must stand out from the start, or training would end before it is used.
+            init.normal_(self.network.timing_embedding.weight, std=2 * self.config.initializer_range)
+
+    @property
+    def conditioner(self) -> Conditioner:
+        count = self.config.num_conditions if self.condition_vectors is None else len(self.condition_vectors)
+        return CovariateConditioner(count, self.config.num_covariates, self.device)
+
+    def scored_samples(self, length: int) -> int:
+        return max(1, length - self.config.ar_order)
+
+    def ongoing(self, z: Tensor, conditions: Tensor, subjects: Tensor) -> tuple[Tensor, Tensor]:
+        """Split z `(batch, channels, time)` into components `(batch, time, n)`: ongoing activity, and responses."""
+        events = impulses(conditions)
+        own = self.core.own_responses(conditions[..., 0], events[..., 0], subjects, self.condition_vectors)
+        evoked = self.core.shared_response(lagged(events, self.config.response_length), subjects) + own[:, : z.shape[-1]]
+        return self.core.project(z, subjects) - evoked, evoked
+
+    def history(self, values: Tensor) -> Tensor:
+        """Give the samples before each of `(batch, time, n)`, as the core takes them. Zeros precede the first."""
+        return nn.functional.pad(values, (0, 0, self.config.ar_order, 0))[:, :-1]
+
+    def observe(self, ongoing: Tensor, evoked: Tensor, mean: Tensor, shifts: Tensor, subjects: Tensor) -> tuple[Tensor, Tensor]:
+        """Give the samples' distances from the regimes, and what the network is told of them."""
+        white, leading = self.core.whiten(ongoing - mean, subjects), len(self.spread)
+        distances, signal = self.regimes.distances(white, shifts), ongoing[..., :leading] + evoked[..., :leading]
+        return distances, self.network.observe(self.regimes.log_likelihoods(distances), distances, white, signal / self.spread)
+
+    def embed(self, observed: Tensor, timing: Tensor, conditions: Tensor, subjects: Tensor) -> Tensor:
+        """Give the network's input, from what was `observed` a step before and the impulses' lags in bumps."""
+        # An event fills one lag of a bump, and a covariate all of them.
+        timing = torch.cat([timing[:, :, :EVENTS], (timing[:, :, EVENTS:] / self.config.response_length).asinh()], 2)
+        ids = conditions[..., 0].long()
+        stimuli = ids if self.condition_vectors is None else self.condition_vectors[ids]
+        return self.network.embed(observed, timing.flatten(2), stimuli, subjects)
+
+    def backbone(
+        self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int, states: States = None
+    ) -> Tensor:
+        self._check_precision()
+        exact = partial(torch.autocast, ids.device.type, enabled=False)
+        with exact(), torch.no_grad():
+            ongoing, evoked = self.ongoing(ids, conditions, subjects)
+            mean = self.core(history := self.history(ongoing), subjects)
+            shifts = self.regimes(history, mean)
+            distances, observed = self.observe(ongoing, evoked, mean, shifts, subjects)
+            length = self.config.response_length
+            timing = lagged(impulses(conditions), length) @ timing_bumps(length, ids.device)
+        embeddings = self.embed(nn.functional.pad(observed, (0, 0, 1, -1)), timing, conditions, subjects)
+        hidden = self.network.transformer(embeddings, states=states)
+        if states is not None:
+            states[:] = [each[:, None, -keep:] for each in (*states, hidden)]
+        transitions, log_scales = self.network.read_out(hidden, self.regimes.log_transitions)
+        with exact():
+            seen = evidence(self.regimes.log_likelihoods(distances, log_scales[..., :1]))
+            priors = [transitions[:, 0].mean(1, keepdim=True)]
+            for each, matrix in zip(seen[:, :-1].split(1, 1), transitions.unbind(1)[1:], strict=False):
+                priors.append(advance(priors[-1], each, matrix))
+            return Forecast(mean + evoked, shifts, torch.cat(priors, 1), log_scales, subjects).pack()[:, :, -keep:]
+
+    def _check_precision(self) -> None:
+        if self.core.basis.dtype != torch.float32:
+            raise InputError(
+                f"JointMEG's linear core needs float32, not {self.core.basis.dtype}. Load the model without a dtype."
+            )
+
+    def start_rollout(self, prompt: Tensor, subject_ids: Tensor, options: RolloutOptions) -> RolloutState:
+        self._check_precision()
+        return JointState(self, subject_ids)
+
+    def blank_prompt(self, generator: torch.Generator | None) -> Tensor:
+        """Start from rest. White noise would set the core of band-limited data ringing."""
+        return torch.zeros(self.config.num_channels, 1)
+
+    def with_condition_vectors(self, vectors: Tensor) -> Self:
+        other = copy.copy(self)
+        other._buffers = self._buffers | {"condition_vectors": vectors.to(self.spread)}
+        return other
+
+    def start_from_data(self, extractor: JointMEGFeatureExtractor, stretches: Stretches) -> None:
+        """Fit the core of each subject, and then the regimes."""
+        self.core.basis.copy_(torch.from_numpy(extractor.basis))
+        self.spread.copy_(torch.from_numpy(extractor.variances[: len(self.spread)]).sqrt())
+        self.adapt_to_data(extractor, stretches, pooled=True)
+        fit_regimes(self, stretches)
+
+    def adapt_to_data(self, extractor: JointMEGFeatureExtractor, stretches: Stretches, pooled: bool = False) -> None:
+        """Fit the cores of the subjects in the data, and with `pooled` their group's. The regimes stay."""
+        if self.condition_vectors is not None:
+            self.condition_vectors.copy_(torch.from_numpy(extractor.vectors))
+        fit_cores(self, stretches, pooled)
+
+    def finish_training(self, training: Stretches, validation: Stretches, seed: int) -> dict[str, object]:
+        """Fall back towards the core where the regimes or the network do harm."""
+        return {"kept": keep_what_helps(self, training, validation, seed)}
+
+    def scorer(self, count_tokens: Callable[[], np.ndarray]) -> Callable[[TokenStretch], Scores]:
+        return partial(score_stretch, self)
+
+    def resize_embeddings(self, config: JointMEGConfig) -> Self:
+        """Give a model with room for `config`. A new subject starts from the core of all the earlier ones."""
+        model, known = super().resize_embeddings(config), self.config.num_subjects
+        rows = [*range(known), *[-1] * (config.num_cores - known)]
+        for name, table in self.named_buffers():
+            if name.startswith(("core.", "baseline.")) and name != "core.basis":
+                model.get_buffer(name)[:, : table.shape[1]] = table[rows]
+        if self.condition_vectors is not None:
+            model.get_buffer("condition_vectors")[: len(self.condition_vectors)] = self.condition_vectors
+        return model.to(self.device)

@@ -1,0 +1,111 @@
+"""Score JointMEG beside its core and AR, and keep only the parts of it that help."""
+
+import logging
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from meg_transformers.models.forecasting.scoring import Scores, Stretches, TokenStretch, forecasts
+from meg_transformers.models.jointmeg.core import of_subjects
+from meg_transformers.progress import track
+
+if TYPE_CHECKING:
+    from meg_transformers.models.jointmeg.modeling_jointmeg import JointMEGModel
+
+logger = logging.getLogger(__name__)
+
+# What is kept: whether the regimes are, and how much of the network's switching and of its scaling of the noise.
+_CHOICES = {
+    "all": (True, 1.0, 1.0),
+    "all, with half of the network's scaling of the noise": (True, 1.0, 0.5),
+    "all but the network's scaling of the noise": (True, 1.0, 0.0),
+    "the core and the regimes": (True, 0.0, 0.0),
+    "the core and the network's scaling of the noise": (False, 0.0, 1.0),
+    "the core and half of the network's scaling of the noise": (False, 0.0, 0.5),
+    "the core alone": (False, 0.0, 0.0),
+}
+_SCORED_SAMPLES = 6000
+_ROLLOUTS, _ROLLOUT_STEPS, _WARM_UP = 24, 1000, 200
+_TOLERANCE = math.log(1.05)
+
+
+@torch.inference_mode()
+def score_stretch(model: "JointMEGModel", stretch: TokenStretch) -> Scores:
+    """Give the `loss` of the `model`, of its `core` and of `ar`, and how many values they scored, as `tokens`."""
+    good = torch.from_numpy(stretch.good).to(model.device)[None]
+    found = [model.distribution.losses(each, samples[:, 1:], good) for each, samples in forecasts(model, stretch)]
+    ours, core = (torch.cat([each[index] for each in found], 1) for index in (0, 1))
+    z, subjects = torch.from_numpy(stretch.input_ids).to(model.device)[None], torch.tensor([stretch.subject_id]).to(good.device)
+    white = model.baseline.whiten(baseline_errors(model, z, subjects)[:, -ours.shape[1] :] @ model.core.basis, subjects)
+    white, _, least = model.baseline.marginalise(white, subjects, model.core.basis, good)
+    count = float(found[0][2]) * ours.shape[1]
+    nats = {"model": ours, "core": core, "ar": white.square().sum(-1) / 2 + least}
+    return {name: {"loss": float(each.sum()) / count, "tokens": count} for name, each in nats.items()}
+
+
+def baseline_errors(model: "JointMEGModel", z: Tensor, subjects: Tensor) -> Tensor:
+    """Give the errors `(batch, time, channels)` of AR on each channel of z `(batch, channels, time)`."""
+    centred = z.mT - of_subjects(model.core.offset, subjects)[:, None]
+    return centred - model.baseline(model.history(centred), subjects)
+
+
+@torch.no_grad()
+def keep_what_helps(model: "JointMEGModel", training: Stretches, validation: Stretches, seed: int) -> str:
+    """Take the choice of parts with the lowest validation loss, among those whose rollouts keep the real amplitude.
+
+    A loss is measured on real samples, and so cannot show that a model's own draws run hot or cold.
+    """
+    head, regimes = model.network.head, model.regimes
+    tensors = [head.weight, head.bias, regimes.weights, regimes.whiteners]
+    whole, held_out = [each.clone() for each in tensors], list(validation.spread(_SCORED_SAMPLES))
+
+    def choose(name: str) -> None:
+        with_regimes, switching, scaling = _CHOICES[name]
+        factors = head.bias.new_tensor([switching] * (len(head.bias) - 2) + [scaling] * 2)
+        plain = [0 * whole[2], torch.eye(regimes.leading).to(whole[3])]
+        chosen = [whole[0] * factors[:, None], whole[1] * factors, *(whole[2:] if with_regimes else plain)]
+        for tensor, value in zip(tensors, chosen, strict=True):
+            tensor.copy_(value)
+
+    def loss(name: str) -> float:
+        choose(name)
+        scores = [score_stretch(model, stretch)["model"] for stretch in held_out]
+        return float(np.average([each["loss"] for each in scores], weights=[each["tokens"] for each in scores]))
+
+    def drift(name: str) -> float:
+        choose(name)
+        return _amplitude_error(model, list(training.spread(_ROLLOUTS * _ROLLOUT_STEPS)), seed)
+
+    *_, core = _CHOICES
+    losses = {name: loss(name) for name in track(_CHOICES, "Choosing parts")}
+    allowed, kept = None, core
+    for name in sorted((name for name in _CHOICES if losses[name] < losses[core]), key=losses.__getitem__):
+        if (error := drift(name)) <= _TOLERANCE or error <= (allowed := allowed or drift(core)):
+            kept = name
+            break
+    logger.info(f"Kept {kept}.")
+    choose(kept)
+    return kept
+
+
+def _amplitude_error(model: "JointMEGModel", real: list[TokenStretch], seed: int) -> float:
+    """Give |log ratio| of the amplitude of rollouts to that of real stretches, under their stimuli."""
+    starts = [real[index] for index in np.linspace(0, len(real) - 1, _ROLLOUTS).round().astype(int)]
+    steps = _WARM_UP + _ROLLOUT_STEPS
+
+    def repeated(values: np.ndarray) -> np.ndarray:
+        return values.take(np.arange(steps + 1), axis=-1, mode="wrap")
+
+    made = model.generate(
+        torch.zeros(len(starts), model.config.num_channels, 1),
+        condition_ids=np.stack([repeated(each.condition_ids) for each in starts]).astype(np.int64),
+        covariates=None if real[0].covariates is None else np.stack([repeated(each.covariates) for each in starts]),
+        subject_ids=[each.subject_id for each in starts],
+        max_new_tokens=steps,
+        seed=seed,
+    )[..., -_ROLLOUT_STEPS:]
+    power = np.average([np.square(each.input_ids).mean(1) for each in real], 0, [each.input_ids.shape[1] for each in real])
+    return abs(float(np.log(made.square().mean((0, 2)).cpu().numpy() / power).mean())) / 2

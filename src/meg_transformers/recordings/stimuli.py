@@ -1,0 +1,111 @@
+"""Stimuli as numbers: covariates over time, and a vector for each condition."""
+
+import os
+import zipfile
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import mne
+import numpy as np
+from numpy.typing import ArrayLike
+
+from meg_transformers.errors import InputError, check_known, listing
+from meg_transformers.outputs import StrPath
+from meg_transformers.recordings.channels import pick_covariates
+from meg_transformers.recordings.event_sources import as_codes, as_label
+from meg_transformers.recordings.files import is_recording
+from meg_transformers.recordings.finding import read_recording
+from meg_transformers.recordings.preprocess import temporal_resampler
+from meg_transformers.recordings.tables import Table, column_name, read_table
+
+Covariates = Mapping[str, ArrayLike] | mne.io.BaseRaw | StrPath
+Vectors = Mapping[str, ArrayLike] | StrPath
+_NAME_COLUMNS = ("condition", "trial_type")
+
+
+def read_covariates(given: Covariates, names: Sequence[str], sfreq: float) -> np.ndarray:
+    """Give the covariates of these `names` as `(covariates, time)` at `sfreq` Hz.
+
+    They are values by name or the columns of a table, at that rate; or the channels of a recording, at any rate.
+    """
+    path = Path(given).expanduser() if isinstance(given, str | os.PathLike) else None
+    if isinstance(given, mne.io.BaseRaw) or (path is not None and is_recording(path)):
+        recording = read_recording(given, events="none")
+        resampler = temporal_resampler(recording, sfreq)
+        values = np.zeros((len(names), resampler.length), np.float32)
+        for start, block in resampler.blocks(recording, pick_covariates(recording, names)):
+            values[:, start : start + block.shape[1]] = block
+        return values
+    if path is not None:
+        table = read_table(path, *map(column_name, names))
+        _check_times(table, sfreq)
+        given = {name: _column(table, column_name(name)) for name in names if column_name(name) in table.columns}
+    columns = _by_name(given, "covariates")
+    check_known("covariate", columns, names)
+    if lacking := [name for name in names if name not in columns]:
+        raise InputError(f"The covariates lack {listing(lacking)}. Give all of them, with zeros for no stimulus.")
+    return np.stack([columns[name] for name in names])
+
+
+def read_condition_vectors(given: Vectors) -> dict[str, np.ndarray]:
+    """Give equally long vectors by condition: from a dict, an `.npz`, or a table with a column `condition`."""
+    if isinstance(given, str | os.PathLike):
+        path = Path(given).expanduser()
+        given = _read_archive(path) if path.suffix.lower() == ".npz" else _read_rows(read_table(path, *_NAME_COLUMNS))
+    return _by_name(given, "condition_vectors")
+
+
+def _by_name(given: object, what: str) -> dict[str, np.ndarray]:
+    """Check that there are names, and for each as many finite numbers."""
+    if not isinstance(given, Mapping) or not given:
+        raise InputError(f"{what} must be a file, or a dict from names to numbers; got {str(given)[:60]}.")
+    found = {}
+    for name, values in given.items():
+        try:
+            found[as_label(name)] = numbers = np.asarray(values, np.float32)
+        except (TypeError, ValueError):
+            raise InputError(f"In {what}, {name!r} is not a list of numbers.") from None
+        if numbers.ndim != 1 or not len(numbers) or not np.isfinite(numbers).all():
+            raise InputError(f"In {what}, {name!r} must be one row of finite numbers; it has shape {numbers.shape}.")
+    if len(sizes := {len(numbers): name for name, numbers in found.items()}) > 1:
+        lengths = " and ".join(f"{name!r} has {size}" for size, name in list(sizes.items())[:2])
+        raise InputError(f"All of {what} must be equally long, but {lengths} values.")
+    return found
+
+
+def _read_archive(path: Path) -> dict[str, np.ndarray]:
+    try:
+        with np.load(path) as archive:
+            return dict(archive)
+    except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(f"Cannot read {path} ({error}). Save it with numpy.savez(file, **vectors).") from error
+
+
+def _read_rows(table: Table) -> dict[str, np.ndarray]:
+    key = next(name for name in _NAME_COLUMNS if name in table.columns)
+    names, others = as_codes(table.columns[key]), [name for name in table.columns if name != key]
+    if None in names:
+        raise InputError(f"{table.name}, line {table.lines[names.index(None)]}: the {key} is missing. Fill it in.")
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"{table.name} has more than one row for {listing(repeated)}. Keep one for each condition.")
+    if not others:
+        raise InputError(f"{table.name} has no numbers beside its {key}. Add a column for each entry of the vectors.")
+    return dict(zip(map(str, names), np.column_stack([_column(table, name) for name in others]), strict=True))
+
+
+def _column(table: Table, name: str) -> np.ndarray:
+    values = table.numbers(name)
+    if len(missing := np.flatnonzero(np.isnan(values))):
+        raise InputError(f"{table.name}, line {table.lines[missing[0]]}: {name} is missing. Fill it in.")
+    return values
+
+
+def _check_times(table: Table, sfreq: float) -> None:
+    """A table has no rate of its own, unless it lists its times."""
+    if "time" in table.columns and len(times := _column(table, "time")) > 1:
+        if np.abs(times - times[0] - np.arange(len(times)) / sfreq).max() > 0.5 / sfreq:
+            raise InputError(
+                f"The times in {table.name} are not {1 / sfreq:g} s apart throughout. Give a row for each sample at "
+                f"the model's rate of {sfreq:g} Hz, or a recording that has the covariates as channels."
+            )
