@@ -51,6 +51,7 @@ class Rollout:
         room = self.steps if self.history is None else 2 * self.history
         self._buffer = self.prompt.new_empty(batch, channels, self._filled + room)
         self._buffer[..., : self._filled] = self.prompt
+        self.state.plan(self.conditioning.conditions)
 
     @property
     def sequences(self) -> Tensor:
@@ -94,7 +95,11 @@ class Rollout:
                 logits = self.conditioning.guide(logits, self._unconditioned.predict(drawn).float())
             channels = slice(drawn.shape[1], drawn.shape[1] + logits.shape[1])
             all_logits.append(logits if self.logits is None else logits.clone())  # processors may work in place
-            scores = self.processors(self.sequences[:, channels].flatten(0, 1), logits.flatten(0, 1)).view_as(logits)
+            scores = logits
+            if self.processors:
+                scores = self.processors(self.sequences[:, channels].flatten(0, 1), logits.flatten(0, 1)).view_as(
+                    logits
+                )
             all_scores.append(scores)
             new = self.sampler.sample(scores, None if normals is None else normals[:, channels.start :])
             drawn = torch.cat([drawn, new], dim=1)

@@ -45,6 +45,9 @@ class RolloutState(ABC):
 
     memory: int
 
+    def plan(self, conditions: Tensor) -> None:  # noqa: B027
+        """Take the conditions of the prompt and of all steps, before any is fed. Most states have no use for them."""
+
     @abstractmethod
     def feed(self, samples: Tensor, conditions: Tensor) -> None:
         """Take in samples `(batch, channels, n)`. `conditions` `(batch, n + 1)` also covers the step to come."""

@@ -56,7 +56,10 @@ def _is_whole(header: Path) -> bool:
     try:
         signal = Signal.load_header(header)
         json.loads(header.with_suffix(".warnings").read_bytes())
-        return header.with_suffix(".f32").stat().st_size == 4 * (len(signal.sensors) + signal.num_covariates) * signal.length
+        return (
+            header.with_suffix(".f32").stat().st_size
+            == 4 * (len(signal.sensors) + signal.num_covariates) * signal.length
+        )
     except (OSError, ValueError, TypeError, KeyError):
         return False
 

@@ -52,7 +52,9 @@ def pick_covariates(recording: Recording, names: Sequence[str]) -> np.ndarray:
     found = match_names(names, known)
     if None in found:
         fix = f"Add it to {recording.name} with raw.add_channels, as a channel of type misc."
-        others = [name for name, kind in zip(known, recording.raw.get_channel_types(), strict=True) if kind not in _BRAIN]
+        others = [
+            name for name, kind in zip(known, recording.raw.get_channel_types(), strict=True) if kind not in _BRAIN
+        ]
         raise unknown_name("covariate channel", names[found.index(None)], others, fix)
     picks = np.array(found, int)
     for start, stop in blocks(recording.spans if names else recording.spans[:0], _BLOCK_SAMPLES):

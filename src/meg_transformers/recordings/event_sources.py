@@ -65,6 +65,7 @@ def frame_as_table(frame: "pd.DataFrame") -> Table:
 
 
 def as_label(value: object) -> str:
+    """Give a condition's name, in which 3.0 is `3`. It is empty for a missing value."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)

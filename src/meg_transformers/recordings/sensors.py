@@ -50,6 +50,11 @@ class Sensors:
             kit_system_id=None if system_id is None else int(system_id),
         )
 
+    @classmethod
+    def misc(cls, names: Sequence[str]) -> "Sensors":
+        """Describe channels that are no sensors, and have no place."""
+        return cls(list(names), ["misc"] * len(names), [0] * len(names), [[0.0] * 12] * len(names))
+
     def to_info(self, sfreq: float) -> mne.Info:
         """Build an `mne.Info` with these channels at `sfreq` Hz."""
         info = mne.create_info(self.names, sfreq, self.types)

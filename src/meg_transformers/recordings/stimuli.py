@@ -103,9 +103,9 @@ def _column(table: Table, name: str) -> np.ndarray:
 
 def _check_times(table: Table, sfreq: float) -> None:
     """A table has no rate of its own, unless it lists its times."""
-    if "time" in table.columns and len(times := _column(table, "time")) > 1:
-        if np.abs(times - times[0] - np.arange(len(times)) / sfreq).max() > 0.5 / sfreq:
-            raise InputError(
-                f"The times in {table.name} are not {1 / sfreq:g} s apart throughout. Give a row for each sample at "
-                f"the model's rate of {sfreq:g} Hz, or a recording that has the covariates as channels."
-            )
+    times = _column(table, "time") if "time" in table.columns else np.zeros(0)
+    if len(times) and np.abs(times - times[0] - np.arange(len(times)) / sfreq).max() > 0.5 / sfreq:
+        raise InputError(
+            f"The times in {table.name} are not {1 / sfreq:g} s apart throughout. Give a row for each sample at the "
+            f"model's rate of {sfreq:g} Hz, or a recording that has the covariates as channels."
+        )

@@ -168,6 +168,11 @@ def write_pieces(pieces: Iterable[np.ndarray], outputs: Sequence[Output], info: 
 GENERATED = Kind("generated recording", lambda path: data_files(path) if is_generated(path) else [])
 
 
+def names_epochs(path: StrPath) -> bool:
+    """Say whether a file's name is that of epochs, by MNE's convention."""
+    return re.search(r"[-_]epo\.fif(\.gz)?$", str(path)) is not None
+
+
 def fif_output(path: StrPath, overwrite: bool, inputs: Iterable[Path]) -> Output:
     """Refuse, before any work is done, a FIF file that cannot or must not be written."""
     if not re.search(r"\.fif(\.gz)?$", str(path)):

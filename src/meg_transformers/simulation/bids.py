@@ -16,6 +16,7 @@ from meg_transformers.simulation.recording import Simulation, simulate
 FORMAT_VERSION = 1
 _TRUTH = "derivatives/truth"
 _SETTINGS = f"{_TRUTH}/simulation.json"
+_OPTIONAL_TRUTH = {"slow_rhythms": "rhythms.tsv", "envelope": "envelope_ave.fif", "vector_size": "vectors.tsv"}
 
 
 def _simulation_files(root: Path) -> list[Path]:
@@ -28,7 +29,8 @@ def _simulation_files(root: Path) -> list[Path]:
         recorded = ("meg.fif", "split-??_meg.fif", "meg.json", "channels.tsv", "events.tsv", "events.json")
         patterns += [f"{subject}/{subject}_scans.tsv", f"{subject}/meg/{subject}_coordsystem.json"]
         patterns += [f"{subject}/meg/{prefix}_{ending}" for ending in recorded]
-        truth = ("ave.fif", "states.tsv", "dipoles.tsv", *["rhythms.tsv"] * bool(settings.get("slow_rhythms")))
+        optional = (ending for option, ending in _OPTIONAL_TRUTH.items() if settings.get(option))
+        truth = ("ave.fif", "states.tsv", "dipoles.tsv", *optional)
         patterns += [f"{_TRUTH}/{subject}/{prefix}_{ending}" for ending in truth]
     return matching(root, patterns)
 
@@ -106,6 +108,14 @@ def _write_truth(simulation: Simulation, folder: Path, prefix: str) -> None:
     write_table(folder / f"{prefix}_states.tsv", visits)
     if simulation.rhythm_visits:
         write_table(folder / f"{prefix}_rhythms.tsv", simulation.rhythm_visits)
+    if simulation.envelope_response is not None:
+        simulation.envelope_response.save(folder / f"{prefix}_envelope_ave.fif", verbose="error")
+    if vectors := simulation.condition_vectors:
+        rows = (
+            {"condition": name, **{f"v{index + 1}": value for index, value in enumerate(vector.round(6).tolist())}}
+            for name, vector in vectors.items()
+        )
+        write_table(folder / f"{prefix}_vectors.tsv", rows)
     columns = ("x", "y", "z", "orientation_x", "orientation_y", "orientation_z", "peak_time")
     dipoles = (
         {"role": role, **dict(zip(columns, values.round(6).tolist(), strict=True))}

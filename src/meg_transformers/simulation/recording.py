@@ -10,10 +10,19 @@ import numpy as np
 
 from meg_transformers.errors import InputError, check_count, unknown_name
 from meg_transformers.simulation.brain import STATE_NAMES, Brain, make_brain
+from meg_transformers.simulation.envelope import CHANNEL, Envelope
 from meg_transformers.simulation.ongoing import Ongoing, draw_states
 from meg_transformers.simulation.rhythms import SlowRhythms
 from meg_transformers.simulation.sensors import SYSTEMS
-from meg_transformers.simulation.tasks import Event, Responses, condition_names, schedule_trials, schedule_words
+from meg_transformers.simulation.tasks import (
+    Event,
+    Responses,
+    condition_names,
+    entry_names,
+    features,
+    schedule_trials,
+    schedule_words,
+)
 
 TASKS = ("evoked", "words")
 
@@ -34,6 +43,7 @@ class Simulation:
     _responses: Responses
     _prototypes: dict[str, list[Event]]
     _rhythms: SlowRhythms | None = None
+    _envelope: Envelope | None = None
     state_names: tuple[str, ...] = field(default=STATE_NAMES, init=False)
 
     @property
@@ -44,6 +54,20 @@ class Simulation:
         edges = np.minimum(self._rhythms.edges, len(self.states) / self.raw.info["sfreq"])
         visits = np.column_stack([edges[:-1], np.diff(edges), self._rhythms.frequencies])[np.diff(edges) > 0]
         return [dict(zip(("onset", "duration", "frequency"), visit, strict=True)) for visit in visits.tolist()]
+
+    @property
+    def condition_vectors(self) -> dict[str, np.ndarray]:
+        """With a `vector_size`, each condition's vector, of which its response is a linear function."""
+        size = self._responses.vector_size
+        return {name: features(name, size).copy() for name in self._prototypes if size}
+
+    @cached_property
+    def envelope_response(self) -> mne.Evoked | None:
+        """With an `envelope`, the temporal response function: the field that follows one sample of 1."""
+        if self._envelope is None:
+            return None
+        info = mne.pick_info(self._brain.info, np.arange(len(self._brain.gain)))
+        return mne.EvokedArray(self._envelope.kernel, info, comment=CHANNEL, verbose="error")
 
     @cached_property
     def evoked(self) -> dict[str, mne.Evoked]:
@@ -91,6 +115,8 @@ def simulate(
     stimulus_duration: float | Sequence[float] = 0.5,
     line_freq: float | None = 50.0,
     slow_rhythms: float = 0.0,
+    envelope: float = 0.0,
+    vector_size: int = 0,
     preload: bool = True,
 ) -> Simulation:
     """Simulate one subject's recording.
@@ -110,6 +136,10 @@ def simulate(
         line_freq: Mains frequency in Hz, or `None` for no line noise.
         slow_rhythms: The size of rhythms of 3 to 7 Hz that hold their phase for seconds and follow one cycle in all
             subjects, as a multiple of the 1/f background's. They add to the rest, and `snr` does not count them.
+        envelope: Add a `misc` channel `envelope` of syllables, and an auditory response to it of this many times the
+            ongoing activity's standard deviation, at the 20 best MEG sensors.
+        vector_size: Give each condition of the evoked task a vector of this length, which follows from its name. Its
+            response is then a linear function of that vector.
         preload: If false, `raw` computes samples when they are read, so that any duration fits in memory.
     """
     names = _check_conditions(conditions)
@@ -124,10 +154,15 @@ def simulate(
     _check_range("line_freq", line_freq or 50, 1, 1_000, " Hz")
     for length in lengths or [0]:
         _check_range("stimulus_duration", length, 0.02, 10, " s")
+    _check_range("envelope", envelope, 0, 1_000)
+    if check_count("vector_size", vector_size, 0, 64) and (task != "evoked" or vector_size < 2):
+        raise InputError(f"vector_size needs the evoked task and 2 entries or more, got {task!r} and {vector_size}.")
     check_count("subject", subject)
     check_count("seed", seed, 0)
 
-    brain = make_brain(subject, system, eeg, float(sfreq), names if task == "evoked" else ())
+    brain = make_brain(
+        subject, system, eeg, float(sfreq), entry_names(vector_size) or (names if task == "evoked" else ())
+    )
     entropy = [seed, subject, TASKS.index(task)]
     rng = np.random.default_rng([*entropy, 2])
     suppressed = np.zeros(round(duration * sfreq), dtype=bool)
@@ -140,13 +175,22 @@ def simulate(
         events = schedule_words(duration, sfreq, rng)
         prototypes = {name: [Event(0, 0, name, 0)] for name in sorted({event.name for event in events})}
     states = draw_states(suppressed, sfreq, rng)
-    responses = Responses(brain, snr)
+    responses = Responses(brain, snr, vector_size)
+    speech = (
+        Envelope(make_brain(subject, system, eeg, float(sfreq), ()), envelope, len(states), entropy)
+        if envelope
+        else None
+    )
     rhythms = SlowRhythms(brain, slow_rhythms, duration, entropy) if slow_rhythms else None
 
     info = brain.info.copy()
+    if speech is not None:
+        added = mne.io.RawArray(np.zeros((1, 1)), mne.create_info([CHANNEL], sfreq, "misc"), verbose="error")
+        empty = mne.io.RawArray(np.zeros((info["nchan"], 1)), info, verbose="error")
+        info = empty.add_channels([added], force_update_info=True).info
     info["description"] = "Synthetic data from the meg-transformers simulator"
     info["line_freq"] = line_freq or None
-    renderer = _Renderer(Ongoing(brain, states, line_freq, entropy), rhythms, responses, events)
+    renderer = _Renderer(Ongoing(brain, states, line_freq, entropy), rhythms, responses, events, speech)
     raw = _SimulatedRaw(info, len(states), renderer)
     if preload:
         raw = mne.io.RawArray(raw.get_data(), info, verbose="error")
@@ -154,13 +198,21 @@ def simulate(
     raw.set_annotations(
         mne.Annotations(onsets, durations, [e.name for e in events], extras=[e.columns for e in events])
     )
-    return Simulation(raw, states, brain, responses, prototypes, rhythms)
+    return Simulation(raw, states, brain, responses, prototypes, rhythms, speech)
 
 
 class _Renderer:
-    """Adds slow rhythms, responses and triggers to the ongoing activity, block by block."""
+    """Adds slow rhythms, responses, triggers and the envelope to the ongoing activity, block by block."""
 
-    def __init__(self, ongoing: Ongoing, rhythms: SlowRhythms | None, responses: Responses, events: list[Event]):
+    def __init__(
+        self,
+        ongoing: Ongoing,
+        rhythms: SlowRhythms | None,
+        responses: Responses,
+        events: list[Event],
+        envelope: Envelope | None,
+    ):
+        self._envelope = envelope
         self._ongoing, self._rhythms, self._responses, self._events = ongoing, rhythms, responses, events
         self._onsets = np.array([event.onset for event in events])
         self._reach = max((event.length for event in events), default=0) + ongoing.sfreq
@@ -182,7 +234,11 @@ class _Renderer:
         for event in self._events[first:last]:
             _add(block[:-1], self._responses(event), event.onset - start)
             _add(block[-1:], np.full((1, event.length), event.code), event.onset - start)
-        return block
+        if self._envelope is None:
+            return block
+        response, values = self._envelope.block(start, block.shape[1])
+        block[:-1] += response
+        return np.vstack([block, values])
 
 
 class _SimulatedRaw(mne.io.BaseRaw):

@@ -76,11 +76,12 @@ def schedule_words(duration: float, sfreq: float, rng: np.random.Generator) -> l
 class Responses:
     """The noise-free response to any event.
 
-    The part that tells events apart peaks at `snr` times the ongoing activity's spread at the best MEG sensors.
+    The part that tells events apart peaks at `snr` times the ongoing activity's spread at the best MEG sensors. With a
+    `vector_size`, the brain's conditions are the entries of a vector, and a stimulus mixes their responses by its own.
     """
 
-    def __init__(self, brain: Brain, snr: float):
-        self._brain = brain
+    def __init__(self, brain: Brain, snr: float, vector_size: int = 0):
+        self._brain, self.vector_size = brain, vector_size
         self._tail = round(RESPONSE_SECONDS * brain.info["sfreq"])
         self._members: dict[str, list[int]] = {}
         for index, source in enumerate(brain.sources):
@@ -103,18 +104,24 @@ class Responses:
     def __call__(self, event: Event) -> np.ndarray:
         """Return the field from the event's onset on, as (MEG and EEG channels, time)."""
         signal = np.zeros((len(self._brain.gain), event.length + self._tail))
-        signal[:, : self._tail] = self._field("onset")
+        signal[:, : self._tail] = self.field("onset")
         if "word" not in self._members:
-            signal[:, : self._tail] += self._field(f"condition {event.name}")
-            signal[:, event.length :] += self._field("offset")
+            mixture = {event.name: 1.0}
+            if self.vector_size:
+                vector = features(event.name, self.vector_size) / np.sqrt(self.vector_size)
+                mixture = dict(zip(entry_names(self.vector_size), vector, strict=True))
+            for name, weight in mixture.items():
+                signal[:, : self._tail] += self.field(f"condition {name}", weight)
+            signal[:, event.length :] += self.field("offset")
             return signal
-        signal[:, : self._tail] += self._field("word", _features(event.name))
+        signal[:, : self._tail] += self.field("word", features(event.name))
         if event.before:
-            context = np.sum([0.6**lag * _features(word) for lag, word in enumerate(event.before)], axis=0)
-            signal[:, : self._tail] += self._field("context", context[: len(self._members["context"])])
+            context = np.sum([0.6**lag * features(word) for lag, word in enumerate(event.before)], axis=0)
+            signal[:, : self._tail] += self.field("context", context[: len(self._members["context"])])
         return signal
 
-    def _field(self, role: str, weights: np.ndarray | float = 1.0) -> np.ndarray:
+    def field(self, role: str, weights: np.ndarray | float = 1.0) -> np.ndarray:
+        """Return the field of a role's sources, each with its weight."""
         return (self._brain.gain[:, self._members[role]] * weights) @ self._courses[role]
 
 
@@ -125,7 +132,12 @@ def _cycle(source: Source, times: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _features(word: str) -> np.ndarray:
-    """A word's pattern over the word sources, which every subject shares."""
-    features = np.random.default_rng(zlib.crc32(word.encode())).normal(size=NUM_WORD_FEATURES)
-    return features / features.std()
+def features(name: str, size: int = NUM_WORD_FEATURES) -> np.ndarray:
+    """Give a word's or a stimulus's pattern over its sources, which every subject shares."""
+    values = np.random.default_rng(zlib.crc32(name.encode())).normal(size=size)
+    return values / values.std()
+
+
+def entry_names(size: int) -> tuple[str, ...]:
+    """Name the entries of a stimulus's vector."""
+    return tuple(f"entry {number + 1}" for number in range(size))

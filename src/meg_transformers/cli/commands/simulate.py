@@ -22,6 +22,12 @@ def simulate(
     slow_rhythms: Annotated[
         float, Option(help="Add rhythms that last for seconds, this many times the size of the 1/f background.")
     ] = 0.0,
+    envelope: Annotated[
+        float, Option(help="Add a channel 'envelope', and a response to it of this many times the background's size.")
+    ] = 0.0,
+    vector_size: Annotated[
+        int, Option(help="Give each condition a vector of this length, of which its response is a linear function.")
+    ] = 0,
     seed: options.Seed = 0,
     overwrite: options.Overwrite = False,
 ) -> None:
@@ -42,6 +48,8 @@ def simulate(
         stimulus_duration=stimulus_duration or 0.5,
         line_freq=line_freq,
         slow_rhythms=slow_rhythms,
+        envelope=envelope,
+        vector_size=vector_size,
         seed=seed,
     )
     echo(f"Wrote {subjects} × {duration:g} s of simulated data to {root}. The truth is in derivatives/truth.")

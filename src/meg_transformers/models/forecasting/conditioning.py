@@ -26,7 +26,9 @@ class Conditioner:
     def __init__(self, num_conditions: int, used: bool, device: torch.device) -> None:
         self.num_conditions, self.num_stimuli, self.device = num_conditions, num_conditions - 1 if used else 0, device
 
-    def __call__(self, stimuli: ArrayLike | None, batch: int, length: int, covariates: ArrayLike | None = None) -> Tensor:
+    def __call__(
+        self, stimuli: ArrayLike | None, batch: int, length: int, covariates: ArrayLike | None = None
+    ) -> Tensor:
         """Give `(batch, length)`. `None` gives the value for no stimulus throughout."""
         if covariates is not None:
             raise InputError(NO_COVARIATES)

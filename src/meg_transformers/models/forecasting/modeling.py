@@ -17,9 +17,22 @@ from meg_transformers.errors import InputError
 from meg_transformers.generation.mixin import Ids, RolloutGenerationMixin
 from meg_transformers.generation.state import RolloutOptions, RolloutState
 from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel, States, as_tuple
-from meg_transformers.models.forecasting.conditioning import NO_VECTORS, ConditionEmbedding, Conditioner, SubjectEmbedding
+from meg_transformers.models.forecasting.conditioning import (
+    NO_VECTORS,
+    ConditionEmbedding,
+    Conditioner,
+    SubjectEmbedding,
+)
 from meg_transformers.models.forecasting.distributions import AmplitudeTokens, OutputDistribution
-from meg_transformers.models.forecasting.scoring import Example, Scores, Stretches, TokenStretch, fit_coupling, score_forecasts, spread_stretches
+from meg_transformers.models.forecasting.scoring import (
+    Example,
+    Scores,
+    Stretches,
+    TokenStretch,
+    fit_coupling,
+    score_forecasts,
+    spread_stretches,
+)
 from meg_transformers.models.shapes import check_range, check_shape
 
 if TYPE_CHECKING:

@@ -28,7 +28,8 @@ def filter_rows(history: Tensor, weights: Tensor) -> Tensor:
 
 def recent(history: Tensor, order: int, lags: int, components: int) -> Tensor:
     """Give `(batch, time, lags × components)`: the latest samples of a history as `filter_rows` takes it."""
-    return history[:, order - lags :, :components].unfold(1, lags, 1).mT.flatten(2)
+    latest = history[:, order - lags :, :components]
+    return latest.reshape(len(latest), 1, -1) if latest.shape[1] == lags else latest.unfold(1, lags, 1).mT.flatten(2)
 
 
 class Autoregression(nn.Module):
@@ -63,7 +64,9 @@ class Autoregression(nn.Module):
         """Undo `whiten`."""
         return times(white, self.cholesky.mT, subjects)
 
-    def marginalise(self, white: Tensor, subjects: Tensor, basis: Tensor, good: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def marginalise(
+        self, white: Tensor, subjects: Tensor, basis: Tensor, good: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """Integrate out the channels that are not `good` `(batch, channels)`.
 
         Returns:
@@ -114,7 +117,9 @@ class LinearCore(Autoregression):
         self.register_buffer("basis", torch.eye(config.num_channels, rank))
         self.register_buffer("offset", torch.zeros(cores, config.num_channels))
         self.register_buffer("shared_responses", torch.zeros(cores, (EVENTS + config.num_covariates) * lags, rank))
-        self.register_buffer("responses", torch.zeros(cores, config.condition_size or config.num_conditions, lags, rank))
+        self.register_buffer(
+            "responses", torch.zeros(cores, config.condition_size or config.num_conditions, lags, rank)
+        )
         self.register_buffer("cross_weights", torch.zeros(cores, config.var_order * leading, leading))
 
     def project(self, z: Tensor, subjects: Tensor) -> Tensor:

@@ -15,23 +15,23 @@ class Forecast(NamedTuple):
     """What is known of each next sample. All are `(batch, time, ...)`.
 
     Attributes:
-        mean: The core's forecast of the components.
         shifts: What each regime adds to its whitened errors, `(..., regimes, leading)`.
         prior: The regimes' probabilities.
         log_scales: Of the noise in the leading components, and in the others.
+        mean: The core's forecast of the components.
         subjects: `(batch,)`.
     """
 
-    mean: Tensor
     shifts: Tensor
     prior: Tensor
     log_scales: Tensor
+    mean: Tensor
     subjects: Tensor
 
     def pack(self) -> Tensor:
         """Give predictions with one row for all channels, `(batch, 1, time, n)`."""
         subjects = self.subjects[:, None, None].expand(-1, self.mean.shape[1], 1)
-        return torch.cat([self.mean, self.shifts.flatten(2), self.prior, self.log_scales, subjects], -1)[:, None]
+        return torch.cat([self.shifts.flatten(2), self.prior, self.log_scales, self.mean, subjects], -1)[:, None]
 
 
 class JointDensity(OutputDistribution):
@@ -45,9 +45,9 @@ class JointDensity(OutputDistribution):
     def unpack(self, predictions: Tensor) -> Forecast:
         """Undo `Forecast.pack`."""
         count, leading = self.regimes.count, self.regimes.leading
-        sizes = [self.core.basis.shape[1], count * leading, count, 2, 1]
-        mean, shifts, prior, log_scales, subjects = predictions[:, 0].split(sizes, -1)
-        return Forecast(mean, shifts.unflatten(-1, (count, leading)), prior, log_scales, subjects[:, 0, 0].long())
+        sizes = [count * leading, count, 2, self.core.basis.shape[1], 1]
+        shifts, prior, log_scales, mean, subjects = predictions[:, 0].split(sizes, -1)
+        return Forecast(shifts.unflatten(-1, (count, leading)), prior, log_scales, mean, subjects[:, 0, 0].long())
 
     def check(self, samples: Tensor) -> Tensor:
         if not samples.is_floating_point():
@@ -61,9 +61,7 @@ class JointDensity(OutputDistribution):
         """Give the expected sample, `(batch, channels, time, 1)`."""
         forecast = self.unpack(predictions)
         shift = (forecast.prior[..., None] * forecast.shifts).sum(-2)
-        return self._restore(forecast, torch.nn.functional.pad(shift, (0, forecast.mean.shape[-1] - shift.shape[-1])))
-
-    def _restore(self, forecast: Forecast, white: Tensor) -> Tensor:
+        white = torch.nn.functional.pad(shift, (0, forecast.mean.shape[-1] - shift.shape[-1]))
         components = forecast.mean + self.core.colour(white, forecast.subjects)
         return self.core.restore(components, forecast.subjects)[..., None]
 
@@ -98,22 +96,25 @@ class JointDensity(OutputDistribution):
         forecast = self.unpack(predictions[None])
         white, left, least = self._errors(forecast, z, good)
         # Of all rotations of the whitened errors, this one keeps each closest to its own channel.
-        patterns, _, axes = torch.linalg.svd(self.core.basis @ of_subjects(self.core.cholesky, forecast.subjects)[0], False)
+        patterns, _, axes = torch.linalg.svd(
+            self.core.basis @ of_subjects(self.core.cholesky, forecast.subjects)[0], False
+        )
         squares = (patterns @ axes @ white[0].T).square() * good[:, None]
         shares = squares / squares.sum(0).clamp(min=1e-30)
         return shares * self._nats(forecast, white, left)[0] + least[0] * good[:, None] / good.sum()
 
     def sample(self, predictions: Tensor, normals: Tensor | None) -> Tensor:
+        """Draw the core's whitened errors, padded to one a channel, from a rollout's shifts, prior and scales."""
+        count, leading = self.regimes.count, self.regimes.leading
+        shifts, prior, log_scales = predictions[:, 0].split([count * leading, count, 2], -1)
+        shifts = shifts.view(-1, count, leading)
         if normals is None:
-            return self.logits(predictions[:, :, None])[..., 0, 0]
-        forecast, leading = self.unpack(predictions[:, :, None]), self.regimes.leading
-        quantile = torch.special.ndtr(normals[:, None, -1:])
-        regime = (forecast.prior.cumsum(-1)[..., :-1] < quantile).sum((1, 2))
-        first, rest = forecast.log_scales.exp().unbind(-1)
-        noise = torch.linalg.solve_triangular(self.regimes.whiteners[regime], normals[:, :leading, None], upper=False)
-        shift = forecast.shifts[torch.arange(len(regime), device=regime.device), 0, regime]
-        white = torch.cat([shift + first * noise[..., 0], rest * normals[:, leading : forecast.mean.shape[-1]]], -1)
-        return self._restore(forecast, white[:, None])[..., 0, 0]
+            return torch.nn.functional.pad((prior[..., None] * shifts).sum(1), (0, len(self.core.basis) - leading))
+        first, rest, choice = normals.tensor_split([leading, -1], 1)
+        regime = torch.searchsorted(prior.cumsum(-1), torch.special.ndtr(choice)).clamp_(max=count - 1)
+        noise = torch.linalg.solve_triangular(self.regimes.whiteners[regime[:, 0]], first[..., None], upper=False)
+        shift, scales = shifts.take_along_dim(regime[..., None], 1)[:, 0], log_scales.exp()
+        return torch.cat([shift.addcmul(noise[..., 0], scales[:, :1]), rest * scales[:, 1:]], 1)
 
     def check_steering(self) -> None:
         raise InputError(

@@ -41,7 +41,9 @@ def fit_cores(model: "JointMEGModel", stretches: Stretches, pooled: bool) -> Non
 
 def dithered(values: Tensor, spread: Tensor, seed: int) -> Tensor:
     """Add a trace of white noise to `(..., n)`, whose standard deviations are `spread`."""
-    return values + _DITHER * spread * torch.randn(values.shape, generator=torch.Generator().manual_seed(seed)).to(values)
+    return values + _DITHER * spread * torch.randn(values.shape, generator=torch.Generator().manual_seed(seed)).to(
+        values
+    )
 
 
 def _fit_core(model: "JointMEGModel", stretches: Stretches, subject: int) -> None:
@@ -70,8 +72,13 @@ def _fit_core(model: "JointMEGModel", stretches: Stretches, subject: int) -> Non
     _fit_errors(core, [_errors(core, each, subjects) @ core.basis.T for each in ongoing], good, core.basis, subject)
     del ongoing
 
-    z = [values[(each.context or order) - order :] - core.offset[subject] for values, each in zip(z, sample, strict=True)]
-    inside, total = (sum(float((each @ part).square().sum()) for each in z) for part in (core.basis, torch.eye(len(core.basis)).to(core.basis)))
+    z = [
+        values[(each.context or order) - order :] - core.offset[subject] for values, each in zip(z, sample, strict=True)
+    ]
+    inside, total = (
+        sum(float((each @ part).square().sum()) for each in z)
+        for part in (core.basis, torch.eye(len(core.basis)).to(core.basis))
+    )
     if inside < (1 - _LOST_VARIANCE) * total:
         warn(
             f"{1 - inside / total:.0%} of the data's variance lies outside the model's {core.basis.shape[1]} "

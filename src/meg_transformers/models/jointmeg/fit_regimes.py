@@ -53,7 +53,10 @@ def fit_regimes(model: "JointMEGModel", stretches: Stretches) -> None:
     for _ in track(range(_STEPS), "Fitting regimes"):
         for regime, weights in enumerate(torch.from_numpy(posteriors.T).to(white)):
             _fit_regime(regimes, regime, features, white, weights)
-        found = [regimes.distances(each, regimes.shifts(some)) for each, some in zip(white.split(_SEQUENCE), features.split(_SEQUENCE), strict=True)]
+        found = [
+            regimes.distances(each, regimes.shifts(some))
+            for each, some in zip(white.split(_SEQUENCE), features.split(_SEQUENCE), strict=True)
+        ]
         each = regimes.log_likelihoods(torch.cat(found))[:, :count].cpu().double().numpy()
         _, posteriors, moves = forward_backward(each, np.full(count, 1 / count), transitions, _SEQUENCE)
         transitions = (moves + 0.01) / (moves + 0.01).sum(1, keepdims=True)
@@ -66,7 +69,9 @@ def _projection(regimes: Regimes, inputs: Tensor) -> Tensor:
     moments, leading = (inputs.T @ inputs).cpu().double() / len(inputs), regimes.leading
     fade = (_FADE ** torch.arange(regimes.lags - 1, -1, -1).double()).repeat_interleave(leading)
     patterns = torch.linalg.eigh(moments[:-leading, :-leading] * fade * fade[:, None])[1]
-    kept = torch.block_diag(fade[:, None] * patterns[:, leading - regimes.projection.shape[1] :], torch.eye(leading).double())
+    kept = torch.block_diag(
+        fade[:, None] * patterns[:, leading - regimes.projection.shape[1] :], torch.eye(leading).double()
+    )
     kept /= (kept * (moments @ kept)).sum(0).clamp(min=1e-30).sqrt()
     variances, axes = torch.linalg.eigh(kept.T @ moments @ kept)
     return kept @ axes * torch.where(variances > 1e-4, variances.rsqrt(), 0)

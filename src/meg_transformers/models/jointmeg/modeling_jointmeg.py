@@ -1,4 +1,4 @@
-"""JointMEG: one position for each time step, and an exact density over all channels."""
+"""JointMEG: an exact density over all channels of each step."""
 
 import copy
 from collections.abc import Callable
@@ -22,11 +22,11 @@ from meg_transformers.models.jointmeg.density import Forecast, JointDensity
 from meg_transformers.models.jointmeg.feature_extraction_jointmeg import JointMEGFeatureExtractor
 from meg_transformers.models.jointmeg.fit_core import fit_cores
 from meg_transformers.models.jointmeg.fit_regimes import fit_regimes
-from meg_transformers.models.jointmeg.network import SwitchingNetwork, timing_bumps
+from meg_transformers.models.jointmeg.network import RECENT_SIZES, SwitchingNetwork
 from meg_transformers.models.jointmeg.regimes import Regimes, advance, evidence
 from meg_transformers.models.jointmeg.rollout import JointState
 from meg_transformers.models.jointmeg.scoring import keep_what_helps, score_stretch
-from meg_transformers.models.jointmeg.stimuli import EVENTS, CovariateConditioner, impulses, lagged
+from meg_transformers.models.jointmeg.stimuli import CovariateConditioner, impulses, lagged
 
 
 class JointMEGModel(Forecaster):
@@ -70,7 +70,8 @@ class JointMEGModel(Forecaster):
         super()._init_weights(module)
         if module is self:
             self.network.transformer.scale_residual_branches()
-            init.zeros_(self.network.head.weight)
+            for head in (self.network.switching_head, self.network.scaling_head):
+                init.zeros_(head.weight)
             # The time since an onset must stand out from the start, or training would end before it is used.
             init.normal_(self.network.timing_embedding.weight, std=2 * self.config.initializer_range)
 
@@ -82,54 +83,51 @@ class JointMEGModel(Forecaster):
     def scored_samples(self, length: int) -> int:
         return max(1, length - self.config.ar_order)
 
-    def ongoing(self, z: Tensor, conditions: Tensor, subjects: Tensor) -> tuple[Tensor, Tensor]:
-        """Split z `(batch, channels, time)` into components `(batch, time, n)`: ongoing activity, and responses."""
+    def evoked(self, conditions: Tensor, subjects: Tensor) -> Tensor:
+        """Give the components' response to the stimuli, `(batch, time, components)`."""
         events = impulses(conditions)
         own = self.core.own_responses(conditions[..., 0], events[..., 0], subjects, self.condition_vectors)
-        evoked = self.core.shared_response(lagged(events, self.config.response_length), subjects) + own[:, : z.shape[-1]]
-        return self.core.project(z, subjects) - evoked, evoked
+        shared = self.core.shared_response(lagged(events, self.config.response_length), subjects)
+        return shared + own[:, : conditions.shape[1]]
 
     def history(self, values: Tensor) -> Tensor:
         """Give the samples before each of `(batch, time, n)`, as the core takes them. Zeros precede the first."""
         return nn.functional.pad(values, (0, 0, self.config.ar_order, 0))[:, :-1]
 
-    def observe(self, ongoing: Tensor, evoked: Tensor, mean: Tensor, shifts: Tensor, subjects: Tensor) -> tuple[Tensor, Tensor]:
-        """Give the samples' distances from the regimes, and what the network is told of them."""
-        white, leading = self.core.whiten(ongoing - mean, subjects), len(self.spread)
-        distances, signal = self.regimes.distances(white, shifts), ongoing[..., :leading] + evoked[..., :leading]
-        return distances, self.network.observe(self.regimes.log_likelihoods(distances), distances, white, signal / self.spread)
-
-    def embed(self, observed: Tensor, timing: Tensor, conditions: Tensor, subjects: Tensor) -> Tensor:
-        """Give the network's input, from what was `observed` a step before and the impulses' lags in bumps."""
-        # An event fills one lag of a bump, and a covariate all of them.
-        timing = torch.cat([timing[:, :, :EVENTS], (timing[:, :, EVENTS:] / self.config.response_length).asinh()], 2)
-        ids = conditions[..., 0].long()
-        stimuli = ids if self.condition_vectors is None else self.condition_vectors[ids]
-        return self.network.embed(observed, timing.flatten(2), stimuli, subjects)
+    def observe(self, distances: Tensor, shifts: Tensor, white: Tensor, ongoing: Tensor, evoked: Tensor) -> Tensor:
+        """Give what the network is told of each stride of samples."""
+        leading, seen = len(self.spread), evidence(self.regimes.log_likelihoods(distances))
+        signal = (ongoing[..., :leading] + evoked[..., :leading]) / self.spread
+        return self.network.observe(seen, distances, shifts, white, signal)
 
     def backbone(
         self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int, states: States = None
     ) -> Tensor:
         self._check_precision()
+        network, stride, length = self.network, self.config.stride, ids.shape[-1]
         exact = partial(torch.autocast, ids.device.type, enabled=False)
         with exact(), torch.no_grad():
-            ongoing, evoked = self.ongoing(ids, conditions, subjects)
-            mean = self.core(history := self.history(ongoing), subjects)
-            shifts = self.regimes(history, mean)
-            distances, observed = self.observe(ongoing, evoked, mean, shifts, subjects)
-            length = self.config.response_length
-            timing = lagged(impulses(conditions), length) @ timing_bumps(length, ids.device)
-        embeddings = self.embed(nn.functional.pad(observed, (0, 0, 1, -1)), timing, conditions, subjects)
-        hidden = self.network.transformer(embeddings, states=states)
+            evoked = self.evoked(conditions, subjects)
+            history = self.history(ongoing := self.core.project(ids, subjects) - evoked)
+            mean = self.core(history, subjects)
+            shifts, white = self.regimes(history, mean), self.core.whiten(ongoing - mean, subjects)
+            distances = self.regimes.distances(white, shifts)
+            observed = self.observe(distances, shifts, white, ongoing, evoked)
+        stimuli = network.embed_stimuli(conditions, self.condition_vectors, subjects)
+        before = nn.functional.pad(observed, (0, 0, 1, 0))[:, : stimuli.shape[1]]
+        hidden = network.transformer(stimuli + network.observation_embedding(before), states=states)
         if states is not None:
-            states[:] = [each[:, None, -keep:] for each in (*states, hidden)]
-        transitions, log_scales = self.network.read_out(hidden, self.regimes.log_transitions)
+            states[:] = [
+                each.repeat_interleave(stride, 1)[:, None, :length][:, :, -keep:] for each in (*states, hidden)
+            ]
+        moves = network.transitions(hidden, self.regimes.log_transitions).unbind(1)
+        log_scales = network.log_scales(lagged(before[..., :2], RECENT_SIZES)).repeat_interleave(stride, 1)[:, :length]
         with exact():
-            seen = evidence(self.regimes.log_likelihoods(distances, log_scales[..., :1]))
-            priors = [transitions[:, 0].mean(1, keepdim=True)]
-            for each, matrix in zip(seen[:, :-1].split(1, 1), transitions.unbind(1)[1:], strict=False):
-                priors.append(advance(priors[-1], each, matrix))
-            return Forecast(mean + evoked, shifts, torch.cat(priors, 1), log_scales, subjects).pack()[:, :, -keep:]
+            seen = evidence(self.regimes.log_likelihoods(distances, log_scales[..., :1])).split(1, 1)
+            priors = [moves[0].mean(1, keepdim=True)]
+            for time in range(1, length):
+                priors.append(advance(priors[-1], seen[time - 1], moves[time // stride]))
+            return Forecast(shifts, torch.cat(priors, 1), log_scales, mean + evoked, subjects).pack()[:, :, -keep:]
 
     def _check_precision(self) -> None:
         if self.core.basis.dtype != torch.float32:

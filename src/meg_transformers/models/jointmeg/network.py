@@ -8,22 +8,28 @@ from torch import Tensor, nn
 from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, SubjectEmbedding
 from meg_transformers.models.forecasting.transformer import Transformer
 from meg_transformers.models.jointmeg.configuration_jointmeg import JointMEGConfig
-from meg_transformers.models.jointmeg.stimuli import EVENTS
+from meg_transformers.models.jointmeg.stimuli import EVENTS, impulses, lagged
 
+RECENT_SIZES = 16  # positions
 _BUMPS = 8  # over a response's length
 _ROPE_THETA = 1000.0
 _LARGEST_LOG_SCALE = math.log(4)
 _LARGEST_LOG_ODDS = 8.0
-_SIGNAL_GAIN = 0.25  # the samples are many, and would otherwise drown the few inputs that matter most
+_SIGNAL_GAIN = 0.1  # the samples are many, and would otherwise drown the few inputs that matter most
 
 
 class SwitchingNetwork(nn.Module):
-    """A causal transformer with one position for each step. Its head starts at zero, where it changes nothing."""
+    """A causal transformer with a position for every `stride` samples. Its heads start at zero, and change nothing.
+
+    The noise's size has a linear head of its own, on the sizes of the latest errors. On the transformer, its gradient
+    would be fifty times that of the switching, which would then go unlearnt.
+    """
 
     def __init__(self, config: JointMEGConfig) -> None:
         super().__init__()
-        width, self.regimes = config.hidden_size, config.num_regimes
-        self.observation_embedding = nn.Linear(self.regimes + 2 + config.leading, width)
+        width, self.regimes, self.stride = config.hidden_size, config.num_regimes, config.stride
+        self.response_length = config.response_length
+        self.observation_embedding = nn.Linear(2 + 2 * self.regimes + self.stride * config.leading, width)
         self.timing_embedding = nn.Linear((EVENTS + config.num_covariates) * _BUMPS, width, bias=False)
         self.condition_embedding = (
             nn.Linear(config.condition_size, width, bias=False)
@@ -32,31 +38,40 @@ class SwitchingNetwork(nn.Module):
         )
         self.subject_embedding = SubjectEmbedding(config.num_subjects, width) if config.num_subjects > 1 else None
         self.transformer = Transformer(config, None, config.sliding_window, _ROPE_THETA)
-        self.head = nn.Linear(width, 2 * self.regimes + 2)
+        self.switching_head = nn.Linear(width, 2 * self.regimes)
+        self.scaling_head = nn.Linear(2 * RECENT_SIZES, 2)
 
-    def observe(self, log_likelihoods: Tensor, distances: Tensor, white: Tensor, signal: Tensor) -> Tensor:
-        """Describe samples by how well each regime explains them, the size of their errors, and their values."""
-        leading = signal.shape[-1]
+    def observe(self, evidence: Tensor, distances: Tensor, shifts: Tensor, white: Tensor, signal: Tensor) -> Tensor:
+        """Describe each whole stride of samples, `(batch, positions, n)`. The first two are the errors' log sizes.
+
+        All are `(batch, time, ...)`: the regimes' evidence, distances and shifts, the core's whitened errors, and the
+        standardised leading components. A regime's shift is large where its rhythm is.
+        """
+        leading, whole = signal.shape[-1], slice(signal.shape[1] // self.stride * self.stride)
         rest = white[..., leading:].square().sum(-1, keepdim=True) / max(1, white.shape[-1] - leading)
-        sizes = torch.cat([distances.amin(-1, keepdim=True) / leading, rest], -1).clamp(0.01, 100).log()
-        return torch.cat([log_likelihoods.softmax(-1), sizes, _SIGNAL_GAIN * signal.asinh()], -1)
+        powers = torch.cat([distances.amin(-1, keepdim=True) / leading, rest, shifts.square().mean(-1)], -1)
+        strides = [each[:, whole].unflatten(1, (-1, self.stride)) for each in (powers, evidence, signal)]
+        sizes = strides[0].mean(2).clamp(0.01, 100).log()
+        return torch.cat([sizes, strides[1].mean(2), _SIGNAL_GAIN * strides[2].asinh().flatten(2)], -1)
 
-    def embed(self, observed: Tensor, timing: Tensor, stimuli: Tensor, subjects: Tensor) -> Tensor:
-        """Give `(batch, time, width)` for the samples before, and for the stimuli: their ids or their vectors."""
-        if stimuli.is_floating_point():
-            stimuli = nn.functional.normalize(stimuli, dim=-1)
-        hidden = self.observation_embedding(observed) + self.timing_embedding(timing) + self.condition_embedding(stimuli)
+    def embed_stimuli(self, conditions: Tensor, vectors: Tensor | None, subjects: Tensor) -> Tensor:
+        """Give `(batch, positions, width)` for the stimulus at each position, and for how long ago it changed."""
+        length, device = self.response_length, conditions.device
+        places = torch.linspace(0, _BUMPS - 1, length, device=device)[:, None] - torch.arange(_BUMPS, device=device)
+        timing = lagged(impulses(conditions), length)[:, :: self.stride] @ (1 - places.abs()).clamp(min=0)
+        # An event fills one lag of a bump, and a covariate all of them.
+        timing[:, :, EVENTS:] = (timing[:, :, EVENTS:] * _BUMPS / length).asinh()
+        ids = conditions[:, :: self.stride, 0].long()
+        stimuli = ids if vectors is None else nn.functional.normalize(vectors[ids], dim=-1)
+        hidden = self.timing_embedding(timing.flatten(2)) + self.condition_embedding(stimuli)
         return hidden if self.subject_embedding is None else hidden + self.subject_embedding(subjects)[:, None]
 
-    def read_out(self, hidden: Tensor, log_transitions: Tensor) -> tuple[Tensor, Tensor]:
-        """Give transition matrices `(batch, time, regimes, regimes)`, and the noise's two log-scales."""
-        output = self.head(hidden).float()
-        enter, stay = output[..., :-2].clamp(-_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS).split(self.regimes, -1)
-        transitions = (log_transitions + enter[..., None, :] + stay.diag_embed()).softmax(-1)
-        return transitions, _LARGEST_LOG_SCALE * (output[..., -2:] / 10).tanh()
+    def transitions(self, hidden: Tensor, log_transitions: Tensor) -> Tensor:
+        """Give the probabilities of moving between regimes, `(batch, positions, regimes, regimes)`."""
+        odds = self.switching_head(hidden).float().clamp(-_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS)
+        enter, stay = odds.split(self.regimes, -1)
+        return (log_transitions + enter[..., None, :] + stay.diag_embed()).softmax(-1)
 
-
-def timing_bumps(length: int, device: torch.device) -> Tensor:
-    """Give overlapping bumps `(length, bumps)`, by which lagged impulses say how long ago they were."""
-    places = torch.linspace(0, _BUMPS - 1, length, device=device)[:, None] - torch.arange(_BUMPS, device=device)
-    return (1 - places.abs()).clamp(min=0)
+    def log_scales(self, sizes: Tensor) -> Tensor:
+        """Give those of the leading components' noise and the others', from `(batch, positions, 2, RECENT_SIZES)`."""
+        return _LARGEST_LOG_SCALE * (self.scaling_head(sizes.flatten(2)).float() / 4).tanh()

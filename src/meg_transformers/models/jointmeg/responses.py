@@ -26,7 +26,7 @@ def unexplained(model: "JointMEGModel", stretch: TokenStretch, subject: int) -> 
     )
     # Unless a stretch begins its recording or epoch, a response may be under way at its start.
     first = stretch.context if stretch.context and stretch.context > model.config.ar_order else 0
-    return model.ongoing(z, conditions, subjects)[0], conditions, first
+    return model.core.project(z, subjects) - model.evoked(conditions, subjects), conditions, first
 
 
 def fit_responses(model: "JointMEGModel", stretches: Stretches, subject: int) -> None:
@@ -104,11 +104,15 @@ def _own_responses(
 
     def multiply(flat: np.ndarray) -> np.ndarray:
         each = (codes @ flat.reshape(size, -1)).reshape(conditions * lags, -1)
-        return ((codes.T @ (gram @ each).reshape(conditions, -1)).reshape(shape) + penalty * flat.reshape(shape)).ravel()
+        return (
+            (codes.T @ (gram @ each).reshape(conditions, -1)).reshape(shape) + penalty * flat.reshape(shape)
+        ).ravel()
 
     diagonal, square = strengths[:, None, None] + penalty, (target.size, target.size)
     inverse = LinearOperator(square, lambda flat: (flat.reshape(shape) / diagonal).ravel(), dtype=np.float32)
-    solution = cg(LinearOperator(square, multiply, dtype=np.float32), target.ravel(), rtol=1e-3, maxiter=50, M=inverse)[0]
+    solution = cg(LinearOperator(square, multiply, dtype=np.float32), target.ravel(), rtol=1e-3, maxiter=50, M=inverse)[
+        0
+    ]
     own = solution.reshape(shape) * np.sqrt(variance)
     if vectors is None:
         return own, 0 * own[0]

@@ -7,73 +7,90 @@ from torch import Tensor
 
 from meg_transformers.generation.state import RolloutState
 from meg_transformers.kernels import new_cache, new_stepper
-from meg_transformers.models.jointmeg.density import Forecast
-from meg_transformers.models.jointmeg.network import timing_bumps
+from meg_transformers.models.jointmeg.network import RECENT_SIZES
 from meg_transformers.models.jointmeg.regimes import advance, evidence
-from meg_transformers.models.jointmeg.stimuli import EVENTS, impulses
 
 if TYPE_CHECKING:
     from meg_transformers.models.jointmeg.modeling_jointmeg import JointMEGModel
 
+_BLOCK = 64  # positions whose stimuli are worked out at once
+
 
 class JointState(RolloutState):
-    """The latest components and impulses, the responses that are still to come, and the network's cache."""
+    """The latest components, the regimes' probabilities, and the network's cache.
+
+    Its predictions are of the core's whitened errors, which `emit` turns into samples.
+    """
 
     def __init__(self, model: "JointMEGModel", subjects: Tensor) -> None:
         config, zeros, batch = model.config, model.spread.new_zeros, len(subjects)
-        self.model, self.subjects, self.position = model, subjects, 0
-        self.memory = config.window_length + config.num_hidden_layers * config.sliding_window
+        self.model, self.core, self.regimes, self.network = model, model.core, model.regimes, model.network
+        self.subjects, self.stride, self.time = subjects, config.stride, 0
+        self.memory = config.window_length + config.num_hidden_layers * config.sliding_window * config.stride
         self.history = zeros(batch, config.ar_order, config.components)
-        self.lagged = zeros(batch, 1, EVENTS + config.num_covariates, config.response_length)
-        self.coming, self.condition = zeros(batch, 0, config.components), zeros(batch, 1)
-        self.observed = zeros(batch, 1, config.num_regimes + 2 + config.leading)
-        self.bumps = timing_bumps(config.response_length, subjects.device)
-        self.cache = new_cache(model.network.transformer, batch, config.sliding_window)
-        self.step = new_stepper(model.network.transformer, batch)
+        self.sizes = zeros(batch, 1, 2, RECENT_SIZES)
+        self.latest: list[tuple[Tensor, ...]] = []
+        self.cache = new_cache(self.network.transformer, batch, config.sliding_window)
+        self.step = new_stepper(self.network.transformer, batch)
+
+    def plan(self, conditions: Tensor) -> None:
+        self.conditions = conditions
 
     def feed(self, samples: Tensor, conditions: Tensor) -> None:
-        count = min(samples.shape[-1], self.memory)
-        if not self.position:
-            self._forecast(conditions[:, -count - 1, None])
-        for index in range(-count, 0):
-            self._observe(samples[..., index, None])
-            self._forecast(conditions[:, index, None])
-
-    def _observe(self, sample: Tensor) -> None:
-        model, forecast = self.model, self.forecast
-        ongoing = model.core.project(sample, self.subjects) - self.evoked
-        distances, self.observed = model.observe(ongoing, self.evoked, self.mean, forecast.shifts, self.subjects)
-        self.evidence = evidence(model.regimes.log_likelihoods(distances, forecast.log_scales[..., :1]))
-        self.history = torch.cat([self.history[:, 1:], ongoing], 1)
-
-    def _forecast(self, conditions: Tensor) -> None:
-        model, subjects = self.model, self.subjects
-        self._respond(conditions)
-        self.mean = model.core(self.history, subjects)
-        embeddings = model.embed(self.observed, self.lagged @ self.bumps, conditions, subjects)
-        if self.position:
-            hidden = self.step(embeddings, cache=self.cache, position=self.position)
-        else:
-            hidden = model.network.transformer(embeddings, 1, self.cache)
-        transitions, log_scales = model.network.read_out(hidden, model.regimes.log_transitions)
-        if self.position:
-            prior = advance(self.forecast.prior, self.evidence, transitions[:, 0])
-        else:
-            prior = transitions.mean(2)
-        shifts = model.regimes(self.history, self.mean)
-        self.forecast: Forecast = Forecast(self.mean + self.evoked, shifts, prior, log_scales, subjects)
-        self.position += 1
-
-    def _respond(self, conditions: Tensor) -> None:
-        core, events = self.model.core, impulses(conditions, self.condition)
-        self.lagged, self.condition = torch.cat([self.lagged[..., 1:], events[..., None]], -1), conditions[..., 0]
-        self.evoked = core.shared_response(self.lagged, self.subjects)
-        if events[..., 0].any():
-            added = core.own_responses(self.condition, events[..., 0], self.subjects, self.model.condition_vectors)
-            added[:, : self.coming.shape[1]] += self.coming
-            self.coming = added
-        if self.coming.shape[1]:
-            self.evoked, self.coming = self.evoked + self.coming[:, :1], self.coming[:, 1:]
+        if self.time:
+            return  # `emit` has taken in its own step
+        skipped = max(0, samples.shape[-1] - self.memory)
+        self.conditions = self.conditions[:, skipped:]
+        self._forecast()
+        for components in self.core.project(samples[..., skipped:], self.subjects).split(1, 1):
+            ongoing = components - self.evoked
+            self._take(ongoing, self.core.whiten(ongoing - self.mean, self.subjects))
 
     def predict(self, drawn: Tensor) -> Tensor:
-        return self.forecast.pack()[:, :, 0]
+        return torch.cat([self.shifts.flatten(2), self.prior, self.log_scales], -1)
+
+    def emit(self, drawn: Tensor) -> Tensor:
+        white = drawn[:, None, : self.history.shape[-1]]
+        ongoing = self.mean + self.core.colour(white, self.subjects)
+        sample = self.core.restore(ongoing + self.evoked, self.subjects)[..., 0]
+        self._take(ongoing, white)
+        return sample
+
+    def _take(self, ongoing: Tensor, white: Tensor) -> None:
+        distances = self.regimes.distances(white, self.shifts)
+        self.evidence = evidence(self.regimes.log_likelihoods(distances, self.log_scales[..., :1]))
+        self.latest.append((distances, self.shifts, white, ongoing, self.evoked))
+        self.history = torch.cat([self.history[:, 1:], ongoing], 1)
+        self.time += 1
+        if self.time < self.conditions.shape[1]:
+            self._forecast()
+
+    def _forecast(self) -> None:
+        if not (place := self.time % (_BLOCK * self.stride)):
+            self._read_stimuli()
+        if not self.time % self.stride:
+            self._run_network(self.stimuli[place // self.stride])
+        self.evoked, self.mean = self.responses[place], self.core.forward(self.history, self.subjects)
+        self.shifts = self.regimes.forward(self.history, self.mean)
+        self.prior: Tensor = advance(self.prior, self.evidence, self.moves) if self.time else self.moves.mean(1, True)
+
+    def _read_stimuli(self) -> None:
+        model, stride = self.model, self.stride
+        lead = min(self.time, (model.config.response_length // stride + 1) * stride)
+        conditions = self.conditions[:, self.time - lead : self.time + _BLOCK * stride]
+        self.responses = model.evoked(conditions, self.subjects)[:, lead:].split(1, 1)
+        embedded = self.network.embed_stimuli(conditions, model.condition_vectors, self.subjects)
+        self.stimuli = embedded[:, lead // stride :].split(1, 1)
+
+    def _run_network(self, stimulus: Tensor) -> None:
+        network = self.network
+        if self.time:
+            observed = self.model.observe(*(torch.cat(each, 1) for each in zip(*self.latest, strict=True)))
+            self.latest, self.sizes = [], torch.cat([self.sizes[..., 1:], observed[..., :2, None]], -1)
+            embeddings = stimulus + network.observation_embedding(observed)
+            hidden = self.step(embeddings, cache=self.cache, position=self.time // self.stride)
+        else:
+            nothing = stimulus.new_zeros(1, 1, network.observation_embedding.in_features)
+            hidden = network.transformer(stimulus + network.observation_embedding(nothing), 1, self.cache)
+        self.moves = network.transitions(hidden, self.regimes.log_transitions)[:, 0]
+        self.log_scales = network.log_scales(self.sizes)

@@ -38,7 +38,10 @@ def score_stretch(model: "JointMEGModel", stretch: TokenStretch) -> Scores:
     good = torch.from_numpy(stretch.good).to(model.device)[None]
     found = [model.distribution.losses(each, samples[:, 1:], good) for each, samples in forecasts(model, stretch)]
     ours, core = (torch.cat([each[index] for each in found], 1) for index in (0, 1))
-    z, subjects = torch.from_numpy(stretch.input_ids).to(model.device)[None], torch.tensor([stretch.subject_id]).to(good.device)
+    z, subjects = (
+        torch.from_numpy(stretch.input_ids).to(model.device)[None],
+        torch.tensor([stretch.subject_id]).to(good.device),
+    )
     white = model.baseline.whiten(baseline_errors(model, z, subjects)[:, -ours.shape[1] :] @ model.core.basis, subjects)
     white, _, least = model.baseline.marginalise(white, subjects, model.core.basis, good)
     count = float(found[0][2]) * ours.shape[1]
@@ -58,17 +61,22 @@ def keep_what_helps(model: "JointMEGModel", training: Stretches, validation: Str
 
     A loss is measured on real samples, and so cannot show that a model's own draws run hot or cold.
     """
-    head, regimes = model.network.head, model.regimes
-    tensors = [head.weight, head.bias, regimes.weights, regimes.whiteners]
+    network, regimes = model.network, model.regimes
+    tensors = [
+        *network.switching_head.parameters(),
+        *network.scaling_head.parameters(),
+        regimes.weights,
+        regimes.whiteners,
+    ]
     whole, held_out = [each.clone() for each in tensors], list(validation.spread(_SCORED_SAMPLES))
 
     def choose(name: str) -> None:
         with_regimes, switching, scaling = _CHOICES[name]
-        factors = head.bias.new_tensor([switching] * (len(head.bias) - 2) + [scaling] * 2)
-        plain = [0 * whole[2], torch.eye(regimes.leading).to(whole[3])]
-        chosen = [whole[0] * factors[:, None], whole[1] * factors, *(whole[2:] if with_regimes else plain)]
-        for tensor, value in zip(tensors, chosen, strict=True):
-            tensor.copy_(value)
+        factors = [switching, switching, scaling, scaling, with_regimes, with_regimes]
+        for tensor, value, factor in zip(tensors, whole, factors, strict=True):
+            tensor.copy_(factor * value)
+        if not with_regimes:
+            regimes.whiteners.diagonal(dim1=1, dim2=2).fill_(1)
 
     def loss(name: str) -> float:
         choose(name)
@@ -107,5 +115,7 @@ def _amplitude_error(model: "JointMEGModel", real: list[TokenStretch], seed: int
         max_new_tokens=steps,
         seed=seed,
     )[..., -_ROLLOUT_STEPS:]
-    power = np.average([np.square(each.input_ids).mean(1) for each in real], 0, [each.input_ids.shape[1] for each in real])
+    power = np.average(
+        [np.square(each.input_ids).mean(1) for each in real], 0, [each.input_ids.shape[1] for each in real]
+    )
     return abs(float(np.log(made.square().mean((0, 2)).cpu().numpy() / power).mean())) / 2

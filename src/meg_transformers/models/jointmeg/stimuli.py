@@ -34,13 +34,13 @@ class CovariateConditioner(Conditioner):
         return torch.cat([ids, values.mT.expand(batch, -1, -1)], -1)
 
 
-def impulses(conditions: Tensor, previous: Tensor | None = None) -> Tensor:
+def impulses(conditions: Tensor) -> Tensor:
     """Give `(batch, time, EVENTS + covariates)`: 1 at each onset, 1 at each return to no stimulus, and the covariates.
 
-    `previous` `(batch, 1)` is the condition id before the first sample; by default none, as before an epoch.
+    A stimulus that is on at the first sample begins there, as in an epoch that starts at time zero.
     """
     ids = conditions[..., 0]
-    changes = torch.diff(ids, prepend=torch.zeros_like(ids[:, :1]) if previous is None else previous) != 0
+    changes = torch.diff(ids, prepend=torch.zeros_like(ids[:, :1])) != 0
     return torch.cat([torch.stack([changes & (ids > 0), changes & (ids == 0)], -1), conditions[..., 1:]], -1)
 
 

@@ -1,7 +1,6 @@
 """`pipeline("meg-generation")`: from a stimulus schedule, and perhaps a prompt, to a recording."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,32 +10,24 @@ import torch
 
 from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.hub.resources import DEMO_MODEL
+from meg_transformers.models.forecasting.feature_extraction import ForecasterFeatureExtractor
+from meg_transformers.models.forecasting.modeling import Forecaster
 from meg_transformers.outputs import StrPath
 from meg_transformers.progress import track
 from meg_transformers.recordings.events import Events
+from meg_transformers.recordings.finding import only_one
 from meg_transformers.recordings.inputs import input_files
-from meg_transformers.recordings.limits import duration_to_samples
-from meg_transformers.recordings.reader import OWN_EVENTS, read_events
-from meg_transformers.recordings.write import TRIGGER_CHANNEL, fif_output, make_raw, trigger_line, write_pieces
+from meg_transformers.recordings.names import match_names
+from meg_transformers.recordings.preprocess import preprocess
+from meg_transformers.recordings.reader import OWN_EVENTS, Source, read_events
+from meg_transformers.recordings.stimuli import Covariates, Vectors
+from meg_transformers.recordings.write import fif_output, make_raw, names_epochs, write_pieces
+from meg_transformers.tasks.forecasting.requests import LONGEST_PROMPT, Request
+from meg_transformers.tasks.forecasting.surprise import surprise
+from meg_transformers.tasks.forecasting.trials import Schedule, TrialPlan
 from meg_transformers.tasks.pipeline import RecordingPipeline
 
-_WARM_UP_STEPS = 128  # for a rollout to forget the noise that it starts from
 _PIECE_STEPS = 100
-_LONGEST_PROMPT = 4096
-_USUAL_SECONDS = 10.0
-_SECONDS_AFTER_EVENTS = 1.0  # for the last response
-_UNLIKELY_SECONDS = 100.0  # for a stimulus, or between two
-
-
-@dataclass(frozen=True, eq=False)
-class _Request:
-    prompt: np.ndarray | None  # z units, (channels, time)
-    prompt_conditions: np.ndarray
-    conditions: np.ndarray
-    events: Events
-    subject: int
-    info: mne.Info  # the model's channels, then the triggers, if any, and CTF's reference sensors
-    triggers: np.ndarray | None
 
 
 class MEGGenerationPipeline(RecordingPipeline):
@@ -46,7 +37,7 @@ class MEGGenerationPipeline(RecordingPipeline):
     model_tasks = ("forecasting",)
     default_model = DEMO_MODEL
     needs_input = False
-    preprocess_options = ("duration", "prompt_events")
+    preprocess_options = ("duration", "prompt_events", "covariates", "condition_vectors")
     forward_options = None
 
     def __init__(self, model: Any, **kwargs: Any) -> None:
@@ -62,17 +53,19 @@ class MEGGenerationPipeline(RecordingPipeline):
 
         Args:
             inputs: A recording to continue, or a list of them. The result leaves it out. Without one, the rollout
-                starts from noise, and its first steps are dropped.
+                starts from noise or from rest, and its first steps are dropped.
             **kwargs: `duration` in seconds: by default 10, or until a second after the last event if that is later.
                 `events`: a recording whose schedule to repeat, a table, an events array, `mne.Annotations` or
                 `(onset, duration, condition)` tuples, in seconds from the first generated sample; `label_column`.
-                `subject`. `prompt_events` and the other arguments of `Source`, to read the prompt. All else goes to
-                `generate`: `seed`, `top_p`, `temperature`, `guidance_scale`, `coupled`, `num_return_sequences`.
+                `subject`. `prompt_events` and the other arguments of `Source`, to read the prompt. For JointMEG,
+                `covariates`: values by name or a table, at the model's rate, or a recording that has them, which
+                then set the default duration; and `condition_vectors`, of conditions that it has not seen. All else
+                goes to `generate`: `seed`, `top_p`, `temperature`, `guidance_scale`, `coupled`, `num_return_sequences`.
 
         Returns:
-            An `mne.io.Raw` in SI units, with sensor positions and the events as annotations. If these are trigger
-            codes, a stimulus channel follows the model's; so do CTF's reference sensors, which hold zeros. With
-            `num_return_sequences` above 1, a list of them, which were computed in one batch.
+            An `mne.io.Raw` in SI units, with sensor positions and the events as annotations. Covariates follow the
+            model's channels; so does a stimulus channel, if the events are trigger codes; and so do CTF's reference
+            sensors, which hold zeros. With `num_return_sequences` above 1, a list of them, from one batch.
         """
         return super().__call__(inputs, **kwargs)
 
@@ -83,11 +76,17 @@ class MEGGenerationPipeline(RecordingPipeline):
 
         If the rollout is interrupted, what has been generated is saved before the interruption goes on, whose notes
         say where: beside an earlier file, never in its place. Given a list of files, it generates as many rollouts in
-        one batch. The other arguments are those of a call.
+        one batch. The other arguments are those of a call; or for a file called `NAME-epo.fif`, those of `epochs`.
         """
+        if not isinstance(output, list) and names_epochs(output):
+            destination = fif_output(output, overwrite, input_files(*kwargs.values()))
+            epochs = self.epochs(**kwargs | ({} if inputs is None else {"inputs": inputs}))
+            with destination.writing() as path:
+                epochs.save(path, verbose="error")
+            return len(epochs) * len(epochs.times) / epochs.info["sfreq"]
         reading, generating, _ = self._sanitize_parameters(**kwargs)
         reading = self._preprocess_params | reading
-        read = (inputs, reading.get("events"), reading.get("prompt_events"))
+        read = (inputs, *map(reading.get, ("events", "prompt_events", "covariates", "condition_vectors")))
         paths = output if isinstance(output, list) else [output]
         outputs = [fif_output(path, overwrite, input_files(*read)) for path in paths]
         try:
@@ -98,6 +97,85 @@ class MEGGenerationPipeline(RecordingPipeline):
             error.__notes__ = [each.outcome for each in outputs]
             raise
 
+    def epochs(
+        self,
+        trials: Mapping[str, int] | None = None,
+        *,
+        tmin: float | None = None,
+        tmax: float | None = None,
+        like: mne.BaseEpochs | StrPath | None = None,
+        stimulus_duration: float | None = None,
+        seed: int | None = None,
+        **kwargs: Any,
+    ) -> mne.EpochsArray:
+        """Generate labelled trials, in random order. No trial overlaps another's response.
+
+        Args:
+            trials: How many of each condition. By default as many as `like` has.
+            tmin: An epoch's start in seconds from its onset; by default -0.2.
+            tmax: Its end; by default 0.8.
+            like: Epochs or their file. The result has their times, rate, channels, baseline and codes, so that
+                `mne.concatenate_epochs` joins the two. Their stimulus, EOG and bad channels hold zeros, unless the
+                model generates them, and the metadata is empty.
+            stimulus_duration: Seconds that a stimulus lasts. By default the model's, for events that give none.
+            seed: Makes the order and the samples repeatable.
+            **kwargs: As for a call: `subject`, `condition_vectors`, and the settings of `generate`.
+        """
+        extractor: ForecasterFeatureExtractor = self.feature_extractor
+        if unfit := kwargs.keys() & {"duration", "events", "inputs", "covariates", "num_return_sequences"}:
+            raise InputError(f"Trials are laid out by their number, so {listing(sorted(unfit))} does not apply.")
+        given = Source(like).open() if isinstance(like, str | Path) else like
+        plan = TrialPlan.of(trials, tmin, tmax, given, extractor.sampling_rate)
+        plan.check_channels([*extractor.channel_names, *(extractor.preprocessing.covariates or ())])
+
+        def rollout(events: Schedule, seconds: float) -> mne.io.BaseRaw:
+            return self(duration=seconds, events=events, seed=seed, **kwargs)
+
+        return plan.generate(rollout, extractor.sampling_rate, stimulus_duration or extractor.stimulus_duration, seed)
+
+    def score(self, data: object, **options: Any) -> mne.io.RawArray:
+        """Give each sample's surprise, given the samples and the stimuli before it, for a recording of any length.
+
+        Args:
+            data: A `Raw` or a path. `Epochs` are laid end to end.
+            **options: How to read it: the arguments of `Source`.
+
+        Returns:
+            A `Raw` at the model's rate, with a `misc` channel for each of the model's. It holds nats: the negative
+            log-density of the sample in units of the channel's interquartile range, which may be below zero. Bad
+            channels, and stretches annotated as bad, hold zeros and stay marked.
+        """
+        extractor: ForecasterFeatureExtractor = self.feature_extractor
+        signal = extractor.load(data, **options)
+        subject = extractor.subject_id(signal.subject, given="subject" in options)
+        extractor.check_units(signal, subject)
+        return surprise(self.model, extractor, signal, subject)
+
+    def repair(self, data: object, **options: Any) -> mne.io.RawArray | mne.EpochsArray:
+        """Give a recording as the model sees it, with its bad and missing channels filled in. It takes a JointMEG.
+
+        Args:
+            data: A `Raw`, an `Epochs` or a path, with the channels to replace in `info["bads"]`.
+            **options: How to read it: the arguments of `Source`.
+
+        Returns:
+            The preprocessed recording or epochs, with the model's channels, of which none is marked as bad.
+        """
+        extractor: ForecasterFeatureExtractor = self.feature_extractor
+        source = only_one(extractor.find(data, **options))
+        signal = preprocess(source.read(), extractor.preprocessing)
+        repaired = extractor.repair(signal)
+        bads = np.array(signal.sensors.names)[~signal.good].tolist()
+        if unknown := [
+            n for n, row in zip(bads, match_names(bads, extractor.channel_names), strict=True) if row is None
+        ]:
+            warn(
+                f"The model was not trained on {listing(unknown)}, which therefore cannot be repaired and is left out."
+            )
+        result = repaired.to_epochs(source.open()) if signal.epoched else repaired.to_raw()
+        result.info["bads"] = []
+        return result
+
     def preprocess(
         self,
         inputs: Any,
@@ -106,91 +184,39 @@ class MEGGenerationPipeline(RecordingPipeline):
         label_column: str | None = None,
         subject: str | None = None,
         prompt_events: Any = None,
+        covariates: Covariates | None = None,
+        condition_vectors: Vectors | None = None,
         **options: Any,
-    ) -> _Request:
-        """Read the prompt and the schedule."""
-        extractor, sfreq = self.feature_extractor, self.feature_extractor.sampling_rate
+    ) -> Request:
+        """Read the prompt and the stimuli."""
+        model: Forecaster = self.model
+        extractor: ForecasterFeatureExtractor = self.feature_extractor
+        if condition_vectors is not None:
+            extractor, vectors = extractor.with_condition_vectors(condition_vectors)
+            model = model.with_condition_vectors(torch.from_numpy(vectors))
         if isinstance(events, str) and events in OWN_EVENTS:
             if inputs is None and events != "none":
                 raise InputError(f"Without a recording there are no {events}. Give a table or a recording as events.")
             events, prompt_events = None, events
-        channel, mask = options.get("stim_channel"), options.get("trigger_mask")
-        schedule = Events() if events is None else read_events(events, None, sfreq, label_column, channel, mask)
-        schedule = schedule.take(~schedule.are_marks() | np.isin(schedule.labels, extractor.condition_names))
-        if len(schedule) and not self.model.conditional:
-            raise InputError(
-                f"This {type(self.model).__name__} takes no conditions, so it cannot respond to events. "
-                "Leave them out, or use a conditional model such as gpt2meg."
-            )
-        steps = duration_to_samples(self._duration_of(schedule) if duration is None else duration, sfreq)
-        schedule = schedule.within(steps / sfreq, "the rollout")
-        conditions = schedule.timeline(extractor.condition_names, steps, sfreq, extractor.stimulus_duration)
-        starts, stops, _ = schedule.to_samples(sfreq, extractor.stimulus_duration)
-        shown = replace(schedule, onsets=starts / sfreq, durations=(stops - starts) / sfreq, columns={})
+        reading = extractor.sampling_rate, label_column, options.get("stim_channel"), options.get("trigger_mask")
+        schedule = Events() if events is None else read_events(events, None, *reading)
         if inputs is None:
             subject_id = extractor.subject_id(subject, ambiguous="first")
-            return self._request(None, np.zeros(0, np.int32), conditions, shown, subject_id)
-
+            return Request.of(model, extractor, subject_id, schedule, covariates, duration)
         signal = extractor.load(inputs, events=prompt_events, subject=subject, **options)
         subject_id = extractor.subject_id(signal.subject, given=subject is not None)
-        extractor.check_units(signal, subject_id)
-        known = np.isin(signal.events.labels, extractor.condition_names)
-        if not known.all() and self.model.conditional:
-            unknown = listing(signal.events.take(~known).counts())
-            warn(f"The model does not know the prompt's conditions {unknown}, and takes them as no stimulus.")
-        start, stop = signal.spans[-1]
-        if stop < signal.length:
-            warn(f"{signal.name} ends with bad data, so the rollout follows on from {stop / sfreq:g} s.")
-        start = max(start, stop - _LONGEST_PROMPT)
-        timeline = extractor.timeline(
-            replace(signal, events=signal.events.take(known).between(0, stop / sfreq), length=stop + steps)
-        )
-        # A stimulus that is on when the prompt ends stays on, until the schedule's first event.
-        lingering = min(starts, default=steps)
-        conditions[:lingering] = timeline[stop : stop + lingering]
-        return self._request(
-            extractor.scale(signal.read(start, stop), subject_id), timeline[start:stop], conditions, shown, subject_id
-        )
+        return Request.of(model, extractor, subject_id, schedule, covariates, duration).after(signal, extractor)
 
-    def _duration_of(self, schedule: Events) -> float:
-        """Give the seconds to generate where none are asked for."""
-        if not len(schedule):
-            return _USUAL_SECONDS
-        gaps = np.diff(np.unique(schedule.onsets), prepend=0)
-        if max(np.median(gaps), np.median(schedule.durations)) >= _UNLIKELY_SECONDS:
-            raise InputError(
-                f"The events run from {schedule.onsets[0]:g} to {schedule.onsets[-1]:g}, which looks like milliseconds "
-                "or samples. Convert them to seconds; or if they are seconds, pass the duration."
-            )
-        lengths = np.where(schedule.durations > 0, schedule.durations, self.feature_extractor.stimulus_duration)
-        return max(_USUAL_SECONDS, float((schedule.onsets + lengths).max()) + _SECONDS_AFTER_EVENTS)
-
-    def _request(
-        self, prompt: np.ndarray | None, before: np.ndarray, conditions: np.ndarray, events: Events, subject: int
-    ) -> _Request:
-        extractor, sfreq = self.feature_extractor, self.feature_extractor.sampling_rate
-        # A model that was saved without its history keeps giving just the channels that it always gave.
-        triggers = trigger_line(events, len(conditions), sfreq) if extractor.history_of(subject) else None
-        sensors = extractor.fitted_sensors if triggers is None else extractor.fitted_sensors.union(TRIGGER_CHANNEL)
-        info = extractor.generated_info(sensors, sfreq, subject, references=True)
-        return _Request(prompt, before, conditions, events, subject, info, triggers)
-
-    def _pieces(self, request: _Request, seed: int | None = None, **settings: Any) -> Iterator[np.ndarray]:
+    def _pieces(self, request: Request, seed: int | None = None, **settings: Any) -> Iterator[np.ndarray]:
         """Check the settings now, and give an iterator over `(rollouts, channels, time)` in SI units."""
-        extractor, prompt, before, skip = self.feature_extractor, request.prompt, request.prompt_conditions, 0
-        if prompt is None:
-            generator = None if seed is None else torch.Generator().manual_seed(seed + 1)
-            prompt, skip = self.model.blank_prompt(generator).numpy(), _WARM_UP_STEPS
-            before = np.zeros(prompt.shape[1] + skip, np.int32)
-        ids, done = extractor.model_input(prompt), 0
-        rollout = self.model.rollout(
-            ids[None],
-            condition_ids=np.concatenate([before, request.conditions]),
+        extractor, (prompt, skip, stimuli), done = self.feature_extractor, request.start(seed), 0
+        rollout = request.model.rollout(
+            extractor.model_input(prompt)[None],
             subject_ids=request.subject,
             max_new_tokens=skip + len(request.conditions),
             seed=seed,
-            history=_LONGEST_PROMPT if {"logits_processor", "stopping_criteria"} & set(settings) else 256,
-            **settings,
+            history=LONGEST_PROMPT if {"logits_processor", "stopping_criteria"} & set(settings) else 256,
+            **stimuli | settings,
         )
 
         def decode(steps: list[torch.Tensor]) -> np.ndarray:
@@ -198,8 +224,7 @@ class MEGGenerationPipeline(RecordingPipeline):
             batch, count = torch.stack(steps, dim=-1).cpu().numpy(), len(extractor.channel_names)
             piece = np.zeros((len(batch), request.info["nchan"], len(steps)))
             piece[:, :count] = [extractor.unscale(extractor.detokenize(ids), request.subject) for ids in batch]
-            if request.triggers is not None:
-                piece[:, count] = request.triggers[done : done + len(steps)]
+            piece[:, count : count + len(request.beside)] = request.beside[:, done : done + len(steps)]
             done += len(steps)
             return piece
 
@@ -220,10 +245,10 @@ class MEGGenerationPipeline(RecordingPipeline):
 
         return run()
 
-    def _forward(self, request: _Request, **settings: Any) -> tuple[np.ndarray, _Request]:
+    def _forward(self, request: Request, **settings: Any) -> tuple[np.ndarray, Request]:
         return np.concatenate(list(self._pieces(request, **settings)), axis=-1), request
 
-    def postprocess(self, model_outputs: tuple[np.ndarray, _Request]) -> mne.io.RawArray | list[mne.io.RawArray]:
+    def postprocess(self, model_outputs: tuple[np.ndarray, Request]) -> mne.io.RawArray | list[mne.io.RawArray]:
         """Wrap the rollouts as recordings."""
         rollouts, request = model_outputs
         raws = [make_raw(values, request.info, request.events) for values in rollouts]

@@ -59,8 +59,8 @@ def _fit_to_epochs(recipe: Recipe, config: ForecasterConfig, data: PreparedData)
         config = config.from_dict(config.to_dict() | changes)
     if epoch <= config.shortest_context:
         raise InputError(
-            f"The epochs last {epoch / sfreq:g} s, but this model needs {config.shortest_context / sfreq:g} s before the "
-            "first sample that it forecasts. Cut longer epochs, or train from a preset, which adapts to them."
+            f"The epochs last {epoch / sfreq:g} s, but this model needs {config.shortest_context / sfreq:g} s before "
+            "the first sample that it forecasts. Cut longer epochs, or train from a preset, which adapts to them."
         )
     return config
 
@@ -168,7 +168,9 @@ def stretches(data: PreparedData, split: str, config: ForecasterConfig) -> Stret
 
     def read(recording: int, start: int, first: int, stop: int) -> TokenStretch:
         arrays, whose = data.read(split, recording, start, stop), _subject_and_mask(data, recording)
-        return TokenStretch(arrays["input_ids"], arrays["condition_ids"], *whose, arrays.get("covariates"), first - start)
+        return TokenStretch(
+            arrays["input_ids"], arrays["condition_ids"], *whose, arrays.get("covariates"), first - start
+        )
 
     step = config.scored_length * math.ceil(_PIECE_SAMPLES / config.scored_length)
     pieces = scored_pieces(data.spans(split), config.context_length, config.shortest_context, step)
