@@ -45,7 +45,7 @@ class JointMEGConfig(TransformerConfig):
     num_regimes: int = 12
     regime_components: int = 64
     regime_lags: int = 16
-    regime_features: int = 256
+    regime_features: int = 128
     stride: int = 4
     sliding_window: int = 24
     loss_window: int = 164

@@ -12,7 +12,7 @@ _NEGLIGIBLE = 1e-4  # of the largest singular value
 
 def of_subjects(table: Tensor, subjects: Tensor) -> Tensor:
     """Give the rows of a table of cores for a batch, or its only row, which broadcasts."""
-    return table if len(table) == 1 else table[subjects]
+    return table if table.shape[0] == 1 else table[subjects]
 
 
 def filter_rows(history: Tensor, weights: Tensor) -> Tensor:
@@ -29,7 +29,7 @@ def filter_rows(history: Tensor, weights: Tensor) -> Tensor:
 def recent(history: Tensor, order: int, lags: int, components: int) -> Tensor:
     """Give `(batch, time, lags × components)`: the latest samples of a history as `filter_rows` takes it."""
     latest = history[:, order - lags :, :components]
-    return latest.reshape(len(latest), 1, -1) if latest.shape[1] == lags else latest.unfold(1, lags, 1).mT.flatten(2)
+    return latest.flatten(1)[:, None] if latest.shape[1] == lags else latest.unfold(1, lags, 1).mT.flatten(2)
 
 
 class Autoregression(nn.Module):
@@ -89,7 +89,7 @@ class Autoregression(nn.Module):
 
 def times(values: Tensor, table: Tensor, subjects: Tensor) -> Tensor:
     """Multiply `(batch, time, n)` by each subject's matrix in a table `(cores, n, m)`."""
-    return values @ (table[0] if len(table) == 1 else table[subjects])
+    return values @ (table[0] if table.shape[0] == 1 else table[subjects])
 
 
 class LinearCore(Autoregression):

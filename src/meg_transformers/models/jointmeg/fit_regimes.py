@@ -19,10 +19,11 @@ if TYPE_CHECKING:
 
 _SAMPLES_PER_COMPONENT = 80  # that each regime needs, on average
 _FADE = 0.9  # for each lag, so that the features favour the latest samples
-_STEPS = 15
+_STEPS = 6
 _PRIOR_SAMPLES = 100  # of the core's, which every regime counts among its own
-_RIDGE = 30.0
-_NOISE = 0.7
+_RIDGE = 3.0
+# The noise that shrinkage allows for. The true level of 1 gives the lowest loss, but bursts that are too weak.
+_NOISE = 0.5
 _SEQUENCE = 500
 _NEVER = -30.0  # the log-odds of a regime that the data is too short for
 

@@ -74,4 +74,4 @@ class SwitchingNetwork(nn.Module):
 
     def log_scales(self, sizes: Tensor) -> Tensor:
         """Give those of the leading components' noise and the others', from `(batch, positions, 2, RECENT_SIZES)`."""
-        return _LARGEST_LOG_SCALE * (self.scaling_head(sizes.flatten(2)).float() / 4).tanh()
+        return _LARGEST_LOG_SCALE * (self.scaling_head(sizes.flatten(2)).float()).tanh()

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -27,6 +28,8 @@ _CHOICES = {
     "the core and half of the network's scaling of the noise": (False, 0.0, 0.5),
     "the core alone": (False, 0.0, 0.0),
 }
+# In nats a step. What stimuli do to the switching shows plainly in rollouts, but is lost in the noise of a loss.
+_FAVOUR = 0.01
 _SCORED_SAMPLES = 6000
 _ROLLOUTS, _ROLLOUT_STEPS, _WARM_UP = 24, 1000, 200
 _TOLERANCE = math.log(1.05)
@@ -83,15 +86,19 @@ def keep_what_helps(model: "JointMEGModel", training: Stretches, validation: Str
         scores = [score_stretch(model, stretch)["model"] for stretch in held_out]
         return float(np.average([each["loss"] for each in scores], weights=[each["tokens"] for each in scores]))
 
+    @cache
     def drift(name: str) -> float:
         choose(name)
-        return _amplitude_error(model, list(training.spread(_ROLLOUTS * _ROLLOUT_STEPS)), seed)
+        error = _amplitude_error(model, list(training.spread(_ROLLOUTS * _ROLLOUT_STEPS)), seed)
+        logger.debug(f"With {name}, the loss is {losses[name]:.4f}, and the amplitude is off by {error:.1%}.")
+        return error
 
     *_, core = _CHOICES
     losses = {name: loss(name) for name in track(_CHOICES, "Choosing parts")}
-    allowed, kept = None, core
-    for name in sorted((name for name in _CHOICES if losses[name] < losses[core]), key=losses.__getitem__):
-        if (error := drift(name)) <= _TOLERANCE or error <= (allowed := allowed or drift(core)):
+    kept = core
+    favoured = {name: loss - _FAVOUR / model.config.components * _CHOICES[name][1] for name, loss in losses.items()}
+    for name in sorted((name for name in _CHOICES if losses[name] < losses[core]), key=favoured.__getitem__):
+        if drift(name) <= _TOLERANCE or drift(name) <= drift(core):
             kept = name
             break
     logger.info(f"Kept {kept}.")

@@ -73,7 +73,7 @@ def add_forecasts(
     stretches = []
     for index, start, first, stop in pieces.tolist():
         signal = held_out[index]
-        stretch = replace(signal_stretch(extractor, signal, timeline(signal), start, stop), context=first - start)
+        stretch = signal_stretch(extractor, signal, timeline(signal), start, stop, first - start)
         if isinstance(signal, PreparedSignal) and model.conditioner.num_stimuli:
             stretch = replace(stretch, condition_ids=signal.stored(start, stop)["condition_ids"].astype(np.int64))
         stretches.append(stretch)
@@ -141,13 +141,18 @@ def _score(check: Check, results: list[Scores], key: str = "", among: Sequence[s
 
 
 def signal_stretch(
-    extractor: ForecasterFeatureExtractor, signal: Signal, timeline: np.ndarray, start: int, stop: int
+    extractor: ForecasterFeatureExtractor,
+    signal: Signal,
+    timeline: np.ndarray,
+    start: int,
+    stop: int,
+    context: int | None = None,
 ) -> TokenStretch:
     """Cut samples `[start, stop)` out of an aligned signal, whose condition ids are `timeline`."""
     subject = extractor.scored_subject_id(signal.subject)
     ids = model_inputs(extractor, signal, subject, start, stop)
     covariates = model_covariates(extractor, signal, start, stop)
-    return TokenStretch(ids, timeline[start:stop], subject, extractor.token_mask(signal.good), covariates)
+    return TokenStretch(ids, timeline[start:stop], subject, extractor.token_mask(signal.good), covariates, context)
 
 
 def signal_counts(extractor: ForecasterFeatureExtractor, signals: Sequence[Signal]) -> np.ndarray:

@@ -1,0 +1,207 @@
+"""JointMEG against its targets, with the tiny preset at its defaults.
+
+python benchmarks/jointmeg.py [simulated others real trials stimuli repair speed memory] [--output DIR]
+"""
+
+import time
+
+import mne
+import numpy as np
+import torch
+from common import LABELLED, SAMPLE, command, run_parts, trained
+from sklearn.linear_model import RidgeClassifierCV
+from sklearn.model_selection import KFold
+from sklearn.pipeline import make_pipeline
+from transformers import AutoConfig, AutoModel, pipeline
+
+import meg_transformers
+from meg_transformers.hub.resources import resource
+from meg_transformers.outputs import read_json
+from meg_transformers.simulation import simulate, write_simulation
+
+TARGETS = {
+    "spectrum": 0.08,
+    "covariance": 0.11,
+    "coherence": 0.032,
+    "bursts": 0.6,
+    "matched_states": 0.2,
+    "envelope_states": 0.2,
+    "evoked_conditions": 0.7,
+    "evoked_envelope_states": 0.6,
+}
+
+
+def generator(data, folder, settings=None, **options):
+    """Train unless the folder holds a model, print its held-out scores, and give its pipeline."""
+    trained("jointmeg-tiny", data, folder, settings={"disable_tqdm": True} | (settings or {}), **options)
+    summary = read_json(folder / "training.json")
+    scores = ", ".join(f"{each['baseline']:.4f} for {each['baseline_name']}" for each in summary["scores"])
+    print(
+        f"{folder.name}: loss {summary['scores'][0]['value']:.4f}, against {scores}; kept {summary['kept']}", flush=True
+    )
+    return pipeline("meg-generation", model=str(folder))
+
+
+def compared(output, subject):
+    made = generator(simulate(duration=600, subject=subject, seed=41).raw, output / f"simulated-{subject}")
+    real = simulate(duration=240, subject=subject, seed=42).raw
+    metrics = meg_transformers.compare(real, made(duration=240, events=real, seed=0), channel_type="mag")
+    worse = {name: row["verdict"] for name, row in metrics.items() if row["verdict"] not in ("matches", "inconclusive")}
+    print(
+        f"two_sample {metrics['two_sample']['value']:.2f} ({metrics['two_sample']['ceiling']:.2f}); {worse}", flush=True
+    )
+    return metrics
+
+
+def simulated(output):
+    metrics = compared(output, 1)
+    for name, target in TARGETS.items():
+        print(f"{name}: {metrics[name]['value']:.3f}; ceiling {metrics[name]['ceiling']:.3f}, target {target}")
+
+
+def others(output):
+    for subject in (2, 3):
+        compared(output, subject)
+
+
+def amplitude(generated, real):
+    """The geometric mean over channels of the ratio of standard deviations; channels are the last axis but one."""
+    spreads = [np.moveaxis(each, -2, 0).reshape(each.shape[-2], -1).std(1) for each in (generated, real)]
+    return np.exp(np.log(spreads[0] / spreads[1]).mean())
+
+
+def real(output):
+    motor = [mne.io.read_raw(path, preload=True) for path in sorted((LABELLED / "motor").glob("*.edf"))]
+    for name, raws in {"motor": motor, "sample": [mne.io.read_raw(SAMPLE, preload=True).del_proj()]}.items():
+        made = generator(raws, output / name, line_freq=60)
+        seen = [made.feature_extractor.preprocess(raw, line_freq=60) for raw in raws]
+        notes, length = seen[0].annotations, seen[0].duration
+        events = [(n["onset"] + length * i, n["duration"], n["description"]) for i in range(30) for n in notes]
+        rollout = made(duration=600, events=[each for each in events if each[0] < 600], seed=0).get_data("data")
+        values = np.hstack([raw.get_data() for raw in seen])
+        print(
+            f"amplitude of 10 minutes: {amplitude(rollout, values):.3f}, of the last: {amplitude(rollout[:, -6000:], values):.3f}"
+        )
+
+
+def trials(output):
+    """Five consecutive folds. The trial on either side of a test fold overlaps it, and is left out."""
+    epochs, rows = mne.read_epochs(LABELLED / "trials-epo.fif"), []
+    for fold, (train, test) in enumerate(KFold(5).split(epochs.events)):
+        seen, unseen = epochs[np.setdiff1d(train, [test[0] - 1, test[-1] + 1])], epochs[test]
+        made = generator(seen, output / f"trials-{fold}")
+        generated, row = made.epochs(dict.fromkeys(seen.event_id, 100), like=seen, seed=0), []
+        for each in (generated, seen):
+            steps = (
+                mne.decoding.Scaler(scalings="mean"),
+                mne.decoding.Vectorizer(),
+                RidgeClassifierCV(np.logspace(0, 7, 8)),
+            )
+            row.append(
+                make_pipeline(*steps)
+                .fit(each.get_data(), each.events[:, 2])
+                .score(unseen.get_data(), unseen.events[:, 2])
+            )
+        found = meg_transformers.decode_stimuli(made.model, made.feature_extractor, unseen)
+        rows.append(
+            [
+                *row,
+                np.mean(np.equal(found.predicted, found.labels)),
+                amplitude(generated.get_data(), unseen.get_data()),
+                amplitude(generated.get_data(), seen.get_data()),
+            ]
+        )
+        print(np.round(rows[-1], 3), flush=True)
+    print("ridge on generated trials, on real ones; Bayes' rule; amplitude against held-out and training trials")
+    print(np.mean(rows, 0).round(3))
+
+
+def correlation(first, second):
+    return np.corrcoef(np.ravel(first), np.ravel(second))[0, 1]
+
+
+def stimuli(output):
+    """Responses are read off rollouts, and set beside the simulator's, on the magnetometers."""
+    simulation = simulate(duration=600, sfreq=100, envelope=0.5, seed=1)
+    made = generator(
+        simulation.raw.copy().pick(["mag", "misc"]), output / "envelope", {"covariates": ["envelope"]}, events="none"
+    )
+    new = simulate(duration=240, sfreq=100, envelope=0.5, seed=2).raw.get_data("misc")[0]
+    field = mne.decoding.ReceptiveField(0, 0.59, 100, estimator=1.0)
+    field.fit(new[:, None], 1e13 * made(covariates={"envelope": new}, seed=0).get_data("mag").T)
+    print(f"envelope: r = {correlation(field.coef_[:, 0], simulation.envelope_response.get_data('mag')):.2f}")
+
+    options = {"sfreq": 100, "vector_size": 8}
+    simulation = simulate(duration=600, conditions=[f"seen {n}" for n in range(200)], seed=1, **options)
+    truth = simulate(duration=1, conditions=[f"new {n}" for n in range(12)], **options)
+    vectors, wanted = (
+        simulation.condition_vectors,
+        np.array([each.get_data("mag")[:, :60] for each in truth.evoked.values()]),
+    )
+    shuffled = dict(zip(vectors, np.random.default_rng(0).permutation(list(vectors.values())), strict=True))
+    for name, given in {"vectors": vectors, "shuffled-vectors": shuffled}.items():
+        made = generator(simulation.raw.copy().pick("mag"), output / name, {"condition_vectors": given})
+        generated = made.epochs(
+            dict.fromkeys(truth.evoked, 40), tmin=0, tmax=0.59, condition_vectors=truth.condition_vectors, seed=0
+        )
+        found = np.array([generated[each].get_data().mean(0) for each in truth.evoked])
+        print(
+            f"{name}: r = {correlation(found, wanted):.2f}, and without what all stimuli share "
+            f"{correlation(found - found.mean(0), wanted - wanted.mean(0)):.2f}"
+        )
+
+
+def repair(output):
+    """Ten draws of ten hidden channels, in the last fifth of the real recording, on which the model was not trained."""
+    raw = mne.io.read_raw(SAMPLE, preload=True)
+    made, later = generator(raw.copy().crop(0, 19), output / "repair"), raw.copy().crop(19.2)
+    extractor, rows = made.feature_extractor, []
+    truth = extractor.preprocess(later)
+    for seed in range(10):
+        hidden = np.random.default_rng(seed).choice(extractor.channel_names, 10, replace=False).tolist()
+        broken, marked = later.copy(), truth.copy()
+        broken.info["bads"], marked.info["bads"] = raw.info["bads"] + hidden, hidden
+        filled = made.repair(broken), marked.interpolate_bads(origin=(0, 0, 0.04))
+        rows.append([np.mean([correlation(each.get_data(n), truth.get_data(n)) for n in hidden]) for each in filled])
+    print("r of repair, and of interpolate_bads:", np.mean(rows, 0).round(3), "; lowest:", np.min(rows, 0).round(3))
+
+
+def speed(output):
+    """Untrained models of 306 channels take turns, so that the machine's drift slows all alike."""
+    for threads, presets in {1: ("jointmeg-tiny", "gpt2meg-stream-tiny"), 2: ("jointmeg",)}.items():
+        torch.set_num_threads(threads)
+        rollouts, seconds = {}, dict.fromkeys(presets, 0.0)
+        for preset in presets:
+            model = AutoModel.from_config(AutoConfig.from_pretrained(resource("hub_configs") / preset)).eval()
+            prompt = torch.zeros(1, 306, 1, dtype=torch.float32 if preset.startswith("joint") else torch.long)
+            conditions = torch.arange(3301) // 50 % 2
+            rollouts[preset] = iter(
+                model.rollout(prompt, condition_ids=conditions, max_new_tokens=3300, history=256, top_p=1.0)
+            )
+        for turn in range(11):
+            for preset, rollout in rollouts.items():
+                start = time.perf_counter()
+                for _ in range(300):
+                    next(rollout)
+                seconds[preset] += (time.perf_counter() - start) * bool(turn)
+        for preset, total in seconds.items():
+            print(f"{preset}, {threads} threads: {total / 3:.2f} ms a step, {30 / total:.1f} times real time")
+
+
+def memory(output):
+    """Peak memory of the commands, on 306 channels."""
+    for minutes in (15, 45):
+        data = write_simulation(output / f"data-{minutes}", duration=60 * minutes, sfreq=100, overwrite=True)
+        peak = command("train", "jointmeg-tiny", data, "-o", output / "memory", "--max-steps", 10)[2]
+        print(f"train on {minutes} minutes: {peak:.0f} MB", flush=True)
+    for minutes in (1, 10):
+        wall, cpu, peak = command(
+            "generate", output / "memory", "--duration", 60 * minutes, "-o", output / "long_raw.fif"
+        )
+        print(f"generate {minutes} minutes: {peak:.0f} MB, {cpu:.0f} s of CPU", flush=True)
+
+
+if __name__ == "__main__":
+    run_parts(
+        __doc__, {each.__name__: each for each in (simulated, others, real, trials, stimuli, repair, speed, memory)}
+    )
