@@ -3,29 +3,42 @@ BIN := .venv/bin
 # Compiling every module takes minutes, and most are never imported. Those that are get compiled once, on first use.
 unexport PYTHONDONTWRITEBYTECODE
 PIP_FLAGS := --quiet --no-compile --constraint constraints.txt
+# What installs the packages after torch. CI names uv, which is faster but does not read pip's configuration.
+INSTALLER ?= pip
 # A folder for each recording, so that one demo does not stand in the way of the next.
 OUTPUT ?= demo$(if $(DATA),-$(basename $(lastword $(subst /, ,$(DATA)))))
 
-.PHONY: install demo test
+.PHONY: install demo test lint pytest
 
 install: .venv/installed
 
 # torch goes first and alone, so that no other package's looser bound chooses a different build.
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
+ifeq ($(INSTALLER),uv)
+	$(BIN)/pip install $(PIP_FLAGS) --no-deps torch uv
+	$(BIN)/uv pip install --python .venv $(PIP_FLAGS) --editable ".[dev]"
+else
 	$(BIN)/pip install $(PIP_FLAGS) torch
 	$(BIN)/pip install $(PIP_FLAGS) --editable ".[dev]"
+endif
 	touch $@
 
 # make demo [DATA=my_raw.fif] [OUTPUT=folder] [ARGS=--overwrite]
 demo: install
 	$(BIN)/meg-transformers demo $(if $(DATA),"$(DATA)") --output "$(OUTPUT)" $(ARGS)
 
+# Side by side, since the linters use one core. Each runs to its end, and either one's failure fails the target.
 test: install
+	$(MAKE) --no-print-directory --jobs 2 lint pytest
+
+lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/mkdocs build --strict
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+pytest: install
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
 
