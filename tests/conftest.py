@@ -1,3 +1,5 @@
+import contextlib
+import gc
 import os
 from pathlib import Path
 
@@ -7,10 +9,31 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("MNE_LOGGING_LEVEL", "ERROR")
 
 import pytest
+import warm
+from filelock import FileLock
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
+warm.collect_rarely()
+
+
+def pytest_configure(config):
+    if not hasattr(config, "workerinput"):  # the workers of pytest-xdist share these
+        running = contextlib.ExitStack()
+        running.enter_context(warm.servers())
+        config.add_cleanup(running.close)
+
+
+def pytest_collection_modifyitems(items):
+    """Workers take whole files in this order. Folders of short files go last, so that the workers end together."""
+    last = ["models", "pipelines", "outputs", "kernels", "data", "generation", "simulation", "recordings", "metrics"]
+    ranks = {Path(__file__).parent / name: rank for rank, name in enumerate(last, 1)}
+    items.sort(key=lambda item: max(ranks.get(folder, 0) for folder in item.path.parents))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # what has been imported stays
 
 
 @pytest.fixture(scope="session")
@@ -51,10 +74,13 @@ def small_model(tmp_path_factory):
 
     import meg_transformers
 
-    folder = tmp_path_factory.mktemp("small")
-    data = saved(small_raw(seconds=80), folder / "small_raw.fif")
-    settings = QUICK | {"eval_steps": 75, "channels_per_window": 3}
-    meg_transformers.train("gpt2meg-tiny", data, folder / "model", max_steps=150, settings=settings)
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "small"  # one for all workers
+    data, settings = folder / "small_raw.fif", QUICK | {"eval_steps": 75, "channels_per_window": 3}
+    with FileLock(folder.with_suffix(".lock")):
+        if not (folder / "model").exists():
+            saved(small_raw(seconds=80), data)
+            meg_transformers.train("gpt2meg-tiny", data, folder / "model", max_steps=150, settings=settings)
     return folder / "model", data
 
 

@@ -3,8 +3,9 @@
 import os
 import socket
 import subprocess
-import sys
 from pathlib import Path
+
+import warm
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 # Notes each process's place, so that a test can tell that there really were two.
@@ -25,9 +26,9 @@ def launch(folder, *runs, config="one_machine.yaml", launchers=1, setup=""):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    command = [sys.executable, "-m", "accelerate.commands.launch", "--config_file", EXAMPLES / "accelerate" / config]
+    command = [warm.python(), "-m", "accelerate.commands.launch", "--config_file", EXAMPLES / "accelerate" / config]
     command += ["--num_processes", "2", "--main_process_ip", "127.0.0.1", "--main_process_port", str(port)]
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "CUDA_VISIBLE_DEVICES": ""}
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "CUDA_VISIBLE_DEVICES": "", "PYTHON_EXEC": warm.python()}
     options = {"cwd": folder, "env": environment, "stdout": subprocess.PIPE, "text": True}
     processes = [
         subprocess.Popen([*command, "--machine_rank", str(rank), "driver.py"], **options) for rank in range(launchers)

@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import warm
 from small_data import saved, small_raw
 
 ROOT = Path(__file__).parents[1]
@@ -42,7 +43,8 @@ def test_it_works_installed_outside_the_checkout(source, tmp_path):
     assert (tmp_path / "site/meg_transformers/py.typed").exists() and (tmp_path / "site/bin/meg-transformers").exists()
     saved(small_raw(), tmp_path / "a_raw.fif")
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
-    subprocess.run([sys.executable, "-c", USE, tmp_path / "site"], cwd=tmp_path, env=environment, check=True)
+    python = sys.executable if source == "wheel" else warm.python(plain=True)  # one of them starts from nothing
+    subprocess.run([python, "-c", USE, tmp_path / "site"], cwd=tmp_path, env=environment, check=True)
     assert (tmp_path / "report/report.html").exists() and (tmp_path / "b_raw.fif").exists()
 
 
@@ -61,4 +63,4 @@ assert not {"torch", "transformers"} & set(sys.modules)
 )
 def test_registration_works_whatever_is_imported_first(first):
     script = f"import {first}, meg_transformers, transformers; transformers.AutoConfig.for_model('gpt2meg')"
-    subprocess.run([sys.executable, "-c", script], check=True)
+    subprocess.run([warm.python(plain=True), "-c", script], check=True)

@@ -1,9 +1,9 @@
 import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+import warm
 from tiny_runs import SETTINGS, TINY_PRESETS, output_of, recording, train_all
 
 from meg_transformers.hub.resources import preset_names
@@ -41,7 +41,7 @@ def test_every_preset_loads(preset):
 def test_train_push_and_load_by_id_elsewhere_gives_the_same_output_and_a_card_that_runs(hub, tmp_path):
     here, elsewhere = tmp_path / "here", tmp_path / "elsewhere"
     train_all(here)
-    subprocess.run([sys.executable, "-c", PUSH, *SETTINGS], cwd=here, env=hub.environment(here / "home"), check=True)
+    subprocess.run([warm.python(), "-c", PUSH, *SETTINGS], cwd=here, env=hub.environment(here / "home"), check=True)
     for repository in hub.repositories.values():
         assert repository.files()["training.png"] and b"(training.png)" in repository.files()["README.md"]
         assert not any(str(tmp_path).encode() in content for content in repository.files().values())
@@ -54,7 +54,7 @@ def test_train_push_and_load_by_id_elsewhere_gives_the_same_output_and_a_card_th
     (elsewhere / "my_events.tsv").write_text("onset\tword\n2\tthe\n2.4\tcat\n")
     environment = hub.environment(elsewhere / "home")
     environment["PYTHONPATH"] = f"{Path(__file__).parents[1]}:{environment.get('PYTHONPATH', '')}"
-    subprocess.run([sys.executable, "-c", LOAD, *SETTINGS], cwd=elsewhere, env=environment, check=True)
+    subprocess.run([warm.python(), "-c", LOAD, *SETTINGS], cwd=elsewhere, env=environment, check=True)
     for preset in SETTINGS:
         expected = output_of(str(here / preset), elsewhere / "input_raw.fif")
         assert expected.std() > 0

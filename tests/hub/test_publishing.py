@@ -3,9 +3,9 @@
 import json
 import shutil
 import subprocess
-import sys
 
 import pytest
+import warm
 from huggingface_hub import ModelCard
 from small_data import QUICK, small_raw
 from transformers import pipeline
@@ -149,7 +149,7 @@ def pushed(hub, small_model, tmp_path_factory):
     with (folder / "model/README.md").open("a") as card:
         card.write("\nOur own remark.\n")
     meg_transformers.prepare("gpt2meg-tiny", small_raw(), folder / "set")
-    subprocess.run([sys.executable, "-c", PUSH], cwd=folder, env=hub.environment(folder / "home"), check=True)
+    subprocess.run([warm.python(), "-c", PUSH], cwd=folder, env=hub.environment(folder / "home"), check=True)
     return folder, json.loads((folder / "results.json").read_text())
 
 
@@ -215,10 +215,10 @@ def test_every_way_of_pushing_and_then_loading(hub, pushed):
 
     # Loading: by id in an empty cache, then offline from that cache.
     environment = hub.environment(folder / "other-home")
-    subprocess.run([sys.executable, "-c", LOAD, "online.json"], cwd=folder, env=environment, check=True)
+    subprocess.run([warm.python(), "-c", LOAD, "online.json"], cwd=folder, env=environment, check=True)
     hub.repositories.clear()
     subprocess.run(
-        [sys.executable, "-c", LOAD, "offline.json"], cwd=folder, env=environment | {"HF_HUB_OFFLINE": "1"}, check=True
+        [warm.python(), "-c", LOAD, "offline.json"], cwd=folder, env=environment | {"HF_HUB_OFFLINE": "1"}, check=True
     )
     expected = pipeline("meg-generation", model=str(folder / "model"))(duration=0.2, seed=0)
     for name in ("online.json", "offline.json"):

@@ -3,11 +3,11 @@ import os
 import shutil
 import signal
 import subprocess
-import sys
 
 import mne
 import numpy as np
 import pytest
+import warm
 from small_data import QUICK, small_raw
 from transformers import LogitsProcessor, pipeline
 
@@ -125,7 +125,7 @@ numpy.save("samples.npy", generator(duration=1, seed=5).get_data())
 generator.save_pretrained("saved")
 """
     environment = {**os.environ, "HF_MODULES_CACHE": str(tmp_path / "modules")}
-    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, check=True)
+    subprocess.run([warm.python(plain=True), "-c", script], cwd=tmp_path, env=environment, check=True)
     np.testing.assert_array_equal(np.load(tmp_path / "samples.npy"), generator(duration=1, seed=5).get_data())
     assert [file.name for file in (tmp_path / "saved").glob("*.py")] == ["load_meg_transformers.py"]
     assert "custom_pipelines" not in json.loads((tmp_path / "saved/config.json").read_text())

@@ -3,11 +3,11 @@ import os
 import resource
 import signal
 import subprocess
-import sys
 
 import numpy as np
 import pytest
 import torch
+import warm
 from safetensors.torch import load_file
 from small_data import QUICK, saved, small_raw
 from transformers import pipeline
@@ -102,7 +102,7 @@ meg_transformers.train("gpt2meg-tiny", sys.argv[1], sys.argv[2], max_steps=30, s
 
 def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(tmp_path):
     data, settings = saved(small_raw(), tmp_path / "a_raw.fif"), {"dropout": 0.1}
-    command = [sys.executable, "-c", KILLED_RUN, data, tmp_path / "run", json.dumps(SMALL | settings)]
+    command = [warm.python(), "-c", KILLED_RUN, data, tmp_path / "run", json.dumps(SMALL | settings)]
     assert subprocess.run(command, capture_output=True).returncode == -signal.SIGKILL
     assert not (tmp_path / "run").exists() and (tmp_path / "run.checkpoints/checkpoint-20").exists()
     with pytest.raises(InputError, match="Pass --resume"):
