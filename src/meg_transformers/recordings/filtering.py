@@ -3,11 +3,13 @@
 import math
 from collections.abc import Iterator
 from fractions import Fraction
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import mne
 import numpy as np
-from scipy.signal import resample_poly
+from mne.filter import _overlap_add_filter
+from scipy.signal import firwin, resample_poly
 
 from meg_transformers.errors import InputError, warn
 from meg_transformers.progress import track
@@ -26,6 +28,17 @@ _MAX_DOWN = 4096
 def rate_ratio(new: float, old: float) -> Fraction:
     """Give the fraction by which data is resampled from the rate `old` to `new`."""
     return Fraction(new / old).limit_denominator(_MAX_DOWN)
+
+
+@lru_cache(8)
+def _band_pass(sfreq: float, l_freq: float | None, h_freq: float | None) -> np.ndarray:
+    return mne.filter.create_filter(None, sfreq, l_freq, h_freq, verbose="error")
+
+
+@lru_cache(8)
+def _anti_alias(factor: int) -> np.ndarray:
+    """The filter that `resample_poly` would design at every call."""
+    return firwin(20 * factor + 1, 1 / factor, window=("kaiser", 5.0))
 
 
 class TemporalFilter:
@@ -56,7 +69,7 @@ class TemporalFilter:
         # MNE's low-pass fades out over a quarter of its frequency, and what it lets through would alias.
         top = min(1.25 * high, sfreq / 2 - 1)
         self.notches = np.arange(line, top, line) if line else np.zeros(0)
-        taps = len(mne.filter.create_filter(None, sfreq, self.l_freq, self.h_freq, verbose="error"))
+        taps = len(_band_pass(sfreq, self.l_freq, self.h_freq))
         reach = taps + bool(len(self.notches)) * _NOTCH_SECONDS * sfreq + 20 * max(1.0, float(1 / self.ratio))
         self.margin = math.ceil(reach / 2) + 2
         self.length = self.to_output(recording.raw.n_times)
@@ -80,7 +93,8 @@ class TemporalFilter:
     def apply(self, values: np.ndarray, begin: int, start: int, stop: int) -> np.ndarray:
         """Filter `values`, which begin at input sample `begin`, and give the output for `[start, stop)`."""
         if self.l_freq or self.h_freq:
-            values = mne.filter.filter_data(values, self.sfreq, self.l_freq, self.h_freq, copy=False, verbose="error")
+            with mne.use_log_level("error"):  # `filter_data`, less the design, which takes far longer than an epoch
+                values = _overlap_add_filter(values, _band_pass(self.sfreq, self.l_freq, self.h_freq), copy=False)
         if len(self.notches):
             values = mne.filter.notch_filter(values, self.sfreq, self.notches, copy=False, verbose="error")
         up, down = self.ratio.as_integer_ratio()
@@ -88,6 +102,6 @@ class TemporalFilter:
         lead = int(begin) % down
         if self.ratio != 1:
             padded = np.pad(values, ((0, 0), (lead, 0)), mode="edge") if lead else values
-            values = resample_poly(padded, up, down, axis=1, padtype="edge")
+            values = resample_poly(padded, up, down, axis=1, window=_anti_alias(max(up, down)), padtype="edge")
         origin = self.to_output(begin - lead)
         return values[:, self.to_output(start) - origin : self.to_output(stop) - origin]
