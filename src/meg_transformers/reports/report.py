@@ -97,6 +97,8 @@ class Report:
         write_json(folder / MARKER, content)
 
     def _write_page(self, path: Path) -> None:
+        from meg_transformers.reports.style import save_png
+
         environment = jinja2.Environment(autoescape=True)
         environment.filters["number"] = _number
         source = files("meg_transformers.reports").joinpath("report.html.jinja").read_text(encoding="utf-8")
@@ -107,7 +109,7 @@ class Report:
         sections: dict[str, str] = {}
         for panel in track(self.panels, "Drawing figures"):
             image = io.BytesIO()
-            panel.draw().savefig(image, format="png", dpi=110)
+            save_png(panel.draw(), image)
             figure = parts.figure(base64.b64encode(image.getvalue()).decode(), panel.caption)
             sections[panel.section] = sections.get(panel.section, "") + str(figure)
         for section, content in sections.items():

@@ -1,7 +1,9 @@
 """The look that all figures share."""
 
-from typing import Any
+from pathlib import Path
+from typing import Any, BinaryIO
 
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 REAL = "#1f5fa8"
@@ -34,6 +36,12 @@ def subplots(rows: int, columns: int, height: float, width: float = 11.0, **opti
     for axis in axes.flat:
         tidy(axis)
     return figure, axes
+
+
+def save_png(figure: Figure, file: Path | BinaryIO, **options: Any) -> None:
+    """Write what `savefig` would at 110 dpi, without its dry run of the whole figure."""
+    figure.set_dpi(110)
+    FigureCanvasAgg(figure).print_png(file, **options)
 
 
 def tidy(axis: Any) -> None:

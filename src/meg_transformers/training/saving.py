@@ -11,6 +11,7 @@ from meg_transformers.hub.folders import extractor_digest, weights_digest
 from meg_transformers.hub.resources import SUMMARY, preset_names, resolve_model
 from meg_transformers.models.base import MODEL_FORMAT
 from meg_transformers.outputs import read_json, write_json
+from meg_transformers.reports.style import save_png
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.run import Run
 from meg_transformers.training.task import HeldOutScore, Trained
@@ -88,7 +89,7 @@ def _draw_scores(scores: list[HeldOutScore], path: Path) -> None:
         axes.set_title(score.name, loc="left", fontsize=10)
         axes.set_xticks([])
         axes.spines[["top", "right", "bottom"]].set_visible(False)
-    figure.savefig(path, dpi=110, metadata={"Software": None})
+    save_png(figure, path, metadata={"Software": None})
 
 
 def _draw_losses(history: list[dict[str, float]], path: Path) -> None:
@@ -102,4 +103,4 @@ def _draw_losses(history: list[dict[str, float]], path: Path) -> None:
     axes.set(xlabel="Step", ylabel="Loss")
     axes.legend(frameon=False)
     axes.spines[["top", "right"]].set_visible(False)
-    figure.savefig(path, dpi=110, metadata={"Software": None})
+    save_png(figure, path, metadata={"Software": None})
