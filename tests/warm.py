@@ -78,7 +78,8 @@ def _write_programs(folder):
 
 
 def _read_at_import():
-    return {name: value for name, value in os.environ.items() if name.startswith(("HF_", "TRANSFORMERS_"))}
+    names = set(os.environ) - {"HF_HUB_DISABLE_PROGRESS_BARS"}  # which a command leaves behind in its process
+    return {name: os.environ[name] for name in names if name.startswith(("HF_", "TRANSFORMERS_"))}
 
 
 def _ask(folder, name, *arguments):
