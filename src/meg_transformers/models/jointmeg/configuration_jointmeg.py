@@ -39,7 +39,7 @@ class JointMEGConfig(TransformerConfig):
     num_covariates: int = 0
     condition_size: int = 0
     response_length: int = 60
-    ar_order: int = 32
+    ar_order: int = 48
     var_order: int = 4
     var_components: int = 64
     num_regimes: int = 12
@@ -48,7 +48,7 @@ class JointMEGConfig(TransformerConfig):
     regime_features: int = 128
     stride: int = 4
     sliding_window: int = 24
-    loss_window: int = 164
+    loss_window: int = 148
 
     def validate_architecture(self) -> None:
         """Refuse sizes that have no meaning."""
@@ -90,7 +90,7 @@ class JointMEGConfig(TransformerConfig):
 
     @property
     def shortest_window(self) -> int:
-        return 2 * self.ar_order
+        return self.ar_order + self.ar_order // 3 + 1
 
     def shortened(self, length: int) -> dict[str, object]:
         """Keep all lags within the first third of the samples."""

@@ -5,14 +5,10 @@ from torch import Tensor, nn
 
 from meg_transformers.models.forecasting.distributions import HALF_LOG_2PI
 from meg_transformers.models.jointmeg.configuration_jointmeg import JointMEGConfig
+from meg_transformers.models.jointmeg.space import Space, of_subjects
 from meg_transformers.models.jointmeg.stimuli import EVENTS
 
 _NEGLIGIBLE = 1e-4  # of the largest singular value
-
-
-def of_subjects(table: Tensor, subjects: Tensor) -> Tensor:
-    """Give the rows of a table of cores for a batch, or its only row, which broadcasts."""
-    return table if table.shape[0] == 1 else table[subjects]
 
 
 def filter_rows(history: Tensor, weights: Tensor) -> Tensor:
@@ -64,9 +60,7 @@ class Autoregression(nn.Module):
         """Undo `whiten`."""
         return times(white, self.cholesky.mT, subjects)
 
-    def marginalise(
-        self, white: Tensor, subjects: Tensor, basis: Tensor, good: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def marginalise(self, white: Tensor, subjects: Tensor, space: Space, good: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Integrate out the channels that are not `good` `(batch, channels)`.
 
         Returns:
@@ -78,13 +72,15 @@ class Autoregression(nn.Module):
         if not good.all():
             white = white.clone()
             for row in (~good).any(1).nonzero()[:, 0].tolist():
-                directions = self.whiten(basis[~good[row]][None], subjects[row, None])[0]
+                directions = self.whiten((space.basis * space.weights[:, None])[~good[row]][None], subjects[row, None])[
+                    0
+                ]
                 _, sizes, axes = torch.linalg.svd(directions, full_matrices=False)
                 count = min(int((sizes > _NEGLIGIBLE * sizes[0]).sum()), white.shape[-1] - 1)
                 white[row] -= white[row] @ axes[:count].T @ axes[:count]
                 left[row] -= axes[:count].square().sum(0)
                 volume[row] += sizes[:count].log().sum()
-        return white, left, volume[:, None] + HALF_LOG_2PI * left.sum(-1)
+        return white, left, volume[:, None] + space.log_volume + HALF_LOG_2PI * left.sum(-1)
 
 
 def times(values: Tensor, table: Tensor, subjects: Tensor) -> Tensor:
@@ -96,16 +92,12 @@ class LinearCore(Autoregression):
     """The components are the stimulus's response plus ongoing activity, which is a vector autoregression.
 
     Attributes:
-        basis: The principal components, `(channels, components)`, which all subjects share.
-        offset: The channels' means without any stimulus, `(cores, channels)`.
         shared_responses: To the onsets, the offsets and the covariates, as `stimuli.lagged` lays them out:
             `(cores, inputs × lags, components)`.
         responses: What each condition adds at its onset, or each entry of its vector: `(cores, n, lags, components)`.
         cross_weights: Of the leading components on one another, `(cores, lags × leading, leading)`.
     """
 
-    basis: Tensor
-    offset: Tensor
     shared_responses: Tensor
     responses: Tensor
     cross_weights: Tensor
@@ -114,21 +106,11 @@ class LinearCore(Autoregression):
         super().__init__(config, rank := config.components)
         cores, lags, leading = config.num_cores, config.response_length, min(config.var_components, rank)
         self.var_order = config.var_order
-        self.register_buffer("basis", torch.eye(config.num_channels, rank))
-        self.register_buffer("offset", torch.zeros(cores, config.num_channels))
         self.register_buffer("shared_responses", torch.zeros(cores, (EVENTS + config.num_covariates) * lags, rank))
         self.register_buffer(
             "responses", torch.zeros(cores, config.condition_size or config.num_conditions, lags, rank)
         )
         self.register_buffer("cross_weights", torch.zeros(cores, config.var_order * leading, leading))
-
-    def project(self, z: Tensor, subjects: Tensor) -> Tensor:
-        """Turn z `(batch, channels, time)` into components `(batch, time, components)`."""
-        return (z.mT - of_subjects(self.offset, subjects)[:, None]) @ self.basis
-
-    def restore(self, components: Tensor, subjects: Tensor) -> Tensor:
-        """Undo `project`."""
-        return (components @ self.basis.T + of_subjects(self.offset, subjects)[:, None]).mT
 
     def shared_response(self, lagged: Tensor, subjects: Tensor) -> Tensor:
         """Give `(batch, time, components)` for lagged impulses."""

@@ -1,11 +1,27 @@
-"""The covariance of channels, of which different ones are missing in different recordings."""
+"""The covariance of channels, from few samples, and where different ones are missing in different recordings."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 _RIDGE = 1e-4  # of the mean variance; projectors make the covariance singular
+_RANK_TOLERANCE = 1e-8  # of the largest variance; single precision leaves far less in a dimension that was removed
 _STEPS = 12
+_SHRINKAGES = (1e-4, 0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 1.0)
+_CHANNELS_PER_FACTOR = 5
+
+
+def components_of(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give weights `(channels,)` that make the channels equally noisy, and their principal components and variances.
+
+    A channel's noise is what the others cannot predict of it. Dimensions that projectors have removed are left out.
+    """
+    variances, basis = np.linalg.eigh(covariance)
+    rank = int((variances > _RANK_TOLERANCE * variances[-1]).sum())
+    precision = np.square(basis[:, -rank:]) @ (1 / (variances[-rank:] + 0.1 * np.median(variances[-rank:])))
+    weights = np.sqrt(precision / np.median(precision)).clip(1 / 4, 4)
+    variances, basis = np.linalg.eigh(covariance * weights * weights[:, None])
+    return weights, basis[:, ::-1][:, :rank], variances[::-1][:rank]
 
 
 def regression(covariance: np.ndarray, good: np.ndarray, ridge: float = _RIDGE) -> np.ndarray:
@@ -31,6 +47,32 @@ def covariance_with_gaps(pieces: Iterable[tuple[np.ndarray, np.ndarray]]) -> tup
         expected = (_expected_scatter(covariance, np.array(good), *each) for good, each in scatters.items())
         covariance = sum(expected, np.zeros_like(covariance)) / total
     return covariance, total
+
+
+def shrunk_covariance(pieces: Sequence[tuple[np.ndarray, np.ndarray]], basis: np.ndarray) -> np.ndarray:
+    """Give the covariance of the components `basis`, for pieces as `covariance_with_gaps` takes them.
+
+    It is drawn towards a few factors plus each sensor's own noise, as far as suits the last fifth of every piece.
+    """
+    cuts = [len(values) * 4 // 5 for values, _ in pieces]
+    early, count = covariance_with_gaps((values[:cut], good) for (values, good), cut in zip(pieces, cuts, strict=True))
+    late, others = covariance_with_gaps((values[cut:], good) for (values, good), cut in zip(pieces, cuts, strict=True))
+    whole = (count * early + others * late) / (count + others)
+    sample, target, held_out = (basis.T @ each @ basis for each in (early, _factor_model(early), late))
+
+    def loss(share: float) -> float:
+        mixed = (1 - share) * sample + share * target
+        return float(np.linalg.slogdet(mixed)[1] + np.linalg.solve(mixed, held_out).trace())
+
+    share = min(_SHRINKAGES, key=loss)
+    return basis.T @ ((1 - share) * whole + share * _factor_model(whole)) @ basis
+
+
+def _factor_model(covariance: np.ndarray) -> np.ndarray:
+    variances, patterns = np.linalg.eigh(covariance)
+    noise = len(variances) - len(variances) // _CHANNELS_PER_FACTOR
+    common = patterns[:, noise:] * (variances[noise:] - variances[:noise].mean()) @ patterns[:, noise:].T
+    return common + np.diag((covariance - common).diagonal().clip(1e-9 * variances[-1]))
 
 
 def _expected_scatter(covariance: np.ndarray, good: np.ndarray, scatter: np.ndarray, count: int) -> np.ndarray:

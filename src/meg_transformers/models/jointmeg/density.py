@@ -7,8 +7,9 @@ from torch import Tensor
 
 from meg_transformers.errors import InputError
 from meg_transformers.models.forecasting.distributions import IGNORED_LABEL, Gaussian, OutputDistribution
-from meg_transformers.models.jointmeg.core import LinearCore, of_subjects
+from meg_transformers.models.jointmeg.core import LinearCore
 from meg_transformers.models.jointmeg.regimes import Regimes
+from meg_transformers.models.jointmeg.space import Space, of_subjects
 
 
 class Forecast(NamedTuple):
@@ -39,13 +40,14 @@ class JointDensity(OutputDistribution):
 
     extra_normals = 1  # chooses the regime
     unit = "nats a sample and channel"
+    space: Space
     core: LinearCore
     regimes: Regimes
 
     def unpack(self, predictions: Tensor) -> Forecast:
         """Undo `Forecast.pack`."""
         count, leading = self.regimes.count, self.regimes.leading
-        sizes = [count * leading, count, 2, self.core.basis.shape[1], 1]
+        sizes = [count * leading, count, 2, self.space.basis.shape[1], 1]
         shifts, prior, log_scales, mean, subjects = predictions[:, 0].split(sizes, -1)
         return Forecast(shifts.unflatten(-1, (count, leading)), prior, log_scales, mean, subjects[:, 0, 0].long())
 
@@ -63,12 +65,14 @@ class JointDensity(OutputDistribution):
         shift = (forecast.prior[..., None] * forecast.shifts).sum(-2)
         white = torch.nn.functional.pad(shift, (0, forecast.mean.shape[-1] - shift.shape[-1]))
         components = forecast.mean + self.core.colour(white, forecast.subjects)
-        return self.core.restore(components, forecast.subjects)[..., None]
+        return self.space.restore(components, forecast.subjects)[..., None]
 
     def _errors(self, forecast: Forecast, samples: Tensor, good: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         core, subjects = self.core, forecast.subjects
-        white = core.whiten(core.project(samples.expand(len(subjects), -1, -1), subjects) - forecast.mean, subjects)
-        return core.marginalise(white, subjects, core.basis, good.expand(len(subjects), -1))
+        white = core.whiten(
+            self.space.project(samples.expand(len(subjects), -1, -1), subjects) - forecast.mean, subjects
+        )
+        return core.marginalise(white, subjects, self.space, good.expand(len(subjects), -1))
 
     def losses(self, predictions: Tensor, samples: Tensor, good: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Give the nats `(batch, time)` of the model and of its core alone, and their dimensions `(batch, 1)`."""
@@ -97,7 +101,7 @@ class JointDensity(OutputDistribution):
         white, left, least = self._errors(forecast, z, good)
         # Of all rotations of the whitened errors, this one keeps each closest to its own channel.
         patterns, _, axes = torch.linalg.svd(
-            self.core.basis @ of_subjects(self.core.cholesky, forecast.subjects)[0], False
+            self.space.basis @ of_subjects(self.core.cholesky, forecast.subjects)[0], False
         )
         squares = (patterns @ axes @ white[0].T).square() * good[:, None]
         shares = squares / squares.sum(0).clamp(min=1e-30)
@@ -109,7 +113,7 @@ class JointDensity(OutputDistribution):
         shifts, prior, log_scales = predictions[:, 0].split([count * leading, count, 2], -1)
         shifts = shifts.view(-1, count, leading)
         if normals is None:
-            return torch.nn.functional.pad((prior[..., None] * shifts).sum(1), (0, len(self.core.basis) - leading))
+            return torch.nn.functional.pad((prior[..., None] * shifts).sum(1), (0, len(self.space.basis) - leading))
         first, rest, choice = normals.tensor_split([leading, -1], 1)
         regime = torch.searchsorted(prior.cumsum(-1), torch.special.ndtr(choice)).clamp_(max=count - 1)
         noise = torch.linalg.solve_triangular(self.regimes.whiteners[regime[:, 0]], first[..., None], upper=False)

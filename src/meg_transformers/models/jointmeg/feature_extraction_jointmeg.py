@@ -9,7 +9,7 @@ import numpy as np
 
 from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.models.ar.feature_extraction_ar import ARFeatureExtractor
-from meg_transformers.models.jointmeg.covariance import covariance_with_gaps, regression
+from meg_transformers.models.jointmeg.covariance import components_of, covariance_with_gaps, regression
 from meg_transformers.recordings.channels import as_names
 from meg_transformers.recordings.events import natural_order
 from meg_transformers.recordings.limits import suggests_other_unit
@@ -18,7 +18,6 @@ from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import blocks, spread_evenly, total_length
 from meg_transformers.recordings.stimuli import Covariates, Vectors, read_condition_vectors, read_covariates
 
-_RANK_TOLERANCE = 1e-8  # of the largest variance; single precision leaves far less in a dimension that was removed
 _BLOCK = 1000
 _MOST_SAMPLES = 200_000
 _MOST_RECORDINGS = 100
@@ -44,8 +43,9 @@ class JointMEGFeatureExtractor(ARFeatureExtractor):
     condition_vectors: object = None
     covariate_scale: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))  # root mean squares
     vectors: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.float32))  # (conditions, size)
+    weights: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))  # (channels,): one over their noise
     basis: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.float32))  # (channels, components)
-    variances: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))  # (components,), z units
+    variances: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))  # (components,)
     fitted_samples: int = 0
 
     def __post_init__(self) -> None:
@@ -67,9 +67,7 @@ class JointMEGFeatureExtractor(ARFeatureExtractor):
             self.condition_names, self.vectors = self._with_vectors(given)
         training = [signal for signal in signals if len(signal.spans)]
         covariance, self.fitted_samples = covariance_with_gaps(self._centred_blocks(training))
-        variances, basis = np.linalg.eigh(covariance)
-        kept = np.flatnonzero(variances > _RANK_TOLERANCE * variances[-1])[::-1]
-        self.basis, self.variances = basis[:, kept].astype(np.float32), variances[kept].astype(np.float32)
+        self.weights, self.basis, self.variances = (each.astype(np.float32) for each in components_of(covariance))
         if self.covariates:
             pieces = (signal.read_covariates(*block) for signal in training for block in blocks(signal.spans, 100_000))
             power = np.sum([np.square(piece, dtype=np.float64).sum(1) for piece in pieces], axis=0)
@@ -147,17 +145,18 @@ class JointMEGFeatureExtractor(ARFeatureExtractor):
         if (good := aligned.good).all():
             return aligned
         median, iqr = (each[:, 0].astype(np.float64) for each in self.scales_of(self.scored_subject_id(signal.subject)))
+        unit = iqr / self.weights
         covariance = (self.basis * self.variances).astype(np.float64) @ self.basis.T
         # MNE makes a projector anew for the good channels, so what they hold along its vectors says nothing.
         for projector in signal.history.projectors if signal.history else ():
             places = match_names(self.channel_names, projector.names)
             removed = np.stack([0 * projector.values[:, 0] if i is None else projector.values[:, i] for i in places])
-            removed = removed * (good / iqr)[:, None]
+            removed = removed * (good / unit)[:, None]
             removed /= np.linalg.norm(removed, axis=0).clip(np.finfo(float).tiny)
             covariance += self.variances[0] * removed @ removed.T
         weights = np.zeros((len(good) - good.sum(), len(good)))
         weights[:, good] = regression(covariance, good, 1e-4 + 0.1 * len(good) / self.fitted_samples)
-        weights *= iqr[~good, None] / iqr
+        weights *= unit[~good, None] / unit
         return replace(aligned, interpolation=weights.astype(np.float32), levels=median[~good] - weights @ median)
 
     def read_covariates(self, signal: Signal, start: int, stop: int) -> np.ndarray | None:

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
+from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
 from meg_transformers.errors import InputError, warn
 from meg_transformers.models.forecasting.autoregression import add_moments, solve_moments
 from meg_transformers.models.forecasting.scoring import Stretches
 from meg_transformers.models.jointmeg.core import Autoregression, LinearCore, recent
-from meg_transformers.models.jointmeg.covariance import covariance_with_gaps
+from meg_transformers.models.jointmeg.covariance import shrunk_covariance
 from meg_transformers.models.jointmeg.responses import fit_responses, unexplained
 from meg_transformers.progress import track
 
@@ -23,7 +24,8 @@ MOST_SAMPLES = 60_000  # from all over the data; the responses alone use all of 
 _DITHER = 0.01
 _RIDGES = (1e-6, 1e-4, 1e-2, 1.0)
 _DECAY_STEPS = 600
-_SHRINKAGE_SAMPLES = 10_000
+_POOLED_SAMPLES = 3000
+_NEIGHBOURS = 0.025  # of all components
 _LOST_VARIANCE = 0.05
 
 
@@ -32,9 +34,8 @@ def fit_cores(model: "JointMEGModel", stretches: Stretches, pooled: bool) -> Non
     """Fit the core of each subject in the data. With `pooled`, a group's is fitted first, and theirs start from it."""
     if pooled and model.config.num_cores > 1:
         _fit_core(model, stretches, -1)
-        for name, table in [*model.core.named_buffers(), *model.baseline.named_buffers()]:
-            if name != "basis":
-                table[:-1] = table[-1]
+        for table in model.subject_tables():
+            table[:-1] = table[-1]
     for subject, own in track(stretches.by_subject().items(), "Fitting the linear core"):
         _fit_core(model, own, subject)
 
@@ -47,49 +48,49 @@ def dithered(values: Tensor, spread: Tensor, seed: int) -> Tensor:
 
 
 def _fit_core(model: "JointMEGModel", stretches: Stretches, subject: int) -> None:
-    core, order, subjects = model.core, model.config.ar_order, torch.tensor([subject], device=model.device)
-    sample = list(stretches.spread(MOST_SAMPLES))
-    if (count := sum(each.input_ids.shape[1] - (each.context or 0) for each in sample)) <= 4 * order:
+    space, core, order = model.space, model.core, model.config.ar_order
+    sample, subjects = list(stretches.spread(MOST_SAMPLES)), torch.tensor([subject], device=model.device)
+    starts, good = [(each.context or order) - order for each in sample], [each.good for each in sample]
+    z = [
+        torch.from_numpy(each.input_ids[:, start:]).to(model.device) for each, start in zip(sample, starts, strict=True)
+    ]
+    if (count := sum(each.shape[1] - order for each in z)) <= 2 * order:
         raise InputError(
             f"An ar_order of {order} needs more than the {count} training samples that a subject has. Give more data, "
-            "or lower it: --set ar_order=8 --set regime_lags=8."
+            "or lower it: --set ar_order=16."
         )
-    z = [torch.from_numpy(each.input_ids).to(model.device).T for each in sample]
-    core.offset[subject] = torch.stack([each.sum(0) for each in z]).sum(0) / sum(map(len, z))
+    space.offset[subject] = _mean([each.T for each in z])
     fit_responses(model, stretches, subject)
-    ongoing = [unexplained(model, each, subject)[0][0, (each.context or order) - order :] for each in sample]
-    mean = torch.stack([each.sum(0) for each in ongoing]).sum(0) / sum(map(len, ongoing))
-    core.offset[subject] += core.basis @ mean
+    ongoing = [unexplained(model, each, subject)[0][0, start:] for each, start in zip(sample, starts, strict=True)]
+    space.offset[subject] = space.restore((mean := _mean(ongoing))[None, None], subjects)[0, :, 0]
     ongoing = _with_dither([each - mean for each in ongoing])
-    for ridge in _RIDGES:
-        _fit_rows(core, ongoing, subject, ridge)
-        _fit_cross_weights(core, ongoing, subject, ridge)
-        if _decays(core, subjects):
-            break
-    else:
-        raise InputError("No stable linear model fits this data, which drifts. Filter it: --set l_freq=1.")
-    good = [each.good for each in sample]
-    _fit_errors(core, [_errors(core, each, subjects) @ core.basis.T for each in ongoing], good, core.basis, subject)
+    _fit_dynamics(core, ongoing, subjects)
+    _fit_errors(core, [_errors(core, each, subjects) @ space.basis.T for each in ongoing], good, space.basis, subject)
     del ongoing
 
-    z = [
-        values[(each.context or order) - order :] - core.offset[subject] for values, each in zip(z, sample, strict=True)
-    ]
-    inside, total = (
-        sum(float((each @ part).square().sum()) for each in z)
-        for part in (core.basis, torch.eye(len(core.basis)).to(core.basis))
-    )
+    channels = _with_dither([space.weighted(each[None], subjects)[0] for each in z])
+    inside, total = (float(_spread(each).square().sum()) for each in ([x @ space.basis for x in channels], channels))
     if inside < (1 - _LOST_VARIANCE) * total:
         warn(
-            f"{1 - inside / total:.0%} of the data's variance lies outside the model's {core.basis.shape[1]} "
+            f"{1 - inside / total:.0%} of the data's variance lies outside the model's {space.basis.shape[1]} "
             "components, as after other projectors or another MaxFilter, and is lost. Train from a preset instead."
         )
-    _fit_rows(model.baseline, z := _with_dither(z), subject, _RIDGES[0])
-    _fit_errors(model.baseline, [_errors(model.baseline, each, subjects) for each in z], good, core.basis, subject)
+    moments = _own_moments(channels, _spread(channels), order)
+    model.baseline.weights[subject] = torch.from_numpy(solve_moments(moments, _RIDGES[0])[0][:, :-1].T)
+    errors = [_errors(model.baseline, each, subjects) for each in channels]
+    _fit_errors(model.baseline, errors, good, space.basis, subject)
+
+
+def _mean(pieces: Sequence[Tensor]) -> Tensor:
+    return torch.stack([each.sum(0) for each in pieces]).sum(0) / sum(map(len, pieces))
+
+
+def _spread(pieces: Sequence[Tensor]) -> Tensor:
+    return (torch.stack([each.square().sum(0) for each in pieces]).sum(0) / sum(map(len, pieces))).sqrt()
 
 
 def _with_dither(pieces: Sequence[Tensor]) -> list[Tensor]:
-    spread = (torch.stack([each.square().sum(0) for each in pieces]).sum(0) / sum(map(len, pieces))).sqrt()
+    spread = _spread(pieces)
     # A subject may lack a dimension that the group has.
     return [dithered(each, spread.clamp(min=1e-4 * spread.max()), index) for index, each in enumerate(pieces)]
 
@@ -99,32 +100,44 @@ def _errors(part: Autoregression, values: Tensor, subjects: Tensor) -> Tensor:
     return values[part.weights.shape[1] :] - part(values[None, :-1], subjects)[0]
 
 
-def _fit_rows(part: Autoregression, pieces: Sequence[Tensor], subject: int, ridge: float) -> None:
-    order, rows = part.weights.shape[1:]
-    moments, spread = np.zeros((rows, order + 2, order + 2)), pieces[0].square().mean(0).sqrt()
+def _own_moments(pieces: Sequence[Tensor], spread: Tensor, order: int) -> np.ndarray:
+    moments = np.zeros((len(spread), order + 2, order + 2))
     for values in pieces:
-        add_moments(moments, (values / spread).T.cpu().double().numpy(), np.ones(rows))
-    part.weights[subject] = torch.from_numpy(solve_moments(moments, ridge)[0][:, :-1].T)
+        add_moments(moments, (values / spread).T.cpu().double().numpy(), np.ones(len(spread)))
+    return moments
 
 
-def _fit_cross_weights(core: LinearCore, pieces: Sequence[Tensor], subject: int, ridge: float) -> None:
-    """Regress what each leading component's own past leaves on the past of all of them."""
-    core.cross_weights[subject] = 0
-    (size, leading), subjects = core.cross_weights.shape[1:], torch.tensor([subject], device=core.basis.device)
-    moments = np.zeros((size, size + leading))
+def _fit_dynamics(core: LinearCore, pieces: Sequence[Tensor], subjects: Tensor) -> None:
+    """Regress each component on its own past, and the leading ones on one another's at the same time."""
+    order, (size, leading), spread = core.weights.shape[1], core.cross_weights.shape[1:], _spread(pieces)
+    own = _own_moments(pieces, spread, order)
+    count = own[0, -1, -1]
+    # Components of like size have like spectra, so in short data they lend one another strength.
+    own += min((_POOLED_SAMPLES / count) ** 2, 3) * gaussian_filter1d(own, _NEIGHBOURS * len(own), 0, mode="nearest")
+    gram, cross = np.zeros((size, size)), np.zeros((leading, size, order + 1))
     for values in pieces:
-        past = recent(values[None, :-1], core.weights.shape[1], core.var_order, leading)[0]
-        both = torch.cat([past, _errors(core, values, subjects)[:, :leading]], 1).cpu().double()
-        moments += (both[:, :size].T @ both).numpy()
-    gram, cross = moments[:, :size], moments[:, size:]
-    # The fewer samples a weight has, the more it is drawn to zero.
-    share = ridge + size / sum(map(len, pieces))
-    core.cross_weights[subject] = torch.from_numpy(np.linalg.solve(gram + share * np.diag(gram.diagonal()), cross))
+        scaled = (values / spread)[:, :leading].cpu().double()
+        past = recent(scaled[None, :-1], order, core.var_order, leading)[0]
+        gram += (past.T @ past).numpy()
+        cross += (past.T @ scaled.unfold(0, order + 1, 1).flatten(1)).view(size, leading, -1).transpose(0, 1).numpy()
+    units = (spread[:leading] / spread[:leading].repeat(core.var_order)[:, None]).cpu().numpy()
+    for ridge in _RIDGES:
+        # The fewer samples a weight has, the more it is drawn to zero.
+        explained = np.linalg.inv(gram + (ridge + 4 * size / count) * np.diag(gram.diagonal())) @ cross
+        left = own.copy()  # by the Schur complement, once the others' past has been regressed out
+        left[:leading, :-1, :-1] -= cross.transpose(0, 2, 1) @ explained
+        weights = solve_moments(left, ridge)[0][:, :-1]
+        others = explained[..., -1] - np.einsum("ksl,kl->ks", explained[..., :-1], weights[:leading])
+        core.weights[subjects] = torch.from_numpy(weights.T).to(core.weights)
+        core.cross_weights[subjects] = torch.from_numpy(others.T * units).to(core.weights)
+        if _decays(core, subjects):
+            return
+    raise InputError("No stable linear model fits this data, which drifts. Filter it: --set l_freq=1.")
 
 
 def _decays(core: LinearCore, subjects: Tensor) -> bool:
     """Say whether the core comes to rest without noise. Its slowest mode soon outweighs all others."""
-    history = torch.randn(1, *core.weights.shape[1:], generator=torch.Generator().manual_seed(0)).to(core.basis)
+    history = torch.randn(1, *core.weights.shape[1:], generator=torch.Generator().manual_seed(0)).to(core.weights)
     sizes = []
     for _ in range(4):
         history = history / history.norm().clamp(min=1e-30)
@@ -137,14 +150,7 @@ def _decays(core: LinearCore, subjects: Tensor) -> bool:
 def _fit_errors(
     part: Autoregression, errors: Sequence[Tensor], good: Sequence[np.ndarray], basis: Tensor, subject: int
 ) -> None:
-    """Set the Ledoit–Wolf covariance of the components, from errors `(time, channels)`."""
-    from sklearn.covariance import ledoit_wolf_shrinkage
-
-    values, axes = [each.cpu().numpy() for each in errors], basis.cpu().double().numpy()
-    covariance, count = covariance_with_gaps(zip(values, good, strict=True))
-    covariance = axes.T @ covariance @ axes
-    spread = np.sqrt(covariance.diagonal())
-    some = np.concatenate([each[:: 1 + count // _SHRINKAGE_SAMPLES] for each in values]) @ axes / spread
-    shrinkage = max(1e-6, ledoit_wolf_shrinkage(some, assume_centered=True) * len(some) / count)
-    shrunk = (1 - shrinkage) * covariance + shrinkage * np.diag(spread**2)
-    part.cholesky[subject] = torch.from_numpy(np.linalg.cholesky(shrunk))
+    """Set the covariance of the components' errors, from those of the channels, `(time, channels)`."""
+    pieces = zip((each.cpu().numpy() for each in errors), good, strict=True)
+    covariance = shrunk_covariance(list(pieces), basis.cpu().double().numpy())
+    part.cholesky[subject] = torch.from_numpy(np.linalg.cholesky(covariance))

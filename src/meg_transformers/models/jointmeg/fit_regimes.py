@@ -37,7 +37,7 @@ def fit_regimes(model: "JointMEGModel", stretches: Stretches) -> None:
         for index, stretch in enumerate(sample):
             subjects, order = torch.tensor([stretch.subject_id], device=model.device), model.config.ar_order
             ongoing = unexplained(model, stretch, stretch.subject_id)[0][:, (stretch.context or order) - order :]
-            ongoing[..., : regimes.leading] = dithered(ongoing[..., : regimes.leading], model.spread, index)
+            ongoing = dithered(ongoing, model.spread, index)
             mean = model.core(ongoing[:, :-1], subjects)
             white = model.core.whiten(ongoing[:, order:] - mean, subjects)[0, :, : regimes.leading]
             yield regimes.inputs(ongoing[:, :-1], mean)[0], white
@@ -47,7 +47,10 @@ def fit_regimes(model: "JointMEGModel", stretches: Stretches) -> None:
         return
     inputs, white = (torch.cat(each) for each in zip(*pieces(), strict=True))
     regimes.projection.copy_(_projection(regimes, inputs))
-    features, power = inputs @ regimes.projection, inputs[:, -2 * regimes.leading : -regimes.leading] / model.spread
+    features, power = (
+        inputs @ regimes.projection,
+        inputs[:, -2 * regimes.leading : -regimes.leading] / model.spread[: regimes.leading],
+    )
     del inputs
     posteriors = guess_states(power.cpu().numpy(), count, False, 0)
     posteriors, transitions = np.resize(posteriors, (len(white), count)), 0.95 * np.eye(count) + 0.05 / count

@@ -26,6 +26,7 @@ from meg_transformers.models.jointmeg.network import RECENT_SIZES, SwitchingNetw
 from meg_transformers.models.jointmeg.regimes import Regimes, advance, evidence
 from meg_transformers.models.jointmeg.rollout import JointState
 from meg_transformers.models.jointmeg.scoring import keep_what_helps, score_stretch
+from meg_transformers.models.jointmeg.space import Space
 from meg_transformers.models.jointmeg.stimuli import CovariateConditioner, impulses, lagged
 
 
@@ -40,7 +41,7 @@ class JointMEGModel(Forecaster):
 
     Attributes:
         baseline: AR on each channel with correlated noise, fitted on the same data, beside which the model is scored.
-        spread: The standard deviation of each leading component.
+        spread: The standard deviation of each component.
         condition_vectors: `(conditions, size)`, if the conditions are described by vectors.
     """
 
@@ -57,11 +58,12 @@ class JointMEGModel(Forecaster):
 
     def __init__(self, config: JointMEGConfig) -> None:
         super().__init__(config)
+        self.space = self.distribution.space = Space(config)
         self.core = self.distribution.core = LinearCore(config)
         self.regimes = self.distribution.regimes = Regimes(config)
         self.network = SwitchingNetwork(config)
         self.baseline = Autoregression(config, config.num_channels)
-        self.register_buffer("spread", torch.ones(config.leading))
+        self.register_buffer("spread", torch.ones(config.components))
         size = config.condition_size
         self.register_buffer("condition_vectors", torch.zeros(config.num_conditions, size) if size else None)
         self.post_init()
@@ -96,8 +98,8 @@ class JointMEGModel(Forecaster):
 
     def observe(self, distances: Tensor, shifts: Tensor, white: Tensor, ongoing: Tensor, evoked: Tensor) -> Tensor:
         """Give what the network is told of each stride of samples."""
-        leading, seen = len(self.spread), evidence(self.regimes.log_likelihoods(distances))
-        signal = (ongoing[..., :leading] + evoked[..., :leading]) / self.spread
+        leading, seen = self.regimes.leading, evidence(self.regimes.log_likelihoods(distances))
+        signal = (ongoing[..., :leading] + evoked[..., :leading]) / self.spread[:leading]
         return self.network.observe(seen, distances, shifts, white, signal)
 
     def backbone(
@@ -108,7 +110,7 @@ class JointMEGModel(Forecaster):
         exact = partial(torch.autocast, ids.device.type, enabled=False)
         with exact(), torch.no_grad():
             evoked = self.evoked(conditions, subjects)
-            history = self.history(ongoing := self.core.project(ids, subjects) - evoked)
+            history = self.history(ongoing := self.space.project(ids, subjects) - evoked)
             mean = self.core(history, subjects)
             shifts, white = self.regimes(history, mean), self.core.whiten(ongoing - mean, subjects)
             distances = self.regimes.distances(white, shifts)
@@ -130,9 +132,9 @@ class JointMEGModel(Forecaster):
             return Forecast(shifts, torch.cat(priors, 1), log_scales, mean + evoked, subjects).pack()[:, :, -keep:]
 
     def _check_precision(self) -> None:
-        if self.core.basis.dtype != torch.float32:
+        if self.space.basis.dtype != torch.float32:
             raise InputError(
-                f"JointMEG's linear core needs float32, not {self.core.basis.dtype}. Load the model without a dtype."
+                f"JointMEG's linear core needs float32, not {self.space.basis.dtype}. Load the model without a dtype."
             )
 
     def start_rollout(self, prompt: Tensor, subject_ids: Tensor, options: RolloutOptions) -> RolloutState:
@@ -150,8 +152,8 @@ class JointMEGModel(Forecaster):
 
     def start_from_data(self, extractor: JointMEGFeatureExtractor, stretches: Stretches) -> None:
         """Fit the core of each subject, and then the regimes."""
-        self.core.basis.copy_(torch.from_numpy(extractor.basis))
-        self.spread.copy_(torch.from_numpy(extractor.variances[: len(self.spread)]).sqrt())
+        self.space.set_to(torch.from_numpy(extractor.weights), torch.from_numpy(extractor.basis))
+        self.spread.copy_(torch.from_numpy(extractor.variances).sqrt())
         self.adapt_to_data(extractor, stretches, pooled=True)
         fit_regimes(self, stretches)
 
@@ -168,13 +170,16 @@ class JointMEGModel(Forecaster):
     def scorer(self, count_tokens: Callable[[], np.ndarray]) -> Callable[[TokenStretch], Scores]:
         return partial(score_stretch, self)
 
+    def subject_tables(self) -> list[Tensor]:
+        """Give the tables that have a row for each core."""
+        return [self.space.offset, *self.core.buffers(), *self.baseline.buffers()]
+
     def resize_embeddings(self, config: JointMEGConfig) -> Self:
         """Give a model with room for `config`. A new subject starts from the core of all the earlier ones."""
         model, known = super().resize_embeddings(config), self.config.num_subjects
         rows = [*range(known), *[-1] * (config.num_cores - known)]
-        for name, table in self.named_buffers():
-            if name.startswith(("core.", "baseline.")) and name != "core.basis":
-                model.get_buffer(name)[:, : table.shape[1]] = table[rows]
+        for new, old in zip(model.subject_tables(), self.subject_tables(), strict=True):
+            new[:, : old.shape[1]] = old[rows]
         if self.condition_vectors is not None:
             model.get_buffer("condition_vectors")[: len(self.condition_vectors)] = self.condition_vectors
         return model.to(self.device)

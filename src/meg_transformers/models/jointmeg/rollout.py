@@ -25,7 +25,7 @@ class JointState(RolloutState):
     def __init__(self, model: "JointMEGModel", subjects: Tensor) -> None:
         config, zeros, batch = model.config, model.spread.new_zeros, len(subjects)
         self.model, self.core, self.regimes, self.network = model, model.core, model.regimes, model.network
-        self.subjects, self.stride, self.time = subjects, config.stride, 0
+        self.space, self.subjects, self.stride, self.time = model.space, subjects, config.stride, 0
         self.memory = config.window_length + config.num_hidden_layers * config.sliding_window * config.stride
         self.history = zeros(batch, config.ar_order, config.components)
         self.sizes = zeros(batch, 1, 2, RECENT_SIZES)
@@ -42,7 +42,7 @@ class JointState(RolloutState):
         skipped = max(0, samples.shape[-1] - self.memory)
         self.conditions = self.conditions[:, skipped:]
         self._forecast()
-        for components in self.core.project(samples[..., skipped:], self.subjects).split(1, 1):
+        for components in self.space.project(samples[..., skipped:], self.subjects).split(1, 1):
             ongoing = components - self.evoked
             self._take(ongoing, self.core.whiten(ongoing - self.mean, self.subjects))
 
@@ -52,7 +52,7 @@ class JointState(RolloutState):
     def emit(self, drawn: Tensor) -> Tensor:
         white = drawn[:, None, : self.history.shape[-1]]
         ongoing = self.mean + self.core.colour(white, self.subjects)
-        sample = self.core.restore(ongoing + self.evoked, self.subjects)[..., 0]
+        sample = self.space.restore(ongoing + self.evoked, self.subjects)[..., 0]
         self._take(ongoing, white)
         return sample
 

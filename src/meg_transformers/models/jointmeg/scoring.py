@@ -7,10 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from meg_transformers.models.forecasting.scoring import Scores, Stretches, TokenStretch, forecasts
-from meg_transformers.models.jointmeg.core import of_subjects
 from meg_transformers.progress import track
 
 if TYPE_CHECKING:
@@ -45,17 +43,12 @@ def score_stretch(model: "JointMEGModel", stretch: TokenStretch) -> Scores:
         torch.from_numpy(stretch.input_ids).to(model.device)[None],
         torch.tensor([stretch.subject_id]).to(good.device),
     )
-    white = model.baseline.whiten(baseline_errors(model, z, subjects)[:, -ours.shape[1] :] @ model.core.basis, subjects)
-    white, _, least = model.baseline.marginalise(white, subjects, model.core.basis, good)
+    channels, baseline = model.space.weighted(z, subjects), model.baseline
+    errors = (channels - baseline(model.history(channels), subjects))[:, -ours.shape[1] :] @ model.space.basis
+    white, _, least = baseline.marginalise(baseline.whiten(errors, subjects), subjects, model.space, good)
     count = float(found[0][2]) * ours.shape[1]
     nats = {"model": ours, "core": core, "ar": white.square().sum(-1) / 2 + least}
     return {name: {"loss": float(each.sum()) / count, "tokens": count} for name, each in nats.items()}
-
-
-def baseline_errors(model: "JointMEGModel", z: Tensor, subjects: Tensor) -> Tensor:
-    """Give the errors `(batch, time, channels)` of AR on each channel of z `(batch, channels, time)`."""
-    centred = z.mT - of_subjects(model.core.offset, subjects)[:, None]
-    return centred - model.baseline(model.history(centred), subjects)
 
 
 @torch.no_grad()
