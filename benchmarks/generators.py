@@ -17,14 +17,14 @@ from meg_transformers.reports.report import Report
 from meg_transformers.tasks.forecasting.forecasts import signal_stretch
 
 PRESETS = os.environ.get("PRESETS", "ar wavenet-tiny gpt2meg-tiny jointmeg-tiny").split()
-WARM_UP = 35  # samples of each span that no loss counts
+WARM_UP = 48  # samples of each span that no loss counts
 
 
 def measures(generator, subject, held_out, reference, options):
     """Give the loss in nats a sample of each standardised channel, and the two-sample test with its ceiling."""
     extractor, options = generator.feature_extractor, options | {"subject": subject}
     signal = extractor.load(held_out, **options)
-    spans = as_spans(signal.spans + [WARM_UP, 0])
+    spans = as_spans(signal.spans + np.array([WARM_UP, 0]))
     times = np.concatenate([np.arange(*span) for span in spans])
     unit = np.log(extractor.scale(signal.read(), extractor.subject_id(subject))[:, times].std(1)).mean()
     found = {"loss": generator.score(held_out, **options).get_data()[:, times].mean() - unit}

@@ -9,6 +9,7 @@ import mne
 import numpy as np
 import torch
 from common import LABELLED, SAMPLE, command, run_parts, trained
+from scipy.signal import oaconvolve
 from sklearn.linear_model import RidgeClassifierCV
 from sklearn.model_selection import KFold
 from sklearn.pipeline import make_pipeline
@@ -79,9 +80,8 @@ def real(output):
         events = [(n["onset"] + length * i, n["duration"], n["description"]) for i in range(30) for n in notes]
         rollout = made(duration=600, events=[each for each in events if each[0] < 600], seed=0).get_data("data")
         values = np.hstack([raw.get_data() for raw in seen])
-        print(
-            f"amplitude of 10 minutes: {amplitude(rollout, values):.3f}, of the last: {amplitude(rollout[:, -6000:], values):.3f}"
-        )
+        whole, last = (amplitude(each, values) for each in (rollout, rollout[:, -6000:]))
+        print(f"amplitude of 10 minutes: {whole:.3f}, and of the last of them: {last:.3f}")
 
 
 def trials(output):
@@ -121,15 +121,16 @@ def correlation(first, second):
 
 
 def stimuli(output):
-    """Responses are read off rollouts, and set beside the simulator's, on the magnetometers."""
+    """Means over rollouts are set beside the simulator's, on the magnetometers."""
     simulation = simulate(duration=600, sfreq=100, envelope=0.5, seed=1)
     made = generator(
         simulation.raw.copy().pick(["mag", "misc"]), output / "envelope", {"covariates": ["envelope"]}, events="none"
     )
-    new = simulate(duration=240, sfreq=100, envelope=0.5, seed=2).raw.get_data("misc")[0]
-    field = mne.decoding.ReceptiveField(0, 0.59, 100, estimator=1.0)
-    field.fit(new[:, None], 1e13 * made(covariates={"envelope": new}, seed=0).get_data("mag").T)
-    print(f"envelope: r = {correlation(field.coef_[:, 0], simulation.envelope_response.get_data('mag')):.2f}")
+    new = simulate(duration=20, sfreq=100, envelope=0.5, seed=2).raw.get_data("misc")[0]
+    wanted = oaconvolve(new[None], simulation.envelope_response.get_data("mag"), axes=1)[:, : len(new)]
+    for name, values in {"envelope": new, "reversed envelope": new[::-1]}.items():
+        rollouts = made(covariates={"envelope": values}, seed=0, num_return_sequences=100)
+        print(f"{name}: r = {correlation(np.mean([raw.get_data('mag') for raw in rollouts], 0), wanted):.2f}")
 
     options = {"sfreq": 100, "vector_size": 8}
     simulation = simulate(duration=600, conditions=[f"seen {n}" for n in range(200)], seed=1, **options)
@@ -195,9 +196,7 @@ def memory(output):
         peak = command("train", "jointmeg-tiny", data, "-o", output / "memory", "--max-steps", 10)[2]
         print(f"train on {minutes} minutes: {peak:.0f} MB", flush=True)
     for minutes in (1, 10):
-        wall, cpu, peak = command(
-            "generate", output / "memory", "--duration", 60 * minutes, "-o", output / "long_raw.fif"
-        )
+        _, cpu, peak = command("generate", output / "memory", "--duration", 60 * minutes, "-o", output / "long_raw.fif")
         print(f"generate {minutes} minutes: {peak:.0f} MB, {cpu:.0f} s of CPU", flush=True)
 
 

@@ -72,8 +72,7 @@ class JointMEGModel(Forecaster):
         super()._init_weights(module)
         if module is self:
             self.network.transformer.scale_residual_branches()
-            for head in (self.network.switching_head, self.network.scaling_head):
-                init.zeros_(head.weight)
+            self.network.start_heads(self.config.components - self.config.leading)
             # The time since an onset must stand out from the start, or training would end before it is used.
             init.normal_(self.network.timing_embedding.weight, std=2 * self.config.initializer_range)
 

@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor, nn
+from transformers import initialization as init
 
 from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, SubjectEmbedding
 from meg_transformers.models.forecasting.transformer import Transformer
@@ -15,11 +16,12 @@ _BUMPS = 8  # over a response's length
 _ROPE_THETA = 1000.0
 _LARGEST_LOG_SCALE = math.log(4)
 _LARGEST_LOG_ODDS = 8.0
+_FOLLOWING = 0.8  # new data is never quite as predictable as the training data, which cannot teach that
 _SIGNAL_GAIN = 0.1  # the samples are many, and would otherwise drown the few inputs that matter most
 
 
 class SwitchingNetwork(nn.Module):
-    """A causal transformer with a position for every `stride` samples. Its heads start at zero, and change nothing.
+    """A causal transformer with a position for every `stride` samples. At first it leaves the switching as it is.
 
     The noise's size has a linear head of its own, on the sizes of the latest errors. On the transformer, its gradient
     would be fifty times that of the switching, which would then go unlearnt.
@@ -40,6 +42,13 @@ class SwitchingNetwork(nn.Module):
         self.transformer = Transformer(config, None, config.sliding_window, _ROPE_THETA)
         self.switching_head = nn.Linear(width, 2 * self.regimes)
         self.scaling_head = nn.Linear(2 * RECENT_SIZES, 2)
+
+    def start_heads(self, other_components: int) -> None:
+        """Let the noise of the other components follow their latest errors, if they are enough to measure it."""
+        weight = torch.zeros_like(self.scaling_head.weight)
+        weight[1, -2:] = _FOLLOWING / (4 * _LARGEST_LOG_SCALE) * other_components / (other_components + 16)
+        init.copy_(self.scaling_head.weight, weight)
+        init.zeros_(self.switching_head.weight)
 
     def observe(self, evidence: Tensor, distances: Tensor, shifts: Tensor, white: Tensor, signal: Tensor) -> Tensor:
         """Describe each whole stride of samples, `(batch, positions, n)`. The first two are the errors' log sizes.
