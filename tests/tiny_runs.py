@@ -21,6 +21,7 @@ SETTINGS = {
     "wavenet-tiny": _WAVENET,
     "wavenet-mix-tiny": _WAVENET,
     "flatgpt2-tiny": _QUICK | {"hidden_size": 8, "num_buckets": 3, "codebook_size": 4},
+    "jointmeg-tiny": _QUICK | {"hidden_size": 8, "num_regimes": 2, "ar_order": 16},
     "biocodec-tiny": {"hidden_size": 8, "num_filters": 2, "num_quantizers": 2, "codebook_size": 8},
     "megxl-tiny": _MEGXL | {"codec": "biocodec-tiny/", "validation_windows": 2},
     "megxl-words-tiny": {"pretrained": "megxl-tiny/", "head_hidden_size": 8, "num_virtual_sensors": 2, "held_out": 0.4},
@@ -58,9 +59,10 @@ def output_of(name, raw):
         logits = model(
             inputs["input_ids"][..., window], inputs["condition_ids"][:, window], inputs["subject_ids"]
         ).logits
+        logits = logits.mT if model.config.model_type == "jointmeg" else logits[:, :, -1:]
         decoded = extractor.decode(inputs["input_ids"][0, :, :5], subject=extractor.subject_names[-1]).get_data()
         coupling = [] if model.coupling is None else model.coupling
-        return np.concatenate([np.ravel(part) for part in (logits[:, :, -1].softmax(-1), 1e12 * decoded, coupling)])
+        return np.concatenate([np.ravel(part) for part in (logits.softmax(-1), 1e12 * decoded, coupling)])
     if model.config.model_type == "biocodec":
         encoded = model.encode(**extractor(raw, return_tensors="pt"))
         return model.decode(encoded.codes, encoded.scales)[..., :50].numpy().ravel()

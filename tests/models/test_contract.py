@@ -5,6 +5,7 @@ import functools
 import warnings
 
 import eeg2meg_cases
+import jointmeg_cases
 import megxl_cases
 import megxl_helpers
 import peft
@@ -26,7 +27,10 @@ def forecaster_case(name):
 
 
 CASES = (
-    {name: functools.partial(forecaster_case, name) for name in FORECASTERS} | megxl_cases.CASES | eeg2meg_cases.CASES
+    {name: functools.partial(forecaster_case, name) for name in FORECASTERS}
+    | jointmeg_cases.CASES
+    | megxl_cases.CASES
+    | eeg2meg_cases.CASES
 )
 # Encoders without a head have no loss to train on.
 WITHOUT_LOSS = {"MEGXLModel", "LaBraMModel"}
@@ -170,7 +174,11 @@ def generated(model, inputs):
     if model.config.model_type == "eeg2meg":
         return model.generate(inputs["input_values"], seed=0, num_inference_steps=2)
     options = {"seed": 0, "coupled": False, "return_dict_in_generate": True, "output_logits": True}
-    return torch.stack(model.generate(**random_inputs(8, 12), max_new_tokens=12, guidance_scale=1.5, **options).logits)
+    if model.config.model_type == "jointmeg":
+        options |= jointmeg_cases.random_inputs(model, 8, 12)
+    else:
+        options |= random_inputs(8, 12) | {"guidance_scale": 1.5}
+    return torch.stack(model.generate(max_new_tokens=12, **options).logits)
 
 
 @pytest.mark.parametrize("name", NETWORKS)
@@ -230,6 +238,7 @@ def few_channel_inputs(model):
         labels = {"labels": torch.tensor([[0, 1]])} if config.vocabulary and hasattr(model, "word_vectors") else {}
         return megxl_helpers.random_inputs(1, 2, 300) | labels
     ids = torch.randint(config.vocab_size, (1, 2, config.window_length))
+    ids = ids / config.vocab_size if config.model_type == "jointmeg" else ids
     return {"input_ids": ids, "labels": ids, "loss_only": True}
 
 

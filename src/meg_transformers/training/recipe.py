@@ -12,9 +12,9 @@ from torch import nn
 from transformers import PreTrainedConfig, TrainingArguments
 
 from meg_transformers.data.splits import SplitSettings
-from meg_transformers.errors import InputError, check_format, check_known
+from meg_transformers.errors import InputError, check_format, unknown_name
 from meg_transformers.hub.resources import SUMMARY, preset_names, resolve_model, resolve_preset_or_model
-from meg_transformers.models.architecture import Architecture, find_architecture
+from meg_transformers.models.architecture import ARCHITECTURES, Architecture, find_architecture
 from meg_transformers.models.base import MODEL_FORMAT, MEGConfig, MEGPreTrainedModel
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 from meg_transformers.models.loading import load_model
@@ -148,7 +148,8 @@ def load_recipe(name: StrPath, settings: Mapping[str, Any] | None = None) -> Rec
     ]
     fixed = {*config_types, *extractor_types} - {*architecture.feature_extractor.cleaning_settings, *arguments}
     for key, value in settings.items():
-        check_known("setting", [key], {name: None for _, types in parts for name in types})
+        if key not in (known := {name: None for _, types in parts for name in types}):
+            raise unknown_name("setting", key, known, _who_takes(key))
         if trained and key in fixed:
             raise InputError(f"{key} is fixed once a model is trained. To change it, train from a preset.")
         for part, types in parts:
@@ -168,6 +169,15 @@ def load_recipe(name: StrPath, settings: Mapping[str, Any] | None = None) -> Rec
         generation=generation,
         changed=set(settings),
     )
+
+
+def _who_takes(setting: str) -> str:
+    others = [
+        name
+        for name, each in ARCHITECTURES.items()
+        if setting in _field_types(each.config) | _field_types(each.feature_extractor)
+    ]
+    return f"It is a setting of {' and '.join(others)}." if others else ""
 
 
 def _takes_authors_input(name: StrPath | None) -> bool:

@@ -145,10 +145,10 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         """Give an empty state for rollouts that will continue `prompt`. This one keeps no cache."""
         return WindowState(self, subject_ids, self.config.context_length)
 
-    def blank_prompt(self, generator: torch.Generator | None) -> Tensor:
+    def blank_prompt(self, channels: int, generator: torch.Generator | None) -> Tensor:
         """Give z `(channels, time)` from which a rollout starts that has no prompt."""
         # A stored piece of training data would be a better start, but would publish someone's recording.
-        return 0.5 * torch.randn(self.config.num_channels, self.config.context_length, generator=generator)
+        return 0.5 * torch.randn(channels, self.config.context_length, generator=generator)
 
     def with_condition_vectors(self, vectors: Tensor) -> Self:
         """Give a model that shares these weights, and whose conditions are the rows of `vectors`."""

@@ -46,6 +46,13 @@ def covariance_with_gaps(pieces: Iterable[tuple[np.ndarray, np.ndarray]]) -> tup
     for _ in range(0 if all(map(all, scatters)) else _STEPS):
         expected = (_expected_scatter(covariance, np.array(good), *each) for good, each in scatters.items())
         covariance = sum(expected, np.zeros_like(covariance)) / total
+    # The data says nothing of two channels that are never good together, so they relate only through the others.
+    patterns = np.array(list(scatters), float)
+    for channel, apart in enumerate(patterns.T @ patterns == 0):
+        if apart.any() and not apart[channel] and (others := ~apart & (np.arange(len(apart)) != channel)).any():
+            through = np.zeros((len(apart), others.sum()))
+            through[~others] = regression(covariance, others)
+            covariance[channel, apart] = covariance[apart, channel] = through[apart] @ covariance[others, channel]
     return covariance, total
 
 

@@ -31,7 +31,7 @@ _NEVER = -30.0  # the log-odds of a regime that the data is too short for
 @torch.no_grad()
 def fit_regimes(model: "JointMEGModel", stretches: Stretches) -> None:
     """Fit as many regimes as the data can fill. With fewer than two, all of them stay the core."""
-    regimes, sample = model.regimes, stretches.spread(MOST_SAMPLES)
+    regimes, sample, generator = model.regimes, stretches.spread(MOST_SAMPLES), torch.Generator().manual_seed(0)
 
     def pieces() -> Iterator[tuple[Tensor, Tensor]]:
         for index, stretch in enumerate(sample):
@@ -39,8 +39,14 @@ def fit_regimes(model: "JointMEGModel", stretches: Stretches) -> None:
             ongoing = unexplained(model, stretch, stretch.subject_id)[0][:, (stretch.context or order) - order :]
             ongoing = dithered(ongoing, model.spread, index)
             mean = model.core(ongoing[:, :-1], subjects)
-            white = model.core.whiten(ongoing[:, order:] - mean, subjects)[0, :, : regimes.leading]
-            yield regimes.inputs(ongoing[:, :-1], mean)[0], white
+            white = model.core.whiten(ongoing[:, order:] - mean, subjects)
+            if not stretch.good.all():
+                # A channel that was filled in has no noise of its own, and a regime would learn that.
+                noise, good = torch.randn(white.shape, generator=generator).to(white), torch.from_numpy(stretch.good)
+                white = (
+                    noise + model.core.marginalise(white - noise, subjects, model.space, good[None].to(model.device))[0]
+                )
+            yield regimes.inputs(ongoing[:, :-1], mean)[0], white[0, :, : regimes.leading]
 
     count = min(regimes.count, int(np.diff(sample.pieces[:, 2:]).sum()) // (_SAMPLES_PER_COMPONENT * regimes.leading))
     if count < 2:

@@ -140,9 +140,9 @@ class JointMEGModel(Forecaster):
         self._check_precision()
         return JointState(self, subject_ids)
 
-    def blank_prompt(self, generator: torch.Generator | None) -> Tensor:
+    def blank_prompt(self, channels: int, generator: torch.Generator | None) -> Tensor:
         """Start from rest. White noise would set the core of band-limited data ringing."""
-        return torch.zeros(self.config.num_channels, 1)
+        return torch.zeros(channels, 1)
 
     def with_condition_vectors(self, vectors: Tensor) -> Self:
         other = copy.copy(self)

@@ -114,7 +114,8 @@ def _own_responses(
 
     It is ridge regression, in which responses may overlap. Each pattern's penalty is its ratio of noise to signal.
     """
-    gram, cross, halves = _event_moments(pieces, conditions)
+    gram, cross, halves, length = _event_moments(pieces, conditions)
+    sums = gram.diagonal()
     counts, (lags, components) = halves.sum(0), cross.shape[2:]
     codes: np.ndarray | sparse.dia_array = sparse.eye_array(conditions, dtype=np.float32)
     strengths = halves
@@ -131,7 +132,8 @@ def _own_responses(
     target = (first + second) @ patterns.astype(np.float32)
 
     def multiply(flat: np.ndarray) -> np.ndarray:
-        each = gram @ (codes @ flat.reshape(size, -1)).reshape(conditions * lags, -1)
+        each = (codes @ flat.reshape(size, -1)).reshape(conditions * lags, -1)
+        each = gram @ each - np.outer(sums, sums @ each / length)  # the regression has an intercept
         return (codes.T @ each.reshape(conditions, -1)).ravel() + (penalty * flat.reshape(target.shape)).ravel()
 
     diagonal, square = strengths.sum(0)[:, None, None] + penalty, (target.size, target.size)
@@ -143,22 +145,27 @@ def _own_responses(
     return (own := np.tensordot(axes.T, own, 1)), np.tensordot(centre, own, 1)
 
 
-def _event_moments(pieces: Iterator[_Piece], conditions: int) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
-    """Give the Gram matrix of all conditions' lags; and by half, their sums of the components, and their trials."""
-    grams, cross = [], np.zeros(0, np.float32)
+def _event_moments(pieces: Iterator[_Piece], conditions: int) -> tuple[sparse.csr_array, np.ndarray, np.ndarray, int]:
+    """Give the lags' Gram matrix; by half, their sums of the centred components, and the trials; and the length."""
+    grams, cross, total, length = [], np.zeros(0, np.float32), np.float64(0), 0
     for values, inputs, ids, first, half in pieces:
         lags = inputs.shape[-1]
         if not cross.size:
-            cross, counts = np.zeros((2, conditions * lags, values.shape[1]), np.float32), np.zeros((2, conditions))
+            cross, counts = (
+                np.zeros((2, conditions * lags, values.shape[1]), np.float32),
+                np.zeros((2, conditions * lags)),
+            )
         rows, reverse = np.nonzero(inputs[:, 0])
         lag = lags - 1 - reverse
         which = ids[first + rows - lag].astype(np.int64)
         used, local = np.unique(which * lags + lag, return_inverse=True)
         design = sparse.csr_array((np.ones(len(rows), np.float32), (local, rows)), (len(used), len(values)))
         cross[half, used] += design @ values
-        counts[half] += np.bincount(which, minlength=conditions) / lags
+        counts[half, used] += np.bincount(local)
+        total, length = total + values.sum(0), length + len(values)
         gram = (design @ design.T).tocoo()
         grams.append((gram.data, used[gram.row], used[gram.col]))
     entries, *places = map(np.concatenate, zip(*grams, strict=True))
     whole = sparse.csr_array((entries, tuple(places)), (conditions * lags, conditions * lags))
-    return whole, cross.reshape(2, conditions, lags, -1), counts
+    cross -= counts[..., None].astype(np.float32) * np.float32(total / length)
+    return whole, cross.reshape(2, conditions, lags, -1), counts.reshape(2, conditions, lags).mean(2), length

@@ -29,7 +29,7 @@ _CHOICES = {
 # In nats a step. What stimuli do to the switching shows plainly in rollouts, but is lost in the noise of a loss.
 _FAVOUR = 0.01
 _SCORED_SAMPLES = 6000
-_ROLLOUTS, _ROLLOUT_STEPS, _WARM_UP = 24, 1000, 200
+_ROLLOUTS, _ROLLOUT_STEPS, _WARM_UP = 24, 1000, 150
 _TOLERANCE = math.log(1.05)
 
 
@@ -102,7 +102,9 @@ def keep_what_helps(model: "JointMEGModel", training: Stretches, validation: Str
 def _amplitude_error(model: "JointMEGModel", real: list[TokenStretch], seed: int) -> float:
     """Give |log ratio| of the amplitude of rollouts to that of real stretches, under their stimuli."""
     starts = [real[index] for index in np.linspace(0, len(real) - 1, _ROLLOUTS).round().astype(int)]
-    steps = _WARM_UP + _ROLLOUT_STEPS
+    # Short data has no precise amplitude that a long rollout could be held to.
+    kept = int(np.clip(sum(each.input_ids.shape[1] for each in real) // _ROLLOUTS, _WARM_UP, _ROLLOUT_STEPS))
+    steps = _WARM_UP + kept
 
     def repeated(values: np.ndarray) -> np.ndarray:
         return values.take(np.arange(steps + 1), axis=-1, mode="wrap")
@@ -114,7 +116,7 @@ def _amplitude_error(model: "JointMEGModel", real: list[TokenStretch], seed: int
         subject_ids=[each.subject_id for each in starts],
         max_new_tokens=steps,
         seed=seed,
-    )[..., -_ROLLOUT_STEPS:]
+    )[..., -kept:]
     power = np.average(
         [np.square(each.input_ids).mean(1) for each in real], 0, [each.input_ids.shape[1] for each in real]
     )

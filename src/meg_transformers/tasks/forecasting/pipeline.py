@@ -209,7 +209,8 @@ class MEGGenerationPipeline(RecordingPipeline):
 
     def _pieces(self, request: Request, seed: int | None = None, **settings: Any) -> Iterator[np.ndarray]:
         """Check the settings now, and give an iterator over `(rollouts, channels, time)` in SI units."""
-        extractor, (prompt, skip, stimuli), done = self.feature_extractor, request.start(seed), 0
+        extractor, done = self.feature_extractor, 0
+        prompt, skip, stimuli = request.start(len(extractor.channel_names), seed)
         rollout = request.model.rollout(
             extractor.model_input(prompt)[None],
             subject_ids=request.subject,

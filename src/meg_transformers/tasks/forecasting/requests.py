@@ -116,12 +116,12 @@ class Request:
             prompt_covariates=extractor.read_covariates(signal, start, stop),
         )
 
-    def start(self, seed: int | None) -> tuple[np.ndarray, int, dict[str, np.ndarray]]:
+    def start(self, channels: int, seed: int | None) -> tuple[np.ndarray, int, dict[str, np.ndarray]]:
         """Give the prompt, how many first steps to drop, and the model's stimuli for the prompt and all steps."""
         prompt, skip, steps = self.prompt, 0, len(self.conditions)
         if prompt is None:
             generator = None if seed is None else torch.Generator().manual_seed(seed + 1)
-            prompt, skip = self.model.blank_prompt(generator).numpy(), _WARM_UP_STEPS
+            prompt, skip = self.model.blank_prompt(channels, generator).numpy(), _WARM_UP_STEPS
         lead, count = prompt.shape[1] + skip, self.model.conditioner.num_covariates
 
         def joined(before: np.ndarray | None, after: np.ndarray | None, *rows: int) -> np.ndarray:
