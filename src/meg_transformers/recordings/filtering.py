@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _NOTCH_SECONDS = 6.6  # the length of MNE's default notch filter
 _MAX_DOWN = 4096
+_LONGEST_MATRIX = 1000  # samples
 
 
 def rate_ratio(new: float, old: float) -> Fraction:
@@ -61,6 +62,10 @@ class TemporalFilter:
         self.margin = math.ceil(reach / 2) + 2
         self.length = self.to_output(recording.raw.n_times)
         self.clock = sfreq * float(self.ratio) / settings.sampling_rate
+        # MNE designs its filters anew for each call, and applies them channel by channel, which many epochs make slow.
+        length, self._matrix = int(np.diff(recording.spans).max(initial=0)), np.zeros((0, 0))
+        if recording.epoched and length <= min(_LONGEST_MATRIX, len(recording.spans) * len(info.ch_names)):
+            self._matrix = self._filtered(np.eye(length))
 
     def to_output(self, sample: int) -> int:
         """Give the first output sample at or after an input sample."""
@@ -77,12 +82,16 @@ class TemporalFilter:
             values = quality.read_finite(recording, inputs, begin, end)
             yield self.to_output(start), self.apply(values, begin, start, stop)
 
-    def apply(self, values: np.ndarray, begin: int, start: int, stop: int) -> np.ndarray:
-        """Filter `values`, which begin at input sample `begin`, and give the output for `[start, stop)`."""
+    def _filtered(self, values: np.ndarray) -> np.ndarray:
         if self.l_freq or self.h_freq:
             values = mne.filter.filter_data(values, self.sfreq, self.l_freq, self.h_freq, copy=False, verbose="error")
         if len(self.notches):
             values = mne.filter.notch_filter(values, self.sfreq, self.notches, copy=False, verbose="error")
+        return values
+
+    def apply(self, values: np.ndarray, begin: int, start: int, stop: int) -> np.ndarray:
+        """Filter `values`, which begin at input sample `begin`, and give the output for `[start, stop)`."""
+        values = values @ self._matrix if values.shape[1] == len(self._matrix) else self._filtered(values)
         up, down = self.ratio.as_integer_ratio()
         # The block must start on a sample that both rates share.
         lead = int(begin) % down
