@@ -24,6 +24,7 @@ SETTINGS = {
     "biocodec-tiny": {"hidden_size": 8, "num_filters": 2, "num_quantizers": 2, "codebook_size": 8},
     "megxl-tiny": _MEGXL | {"codec": "biocodec-tiny/", "validation_windows": 2},
     "megxl-words-tiny": {"pretrained": "megxl-tiny/", "head_hidden_size": 8, "num_virtual_sensors": 2, "held_out": 0.4},
+    "classifier-tiny": {"pretrained": "megxl-tiny/"},
     "eeg2meg-tiny": _QUICK
     | {"hidden_size": 8, "token_size": 16, "codebook_size": 8, "latent_size": 4, "num_hidden_layers": 1},
 }
@@ -66,6 +67,8 @@ def output_of(name, raw):
         return model.decode(encoded.codes, encoded.scales)[..., :50].numpy().ravel()
     if model.config.model_type == "eeg2meg":
         return 1e12 * pipeline("eeg-to-meg", **parts)(raw, seed=0).get_data()[:, :50].ravel()
+    if model.task == "classification":
+        return np.array([result["score"] for result in pipeline("meg-classification", **parts)(raw)])
     if model.config.vocabulary:
         return np.ravel([ranked["scores"] for ranked in pipeline("meg-word-decoding", **parts)(raw, events=[2.0, 2.4])])
     return np.ravel(pipeline("meg-feature-extraction", **parts)(raw))

@@ -12,6 +12,9 @@ from .models.ar import ARModel as ARModel
 from .models.biocodec import BioCodecConfig as BioCodecConfig
 from .models.biocodec import BioCodecFeatureExtractor as BioCodecFeatureExtractor
 from .models.biocodec import BioCodecModel as BioCodecModel
+from .models.classifier import ClassifierConfig as ClassifierConfig
+from .models.classifier import ClassifierFeatureExtractor as ClassifierFeatureExtractor
+from .models.classifier import ClassifierModel as ClassifierModel
 from .models.eeg2meg import EEG2MEGConfig as EEG2MEGConfig
 from .models.eeg2meg import EEG2MEGFeatureExtractor as EEG2MEGFeatureExtractor
 from .models.eeg2meg import EEG2MEGModel as EEG2MEGModel
@@ -39,6 +42,8 @@ from .models.wavenet import WaveNetFeatureExtractor as WaveNetFeatureExtractor
 from .models.wavenet import WaveNetModel as WaveNetModel
 from .recordings.reader import Source as Source
 from .registration import register as register
+from .tasks.classification.estimators import MEGClassifier as MEGClassifier
+from .tasks.classification.estimators import MEGRegressor as MEGRegressor
 from .training.presets import from_preset as from_preset
 from .training.train import prepare as prepare
 from .training.train import train as train

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import wrapt
-from transformers import AutoConfig, AutoFeatureExtractor, AutoModel
+from transformers import AutoConfig, AutoFeatureExtractor, AutoModel, AutoModelForSequenceClassification
 from transformers.pipelines import PIPELINE_REGISTRY
 
 from meg_transformers import models, tasks
@@ -16,6 +16,7 @@ from meg_transformers.hub.trainer import wrap_trainer
 from meg_transformers.hub.wrappers import wrap_mixins
 from meg_transformers.models.architecture import ARCHITECTURES, Architecture
 from meg_transformers.models.base import MEGPreTrainedModel
+from meg_transformers.models.classifier.modeling_classifier import ClassifierModel, HeadOnBackbone
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 from meg_transformers.models.weights import hub_options, stored_file
 from meg_transformers.outputs import read_json
@@ -34,6 +35,8 @@ def register(*parts: Architecture | Task | type[RecordingPipeline]) -> None:
             # Given several classes, AutoModel picks the one that `config.architectures` names.
             AutoModel.register(part.config, part.models if len(part.models) > 1 else part.models[0], exist_ok=True)
             AutoFeatureExtractor.register(part.config, part.feature_extractor, exist_ok=True)
+            with_head = ClassifierModel if ClassifierModel in part.models else HeadOnBackbone
+            AutoModelForSequenceClassification.register(part.config, with_head, exist_ok=True)
         elif isinstance(part, Task):
             TASKS[part.name] = part
         else:

@@ -4,6 +4,7 @@ import copy
 import functools
 import warnings
 
+import classifier_cases
 import eeg2meg_cases
 import megxl_cases
 import megxl_helpers
@@ -28,6 +29,7 @@ def forecaster_case(name):
 CASES = (
     {name: functools.partial(forecaster_case, name) for name in FORECASTERS} | megxl_cases.CASES | eeg2meg_cases.CASES
 )
+CASES |= classifier_cases.CASES
 # Encoders without a head have no loss to train on.
 WITHOUT_LOSS = {"MEGXLModel", "LaBraMModel"}
 # The baselines have no layers: no hidden states, and nothing to recompute or to adapt.
@@ -224,6 +226,8 @@ def few_channel_inputs(model):
     config = model.config
     if config.model_type == "biocodec":
         return {"input_values": torch.randn(1, 2, 150)}
+    if config.model_type == "classifier":
+        return {"signal_values": torch.randn(1, 2, config.window_length), "labels": torch.tensor([1])}
     if config.model_type == "eeg2meg":
         return {name: torch.randn(1, 2, config.window_length) for name in ("input_values", "labels")}
     if config.model_type == "megxl":

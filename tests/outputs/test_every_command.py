@@ -11,6 +11,7 @@ from small_data import contents, saved
 from tiny_runs import SETTINGS, recording
 from transformers import AutoModel
 
+import meg_transformers
 from meg_transformers import demo
 from meg_transformers.cli.main import app
 from meg_transformers.evaluation import compare
@@ -30,6 +31,7 @@ WRITERS = {
 TINY = "--max-steps 1 --set validation_windows=2 --set hidden_size=8 --set num_attention_heads=2 --set bf16=false"
 # The arguments, the output, the work folders beside it, and a file of the result that can be passed for `{input}`.
 CASES = {
+    "classify": ("{classifier} a_raw.fif --events {input}", "out.tsv", [], ""),
     "compare": ("a_raw.fif b_raw.fif --events {input}", "out", [], "metrics.json"),
     "convert": ("biocodec {input}", "out", [], "model.safetensors"),
     "decode": (f"{MODELS}/megxl-words-tiny a_raw.fif --events {{input}}", "out.tsv", [], ""),
@@ -56,6 +58,13 @@ def recordings(tmp_path_factory):
     return folder
 
 
+@pytest.fixture(scope="module")
+def classifier(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("classifier") / "model"
+    meg_transformers.train("classifier-tiny", recording(), folder, settings={"use_network": False})
+    return folder
+
+
 @pytest.fixture(params=WRITERS)
 def command(request, cli, recordings, tmp_path, monkeypatch):
     """Run the command in a folder of its own. What only takes time, and writes nothing, is cut out."""
@@ -74,9 +83,10 @@ def command(request, cli, recordings, tmp_path, monkeypatch):
     )
     name = request.param
     arguments, output, work, _ = CASES[name]
+    classifier = request.getfixturevalue("classifier") if name == "classify" else None
 
     def run(*flags, source="events.tsv"):
-        return cli(name, *arguments.format(input=source).split(), "--output", output, *flags)
+        return cli(name, *arguments.format(input=source, classifier=classifier).split(), "--output", output, *flags)
 
     flags = [[f"--{flag}"] for flag in ("overwrite", "resume") if flag in WRITERS[name]]
     run.name, run.output, run.work, run.flags = name, tmp_path / output, [tmp_path / each for each in work], flags

@@ -1,0 +1,220 @@
+"""From recordings and their labels to the classifier's examples."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+from transformers import BatchFeature
+
+from meg_transformers.errors import InputError, warn
+from meg_transformers.models.architecture import find_architecture
+from meg_transformers.models.base import MEGConfig
+from meg_transformers.models.classifier.backbones import backbone_inputs
+from meg_transformers.models.classifier.labelling import Labelling, Windows
+from meg_transformers.models.classifier.labels import LabelledSource, Level
+from meg_transformers.models.feature_extraction import Chunk, LowerEdge, RecordingFeatureExtractor, stack_examples
+from meg_transformers.recordings.finding import only_one
+from meg_transformers.recordings.limits import suggests_other_unit
+from meg_transformers.recordings.preprocess import preprocess
+from meg_transformers.recordings.reader import Source
+from meg_transformers.recordings.signal import Signal
+from meg_transformers.recordings.spans import blocks, spread_evenly
+from meg_transformers.settings import NotNegative, Positive
+
+_CLIP = 20.0  # in units of a channel's scale
+_SCALE_BLOCKS, _SCALE_SAMPLES = 50, 200
+_FROM_BACKBONE = ("l_freq", "channel_type", "channels", "notch", "average_reference", "compensation_grade")
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class ClassifierFeatureExtractor(RecordingFeatureExtractor):
+    """Find the labels, cut the examples and scale their channels.
+
+    Args:
+        target: The column that holds the labels: of the events' table, the epochs' metadata or `participants.tsv`.
+            By default the labels are the events' conditions. `"speech"` labels frames as speech or silence.
+        level: What has a label: each `"trial"`, `"recording"` or `"frame"`. By default it follows from `target`.
+        classes: The labels to keep, or a dict from each class to the labels that it joins. `"*"` is any other label.
+        label_type: `"classes"` or `"numbers"`. By default a column is numbers unless they look like a few codes.
+        tmin: A trial's start in seconds from its event. By default the epochs' own, or else -0.1.
+        tmax: Its end. By default the epochs' own, or else the events' median duration, but from 0.8 to 4.
+        window_seconds: The length of the windows into which labelled recordings and frames are cut.
+        context_seconds: How far a frame's linear decoder sees to either side. For the other arguments see
+            `RecordingFeatureExtractor`.
+    """
+
+    model_input_names: ClassVar[list[str]] = ["signal_values"]
+    missing_channels: ClassVar[Literal["interpolate", "mask"]] = "interpolate"
+    cleaning_settings: ClassVar[tuple[str, ...]] = (*RecordingFeatureExtractor.cleaning_settings, "target", "classes")
+    input_follows: ClassVar[tuple[str, ...]] = ("pretrained",)
+
+    l_freq: LowerEdge = 0.5
+    h_freq: Positive | None = 45.0
+    target: str | None = None
+    level: Level | Literal["auto"] = "auto"
+    classes: list[str | int] | dict[str, list[str | int]] | None = None
+    label_type: Literal["auto", "classes", "numbers"] = "auto"
+    tmin: float | None = None
+    tmax: float | None = None
+    window_seconds: Positive = 2.0
+    context_seconds: NotNegative = 0.4
+    label_names: list[str] = field(default_factory=list)  # the classes by id, or the name of the number
+    scale: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))  # (channels,), SI units
+    backbone: dict[str, Any] | None = None  # a pre-trained model's `model_type` and its `extractor`'s state
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.tmin is not None and self.tmax is not None and self.tmin >= self.tmax:
+            raise InputError(f"tmin must be less than tmax, got {self.tmin:g} and {self.tmax:g}.")
+        self._backbone_extractor: RecordingFeatureExtractor | None = None
+        if self.backbone is not None:
+            kind = find_architecture(self.backbone["model_type"]).feature_extractor
+            self._backbone_extractor = kind.from_dict(dict(self.backbone["extractor"]))
+
+    @property
+    def labelling(self) -> Labelling:
+        """The settings that say what an example is."""
+        return Labelling(**{entry.name: getattr(self, entry.name) for entry in fields(Labelling)})
+
+    def for_backbone(
+        self, model_type: str, extractor: RecordingFeatureExtractor, keep: set[str]
+    ) -> "ClassifierFeatureExtractor":
+        """Give an extractor that also feeds a pre-trained model, and cleans as that does but for the settings `keep`.
+
+        Its rate and its band's upper edge stay at least its own, so that the linear decoders lose nothing.
+        """
+        settings = {name: getattr(extractor, name) for name in _FROM_BACKBONE}
+        settings["sampling_rate"] = max(self.sampling_rate, extractor.sampling_rate)
+        settings["h_freq"] = self.h_freq and extractor.h_freq and max(self.h_freq, extractor.h_freq)
+        if not self.ica:
+            settings["ica"] = extractor.ica
+        backbone = {"model_type": model_type, "extractor": extractor.to_dict()}
+        return replace(self, backbone=backbone, **{name: x for name, x in settings.items() if name not in keep})
+
+    def __call__(self, data: Any, return_tensors: str | None = None, **options: Any) -> BatchFeature:
+        """Cut one recording into the model's inputs. It needs no labels; `as_dataset` gives those too.
+
+        Args:
+            data: A `Raw`, an `Epochs`, an array or a path.
+            return_tensors: `pt` for torch tensors; otherwise NumPy arrays.
+            **options: How to read it: the arguments of `Source`.
+
+        Returns:
+            `signal_values` `(examples, channels, time)` in units of each channel's scale, and the inputs of the
+            pre-trained backbone, if there is one.
+        """
+        signal, windows = self.read(data, **options)
+        return stack_examples([self.inputs(signal, windows, index) for index in range(len(windows))], return_tensors)
+
+    def read(self, data: Any, **options: Any) -> tuple[Signal, Windows]:
+        """Preprocess one recording that need have no labels, and find its examples."""
+        sensors, source = self.fitted_sensors, only_one(super().find(data, **options))
+        if self.level != "trial":
+            source = replace(source, events="none")
+        source = LabelledSource(**self._reading(source), level=self.level, needs_labels=False)
+        signal = preprocess(source.read(), self.preprocessing).align(sensors)
+        self._check_units(signal)
+        return signal, self.usable_windows(signal, every_epoch=True)
+
+    def usable_windows(self, signal: Signal, every_epoch: bool = False) -> Windows:
+        """Give a signal's examples, and say so if trials are left out or there are none."""
+        windows, count = self.labelling.windows(signal), len(signal.events)
+        if self.level != "trial" and not len(windows):
+            raise InputError(f"{signal.name} has no good stretch of {self.window_seconds:g} s, the model's window.")
+        if self.level == "trial" and not count:
+            raise InputError(f"{signal.name} has no events, and this model reads trials. Pass --events, or Epochs.")
+        if self.level == "trial" and len(windows) < count:
+            needed = f"The model reads {self.tmin:.3g} to {self.tmax:.3g} s around each event"
+            if not len(windows) or (signal.epoched and every_epoch):
+                raise InputError(f"{needed}, which the trials of {signal.name} do not cover. Give longer ones.")
+            warn(
+                f"{needed}, so {count - len(windows)} trials of {signal.name} at its edges or in bad data are left out."
+            )
+        return windows
+
+    def inputs(self, signal: Signal, windows: Windows, index: int) -> dict[str, np.ndarray]:
+        """Give the model's inputs, without a batch axis, for one of the `windows` of an adapted signal."""
+        labelling, (first, last) = self.labelling, windows.limits[index]
+        start = windows.spans[index, 0] - labelling.context_length
+        stop = start + labelling.window_length + 2 * labelling.context_length
+        values = signal.read(max(start, first), min(stop, last))
+        values = np.pad(values, ((0, 0), (max(first - start, 0), max(stop - last, 0))), "reflect")
+        inputs = {"signal_values": (values / self.scale[:, None]).clip(-_CLIP, _CLIP)}
+        if self._backbone_extractor is not None:
+            inputs |= backbone_inputs(self._backbone_extractor, signal, values)
+        return inputs
+
+    def find(self, data: Any, **options: Any) -> list[Source]:
+        """List the recordings, each of which is then read with its labels."""
+        classes: list[str] | dict[str, list[str]] | None = None
+        if isinstance(self.classes, Mapping):
+            classes = {name: list(map(str, labels)) for name, labels in self.classes.items()}
+        elif self.classes is not None:
+            classes = list(map(str, self.classes))
+        return [
+            LabelledSource(
+                **self._reading(source), target=self.target, level=self.level, classes=classes
+            ).with_participant()
+            for source in super().find(data, **options)
+        ]
+
+    @staticmethod
+    def _reading(source: Source) -> dict[str, Any]:
+        return {entry.name: getattr(source, entry.name) for entry in fields(Source)}
+
+    def fit_signals(self, signals: Sequence[Signal]) -> None:
+        """Learn the channels and their scales, what is labelled, and the names of the classes."""
+        super().fit_signals(signals)
+        if self._backbone_extractor is not None and self._backbone_extractor.sensors is not None:
+            self.sensors = self._backbone_extractor.sensors
+        self.extend(signals)
+        aligned = [signal.align(self.fitted_sensors, "ignore") for signal in signals if len(signal.spans)]
+        spreads = np.ma.masked_equal([_spread(signal) for signal in aligned], 0)
+        scale = np.ma.median(spreads, axis=0)
+        self.scale = scale.filled(np.ma.median(scale)).astype(np.float32)
+
+    def extend(self, signals: Sequence[Signal]) -> None:
+        """Take the classes of new data, and keep the channels, the scales and the window."""
+        vars(self).update(vars(self.labelling.settled(signals)))
+
+    def _check_units(self, signal: Signal) -> None:
+        if suggests_other_unit(factor := float(np.median((_spread(signal) / self.scale)[signal.good]))):
+            warn(
+                f"The channels of {signal.name} are {factor:.1e} times as large as those the model was fitted on. "
+                "Check their unit: MNE expects T, T/m and V."
+            )
+
+    def encode_signal(self, signal: Signal) -> Iterator[Chunk]:
+        """Yield each labelled example within the signal's spans."""
+        self._check_units(signal)
+        windows = self.labelling.windows(signal).labelled()
+        for index, (start, stop) in enumerate(windows.spans.tolist()):
+            yield start, stop, self.inputs(signal, windows, index) | {"labels": windows.labels[index]}
+
+    def examples(self, signal: Signal, config: MEGConfig) -> Iterator[Mapping[str, Any]]:
+        """Yield the inputs and the `labels` of each labelled example."""
+        return (arrays for _, _, arrays in self.encode_signal(signal))
+
+    def suits(self, wanted: RecordingFeatureExtractor, trained: bool) -> bool:
+        """Say whether data that this extractor prepared suits a preset with its backbone, or a `trained` model."""
+        ours, theirs = self.to_dict(), wanted.to_dict()
+        names = set(ours) - {"label_names", *self.cleaning_settings} if trained else {"backbone"}
+        return type(self) is type(wanted) and all(ours[name] == theirs.get(name) for name in names)
+
+    def config_settings(self) -> dict[str, Any]:
+        """Give the shape of an example."""
+        labelling = self.labelling
+        sizes = {"window_length": labelling.window_length, "context_length": labelling.context_length}
+        return sizes | {
+            "num_channels": len(self.fitted_sensors),
+            "sfreq": self.sampling_rate,
+            "label_level": self.level,
+        }
+
+
+def _spread(signal: Signal) -> np.ndarray:
+    """Give each channel's standard deviation in SI units, as its quartiles imply it, which artefacts do not move."""
+    pieces = list(blocks(signal.spans, _SCALE_SAMPLES))
+    values = np.hstack([signal.read(*pieces[index]) for index in spread_evenly(len(pieces), _SCALE_BLOCKS)])
+    return np.subtract(*np.percentile(values, [75, 25], axis=1)) / 1.349

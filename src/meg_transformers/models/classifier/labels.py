@@ -1,0 +1,139 @@
+"""Read a recording together with the labels of its trials, of its frames, or of itself."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal, get_args
+
+import mne
+import numpy as np
+
+from meg_transformers.errors import InputError, listing, unknown_name
+from meg_transformers.recordings.bids import subject_in_path
+from meg_transformers.recordings.events import Events
+from meg_transformers.recordings.reader import OWN_EVENTS, Recording, Source
+from meg_transformers.recordings.tables import NO_NUMBER, Table, column_name, read_table
+
+Level = Literal["trial", "recording", "frame"]
+Cells = list[str | None]
+LEVELS: tuple[Level, ...] = get_args(Level)
+SPEECH, SILENCE = "speech", "silence"
+# Columns of the events of epochs: an epoch's first second, counted from its event, and that event's sample.
+EPOCH_START, EPOCH_SAMPLE = "epoch start", "epoch sample"
+_SILENCES = ("sp", "silence")
+_PARTICIPANTS = "participants.tsv"
+
+
+@dataclass(frozen=True, eq=False)
+class LabelledSource(Source):
+    """A source whose events carry the labels as text, in a column that is named after their level.
+
+    Attributes:
+        target: The column that holds the labels, or `None` for the events' conditions.
+        level: What is labelled, or `auto`.
+        classes: The labels to keep, or for each class the labels that it joins.
+        needs_labels: Whether a recording without the target is refused. Otherwise its labels are missing.
+        participant: The recording's cell in `participants.tsv`, in a tuple; empty if that has no such column.
+    """
+
+    target: str | None = None
+    level: Level | Literal["auto"] = "auto"
+    classes: Sequence[str] | Mapping[str, Sequence[str]] | None = None
+    needs_labels: bool = True
+    participant: tuple[str | None, ...] = ()
+
+    def with_participant(self) -> "LabelledSource":
+        """Look the subject up now, so that a changed `participants.tsv` changes the source's stamp."""
+        wanted = self.target and self.needs_labels and self.level in ("auto", "recording")
+        if not wanted or (table := self._participants()) is None or column_name(self.target or "") not in table.columns:
+            return self
+        names = [(name or "").removeprefix("sub-") for name in table.columns["participant_id"]]
+        subject, cells = self._subject(), plain_cells(table, column_name(self.target or ""))
+        if len(found := {cell for name, cell in zip(names, cells, strict=True) if name == subject}) > 1:
+            raise InputError(f"{table.name} has rows that differ for sub-{subject}. Keep one row for each subject.")
+        return replace(self, participant=(next(iter(found), None),))
+
+    def read(self) -> Recording:
+        """Read the recording, and put the labels among its events."""
+        if self.participant or self.level == "recording":
+            if self.needs_labels and not self.participant:
+                raise self._unknown_target([])
+            recording = Source.read(replace(self, events="none"))
+            labels = {"recording": self._kept(list(self.participant or [None]))}
+            return replace(recording, events=Events.create([0], [0], ["recording"], labels))
+        recording = self._read_with_metadata()
+        events, level = recording.events, "trial" if self.level == "auto" else self.level
+        cells: Cells = list(events.labels)
+        if (column := column_name(self.target or "")) in events.columns:
+            table = Table(self.name, events.columns, [*range(1, len(events) + 1)], {}, "\t")
+            cells = events.columns[column] if recording.epoched else plain_cells(table, column)
+        elif column == SPEECH and self.level != "trial":
+            level, cells = "frame", [SILENCE if label.lower() in _SILENCES else SPEECH for label in events.labels]
+        elif column and self.needs_labels:
+            raise self._unknown_target([name for name in events.columns if " " not in name])
+        places = {name: events.columns[name] for name in (EPOCH_START, EPOCH_SAMPLE) if name in events.columns}
+        return replace(recording, events=replace(events, columns=places | {level: self._kept(cells)}))
+
+    def _read_with_metadata(self) -> Recording:
+        """Give epochs an event at their start, with their metadata as its columns."""
+        own = self.events is None or (isinstance(self.events, str) and self.events in OWN_EVENTS)
+        if not own or not isinstance(epochs := self.open(), mne.BaseEpochs):
+            return Source.read(self)
+        epochs = epochs if epochs.preload else epochs.copy().load_data()
+        count, names = len(epochs), {code: name for name, code in epochs.event_id.items()}
+        columns: dict[str, Cells] = {}
+        if epochs.metadata is not None:
+            for name, cells in epochs.metadata.items():
+                text = [str(int(x) if isinstance(x, float) and x.is_integer() else x) for x in cells]
+                columns[column_name(str(name))] = [None if na else x for x, na in zip(text, cells.isna(), strict=True)]
+        columns |= {EPOCH_START: [str(epochs.tmin)] * count, EPOCH_SAMPLE: list(map(str, epochs.events[:, 0]))}
+        starts, seconds = np.arange(count), len(epochs.times) / epochs.info["sfreq"]
+        conditions = [names[code] for code in epochs.events[:, 2]]
+        events = Events.create(starts * seconds, np.full(count, seconds), conditions, columns)
+        return replace(Source.read(replace(self, data=epochs, events=events, subject=self._subject())), name=self.name)
+
+    def _kept(self, cells: Cells) -> Cells:
+        """Rename the labels by `classes`. One that is left out on purpose becomes empty, unlike a missing one."""
+        if self.classes is None:
+            return cells
+        joined = self.classes if isinstance(self.classes, Mapping) else {name: [name] for name in self.classes}
+        names = {label: name for name, labels in joined.items() for label in labels}
+
+        def rename(cell: str) -> str:
+            # As in MNE, `left` selects `auditory/left`.
+            return next((names[key] for key in (cell, *cell.split("/"), "*") if key in names), "")
+
+        return [cell and rename(cell) for cell in cells]
+
+    def _subject(self) -> str | None:
+        return self.subject if self.subject is not None or self.path is None else subject_in_path(self.path)
+
+    def _participants(self) -> Table | None:
+        path = self.path or next(iter(getattr(self.data, "filenames", ())), None)
+        files = (folder / _PARTICIPANTS for folder in (Path(path).absolute().parents if path else ()))
+        file = next((file for file in files if file.is_file()), None)
+        return None if file is None else read_table(file, "participant_id")
+
+    def _unknown_target(self, columns: list[str]) -> InputError:
+        table = None if self.level in ("trial", "frame") else self._participants()
+        if self.target and (known := [*columns, *(table.columns if table else ())]):
+            return unknown_name("target", self.target, known, f"Name a column that {self.name} has.")
+        if self.level == "recording":
+            return InputError(
+                f"Labels of recordings need a target that is a column of {_PARTICIPANTS}, which lies in a folder above "
+                f"{self.name}. Add that table, with a column participant_id, and pass --set target=COLUMN."
+            )
+        return InputError(
+            f"The target is {listing([self.target])}, but {self.name} has no table of events, no metadata and no "
+            f"{_PARTICIPANTS} above it. Add one, or leave target out to classify the events' conditions."
+        )
+
+
+def plain_cells(table: Table, column: str) -> Cells:
+    """Give a column's text. If it holds only numbers, they are written one way: `23,5` as `23.5`, and `3.0` as `3`."""
+    cells = [None if cell is None or NO_NUMBER.fullmatch(cell) else cell for cell in table.columns[column]]
+    try:
+        numbers = table.numbers(column)
+    except InputError:
+        return cells
+    return [cell if not cell or cell.isdigit() else f"{x:.12g}" for cell, x in zip(cells, numbers, strict=True)]

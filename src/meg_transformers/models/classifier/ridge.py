@@ -1,0 +1,68 @@
+"""The closed-form solutions of the classifier's linear parts. They run in training only, on the CPU."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+_PENALTY = 0.3  # of the features' total variance
+_TINY = 1e-12
+_UNINFORMATIVE_VARIANCE = 0.05  # of the weights at a time without an effect, against that at the peak
+
+
+def ridge(features: Tensor, targets: Tensor, weights: Tensor, penalty: float = _PENALTY) -> tuple[Tensor, Tensor]:
+    """Regress `targets` `(items, outputs)` on `features` `(items, n)`. The items' `weights` have mean 1.
+
+    Returns:
+        The coefficients `(outputs, n)` and the bias `(outputs,)`.
+    """
+    centre, level, root = weights @ features / len(weights), weights @ targets / len(weights), weights.sqrt()[:, None]
+    x, y = (features - centre).mul_(root), (targets - level) * root
+    dual = len(x) <= x.shape[1]
+    gram = (x @ x.T if dual else x.T @ x).double()
+    gram.diagonal().add_(penalty * gram.trace() / len(x) + _TINY)
+    solved = torch.cholesky_solve((y if dual else x.T @ y).double(), torch.linalg.cholesky(gram)).float()
+    coefficients = (x.T @ solved if dual else solved).T
+    return coefficients, level - coefficients @ centre
+
+
+def covariance(values: Tensor) -> Tensor:
+    """Give the second moments `(rows, rows)` of `(items, rows, time)`."""
+    flat = values.transpose(0, 1).flatten(1)
+    return flat @ flat.T / flat.shape[1]
+
+
+def components(moments: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Give the `count` largest variances of a covariance matrix, and their directions `(count, rows)`."""
+    variances, directions = torch.linalg.eigh(moments.double())
+    return variances.flip(0)[:count].clamp(min=0).float(), directions.T.flip(0)[:count].float()
+
+
+def whitener(moments: Tensor, shrinkage: float, count: int | None = None) -> Tensor:
+    """Give the matrix `(count, rows)` that whitens the leading components, with `shrinkage` of the mean variance."""
+    variances, directions = components(moments, count or len(moments))
+    return directions * (variances + shrinkage * moments.diagonal().mean() + _TINY).rsqrt()[:, None]
+
+
+def symmetric_whitener(moments: Tensor, shrinkage: float) -> Tensor:
+    """Like `whitener`, but each row of the result stays as like its own input as it can."""
+    variances, directions = components(moments, len(moments))
+    return directions.T * (variances + shrinkage * variances.mean() + _TINY).rsqrt() @ directions
+
+
+def matched_filter(values: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Regress on whitened `values` `(items, rows, time)`, with smaller weights at the times that show no effect.
+
+    With few items, most of a window holds only noise, which plain ridge regression would fit as readily.
+
+    Returns:
+        The coefficients `(outputs, rows, time)` and the bias `(outputs,)`.
+    """
+    centred = values - values.mean(0)
+    contrasts = (targets - weights @ targets / len(weights)) * weights[:, None]
+    effect = torch.tensordot(contrasts.T, centred, 1).square().sum((0, 1))
+    by_chance = centred.square().sum((0, 1)) * contrasts.square().mean(0).sum()
+    ratio = F.pad((effect / (by_chance + _TINY))[None], (1, 1), "replicate")[0]
+    excess = ((ratio[:-2] + 2 * ratio[1:-1] + ratio[2:]) / 4 - 1).clamp(min=0)
+    emphasis = (excess / (excess.max() + _TINY) + _UNINFORMATIVE_VARIANCE).sqrt()
+    coefficients, bias = ridge((values * emphasis).flatten(1), targets, weights)
+    return coefficients.unflatten(1, values.shape[1:]) * emphasis, bias

@@ -1,0 +1,146 @@
+"""The classifier as an estimator of scikit-learn."""
+
+import tempfile
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Self
+
+import mne
+import numpy as np
+import pandas as pd
+import transformers
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from meg_transformers.data.prepare import prepare_data
+from meg_transformers.errors import InputError, warn
+from meg_transformers.outputs import StrPath
+from meg_transformers.progress import without_bars
+from meg_transformers.tasks.classification.pipeline import ClassificationPipeline
+from meg_transformers.tasks.classification.task import TASK
+from meg_transformers.training.adapters import Adapters
+from meg_transformers.training.arguments import training_arguments
+from meg_transformers.training.recipe import load_recipe
+from meg_transformers.training.run import Run
+
+# scikit-learn's splitters turn `Epochs` into a list of single ones.
+Trials = mne.BaseEpochs | Sequence[mne.BaseEpochs] | np.ndarray
+
+
+class _Estimator(BaseEstimator):
+    def __init__(
+        self,
+        preset: StrPath = "classifier-tiny",
+        *,
+        pretrained: StrPath | None = None,
+        settings: Mapping[str, object] | None = None,
+        info: mne.Info | None = None,
+        sfreq: float | None = None,
+        seed: int = 0,
+    ) -> None:
+        self.preset, self.pretrained, self.settings = preset, pretrained, settings
+        self.info, self.sfreq, self.seed = info, sfreq, seed
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
+        return tags
+
+    def _fit(self, X: Trials, labels: Sequence[str | float], label_type: str) -> Self:
+        own: dict[str, object] = {"pretrained": self.pretrained} if self.pretrained else {}
+        recipe = load_recipe(self.preset, {"disable_tqdm": True, **(self.settings or {}), **own})
+        if recipe.task is not TASK or (recipe.trained and getattr(recipe.extractor, "level", "") != "trial"):
+            raise InputError(f"preset must be a classifier of trials. For a backbone, pass pretrained={self.preset!r}.")
+        if isinstance(X, np.ndarray) and self.info is None and self.sfreq is None:
+            warn(f"An array has no rate, so {recipe.extractor.sampling_rate:g} Hz is assumed. Pass sfreq= or info=.")
+        self.sfreq_ = self.sfreq or recipe.extractor.sampling_rate
+        if len(epochs := self._as_epochs(X)) != len(labels):
+            raise InputError(f"X has {len(epochs)} trials, but y has {len(labels)} labels. Give one label for each.")
+        epochs.metadata = pd.DataFrame({"label": labels})
+        recipe.extractor = replace(recipe.extractor, target="label", level="trial", label_type=label_type, classes=None)
+        split = replace(TASK.split(recipe, self.seed), with_test=False)
+        with tempfile.TemporaryDirectory() as scratch, without_bars(transformers.logging):
+            arguments = training_arguments(recipe, folder := Path(scratch), self.seed)
+            data = prepare_data(
+                recipe.extractor, recipe.extractor.find(epochs), folder / "data", split, extend=recipe.trained
+            )
+            trained = TASK.fit(
+                Run(recipe, [], {}, folder, arguments, adapters=Adapters.of(recipe, None), prepared=data)
+            )
+        self.model_, self.feature_extractor_ = trained.model, trained.feature_extractor
+        return self
+
+    def _as_epochs(self, X: Trials) -> mne.EpochsArray:
+        """Give the trials as new epochs, in the order in which they came."""
+        parts = [X] if isinstance(X, mne.BaseEpochs) else X
+        if len(parts) and all(isinstance(part, mne.BaseEpochs) for part in parts):
+            values = np.concatenate([part.get_data(verbose="error") for part in parts])
+            info, tmin = parts[0].info, parts[0].tmin
+        else:
+            values, tmin = np.asarray(X, float), 0.0
+            if values.ndim != 3 or not values.size:
+                raise InputError(f"X must be Epochs, or an array (trials, channels, time); got shape {values.shape}.")
+            info = self.info or mne.create_info(values.shape[1], self.sfreq_, "misc")
+            if len(info.ch_names) != values.shape[1]:
+                raise InputError(f"X has {values.shape[1]} channels, but info has {len(info.ch_names)}. Pick the same.")
+        return mne.EpochsArray(values, info, tmin=tmin, proj=False, verbose="error")
+
+    def _scores(self, X: Trials) -> list[dict[str, float]]:
+        check_is_fitted(self, "model_")
+        classify = ClassificationPipeline(
+            self.model_, feature_extractor=self.feature_extractor_, device=self.model_.device
+        )
+        return [result["scores"] for result in classify(self._as_epochs(X), all_scores=True)]
+
+
+class MEGClassifier(ClassifierMixin, _Estimator):
+    """Classify trials in scikit-learn: `cross_val_score(MEGClassifier(), epochs, labels)`.
+
+    `fit` does what `train` does, but holds out no test split and writes no folder. Give the trials in the order in
+    which they were recorded, and do not shuffle the folds: neighbouring trials are alike.
+
+    Args:
+        preset: `classifier-tiny`, `classifier`, or the folder of a classifier to go on from.
+        pretrained: The folder or Hub id of a backbone.
+        settings: As for `train`, such as `{"use_network": False}` or `{"lora_rank": 4}`.
+        info: The channels and the rate of an array `(trials, channels, time)`. `Epochs` bring their own.
+        sfreq: An array's rate in Hz, in place of `info`.
+        seed: The same seed gives the same model.
+
+    Attributes:
+        classes_: The classes, in the order of the columns of `predict_proba`.
+        model_: The fitted `ClassifierModel`.
+        feature_extractor_: Its feature extractor. Save both into one folder for the pipeline.
+    """
+
+    def fit(self, X: Trials, y: ArrayLike) -> Self:
+        """Learn from trials and their classes `(trials,)`."""
+        labels = np.asarray(y).ravel()
+        if pd.isna(labels).any():
+            raise InputError(f"{pd.isna(labels).sum()} of the labels are missing. Leave those trials out.")
+        self.classes_ = np.unique(labels)
+        return self._fit(X, list(map(str, labels)), "classes")
+
+    def predict_proba(self, X: Trials) -> np.ndarray:
+        """Give each class's probability, `(trials, classes)`, as if all classes were equally frequent."""
+        return np.array([[scores[str(name)] for name in self.classes_] for scores in self._scores(X)])
+
+    def predict(self, X: Trials) -> np.ndarray:
+        """Give each trial's likeliest class."""
+        likeliest = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[likeliest]
+
+
+class MEGRegressor(RegressorMixin, _Estimator):
+    """Like `MEGClassifier`, for a number of each trial."""
+
+    def fit(self, X: Trials, y: ArrayLike) -> Self:
+        """Learn from trials and their numbers `(trials,)`. Those with NaN are left out."""
+        return self._fit(X, np.asarray(y, float).ravel().tolist(), "numbers")
+
+    def predict(self, X: Trials) -> np.ndarray:
+        """Give each trial's number."""
+        return np.array([scores["label"] for scores in self._scores(X)])

@@ -1,0 +1,197 @@
+"""Labelled examples, from a prepared data set or from recordings, and the items that are fitted and scored."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from meg_transformers.data.sampler import collate
+from meg_transformers.data.store import PreparedData
+from meg_transformers.data.unseen import PreparedSignal
+from meg_transformers.metrics.classifiers import FOLDS, share_of_class
+from meg_transformers.models.classifier import ClassifierFeatureExtractor, ClassifierModel
+from meg_transformers.models.classifier.labelling import Windows, has_label
+from meg_transformers.progress import track
+from meg_transformers.recordings.signal import Signal
+from meg_transformers.recordings.spans import inside, spread_evenly
+
+Inputs = dict[str, Tensor]
+_MOST_VALUES = 100_000_000  # of the signal that a closed form holds in memory, several times over
+_MOST_FRAMES = 8000
+_BATCH_VALUES = {True: 40_000, False: 1_000_000}  # with a pre-trained backbone, and without
+
+
+@dataclass(frozen=True, eq=False)
+class Example:
+    """One window. `read` gives the model's inputs without a batch axis, and `labels` is as in `Windows`."""
+
+    read: Callable[[], dict[str, np.ndarray]]
+    labels: np.ndarray
+    recording: int
+    subject: str
+    start: int
+
+
+def stored_examples(data: PreparedData, split: str) -> list[Example]:
+    """List a split of a prepared data set."""
+
+    def read(row: int) -> dict[str, np.ndarray]:
+        return {name: value for name, value in data.piece(split, row).items() if name != "labels"}
+
+    shape = (-1,) if data.extractor.level == "frame" else ()
+    return [
+        Example(partial(read, row), data.piece(split, row)["labels"].reshape(shape), index, subject or "", start)
+        for row, (index, start, _) in enumerate(data.rows(split).tolist() if split in data.dataset else [])
+        for subject in [data.recordings[index]["subject"]]
+    ]
+
+
+def window_examples(
+    extractor: ClassifierFeatureExtractor, signal: Signal, windows: Windows, recording: int = 0
+) -> list[Example]:
+    """List the `windows` of an adapted signal."""
+    return [
+        Example(
+            partial(extractor.inputs, signal, windows, row), windows.labels[row], recording, signal.subject or "", at
+        )
+        for row, at in enumerate(windows.spans[:, 0].tolist())
+    ]
+
+
+def examples_within(
+    extractor: ClassifierFeatureExtractor, signals: Sequence[Signal], spans: Sequence[np.ndarray]
+) -> list[Example]:
+    """List the labelled examples that lie within each signal's `spans`."""
+    if isinstance(signals[0], PreparedSignal):
+        data = signals[0].prepared
+        stored = [each for split in data.dataset for each in stored_examples(data, split)]
+        return [each for each in in_order(stored) if inside(np.array([each.start]), spans[each.recording])[0]]
+    narrowed = [(index, replace(signals[index], spans=own)) for index, own in enumerate(spans) if len(own)]
+    return [
+        each
+        for index, signal in narrowed
+        for each in window_examples(extractor, signal, extractor.labelling.windows(signal).labelled(), index)
+    ]
+
+
+def in_order(examples: Sequence[Example]) -> list[Example]:
+    """Sort by recording, and then by time."""
+    return sorted(examples, key=lambda each: (each.recording, each.start))
+
+
+def within_memory(examples: Sequence[Example]) -> list[Example]:
+    """Keep as many examples as a closed form can hold, evenly spread."""
+    most = _MOST_VALUES // examples[0].read()["signal_values"].size
+    return [examples[index] for index in spread_evenly(len(examples), max(most, 500))]
+
+
+def batches(examples: Sequence[Example], model: ClassifierModel, title: str) -> Iterator[Inputs]:
+    """Yield the examples' inputs on the model's device, a few at a time."""
+    values = max(value.size for value in examples[0].read().values())
+    size = max(1, _BATCH_VALUES[model.config.backbone_config is not None] // values)
+    for first in track(range(0, len(examples), size), title):
+        batch = collate([each.read() for each in examples[first : first + size]])
+        tensors = {name: torch.as_tensor(value, device=model.device) for name, value in batch.items()}
+        yield {name: value.to(model.dtype) if value.is_floating_point() else value for name, value in tensors.items()}
+
+
+@torch.no_grad()
+def run_on(examples: Sequence[Example], model: ClassifierModel, compute: Callable[[Inputs], Tensor]) -> Tensor:
+    """Give what `compute` makes of each example's inputs, on the CPU."""
+    return torch.cat([compute(batch).float().cpu() for batch in batches(examples, model, "Classifying")])
+
+
+@dataclass(frozen=True, eq=False)
+class Items:
+    """What has one label each: trials, recordings, or single frames.
+
+    Attributes:
+        examples: The windows that they come from, in order.
+        level: Which of the three they are.
+        sources: The index of each one's example, `(items,)`; for a recording its first.
+        positions: A frame's sample within its example, `(items,)`.
+        labels: Class ids or numbers, `(items,)`.
+    """
+
+    examples: Sequence[Example]
+    level: str
+    sources: np.ndarray
+    positions: np.ndarray
+    labels: np.ndarray
+
+    @classmethod
+    def of(cls, examples: Sequence[Example], level: str, every_frame: bool = False) -> "Items":
+        """Find the items. Neighbouring frames are much alike, so some thousands stand for all, but in a score."""
+        labels = np.stack([each.labels for each in examples])
+        if level == "frame":
+            found = np.argwhere(has_label(labels))
+            sources, positions = (found if every_frame else found[spread_evenly(len(found), _MOST_FRAMES)]).T
+            return cls(examples, level, sources, positions, labels[sources, positions])
+        sources = np.arange(len(examples))
+        if level == "recording":
+            sources = np.unique([each.recording for each in examples], return_index=True)[1]
+        return cls(examples, level, sources, np.zeros_like(sources), labels[sources])
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @cached_property
+    def signals(self) -> Tensor:
+        """The examples' `signal_values`, `(examples, channels, time)`."""
+        return torch.from_numpy(np.stack([each.read()["signal_values"] for each in self.examples]))
+
+    @property
+    def are_numbers(self) -> bool:
+        """Whether the labels are numbers."""
+        return self.labels.dtype.kind == "f"
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Each item's weight, of mean 1, with which all classes count alike."""
+        return balanced_weights(self.labels)
+
+    def groups(self, unit: str) -> np.ndarray:
+        """Give each item's `subject` or `recording`."""
+        return np.array([getattr(each, unit) for each in self.examples])[self.sources]
+
+    def collect(self, values: Tensor, compute: Callable[[Tensor], Tensor] = lambda part: part) -> Tensor:
+        """Give each item what `compute` makes of its examples' `values`: for a recording their mean."""
+        if self.level == "recording":
+            parts = values.tensor_split(self.sources[1:].tolist())
+            return torch.stack([compute(part).mean(0) for part in parts])
+        found = []
+        for first in range(0, len(values), 32):
+            own = (first <= self.sources) & (self.sources < first + 32)
+            part = compute(values[first : first + 32])
+            found.append(part[self.sources[own] - first, self.positions[own]] if self.level == "frame" else part)
+        return torch.cat(found)
+
+    def folds(self, unit: str) -> list[np.ndarray]:
+        """Divide the items into folds as the split by `unit` does: whole groups, or else consecutive blocks."""
+        if unit != "time" and len(set(groups := self.groups(unit))) > 1:
+            _, first, index = np.unique(groups, return_index=True, return_inverse=True)
+            fold = np.argsort(np.argsort(self.labels[first], kind="stable"))[index] % FOLDS
+        elif self.level == "frame":
+            fold = self.sources * FOLDS // len(self.examples)
+        else:
+            fold = (share_of_class(self.labels * (not self.are_numbers)) * FOLDS + 1e-9).astype(int)
+        return [fold == number for number in np.unique(fold)]
+
+
+def balanced_weights(labels: np.ndarray) -> np.ndarray:
+    """Give weights of mean 1 with which all classes count alike. Numbers all get 1."""
+    if labels.dtype.kind == "f":
+        return np.ones(len(labels), np.float32)
+    _, index, counts = np.unique(labels, return_inverse=True, return_counts=True)
+    return (len(labels) / len(counts) / counts[index]).astype(np.float32)
+
+
+def split_unit(first: Sequence[Example], second: Sequence[Example]) -> str:
+    """Say what two sets of examples do not share: a `subject`, a `recording`, or only `time`."""
+    for unit in ("subject", "recording"):
+        if not {getattr(each, unit) for each in first} & {getattr(each, unit) for each in second}:
+            return unit
+    return "time"

@@ -1,0 +1,100 @@
+"""The pipeline `meg-classification`."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import mne
+import numpy as np
+import torch
+
+from meg_transformers.errors import InputError, warn
+from meg_transformers.models.classifier import ClassifierFeatureExtractor
+from meg_transformers.recordings.bids import subject_in_path
+from meg_transformers.recordings.finding import find_recordings, only_one
+from meg_transformers.settings import checked
+from meg_transformers.tasks.classification.examples import Example, run_on, window_examples
+from meg_transformers.tasks.pipeline import RecordingPipeline
+
+
+class ClassificationPipeline(RecordingPipeline):
+    """Give a class or a number for each trial, for each frame, or for a whole recording, as the model was trained to.
+
+    Call it with a `Raw`, an `Epochs` or a path, and optionally:
+
+    - `events`: for trials of a continuous recording, a list of onsets in seconds, or anything that `Source` takes. By
+      default the recording's own. Their labels never reach the model.
+    - `all_scores`: also give `scores`, a dict of every class's probability.
+    - the other reading options of `Source`.
+
+    It returns a list of dicts: `label` is the likeliest class, and `score` its probability if all classes were equally
+    frequent. For a number, `label` is its name and `score` its value. Frames, and the trials of a continuous
+    recording, also have their `onset` in seconds.
+    """
+
+    task_name = "meg-classification"
+    model_tasks = ("classification",)
+    forward_options = ("all_scores",)
+
+    def preprocess(self, data: Any, events: Any = None, **options: Any) -> dict[str, Any]:
+        """Read the recording, and find its examples."""
+        if not isinstance(extractor := self.feature_extractor, ClassifierFeatureExtractor):
+            return {"examples": self._backbone_examples(data, options), "onsets": None, "frames": None}
+        if isinstance(events, list | tuple | np.ndarray) and all(np.isscalar(onset) for onset in events):
+            events = [(onset, 0.0, "?") for onset in events]
+        signal, windows = extractor.read(data, events=events, **options)
+        onsets, frames = None, None
+        if extractor.level == "frame":
+            offsets = np.arange(windows.labels.shape[1]) - self.model.config.context_length
+            frames = (offsets >= 0) & (offsets < np.diff(windows.spans))
+            onsets = (windows.spans[:, :1] + offsets)[frames] / signal.sfreq
+        elif extractor.level == "trial" and not signal.epoched:
+            onsets = signal.events.onsets[windows.events]
+        elif extractor.level == "trial" and isinstance(data, mne.BaseEpochs) and len(data.events) != len(windows):
+            warn("MNE drops some of these epochs on loading, so the results do not line up. Call drop_bad() first.")
+        return {"examples": window_examples(extractor, signal, windows), "onsets": onsets, "frames": frames}
+
+    def _backbone_examples(self, data: Any, options: dict[str, Any]) -> list[Example]:
+        """A head that a plain `Trainer` has trained reads epochs as its backbone's extractor gives them."""
+        source = only_one(self.feature_extractor.find(data, **options | {"events": "none"}))
+        inputs = self.feature_extractor(source) if isinstance(epochs := source.open(), mne.BaseEpochs) else {}
+        if not inputs or len(next(iter(inputs.values()))) != len(epochs.events):
+            raise InputError(
+                "This classifier has its backbone's feature extractor, so it needs Epochs of one window each."
+            )
+        rows = [{name: value[row] for name, value in inputs.items()} for row in range(len(epochs.events))]
+        return [Example(row.copy, np.zeros(()), 0, "", 0) for row in rows]
+
+    def _forward(self, read: dict[str, Any], all_scores: bool = False) -> dict[str, Any]:
+        checked("all_scores", all_scores, bool)
+        logits = run_on(read["examples"], self.model, lambda inputs: self.model(**inputs, return_dict=True).logits)
+        if self.model.config.label_level == "recording":
+            logits = logits.mean(0, keepdim=True)
+        elif read["frames"] is not None:
+            logits = logits[torch.from_numpy(read["frames"])]
+        return {"logits": logits, "onsets": read["onsets"], "all_scores": all_scores}
+
+    def postprocess(self, found: dict[str, Any]) -> list[dict[str, Any]]:
+        """Name each example's likeliest class."""
+        config, results = self.model.config, []
+        names = [config.id2label[index] for index in range(config.num_labels)]
+        for index, row in enumerate(
+            (found["logits"] if config.predicts_numbers else found["logits"].softmax(1)).tolist()
+        ):
+            result = {} if found["onsets"] is None else {"onset": round(float(found["onsets"][index]), 6)}
+            every = {"scores": dict(zip(names, row, strict=True))} if found["all_scores"] else {}
+            results.append({**result, "label": names[row.index(max(row))], "score": max(row), **every})
+        return results
+
+    def rows(self, data: Any, all_scores: bool = False, **reading: Any) -> Iterator[dict[str, Any]]:
+        """Classify all recordings in `data`, and yield the rows of the table that `classify` writes."""
+        for source in find_recordings(data, **reading):
+            subject = source.subject or (source.path and subject_in_path(source.path))
+            for index, result in enumerate(self(source, all_scores=all_scores)):
+                is_epoch = self.model.config.label_level == "trial" and "onset" not in result
+                row = {"recording": source.name, "subject": subject, "epoch": index if is_epoch else None}
+                row |= {
+                    "onset": result.get("onset"),
+                    "label": result["label"],
+                    "score": float(f"{result['score']:.6g}"),
+                }
+                yield row | {f"score_{name}": float(f"{x:.6g}") for name, x in result.get("scores", {}).items()}

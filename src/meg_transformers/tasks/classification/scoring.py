@@ -1,0 +1,287 @@
+"""Score a classifier beside chance, shuffled labels and the classical decoders, all on one split."""
+
+import copy
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from meg_transformers.data.held_out import trained_parts
+from meg_transformers.data.unseen import PreparedSignal, Unseen
+from meg_transformers.errors import InputError, listing, warn
+from meg_transformers.metrics.labels import Measure, balanced_accuracy, estimate, mean_error, r_squared
+from meg_transformers.metrics.scores import Score, against_baseline, left_out
+from meg_transformers.models.classifier import ClassifierFeatureExtractor, ClassifierModel
+from meg_transformers.models.classifier.decoders import DECODERS, DECODERS_BY_LEVEL
+from meg_transformers.recordings.spans import subtract
+from meg_transformers.reports.label_figures import confusion_figure, prediction_figure, scores_figure
+from meg_transformers.reports.report import Panel, Report
+from meg_transformers.settings import Count
+from meg_transformers.tasks.classification.baselines import BASELINES
+from meg_transformers.tasks.classification.examples import (
+    Example,
+    Items,
+    examples_within,
+    in_order,
+    run_on,
+    split_unit,
+    within_memory,
+)
+from meg_transformers.tasks.classification.fitting import Targets, solve
+from meg_transformers.tasks.classification.information import add_information
+from meg_transformers.tasks.classification.splits import confound_note, follows
+from meg_transformers.training.task import ScoringSettings
+
+_FEW_UNITS = 20
+_NO_TRAINING = "It is fitted to the model's training data. Give that too, among the data or as --training (training=)."
+_LEGEND = (
+    "All rows are scored on the same held-out data. A row beats its baseline if its whole 95 % interval does; "
+    "against the best classical decoder, the interval is that of the difference."
+)
+
+
+class ClassifierScoring(ScoringSettings):
+    """How a classifier is scored.
+
+    Attributes:
+        training: The model's training data, if it is not among the data, for the control and the classical decoders.
+        shuffles: How often the control shuffles the training labels.
+    """
+
+    training: Any = None
+    shuffles: Count = 5
+
+
+@dataclass(frozen=True)
+class _Scorer:
+    """Makes the rows of predictions for one set of held-out items."""
+
+    items: Items
+    units: np.ndarray  # which items are independent of one another
+    guess: float  # the mean of the training labels
+
+    @property
+    def measure(self) -> Measure:
+        return r_squared if self.items.are_numbers else balanced_accuracy
+
+    @property
+    def title(self) -> str:
+        return "R²" if self.items.are_numbers else "Balanced accuracy"
+
+    @property
+    def chance(self) -> float:
+        return 0.0 if self.items.are_numbers else 1 / len(np.unique(self.items.labels))
+
+    def row(self, name: str, title: str, predicted: np.ndarray) -> Score:
+        found = estimate(self.measure, self.items.labels, predicted, self.units)
+        if np.isnan(found.value):
+            return left_out(name, title, "The held-out labels all have one value.")
+        verdict = against_baseline(found, self.chance, "higher")
+        return Score(
+            name, title, self.title, found.value, "higher", verdict, found.interval, None, self.chance, "chance"
+        )
+
+    def error_row(self, predicted: np.ndarray, unit: str) -> Score:
+        found = estimate(mean_error, self.items.labels, predicted, self.units)
+        floor = mean_error(self.items.labels, np.array(self.guess))
+        verdict, measure = against_baseline(found, floor, "lower"), f"Mean absolute error of {unit}"
+        beside = found.interval, None, floor, "the training mean"
+        return Score("mean_error", "Mean error", measure, found.value, "lower", verdict, *beside)
+
+    def contest_row(self, ours: np.ndarray, theirs: np.ndarray, baseline: str) -> Score:
+        def lead(truth: np.ndarray, pairs: np.ndarray) -> float:
+            return self.measure(truth, pairs[:, 0]) - self.measure(truth, pairs[:, 1])
+
+        row = self.row("against_classical", "Against the best classical decoder", ours)
+        verdict = against_baseline(estimate(lead, self.items.labels, np.c_[ours, theirs], self.units), 0, "higher")
+        floor = self.measure(self.items.labels, theirs)
+        return row if row.value is None else replace(row, verdict=verdict, floor=floor, floor_name=baseline)
+
+
+def score_classifier(
+    model: ClassifierModel, unseen: Unseen, settings: ClassifierScoring, with_information: bool
+) -> Report:
+    """Give the report of a classifier on held-out data."""
+    scored, training = _examples(unseen, settings)
+    config, names = model.config, list(model.config.id2label.values())
+    items = Items.of(scored, config.label_level, every_frame=True)
+    fitted = Items.of(within_memory(training), config.label_level) if training else None
+    unit = split_unit(training, scored) if training else "time"
+    by_subject = items.level == "recording" or (unit == "subject" and follows(items.labels, items.groups("subject")))
+    scorer = _Scorer(items, items.groups("subject") if by_subject else items.sources, model.label_scale[0].item())
+    predicted = _predictions(model, items)
+
+    scores = [scorer.row("r2" if items.are_numbers else "balanced_accuracy", scorer.title, predicted["both"])]
+    scores += [scorer.error_row(predicted["both"], names[0])] if items.are_numbers else []
+    for name, title in (("linear", "The linear part alone"), ("network", "The network alone")):
+        scores.append(
+            scorer.row(name, title, predicted[name]) if name in predicted else left_out(name, title, "It has none.")
+        )
+    scores += _controls(model, scorer, fitted, predicted["both"], settings)
+
+    split = _describe_split(items, training, unit)
+    report = Report("Regression" if items.are_numbers else "Classification", scores, legend=_LEGEND)
+    cautions = _cautions(scorer, training, unit, len(names))
+    for caution in cautions:
+        warn(caution)
+    report.notes = [*unseen.notes, split, _describe_parts(model), *cautions]
+    report.details = {
+        "split": split,
+        "cautions": cautions,
+        "labels": names,
+        "network_share": model.network_share.item(),
+    }
+    shown = [score for score in scores if score.measure.startswith(scorer.title) and score.name != "against_classical"]
+    if shown:
+        report.panels.append(Panel("Scores", "Each score with its 95 % interval.", partial(scores_figure, shown)))
+    if items.are_numbers:
+        draw = partial(prediction_figure, items.labels, predicted["both"], names[0])
+        report.panels.append(
+            Panel("Predictions", f"Each held-out {items.level}'s value, and what the model says.", draw)
+        )
+    else:
+        counts = np.bincount(items.labels * len(names) + predicted["both"], minlength=len(names) ** 2)
+        report.details["confusion"] = counts = counts.reshape(len(names), -1)
+        caption = f"The held-out {items.level}s of each class, by the class that the model gives them."
+        report.panels.append(Panel("Confusion matrix", caption, partial(confusion_figure, counts, names)))
+    if with_information:
+        every = Items.of(within_memory(in_order([*training, *scored])), items.level)
+        add_information(report, every, unseen.extractor, settings.seed)
+    return report
+
+
+def _examples(unseen: Unseen, settings: ClassifierScoring) -> tuple[list[Example], list[Example]]:
+    """Give the held-out examples, and those that the model was fitted to."""
+    extractor, parts = unseen.extractor, unseen.parts
+    if not isinstance(extractor, ClassifierFeatureExtractor):
+        raise InputError(
+            "This classifier was saved with its backbone's feature extractor, which knows nothing of labels. Score it "
+            "with your Trainer, or train the preset classifier on that backbone: --set pretrained=FOLDER."
+        )
+    if unseen.status == "validation":
+        raise InputError("The model was fitted to all of this data, its validation split included. Give other data.")
+    signals = [part.signal for part in parts]
+    if extractor.label_type == "classes" and not isinstance(signals[0], PreparedSignal):
+        found = {cell for signal in signals for cell in extractor.labelling.cells(signal) if cell}
+        if unknown := sorted(found - set(extractor.label_names)):
+            warn(f"The model knows only {listing(extractor.label_names)}, so {listing(unknown)} is left out.")
+    if not (scored := examples_within(extractor, signals, [part.scored for part in parts])):
+        raise InputError(
+            f"The held-out data has no whole {extractor.level} with a label that the model knows "
+            f"({listing(extractor.label_names)}). Check its events, or use `classify`, which needs no labels."
+        )
+    fitted = [np.concatenate([part.trained, subtract(part.unseen, part.scored)]) for part in parts]
+    training = examples_within(extractor, signals, [spans[np.argsort(spans[:, 0])] for spans in fitted])
+    if settings.training is not None and not training:
+        others = trained_parts(unseen.summary, unseen.load(settings.training, {}))
+        found_there = examples_within(extractor, others, [signal.spans for signal in others]) if others else []
+        training = [replace(each, recording=each.recording + len(signals)) for each in found_there]
+    return scored, training
+
+
+def _decide(scores: torch.Tensor, model: ClassifierModel) -> np.ndarray:
+    """Turn standardised scores `(items, outputs)` into class ids or numbers."""
+    mean, spread = model.label_scale.tolist()
+    return (mean + spread * scores[:, 0] if model.config.predicts_numbers else scores.argmax(1)).numpy()
+
+
+def _predictions(model: ClassifierModel, items: Items) -> dict[str, np.ndarray]:
+    """Give what the linear part, the network and both say of each item."""
+    parts = {"linear": model.linear_scores} if model.decoders else {}
+    parts |= {"network": model.network_scores} if model.config.has_network else {}
+    scores = {name: items.collect(run_on(items.examples, model, compute)) for name, compute in parts.items()}
+    first, last = scores[next(iter(parts))], scores[next(reversed(parts))]
+    scores["both"] = first + model.network_share.item() * (last - first)
+    return {name: _decide(found, model) for name, found in scores.items()}
+
+
+def _controls(
+    model: ClassifierModel, scorer: _Scorer, fitted: Items | None, ours: np.ndarray, settings: ClassifierScoring
+) -> list[Score]:
+    """Give the rows of what is fitted anew: the linear part on shuffled labels, and the classical decoders."""
+    baselines, shuffled = BASELINES[model.config.label_level], "With shuffled labels"
+    if fitted is None or len(np.unique(fitted.labels)) < 2:
+        titles = {"shuffled": shuffled} | {name: title for name, title, _ in baselines}
+        return [left_out(name, title, _NO_TRAINING) for name, title in titles.items()]
+    values = [
+        scorer.measure(scorer.items.labels, each) for each in _after_shuffling(model, fitted, scorer.items, settings)
+    ]
+    measure = f"{scorer.title} of the linear part, as the mean of {settings.shuffles} fits"
+    rows = [Score("shuffled", shuffled, measure, float(np.mean(values)), floor=scorer.chance, floor_name="chance")]
+    found: dict[str, np.ndarray] = {}
+    for name, title, predict in baselines:
+        title = title.replace("CSP", "SPoC") if fitted.are_numbers else title
+        try:
+            found[title] = predict(fitted, scorer.items, model.config)
+            rows.append(scorer.row(name, f"Classical: {title}", found[title]))
+        except (ValueError, np.linalg.LinAlgError) as error:  # such as CSP on one channel, or on a class of one trial
+            rows.append(left_out(name, f"Classical: {title}", f"It cannot be fitted to this data ({error})."))
+    if found:
+        best = max(found, key=lambda title: scorer.measure(scorer.items.labels, found[title]))
+        rows.append(scorer.contest_row(ours, found[best], best))
+    return rows
+
+
+@torch.no_grad()
+def _after_shuffling(
+    model: ClassifierModel, fitted: Items, items: Items, settings: ClassifierScoring
+) -> list[np.ndarray]:
+    """Give the predictions of the model's linear decoders, each time fitted to labels in another random order."""
+    decoders = [copy.deepcopy(decoder).cpu().float() for decoder in model.decoders.values()]
+    if not decoders:
+        decoders = [DECODERS[DECODERS_BY_LEVEL[items.level][0]](model.config)]
+        decoders[0].adapt(fitted.signals)
+    random, targets = np.random.default_rng(settings.seed), Targets.of(fitted.labels, model)
+    orders = [random.permutation(len(fitted)) for _ in range(settings.shuffles)]
+    scores = torch.zeros(len(orders), len(items), model.config.num_labels)
+    for decoder in decoders:
+        features, held_out = (each.collect(each.signals, decoder.features) for each in (fitted, items))
+        for row, order in zip(scores, orders, strict=True):
+            row += solve(decoder, features, targets[order]).read_out(held_out) / len(decoders)
+    return [_decide(row, model) for row in scores]
+
+
+def _describe_split(items: Items, training: list[Example], unit: str) -> str:
+    def amount(examples: list[Example]) -> str:
+        count = len(Items.of(examples, items.level, every_frame=True))
+        groups = f" of {len({getattr(each, unit) for each in examples})} {unit}s" if unit != "time" else ""
+        return f"{count:,} {items.level}s{groups}"
+
+    if not training:
+        return f"The scores are of {amount(list(items.examples))}."
+    how = f"Whole {unit}s are held out"
+    if unit == "time":
+        how = f"The last {items.level}s are held out as a block, and any neighbours that overlap them are dropped"
+    return f"{how}: the model was fitted to {amount(training)}, and is scored on {amount(list(items.examples))}."
+
+
+def _describe_parts(model: ClassifierModel) -> str:
+    if not model.decoders:
+        return "The model is its network alone."
+    kept = ", ".join(name.replace("_", " ") for name in model.decoders)
+    return f"Inner folds kept these linear decoders: {kept}. The network's share is {model.network_share.item():.0%}."
+
+
+def _cautions(scorer: _Scorer, training: list[Example], unit: str, classes: int) -> list[str]:
+    """Say what could make the score mislead."""
+    items, found = scorer.items, []
+    examples = in_order([*training, *items.examples])
+    labels = np.stack([each.labels for each in examples])
+    shared = {"time": ("subject", "recording"), "recording": ("subject",), "subject": ()}[unit] if training else ()
+    confounds = [name for name in shared if follows(labels, np.array([getattr(each, name) for each in examples]))]
+    if confounds:
+        found.append(confound_note(confounds[0]))
+    elif training and unit == "time" and items.level == "trial" and not items.are_numbers:
+        if np.mean(labels[1:] != labels[:-1]) < 0.1 * (1 - scorer.chance):
+            found.append(
+                "The classes come in long blocks, or the trials are sorted by class. Slow drifts can then pass for "
+                "a difference between the classes."
+            )
+    if not items.are_numbers and len(np.unique(items.labels)) < classes:
+        found.append(f"Only {len(np.unique(items.labels))} of the {classes} classes occur in the held-out data.")
+    if (count := len(np.unique(scorer.units))) < _FEW_UNITS:
+        what = "subjects" if scorer.units.dtype.kind == "U" else "windows" if items.level == "frame" else "trials"
+        found.append(f"The score rests on only {count} held-out {what}: go by its interval.")
+    return found

@@ -1,0 +1,234 @@
+"""Train a classifier: the network first, then the linear part, and then their mix."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import torch
+
+from meg_transformers.data.sampler import Draw, Sampler
+from meg_transformers.data.store import PreparedData
+from meg_transformers.data.unseen import Unseen
+from meg_transformers.errors import InputError, check_known, warn
+from meg_transformers.models.base import MEGPreTrainedModel
+from meg_transformers.models.batches import as_batch
+from meg_transformers.models.classifier import ClassifierConfig, ClassifierModel
+from meg_transformers.models.classifier.backbones import backbone_of, backbone_states
+from meg_transformers.models.classifier.decoders import DECODERS, DECODERS_BY_LEVEL
+from meg_transformers.models.classifier.network import ConvBackbone
+from meg_transformers.models.classifier.ridge import covariance, symmetric_whitener
+from meg_transformers.recordings.spans import spread_evenly
+from meg_transformers.reports.report import Report
+from meg_transformers.settings import Count, Positive
+from meg_transformers.tasks.classification.examples import (
+    Example,
+    Items,
+    in_order,
+    run_on,
+    split_unit,
+    stored_examples,
+    within_memory,
+)
+from meg_transformers.tasks.classification.fitting import Targets, confirmed_share, fit_head, fit_linear
+from meg_transformers.tasks.classification.scoring import ClassifierScoring, score_classifier
+from meg_transformers.tasks.classification.splits import LabelSplit
+from meg_transformers.training.recipe import Recipe
+from meg_transformers.training.run import Run
+from meg_transformers.training.task import HeldOutScore, Task, Trained, TrainingSettings
+
+logger = logging.getLogger(__name__)
+
+_MOST_VALIDATED = 256
+_WHITENED_EXAMPLES = 200
+
+
+class ClassifierSettings(TrainingSettings):
+    """What a classifier is made of, and how its parts are trained.
+
+    Attributes:
+        pretrained: A model whose hidden states the head reads. Without one, a small network is trained from scratch.
+        freeze_backbone: Keep that model as it is, and solve the head in closed form. `lora_rank` overrides it.
+        backbone_learning_rate: The rate with which it is fine-tuned, in place of the preset's `learning_rate`.
+        backbone_batch_size: Likewise, in place of `per_device_train_batch_size`.
+        decoders: The linear decoders to try. By default all that suit the labels' level.
+        use_network: Whether to train the network. Without it, training takes seconds.
+    """
+
+    split: Literal["auto", "time", "recording", "subject"] = "auto"  # type: ignore[assignment]
+    pretrained: str | Path | None = None
+    freeze_backbone: bool = True
+    backbone_learning_rate: Positive = 3e-4
+    backbone_batch_size: Count = 4
+    decoders: list[str] | None = None
+    use_network: bool = True
+
+
+class Classification(Task):
+    """Predict a class or a number for each trial, recording or frame."""
+
+    name, settings, scoring = "classification", ClassifierSettings, ClassifierScoring
+
+    def split(self, recipe: Recipe, seed: int) -> LabelSplit:
+        """Hold out labelled examples. A preset's extractor is first made to feed the pre-trained model."""
+        settings = ClassifierSettings.of(recipe.arguments)
+        check_known("decoder", settings.decoders or [], DECODERS)
+        if not settings.use_network and (settings.decoders == [] or settings.pretrained):
+            raise InputError("use_network=false needs linear decoders, and leaves no use for pretrained. Change one.")
+        if not hasattr(recipe.extractor, "labelling"):
+            raise InputError(
+                f"{recipe.folder} holds its backbone's feature extractor, which knows nothing of labels. Train the "
+                "preset classifier on that backbone instead: --set pretrained=FOLDER."
+            )
+        if recipe.trained and settings.pretrained:
+            raise InputError("A trained classifier keeps its backbone. Leave pretrained out, or train from a preset.")
+        if settings.pretrained and recipe.extractor.backbone is None:
+            model, extractor = recipe.backbone("pretrained", MEGPreTrainedModel)
+            recipe.extractor = recipe.extractor.for_backbone(
+                backbone_of(model).config.model_type, extractor, recipe.changed
+            )
+        return LabelSplit(1, settings.split, settings.held_out, seed, labelling=recipe.extractor.labelling)
+
+    @torch.no_grad()
+    def build(self, recipe: Recipe, data: PreparedData) -> ClassifierModel:
+        """Make a classifier for the data's labels, without a linear part."""
+        examples, names = stored_examples(data, "train"), data.extractor.label_names
+        config = recipe.config_for(data.extractor)
+        config.update({"id2label": dict(enumerate(names)), "label2id": {name: i for i, name in enumerate(names)}})
+        config.fitted_decoders = []
+        if recipe.trained:
+            model = _continued(recipe.trained_model(), config)
+        elif recipe.arguments.get("pretrained"):
+            model = _on_backbone(recipe, config, examples[0])
+        else:
+            model = ClassifierModel(config)
+        if isinstance(model.backbone, ConvBackbone) and not recipe.trained:
+            some = [examples[index] for index in spread_evenly(len(examples), _WHITENED_EXAMPLES)]
+            model.backbone.whitener.copy_(symmetric_whitener(covariance(Items.of(some, "trial").signals), 0.3))
+        items = Items.of(examples, config.label_level, every_frame=True)
+        if items.are_numbers:
+            model.label_scale.copy_(torch.tensor([items.labels.mean(), items.labels.std() or 1]))
+        else:
+            counts = np.bincount(
+                np.concatenate([each.labels[each.labels >= 0] for each in examples]), minlength=len(names)
+            )
+            model.class_weights.copy_(torch.from_numpy(counts.mean() / counts.clip(min=1)))
+        return model.train()
+
+    def fit(self, run: Run) -> Trained:
+        """Train all parts. The closed forms use the validation split too, since inner folds check them."""
+        data, settings = run.prepare(), ClassifierSettings.of(run.recipe.arguments)
+        level, training, validation = data.extractor.level, *(stored_examples(data, x) for x in ("train", "validation"))
+        names = DECODERS_BY_LEVEL[level] if settings.decoders is None else settings.decoders
+        check_known(f"{level} decoder", names, DECODERS_BY_LEVEL[level])
+        data.manifest["summary"]["split"] = unit = split_unit(training, validation)
+        logger.info(f"Labels: {level}s, as {data.extractor.label_type}; split by {unit}.")
+        torch.manual_seed(run.seed)
+        model = self.build(run.recipe, data).to(run.arguments.device)
+        items = _items(in_order(training + validation), level)
+        pretrained = model.config.backbone_config is not None
+        checked, network = np.ones(len(items), bool), None
+        if pretrained and settings.freeze_backbone and run.adapters is None:
+            network = fit_head(model, items, unit)
+        elif settings.use_network:
+            if pretrained:
+                fit_head(model, _items(training, level), unit)
+                _slow_down(run, settings)
+            model = run.fit(model.train(), *_samplers(run, training, validation), new_parts=[model.head])
+            if run.is_main and names:
+                checked, network = _validation_scores(model, items, validation)
+        if run.is_main and names:
+            decoders, linear = fit_linear(model, names, items, unit)
+            targets = Targets.of(items.labels, model)[checked]
+            model.set_decoders(decoders, 0.0 if network is None else confirmed_share(linear[checked], network, targets))
+        model.config.has_network = settings.use_network
+        return Trained(model.eval(), data.extractor)
+
+    def score(self, model: ClassifierModel, unseen: Unseen, settings: ClassifierScoring) -> Report:
+        """Score the model and its parts, beside chance, shuffled labels and the classical decoders."""
+        return score_classifier(model, unseen, settings, with_information=False)
+
+    def evaluate(self, model: ClassifierModel, unseen: Unseen, settings: ClassifierScoring) -> Report:
+        """Also show where and when the information lies."""
+        return score_classifier(model, unseen, settings, with_information=True)
+
+    def summarise(self, report: Report) -> list[HeldOutScore]:
+        """Give every score that has a value, the first with its interval."""
+        found = []
+        for score in report.scores:
+            if score.value is not None and score.floor is not None:
+                interval = (
+                    "" if found or not score.interval else " (95 % interval {:.2f} to {:.2f})".format(*score.interval)
+                )
+                found.append(HeldOutScore(score.title + interval, score.value, score.floor_name, score.floor))
+        return found
+
+
+TASK = Classification()
+
+
+def _on_backbone(recipe: Recipe, config: ClassifierConfig, example: Example) -> ClassifierModel:
+    """Size the head to the hidden states of one example."""
+    stored, extractor = recipe.backbone("pretrained", MEGPreTrainedModel)
+    backbone, inputs = backbone_of(stored), example.read()
+    inputs.pop("signal_values")
+    states = backbone_states(backbone, as_batch(inputs, backbone))
+    if not -len(states) <= config.backbone_layer < len(states):
+        raise InputError(f"backbone_layer must be from 0 to {len(states) - 1}, or count back from -1.")
+    _, config.num_rows, count, config.state_size = states[config.backbone_layer].shape
+    config.num_time_bins = min(config.num_time_bins, count)
+    config.state_length = extractor.state_samples(backbone.config)[0] * config.sfreq / extractor.sampling_rate
+    return ClassifierModel.on_backbone(backbone, config)
+
+
+def _continued(trained: ClassifierModel, config: ClassifierConfig) -> ClassifierModel:
+    """Keep a classifier's network, and its head too if the labels are the same."""
+    model = ClassifierModel(config)
+    model.backbone.load_state_dict(trained.backbone.state_dict())
+    if trained.config.id2label == config.id2label:
+        model.head.load_state_dict(trained.head.state_dict())
+    return model
+
+
+def _items(examples: list[Example], level: str) -> Items:
+    if len(kept := within_memory(examples)) < len(examples) and level == "trial":
+        warn(f"To fit in memory, the closed forms use {len(kept):,} of the {len(examples):,} trials, evenly spread.")
+    return Items.of(kept, level)
+
+
+def _slow_down(run: Run, settings: ClassifierSettings) -> None:
+    """A pre-trained network needs smaller steps than a new one, and more memory for each example."""
+    if "learning_rate" not in run.recipe.changed:
+        run.arguments.learning_rate = settings.backbone_learning_rate
+    for name in {"per_device_train_batch_size", "per_device_eval_batch_size"} - run.recipe.changed:
+        setattr(run.arguments, name, settings.backbone_batch_size)
+
+
+def _samplers(run: Run, training: list[Example], validation: list[Example]) -> tuple[Sampler, Sampler]:
+    def sampler(examples: list[Example], count: int) -> Sampler:
+        def make(draw: Draw) -> dict[str, np.ndarray]:
+            return examples[draw.item].read() | {"labels": examples[draw.item].labels}
+
+        return Sampler(make, len(examples), count, run.seed, in_passes=True)
+
+    run.plan_steps(len(training))
+    some = [validation[index] for index in spread_evenly(len(validation), _MOST_VALIDATED)]
+    return sampler(training, run.example_count), sampler(some, len(some))
+
+
+def _validation_scores(
+    model: ClassifierModel, items: Items, validation: list[Example]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Say which items the network was not trained on, and give its scores for those."""
+    held_out = set(validation)
+    rows = np.flatnonzero([each in held_out for each in items.examples])
+    checked = np.isin(items.sources, rows)
+    own = replace(
+        items,
+        examples=[items.examples[row] for row in rows],
+        sources=np.searchsorted(rows, items.sources[checked]),
+        positions=items.positions[checked],
+        labels=items.labels[checked],
+    )
+    return checked, own.collect(run_on(own.examples, model, model.network_scores)).numpy()
