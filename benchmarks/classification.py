@@ -7,6 +7,7 @@ import time
 
 import mne
 import numpy as np
+import torch
 from common import SAMPLE, run_parts
 from mne.decoding import CSP, Vectorizer
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
@@ -38,14 +39,15 @@ def csp(train, labels, test):
     return decoder.fit(train, labels).predict(test)
 
 
+@torch.no_grad()
 def parts(classifier, epochs):
     """Give the predictions of both parts together, of the linear part and of the network."""
-    share, found = classifier.model_.network_share.item(), {"both": classifier.predict(epochs)}
-    for name, value in (("linear", 0), ("network", 1)):
-        classifier.model_.network_share.fill_(value)
-        found[name] = classifier.predict(epochs)
-    classifier.model_.network_share.fill_(share)
-    return found
+    model, inputs = classifier.model_, classifier.feature_extractor_(epochs, return_tensors="pt")
+    batches = [{name: value[row : row + 4] for name, value in inputs.items()} for row in range(0, len(epochs), 4)]
+    linear, network = (torch.cat([*map(part, batches)]) for part in (model.linear_scores, model.network_scores))
+    scores = {"both": torch.lerp(linear, network, model.network_share), "linear": linear, "network": network}
+    classes = np.array([*model.config.id2label.values()], int)
+    return {name: classes[each.argmax(1)] for name, each in scores.items()}
 
 
 def cross_validate(epochs, folds, baselines, shuffle=False):
@@ -81,6 +83,35 @@ def motor(folder):
         cross_validate(epochs, LeaveOneGroupOut().split(groups, groups=groups), [ridge, csp], shuffle)
 
 
+def few_trials(folder):
+    """Five trials of each class, from the earlier ones. The backbone has seen all of those, and none of their labels."""
+    epochs = mne.read_epochs(LABELLED / "trials-epo.fif")
+    earlier, later, labels = epochs[:EARLIER], epochs[-LATER:], epochs.events[:EARLIER, 2]
+    if not (folder / "pretrained/config.json").exists():
+        start, settings = time.process_time(), QUIET | {"bf16": False}
+        options = {"events": "none", "max_steps": 600, "settings": settings, "overwrite": True}
+        meg_transformers.train("gpt2meg-tiny", earlier, folder / "pretrained", **options)
+        print(f"Pre-training: {time.process_time() - start:.0f} s")
+    for part in meg_transformers.from_preset("gpt2meg-tiny", earlier, events="none"):
+        part.save_pretrained(folder / "untrained")
+    scores, seconds = {}, []
+    for draw in range(10):
+        random = np.random.default_rng(draw)
+        train = np.sort([random.permutation(np.flatnonzero(labels == name))[:5] for name in set(labels)], axis=None)
+        found = {"ridge": ridge(earlier[train], labels[train], later)}
+        for backbone in (None, "untrained", "pretrained"):
+            start = time.process_time()
+            classifier = MEGClassifier(pretrained=backbone and folder / backbone).fit(earlier[train], labels[train])
+            seconds.append(time.process_time() - start)
+            found |= {f"{backbone or 'no'} backbone, {name}": x for name, x in parts(classifier, later).items()}
+        for name, predicted in found.items():
+            scores.setdefault(name, []).append(100 * balanced_accuracy_score(later.events[:, 2], predicted))
+    for name, values in scores.items():
+        lead = np.subtract(scores["pretrained backbone, " + (name.partition(", ")[2] or "both")], values)
+        print(f"{name}: {np.mean(values):.1f} %; pre-training leads by {lead.mean():.1f} ± {lead.std(ddof=1) / 10**0.5:.1f}")
+    print(f"Slowest fit: {max(seconds):.0f} s")
+
+
 def fit(folder, name, data, **settings):
     start = time.process_time()
     trained = meg_transformers.train("classifier-tiny", data, folder / name, settings=settings | QUIET, overwrite=True)
@@ -113,4 +144,4 @@ def frames(folder):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"trials": trials, "motor": motor, "alpha": alpha, "frames": frames})
+    run_parts(__doc__, {"trials": trials, "motor": motor, "few-trials": few_trials, "alpha": alpha, "frames": frames})

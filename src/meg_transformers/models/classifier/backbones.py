@@ -79,15 +79,22 @@ def _forecaster_states(model: Forecaster, input_ids: Tensor, subject_ids: Tensor
     return [torch.cat(layer, dim=2) for layer in zip(*passes, strict=True)]
 
 
+def pick_layer(states: list[Tensor], layer: int | None) -> Tensor:
+    """Give one layer's states, by default the last."""
+    if layer is not None and not -len(states) <= layer < len(states):
+        raise InputError(f"backbone_layer must be from 0 to {len(states) - 1}, or count back from -1; got {layer}.")
+    return states[-1 if layer is None else layer]
+
+
 def _mirrored(values: Tensor, before: int, after: int) -> Tensor:
     index = np.pad(np.arange(values.shape[-1]), (before, after), "reflect")
     return values[..., torch.as_tensor(index, device=values.device)]
 
 
 @torch.no_grad()
-def state_width(backbone: MEGPreTrainedModel, layer: int) -> int:
+def state_width(backbone: MEGPreTrainedModel, layer: int | None) -> int:
     """Give the width of the hidden states of a layer."""
     if not isinstance(backbone, Forecaster):
         return int(backbone.config.hidden_size)
     ids = torch.zeros(1, backbone.config.num_channels, 2, dtype=torch.long, device=backbone.device)
-    return _forecaster_states(backbone, ids, None)[layer].shape[-1]
+    return pick_layer(_forecaster_states(backbone, ids, None), layer).shape[-1]

@@ -19,6 +19,7 @@ class ClassifierConfig(MEGConfig):
         hidden_dropout: Dropout in it.
         backbone_config: The config of a pre-trained backbone, as a dict.
         backbone_layer: Which of the backbone's hidden states the head reads: 0 for the embeddings, -1 for the last.
+            By default the last; for a frozen backbone, inner folds choose among the first, the middle and the last.
         num_time_bins: The most stretches of a trial that the head tells apart.
         head_size: The features that the head keeps of a hidden state. By default they follow from the data.
         label_level: Whether a `"trial"`, a `"recording"` or a `"frame"` has a label.
@@ -40,7 +41,7 @@ class ClassifierConfig(MEGConfig):
     kernel_size: int = 9
     hidden_dropout: float | int = 0.25
     backbone_config: dict | None = None
-    backbone_layer: int = -1
+    backbone_layer: int | None = None
     num_time_bins: int = 24
     head_size: int | None = None
     label_level: Literal["trial", "recording", "frame"] = "trial"

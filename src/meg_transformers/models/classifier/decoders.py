@@ -220,19 +220,18 @@ class TangentSpace(BandCovariances):
 
 
 class Spectrum(Decoder):
-    """The fine log spectrum of all channels together, which does not depend on where a subject's head lay."""
+    """The amplitude spectrum of all channels together, which does not depend on where a subject's head lay."""
 
     def __init__(self, config: ClassifierConfig) -> None:
-        first, last = cosine_range((1, _SPECTRUM_EDGE), config.window_length, config.sfreq)
-        super().__init__(config.num_labels, last - first)
-        self.range = first, last
+        highest = int(min(_SPECTRUM_EDGE / config.sfreq, 0.5) * config.window_length)
+        super().__init__(config.num_labels, max(1, highest - 1))
 
     def features(self, values: Tensor) -> Tensor:
-        taper = torch.hann_window(values.shape[2], device=values.device, dtype=values.dtype)
-        power = (
-            (values - values.mean(2, keepdim=True)) * taper @ cosines(values.shape[2], *self.range, values)
-        ).square()
-        return (power.mean(1) + 1e-6).log()
+        length, device = values.shape[2], values.device
+        cycles = torch.arange(2, 2 + self.weight.shape[1], device=device)  # the taper mixes the first with the mean
+        phases = 2 * math.pi / length * torch.arange(length, device=device)[:, None] * cycles
+        waves = torch.hann_window(length, device=device)[:, None] * torch.stack([phases.cos(), phases.sin()])
+        return ((values[:, None] @ (waves / length**0.5).to(values.dtype)).square().mean((1, 2)) + 1e-12).sqrt()
 
 
 def _waveform(shrinkage: float) -> Callable[[ClassifierConfig], Decoder]:

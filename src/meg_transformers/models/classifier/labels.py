@@ -10,6 +10,7 @@ import numpy as np
 
 from meg_transformers.errors import InputError, listing, unknown_name
 from meg_transformers.recordings.bids import subject_in_path
+from meg_transformers.recordings.event_sources import as_label
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.reader import OWN_EVENTS, Recording, Source
 from meg_transformers.recordings.tables import NO_NUMBER, Table, column_name, read_table
@@ -84,8 +85,9 @@ class LabelledSource(Source):
         columns: dict[str, Cells] = {}
         if epochs.metadata is not None:
             for name, cells in epochs.metadata.items():
-                text = [str(int(x) if isinstance(x, float) and x.is_integer() else x) for x in cells]
-                columns[column_name(str(name))] = [None if na else x for x, na in zip(text, cells.isna(), strict=True)]
+                columns[column_name(str(name))] = [
+                    as_label(x) or None for x in cells.astype(object).where(cells.notna())
+                ]
         columns |= {EPOCH_START: [str(epochs.tmin)] * count, EPOCH_SAMPLE: list(map(str, epochs.events[:, 0]))}
         starts, seconds = np.arange(count), len(epochs.times) / epochs.info["sfreq"]
         conditions = [names[code] for code in epochs.events[:, 2]]

@@ -15,7 +15,7 @@ from transformers.utils import ModelOutput, can_return_tuple
 from meg_transformers.errors import InputError
 from meg_transformers.models.architecture import find_architecture
 from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel
-from meg_transformers.models.classifier.backbones import backbone_of, backbone_states, state_width
+from meg_transformers.models.classifier.backbones import backbone_of, backbone_states, pick_layer, state_width
 from meg_transformers.models.classifier.configuration_classifier import ClassifierConfig
 from meg_transformers.models.classifier.decoders import DECODERS, Decoder
 from meg_transformers.models.classifier.labelling import NO_LABEL
@@ -114,13 +114,11 @@ class ClassifierModel(MEGPreTrainedModel):
             states = backbone_states(self.backbone, {name: x for name, x in inputs.items() if name != "signal_values"})
         else:
             states = self.backbone(self._signal(inputs))
-        if not -len(states) <= self.config.backbone_layer < len(states):
-            raise InputError(f"backbone_layer must be from 0 to {len(states) - 1}, or count back from -1.")
         return states
 
     def network_scores(self, inputs: Mapping[str, Tensor], states: list[Tensor] | None = None) -> Tensor:
         """Give the network's logits alone. A number is standardised."""
-        hidden = (states or self.states(inputs))[self.config.backbone_layer]
+        hidden = pick_layer(states or self.states(inputs), self.config.backbone_layer)
         length = inputs["signal_values"].shape[2] if "signal_values" in inputs else hidden.shape[2]
         return self.head(hidden, length, inputs.get("channel_mask"))
 
@@ -238,6 +236,6 @@ class HeadOnBackbone:
             **{name: getattr(stored.config, name) for name in _LABEL_SETTINGS},
             num_channels=getattr(stored.config, "num_channels", ClassifierConfig.num_channels),
             num_rows=None,
-            state_size=state_width(backbone, settings.get("backbone_layer", -1)),
+            state_size=state_width(backbone, settings.get("backbone_layer")),
         )
         return ClassifierModel.on_backbone(backbone, config).to(backbone.device, backbone.dtype)

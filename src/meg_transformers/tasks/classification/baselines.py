@@ -23,7 +23,7 @@ _MOST_FEATURES = 20_000
 
 def _ridge(describe: Callable[[Items], np.ndarray], fitted: Items, scored: Items) -> np.ndarray:
     features = describe(fitted)
-    alphas = features.shape[1] * np.logspace(-3, 2, 6)
+    alphas = features.shape[1] * np.logspace(-2, 2, 5)
     ridge = RidgeCV(alphas) if fitted.are_numbers else RidgeClassifierCV(alphas, class_weight="balanced")
     return make_pipeline(StandardScaler(), ridge).fit(features, fitted.labels).predict(describe(scored))
 

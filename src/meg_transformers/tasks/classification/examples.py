@@ -20,7 +20,7 @@ from meg_transformers.recordings.spans import inside, spread_evenly
 
 Inputs = dict[str, Tensor]
 _MOST_VALUES = 100_000_000  # of the signal that a closed form holds in memory, several times over
-_MOST_FRAMES = 8000
+_MOST_FRAMES = 6000
 _BATCH_VALUES = {True: 40_000, False: 1_000_000}  # with a pre-trained backbone, and without
 
 

@@ -1,5 +1,6 @@
 """Solve the linear part and a pre-trained backbone's head, and let inner folds say how much each one counts."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,11 +12,13 @@ from torch import Tensor
 
 from meg_transformers.metrics.scores import jackknife
 from meg_transformers.models.classifier import ClassifierModel
+from meg_transformers.models.classifier.backbones import pick_layer
 from meg_transformers.models.classifier.decoders import DECODERS, Decoder
-from meg_transformers.models.classifier.ridge import components
+from meg_transformers.models.classifier.network import Head
+from meg_transformers.models.classifier.ridge import components, covariance
 from meg_transformers.progress import track
 from meg_transformers.recordings.spans import spread_evenly
-from meg_transformers.tasks.classification.examples import Example, Items, balanced_weights, batches, run_on
+from meg_transformers.tasks.classification.examples import Example, Items, balanced_weights, batches
 
 _SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
 _EVIDENCE = 2.0  # nats by which a decoder must beat guessing, which chance does about one time in forty
@@ -108,7 +111,6 @@ def fit_linear(
     }
     guessing = targets.losses(np.zeros(targets.values.shape)).sum()
     gains = {name: guessing - targets.losses(calibrate([own], targets)[0] * own).sum() for name, own in scores.items()}
-    # Without evidence for any, the first is the likeliest to serve.
     confirmed = [name for name in names if gains[name] > _EVIDENCE] or [max(names, key=gains.__getitem__)]
     found = calibrate([scores[name] for name in confirmed], targets)
     weights = {name: weight for name, weight in zip(confirmed, found.tolist(), strict=True) if weight > 0}
@@ -119,30 +121,48 @@ def fit_linear(
 
 
 @torch.no_grad()
-def fit_head(model: ClassifierModel, items: Items, unit: str) -> np.ndarray:
-    """Solve the head on the backbone as it is, and give the scores `(items, outputs)` from the inner folds."""
-    head, layer, targets = model.eval().head, model.config.backbone_layer, Targets.of(items.labels, model)
-    _fit_projection(model, [items.examples[index] for index in spread_evenly(len(items.examples), _PROJECTED_EXAMPLES)])
-    values = run_on(
-        items.examples, model, lambda inputs: head.narrow(model.states(inputs)[layer], inputs["signal_values"].shape[2])
-    )
-    scores = cross_fit(head.decoder.cpu(), values, items, targets, unit)
-    _rescale(head.decoder.to(model.device), weight := max(calibrate([scores], targets)[0], _LEAST_WEIGHT))
-    return weight * scores
+def fit_head(model: ClassifierModel, items: Items, unit: str, choose_layer: bool) -> np.ndarray:
+    """Give the model a head that is solved on its backbone as it is, and return the inner folds' scores of the items.
+
+    With `choose_layer`, and unless the config names one, it reads the layer that does best in those folds.
+    """
+    config, targets = model.eval().config, Targets.of(items.labels, model)
+    heads = _projected_heads(model, items.examples, choose_layer and config.backbone_layer is None)
+    parts: dict[int | None, list[Tensor]] = {layer: [] for layer in heads}
+    for inputs in batches(items.examples, model, "Reading hidden states"):
+        states = model.states(inputs)
+        for layer, head in heads.items():
+            parts[layer].append(head.narrow(pick_layer(states, layer), inputs["signal_values"].shape[2]).float().cpu())
+    scores = {}
+    for layer, head in heads.items():
+        found = cross_fit(head.decoder.cpu(), torch.cat(parts.pop(layer)), items, targets, unit)
+        _rescale(head.decoder, weight := max(calibrate([found], targets)[0], _LEAST_WEIGHT))
+        scores[layer] = weight * found
+    config.backbone_layer = best = min(scores, key=lambda layer: targets.losses(scores[layer]).sum())
+    model.head, config.state_size = heads[best].to(model.device), heads[best].projection.in_features
+    return scores[best]
 
 
-def _fit_projection(model: ClassifierModel, examples: Sequence[Example]) -> None:
-    """Let the head keep the directions in which a row's states vary most."""
-    moments, sums, count = torch.zeros(()), torch.zeros(()), 0
-    for inputs in batches(examples, model, "Reading hidden states"):
-        states = model.states(inputs)[model.config.backbone_layer].float().cpu().transpose(0, 1).flatten(1, 2)
-        moments, sums, count = moments + (states.mT @ states).sum(0), sums + states.sum(1), count + states.shape[1]
-    variances, directions = components(
-        (moments - sums.T @ sums / count) / (count * len(sums)), model.head.projection.out_features
-    )
-    weight = directions / (variances.mean().sqrt() + 1e-9)
-    model.head.projection.weight.copy_(weight)
-    model.head.projection.bias.copy_(-weight @ sums.mean(0) / count)
+def _projected_heads(model: ClassifierModel, examples: Sequence[Example], several: bool) -> dict[int | None, Head]:
+    """Give new heads by layer, which keep the directions in which a row's states vary most."""
+    moments: dict[int | None, list[tuple[Tensor, Tensor]]] = {}
+    some = [examples[index] for index in spread_evenly(len(examples), _PROJECTED_EXAMPLES)]
+    for inputs in batches(some, model, "Reading hidden states"):
+        states = model.states(inputs)
+        for layer in {0, len(states) // 2, len(states) - 1} if several else {model.config.backbone_layer}:
+            rows = pick_layer(states, layer).float().cpu().transpose(0, 1).flatten(1, 2)  # (rows, samples, width)
+            moments.setdefault(layer, []).append((covariance(rows.mT), rows.mean(1)))
+    heads = {}
+    for layer, found in moments.items():
+        second, means = (torch.stack(each).mean(0) for each in zip(*found, strict=True))
+        config = copy.copy(model.config)
+        config.state_size = len(second)
+        heads[layer] = head = Head(config)
+        variances, directions = components(second - means.T @ means / len(means), head.projection.out_features)
+        head.projection.weight.copy_(weight := directions / (variances.mean().sqrt() + 1e-9))
+        head.projection.bias.copy_(-weight @ means.mean(0))
+        head.to(model.device)
+    return heads
 
 
 def confirmed_share(linear: np.ndarray, network: np.ndarray, targets: Targets) -> float:

@@ -127,6 +127,7 @@ def score_classifier(
     for caution in cautions:
         warn(caution)
     report.notes = [*unseen.notes, split, _describe_parts(model), *cautions]
+    report.notes += [unseen.summary["note"]] if "note" in unseen.summary and unseen.status == "test" else []
     report.details = {
         "split": split,
         "cautions": cautions,

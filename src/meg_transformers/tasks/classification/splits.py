@@ -199,7 +199,7 @@ def _class_advice(labelling: Labelling) -> str:
 
 def _labelled_windows(labelling: Labelling, signal: Signal) -> Windows:
     windows = labelling.windows(signal).labelled()
-    if labelling.level == "trial" and 0 < (lost := sum(map(bool, labelling.cells(signal))) - len(windows)):
+    if labelling.level == "trial" and (lost := sum(map(bool, labelling.cells(signal))) - len(windows)) > 0:
         warn(
             f"{lost} trials of {signal.name} have no good data from {labelling.tmin:.3g} to {labelling.tmax:.3g} s, "
             "and are left out."

@@ -12,14 +12,16 @@ from meg_transformers.data.sampler import Draw, Sampler
 from meg_transformers.data.store import PreparedData
 from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError, check_known, warn
+from meg_transformers.hub.resources import SUMMARY, resolve_model
 from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.batches import as_batch
 from meg_transformers.models.classifier import ClassifierConfig, ClassifierModel
-from meg_transformers.models.classifier.backbones import backbone_of, backbone_states
+from meg_transformers.models.classifier.backbones import backbone_of, backbone_states, pick_layer
 from meg_transformers.models.classifier.decoders import DECODERS, DECODERS_BY_LEVEL
 from meg_transformers.models.classifier.network import ConvBackbone
 from meg_transformers.models.classifier.ridge import covariance, symmetric_whitener
-from meg_transformers.recordings.spans import spread_evenly
+from meg_transformers.outputs import read_json
+from meg_transformers.recordings.spans import as_spans, intersect, spread_evenly
 from meg_transformers.reports.report import Report
 from meg_transformers.settings import Count, Positive
 from meg_transformers.tasks.classification.examples import (
@@ -42,6 +44,10 @@ logger = logging.getLogger(__name__)
 
 _MOST_VALIDATED = 256
 _WHITENED_EXAMPLES = 200
+_SEEN = (
+    "The backbone was pre-trained on data that is held out here. If it was told of the stimuli then, the network's "
+    "scores flatter it."
+)
 
 
 class ClassifierSettings(TrainingSettings):
@@ -130,10 +136,10 @@ class Classification(Task):
         pretrained = model.config.backbone_config is not None
         checked, network = np.ones(len(items), bool), None
         if pretrained and settings.freeze_backbone and run.adapters is None:
-            network = fit_head(model, items, unit)
+            network = fit_head(model, items, unit, choose_layer=True)
         elif settings.use_network:
             if pretrained:
-                fit_head(model, _items(training, level), unit)
+                fit_head(model, _items(training, level), unit, choose_layer=False)
                 _slow_down(run, settings)
             model = run.fit(model.train(), *_samplers(run, training, validation), new_parts=[model.head])
             if run.is_main and names:
@@ -143,7 +149,8 @@ class Classification(Task):
             targets = Targets.of(items.labels, model)[checked]
             model.set_decoders(decoders, 0.0 if network is None else confirmed_share(linear[checked], network, targets))
         model.config.has_network = settings.use_network
-        return Trained(model.eval(), data.extractor)
+        note = _seen_in_pretraining(settings.pretrained, data)
+        return Trained(model.eval(), data.extractor, details={"note": note} if note else {})
 
     def score(self, model: ClassifierModel, unseen: Unseen, settings: ClassifierScoring) -> Report:
         """Score the model and its parts, beside chance, shuffled labels and the classical decoders."""
@@ -173,13 +180,22 @@ def _on_backbone(recipe: Recipe, config: ClassifierConfig, example: Example) -> 
     stored, extractor = recipe.backbone("pretrained", MEGPreTrainedModel)
     backbone, inputs = backbone_of(stored), example.read()
     inputs.pop("signal_values")
-    states = backbone_states(backbone, as_batch(inputs, backbone))
-    if not -len(states) <= config.backbone_layer < len(states):
-        raise InputError(f"backbone_layer must be from 0 to {len(states) - 1}, or count back from -1.")
-    _, config.num_rows, count, config.state_size = states[config.backbone_layer].shape
+    states = pick_layer(backbone_states(backbone, as_batch(inputs, backbone)), config.backbone_layer)
+    _, config.num_rows, count, config.state_size = states.shape
     config.num_time_bins = min(config.num_time_bins, count)
     config.state_length = extractor.state_samples(backbone.config)[0] * config.sfreq / extractor.sampling_rate
     return ClassifierModel.on_backbone(backbone, config)
+
+
+def _seen_in_pretraining(pretrained: str | Path | None, data: PreparedData) -> str:
+    """Warn if the backbone has been trained on the test split, and give that warning."""
+    for run in read_json(resolve_model(pretrained) / SUMMARY).get("seen", []) if pretrained else []:
+        for entry in (entry for entry in data.recordings if entry["digest"] == run["digest"]):
+            trained = as_spans(as_spans(run["spans"]["train"]) * entry["length"] // run["length"])
+            if len(intersect(as_spans(entry["spans"]["test"]), trained)):
+                warn(_SEEN)
+                return _SEEN
+    return ""
 
 
 def _continued(trained: ClassifierModel, config: ClassifierConfig) -> ClassifierModel:
