@@ -11,6 +11,7 @@ nav:
   - Evaluate: evaluate.md
   - Decode words: words.md
   - EEG to MEG: eeg-to-meg.md
+  - Classify: classify.md
   - own-loop.md
   - publish.md
   - scale-up.md
@@ -25,6 +26,7 @@ nav:
       - results/evaluation.md
       - results/words.md
       - results/eeg-to-meg.md
+      - results/classification.md
 validation:
   omitted_files: warn
   anchors: warn

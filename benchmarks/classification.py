@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from common import SAMPLE, run_parts
 from mne.decoding import CSP, Vectorizer
+from scipy.stats import sem
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import RidgeClassifierCV
 from sklearn.metrics import balanced_accuracy_score
@@ -84,7 +85,7 @@ def motor(folder):
 
 
 def few_trials(folder):
-    """Five trials of each class, from the earlier ones. The backbone has seen all of those, and none of their labels."""
+    """Five trials of each class, from the earlier ones. The backbone has seen all of those, without labels."""
     epochs = mne.read_epochs(LABELLED / "trials-epo.fif")
     earlier, later, labels = epochs[:EARLIER], epochs[-LATER:], epochs.events[:EARLIER, 2]
     if not (folder / "pretrained/config.json").exists():
@@ -108,7 +109,7 @@ def few_trials(folder):
             scores.setdefault(name, []).append(100 * balanced_accuracy_score(later.events[:, 2], predicted))
     for name, values in scores.items():
         lead = np.subtract(scores["pretrained backbone, " + (name.partition(", ")[2] or "both")], values)
-        print(f"{name}: {np.mean(values):.1f} %; pre-training leads by {lead.mean():.1f} ± {lead.std(ddof=1) / 10**0.5:.1f}")
+        print(f"{name}: {np.mean(values):.1f} %; pre-training leads by {lead.mean():.1f} ± {sem(lead):.1f}")
     print(f"Slowest fit: {max(seconds):.0f} s")
 
 

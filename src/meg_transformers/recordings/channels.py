@@ -98,5 +98,5 @@ def _lacking(recording: Recording, wanted: str, types: Iterable[str]) -> InputEr
     present = list(dict.fromkeys(map(str, types)))
     fix = "Use another recording, or see raw.set_channel_types."
     if (other := first_channel_type(present)) not in ("auto", *_BY_DEFAULT):
-        fix = f"The forecasters take them with --set channel_type={other}; the other models need a helmet or a cap."
+        fix = f"Forecasters and classifiers take them with --set channel_type={other}; others need a helmet or a cap."
     return InputError(f"{recording.name} has no {wanted} channels, only {listing(present)}. {fix}")

@@ -115,7 +115,7 @@ class Waveform(Decoder):
 
     def features(self, values: Tensor) -> Tensor:
         slow = values @ self._resampler()
-        return slow if self.spatial is None else self.spatial @ slow @ self.temporal
+        return slow if self.spatial is None or self.temporal is None else self.spatial @ slow @ self.temporal
 
     def solve(self, features: Tensor, targets: Tensor, weights: Tensor) -> None:
         self.set_read_out(*matched_filter(features, targets, weights))

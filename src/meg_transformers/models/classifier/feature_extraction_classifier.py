@@ -46,7 +46,12 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
 
     model_input_names: ClassVar[list[str]] = ["signal_values"]
     missing_channels: ClassVar[Literal["interpolate", "mask"]] = "interpolate"
-    cleaning_settings: ClassVar[tuple[str, ...]] = (*RecordingFeatureExtractor.cleaning_settings, "target", "classes")
+    cleaning_settings: ClassVar[tuple[str, ...]] = (
+        *RecordingFeatureExtractor.cleaning_settings,
+        "target",
+        "classes",
+        "label_type",
+    )
     input_follows: ClassVar[tuple[str, ...]] = ("pretrained",)
 
     l_freq: LowerEdge = 0.5
@@ -176,7 +181,8 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
 
     def extend(self, signals: Sequence[Signal]) -> None:
         """Take the classes of new data, and keep the channels, the scales and the window."""
-        vars(self).update(vars(self.labelling.settled(signals)))
+        for name, value in vars(self.labelling.settled(signals)).items():
+            setattr(self, name, value)
 
     def _check_units(self, signal: Signal) -> None:
         if suggests_other_unit(factor := float(np.median((_spread(signal) / self.scale)[signal.good]))):

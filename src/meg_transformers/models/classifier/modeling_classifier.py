@@ -214,7 +214,9 @@ class HeadOnBackbone:
     @classmethod
     def from_pretrained(cls, name: StrPath, *args: Any, config: MEGConfig, **kwargs: Any) -> ClassifierModel:
         """Load the backbone. `config` is its own, with the labels that the caller asked for."""
-        own = {key: kwargs.pop(key) for key in ("backbone_layer", "num_time_bins", "head_size") if key in kwargs}
+        own: dict[str, int] = {
+            key: kwargs.pop(key) for key in ("backbone_layer", "num_time_bins", "head_size") if key in kwargs
+        }
         stored = (
             find_architecture(config.model_type)
             .model_class(config)

@@ -36,7 +36,7 @@ def _filtered(values: np.ndarray, sfreq: float, low: float | None, high: float) 
 
 def _leading(count: int, values: np.ndarray) -> np.ndarray:
     """Give the leading principal axes `(count, channels)` of `values` `(examples, channels, time)`."""
-    samples = values[:: max(1, len(values) // 200)].transpose(0, 2, 1).reshape(-1, values.shape[1])
+    samples = values.transpose(0, 2, 1).reshape(-1, values.shape[1])
     pca = PCA(min(count, *samples.shape), svd_solver="covariance_eigh").fit(samples.astype(float))
     return pca.components_[pca.explained_variance_ > 1e-6 * pca.explained_variance_[0]].astype(np.float32)
 
@@ -44,7 +44,9 @@ def _leading(count: int, values: np.ndarray) -> np.ndarray:
 def ridge_on_samples(fitted: Items, scored: Items, config: ClassifierConfig) -> np.ndarray:
     """Decode evoked responses. Long trials are averaged in bins."""
     size = min(config.window_length, -(-config.num_channels * config.window_length // _MOST_FEATURES))
-    return _ridge(lambda items: torch.avg_pool1d(items.signals, size).flatten(1).numpy(), fitted, scored)
+    return _ridge(
+        lambda items: items.collect(lambda part: torch.avg_pool1d(part, size)).flatten(1).numpy(), fitted, scored
+    )
 
 
 def spatial_patterns(fitted: Items, scored: Items, config: ClassifierConfig) -> np.ndarray:
@@ -52,16 +54,17 @@ def spatial_patterns(fitted: Items, scored: Items, config: ClassifierConfig) -> 
     from mne.decoding import CSP, SPoC
 
     low = _RHYTHM_BAND[0] if config.sfreq > 3 * _RHYTHM_BAND[0] else None
-    train, test = (_filtered(each.signals.numpy(), config.sfreq, low, _RHYTHM_BAND[1]) for each in (fitted, scored))
     # With more than two classes, MNE's CSP takes minutes on a whole helmet.
-    axes = _leading(64 if config.num_labels <= 2 else 16, train)
+    band = config.sfreq, low, _RHYTHM_BAND[1]
+    axes = _leading(64 if config.num_labels <= 2 else 16, _filtered(fitted.sample(200).numpy(), *band))
+    train, test = (_filtered(each.collect(torch.from_numpy(axes).matmul).numpy(), *band) for each in (fitted, scored))
     count, classes = min(4, len(axes)), len(set(fitted.labels.tolist()))
     steps = (SPoC(count, log=True), RidgeCV()) if fitted.are_numbers else (
         CSP(count, log=True), LinearDiscriminantAnalysis(priors=np.full(classes, 1 / classes))
     )  # fmt: skip
     with mne.use_log_level("error"):
-        decoder = make_pipeline(*steps).fit((axes @ train).astype(float), fitted.labels)
-        return decoder.predict((axes @ test).astype(float))
+        decoder = make_pipeline(*steps).fit(train.astype(float), fitted.labels)
+        return decoder.predict(test.astype(float))
 
 
 def ridge_on_spectra(fitted: Items, scored: Items, config: ClassifierConfig) -> np.ndarray:
@@ -70,7 +73,7 @@ def ridge_on_spectra(fitted: Items, scored: Items, config: ClassifierConfig) -> 
     welch = partial(mne.time_frequency.psd_array_welch, sfreq=config.sfreq, fmax=45, n_fft=length, verbose="error")
 
     def describe(items: Items) -> np.ndarray:
-        powers = items.collect(items.signals, lambda part: torch.from_numpy(welch(part.numpy())[0]))
+        powers = items.collect(lambda part: torch.from_numpy(welch(part.numpy())[0]))
         return (powers + 1e-12).log().flatten(1).numpy()
 
     return _ridge(describe, fitted, scored)
@@ -78,14 +81,14 @@ def ridge_on_spectra(fitted: Items, scored: Items, config: ClassifierConfig) -> 
 
 def ridge_on_lags(fitted: Items, scored: Items, config: ClassifierConfig) -> np.ndarray:
     """Decode frames by a backward model: the low-passed principal components, at each lag of the model's context."""
-    axes, context = _leading(_FRAME_COMPONENTS, fitted.signals.numpy()), config.context_length
+    axes, context = _leading(_FRAME_COMPONENTS, fitted.sample(200).numpy()), config.context_length
 
     def lagged(part: torch.Tensor) -> torch.Tensor:
         slow = torch.from_numpy(_filtered(axes @ part.numpy(), config.sfreq, None, _FRAME_EDGE))
         windows = torch.nn.functional.pad(slow, (context, context)).unfold(2, 2 * context + 1, 1)
         return windows[..., :: max(1, round(config.sfreq / _FRAME_RATE))].transpose(1, 2)
 
-    return _ridge(lambda items: items.collect(items.signals, lagged).flatten(1).numpy(), fitted, scored)
+    return _ridge(lambda items: items.collect(lagged).flatten(1).numpy(), fitted, scored)
 
 
 # By level: each one's name in the metrics, its title, and what gives its predictions.

@@ -4,7 +4,7 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Self
+from typing import Literal, Self, TypeAlias
 
 import mne
 import numpy as np
@@ -17,6 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from meg_transformers.data.prepare import prepare_data
 from meg_transformers.errors import InputError, warn
+from meg_transformers.models.classifier import ClassifierFeatureExtractor
 from meg_transformers.outputs import StrPath
 from meg_transformers.progress import without_bars
 from meg_transformers.tasks.classification.pipeline import ClassificationPipeline
@@ -27,7 +28,7 @@ from meg_transformers.training.recipe import load_recipe
 from meg_transformers.training.run import Run
 
 # scikit-learn's splitters turn `Epochs` into a list of single ones.
-Trials = mne.BaseEpochs | Sequence[mne.BaseEpochs] | np.ndarray
+Trials: TypeAlias = mne.BaseEpochs | Sequence[mne.BaseEpochs] | np.ndarray
 
 
 class _Estimator(BaseEstimator):
@@ -49,10 +50,11 @@ class _Estimator(BaseEstimator):
         tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
         return tags
 
-    def _fit(self, X: Trials, labels: Sequence[str | float], label_type: str) -> Self:
+    def _fit(self, X: Trials, labels: Sequence[str | float], label_type: Literal["classes", "numbers"]) -> Self:
         own: dict[str, object] = {"pretrained": self.pretrained} if self.pretrained else {}
         recipe = load_recipe(self.preset, {"disable_tqdm": True, **(self.settings or {}), **own})
-        if recipe.task is not TASK or (recipe.trained and getattr(recipe.extractor, "level", "") != "trial"):
+        extractor = recipe.extractor
+        if not isinstance(extractor, ClassifierFeatureExtractor) or extractor.level not in ("auto", "trial"):
             raise InputError(f"preset must be a classifier of trials. For a backbone, pass pretrained={self.preset!r}.")
         if isinstance(X, np.ndarray) and self.info is None and self.sfreq is None:
             warn(f"An array has no rate, so {recipe.extractor.sampling_rate:g} Hz is assumed. Pass sfreq= or info=.")
@@ -60,7 +62,11 @@ class _Estimator(BaseEstimator):
         if len(epochs := self._as_epochs(X)) != len(labels):
             raise InputError(f"X has {len(epochs)} trials, but y has {len(labels)} labels. Give one label for each.")
         epochs.metadata = pd.DataFrame({"label": labels})
-        recipe.extractor = replace(recipe.extractor, target="label", level="trial", label_type=label_type, classes=None)
+        if set(epochs.get_channel_types()) == {"misc"}:
+            if self.pretrained and isinstance(X, np.ndarray) and self.info is None:
+                raise InputError("A backbone must know the channels of an array. Pass their mne.Info as info=.")
+            extractor.channel_type = "misc"
+        recipe.extractor = replace(extractor, target="label", level="trial", label_type=label_type, classes=None)
         split = replace(TASK.split(recipe, self.seed), with_test=False)
         with tempfile.TemporaryDirectory() as scratch, without_bars(transformers.logging):
             arguments = training_arguments(recipe, folder := Path(scratch), self.seed)

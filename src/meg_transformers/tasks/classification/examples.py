@@ -1,8 +1,9 @@
 """Labelled examples, from a prepared data set or from recordings, and the items that are fitted and scored."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -19,8 +20,9 @@ from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import inside, spread_evenly
 
 Inputs = dict[str, Tensor]
-_MOST_VALUES = 100_000_000  # of the signal that a closed form holds in memory, several times over
-_MOST_FRAMES = 6000
+_MOST_VALUES = 250_000_000  # of the signal that a closed form holds in memory
+_MOST_WINDOWS = 20_000
+_FITTED_FRAMES = 6000
 _BATCH_VALUES = {True: 40_000, False: 1_000_000}  # with a pre-trained backbone, and without
 
 
@@ -82,10 +84,10 @@ def in_order(examples: Sequence[Example]) -> list[Example]:
     return sorted(examples, key=lambda each: (each.recording, each.start))
 
 
-def within_memory(examples: Sequence[Example]) -> list[Example]:
-    """Keep as many examples as a closed form can hold, evenly spread."""
-    most = _MOST_VALUES // examples[0].read()["signal_values"].size
-    return [examples[index] for index in spread_evenly(len(examples), max(most, 500))]
+def within_memory(examples: Sequence[Example], level: str) -> list[Example]:
+    """Keep as many examples as a closed form can hold, evenly spread. A recording's are averaged as they come."""
+    most = _MOST_WINDOWS if level == "recording" else max(500, _MOST_VALUES // examples[0].read()["signal_values"].size)
+    return [examples[index] for index in spread_evenly(len(examples), most)]
 
 
 def batches(examples: Sequence[Example], model: ClassifierModel, title: str) -> Iterator[Inputs]:
@@ -123,12 +125,12 @@ class Items:
     labels: np.ndarray
 
     @classmethod
-    def of(cls, examples: Sequence[Example], level: str, every_frame: bool = False) -> "Items":
-        """Find the items. Neighbouring frames are much alike, so some thousands stand for all, but in a score."""
+    def of(cls, examples: Sequence[Example], level: str, most_frames: int = _FITTED_FRAMES) -> "Items":
+        """Find the items. Neighbouring frames are much alike, so `most_frames` of them stand for all."""
         labels = np.stack([each.labels for each in examples])
         if level == "frame":
             found = np.argwhere(has_label(labels))
-            sources, positions = (found if every_frame else found[spread_evenly(len(found), _MOST_FRAMES)]).T
+            sources, positions = found[spread_evenly(len(found), most_frames)].T
             return cls(examples, level, sources, positions, labels[sources, positions])
         sources = np.arange(len(examples))
         if level == "recording":
@@ -138,35 +140,36 @@ class Items:
     def __len__(self) -> int:
         return len(self.labels)
 
-    @cached_property
-    def signals(self) -> Tensor:
-        """The examples' `signal_values`, `(examples, channels, time)`."""
-        return torch.from_numpy(np.stack([each.read()["signal_values"] for each in self.examples]))
-
     @property
     def are_numbers(self) -> bool:
         """Whether the labels are numbers."""
         return self.labels.dtype.kind == "f"
 
-    @property
-    def weights(self) -> np.ndarray:
-        """Each item's weight, of mean 1, with which all classes count alike."""
-        return balanced_weights(self.labels)
-
     def groups(self, unit: str) -> np.ndarray:
         """Give each item's `subject` or `recording`."""
         return np.array([getattr(each, unit) for each in self.examples])[self.sources]
 
-    def collect(self, values: Tensor, compute: Callable[[Tensor], Tensor] = lambda part: part) -> Tensor:
-        """Give each item what `compute` makes of its examples' `values`: for a recording their mean."""
-        if self.level == "recording":
-            parts = values.tensor_split(self.sources[1:].tolist())
-            return torch.stack([compute(part).mean(0) for part in parts])
-        found = []
-        for first in range(0, len(values), 32):
-            own = (first <= self.sources) & (self.sources < first + 32)
-            part = compute(values[first : first + 32])
-            found.append(part[self.sources[own] - first, self.positions[own]] if self.level == "frame" else part)
+    def read(self, rows: Iterable[int]) -> Tensor:
+        """Give the `signal_values` of some examples, `(examples, channels, time)`."""
+        return torch.from_numpy(np.stack([self.examples[row].read()["signal_values"] for row in rows]))
+
+    def sample(self, count: int = 500) -> Tensor:
+        """Give the `signal_values` of up to `count` examples, evenly spread."""
+        return self.read(spread_evenly(len(self.examples), count))
+
+    def collect(self, compute: Callable[[Tensor], Tensor] = torch.detach, values: Tensor | None = None) -> Tensor:
+        """Give each item what `compute` makes of its examples' `values`, by default their signals.
+
+        A recording gets the mean over its examples. For frames, the second axis of the result must be time.
+        """
+        count, found = len(self.examples), []
+        firsts = self.sources.tolist() if self.level == "recording" else range(0, count, 32)
+        for first, last in pairwise([*firsts, count]):
+            part = compute(self.read(range(first, last)) if values is None else values[first:last])
+            if self.level == "frame":
+                own = (first <= self.sources) & (self.sources < last)
+                part = part[self.sources[own] - first, self.positions[own]]
+            found.append(part.mean(0, keepdim=True) if self.level == "recording" else part)
         return torch.cat(found)
 
     def folds(self, unit: str) -> list[np.ndarray]:

@@ -65,10 +65,13 @@ def solve(decoder: Decoder, features: Tensor, targets: Targets) -> Decoder:
 
 
 @torch.no_grad()
-def cross_fit(decoder: Decoder, values: Tensor, items: Items, targets: Targets, unit: str) -> np.ndarray:
-    """Fit a decoder to all items, and give each the scores `(items, outputs)` of a fit without its fold."""
-    decoder.adapt(values[spread_evenly(len(values), 500)])
-    features, scores = items.collect(values, decoder.features), np.zeros(targets.values.shape)
+def cross_fit(decoder: Decoder, items: Items, targets: Targets, unit: str, values: Tensor | None = None) -> np.ndarray:
+    """Fit a decoder to all items, and give each the scores `(items, outputs)` of a fit without its fold.
+
+    It reads the examples' `values`, by default their signals.
+    """
+    decoder.adapt(items.sample() if values is None else values[spread_evenly(len(values), 500)])
+    features, scores = items.collect(decoder.features, values), np.zeros(targets.values.shape)
     for fold in items.folds(unit):
         scores[fold] = solve(decoder, features[~fold], targets[~fold]).read_out(features[fold])
     solve(decoder, features, targets)
@@ -105,10 +108,7 @@ def fit_linear(
         The decoders, and their summed scores `(items, outputs)` from the inner folds.
     """
     targets, decoders = Targets.of(items.labels, model), {name: DECODERS[name](model.config) for name in names}
-    scores = {
-        name: cross_fit(decoders[name], items.signals, items, targets, unit)
-        for name in track(names, "Fitting linear decoders")
-    }
+    scores = {name: cross_fit(decoders[name], items, targets, unit) for name in track(names, "Fitting linear decoders")}
     guessing = targets.losses(np.zeros(targets.values.shape)).sum()
     gains = {name: guessing - targets.losses(calibrate([own], targets)[0] * own).sum() for name, own in scores.items()}
     confirmed = [name for name in names if gains[name] > _EVIDENCE] or [max(names, key=gains.__getitem__)]
@@ -117,7 +117,8 @@ def fit_linear(
     weights = weights or {confirmed[0]: _LEAST_WEIGHT}
     for name, weight in weights.items():
         _rescale(decoders[name], weight)
-    return {name: decoders[name] for name in weights}, sum(weight * scores[name] for name, weight in weights.items())
+    summed = np.sum([weight * scores[name] for name, weight in weights.items()], axis=0)
+    return {name: decoders[name] for name in weights}, summed
 
 
 @torch.no_grad()
@@ -135,7 +136,7 @@ def fit_head(model: ClassifierModel, items: Items, unit: str, choose_layer: bool
             parts[layer].append(head.narrow(pick_layer(states, layer), inputs["signal_values"].shape[2]).float().cpu())
     scores = {}
     for layer, head in heads.items():
-        found = cross_fit(head.decoder.cpu(), torch.cat(parts.pop(layer)), items, targets, unit)
+        found = cross_fit(head.decoder.cpu(), items, targets, unit, torch.cat(parts.pop(layer)))
         _rescale(head.decoder, weight := max(calibrate([found], targets)[0], _LEAST_WEIGHT))
         scores[layer] = weight * found
     config.backbone_layer = best = min(scores, key=lambda layer: targets.losses(scores[layer]).sum())

@@ -21,10 +21,15 @@ _SECTION = "Where and when"
 
 def add_information(report: Report, items: Items, extractor: ClassifierFeatureExtractor, seed: int) -> None:
     """Add how much of each channel's waveform at each time, and of its power at each frequency, the labels explain."""
-    sfreq, length, context = extractor.sampling_rate, items.signals.shape[2], extractor.labelling.context_length
+    sfreq, labelling = extractor.sampling_rate, extractor.labelling
+    length, context = labelling.window_length, labelling.context_length
     found: dict[str, tuple[str, np.ndarray, Tensor]] = {}
     if items.level == "trial":
-        found["waveform"] = "Time from the event (s)", (extractor.tmin or 0) + np.arange(length) / sfreq, items.signals
+        found["waveform"] = (
+            "Time from the event (s)",
+            (extractor.tmin or 0) + np.arange(length) / sfreq,
+            items.collect(),
+        )
     if items.level == "frame":
         step = max(1, round(_LAG_STEP * sfreq))
 
@@ -32,7 +37,7 @@ def add_information(report: Report, items: Items, extractor: ClassifierFeatureEx
             return F.pad(part, (context, context)).unfold(2, 2 * context + 1, 1)[..., ::step].transpose(1, 2)
 
         lags = np.arange(-context, context + 1, step) / sfreq
-        found["waveform"] = "Time from the frame (s)", lags, items.collect(items.signals, lagged)
+        found["waveform"] = "Time from the frame (s)", lags, items.collect(lagged)
     else:
         size = max(1, round(_BIN_WIDTH * length / sfreq)) if items.level == "trial" else 1
         frequencies = F.avg_pool1d(torch.fft.rfftfreq(length, 1 / sfreq)[None, 1:], size)[0].numpy()
@@ -40,10 +45,10 @@ def add_information(report: Report, items: Items, extractor: ClassifierFeatureEx
 
         def log_power(part: Tensor) -> Tensor:
             power = torch.fft.rfft(part * torch.hann_window(length))[..., 1:].abs().square()
-            return (F.avg_pool1d(power, size)[..., kept] + 1e-9).log()
+            return (F.avg_pool1d(power, size)[..., : int(kept.sum())] + 1e-9).log()
 
         if kept.any():
-            found["power"] = "Frequency (Hz)", frequencies[kept], items.collect(items.signals, log_power)
+            found["power"] = "Frequency (Hz)", frequencies[kept], items.collect(log_power)
     random, sensors = np.random.default_rng(seed), extractor.fitted_sensors
     for name, (label, axis, values) in found.items():
         shares = explained_variance(values.numpy(), items.labels)

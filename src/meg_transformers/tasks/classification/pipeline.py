@@ -91,7 +91,11 @@ class ClassificationPipeline(RecordingPipeline):
             subject = source.subject or (source.path and subject_in_path(source.path))
             for index, result in enumerate(self(source, all_scores=all_scores)):
                 is_epoch = self.model.config.label_level == "trial" and "onset" not in result
-                row = {"recording": source.name, "subject": subject, "epoch": index if is_epoch else None}
+                row: dict[str, Any] = {
+                    "recording": source.name,
+                    "subject": subject,
+                    "epoch": index if is_epoch else None,
+                }
                 row |= {
                     "onset": result.get("onset"),
                     "label": result["label"],

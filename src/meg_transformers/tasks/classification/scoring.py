@@ -1,9 +1,11 @@
 """Score a classifier beside chance, shuffled labels and the classical decoders, all on one split."""
 
 import copy
+import sys
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -14,7 +16,7 @@ from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.metrics.labels import Measure, balanced_accuracy, estimate, mean_error, r_squared
 from meg_transformers.metrics.scores import Score, against_baseline, left_out
 from meg_transformers.models.classifier import ClassifierFeatureExtractor, ClassifierModel
-from meg_transformers.models.classifier.decoders import DECODERS, DECODERS_BY_LEVEL
+from meg_transformers.models.classifier.decoders import DECODERS, DECODERS_BY_LEVEL, Decoder
 from meg_transformers.recordings.spans import subtract
 from meg_transformers.reports.label_figures import confusion_figure, prediction_figure, scores_figure
 from meg_transformers.reports.report import Panel, Report
@@ -35,6 +37,7 @@ from meg_transformers.tasks.classification.splits import confound_note, follows
 from meg_transformers.training.task import ScoringSettings
 
 _FEW_UNITS = 20
+_SCORED_FRAMES = 40_000
 _NO_TRAINING = "It is fitted to the model's training data. Give that too, among the data or as --training (training=)."
 _LEGEND = (
     "All rows are scored on the same held-out data. A row beats its baseline if its whole 95 % interval does; "
@@ -106,8 +109,8 @@ def score_classifier(
     """Give the report of a classifier on held-out data."""
     scored, training = _examples(unseen, settings)
     config, names = model.config, list(model.config.id2label.values())
-    items = Items.of(scored, config.label_level, every_frame=True)
-    fitted = Items.of(within_memory(training), config.label_level) if training else None
+    items = Items.of(within_memory(scored, config.label_level), config.label_level, _SCORED_FRAMES)
+    fitted = Items.of(within_memory(training, items.level), items.level) if training else None
     unit = split_unit(training, scored) if training else "time"
     by_subject = items.level == "recording" or (unit == "subject" and follows(items.labels, items.groups("subject")))
     scorer = _Scorer(items, items.groups("subject") if by_subject else items.sources, model.label_scale[0].item())
@@ -148,7 +151,7 @@ def score_classifier(
         caption = f"The held-out {items.level}s of each class, by the class that the model gives them."
         report.panels.append(Panel("Confusion matrix", caption, partial(confusion_figure, counts, names)))
     if with_information:
-        every = Items.of(within_memory(in_order([*training, *scored])), items.level)
+        every = Items.of(within_memory(in_order([*training, *scored]), items.level), items.level)
         add_information(report, every, unseen.extractor, settings.seed)
     return report
 
@@ -192,7 +195,7 @@ def _predictions(model: ClassifierModel, items: Items) -> dict[str, np.ndarray]:
     """Give what the linear part, the network and both say of each item."""
     parts = {"linear": model.linear_scores} if model.decoders else {}
     parts |= {"network": model.network_scores} if model.config.has_network else {}
-    scores = {name: items.collect(run_on(items.examples, model, compute)) for name, compute in parts.items()}
+    scores = {name: items.collect(values=run_on(items.examples, model, compute)) for name, compute in parts.items()}
     first, last = scores[next(iter(parts))], scores[next(reversed(parts))]
     scores["both"] = first + model.network_share.item() * (last - first)
     return {name: _decide(found, model) for name, found in scores.items()}
@@ -230,32 +233,37 @@ def _after_shuffling(
     model: ClassifierModel, fitted: Items, items: Items, settings: ClassifierScoring
 ) -> list[np.ndarray]:
     """Give the predictions of the model's linear decoders, each time fitted to labels in another random order."""
-    decoders = [copy.deepcopy(decoder).cpu().float() for decoder in model.decoders.values()]
+    decoders = [cast(Decoder, copy.deepcopy(each).cpu().float()) for each in model.decoders.values()]
     if not decoders:
         decoders = [DECODERS[DECODERS_BY_LEVEL[items.level][0]](model.config)]
-        decoders[0].adapt(fitted.signals)
+        decoders[0].adapt(fitted.sample())
     random, targets = np.random.default_rng(settings.seed), Targets.of(fitted.labels, model)
     orders = [random.permutation(len(fitted)) for _ in range(settings.shuffles)]
     scores = torch.zeros(len(orders), len(items), model.config.num_labels)
     for decoder in decoders:
-        features, held_out = (each.collect(each.signals, decoder.features) for each in (fitted, items))
+        features, held_out = (each.collect(decoder.features) for each in (fitted, items))
         for row, order in zip(scores, orders, strict=True):
             row += solve(decoder, features, targets[order]).read_out(held_out) / len(decoders)
     return [_decide(row, model) for row in scores]
 
 
 def _describe_split(items: Items, training: list[Example], unit: str) -> str:
-    def amount(examples: list[Example]) -> str:
-        count = len(Items.of(examples, items.level, every_frame=True))
-        groups = f" of {len({getattr(each, unit) for each in examples})} {unit}s" if unit != "time" else ""
-        return f"{count:,} {items.level}s{groups}"
+    def amount(count: int, examples: Sequence[Example]) -> str:
+        groups = len({getattr(each, unit) for each in examples}) if unit != "time" else 0
+        return f"{count:,} {items.level}s" + f" of {groups} {unit}{'s' * (groups > 1)}" * bool(groups)
 
+    scored = amount(len(items), items.examples)
     if not training:
-        return f"The scores are of {amount(list(items.examples))}."
+        return f"The scores are of {scored}."
     how = f"Whole {unit}s are held out"
     if unit == "time":
-        how = f"The last {items.level}s are held out as a block, and any neighbours that overlap them are dropped"
-    return f"{how}: the model was fitted to {amount(training)}, and is scored on {amount(list(items.examples))}."
+        ends = {each.recording: each.start for each in training}
+        of_each = "class" if any(each.start < ends.get(each.recording, 0) for each in items.examples) else "recording"
+        how = (
+            f"The last {items.level}s of each {of_each} are held out, and neighbours that may overlap them are dropped"
+        )
+    fitted = amount(len(Items.of(training, items.level, sys.maxsize)), training)
+    return f"{how}: the model was fitted to {fitted}, and is scored on {scored}."
 
 
 def _describe_parts(model: ClassifierModel) -> str:
@@ -274,12 +282,10 @@ def _cautions(scorer: _Scorer, training: list[Example], unit: str, classes: int)
     confounds = [name for name in shared if follows(labels, np.array([getattr(each, name) for each in examples]))]
     if confounds:
         found.append(confound_note(confounds[0]))
-    elif training and unit == "time" and items.level == "trial" and not items.are_numbers:
-        if np.mean(labels[1:] != labels[:-1]) < 0.1 * (1 - scorer.chance):
-            found.append(
-                "The classes come in long blocks, or the trials are sorted by class. Slow drifts can then pass for "
-                "a difference between the classes."
-            )
+    elif shared and items.level == "trial" and np.mean(labels[1:] != labels[:-1]) < 0.1 * (1 - scorer.chance):
+        found.append(
+            "The labels come in long blocks, or the trials are sorted by them. Slow drifts can then pass for an effect."
+        )
     if not items.are_numbers and len(np.unique(items.labels)) < classes:
         found.append(f"Only {len(np.unique(items.labels))} of the {classes} classes occur in the held-out data.")
     if (count := len(np.unique(scorer.units))) < _FEW_UNITS:

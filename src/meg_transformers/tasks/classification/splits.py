@@ -43,7 +43,7 @@ class LabelSplit(SplitSettings):
             )
         labels = np.concatenate([each.labels for each in windows])
         recordings = np.repeat(np.arange(len(signals)), list(map(len, windows)))
-        _check_variety(labelling, labels)
+        check_variety(labelling, labels)
         groups = {
             "subject": np.array([signal.subject or "" for signal in signals])[recordings],
             "recording": np.array([signal.digest for signal in signals])[recordings],
@@ -147,9 +147,9 @@ class LabelSplit(SplitSettings):
             return owners
 
         owners = divide(orders)
-        if of_classes and self._lacking(labelling, labels, owners):
-            order = np.concatenate(orders)
-            owners = divide([order[labels[order] == name] for name in counts])
+        for rows in (orders, [np.concatenate(orders)]) if of_classes else ():
+            if self._lacking(labelling, labels, owners):
+                owners = divide([row[labels[row] == name] for row in rows for name in counts])
         return owners
 
     def _lacking(self, labelling: Labelling, labels: np.ndarray, owners: np.ndarray) -> str:
@@ -214,7 +214,8 @@ def _report_missing(labelling: Labelling, signals: Sequence[Signal]) -> None:
         warn(f"{sum(missing.values())} {what} have no {labelling.target!r} and are left out ({listing(missing, 5)}).")
 
 
-def _check_variety(labelling: Labelling, labels: np.ndarray) -> None:
+def check_variety(labelling: Labelling, labels: np.ndarray) -> None:
+    """Refuse labels that are all the same."""
     if len(found := np.unique(labels[has_label(labels)])) > 1:
         return
     only = f"{found[0]:g}" if labelling.label_type == "numbers" else repr(labelling.label_names[found[0]])

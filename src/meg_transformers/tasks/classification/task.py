@@ -35,7 +35,7 @@ from meg_transformers.tasks.classification.examples import (
 )
 from meg_transformers.tasks.classification.fitting import Targets, confirmed_share, fit_head, fit_linear
 from meg_transformers.tasks.classification.scoring import ClassifierScoring, score_classifier
-from meg_transformers.tasks.classification.splits import LabelSplit
+from meg_transformers.tasks.classification.splits import LabelSplit, check_variety
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.run import Run
 from meg_transformers.training.task import HeldOutScore, Task, Trained, TrainingSettings
@@ -100,7 +100,8 @@ class Classification(Task):
     def build(self, recipe: Recipe, data: PreparedData) -> ClassifierModel:
         """Make a classifier for the data's labels, without a linear part."""
         examples, names = stored_examples(data, "train"), data.extractor.label_names
-        config = recipe.config_for(data.extractor)
+        config, items = recipe.config_for(data.extractor), Items.of(examples, data.extractor.level)
+        check_variety(data.extractor.labelling, np.stack([each.labels for each in examples]))
         config.update({"id2label": dict(enumerate(names)), "label2id": {name: i for i, name in enumerate(names)}})
         config.fitted_decoders = []
         if recipe.trained:
@@ -110,9 +111,7 @@ class Classification(Task):
         else:
             model = ClassifierModel(config)
         if isinstance(model.backbone, ConvBackbone) and not recipe.trained:
-            some = [examples[index] for index in spread_evenly(len(examples), _WHITENED_EXAMPLES)]
-            model.backbone.whitener.copy_(symmetric_whitener(covariance(Items.of(some, "trial").signals), 0.3))
-        items = Items.of(examples, config.label_level, every_frame=True)
+            model.backbone.whitener.copy_(symmetric_whitener(covariance(items.sample(_WHITENED_EXAMPLES)), 0.3))
         if items.are_numbers:
             model.label_scale.copy_(torch.tensor([items.labels.mean(), items.labels.std() or 1]))
         else:
@@ -162,7 +161,7 @@ class Classification(Task):
 
     def summarise(self, report: Report) -> list[HeldOutScore]:
         """Give every score that has a value, the first with its interval."""
-        found = []
+        found: list[HeldOutScore] = []
         for score in report.scores:
             if score.value is not None and score.floor is not None:
                 interval = (
@@ -208,7 +207,7 @@ def _continued(trained: ClassifierModel, config: ClassifierConfig) -> Classifier
 
 
 def _items(examples: list[Example], level: str) -> Items:
-    if len(kept := within_memory(examples)) < len(examples) and level == "trial":
+    if len(kept := within_memory(examples, level)) < len(examples) and level == "trial":
         warn(f"To fit in memory, the closed forms use {len(kept):,} of the {len(examples):,} trials, evenly spread.")
     return Items.of(kept, level)
 
@@ -242,9 +241,9 @@ def _validation_scores(
     checked = np.isin(items.sources, rows)
     own = replace(
         items,
-        examples=[items.examples[row] for row in rows],
+        examples=[items.examples[row] for row in rows.tolist()],
         sources=np.searchsorted(rows, items.sources[checked]),
         positions=items.positions[checked],
         labels=items.labels[checked],
     )
-    return checked, own.collect(run_on(own.examples, model, model.network_scores)).numpy()
+    return checked, own.collect(values=run_on(own.examples, model, model.network_scores)).numpy()

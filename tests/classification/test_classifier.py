@@ -1,0 +1,250 @@
+"""The classifier learns each kind of signal and label, on every backbone, and fails on shuffled labels."""
+
+import json
+from pathlib import Path
+
+import mne
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from sklearn.base import clone
+from sklearn.model_selection import cross_val_score
+from small_data import saved, small_raw
+from tiny_runs import recording
+from transformers import AutoFeatureExtractor, AutoModelForSequenceClassification, Trainer, TrainingArguments, pipeline
+
+import meg_transformers as mt
+from meg_transformers import DataWarning, InputError, MEGClassifier, MEGRegressor
+from meg_transformers.models.classifier.backbones import backbone_inputs, backbone_of, backbone_states
+from meg_transformers.models.loading import load_model
+from meg_transformers.recordings.filtering import TemporalFilter
+
+pytestmark = pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")
+STORED = Path(__file__).parents[1] / "fixtures/format_1"
+LINEAR = {"use_network": False}
+SMALL = {"hidden_size": 8, "num_hidden_layers": 1, "learning_rate": 0.02, "disable_tqdm": True}
+HOSTILE = "=<b>$x$|right"
+
+
+def epochs_of(raw):
+    return mne.Epochs(raw, tmin=-0.1, tmax=0.49, baseline=None, preload=True)
+
+
+def scores_of(trained):
+    return {score.name.partition(" (")[0]: score for score in trained.scores}
+
+
+def rhythms(frequencies, sizes, length, random):
+    """Noise `(rows, 4 channels, length)` at 100 Hz, in which one source oscillates with a random phase."""
+    phases = 2 * np.pi * (np.outer(frequencies, np.arange(length) / 100) + random.random((len(frequencies), 1)))
+    source = np.c_[sizes] * np.sin(phases)
+    return random.standard_normal((len(source), 4, length)) + np.c_[[1, -1, 0.5, 0]] * source[:, None]
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("classifier")
+    data = saved(small_raw(120, 9, 100, labels=("left", HOSTILE), response=1.5), folder / "sub-01_raw.fif")
+    return mt.train("classifier-tiny", data, folder / "run", max_steps=40, settings=SMALL), folder / "run", data
+
+
+def test_both_parts_learn_trials_and_the_control_does_not(run):
+    scores = scores_of(run[0])
+    for name in ("Balanced accuracy", "The linear part alone", "The network alone", "Classical: ridge on the samples"):
+        assert scores[name].value >= 0.9 and scores[name].baseline == 0.5
+    assert abs(scores["With shuffled labels"].value - 0.5) < 0.2
+    card = (run[1] / "README.md").read_text()
+    assert "95 % interval" in card and "split by time" in card and "The last trials of each recording" in card
+    assert HOSTILE not in card
+
+
+def test_shuffled_labels_leave_every_score_at_chance(tmp_path):
+    raw = small_raw(300, 3, 100)
+    raw.annotations.description = np.random.default_rng(0).permutation(raw.annotations.description)
+    trained = mt.train("classifier-tiny", raw, tmp_path / "run", max_steps=20, settings=SMALL)
+    assert len(trained.scores) == 7 and all(abs(score.value - 0.5) < 0.15 for score in trained.scores)
+
+
+def test_the_report_repeats_the_scores_and_finds_the_response(run, tmp_path):
+    found = mt.evaluate(run[1], run[2], output=tmp_path / "report")
+    assert [score["value"] for score in found.values()] == pytest.approx([score.value for score in run[0].scores])
+    details = json.loads((tmp_path / "report/metrics.json").read_text())["details"]
+    assert np.sum(details["confusion"]) == 24 and details["waveform_information"]["above_chance"]
+    assert min(abs(details["waveform_information"]["peak"] - peak) for peak in (0.125, 0.275)) < 0.04
+    page = (tmp_path / "report/report.html").read_text()
+    assert page.count('<img class="figure-img') == 4 and HOSTILE not in page
+
+    new = small_raw(30, 9, 100, seed=1, labels=("left", HOSTILE), response=1.5)
+    assert mt.evaluate(run[1], new)["ridge"]["verdict"] == "left out"
+    assert mt.evaluate(run[1], new, training=run[2])["ridge"]["value"] > 0.8
+
+
+def test_epochs_onsets_and_the_command_give_the_same_classes(run, cli, tmp_path):
+    raw = small_raw(14, 9, 200, seed=2, labels=("left", HOSTILE))
+    truth, classify = raw.annotations.description.tolist(), pipeline(model=str(run[1]))
+    results = classify(mne.Epochs(raw, tmin=-0.2, tmax=0.9, baseline=None, preload=True))
+    assert [each["label"] for each in results] == truth and {*results[0]} == {"label", "score"}
+    assert [(each["onset"], each["label"]) for each in classify(raw, events=[1, 2])] == [(1, truth[0]), (2, truth[1])]
+    assert cli("classify", run[1], saved(raw, tmp_path / "a_raw.fif"), "-o", tmp_path / "a.tsv", "--all-scores")[0] == 0
+    table = pd.read_csv(tmp_path / "a.tsv", sep="\t")
+    assert table.label.tolist() == [label.replace("=", "'=") for label in truth]
+    np.testing.assert_allclose(table.filter(like="score_").sum(axis=1), 1, atol=1e-5)
+
+    with pytest.raises(InputError, match="reads -0.1 to 0.8 s"):
+        classify(epochs_of(raw))
+    with pytest.raises(InputError, match="has no events"):
+        classify(raw, events="none")
+    with pytest.raises(InputError, match="another helmet"):
+        classify(raw.copy().rename_channels(lambda name: f"X{name[-4:]}"))
+
+
+def test_a_classifier_goes_on_to_other_classes(run, tmp_path):
+    raw = small_raw(40, 9, 100, seed=3, labels=("a", "b", "c", "d"))
+    settings = LINEAR | {"classes": {"up": ["a", "c"], "down": ["*"]}}
+    mt.prepare(run[1], raw, tmp_path / "data", settings=settings)
+    trained = mt.train(run[1], tmp_path / "data", tmp_path / "run", settings=LINEAR)
+    assert trained.model.config.id2label == {0: "down", 1: "up"} and trained.scores[0].value == 1
+
+
+def test_the_estimator_reads_a_rhythm_in_arrays_as_well_as_a_response_in_epochs():
+    random, estimator = np.random.default_rng(0), MEGClassifier(settings=LINEAR, sfreq=100)
+    labels = random.permutation(np.repeat([0.5, 7.0], 30))
+    values = rhythms([20] * 60, labels > 1, 100, random)
+    assert cross_val_score(estimator, values, labels, cv=2).mean() > 0.9
+    assert clone(estimator).fit(values[:30], random.permutation(labels[:30])).score(values[30:], labels[30:]) < 0.75
+    epochs = epochs_of(small_raw(30, 3, 100))
+    assert cross_val_score(estimator, epochs, epochs.events[:, 2], cv=2, scoring="roc_auc").mean() > 0.95
+    for arguments, message in (((values[0], labels), "trials, channels, time"), ((values, labels[1:]), "59 labels")):
+        with pytest.raises(InputError, match=message):
+            estimator.fit(*arguments)
+
+
+def test_a_number_of_each_trial_is_recovered():
+    random = np.random.default_rng(0)
+    sizes = random.uniform(1, 5, 80)
+    values = random.standard_normal((80, 3, 50)) + sizes[:, None, None] * np.sin(np.arange(50) / 4)
+    estimator = MEGRegressor(settings=SMALL | {"max_steps": 5}, sfreq=100).fit(values[:60], 100 + sizes[:60])
+    assert estimator.score(values[60:], 100 + sizes[60:]) > 0.9
+
+
+def test_the_frequencies_of_unseen_subjects_are_recovered(tmp_path):
+    random, info = np.random.default_rng(0), mne.create_info(["Fz", "Cz", "Pz", "Oz"], 100.0, "eeg")
+    truth = random.uniform(9, 11, 20)
+    for index, values in enumerate(rhythms(truth, np.ones(20), 800, random)):
+        saved(mne.io.RawArray(1e-5 * values, info), tmp_path / f"data/sub-{index}/rest_raw.fif")
+    table = pd.DataFrame({"participant_id": [f"sub-{index}" for index in range(20)], "alpha": truth})
+    table.to_csv(tmp_path / "data/participants.tsv", sep="\t", index=False)
+    trained = mt.train("classifier-tiny", tmp_path / "data", tmp_path / "run", settings=LINEAR | {"target": "alpha"})
+    scores = scores_of(trained)
+    assert scores["R²"].value > 0.7 > 0.3 > scores["With shuffled labels"].value
+    assert scores["Mean error"].value < scores["Mean error"].baseline / 2 and "4 subjects" in trained.details["split"]
+    (found,) = pipeline(model=str(tmp_path / "run"))(mne.io.RawArray(1e-5 * rhythms([9.5], [1], 800, random)[0], info))
+    assert found["label"] == "alpha" and found["score"] == pytest.approx(9.5, abs=0.3)
+
+
+def test_the_network_finds_frames_that_no_linear_decoder_can(tmp_path):
+    """A word raises the power of the noise, and leaves its mean."""
+    random, onsets = np.random.default_rng(0), np.arange(1, 58, 1.3)
+    on = ((np.arange(6000) / 100 - onsets[:, None] + 1e-6) // 0.6 == 0).any(axis=0)
+    values = 1e-5 * random.standard_normal((3, 6000)) * (1 + 2 * on)
+    raw = mne.io.RawArray(values, mne.create_info(["Fz", "Cz", "Pz"], 100.0, "eeg"))
+    raw.set_annotations(mne.Annotations(onsets, 0.6, "word"))
+    settings = SMALL | {"target": "speech", "per_device_train_batch_size": 4}
+    scores = scores_of(mt.train("classifier-tiny", raw, tmp_path / "run", max_steps=60, settings=settings))
+    assert scores["Balanced accuracy"].value > 0.85 and scores["Against the best classical decoder"].baseline < 0.65
+    frames = pipeline(model=str(tmp_path / "run"))(raw.copy().crop(50.5))
+    assert [each["onset"] for each in frames] == pytest.approx(np.arange(950) / 100)
+    assert np.mean([each["label"] == "speech" for each in frames] == on[5050:]) > 0.85
+
+
+@pytest.fixture(scope="module")
+def backbones(tmp_path_factory):
+    """The folders of untrained backbones by name, and epochs with strong responses that they all read."""
+    folder, raw = tmp_path_factory.mktemp("backbones"), recording(duration=60, snr=20, conditions=2)
+    small = {"hidden_size": 8, "num_attention_heads": 2, "num_hidden_layers": 1}
+    torch.manual_seed(0)
+    labram = mt.LaBraMModel(mt.LaBraMConfig(num_hidden_layers=1, intermediate_size=8)), mt.LaBraMFeatureExtractor()
+    made = {name: mt.from_preset(f"{name}-tiny", raw, settings=small) for name in ("gpt2meg", "jointmeg")}
+    for name, parts in (made | {"labram": labram, "megxl": load_model(STORED / "models/megxl-tiny")}).items():
+        for part in parts:
+            part.save_pretrained(folder / name)
+    return folder, mne.Epochs(raw, tmin=-0.1, tmax=0.89, baseline=None, preload=True)
+
+
+@pytest.mark.parametrize("name", ["gpt2meg", "jointmeg", "labram", "megxl"])
+@torch.no_grad()
+def test_a_frozen_backbone_alone_decodes_from_the_states_that_its_extractor_gives(name, backbones, tmp_path):
+    (folder, epochs), (stored, extractor) = backbones, load_model(backbones[0] / name)
+    signal = extractor.load(epochs[0], events="none")
+    inputs = {
+        key: torch.tensor(value)[None] for key, value in backbone_inputs(extractor, signal, signal.read()).items()
+    }
+    stop = min(signal.length, extractor.state_samples(stored.config)[1])
+    expected = extractor.hidden_states(stored, signal, 0, stop)[-1]
+    torch.testing.assert_close(backbone_states(backbone_of(stored), inputs)[-1][:, :, : expected.shape[2]], expected)
+
+    estimator = MEGClassifier(pretrained=folder / name, settings={"decoders": []})
+    assert estimator.fit(epochs[:34], epochs.events[:34, 2]).score(epochs[34:], epochs.events[34:, 2]) > 0.8
+    torch.testing.assert_close(estimator.model_.backbone.state_dict(), backbone_of(stored).state_dict())
+    for part in (estimator.model_, estimator.feature_extractor_):
+        part.save_pretrained(tmp_path)
+    loaded = [result["score"] for result in pipeline(model=str(tmp_path))(epochs[-3:])]
+    assert loaded == pytest.approx(estimator.predict_proba(epochs[-3:]).max(axis=1))
+
+
+@pytest.mark.parametrize("settings", [{"lora_rank": 2}, {"freeze_backbone": False}])
+def test_fine_tuning_changes_the_linear_layers_or_all(settings, backbones):
+    (folder, epochs), before = backbones, load_model(backbones[0] / "gpt2meg")[0]
+    estimator = MEGClassifier(pretrained=folder / "gpt2meg", settings=settings | {"max_steps": 3})
+    after = estimator.fit(epochs[:16], epochs.events[:16, 2]).model_.backbone
+    changed = {name for name, value in before.named_parameters() if not value.equal(after.get_parameter(name))}
+    assert changed and (changed <= {f"{name}.weight" for name in before.lora_targets()}) == ("lora_rank" in settings)
+
+
+def test_auto_puts_a_head_on_a_backbone_and_the_stock_trainer_trains_it(backbones, tmp_path):
+    (folder, epochs), labels = backbones, backbones[1].events[:, 2] - 1
+    torch.manual_seed(0)
+    model = AutoModelForSequenceClassification.from_pretrained(folder / "gpt2meg", id2label={0: "a", 1: "b"})
+    torch.testing.assert_close(model.backbone.state_dict(), load_model(folder / "gpt2meg")[0].state_dict())
+    extractor = AutoFeatureExtractor.from_pretrained(folder / "gpt2meg")
+    inputs = extractor(epochs.copy().crop(0, 0.5), return_tensors="pt")
+    blind = inputs | {"condition_ids": 0 * inputs["condition_ids"]}
+    assert inputs["condition_ids"].any() and torch.equal(model(**inputs).logits, model(**blind).logits)
+
+    rows = [{name: value[row] for name, value in inputs.items()} | {"labels": labels[row]} for row in range(34)]
+    arguments = TrainingArguments(tmp_path, max_steps=30, learning_rate=0.02, use_cpu=True, save_strategy="no")
+    (trainer := Trainer(model, arguments, train_dataset=rows, processing_class=extractor)).train()
+    trainer.save_model()
+    found = pipeline("meg-classification", model=str(tmp_path))(epochs[34:].crop(0, 0.5))
+    assert np.mean([result["label"] == "b" for result in found] == labels[34:]) > 0.8
+    assert type(AutoModelForSequenceClassification.from_pretrained(tmp_path)) is mt.ClassifierModel
+    assert AutoModelForSequenceClassification.from_pretrained(folder / "megxl", num_labels=4).config.num_labels == 4
+    with pytest.raises(InputError, match="no hidden states"):
+        AutoModelForSequenceClassification.from_pretrained(STORED / "models/ar-tiny")
+
+
+def test_a_backbone_that_has_seen_the_test_split_is_reported(tmp_path):
+    raw, settings = small_raw(30, 3, 100), {"hidden_size": 8, "held_out": 0.1, "validation_windows": 2}
+    mt.train("gpt2meg-tiny", raw, tmp_path / "backbone", max_steps=1, settings=settings | {"bf16": False})
+    with pytest.warns(DataWarning, match="pre-trained on data that is held out"):
+        mt.train("classifier-tiny", raw, tmp_path / "run", settings={"pretrained": str(tmp_path / "backbone")})
+    assert "pre-trained on data that is held out" in (tmp_path / "run/README.md").read_text()
+
+
+def test_epochs_are_filtered_as_mne_filters_each():
+    epochs, extractor = epochs_of(small_raw(30, 3, 100)), mt.ClassifierFeatureExtractor()
+    filtering = TemporalFilter(mt.Source(epochs).read(), extractor.preprocessing)
+    values = 1e12 * epochs.get_data()[3]
+    np.testing.assert_allclose(
+        filtering.apply(values, 0, 0, 60), mne.filter.filter_data(values, 100, 0.5, 45), atol=1e-9
+    )
+
+
+def test_real_trials_are_decoded_from_a_column_of_their_metadata(shared, tmp_path):
+    """MNE's sample subject (Gramfort and Hämäläinen, MGH)."""
+    epochs = mne.read_epochs(shared / "labelled/trials-epo.fif")[:60].pick(range(0, 203, 4)).resample(100)
+    names = {code: name for name, code in epochs.event_id.items()}
+    epochs.metadata = pd.DataFrame({"Sense": [names[code].split("/")[0] for code in epochs.events[:, 2]]})
+    trained = mt.train("classifier-tiny", epochs, tmp_path / "run", settings=LINEAR | {"target": "sense"})
+    assert trained.feature_extractor.label_names == ["auditory", "visual"] and trained.scores[0].value >= 0.9
