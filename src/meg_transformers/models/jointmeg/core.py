@@ -12,7 +12,7 @@ _NEGLIGIBLE = 1e-4  # of the largest singular value
 
 def of_subjects(table: Tensor, subjects: Tensor) -> Tensor:
     """Give the rows of a table of cores for a batch, or its only row, which broadcasts."""
-    return table if len(table) == 1 else table[subjects]
+    return table if table.shape[0] == 1 else table[subjects]
 
 
 def filter_rows(history: Tensor, weights: Tensor) -> Tensor:
@@ -28,7 +28,8 @@ def filter_rows(history: Tensor, weights: Tensor) -> Tensor:
 
 def recent(history: Tensor, order: int, lags: int, components: int) -> Tensor:
     """Give `(batch, time, lags × components)`: the latest samples of a history as `filter_rows` takes it."""
-    return history[:, order - lags :, :components].unfold(1, lags, 1).mT.flatten(2)
+    latest = history[:, order - lags :, :components]
+    return latest.flatten(1)[:, None] if latest.shape[1] == lags else latest.unfold(1, lags, 1).mT.flatten(2)
 
 
 class Autoregression(nn.Module):
@@ -63,7 +64,9 @@ class Autoregression(nn.Module):
         """Undo `whiten`."""
         return times(white, self.cholesky.mT, subjects)
 
-    def marginalise(self, white: Tensor, subjects: Tensor, basis: Tensor, good: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def marginalise(
+        self, white: Tensor, subjects: Tensor, basis: Tensor, good: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """Integrate out the channels that are not `good` `(batch, channels)`.
 
         Returns:
@@ -86,7 +89,7 @@ class Autoregression(nn.Module):
 
 def times(values: Tensor, table: Tensor, subjects: Tensor) -> Tensor:
     """Multiply `(batch, time, n)` by each subject's matrix in a table `(cores, n, m)`."""
-    return values @ (table[0] if len(table) == 1 else table[subjects])
+    return values @ (table[0] if table.shape[0] == 1 else table[subjects])
 
 
 class LinearCore(Autoregression):
@@ -114,7 +117,9 @@ class LinearCore(Autoregression):
         self.register_buffer("basis", torch.eye(config.num_channels, rank))
         self.register_buffer("offset", torch.zeros(cores, config.num_channels))
         self.register_buffer("shared_responses", torch.zeros(cores, (EVENTS + config.num_covariates) * lags, rank))
-        self.register_buffer("responses", torch.zeros(cores, config.condition_size or config.num_conditions, lags, rank))
+        self.register_buffer(
+            "responses", torch.zeros(cores, config.condition_size or config.num_conditions, lags, rank)
+        )
         self.register_buffer("cross_weights", torch.zeros(cores, config.var_order * leading, leading))
 
     def project(self, z: Tensor, subjects: Tensor) -> Tensor:

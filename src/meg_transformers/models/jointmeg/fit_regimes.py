@@ -19,10 +19,11 @@ if TYPE_CHECKING:
 
 _SAMPLES_PER_COMPONENT = 80  # that each regime needs, on average
 _FADE = 0.9  # for each lag, so that the features favour the latest samples
-_STEPS = 15
+_STEPS = 6
 _PRIOR_SAMPLES = 100  # of the core's, which every regime counts among its own
-_RIDGE = 30.0
-_NOISE = 0.7
+_RIDGE = 3.0
+# The noise that shrinkage allows for. The true level of 1 gives the lowest loss, but bursts that are too weak.
+_NOISE = 0.5
 _SEQUENCE = 500
 _NEVER = -30.0  # the log-odds of a regime that the data is too short for
 
@@ -53,7 +54,10 @@ def fit_regimes(model: "JointMEGModel", stretches: Stretches) -> None:
     for _ in track(range(_STEPS), "Fitting regimes"):
         for regime, weights in enumerate(torch.from_numpy(posteriors.T).to(white)):
             _fit_regime(regimes, regime, features, white, weights)
-        found = [regimes.distances(each, regimes.shifts(some)) for each, some in zip(white.split(_SEQUENCE), features.split(_SEQUENCE), strict=True)]
+        found = [
+            regimes.distances(each, regimes.shifts(some))
+            for each, some in zip(white.split(_SEQUENCE), features.split(_SEQUENCE), strict=True)
+        ]
         each = regimes.log_likelihoods(torch.cat(found))[:, :count].cpu().double().numpy()
         _, posteriors, moves = forward_backward(each, np.full(count, 1 / count), transitions, _SEQUENCE)
         transitions = (moves + 0.01) / (moves + 0.01).sum(1, keepdims=True)
@@ -66,7 +70,9 @@ def _projection(regimes: Regimes, inputs: Tensor) -> Tensor:
     moments, leading = (inputs.T @ inputs).cpu().double() / len(inputs), regimes.leading
     fade = (_FADE ** torch.arange(regimes.lags - 1, -1, -1).double()).repeat_interleave(leading)
     patterns = torch.linalg.eigh(moments[:-leading, :-leading] * fade * fade[:, None])[1]
-    kept = torch.block_diag(fade[:, None] * patterns[:, leading - regimes.projection.shape[1] :], torch.eye(leading).double())
+    kept = torch.block_diag(
+        fade[:, None] * patterns[:, leading - regimes.projection.shape[1] :], torch.eye(leading).double()
+    )
     kept /= (kept * (moments @ kept)).sum(0).clamp(min=1e-30).sqrt()
     variances, axes = torch.linalg.eigh(kept.T @ moments @ kept)
     return kept @ axes * torch.where(variances > 1e-4, variances.rsqrt(), 0)

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -27,6 +28,8 @@ _CHOICES = {
     "the core and half of the network's scaling of the noise": (False, 0.0, 0.5),
     "the core alone": (False, 0.0, 0.0),
 }
+# In nats a step. What stimuli do to the switching shows plainly in rollouts, but is lost in the noise of a loss.
+_FAVOUR = 0.01
 _SCORED_SAMPLES = 6000
 _ROLLOUTS, _ROLLOUT_STEPS, _WARM_UP = 24, 1000, 200
 _TOLERANCE = math.log(1.05)
@@ -38,7 +41,10 @@ def score_stretch(model: "JointMEGModel", stretch: TokenStretch) -> Scores:
     good = torch.from_numpy(stretch.good).to(model.device)[None]
     found = [model.distribution.losses(each, samples[:, 1:], good) for each, samples in forecasts(model, stretch)]
     ours, core = (torch.cat([each[index] for each in found], 1) for index in (0, 1))
-    z, subjects = torch.from_numpy(stretch.input_ids).to(model.device)[None], torch.tensor([stretch.subject_id]).to(good.device)
+    z, subjects = (
+        torch.from_numpy(stretch.input_ids).to(model.device)[None],
+        torch.tensor([stretch.subject_id]).to(good.device),
+    )
     white = model.baseline.whiten(baseline_errors(model, z, subjects)[:, -ours.shape[1] :] @ model.core.basis, subjects)
     white, _, least = model.baseline.marginalise(white, subjects, model.core.basis, good)
     count = float(found[0][2]) * ours.shape[1]
@@ -58,32 +64,41 @@ def keep_what_helps(model: "JointMEGModel", training: Stretches, validation: Str
 
     A loss is measured on real samples, and so cannot show that a model's own draws run hot or cold.
     """
-    head, regimes = model.network.head, model.regimes
-    tensors = [head.weight, head.bias, regimes.weights, regimes.whiteners]
+    network, regimes = model.network, model.regimes
+    tensors = [
+        *network.switching_head.parameters(),
+        *network.scaling_head.parameters(),
+        regimes.weights,
+        regimes.whiteners,
+    ]
     whole, held_out = [each.clone() for each in tensors], list(validation.spread(_SCORED_SAMPLES))
 
     def choose(name: str) -> None:
         with_regimes, switching, scaling = _CHOICES[name]
-        factors = head.bias.new_tensor([switching] * (len(head.bias) - 2) + [scaling] * 2)
-        plain = [0 * whole[2], torch.eye(regimes.leading).to(whole[3])]
-        chosen = [whole[0] * factors[:, None], whole[1] * factors, *(whole[2:] if with_regimes else plain)]
-        for tensor, value in zip(tensors, chosen, strict=True):
-            tensor.copy_(value)
+        factors = [switching, switching, scaling, scaling, with_regimes, with_regimes]
+        for tensor, value, factor in zip(tensors, whole, factors, strict=True):
+            tensor.copy_(factor * value)
+        if not with_regimes:
+            regimes.whiteners.diagonal(dim1=1, dim2=2).fill_(1)
 
     def loss(name: str) -> float:
         choose(name)
         scores = [score_stretch(model, stretch)["model"] for stretch in held_out]
         return float(np.average([each["loss"] for each in scores], weights=[each["tokens"] for each in scores]))
 
+    @cache
     def drift(name: str) -> float:
         choose(name)
-        return _amplitude_error(model, list(training.spread(_ROLLOUTS * _ROLLOUT_STEPS)), seed)
+        error = _amplitude_error(model, list(training.spread(_ROLLOUTS * _ROLLOUT_STEPS)), seed)
+        logger.debug(f"With {name}, the loss is {losses[name]:.4f}, and the amplitude is off by {error:.1%}.")
+        return error
 
     *_, core = _CHOICES
     losses = {name: loss(name) for name in track(_CHOICES, "Choosing parts")}
-    allowed, kept = None, core
-    for name in sorted((name for name in _CHOICES if losses[name] < losses[core]), key=losses.__getitem__):
-        if (error := drift(name)) <= _TOLERANCE or error <= (allowed := allowed or drift(core)):
+    kept = core
+    favoured = {name: loss - _FAVOUR / model.config.components * _CHOICES[name][1] for name, loss in losses.items()}
+    for name in sorted((name for name in _CHOICES if losses[name] < losses[core]), key=favoured.__getitem__):
+        if drift(name) <= _TOLERANCE or drift(name) <= drift(core):
             kept = name
             break
     logger.info(f"Kept {kept}.")
@@ -107,5 +122,7 @@ def _amplitude_error(model: "JointMEGModel", real: list[TokenStretch], seed: int
         max_new_tokens=steps,
         seed=seed,
     )[..., -_ROLLOUT_STEPS:]
-    power = np.average([np.square(each.input_ids).mean(1) for each in real], 0, [each.input_ids.shape[1] for each in real])
+    power = np.average(
+        [np.square(each.input_ids).mean(1) for each in real], 0, [each.input_ids.shape[1] for each in real]
+    )
     return abs(float(np.log(made.square().mean((0, 2)).cpu().numpy() / power).mean())) / 2
