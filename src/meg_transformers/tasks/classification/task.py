@@ -44,6 +44,8 @@ logger = logging.getLogger(__name__)
 
 _MOST_VALIDATED = 256
 _WHITENED_EXAMPLES = 200
+_FIRST_FILTERS = 0.05  # of their usual size: a short run would never unlearn large random ones
+_MOST_NOISE = 1.5  # times a trial's own size
 _SEEN = (
     "The backbone was pre-trained on data that is held out here. If it was told of the stimuli then, the network's "
     "scores flatter it."
@@ -111,7 +113,8 @@ class Classification(Task):
         else:
             model = ClassifierModel(config)
         if isinstance(model.backbone, ConvBackbone) and not recipe.trained:
-            model.backbone.whitener.copy_(symmetric_whitener(covariance(items.sample(_WHITENED_EXAMPLES)), 0.3))
+            model.backbone.whitener.copy_(symmetric_whitener(covariance(items.sample(_WHITENED_EXAMPLES)), 1.0))
+            model.backbone.spatial.weight.mul_(_FIRST_FILTERS)
         if items.are_numbers:
             model.label_scale.copy_(torch.tensor([items.labels.mean(), items.labels.std() or 1]))
         else:
@@ -140,7 +143,8 @@ class Classification(Task):
             if pretrained:
                 fit_head(model, _items(training, level), unit, choose_layer=False)
                 _slow_down(run, settings)
-            model = run.fit(model.train(), *_samplers(run, training, validation), new_parts=[model.head])
+            examples = _samplers(run, training, validation, noisy=level == "trial" and not pretrained)
+            model = run.fit(model.train(), *examples, new_parts=[model.head])
             if run.is_main and names:
                 checked, network = _validation_scores(model, items, validation)
         if run.is_main and names:
@@ -220,16 +224,26 @@ def _slow_down(run: Run, settings: ClassifierSettings) -> None:
         setattr(run.arguments, name, settings.backbone_batch_size)
 
 
-def _samplers(run: Run, training: list[Example], validation: list[Example]) -> tuple[Sampler, Sampler]:
-    def sampler(examples: list[Example], count: int) -> Sampler:
-        def make(draw: Draw) -> dict[str, np.ndarray]:
-            return examples[draw.item].read() | {"labels": examples[draw.item].labels}
+def _samplers(run: Run, training: list[Example], validation: list[Example], noisy: bool) -> tuple[Sampler, Sampler]:
+    """Give the examples of both splits. With `noisy`, another trial, shifted in time, is added to each in training."""
+    some = [validation[index] for index in spread_evenly(len(validation), _MOST_VALIDATED)]
 
-        return Sampler(make, len(examples), count, run.seed, in_passes=True)
+    def read(example: Example) -> dict[str, np.ndarray]:
+        return example.read() | {"labels": example.labels}
+
+    def augmented(draw: Draw) -> dict[str, np.ndarray]:
+        found, random = read(training[draw.item]), draw.random
+        if noisy:
+            other = training[random.integers(len(training))].read()["signal_values"]
+            noise = random.uniform(0, _MOST_NOISE) * np.roll(other, random.integers(other.shape[1]), axis=1)
+            found["signal_values"] = found["signal_values"] + noise
+        return found
 
     run.plan_steps(len(training))
-    some = [validation[index] for index in spread_evenly(len(validation), _MOST_VALIDATED)]
-    return sampler(training, run.example_count), sampler(some, len(some))
+    return (
+        Sampler(augmented, len(training), run.example_count, run.seed, in_passes=True),
+        Sampler(lambda draw: read(some[draw.item]), len(some), len(some), run.seed, in_passes=True),
+    )
 
 
 def _validation_scores(
