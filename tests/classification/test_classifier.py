@@ -32,7 +32,12 @@ def epochs_of(raw):
 
 
 def scores_of(trained):
-    return {score.name.partition(" (")[0]: score for score in trained.scores}
+    """Each score by its name, or where it stands beside a classical decoder by that one's."""
+    names = [
+        each.name if "interval" in each.name or each.baseline_name == "chance" else each.baseline_name
+        for each in trained.scores
+    ]
+    return {name.partition(" (")[0]: score for name, score in zip(names, trained.scores, strict=True)}
 
 
 def rhythms(frequencies, sizes, length, random):
@@ -51,8 +56,9 @@ def run(tmp_path_factory):
 
 def test_both_parts_learn_trials_and_the_control_does_not(run):
     scores = scores_of(run[0])
-    for name in ("Balanced accuracy", "The linear part alone", "The network alone", "Classical: ridge on the samples"):
+    for name in ("Balanced accuracy", "The linear part alone", "The network alone"):
         assert scores[name].value >= 0.9 and scores[name].baseline == 0.5
+    assert scores["ridge on the samples"].baseline >= 0.9
     assert abs(scores["With shuffled labels"].value - 0.5) < 0.2
     card = (run[1] / "README.md").read_text()
     assert "95 % interval" in card and "split by time" in card and "The last trials of each recording" in card
@@ -63,12 +69,14 @@ def test_shuffled_labels_leave_every_score_at_chance(tmp_path):
     raw = small_raw(300, 3, 100)
     raw.annotations.description = np.random.default_rng(0).permutation(raw.annotations.description)
     trained = mt.train("classifier-tiny", raw, tmp_path / "run", max_steps=20, settings=SMALL)
-    assert len(trained.scores) == 7 and all(abs(score.value - 0.5) < 0.15 for score in trained.scores)
+    assert len(trained.scores) == 6
+    assert all(abs(value - 0.5) < 0.15 for score in trained.scores for value in (score.value, score.baseline))
 
 
 def test_the_report_repeats_the_scores_and_finds_the_response(run, tmp_path):
     found = mt.evaluate(run[1], run[2], output=tmp_path / "report")
-    assert [score["value"] for score in found.values()] == pytest.approx([score.value for score in run[0].scores])
+    printed = [score.value if score.baseline_name == "chance" else score.baseline for score in run[0].scores]
+    assert [score["value"] for score in found.values()][:6] == pytest.approx(printed)
     details = json.loads((tmp_path / "report/metrics.json").read_text())["details"]
     assert np.sum(details["confusion"]) == 24 and details["waveform_information"]["above_chance"]
     assert min(abs(details["waveform_information"]["peak"] - peak) for peak in (0.125, 0.275)) < 0.04
@@ -109,7 +117,7 @@ def test_a_classifier_goes_on_to_other_classes(run, tmp_path):
 
 def test_the_estimator_reads_a_rhythm_in_arrays_as_well_as_a_response_in_epochs():
     random, estimator = np.random.default_rng(0), MEGClassifier(settings=LINEAR, sfreq=100)
-    labels = random.permutation(np.repeat([0.5, 7.0], 30))
+    labels = random.permutation(np.repeat([0.0, 7.0], 30))
     values = rhythms([20] * 60, labels > 1, 100, random)
     assert cross_val_score(estimator, values, labels, cv=2).mean() > 0.9
     assert clone(estimator).fit(values[:30], random.permutation(labels[:30])).score(values[30:], labels[30:]) < 0.75
@@ -151,8 +159,8 @@ def test_the_network_finds_frames_that_no_linear_decoder_can(tmp_path):
     raw = mne.io.RawArray(values, mne.create_info(["Fz", "Cz", "Pz"], 100.0, "eeg"))
     raw.set_annotations(mne.Annotations(onsets, 0.6, "word"))
     settings = SMALL | {"target": "speech", "per_device_train_batch_size": 4}
-    scores = scores_of(mt.train("classifier-tiny", raw, tmp_path / "run", max_steps=60, settings=settings))
-    assert scores["Balanced accuracy"].value > 0.85 and scores["Against the best classical decoder"].baseline < 0.65
+    scores = scores_of(mt.train("classifier-tiny", raw, tmp_path / "run", max_steps=100, settings=settings))
+    assert scores["Balanced accuracy"].value > 0.85 and scores["ridge on the lagged samples"].baseline < 0.65
     frames = pipeline(model=str(tmp_path / "run"))(raw.copy().crop(50.5))
     assert [each["onset"] for each in frames] == pytest.approx(np.arange(950) / 100)
     assert np.mean([each["label"] == "speech" for each in frames] == on[5050:]) > 0.85
@@ -219,9 +227,28 @@ def test_auto_puts_a_head_on_a_backbone_and_the_stock_trainer_trains_it(backbone
     found = pipeline("meg-classification", model=str(tmp_path))(epochs[34:].crop(0, 0.5))
     assert np.mean([result["label"] == "b" for result in found] == labels[34:]) > 0.8
     assert type(AutoModelForSequenceClassification.from_pretrained(tmp_path)) is mt.ClassifierModel
-    assert AutoModelForSequenceClassification.from_pretrained(folder / "megxl", num_labels=4).config.num_labels == 4
+    for name in ("jointmeg", "labram", "megxl"):
+        other = AutoModelForSequenceClassification.from_pretrained(folder / name, num_labels=4)
+        inputs = AutoFeatureExtractor.from_pretrained(folder / name)(epochs[:2], return_tensors="pt")
+        assert other(**inputs).logits.shape == (2, 4)
     with pytest.raises(InputError, match="no hidden states"):
         AutoModelForSequenceClassification.from_pretrained(STORED / "models/ar-tiny")
+
+
+def test_each_frame_reads_the_token_that_it_lies_in(backbones):
+    settings = {"pretrained": str(backbones[0] / "megxl"), "target": "speech", "head_size": 1}
+    model = mt.from_preset("classifier-tiny", recording(duration=10), settings=settings)[0]
+    states = torch.randn(1, model.config.num_rows, 12, model.config.state_size)
+    expected = model.head.projection(states)[..., 0].repeat_interleave(24, dim=2)  # 12 samples at 50 Hz
+    torch.testing.assert_close(model.head.narrow(states, 280), expected[..., :280])
+
+
+def test_a_frozen_backbone_alone_finds_the_frames_of_a_stimulus(backbones, tmp_path):
+    settings = {"pretrained": str(backbones[0] / "gpt2meg"), "decoders": [], "target": "speech"}
+    trained = mt.train(
+        "classifier-tiny", recording(duration=60, snr=20, conditions=1), tmp_path / "a", settings=settings
+    )
+    assert trained.scores[0].value > 0.7
 
 
 def test_a_backbone_that_has_seen_the_test_split_is_reported(tmp_path):

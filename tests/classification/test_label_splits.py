@@ -152,7 +152,7 @@ def test_a_recordings_label_comes_from_the_table_above_it(text, tmp_path):
     (tmp_path / "participants.tsv").write_text(text.replace("23", "24"))
     assert ClassifierFeatureExtractor(target="age").find(tmp_path)[0].stamp() != source.stamp()
     with pytest.raises(InputError, match="Did you mean 'age'"):
-        ClassifierFeatureExtractor(target="agee").find(tmp_path)[0].read()
+        ClassifierFeatureExtractor(target="agee").find([tmp_path, mne.io.RawArray(np.zeros((1, 10)), INFO)])
 
 
 def test_scores_and_intervals_agree_with_scikit_learn_and_scipy():

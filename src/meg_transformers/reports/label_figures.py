@@ -71,6 +71,6 @@ def information_figure(
         place.barh(
             range(len(best)), 100 * at_peak[best], color=REAL, tick_label=[plain(sensors.names[i], 16) for i in best]
         )
-        place.set_xlabel("Variance explained (%)")
+        place.set(xlabel="Variance explained (%)", ylim=(len(best) - _MOST_BARS - 0.5, len(best) - 0.5))
     place.set_title(f"At {points[course.argmax()]:.3g} {label[label.index('(') + 1 : -1]}", fontsize=11)
     return figure

@@ -96,5 +96,9 @@ def state_width(backbone: MEGPreTrainedModel, layer: int | None) -> int:
     """Give the width of the hidden states of a layer."""
     if not isinstance(backbone, Forecaster):
         return int(backbone.config.hidden_size)
-    ids = torch.zeros(1, backbone.config.num_channels, 2, dtype=torch.long, device=backbone.device)
-    return pick_layer(_forecaster_states(backbone, ids, None), layer).shape[-1]
+    silence = torch.zeros(1, backbone.config.num_channels, 2, device=backbone.device)
+    try:
+        states = _forecaster_states(backbone, silence.long(), None)
+    except InputError:  # a model of a density takes floats
+        states = _forecaster_states(backbone, silence, None)
+    return pick_layer(states, layer).shape[-1]

@@ -12,7 +12,7 @@ from meg_transformers.models.architecture import find_architecture
 from meg_transformers.models.base import MEGConfig
 from meg_transformers.models.classifier.backbones import backbone_inputs
 from meg_transformers.models.classifier.labelling import Labelling, Windows
-from meg_transformers.models.classifier.labels import LabelledSource, Level
+from meg_transformers.models.classifier.labels import LabelledSource, Level, check_target
 from meg_transformers.models.feature_extraction import Chunk, LowerEdge, RecordingFeatureExtractor, stack_examples
 from meg_transformers.recordings.finding import only_one
 from meg_transformers.recordings.limits import suggests_other_unit
@@ -133,9 +133,7 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
             needed = f"The model reads {self.tmin:.3g} to {self.tmax:.3g} s around each event"
             if not len(windows) or (signal.epoched and every_epoch):
                 raise InputError(f"{needed}, which the trials of {signal.name} do not cover. Give longer ones.")
-            warn(
-                f"{needed}, so {count - len(windows)} trials of {signal.name} at its edges or in bad data are left out."
-            )
+            warn(f"{needed}. In {signal.name}, {count - len(windows)} of {count} lack good data and are left out.")
         return windows
 
     def inputs(self, signal: Signal, windows: Windows, index: int) -> dict[str, np.ndarray]:
@@ -157,12 +155,15 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
             classes = {name: list(map(str, labels)) for name, labels in self.classes.items()}
         elif self.classes is not None:
             classes = list(map(str, self.classes))
-        return [
+        sources = [
             LabelledSource(
                 **self._reading(source), target=self.target, level=self.level, classes=classes
             ).with_participant()
             for source in super().find(data, **options)
         ]
+        if len(sources) > 1:
+            check_target(sources[0])
+        return list(sources)
 
     @staticmethod
     def _reading(source: Source) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Read a recording together with the labels of its trials, of its frames, or of itself."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -23,6 +24,10 @@ SPEECH, SILENCE = "speech", "silence"
 EPOCH_START, EPOCH_SAMPLE = "epoch start", "epoch sample"
 _SILENCES = ("sp", "silence")
 _PARTICIPANTS = "participants.tsv"
+
+
+class UnknownTargetError(InputError):
+    """A recording has no column of the target's name."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +63,7 @@ class LabelledSource(Source):
         """Read the recording, and put the labels among its events."""
         if self.participant or self.level == "recording":
             if self.needs_labels and not self.participant:
-                raise self._unknown_target([])
+                raise UnknownTargetError(self._unknown_target([]))
             recording = Source.read(replace(self, events="none"))
             labels = {"recording": self._kept(list(self.participant or [None]))}
             return replace(recording, events=Events.create([0], [0], ["recording"], labels))
@@ -71,7 +76,7 @@ class LabelledSource(Source):
         elif column == SPEECH and self.level != "trial":
             level, cells = "frame", [SILENCE if label.lower() in _SILENCES else SPEECH for label in events.labels]
         elif column and self.needs_labels:
-            raise self._unknown_target([name for name in events.columns if " " not in name])
+            raise UnknownTargetError(self._unknown_target([name for name in events.columns if " " not in name]))
         places = {name: events.columns[name] for name in (EPOCH_START, EPOCH_SAMPLE) if name in events.columns}
         return replace(recording, events=replace(events, columns=places | {level: self._kept(cells)}))
 
@@ -116,19 +121,31 @@ class LabelledSource(Source):
         file = next((file for file in files if file.is_file()), None)
         return None if file is None else read_table(file, "participant_id")
 
-    def _unknown_target(self, columns: list[str]) -> InputError:
+    def _unknown_target(self, columns: list[str]) -> str:
         table = None if self.level in ("trial", "frame") else self._participants()
         if self.target and (known := [*columns, *(table.columns if table else ())]):
-            return unknown_name("target", self.target, known, f"Name a column that {self.name} has.")
+            return str(unknown_name("target", self.target, known, f"Name a column that {self.name} has."))
         if self.level == "recording":
-            return InputError(
+            return (
                 f"Labels of recordings need a target that is a column of {_PARTICIPANTS}, which lies in a folder above "
                 f"{self.name}. Add that table, with a column participant_id, and pass --set target=COLUMN."
             )
-        return InputError(
+        return (
             f"The target is {listing([self.target])}, but {self.name} has no table of events, no metadata and no "
             f"{_PARTICIPANTS} above it. Add one, or leave target out to classify the events' conditions."
         )
+
+
+def check_target(source: LabelledSource) -> None:
+    """Refuse a misspelt target once, where reading all recordings would report it for each."""
+    if (source.target or source.level == "recording") and not source.participant:
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                source.read()
+            except UnknownTargetError:
+                raise
+            except InputError:
+                return  # it is reported with those of the other recordings
 
 
 def plain_cells(table: Table, column: str) -> Cells:

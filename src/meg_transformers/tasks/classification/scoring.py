@@ -36,6 +36,7 @@ from meg_transformers.tasks.classification.information import add_information
 from meg_transformers.tasks.classification.splits import confound_note, follows
 from meg_transformers.training.task import ScoringSettings
 
+CLASSICAL = "Classical: "
 _FEW_UNITS = 20
 _SCORED_FRAMES = 40_000
 _NO_TRAINING = "It is fitted to the model's training data. Give that too, among the data or as --training (training=)."
@@ -207,7 +208,7 @@ def _controls(
     """Give the rows of what is fitted anew: the linear part on shuffled labels, and the classical decoders."""
     baselines, shuffled = BASELINES[model.config.label_level], "With shuffled labels"
     if fitted is None or len(np.unique(fitted.labels)) < 2:
-        titles = {"shuffled": shuffled} | {name: title for name, title, _ in baselines}
+        titles = {"shuffled": shuffled} | {name: CLASSICAL + title for name, title, _ in baselines}
         return [left_out(name, title, _NO_TRAINING) for name, title in titles.items()]
     values = [
         scorer.measure(scorer.items.labels, each) for each in _after_shuffling(model, fitted, scorer.items, settings)
@@ -219,9 +220,9 @@ def _controls(
         title = title.replace("CSP", "SPoC") if fitted.are_numbers else title
         try:
             found[title] = predict(fitted, scorer.items, model.config)
-            rows.append(scorer.row(name, f"Classical: {title}", found[title]))
+            rows.append(scorer.row(name, CLASSICAL + title, found[title]))
         except (ValueError, np.linalg.LinAlgError) as error:  # such as CSP on one channel, or on a class of one trial
-            rows.append(left_out(name, f"Classical: {title}", f"It cannot be fitted to this data ({error})."))
+            rows.append(left_out(name, CLASSICAL + title, f"It cannot be fitted to this data ({error})."))
     if found:
         best = max(found, key=lambda title: scorer.measure(scorer.items.labels, found[title]))
         rows.append(scorer.contest_row(ours, found[best], best))

@@ -208,10 +208,12 @@ def _labelled_windows(labelling: Labelling, signal: Signal) -> Windows:
 
 
 def _report_missing(labelling: Labelling, signals: Sequence[Signal]) -> None:
-    missing = {signal.name: count for signal in signals if (count := labelling.cells(signal).count(None))}
-    if missing:
-        what = "recordings" if labelling.level == "recording" else "events"
-        warn(f"{sum(missing.values())} {what} have no {labelling.target!r} and are left out ({listing(missing, 5)}).")
+    counts = {signal: count for signal in signals if (count := labelling.cells(signal).count(None))}
+    if counts:
+        whole = labelling.level == "recording"
+        names = listing((f"sub-{each.subject}" if whole and each.subject else each.name for each in counts), 5)
+        what = "recordings" if whole else "events"
+        warn(f"{sum(counts.values())} {what} have no {labelling.target!r} and are left out ({names}).")
 
 
 def check_variety(labelling: Labelling, labels: np.ndarray) -> None:

@@ -34,7 +34,7 @@ from meg_transformers.tasks.classification.examples import (
     within_memory,
 )
 from meg_transformers.tasks.classification.fitting import Targets, confirmed_share, fit_head, fit_linear
-from meg_transformers.tasks.classification.scoring import ClassifierScoring, score_classifier
+from meg_transformers.tasks.classification.scoring import CLASSICAL, ClassifierScoring, score_classifier
 from meg_transformers.tasks.classification.splits import LabelSplit, check_variety
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.run import Run
@@ -164,14 +164,16 @@ class Classification(Task):
         return score_classifier(model, unseen, settings, with_information=True)
 
     def summarise(self, report: Report) -> list[HeldOutScore]:
-        """Give every score that has a value, the first with its interval."""
-        found: list[HeldOutScore] = []
+        """Give the score with its interval, those of the parts and the control, and each classical decoder's."""
+        main, found = report.scores[0], []
         for score in report.scores:
-            if score.value is not None and score.floor is not None:
-                interval = (
-                    "" if found or not score.interval else " (95 % interval {:.2f} to {:.2f})".format(*score.interval)
-                )
-                found.append(HeldOutScore(score.title + interval, score.value, score.floor_name, score.floor))
+            if main.value is None or score.value is None or score.floor is None or score.name == "against_classical":
+                continue
+            if score.title.startswith(CLASSICAL):
+                found.append(HeldOutScore(main.title, main.value, score.title.removeprefix(CLASSICAL), score.value))
+                continue
+            interval = " (95 % interval {:.2f} to {:.2f})".format(*score.interval) if score.interval else ""
+            found.append(HeldOutScore(score.title + interval, score.value, score.floor_name, score.floor))
         return found
 
 
