@@ -111,7 +111,9 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
     @property
     def preprocessing(self) -> Preprocessing:
         """The settings that reading a recording needs."""
-        settings = {field.name: getattr(self, field.name, field.default) for field in fields(Preprocessing)}
+        settings = {
+            field.name: getattr(self, field.name) for field in fields(Preprocessing) if hasattr(self, field.name)
+        }
         return replace(Preprocessing(**settings), ica=self.ica or {})
 
     @property

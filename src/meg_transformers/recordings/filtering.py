@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 
 import mne
 import numpy as np
-from mne.filter import _overlap_add_filter
 from scipy.signal import firwin, resample_poly
 
 from meg_transformers.errors import InputError, warn
@@ -97,8 +96,7 @@ class TemporalFilter:
 
     def _filtered(self, values: np.ndarray) -> np.ndarray:
         if self.l_freq or self.h_freq:
-            with mne.use_log_level("error"):  # `filter_data`, less the design, which takes far longer than an epoch
-                values = _overlap_add_filter(values, _band_pass(self.sfreq, self.l_freq, self.h_freq), copy=False)
+            values = mne.filter.filter_data(values, self.sfreq, self.l_freq, self.h_freq, copy=False, verbose="error")
         if len(self.notches):
             values = mne.filter.notch_filter(values, self.sfreq, self.notches, copy=False, verbose="error")
         return values

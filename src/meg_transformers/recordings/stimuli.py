@@ -5,6 +5,7 @@ import zipfile
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import TypeAlias
 
 import mne
 import numpy as np
@@ -19,7 +20,7 @@ from meg_transformers.recordings.finding import read_recording
 from meg_transformers.recordings.preprocess import temporal_resampler
 from meg_transformers.recordings.tables import Table, column_name, read_table
 
-Covariates = Mapping[str, ArrayLike] | mne.io.BaseRaw | StrPath
+Covariates: TypeAlias = Mapping[str, ArrayLike] | mne.io.BaseRaw | StrPath
 Vectors = Mapping[str, ArrayLike] | StrPath
 _NAME_COLUMNS = ("condition", "trial_type")
 

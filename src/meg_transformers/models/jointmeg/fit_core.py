@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
-from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
 from meg_transformers.errors import InputError, warn
@@ -23,9 +22,11 @@ MOST_SAMPLES = 60_000  # from all over the data; the responses alone use all of 
 # White noise of this share of the amplitude keeps the fit of band-limited data well posed.
 _DITHER = 0.01
 _RIDGES = (1e-6, 1e-4, 1e-2, 1.0)
+_FREQUENCIES = 400
 _DECAY_STEPS = 600
 _POOLED_SAMPLES = 3000
-_NEIGHBOURS = 0.025  # of all components
+_LIKE_SIZE = 0.05  # between the logarithms of two components' amplitudes
+_FEWEST_ALIKE = 10
 _LOST_VARIANCE = 0.05
 
 
@@ -66,6 +67,7 @@ def _fit_core(model: "JointMEGModel", stretches: Stretches, subject: int) -> Non
     ongoing = _with_dither([each - mean for each in ongoing])
     _fit_dynamics(core, ongoing, subjects)
     _fit_errors(core, [_errors(core, each, subjects) @ space.basis.T for each in ongoing], good, space.basis, subject)
+    _match_variances(core, subject, _spread(ongoing), 1 + _shrinkage(core, count))
     del ongoing
 
     channels = _with_dither([space.weighted(each[None], subjects)[0] for each in z])
@@ -107,13 +109,39 @@ def _own_moments(pieces: Sequence[Tensor], spread: Tensor, order: int) -> np.nda
     return moments
 
 
+def _shrinkage(core: LinearCore, samples: float) -> float:
+    """The fewer samples a weight between components has, the more it is drawn to zero."""
+    return 4 * core.cross_weights.shape[1] / samples
+
+
+def _match_variances(core: LinearCore, subject: int, spread: Tensor, limit: float) -> None:
+    """Scale the leading components' noise, by at most `limit`, until rollouts have their `spread`.
+
+    Weights that were drawn to zero carry less of each sample on to the next, which would leave rollouts too weak.
+    """
+    leading, order = core.cross_weights.shape[-1], core.weights.shape[1]
+    own, cross, factor = (each[subject].cpu().numpy() for each in (core.weights, core.cross_weights, core.cholesky))
+    lags = own[:, :leading, None] * np.eye(leading)
+    lags[order - core.var_order :] += cross.reshape(-1, leading, leading)
+    delays = np.exp(-1j * np.pi * np.outer((np.arange(_FREQUENCIES) + 0.5) / _FREQUENCIES, np.arange(order, 0, -1)))
+    gains = np.linalg.inv(np.eye(leading) - np.tensordot(delays, lags, 1)).transpose(0, 2, 1)
+    scales, wanted = np.ones(leading), spread[:leading].cpu().numpy()
+    for _ in range(4):
+        found = np.sqrt(np.square(np.abs(gains @ (scales[:, None] * factor[:leading, :leading]))).sum(2).mean(0))
+        scales = (scales * wanted / found).clip(1 / limit, limit)
+    core.cholesky[subject, :leading] *= torch.from_numpy(scales[:, None]).to(spread)
+
+
 def _fit_dynamics(core: LinearCore, pieces: Sequence[Tensor], subjects: Tensor) -> None:
     """Regress each component on its own past, and the leading ones on one another's at the same time."""
     order, (size, leading), spread = core.weights.shape[1], core.cross_weights.shape[1:], _spread(pieces)
     own = _own_moments(pieces, spread, order)
     count = own[0, -1, -1]
     # Components of like size have like spectra, so in short data they lend one another strength.
-    own += min((_POOLED_SAMPLES / count) ** 2, 3) * gaussian_filter1d(own, _NEIGHBOURS * len(own), 0, mode="nearest")
+    sizes = spread.log().cpu().numpy()
+    likeness = np.exp(-np.square((sizes - sizes[:, None]) / _LIKE_SIZE)) - np.eye(len(sizes))
+    likeness *= min((_POOLED_SAMPLES / count) ** 2, 3) / np.maximum(likeness.sum(1, keepdims=True), _FEWEST_ALIKE)
+    own += np.tensordot(likeness, own, 1)
     gram, cross = np.zeros((size, size)), np.zeros((leading, size, order + 1))
     for values in pieces:
         scaled = (values / spread)[:, :leading].cpu().double()
@@ -122,8 +150,7 @@ def _fit_dynamics(core: LinearCore, pieces: Sequence[Tensor], subjects: Tensor) 
         cross += (past.T @ scaled.unfold(0, order + 1, 1).flatten(1)).view(size, leading, -1).transpose(0, 1).numpy()
     units = (spread[:leading] / spread[:leading].repeat(core.var_order)[:, None]).cpu().numpy()
     for ridge in _RIDGES:
-        # The fewer samples a weight has, the more it is drawn to zero.
-        explained = np.linalg.inv(gram + (ridge + 4 * size / count) * np.diag(gram.diagonal())) @ cross
+        explained = np.linalg.inv(gram + (ridge + _shrinkage(core, count)) * np.diag(gram.diagonal())) @ cross
         left = own.copy()  # by the Schur complement, once the others' past has been regressed out
         left[:leading, :-1, :-1] -= cross.transpose(0, 2, 1) @ explained
         weights = solve_moments(left, ridge)[0][:, :-1]

@@ -22,6 +22,10 @@ class JointState(RolloutState):
     Its predictions are of the core's whitened errors, which `emit` turns into samples.
     """
 
+    evoked: Tensor
+    shifts: Tensor
+    prior: Tensor
+
     def __init__(self, model: "JointMEGModel", subjects: Tensor) -> None:
         config, zeros, batch = model.config, model.spread.new_zeros, len(subjects)
         self.model, self.core, self.regimes, self.network = model, model.core, model.regimes, model.network
@@ -72,7 +76,7 @@ class JointState(RolloutState):
             self._run_network(self.stimuli[place // self.stride])
         self.evoked, self.mean = self.responses[place], self.core.forward(self.history, self.subjects)
         self.shifts = self.regimes.forward(self.history, self.mean)
-        self.prior: Tensor = advance(self.prior, self.evidence, self.moves) if self.time else self.moves.mean(1, True)
+        self.prior = advance(self.prior, self.evidence, self.moves) if self.time else self.moves.mean(1, True)
 
     def _read_stimuli(self) -> None:
         model, stride = self.model, self.stride

@@ -109,10 +109,11 @@ def _amplitude_error(model: "JointMEGModel", real: list[TokenStretch], seed: int
     def repeated(values: np.ndarray) -> np.ndarray:
         return values.take(np.arange(steps + 1), axis=-1, mode="wrap")
 
+    covariates = [repeated(each.covariates) for each in starts if each.covariates is not None]
     made = model.generate(
         torch.zeros(len(starts), model.config.num_channels, 1),
         condition_ids=np.stack([repeated(each.condition_ids) for each in starts]).astype(np.int64),
-        covariates=None if real[0].covariates is None else np.stack([repeated(each.covariates) for each in starts]),
+        covariates=np.stack(covariates) if covariates else None,
         subject_ids=[each.subject_id for each in starts],
         max_new_tokens=steps,
         seed=seed,

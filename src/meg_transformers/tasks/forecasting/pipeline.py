@@ -217,7 +217,9 @@ class MEGGenerationPipeline(RecordingPipeline):
             max_new_tokens=skip + len(request.conditions),
             seed=seed,
             history=LONGEST_PROMPT if {"logits_processor", "stopping_criteria"} & set(settings) else 256,
-            **stimuli | settings,
+            condition_ids=stimuli["condition_ids"],
+            covariates=stimuli.get("covariates"),
+            **settings,
         )
 
         def decode(steps: list[torch.Tensor]) -> np.ndarray:

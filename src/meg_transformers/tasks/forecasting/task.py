@@ -223,7 +223,7 @@ def _windows(
             if windows[draw.item][:2] not in starts:
                 labels[:, : min(config.context_length, length // 2)] = IGNORED_LABEL
         ids = {"input_ids": arrays["input_ids"][rows], "labels": labels}
-        given = {name: arrays[name] for name in ("condition_ids", "covariates") if name in arrays}
+        given = {name: each for name, each in arrays.items() if name in ("condition_ids", "covariates")}
         given["subject_ids"] = np.array(subject)
         if averages is not None:
             given[TARGETS] = averages.targets(subject, arrays["condition_ids"][:-1], rows)
