@@ -7,6 +7,7 @@ nav:
   - index.md
   - your-data.md
   - data-sets.md
+  - jointmeg.md
   - generate.md
   - Evaluate: evaluate.md
   - Decode words: words.md
@@ -20,6 +21,7 @@ nav:
   - api.md
   - Results:
       - results.md
+      - results/jointmeg.md
       - results/forecasters.md
       - results/lab-data.md
       - results/speed.md

@@ -17,6 +17,8 @@ from meg_transformers.reports.report import Report
 from meg_transformers.tasks.forecasting.forecasts import signal_stretch
 
 PRESETS = os.environ.get("PRESETS", "ar wavenet-tiny gpt2meg-tiny jointmeg-tiny").split()
+# At its defaults, AR overfits the short recording, and diverges on the band-limited trials.
+AR_SETTINGS = {"sample": {"order": 32}, "trials": {"ridge": 1e-4}}
 WARM_UP = 48  # samples of each span that no loss counts
 
 
@@ -55,8 +57,7 @@ def measures(generator, subject, held_out, reference, options):
 def table(output, name, training, held_out, reference=None, settings=None, **options):
     """`training` and `held_out` are dicts by subject. The two-sample test meets the `reference`, or else `held_out`."""
     for preset in PRESETS:
-        order = {"order": 32} if preset == "ar" and name == "sample" else {}
-        changes = {"disable_tqdm": True} | (settings or {}) | order
+        changes = {"disable_tqdm": True} | (settings or {}) | (AR_SETTINGS.get(name, {}) if preset == "ar" else {})
         trained(preset, training, folder := output / f"{name}-{preset}", settings=changes, **options)
         generator = pipeline("meg-generation", model=str(folder))
         rows = [

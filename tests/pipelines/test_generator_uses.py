@@ -57,10 +57,43 @@ def test_trials_join_the_users_own_and_have_their_responses(generators, real_epo
     made = generators[name].epochs({"left": 5, "right": 6}, like=real_epochs, seed=0)
     joined = mne.concatenate_epochs([real_epochs, made])
     assert made.event_id == {"left": 7, "right": 3} and len(joined["right"]) == len(real_epochs["right"]) + 6
-    assert "Private" not in str(made.info["subject_info"]) and "Synthetic" in made.info["description"]
+    assert "Synthetic" in made.info["description"]
     assert not made.get_data(["stim", "eog"]).any()
     for condition in made.event_id:
         assert correlation(*(each[condition].get_data("mag").mean((0, 1)) for each in (made, real_epochs))) > 0.7
+
+
+@pytest.mark.filterwarnings("ignore:Concatenation of Annotations")
+@pytest.mark.parametrize(
+    "change", [lambda x: x.resample(128), lambda x: x.shift_time(-0.013), lambda x: x.crop(0, 0.4)], ids=range(3)
+)
+def test_trials_join_epochs_that_were_changed_and_name_nobody(generators, real_epochs, change, tmp_path):
+    like = change(real_epochs.copy().set_meas_date(0))
+    like.add_proj(mne.compute_proj_epochs(like, 1, 0, 0)).apply_proj()
+    made = generators["jointmeg"].epochs({"left": 3}, like=like, seed=0)
+    assert len(mne.concatenate_epochs([like, made])) == len(like) + 3
+    assert [made.info[key] for key in ("meas_date", "subject_info", "dig")] == [None] * 3
+    values = made.get_data("grad")
+    assert np.abs(like.info["projs"][0]["data"]["data"] @ values).max() < 1e-5 * values.std()
+    assert values.std(0).min() > 0.01 * values.std()
+    made.save(tmp_path / "made-epo.fif")
+
+
+def test_trials_last_as_in_training_and_repeated_stimuli_keep_their_onsets():
+    raw, events = small_raw(60, 3, sfreq=100, labels=()), [(0.4 * n, 0.4, "tone") for n in range(1, 145)]
+    events = [
+        (onset + 0.1 * (n // 2), duration + 0.1 * (n % 2), name) for n, (onset, duration, name) in enumerate(events)
+    ][:120]
+    for onset, _, _ in events:
+        raw._data[2, round(100 * onset) + 10 :][:10] += 1e-12 * np.hanning(10)
+    generator = closed_form("jointmeg-tiny", raw, events, l_freq=None)
+    made = generator(duration=3, events=events[:5], do_sample=False).get_data()[2]
+    assert made[round(100 * events[3][0]) + 15] - made[round(100 * events[3][0]) + 5] > 7e-13
+    assert generator.feature_extractor.condition_durations == {"tone": 0.45}
+    default, same, other = (
+        generator.epochs({"tone": 1}, stimulus_duration=n, seed=0).get_data() for n in (None, 0.45, 0.2)
+    )
+    assert np.array_equal(default, same) and not np.array_equal(default, other)
 
 
 def test_trials_keep_their_latency_at_another_rate_and_repeat_with_their_seed(generators, real_epochs):
@@ -83,6 +116,7 @@ def test_trials_keep_their_latency_at_another_rate_and_repeat_with_their_seed(ge
         ({"trials": {"lefd": 2}}, "Did you mean 'left'"),
         ({"trials": {"left": 2}, "tmin": -200, "tmax": 800}, "in seconds"),
         ({"trials": {"left": 2}, "duration": 5}, "'duration' does not apply"),
+        ({"trials": {"left": 2}, "seed": -1}, "seed cannot be -1"),
         ({"like": small_raw(3)}, "like must be mne.Epochs"),
         ({"like": mne.Epochs(small_raw(5, channels=14), preload=True)}, "Drop them first"),
     ],
@@ -277,6 +311,23 @@ def test_vectors_come_from_files_on_the_command_line_and_fine_tuning_adds_some(c
     assert tuned.model.condition_vectors.tolist() == [[0, 0], [1, 0], [0, 1], [0, 2]]
     with pytest.raises(InputError, match="have 2 values each, not 3"):
         tuned(duration=1, condition_vectors={"new": [1, 2, 3]})
+
+
+def test_a_later_table_of_vectors_is_matched_by_its_headers(tmp_path):
+    (path := tmp_path / "vectors.csv").write_text("Unnamed: 0,y,condition,x\n0,2,a,1\n")
+    assert read_condition_vectors(path, ["x", "y"])[0]["a"].tolist() == [1, 2]
+    with pytest.raises(InputError, match="but needs 'x', 'z'"):
+        read_condition_vectors(path, ["x", "z"])
+
+
+def test_a_table_of_covariates_cannot_be_at_another_rate_or_lack_a_sample(tmp_path):
+    (path := tmp_path / "speech.csv").write_text("Time (ms),envelope\n0,1\n10,2\n20,3\n")
+    assert read_covariates(path, ["envelope"], 100).tolist() == [[1, 2, 3]]
+    with pytest.raises(InputError, match="apart throughout"):
+        read_covariates(path, ["envelope"], 1000)
+    path.write_text('envelope\n1\n""\n3\n')
+    with pytest.raises(InputError, match="line 3 holds no sample"):
+        read_covariates(path, ["envelope"], 100)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Stimuli as numbers: covariates over time, and a vector for each condition."""
 
 import os
+import re
 import zipfile
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -23,6 +24,7 @@ from meg_transformers.recordings.tables import Table, column_name, read_table
 Covariates: TypeAlias = Mapping[str, ArrayLike] | mne.io.BaseRaw | StrPath
 Vectors = Mapping[str, ArrayLike] | StrPath
 _NAME_COLUMNS = ("condition", "trial_type")
+_TIME_COLUMN = re.compile(r"(t|times?|onset|seconds)(_(s|secs?|seconds|(?P<milli>ms|msec|milliseconds)))?")
 
 
 def read_covariates(given: Covariates, names: Sequence[str], sfreq: float) -> np.ndarray:
@@ -38,7 +40,9 @@ def read_covariates(given: Covariates, names: Sequence[str], sfreq: float) -> np
         for start, block in resampler.blocks(recording, pick_covariates(recording, names)):
             values[:, start : start + block.shape[1]] = block
         return values
-    if path is not None:
+    if path is not None and path.suffix.lower() == ".npz":
+        given = _read_archive(path)
+    elif path is not None:
         table = read_table(path, *map(column_name, names))
         _check_times(table, sfreq)
         given = {name: _column(table, column_name(name)) for name in names if column_name(name) in table.columns}
@@ -49,12 +53,19 @@ def read_covariates(given: Covariates, names: Sequence[str], sfreq: float) -> np
     return np.stack([columns[name] for name in names])
 
 
-def read_condition_vectors(given: Vectors) -> dict[str, np.ndarray]:
-    """Give equally long vectors by condition: from a dict, an `.npz`, or a table with a column `condition`."""
+def read_condition_vectors(
+    given: Vectors, columns: list[str] | None = None
+) -> tuple[dict[str, np.ndarray], list[str] | None]:
+    """Give equally long vectors by condition: from a dict, an `.npz`, or a table with a column `condition`.
+
+    A table's other columns are the `columns`, if an earlier table has set them. They are given back too.
+    """
     if isinstance(given, str | os.PathLike):
-        path = Path(given).expanduser()
-        given = _read_archive(path) if path.suffix.lower() == ".npz" else _read_rows(read_table(path, *_NAME_COLUMNS))
-    return _by_name(given, "condition_vectors")
+        if (path := Path(given).expanduser()).suffix.lower() == ".npz":
+            given = _read_archive(path)
+        else:
+            given, columns = _read_rows(read_table(path, *_NAME_COLUMNS), columns)
+    return _by_name(given, "condition_vectors"), columns
 
 
 def _by_name(given: object, what: str) -> dict[str, np.ndarray]:
@@ -65,8 +76,9 @@ def _by_name(given: object, what: str) -> dict[str, np.ndarray]:
     for name, values in given.items():
         try:
             found[as_label(name)] = numbers = np.asarray(values, np.float32)
-        except (TypeError, ValueError):
-            raise InputError(f"In {what}, {name!r} is not a list of numbers.") from None
+        except (TypeError, ValueError, RuntimeError):
+            fix = "For a tensor, pass tensor.detach().cpu()."
+            raise InputError(f"In {what}, {name!r} is not a list of numbers. {fix}") from None
         if numbers.ndim != 1 or not len(numbers) or not np.isfinite(numbers).all():
             raise InputError(f"In {what}, {name!r} must be one row of finite numbers; it has shape {numbers.shape}.")
     if len(sizes := {len(numbers): name for name, numbers in found.items()}) > 1:
@@ -80,19 +92,24 @@ def _read_archive(path: Path) -> dict[str, np.ndarray]:
         with np.load(path) as archive:
             return dict(archive)
     except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(f"Cannot read {path} ({error}). Save it with numpy.savez(file, **vectors).") from error
+        raise InputError(f"Cannot read {path} ({error}). Save it with numpy.savez(file, **arrays).") from error
 
 
-def _read_rows(table: Table) -> dict[str, np.ndarray]:
+def _read_rows(table: Table, columns: list[str] | None) -> tuple[dict[str, np.ndarray], list[str]]:
     key = next(name for name in _NAME_COLUMNS if name in table.columns)
-    names, others = as_codes(table.columns[key]), [name for name in table.columns if name != key]
+    # pandas saves its row numbers as a column, which comes back as "Unnamed: 0".
+    names = as_codes(table.columns[key])
+    others = [name for name in table.columns if name != key and not name.startswith("unnamed_")]
     if None in names:
         raise InputError(f"{table.name}, line {table.lines[names.index(None)]}: the {key} is missing. Fill it in.")
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"{table.name} has more than one row for {listing(repeated)}. Keep one for each condition.")
     if not others:
         raise InputError(f"{table.name} has no numbers beside its {key}. Add a column for each entry of the vectors.")
-    return dict(zip(map(str, names), np.column_stack([_column(table, name) for name in others]), strict=True))
+    if columns is not None and set(columns) != set(others):
+        raise InputError(f"{table.name} has the columns {listing(others, 5)}, but needs {listing(columns, 5)}.")
+    values = np.column_stack([_column(table, name) for name in columns or others])
+    return dict(zip(map(str, names), values, strict=True)), columns or others
 
 
 def _column(table: Table, name: str) -> np.ndarray:
@@ -103,8 +120,15 @@ def _column(table: Table, name: str) -> np.ndarray:
 
 
 def _check_times(table: Table, sfreq: float) -> None:
-    """A table has no rate of its own, unless it lists its times."""
-    times = _column(table, "time") if "time" in table.columns else np.zeros(0)
+    """A table has no rate of its own, unless it lists its times. Without them, no row may be missing."""
+    if (header := next(filter(None, map(_TIME_COLUMN.fullmatch, table.columns)), None)) is None:
+        if len(gaps := np.flatnonzero(np.diff(table.lines) > 1)):
+            raise InputError(
+                f"{table.name}, line {table.lines[gaps[0]] + 1} holds no sample, which would shift all that follow. "
+                "Put 0 there, or remove the line."
+            )
+        return
+    times = _column(table, header[0]) * (1e-3 if header["milli"] else 1)
     if len(times) and np.abs(times - times[0] - np.arange(len(times)) / sfreq).max() > 0.5 / sfreq:
         raise InputError(
             f"The times in {table.name} are not {1 / sfreq:g} s apart throughout. Give a row for each sample at the "

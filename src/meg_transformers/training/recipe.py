@@ -139,7 +139,7 @@ def load_recipe(name: StrPath, settings: Mapping[str, Any] | None = None) -> Rec
     arguments, settings = shared | _renamed(summary.get("arguments", {})), _renamed(settings or {})
     own = {name: field.rebuild_annotation() for name, field in task.settings.model_fields.items()}
     config_types = _field_types(architecture.config, *_field_types(PreTrainedConfig))
-    extractor_types = _field_types(architecture.feature_extractor, "sensors", "histories")
+    extractor_types = _field_types(architecture.feature_extractor, "sensors", "histories", "condition_durations")
     parts: list[tuple[dict[str, Any], Mapping[str, object]]] = [
         (arguments, dict.fromkeys(arguments, Any) | TRAINER_ARGUMENTS | own),
         (config, config_types),

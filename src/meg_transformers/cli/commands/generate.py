@@ -34,6 +34,9 @@ def generate(
     ] = None,
     tmin: Annotated[float | None, Option(help="Where an epoch starts, in seconds.", show_default="-0.2")] = None,
     tmax: Annotated[float | None, Option(help="Where it ends.", show_default="0.8")] = None,
+    stimulus_duration: Annotated[
+        float | None, Option(help="Seconds that a trial's stimulus lasts. By default as in training.")
+    ] = None,
     like: Annotated[Path | None, Option(help="Epochs whose times, rate, channels and codes to take.")] = None,
     top_p: Annotated[float | None, Option(help="Nucleus sampling. By default the model's setting.")] = None,
     temperature: Annotated[float | None, Option(help="Divides the logits.")] = None,
@@ -69,6 +72,7 @@ def generate(
         "condition_vectors": condition_vectors,
     }
     cutting = {"trials": trials and _counts(trials), "tmin": tmin, "tmax": tmax, "like": like}
+    cutting["stimulus_duration"] = stimulus_duration
     if names_epochs(output):
         if rollouts > 1 or prompt or events or duration or covariates:
             raise InputError(
@@ -80,7 +84,9 @@ def generate(
         echo(f"Wrote {seconds:g} s of trials to {output}.")
         return
     if any(value is not None for value in cutting.values()):
-        raise InputError("--trials, --tmin, --tmax and --like make epochs, so the output's name must end in -epo.fif.")
+        raise InputError(
+            "The options for trials need an output whose name ends in -epo.fif. Rename it, or leave them out."
+        )
     numbered = [
         re.sub(r"([-_](raw|meg|eeg))?\.fif(\.gz)?$", rf"_{n}\g<0>", output.name) for n in range(1, rollouts + 1)
     ]

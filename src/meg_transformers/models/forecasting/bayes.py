@@ -129,7 +129,7 @@ def decode_signal(
     lead = model.config.context_length - first
     subject = extractor.scored_subject_id(signal.subject)
     known = signal.events.take(np.isin(signal.events.labels, names))
-    timeline = known.timeline(names, signal.length, signal.sfreq, extractor.stimulus_duration)
+    timeline = extractor.condition_ids(known, signal.length)
     evidence = []
     for begin, onset, stop in track(
         list(zip(np.maximum(begins, starts - lead), starts, stops, strict=True)), "Decoding"

@@ -45,11 +45,14 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
     model_input_names: ClassVar[list[str]] = ["input_ids", "condition_ids", "subject_ids"]
     # The fields to which fine-tuning appends.
     growing_fields: ClassVar[tuple[str, ...]] = ("condition_names", "subject_names", "median", "iqr")
+    # Whether a stimulus ends a sample before the next, so that a repetition has an onset of its own.
+    separates_stimuli: ClassVar[bool] = False
 
     stimulus_duration: float = 0.5
     clip: float = 4.0
     vocab_size: int = 256
     condition_names: list[str] = field(default_factory=lambda: [NO_STIMULUS])
+    condition_durations: dict[str, float] | None = None  # each one's median in seconds, if any event gave one
     subject_names: list[str] = field(default_factory=list)
     median: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.float32))  # (subjects, channels), SI units
     iqr: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.float32))
@@ -147,9 +150,17 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         """Like `training_subject_id`, but a model of one subject takes every recording as theirs."""
         return 0 if len(self.subject_names) == 1 else self.training_subject_id(name)
 
+    def condition_ids(self, events: Events, length: int) -> np.ndarray:
+        """Give the condition id of each of `length` samples."""
+        timeline = events.timeline(self.condition_names, length, self.sampling_rate, self.stimulus_duration)
+        if self.separates_stimuli:
+            starts = events.to_samples(self.sampling_rate, 0)[0]
+            timeline[np.setdiff1d(starts[(starts > 0) & (starts < length)] - 1, starts)] = 0
+        return timeline
+
     def timeline(self, signal: Signal) -> np.ndarray:
         """Give each sample's condition id, `(time,)`. A stimulus ends with its epoch."""
-        timeline = signal.events.timeline(self.condition_names, signal.length, signal.sfreq, self.stimulus_duration)
+        timeline = self.condition_ids(signal.events, signal.length)
         if signal.epoched and len(signal.events):
             onsets = signal.events.to_samples(signal.sfreq, self.stimulus_duration)[0]
             for (start, stop), onset in zip(signal.spans, onsets, strict=False):
@@ -237,6 +248,7 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         """Learn the channels, names and scales."""
         super().fit_signals(signals)
         self.condition_names, self.subject_names, self.histories = [NO_STIMULUS], [], None
+        self.condition_durations = None
         self.median = self.iqr = np.zeros((0, len(self.fitted_sensors)), np.float32)
         peak = self._add(signals)
         self.peak = np.where(peak > 0, np.minimum(peak, self.clip), 1).astype(np.float32)
@@ -250,6 +262,7 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         labels = {label for signal in signals for label in signal.events.labels}
         self.condition_names = self.condition_names + natural_order(labels - set(self.condition_names))
         check_limit(len(self.condition_names) - 1, MAX_CONDITIONS, "conditions", "The data")
+        self._note_durations([signal.events for signal in signals])
         training: dict[str, list[Signal]] = {}
         histories = {name: [self.history_of(index)] for index, name in enumerate(self.subject_names)}
         for signal in signals:
@@ -267,6 +280,15 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         self.subject_names = self.subject_names + names
         self.median, self.iqr = np.vstack([self.median, median]), np.vstack([self.iqr, iqr])
         return peak
+
+    def _note_durations(self, events: Sequence[Events]) -> None:
+        found: dict[str, list[float]] = {}
+        for each in events:
+            for label, duration in zip(each.labels, each.durations.tolist(), strict=True):
+                found.setdefault(label, []).append(duration or self.stimulus_duration)
+        if self.condition_durations or any(each.durations.any() for each in events):
+            medians = {label: round(float(np.median(found[label])), 4) for label in natural_order(found)}
+            self.condition_durations = medians | (self.condition_durations or {})
 
     def adapt_for_scoring(self, signal: Signal) -> Signal:
         """Interpolate what is missing, since a rollout's prompt needs every channel."""
@@ -318,6 +340,7 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         growing = self.growing_fields
         ours, theirs = self.to_dict(), wanted.to_dict()
         fixed = {entry.name for entry in fields(self)} - {*growing, *self.cleaning_settings, "histories"}
+        fixed -= {"condition_durations"}
         return all(ours.get(name) == theirs.get(name) for name in fixed) and all(
             np.array_equal(getattr(self, name)[: len(getattr(wanted, name))], getattr(wanted, name)) for name in growing
         )

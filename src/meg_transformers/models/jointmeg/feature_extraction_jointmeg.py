@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Self
+from typing import ClassVar, Self, cast
 
 import numpy as np
 
@@ -37,10 +37,16 @@ class JointMEGFeatureExtractor(ARFeatureExtractor):
     """
 
     growing_fields: ClassVar[tuple[str, ...]] = (*ARFeatureExtractor.growing_fields, "vectors")
-    cleaning_settings: ClassVar[tuple[str, ...]] = (*ARFeatureExtractor.cleaning_settings, "condition_vectors")
+    cleaning_settings: ClassVar[tuple[str, ...]] = (
+        *ARFeatureExtractor.cleaning_settings,
+        "condition_vectors",
+        "vector_columns",
+    )
+    separates_stimuli: ClassVar[bool] = True
 
     covariates: list[str] | str | None = None
     condition_vectors: object = None
+    vector_columns: list[str] | None = None  # if the vectors came from a table
     covariate_scale: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))  # root mean squares
     vectors: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.float32))  # (conditions, size)
     weights: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))  # (channels,): one over their noise
@@ -51,7 +57,8 @@ class JointMEGFeatureExtractor(ARFeatureExtractor):
     def __post_init__(self) -> None:
         self.covariates = as_names(self.covariates, "covariates")
         if self.condition_vectors is not None:
-            self.condition_vectors = read_condition_vectors(self.condition_vectors)  # type: ignore[arg-type]
+            given = cast(Vectors, self.condition_vectors)
+            self.condition_vectors, self.vector_columns = read_condition_vectors(given, self.vector_columns)
         super().__post_init__()
 
     def encode(self, z: np.ndarray) -> np.ndarray:
@@ -110,7 +117,7 @@ class JointMEGFeatureExtractor(ARFeatureExtractor):
     def with_condition_vectors(self, given: Vectors) -> tuple[Self, np.ndarray]:
         if not self.vectors.size:
             return super().with_condition_vectors(given)
-        names, vectors = self._with_vectors(read_condition_vectors(given))
+        names, vectors = self._with_vectors(read_condition_vectors(given, self.vector_columns)[0])
         return replace(self, condition_names=names, vectors=vectors), vectors
 
     def _centred_blocks(self, signals: Sequence[Signal]) -> Iterator[tuple[np.ndarray, np.ndarray]]:

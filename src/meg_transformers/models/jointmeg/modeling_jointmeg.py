@@ -1,6 +1,7 @@
 """JointMEG: an exact density over all channels of each step."""
 
 import copy
+import logging
 from collections.abc import Callable
 from functools import partial
 from typing import Self
@@ -28,6 +29,8 @@ from meg_transformers.models.jointmeg.rollout import JointState
 from meg_transformers.models.jointmeg.scoring import keep_what_helps, score_stretch
 from meg_transformers.models.jointmeg.space import Space
 from meg_transformers.models.jointmeg.stimuli import CovariateConditioner, impulses, lagged
+
+logger = logging.getLogger(__name__)
 
 
 class JointMEGModel(Forecaster):
@@ -164,7 +167,8 @@ class JointMEGModel(Forecaster):
 
     def finish_training(self, training: Stretches, validation: Stretches, seed: int) -> dict[str, object]:
         """Fall back towards the core where the regimes or the network do harm."""
-        return {"kept": keep_what_helps(self, training, validation, seed)}
+        logger.info(f"Kept {(kept := keep_what_helps(self, training, validation, seed))}.")
+        return {"kept": kept}
 
     def scorer(self, count_tokens: Callable[[], np.ndarray]) -> Callable[[TokenStretch], Scores]:
         return partial(score_stretch, self)

@@ -2,11 +2,12 @@
 
 import logging
 import math
-from functools import cache
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from meg_transformers.models.forecasting.scoring import Scores, Stretches, TokenStretch, forecasts
 from meg_transformers.progress import track
@@ -30,7 +31,7 @@ _CHOICES = {
 _FAVOUR = 0.01
 _SCORED_SAMPLES = 6000
 _ROLLOUTS, _ROLLOUT_STEPS, _WARM_UP = 24, 1000, 150
-_TOLERANCE = math.log(1.05)
+_TOLERANCE, _MOST_CORRECTED = math.log(1.06), math.log(1.2)  # of the amplitude
 
 
 @torch.inference_mode()
@@ -74,51 +75,61 @@ def keep_what_helps(model: "JointMEGModel", training: Stretches, validation: Str
         if not with_regimes:
             regimes.whiteners.diagonal(dim1=1, dim2=2).fill_(1)
 
-    def loss(name: str) -> float:
-        choose(name)
+    def loss() -> float:
         scores = [score_stretch(model, stretch)["model"] for stretch in held_out]
         return float(np.average([each["loss"] for each in scores], weights=[each["tokens"] for each in scores]))
 
-    @cache
-    def drift(name: str) -> float:
-        choose(name)
-        error = _amplitude_error(model, list(training.spread(_ROLLOUTS * _ROLLOUT_STEPS)), seed)
-        logger.debug(f"With {name}, the loss is {losses[name]:.4f}, and the amplitude is off by {error:.1%}.")
-        return error
-
     *_, core = _CHOICES
-    losses = {name: loss(name) for name in track(_CHOICES, "Choosing parts")}
-    kept = core
-    favoured = {name: loss - _FAVOUR / model.config.components * _CHOICES[name][1] for name, loss in losses.items()}
+    losses, real = {}, list(training.spread(_ROLLOUTS * _ROLLOUT_STEPS * 2))
+    for name in track(_CHOICES, "Choosing parts"):
+        choose(name)
+        losses[name] = loss()
+    favoured = {name: each - _FAVOUR / model.config.components * _CHOICES[name][1] for name, each in losses.items()}
     for name in sorted((name for name in _CHOICES if losses[name] < losses[core]), key=favoured.__getitem__):
-        if drift(name) <= _TOLERANCE or drift(name) <= drift(core):
-            kept = name
-            break
-    logger.info(f"Kept {kept}.")
-    choose(kept)
-    return kept
+        choose(name)
+        error, ratios = _amplitudes(model, real, seed)
+        if whole[-2].any() and _CHOICES[name][0] and abs(error) < _MOST_CORRECTED:
+            # Regimes are fitted to forecast, and tend to leave rhythms a little weak. Their noise makes up for it.
+            regimes.whiteners *= ratios.clamp(math.exp(-_MOST_CORRECTED), math.exp(_MOST_CORRECTED))
+            error = _amplitudes(model, real, seed)[0] if abs(error) > _TOLERANCE / 2 else error
+        logger.debug(f"With {name}, the loss is {losses[name]:.4f}, and the amplitude is off by {error:+.1%}.")
+        if abs(error) <= _TOLERANCE and loss() < losses[core]:
+            return name
+    choose(core)
+    return core
 
 
-def _amplitude_error(model: "JointMEGModel", real: list[TokenStretch], seed: int) -> float:
-    """Give |log ratio| of the amplitude of rollouts to that of real stretches, under their stimuli."""
+def _amplitudes(model: "JointMEGModel", real: list[TokenStretch], seed: int) -> tuple[float, Tensor]:
+    """Set rollouts beside real stretches, under their stimuli.
+
+    Returns:
+        The channels' mean log ratio of amplitudes, and the ratio in each of the components that the regimes act on.
+    """
     starts = [real[index] for index in np.linspace(0, len(real) - 1, _ROLLOUTS).round().astype(int)]
     # Short data has no precise amplitude that a long rollout could be held to.
     kept = int(np.clip(sum(each.input_ids.shape[1] for each in real) // _ROLLOUTS, _WARM_UP, _ROLLOUT_STEPS))
-    steps = _WARM_UP + kept
 
     def repeated(values: np.ndarray) -> np.ndarray:
-        return values.take(np.arange(steps + 1), axis=-1, mode="wrap")
+        return values.take(np.arange(1 + _WARM_UP + kept), axis=-1, mode="wrap")
+
+    def power(pieces: Iterable[tuple[Tensor, int]]) -> Tensor:
+        total, count = model.spread.new_zeros(()), 0
+        for z, subject in pieces:
+            channels = model.space.weighted(z[None].to(model.device), torch.tensor([subject], device=model.device))[0]
+            both = torch.cat([channels @ model.space.basis[:, : model.regimes.leading], channels], 1)
+            total, count = total + both.square().sum(0), count + len(both)
+        return total / count
 
     covariates = [repeated(each.covariates) for each in starts if each.covariates is not None]
+    subjects = [each.subject_id for each in starts]
     made = model.generate(
         torch.zeros(len(starts), model.config.num_channels, 1),
         condition_ids=np.stack([repeated(each.condition_ids) for each in starts]).astype(np.int64),
         covariates=np.stack(covariates) if covariates else None,
-        subject_ids=[each.subject_id for each in starts],
-        max_new_tokens=steps,
+        subject_ids=subjects,
+        max_new_tokens=_WARM_UP + kept,
         seed=seed,
-    )[..., -kept:]
-    power = np.average(
-        [np.square(each.input_ids).mean(1) for each in real], 0, [each.input_ids.shape[1] for each in real]
     )
-    return abs(float(np.log(made.square().mean((0, 2)).cpu().numpy() / power).mean())) / 2
+    wanted = power((torch.from_numpy(each.input_ids), each.subject_id) for each in real)
+    ratios = (power(zip(made[..., -kept:], subjects, strict=True)) / wanted).sqrt()
+    return float(ratios[model.regimes.leading :].log().mean()), ratios[: model.regimes.leading]

@@ -22,6 +22,7 @@ from meg_transformers.recordings.preprocess import preprocess
 from meg_transformers.recordings.reader import OWN_EVENTS, Source, read_events
 from meg_transformers.recordings.stimuli import Covariates, Vectors
 from meg_transformers.recordings.write import fif_output, make_raw, names_epochs, write_pieces
+from meg_transformers.settings import Positive, Seed, checked
 from meg_transformers.tasks.forecasting.requests import LONGEST_PROMPT, Request
 from meg_transformers.tasks.forecasting.surprise import surprise
 from meg_transformers.tasks.forecasting.trials import Schedule, TrialPlan
@@ -117,7 +118,7 @@ class MEGGenerationPipeline(RecordingPipeline):
             like: Epochs or their file. The result has their times, rate, channels, baseline and codes, so that
                 `mne.concatenate_epochs` joins the two. Their stimulus, EOG and bad channels hold zeros, unless the
                 model generates them, and the metadata is empty.
-            stimulus_duration: Seconds that a stimulus lasts. By default the model's, for events that give none.
+            stimulus_duration: Seconds that a stimulus lasts. By default as long as in the training data.
             seed: Makes the order and the samples repeatable.
             **kwargs: As for a call: `subject`, `condition_vectors`, and the settings of `generate`.
         """
@@ -126,12 +127,16 @@ class MEGGenerationPipeline(RecordingPipeline):
             raise InputError(f"Trials are laid out by their number, so {listing(sorted(unfit))} does not apply.")
         given = Source(like).open() if isinstance(like, str | Path) else like
         plan = TrialPlan.of(trials, tmin, tmax, given, extractor.sampling_rate)
-        plan.check_channels([*extractor.channel_names, *(extractor.preprocessing.covariates or ())])
+        plan.check_channels(extractor.fitted_sensors, extractor.preprocessing.covariates or ())
+        usual = extractor.condition_durations or {}
+        typical = float(np.median([*usual.values()] or [extractor.stimulus_duration]))
+        chosen = checked("stimulus_duration", stimulus_duration, Positive | None)
+        durations = {name: chosen or usual.get(name, typical) for name in plan.counts}
 
         def rollout(events: Schedule, seconds: float) -> mne.io.BaseRaw:
             return self(duration=seconds, events=events, seed=seed, **kwargs)
 
-        return plan.generate(rollout, extractor.sampling_rate, stimulus_duration or extractor.stimulus_duration, seed)
+        return plan.generate(rollout, extractor.sampling_rate, durations, checked("seed", seed, Seed | None))
 
     def score(self, data: object, **options: Any) -> mne.io.RawArray:
         """Give each sample's surprise, given the samples and the stimuli before it, for a recording of any length.
@@ -165,6 +170,7 @@ class MEGGenerationPipeline(RecordingPipeline):
         source = only_one(extractor.find(data, **options))
         signal = preprocess(source.read(), extractor.preprocessing)
         repaired = extractor.repair(signal)
+        extractor.subject_id(signal.subject, given="subject" in options)  # refuses an unknown one
         bads = np.array(signal.sensors.names)[~signal.good].tolist()
         if unknown := [
             n for n, row in zip(bads, match_names(bads, extractor.channel_names), strict=True) if row is None

@@ -85,7 +85,7 @@ class Request:
                 )
             sensors, beside, scaled = sensors.union(Sensors.misc(names)), values[:, :steps], scaled[:, :steps]
         schedule = schedule.within(steps / sfreq, "the rollout")
-        conditions = schedule.timeline(extractor.condition_names, steps, sfreq, extractor.stimulus_duration)
+        conditions = extractor.condition_ids(schedule, steps)
         starts, stops, _ = schedule.to_samples(sfreq, extractor.stimulus_duration)
         shown = replace(schedule, onsets=starts / sfreq, durations=(stops - starts) / sfreq, columns={})
         # A model that was saved without its history keeps giving just the channels that it always gave.

@@ -1,7 +1,8 @@
 """Generate labelled trials: present the conditions in random order, and cut the rollout into epochs."""
 
+import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import mne
@@ -11,13 +12,15 @@ from meg_transformers.errors import InputError, check_count, listing
 from meg_transformers.recordings.event_sources import as_label
 from meg_transformers.recordings.limits import MAX_EVENTS, check_limit
 from meg_transformers.recordings.names import match_names
-from meg_transformers.recordings.sensors import MODELLED_TYPES
+from meg_transformers.recordings.sensors import MODELLED_TYPES, Sensors
 from meg_transformers.recordings.write import SYNTHETIC
 
 Schedule = list[tuple[float, float, str]]
 _USUAL_TIMES = (-0.2, 0.8)
 _RESPONSE_SECONDS = 0.6  # after a stimulus has ended
 _JITTER_SECONDS = 0.2
+# All else in an info may say who was recorded, and when.
+_DESCRIBES_SAMPLES = ("chs", "bads", "projs", "comps", "dev_head_t", "custom_ref_applied", "kit_system_id", "line_freq")
 _TAPS = 16  # on either side, at the lower of the two rates
 
 
@@ -70,65 +73,84 @@ class TrialPlan:
         return cls(counts, np.arange(round(first * sfreq), round(last * sfreq) + 1) / sfreq, None)
 
     def generate(
-        self, rollout: Callable[[Schedule, float], mne.io.BaseRaw], sfreq: float, duration: float, seed: int | None
+        self,
+        rollout: Callable[[Schedule, float], mne.io.BaseRaw],
+        sfreq: float,
+        durations: Mapping[str, float],
+        seed: int | None,
     ) -> mne.EpochsArray:
-        """Make the trials. `rollout` takes events and seconds, at `sfreq` Hz; a stimulus lasts `duration` seconds."""
+        """Make the trials. `rollout` takes events and seconds, at `sfreq` Hz. A stimulus lasts its `durations`."""
         random = np.random.default_rng(seed)
         labels = random.permutation([name for name, count in self.counts.items() for _ in range(count)]).tolist()
-        kernel, lags = _interpolation(self.times, sfreq, sfreq if self.like is None else self.like.info["sfreq"])
+        rate, baseline = (sfreq, None) if self.like is None else (self.like.info["sfreq"], self.like.baseline)
+        # The baseline may lie outside of epochs that were cropped after its correction.
+        before = np.zeros(0) if baseline is None else np.arange(baseline[0], baseline[1] + 0.5 / rate, 1 / rate)
+        kernel, lags = _interpolation(times := np.r_[self.times, before], sfreq, rate)
+        kernel = kernel[: len(self.times)] - kernel[len(self.times) :].sum(0) / max(1, len(before))
         # No epoch overlaps another, or the response to another's stimulus.
-        lead = max(0, -lags[0])
-        gap = math.ceil(sfreq * (max(self.times[-1], duration + _RESPONSE_SECONDS) - min(self.times[0], 0))) + 1
-        gaps = gap + random.integers(1 + round(_JITTER_SECONDS * sfreq), size=len(labels))
-        onsets = lead + np.cumsum(gaps) - gaps[0]
-        raw = rollout(
-            [(onset / sfreq, duration, label) for onset, label in zip(onsets, labels, strict=True)],
-            (onsets[-1] + max(lags[-1], gap) + 1) / sfreq,
+        seconds = np.maximum(times.max(), [durations[label] + _RESPONSE_SECONDS for label in labels]) - min(
+            times.min(), 0
         )
-        info, rows = self._info_and_rows(raw.info)
-        values = np.zeros((len(labels), info["nchan"], len(self.times)))
-        for trial, onset in zip(values, onsets, strict=True):
-            trial[rows >= 0] = raw.get_data(rows[rows >= 0], onset + lags[0], onset + lags[-1] + 1) @ kernel.T
-        return self._wrap(values, info, onsets / sfreq, labels)
+        gaps = np.ceil(sfreq * seconds).astype(int) + random.integers(1, 2 + _JITTER_SECONDS * sfreq, len(labels))
+        onsets = max(0, -lags[0]) + np.cumsum(gaps) - gaps
+        events = [(onset / sfreq, durations[label], label) for onset, label in zip(onsets, labels, strict=True)]
+        raw = rollout(events, (onsets[-1] + max(lags[-1], gaps[-1]) + 1) / sfreq)
+        info, mixing = self._info_and_mixing(raw.info)
+        values = [mixing @ (raw.get_data(None, at + lags[0], at + lags[-1] + 1) @ kernel.T) for at in onsets]
+        return self._wrap(np.stack(values), info, onsets / sfreq, labels)
 
-    def check_channels(self, names: list[str]) -> None:
-        """Refuse, before any work, epochs with good sensors that the model lacks."""
-        if self.like is not None:
-            info = self.like.info
-            rows = zip(info.ch_names, info.get_channel_types(), match_names(info.ch_names, names), strict=True)
-            sensors = [(name, row) for name, kind, row in rows if kind in MODELLED_TYPES and name not in info["bads"]]
-            if lacking := [name for name, row in sensors if row is None]:
-                raise InputError(
-                    f"The model does not generate the channels {listing(lacking, 5)} of the epochs given as like. "
-                    "Drop them first, with epochs.pick or epochs.drop_channels."
-                )
-
-    def _info_and_rows(self, generated: mne.Info) -> tuple[mne.Info, np.ndarray]:
-        """Give the epochs' info, and for each of its channels the rollout's, or -1 for one that stays zero."""
-        kinds = generated.get_channel_types()
+    def check_channels(self, sensors: Sensors, covariates: Sequence[str]) -> None:
+        """Refuse, before any work, epochs with good sensors that the model lacks, or has at another CTF grade."""
         if self.like is None:
-            rows = np.flatnonzero(np.array(kinds) != "stim")
-            return mne.pick_info(generated, rows, verbose="error"), rows
-        info = mne.io.anonymize_info(self.like.info.copy(), verbose="error")
+            return
+        info = self.like.info
+        found = match_names(info.ch_names, [*sensors.names, *covariates])
+        rows = zip(info.ch_names, info.get_channel_types(), found, strict=True)
+        lacking = [name for name, kind, row in rows if row is None and kind in MODELLED_TYPES]
+        if lacking := [name for name in lacking if name not in info["bads"]]:
+            raise InputError(
+                f"The model does not generate the channels {listing(lacking, 5)} of the epochs given as like. "
+                "Drop them first, with epochs.pick or epochs.drop_channels."
+            )
+        if None not in (grades := (sensors.compensation_grade, info.compensation_grade)) and grades[0] != grades[1]:
+            raise InputError(
+                f"The model generates CTF data of grade {grades[0]}, but the epochs given as like have grade "
+                f"{grades[1]}. Call apply_gradient_compensation({grades[0]}) on them first."
+            )
+
+    def _info_and_mixing(self, generated: mne.Info) -> tuple[mne.Info, np.ndarray]:
+        """Give the epochs' info, and the matrix that makes its channels of the rollout's."""
+        wanted = np.array(generated.get_channel_types()) != "stim"
+        if self.like is None:
+            return mne.pick_info(generated, np.flatnonzero(wanted), verbose="error"), np.eye(len(wanted))[wanted]
+        theirs = self.like.info
+        info = mne.create_info(theirs.ch_names, theirs["sfreq"])
         with info._unlock():
+            info.update({key: copy.deepcopy(theirs[key]) for key in _DESCRIBES_SAMPLES if key in theirs})
             info["description"], info["highpass"] = SYNTHETIC, generated["highpass"]
             info["lowpass"] = min(generated["lowpass"], info["sfreq"] / 2)
         found = match_names(info.ch_names, generated.ch_names)
-        return info, np.array([-1 if row is None or kinds[row] == "stim" else row for row in found])
+        mixing = (np.array([-1 if row is None else row for row in found])[:, None] == np.arange(len(wanted))) * wanted
+        # Projectors that are listed as applied must be, whether or not the training data had them.
+        probe = mne.io.RawArray(mixing.astype(float), info.copy(), verbose="error")
+        with probe.info._unlock():
+            probe.info["projs"] = [each for each in probe.info["projs"] if each["active"]]
+            for each in probe.info["projs"]:
+                each["active"] = False
+        return info, probe.apply_proj(verbose="error").get_data()
 
     def _wrap(self, values: np.ndarray, info: mne.Info, seconds: np.ndarray, labels: list[str]) -> mne.EpochsArray:
         like = self.like
         codes = _codes(list(self.counts), {} if like is None else like.event_id)
         rate = info["sfreq"] if like is None else float(np.ravel(like._raw_sfreq)[0])
         events = np.column_stack([np.rint(seconds * rate), 0 * seconds, [codes[label] for label in labels]]).astype(int)
-        options = {"proj": False, "raw_sfreq": rate, "verbose": "error"}
-        epochs = mne.EpochsArray(values, info, events, self.times[0], codes, **options)
+        start = self.times[0] if like is None else 0
+        epochs = mne.EpochsArray(values, info, events, start, codes, proj=False, raw_sfreq=rate, verbose="error")
         if like is not None:
-            # MNE joins only epochs that agree in their baseline, and in having metadata.
-            if like.baseline is not None and self.times[0] <= like.baseline[1] and like.baseline[0] <= self.times[-1]:
-                limits = np.clip(like.baseline, self.times[0], self.times[-1])
-                epochs.apply_baseline(tuple(limits), verbose="error")
-            epochs.baseline = like.baseline
+            # To be joined, epochs must agree in their times (which MNE would round), baseline, and having metadata.
+            epochs.shift_time(self.times[0], relative=False)
+            epochs._set_times(self.times.copy())
+            epochs._raw_times, epochs.baseline = self.times.copy(), like.baseline
             if like.metadata is not None:
                 epochs.metadata = like.metadata.iloc[:0].reindex(range(len(epochs)))
         return epochs
@@ -147,7 +169,7 @@ def _interpolation(times: np.ndarray, sfreq: float, target: float) -> tuple[np.n
     """Give the windowed sinc `(times, lags)` that reads samples at `sfreq` Hz at other times, and those lags."""
     share = min(1.0, target / sfreq)
     reach = _TAPS / share
-    lags = np.arange(math.floor(times[0] * sfreq - reach), math.ceil(times[-1] * sfreq + reach) + 1)
+    lags = np.arange(math.floor(times.min() * sfreq - reach), math.ceil(times.max() * sfreq + reach) + 1)
     distances = times[:, None] * sfreq - lags
     kernel = np.sinc(share * distances) * np.cos(np.pi / 2 * (distances / reach).clip(-1, 1)) ** 2
     return kernel / kernel.sum(1, keepdims=True), lags
