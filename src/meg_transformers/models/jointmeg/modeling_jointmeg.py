@@ -26,7 +26,8 @@ from meg_transformers.models.jointmeg.fit_regimes import fit_regimes
 from meg_transformers.models.jointmeg.network import RECENT_SIZES, SwitchingNetwork
 from meg_transformers.models.jointmeg.regimes import Regimes, advance, evidence
 from meg_transformers.models.jointmeg.rollout import JointState
-from meg_transformers.models.jointmeg.scoring import keep_what_helps, score_stretch
+from meg_transformers.models.jointmeg.scoring import score_stretch
+from meg_transformers.models.jointmeg.selection import keep_what_helps
 from meg_transformers.models.jointmeg.space import Space
 from meg_transformers.models.jointmeg.stimuli import CovariateConditioner, impulses, lagged
 

@@ -91,7 +91,9 @@ class TrialPlan:
         seconds = np.maximum(times.max(), [durations[label] + _RESPONSE_SECONDS for label in labels]) - min(
             times.min(), 0
         )
-        gaps = np.ceil(sfreq * seconds).astype(int) + random.integers(1, 2 + _JITTER_SECONDS * sfreq, len(labels))
+        gaps = np.ceil(sfreq * seconds).astype(int) + random.integers(
+            1, 2 + round(_JITTER_SECONDS * sfreq), len(labels)
+        )
         onsets = max(0, -lags[0]) + np.cumsum(gaps) - gaps
         events = [(onset / sfreq, durations[label], label) for onset, label in zip(onsets, labels, strict=True)]
         raw = rollout(events, (onsets[-1] + max(lags[-1], gaps[-1]) + 1) / sfreq)
