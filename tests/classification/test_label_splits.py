@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import mne
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -12,7 +13,7 @@ from scipy.stats import binomtest
 from sklearn import metrics
 from sklearn.feature_selection import f_classif
 
-from meg_transformers import ClassifierFeatureExtractor, DataWarning, InputError
+from meg_transformers import ClassifierFeatureExtractor, DataWarning, InputError, Source
 from meg_transformers.metrics.labels import balanced_accuracy, estimate, explained_variance, mean_error, r_squared
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.preprocess import preprocess
@@ -107,6 +108,11 @@ def test_labels_that_follow_the_subject_hold_subjects_out_or_warn():
         split([signal("ab" * 8, subject=name) for name in "12"])
 
 
+def test_classes_that_differ_only_in_spelling_are_reported():
+    with pytest.warns(DataWarning, match="differ only in spelling"):
+        split([signal(["Patient", "patient.", "control"] * 9)])
+
+
 def test_missing_labels_are_counted():
     with pytest.warns(DataWarning, match="2 events have no 'answer'"):
         split([signal([*"ab" * 9, None, None])], target="answer")
@@ -121,6 +127,7 @@ def test_missing_labels_are_counted():
         ([signal([], [], seconds=9)], {}, "has no events"),
         ([signal(["1.5", "2", "fast"] * 5)], {"target": "rt", "label_type": "numbers"}, "include 'fast'"),
         ([signal("ab" * 9)], {"tmax": 100}, "No labelled trial"),
+        (people([*map(str, range(20, 31)), "89+"]), {"target": "age"}, r"as numbers, but include '89\+'"),
         (people("aaabb"), {"target": "group"}, "3 subjects of each class, but 'b' has 2"),
         (people(["21", "34", "45", "52"]), {"target": "age"}, "needs 6 subjects, but the data has 4"),
         (people("aaabbb"), {"target": "group", "by": "time"}, "subjects that training has seen"),
@@ -141,7 +148,12 @@ def test_codes_are_told_from_measurements(labels, kind):
 
 
 @pytest.mark.parametrize(
-    "text", ["participant_id\tAge\nsub-01\t23.5\n", "Our study\nparticipant_id;age\r\n01;23,5\r\n"]
+    "text",
+    [
+        "participant_id\tAge\nsub-01\t23.5\n",
+        "Our study\nparticipant_id;age\r\n01;23,5\r\n",
+        "participant_id,age\n1,23.5",
+    ],
 )
 def test_a_recordings_label_comes_from_the_table_above_it(text, tmp_path):
     (tmp_path / "sub-01").mkdir()
@@ -149,10 +161,48 @@ def test_a_recordings_label_comes_from_the_table_above_it(text, tmp_path):
     (tmp_path / "participants.tsv").write_text(text)
     (source,) = ClassifierFeatureExtractor(target="age").find(tmp_path)
     assert source.read().events.columns == {"recording": ["23.5"]}
+    (opened,) = ClassifierFeatureExtractor(target="age").find(mne.io.read_raw(tmp_path / "sub-01/rest_raw.fif"))
+    assert (opened.read().subject, opened.participant) == ("01", ("23.5",))
     (tmp_path / "participants.tsv").write_text(text.replace("23", "24"))
     assert ClassifierFeatureExtractor(target="age").find(tmp_path)[0].stamp() != source.stamp()
     with pytest.raises(InputError, match="Did you mean 'age'"):
         ClassifierFeatureExtractor(target="agee").find([tmp_path, mne.io.RawArray(np.zeros((1, 10)), INFO)])
+
+
+def labelled(cells, as_epochs=False, **settings):
+    """An extractor, and a recording that it has read, whose column `x` holds the cells."""
+    table = pd.DataFrame({"onset": np.arange(len(cells)), "trial_type": "event", "x": cells})
+    values = 1e-5 * np.random.default_rng(0).standard_normal((len(cells), 1, 100))
+    data = Source(mne.io.RawArray(np.hstack(values), INFO), table)
+    extractor = ClassifierFeatureExtractor(target="x", l_freq=None, **settings)
+    return extractor, extractor.find(mne.EpochsArray(values, INFO, metadata=table) if as_epochs else data)[0].read()
+
+
+@pytest.mark.parametrize(
+    ("cells", "settings", "expected"),
+    [
+        (["ba", "na", "NA", "n/a"], {}, ["ba", "na", None, None]),
+        (["ba", "na", "NA", "n/a"], {"as_epochs": True}, ["ba", "na", None, None]),
+        (["1.50", "na", "3.0", "3"], {}, ["1.5", None, "3", "3"]),
+        (["1.1", "1.10", "2.1"], {}, ["1.1", "1.10", "2.1"]),
+        (["a/l/loud", "a/r/loud", "v/l"], {"classes": {"x": ["a/l"], "y": ["*"]}}, ["x", "y", "y"]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")
+def test_cells_are_read_as_they_were_meant(cells, settings, expected):
+    assert labelled(cells, **settings)[1].events.columns["trial"] == expected
+
+
+@pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")
+def test_classes_that_are_misspelt_or_overlap_are_reported():
+    extractor, recording = labelled(["old", "new", "house"], classes={"face": ["old", "nwe"], "other": ["*"]})
+    with pytest.warns(DataWarning, match="classes names 'nwe'"):
+        extractor.extend([preprocess(recording, extractor.preprocessing)])
+    with pytest.raises(InputError, match="'a/l' into 'a', 'l' at once"):
+        labelled(["a/l", "v/r"], classes=["a", "l"])
+    codes = [str(code) for code in range(12)]
+    labelling = ClassifierFeatureExtractor(target="x", classes=codes).labelling
+    assert labelling.settled([signal(codes * 3)]).label_names == codes
 
 
 def test_scores_and_intervals_agree_with_scikit_learn_and_scipy():

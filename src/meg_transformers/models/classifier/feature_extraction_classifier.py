@@ -7,12 +7,19 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from transformers import BatchFeature
 
-from meg_transformers.errors import InputError, warn
+from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.models.architecture import find_architecture
 from meg_transformers.models.base import MEGConfig
 from meg_transformers.models.classifier.backbones import backbone_inputs
 from meg_transformers.models.classifier.labelling import Labelling, Windows
-from meg_transformers.models.classifier.labels import LabelledSource, Level, check_target
+from meg_transformers.models.classifier.labels import (
+    ANY_OTHER,
+    GIVEN_LABEL,
+    LabelledSource,
+    Level,
+    check_target,
+    selects,
+)
 from meg_transformers.models.feature_extraction import Chunk, LowerEdge, RecordingFeatureExtractor, stack_examples
 from meg_transformers.recordings.finding import only_one
 from meg_transformers.recordings.limits import suggests_other_unit
@@ -80,7 +87,8 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
     @property
     def labelling(self) -> Labelling:
         """The settings that say what an example is."""
-        return Labelling(**{entry.name: getattr(self, entry.name) for entry in fields(Labelling)})
+        found = Labelling(**{entry.name: getattr(self, entry.name) for entry in fields(Labelling)})
+        return replace(found, label_type="classes") if self.classes and self.label_type == "auto" else found
 
     def for_backbone(
         self, model_type: str, extractor: RecordingFeatureExtractor, keep: set[str]
@@ -175,6 +183,10 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
         if self._backbone_extractor is not None and self._backbone_extractor.sensors is not None:
             self.sensors = self._backbone_extractor.sensors
         self.extend(signals)
+        self.fit_scale(signals)
+
+    def fit_scale(self, signals: Sequence[Signal]) -> None:
+        """Learn each channel's scale."""
         aligned = [signal.align(self.fitted_sensors, "ignore") for signal in signals if len(signal.spans)]
         spreads = np.ma.masked_equal([_spread(signal) for signal in aligned], 0)
         scale = np.ma.median(spreads, axis=0)
@@ -184,6 +196,11 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
         """Take the classes of new data, and keep the channels, the scales and the window."""
         for name, value in vars(self.labelling.settled(signals)).items():
             setattr(self, name, value)
+        given = {cell for signal in signals for cell in signal.events.columns.get(GIVEN_LABEL, []) if cell}
+        groups = self.classes.values() if isinstance(self.classes, Mapping) else [self.classes or []]
+        keys = [str(key) for group in groups for key in group if key != ANY_OTHER]
+        if given and (unused := [key for key in keys if not any(selects(key, label) for label in given)]):
+            warn(f"classes names {listing(unused)}, but the labels are {listing(sorted(given))}. Check the spelling.")
 
     def _check_units(self, signal: Signal) -> None:
         if suggests_other_unit(factor := float(np.median((_spread(signal) / self.scale)[signal.good]))):

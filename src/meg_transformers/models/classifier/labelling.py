@@ -17,6 +17,7 @@ NO_LABEL = -100  # as in torch's losses. A missing number is NaN.
 _FIRST_SECOND, _LAST_SECONDS = -0.1, (0.8, 4.0)
 _STIMULUS_SECONDS = 0.5
 _MOST_CODES = 10
+_NUMBERS_PER_WORD = 5
 _FEWEST_SAMPLES = 8
 _SLACK = 2  # samples by which resampling may leave an epoch short
 
@@ -101,7 +102,7 @@ class Labelling:
             return replace(found, label_type=kind, label_names=natural_order([*cells, *between]))
         if words := [cell for cell in dict.fromkeys(cells) if math.isnan(_number(cell))]:
             raise InputError(
-                f"label_type is numbers, but the labels include {listing(words, 5)}. Write them like 1234.5, or n/a "
+                f"The labels are read as numbers, but include {listing(words, 5)}. Write them like 1234.5, or n/a "
                 "where one is missing; or set label_type=classes."
             )
         return replace(found, label_type=kind, label_names=[self.target or "value"])
@@ -111,7 +112,7 @@ class Labelling:
         epoched = [signal for signal in signals if signal.epoched and len(signal.spans)]
         if epoched:
             first = max(map(_epoch_start, epoched))
-            last = min(_epoch_start(each) + np.diff(each.spans).min() / self.sampling_rate for each in epoched)
+            last = min(_epoch_start(each) + _shortest_reach(each) / self.sampling_rate for each in epoched)
         else:
             durations = [x for s in signals for x, cell in zip(s.events.durations, self.cells(s), strict=True) if cell]
             first, last = _FIRST_SECOND, np.clip(np.median(durations or [0]), *_LAST_SECONDS)
@@ -194,6 +195,12 @@ def _has_pauses(signal: Signal) -> bool:
     return bool(np.maximum(starts[1:] - np.maximum.accumulate(stops)[:-1], 0).sum() > 0.02 * signal.length)
 
 
+def _shortest_reach(signal: Signal) -> int:
+    """Give the fewest samples from an epoch's start to the end of its span, which a split may have begun later."""
+    firsts = np.ceil(signal.events.onsets * signal.sfreq - 1e-4).astype(np.int64)
+    return int((signal.spans[:, 1] - firsts[np.searchsorted(firsts, signal.spans.mean(axis=1)) - 1]).min())
+
+
 def _epoch_start(signal: Signal) -> float:
     return float(next(iter(signal.events.columns.get(EPOCH_START, [])), None) or 0)
 
@@ -206,7 +213,11 @@ def _number(cell: str | None) -> float:
 
 
 def _look_like_numbers(cells: Sequence[str]) -> bool:
-    """Tell measurements from the codes of classes, which are few, whole and repeated."""
-    values = np.unique([_number(cell) for cell in set(cells)])
+    """Tell measurements from the codes of classes, which are few, whole and repeated.
+
+    A stray word among many numbers, such as the `89+` of an age, does not make a class of each number.
+    """
+    read = np.array([_number(cell) for cell in set(cells)])
+    values, words = np.unique(read[~np.isnan(read)]), int(np.isnan(read).sum())
     many = len(values) > max(2, min(_MOST_CODES, len(cells) / 3))
-    return not np.isnan(values).any() and (many or (len(values) > 2 and bool((values % 1).any())))
+    return words * _NUMBERS_PER_WORD <= len(values) and (many or (len(values) > 2 and bool((values % 1).any())))

@@ -1,6 +1,7 @@
 """Read a recording together with the labels of its trials, of its frames, or of itself."""
 
 import warnings
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -22,6 +23,9 @@ LEVELS: tuple[Level, ...] = get_args(Level)
 SPEECH, SILENCE = "speech", "silence"
 # Columns of the events of epochs: an epoch's first second, counted from its event, and that event's sample.
 EPOCH_START, EPOCH_SAMPLE = "epoch start", "epoch sample"
+GIVEN_LABEL = "given label"  # the column of the labels before `classes` has renamed them
+ANY_OTHER = "*"
+_SYLLABLES = ("na", "Na")
 _SILENCES = ("sp", "silence")
 _PARTICIPANTS = "participants.tsv"
 
@@ -55,9 +59,11 @@ class LabelledSource(Source):
             return self
         names = [(name or "").removeprefix("sub-") for name in table.columns["participant_id"]]
         subject, cells = self._subject(), plain_cells(table, column_name(self.target or ""))
+        if subject and subject.isdigit() and not any(name[:-1].startswith("0") for name in names):
+            subject = subject.lstrip("0") or "0"  # a spreadsheet saves 007 as 7
         if len(found := {cell for name, cell in zip(names, cells, strict=True) if name == subject}) > 1:
             raise InputError(f"{table.name} has rows that differ for sub-{subject}. Keep one row for each subject.")
-        return replace(self, participant=(next(iter(found), None),))
+        return replace(self, subject=self._subject(), participant=(next(iter(found), None),))
 
     def read(self) -> Recording:
         """Read the recording, and put the labels among its events."""
@@ -65,20 +71,20 @@ class LabelledSource(Source):
             if self.needs_labels and not self.participant:
                 raise UnknownTargetError(self._unknown_target([]))
             recording = Source.read(replace(self, events="none"))
-            labels = {"recording": self._kept(list(self.participant or [None]))}
+            labels = self._label_columns("recording", list(self.participant or [None]))
             return replace(recording, events=Events.create([0], [0], ["recording"], labels))
         recording = self._read_with_metadata()
         events, level = recording.events, "trial" if self.level == "auto" else self.level
         cells: Cells = list(events.labels)
         if (column := column_name(self.target or "")) in events.columns:
             table = Table(self.name, events.columns, [*range(1, len(events) + 1)], {}, "\t")
-            cells = events.columns[column] if recording.epoched else plain_cells(table, column)
+            cells = without_missing(events.columns[column]) if recording.epoched else plain_cells(table, column)
         elif column == SPEECH and self.level != "trial":
             level, cells = "frame", [SILENCE if label.lower() in _SILENCES else SPEECH for label in events.labels]
         elif column and self.needs_labels:
             raise UnknownTargetError(self._unknown_target([name for name in events.columns if " " not in name]))
         places = {name: events.columns[name] for name in (EPOCH_START, EPOCH_SAMPLE) if name in events.columns}
-        return replace(recording, events=replace(events, columns=places | {level: self._kept(cells)}))
+        return replace(recording, events=replace(events, columns=places | self._label_columns(level, cells)))
 
     def _read_with_metadata(self) -> Recording:
         """Give epochs an event at their start, with their metadata as its columns."""
@@ -99,25 +105,37 @@ class LabelledSource(Source):
         events = Events.create(starts * seconds, np.full(count, seconds), conditions, columns)
         return replace(Source.read(replace(self, data=epochs, events=events, subject=self._subject())), name=self.name)
 
-    def _kept(self, cells: Cells) -> Cells:
+    def _label_columns(self, level: str, cells: Cells) -> dict[str, Cells]:
         """Rename the labels by `classes`. One that is left out on purpose becomes empty, unlike a missing one."""
         if self.classes is None:
-            return cells
+            return {level: cells}
         joined = self.classes if isinstance(self.classes, Mapping) else {name: [name] for name in self.classes}
         names = {label: name for name, labels in joined.items() for label in labels}
 
         def rename(cell: str) -> str:
-            # As in MNE, `left` selects `auditory/left`.
-            return next((names[key] for key in (cell, *cell.split("/"), "*") if key in names), "")
+            found = {names[cell]} if cell in names else {name for key, name in names.items() if selects(key, cell)}
+            if len(found) > 1:
+                raise InputError(
+                    f"classes puts {cell!r} into {listing(sorted(found))} at once. Name it in full in one of them."
+                )
+            return next(iter(found), names.get(ANY_OTHER, ""))
 
-        return [cell and rename(cell) for cell in cells]
+        renamed = {cell: rename(cell) for cell in dict.fromkeys(cells) if cell}
+        return {level: [cell and renamed[cell] for cell in cells], GIVEN_LABEL: cells}
 
     def _subject(self) -> str | None:
-        return self.subject if self.subject is not None or self.path is None else subject_in_path(self.path)
+        if self.subject is not None:
+            return str(self.subject)
+        return None if (file := self._file()) is None else subject_in_path(file)
+
+    def _file(self) -> Path | None:
+        """Give the recording's path, or that from which a `Raw` or an `Epochs` was read."""
+        path = self.path or next(iter(getattr(self.data, "filenames", ())), getattr(self.data, "filename", None))
+        return Path(path) if isinstance(path, str | Path) else None
 
     def _participants(self) -> Table | None:
-        path = self.path or next(iter(getattr(self.data, "filenames", ())), None)
-        files = (folder / _PARTICIPANTS for folder in (Path(path).absolute().parents if path else ()))
+        path = self._file()
+        files = (folder / _PARTICIPANTS for folder in (path.absolute().parents if path else ()))
         file = next((file for file in files if file.is_file()), None)
         return None if file is None else read_table(file, "participant_id")
 
@@ -148,11 +166,30 @@ def check_target(source: LabelledSource) -> None:
                 return  # it is reported with those of the other recordings
 
 
+def selects(key: str, label: str) -> bool:
+    """Say whether an entry of `classes` selects a label. As in MNE, `left` selects `auditory/left`."""
+    return set(key.split("/")) <= set(label.split("/"))
+
+
+def without_missing(cells: Cells) -> Cells:
+    """Put `None` for `n/a`, `NA` and `NaN`. Unless it stands among numbers, `na` is a syllable."""
+    words = not any(cell[-1].isdigit() for cell in cells if cell) or any(
+        cell[0].isalpha() and not NO_NUMBER.fullmatch(cell) for cell in cells if cell
+    )
+    return [
+        cell if cell and (not NO_NUMBER.fullmatch(cell) or (words and cell in _SYLLABLES)) else None for cell in cells
+    ]
+
+
 def plain_cells(table: Table, column: str) -> Cells:
     """Give a column's text. If it holds only numbers, they are written one way: `23,5` as `23.5`, and `3.0` as `3`."""
-    cells = [None if cell is None or NO_NUMBER.fullmatch(cell) else cell for cell in table.columns[column]]
+    cells = without_missing(table.columns[column])
     try:
         numbers = table.numbers(column)
     except InputError:
         return cells
-    return [cell if not cell or cell.isdigit() else f"{x:.12g}" for cell, x in zip(cells, numbers, strict=True)]
+    values = {cell: x for cell, x in zip(cells, numbers.tolist(), strict=True) if cell and not np.isnan(x)}
+    # Codes such as 1.1 and 1.10 stay apart. They are one number all the same.
+    spellings = Counter(x for cell, x in values.items() if x % 1 and cell.replace(".", "", 1).isdigit())
+    plain = {cell: f"{x:.12g}" for cell, x in values.items() if not cell.replace(".", "", spellings[x] > 1).isdigit()}
+    return [cell and plain.get(cell, cell) for cell in cells]

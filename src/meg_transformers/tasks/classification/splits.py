@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from unicodedata import normalize
 
 import numpy as np
 
@@ -35,6 +36,7 @@ class LabelSplit(SplitSettings):
         labelling = self.labelling.settled(signals)
         windows = [_labelled_windows(labelling, signal) for signal in signals]
         _report_missing(labelling, signals)
+        _report_spellings(labelling.label_names)
         if not sum(map(len, windows)):
             raise InputError(
                 f"No labelled {labelling.level} of {listing((each.name for each in signals), 3)} holds a whole window "
@@ -214,6 +216,16 @@ def _report_missing(labelling: Labelling, signals: Sequence[Signal]) -> None:
         names = listing((f"sub-{each.subject}" if whole and each.subject else each.name for each in counts), 5)
         what = "recordings" if whole else "events"
         warn(f"{sum(counts.values())} {what} have no {labelling.target!r} and are left out ({names}).")
+
+
+def _report_spellings(names: Sequence[str]) -> None:
+    keys = [normalize("NFKC", name).casefold().strip(" .") for name in names]
+    counts = Counter(keys)
+    if alike := [name for name, key in zip(names, keys, strict=True) if counts[key] > 1]:
+        warn(
+            f"{listing(alike, 6)} differ only in spelling, and are separate classes. If they are one, spell them "
+            "alike, or join them with the setting classes."
+        )
 
 
 def check_variety(labelling: Labelling, labels: np.ndarray) -> None:
