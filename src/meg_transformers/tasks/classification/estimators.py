@@ -16,8 +16,9 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from meg_transformers.data.prepare import prepare_data
-from meg_transformers.errors import InputError, warn
+from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.models.classifier import ClassifierFeatureExtractor
+from meg_transformers.models.classifier.labels import without_missing
 from meg_transformers.outputs import StrPath
 from meg_transformers.progress import without_bars
 from meg_transformers.tasks.classification.pipeline import ClassificationPipeline
@@ -56,14 +57,15 @@ class _Estimator(BaseEstimator):
         extractor = recipe.extractor
         if not isinstance(extractor, ClassifierFeatureExtractor) or extractor.level not in ("auto", "trial"):
             raise InputError(f"preset must be a classifier of trials. For a backbone, pass pretrained={self.preset!r}.")
-        if isinstance(X, np.ndarray) and self.info is None and self.sfreq is None:
+        bare = not _epochs_in(X) and self.info is None
+        if bare and self.sfreq is None:
             warn(f"An array has no rate, so {recipe.extractor.sampling_rate:g} Hz is assumed. Pass sfreq= or info=.")
         self.sfreq_ = self.sfreq or recipe.extractor.sampling_rate
-        if len(epochs := self._as_epochs(X)) != len(labels):
+        if len(epochs := self._as_epochs(X, self.info, 0.0)) != len(labels):
             raise InputError(f"X has {len(epochs)} trials, but y has {len(labels)} labels. Give one label for each.")
         epochs.metadata = pd.DataFrame({"label": labels})
         if set(epochs.get_channel_types()) == {"misc"}:
-            if self.pretrained and isinstance(X, np.ndarray) and self.info is None:
+            if self.pretrained and bare:
                 raise InputError("A backbone must know the channels of an array. Pass their mne.Info as info=.")
             extractor.channel_type = "misc"
         recipe.extractor = replace(extractor, target="label", level="trial", label_type=label_type, classes=None)
@@ -77,19 +79,25 @@ class _Estimator(BaseEstimator):
                 Run(recipe, [], {}, folder, arguments, adapters=Adapters.of(recipe, None), prepared=data)
             )
         self.model_, self.feature_extractor_ = trained.model, trained.feature_extractor
+        self.info_, self.times_ = epochs.info, epochs.times
         return self
 
-    def _as_epochs(self, X: Trials) -> mne.EpochsArray:
-        """Give the trials as new epochs, in the order in which they came."""
-        parts = [X] if isinstance(X, mne.BaseEpochs) else X
-        if len(parts) and all(isinstance(part, mne.BaseEpochs) for part in parts):
+    def _as_epochs(self, X: Trials, info: mne.Info | None, tmin: float) -> mne.EpochsArray:
+        """Give the trials as new epochs, in the order in which they came. `info` and `tmin` are an array's."""
+        if parts := _epochs_in(X):
+            info, tmin = parts[0].info.copy(), parts[0].tmin
+            if any(part.ch_names != info.ch_names or not np.array_equal(part.times, parts[0].times) for part in parts):
+                raise InputError("The Epochs in X differ in their channels or times. Give all the same, in one order.")
+            info["bads"] = list(dict.fromkeys(name for part in parts for name in part.info["bads"]))
             values = np.concatenate([part.get_data(verbose="error") for part in parts])
-            info, tmin = parts[0].info, parts[0].tmin
         else:
-            values, tmin = np.asarray(X, float), 0.0
+            try:
+                values = np.asarray(X, float)
+            except (TypeError, ValueError) as error:
+                raise InputError(f"X must be Epochs, or trials of numbers that all have one shape ({error})") from None
             if values.ndim != 3 or not values.size:
                 raise InputError(f"X must be Epochs, or an array (trials, channels, time); got shape {values.shape}.")
-            info = self.info or mne.create_info(values.shape[1], self.sfreq_, "misc")
+            info = info or mne.create_info(values.shape[1], self.sfreq_, "misc")
             if len(info.ch_names) != values.shape[1]:
                 raise InputError(f"X has {values.shape[1]} channels, but info has {len(info.ch_names)}. Pick the same.")
         return mne.EpochsArray(values, info, tmin=tmin, proj=False, verbose="error")
@@ -99,7 +107,20 @@ class _Estimator(BaseEstimator):
         classify = ClassificationPipeline(
             self.model_, feature_extractor=self.feature_extractor_, device=self.model_.device
         )
-        return [result["scores"] for result in classify(self._as_epochs(X), all_scores=True)]
+        epochs = self._as_epochs(X, self.info_, self.times_[0])
+        if not _epochs_in(X) and len(epochs.times) != len(self.times_):
+            raise InputError(
+                f"The trials of X have {len(epochs.times)} samples, but those of fit had {len(self.times_)}. Cut them "
+                "alike, or pass Epochs, which know their times."
+            )
+        return [result["scores"] for result in classify(epochs, all_scores=True)]
+
+
+def _epochs_in(X: Trials) -> list[mne.BaseEpochs]:
+    """List the `Epochs` that the trials are. An array has none."""
+    if isinstance(X, mne.BaseEpochs):
+        return [X]
+    return list(X) if isinstance(X, Sequence) and all(isinstance(part, mne.BaseEpochs) for part in X) else []
 
 
 class MEGClassifier(ClassifierMixin, _Estimator):
@@ -120,13 +141,19 @@ class MEGClassifier(ClassifierMixin, _Estimator):
         classes_: The classes, in the order of the columns of `predict_proba`.
         model_: The fitted `ClassifierModel`.
         feature_extractor_: Its feature extractor. Save both into one folder for the pipeline.
+        info_: The channels and the rate of the trials of `fit`, which an array is then taken to have.
+        times_: Likewise, the seconds of a trial's samples.
     """
 
     def fit(self, X: Trials, y: ArrayLike) -> Self:
         """Learn from trials and their classes `(trials,)`."""
         labels = np.asarray(y).ravel()
-        if pd.isna(labels).any():
-            raise InputError(f"{pd.isna(labels).sum()} of the labels are missing. Leave those trials out.")
+        cells = without_missing([None if pd.isna(label) else str(label) for label in labels])
+        if missing := [str(label) for label, cell in zip(labels, cells, strict=True) if cell is None]:
+            raise InputError(
+                f"{len(missing)} of the labels are missing ({listing(dict.fromkeys(missing))}). Leave those trials "
+                "out, or give their class another name."
+            )
         self.classes_ = np.unique(labels)
         return self._fit(X, list(map(str, labels)), "classes")
 
@@ -145,7 +172,11 @@ class MEGRegressor(RegressorMixin, _Estimator):
 
     def fit(self, X: Trials, y: ArrayLike) -> Self:
         """Learn from trials and their numbers `(trials,)`. Those with NaN are left out."""
-        return self._fit(X, np.asarray(y, float).ravel().tolist(), "numbers")
+        try:
+            numbers = np.asarray(y, float).ravel().tolist()
+        except (TypeError, ValueError) as error:
+            raise InputError(f"y must be numbers ({error}). For classes, use MEGClassifier.") from None
+        return self._fit(X, numbers, "numbers")
 
     def predict(self, X: Trials) -> np.ndarray:
         """Give each trial's number."""

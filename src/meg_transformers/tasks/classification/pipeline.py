@@ -1,5 +1,6 @@
 """The pipeline `meg-classification`."""
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -87,18 +88,17 @@ class ClassificationPipeline(RecordingPipeline):
 
     def rows(self, data: Any, all_scores: bool = False, **reading: Any) -> Iterator[dict[str, Any]]:
         """Classify all recordings in `data`, and yield the rows of the table that `classify` writes."""
-        for source in find_recordings(data, **reading):
+        sources = find_recordings(data, **reading)
+        namesakes = Counter(source.name for source in sources)
+        for source in sources:
+            name = source.path.as_posix() if source.path and namesakes[source.name] > 1 else source.name
             subject = source.subject or (source.path and subject_in_path(source.path))
             for index, result in enumerate(self(source, all_scores=all_scores)):
                 is_epoch = self.model.config.label_level == "trial" and "onset" not in result
-                row: dict[str, Any] = {
-                    "recording": source.name,
-                    "subject": subject,
-                    "epoch": index if is_epoch else None,
-                }
+                row: dict[str, Any] = {"recording": name, "subject": subject, "epoch": index if is_epoch else None}
                 row |= {
                     "onset": result.get("onset"),
                     "label": result["label"],
                     "score": float(f"{result['score']:.6g}"),
                 }
-                yield row | {f"score_{name}": float(f"{x:.6g}") for name, x in result.get("scores", {}).items()}
+                yield row | {f"score_{label}": float(f"{x:.6g}") for label, x in result.get("scores", {}).items()}
