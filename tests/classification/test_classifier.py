@@ -1,6 +1,7 @@
 """The classifier learns each kind of signal and label, on every backbone, and fails on shuffled labels."""
 
 import json
+import re
 from pathlib import Path
 
 import mne
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 import torch
 from sklearn.base import clone
+from sklearn.metrics import balanced_accuracy_score
 from sklearn.model_selection import cross_val_score
 from small_data import saved, small_raw
 from tiny_runs import recording
@@ -38,6 +40,10 @@ def scores_of(trained):
         for each in trained.scores
     ]
     return {name.partition(" (")[0]: score for name, score in zip(names, trained.scores, strict=True)}
+
+
+def details_of(report):
+    return json.loads((report / "metrics.json").read_text())["details"]
 
 
 def rhythms(frequencies, sizes, length, random):
@@ -77,7 +83,7 @@ def test_the_report_repeats_the_scores_and_finds_the_response(run, tmp_path):
     found = mt.evaluate(run[1], run[2], output=tmp_path / "report")
     printed = [score.value if score.baseline_name == "chance" else score.baseline for score in run[0].scores]
     assert [score["value"] for score in found.values()][:6] == pytest.approx(printed)
-    details = json.loads((tmp_path / "report/metrics.json").read_text())["details"]
+    details = details_of(tmp_path / "report")
     assert np.sum(details["confusion"]) == 24 and details["waveform_information"]["above_chance"]
     assert min(abs(details["waveform_information"]["peak"] - peak) for peak in (0.125, 0.275)) < 0.04
     page = (tmp_path / "report/report.html").read_text()
@@ -85,7 +91,11 @@ def test_the_report_repeats_the_scores_and_finds_the_response(run, tmp_path):
 
     new = small_raw(30, 9, 100, seed=1, labels=("left", HOSTILE), response=1.5)
     assert mt.evaluate(run[1], new)["ridge"]["verdict"] == "left out"
-    assert mt.evaluate(run[1], new, training=run[2])["ridge"]["value"] > 0.8
+    assert mt.evaluate(run[1], new, training=run[2], output=tmp_path / "new")["ridge"]["value"] > 0.8
+    with pytest.raises(InputError, match="Every held-out trial has the same label"):
+        mt.evaluate(run[1], small_raw(9, 9, 100, labels=("left",)))
+    fitted = re.search(r"fitted to \d+ trials", run[0].details["split"])[0]
+    assert fitted in details_of(tmp_path / "new")["split"]
 
 
 def test_epochs_onsets_and_the_command_give_the_same_classes(run, cli, tmp_path):
@@ -123,9 +133,42 @@ def test_the_estimator_reads_a_rhythm_in_arrays_as_well_as_a_response_in_epochs(
     assert clone(estimator).fit(values[:30], random.permutation(labels[:30])).score(values[30:], labels[30:]) < 0.75
     epochs = epochs_of(small_raw(30, 3, 100))
     assert cross_val_score(estimator, epochs, epochs.events[:, 2], cv=2, scoring="roc_auc").mean() > 0.95
-    for arguments, message in (((values[0], labels), "trials, channels, time"), ((values, labels[1:]), "59 labels")):
+    for arguments, message in (
+        ((values[0], labels), "trials, channels, time"),
+        ((values, labels[1:]), "59 labels"),
+        (([values[0], values[1, :, :9]], [0, 1]), "all have one shape"),
+        ((values, ["a", "b", ""] * 20), "20 of the labels are missing"),
+        (([epochs[:9], epochs[9:].reorder_channels(epochs.ch_names[::-1])], epochs.events[:, 2]), "differ in their"),
+    ):
         with pytest.raises(InputError, match=message):
             estimator.fit(*arguments)
+    with pytest.raises(InputError, match="use MEGClassifier"):
+        MEGRegressor().fit(values, ["a", "b"] * 30)
+
+
+def test_an_array_is_read_like_the_epochs_of_fit_and_tmin_keeps_their_end():
+    epochs = epochs_of(small_raw(30, 3, 100))
+    estimator = MEGClassifier(settings=LINEAR | {"tmin": 0.1}).fit(epochs, epochs.events[:, 2])
+    assert (estimator.feature_extractor_.tmin, estimator.feature_extractor_.tmax) == pytest.approx((0.1, 0.5))
+    np.testing.assert_allclose(estimator.predict_proba(epochs.get_data()), estimator.predict_proba(epochs))
+    with pytest.raises(InputError, match="120 samples, but those of fit had 60"):
+        estimator.predict(np.tile(epochs.get_data(), 2))
+
+
+def test_labels_that_follow_the_recording_count_it_once_and_namesakes_keep_their_paths(tmp_path):
+    raws = [small_raw(14, 3, 100, index, "ab"[index % 2], 3 * (-1) ** index) for index in range(6)]
+    paths = [saved(raw, tmp_path / f"data/{index}/x_raw.fif") for index, raw in enumerate(raws)]
+    trained = mt.train("classifier-tiny", paths, tmp_path / "run", settings=LINEAR)
+    assert trained.scores[0].name.endswith("interval 0.34 to 1.00)")  # Wilson's, for two of two
+    assert trained.details["cautions"] == ["The score rests on only 2 held-out recordings: go by its interval."]
+    rows = pipeline(model=str(tmp_path / "run")).rows(paths[:2])
+    assert {row["recording"] for row in rows} == {path.as_posix() for path in paths[:2]}
+
+
+def test_labels_that_partly_follow_the_subject_are_reported(tmp_path):
+    sources = [mt.Source(small_raw(42, 3, 100, seed, x), subject=x) for seed, x in enumerate(("ab", "cd", "ef"))]
+    trained = mt.train("classifier-tiny", sources, tmp_path / "run", settings=LINEAR | {"decoders": ["waveform"]})
+    assert any("knowing only the subject scores 0.50" in caution for caution in trained.details["cautions"])
 
 
 def test_a_number_of_each_trial_is_recovered():
@@ -149,6 +192,10 @@ def test_the_frequencies_of_unseen_subjects_are_recovered(tmp_path):
     assert scores["Mean error"].value < scores["Mean error"].baseline / 2 and "4 subjects" in trained.details["split"]
     (found,) = pipeline(model=str(tmp_path / "run"))(mne.io.RawArray(1e-5 * rhythms([9.5], [1], 800, random)[0], info))
     assert found["label"] == "alpha" and found["score"] == pytest.approx(9.5, abs=0.3)
+    for index, values in enumerate(rhythms(truth[:3], np.ones(3), 800, random)):
+        saved(mne.io.RawArray(1e-5 * values, info), tmp_path / f"data/again/sub-{index}/rest_raw.fif")
+    with pytest.warns(DataWarning, match="whether training has seen these subjects"):
+        mt.evaluate(tmp_path / "run", tmp_path / "data/again")
 
 
 def test_the_network_finds_frames_that_no_linear_decoder_can(tmp_path):
@@ -227,6 +274,13 @@ def test_auto_puts_a_head_on_a_backbone_and_the_stock_trainer_trains_it(backbone
     found = pipeline("meg-classification", model=str(tmp_path))(epochs[34:].crop(0, 0.5))
     assert np.mean([result["label"] == "b" for result in found] == labels[34:]) > 0.8
     assert type(AutoModelForSequenceClassification.from_pretrained(tmp_path)) is mt.ClassifierModel
+    named = epochs.copy().crop(0, 0.5)
+    with pytest.raises(InputError, match="Give both the same names"):
+        mt.evaluate(tmp_path, named[34:])
+    named.event_id = {"a": 1, "b": 2}
+    scores = mt.evaluate(tmp_path, named[34:], training=named[:34])
+    expected = balanced_accuracy_score(labels[34:], [result["label"] == "b" for result in found])
+    assert scores["balanced_accuracy"]["value"] == pytest.approx(expected) and scores["ridge"]["value"] > 0.8
     for name in ("jointmeg", "labram", "megxl"):
         other = AutoModelForSequenceClassification.from_pretrained(folder / name, num_labels=4)
         inputs = AutoFeatureExtractor.from_pretrained(folder / name)(epochs[:2], return_tensors="pt")
@@ -257,6 +311,11 @@ def test_a_backbone_that_has_seen_the_test_split_is_reported(tmp_path):
     with pytest.warns(DataWarning, match="pre-trained on data that is held out"):
         mt.train("classifier-tiny", raw, tmp_path / "run", settings={"pretrained": str(tmp_path / "backbone")})
     assert "pre-trained on data that is held out" in (tmp_path / "run/README.md").read_text()
+    with pytest.warns(DataWarning, match="pre-trained on data that is held out"):
+        mt.train(tmp_path / "run", raw, tmp_path / "again", settings={"held_out": 0.6})
+    linear = mt.train(tmp_path / "run", small_raw(30, 3, 100, 1), tmp_path / "linear", settings=LINEAR)
+    assert linear.model.network_share == 0
+    torch.testing.assert_close(linear.model.head.state_dict(), load_model(tmp_path / "run")[0].head.state_dict())
 
 
 def test_epochs_are_filtered_as_mne_filters_each():

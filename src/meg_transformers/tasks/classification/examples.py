@@ -195,6 +195,7 @@ def balanced_weights(labels: np.ndarray) -> np.ndarray:
 def split_unit(first: Sequence[Example], second: Sequence[Example]) -> str:
     """Say what two sets of examples do not share: a `subject`, a `recording`, or only `time`."""
     for unit in ("subject", "recording"):
-        if not {getattr(each, unit) for each in first} & {getattr(each, unit) for each in second}:
+        ours, theirs = ({getattr(each, unit) for each in examples} for examples in (first, second))
+        if not ours & theirs and "" not in ours | theirs:  # a subject without a name may be anyone
             return unit
     return "time"

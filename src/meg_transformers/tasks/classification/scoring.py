@@ -4,7 +4,7 @@ import copy
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
@@ -15,8 +15,9 @@ from meg_transformers.data.unseen import PreparedSignal, Unseen
 from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.metrics.labels import Measure, balanced_accuracy, estimate, mean_error, r_squared
 from meg_transformers.metrics.scores import Score, against_baseline, left_out
-from meg_transformers.models.classifier import ClassifierFeatureExtractor, ClassifierModel
+from meg_transformers.models.classifier import ClassifierConfig, ClassifierFeatureExtractor, ClassifierModel
 from meg_transformers.models.classifier.decoders import DECODERS, DECODERS_BY_LEVEL, Decoder
+from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import subtract
 from meg_transformers.reports.label_figures import confusion_figure, prediction_figure, scores_figure
 from meg_transformers.reports.report import Panel, Report
@@ -25,6 +26,7 @@ from meg_transformers.tasks.classification.baselines import BASELINES
 from meg_transformers.tasks.classification.examples import (
     Example,
     Items,
+    balanced_weights,
     examples_within,
     in_order,
     run_on,
@@ -33,6 +35,7 @@ from meg_transformers.tasks.classification.examples import (
 )
 from meg_transformers.tasks.classification.fitting import Targets, solve
 from meg_transformers.tasks.classification.information import add_information
+from meg_transformers.tasks.classification.own_loop import labelled_by_condition, with_labels
 from meg_transformers.tasks.classification.splits import confound_note, follows
 from meg_transformers.training.task import ScoringSettings
 
@@ -63,8 +66,20 @@ class _Scorer:
     """Makes the rows of predictions for one set of held-out items."""
 
     items: Items
-    units: np.ndarray  # which items are independent of one another
     guess: float  # the mean of the training labels
+
+    @cached_property
+    def group(self) -> str | None:
+        """The `subject` or `recording` that the labels follow, whose items are then no separate evidence."""
+        if self.items.level == "recording":
+            return "subject"
+        found = (name for name in ("subject", "recording") if follows(self.items.labels, self.items.groups(name)))
+        return next(found, None)
+
+    @cached_property
+    def units(self) -> np.ndarray:
+        """Which items are independent of one another."""
+        return self.items.groups(self.group) if self.group else self.items.sources
 
     @property
     def measure(self) -> Measure:
@@ -80,8 +95,6 @@ class _Scorer:
 
     def row(self, name: str, title: str, predicted: np.ndarray) -> Score:
         found = estimate(self.measure, self.items.labels, predicted, self.units)
-        if np.isnan(found.value):
-            return left_out(name, title, "The held-out labels all have one value.")
         verdict = against_baseline(found, self.chance, "higher")
         return Score(
             name, title, self.title, found.value, "higher", verdict, found.interval, None, self.chance, "chance"
@@ -101,20 +114,29 @@ class _Scorer:
         row = self.row("against_classical", "Against the best classical decoder", ours)
         verdict = against_baseline(estimate(lead, self.items.labels, np.c_[ours, theirs], self.units), 0, "higher")
         floor = self.measure(self.items.labels, theirs)
-        return row if row.value is None else replace(row, verdict=verdict, floor=floor, floor_name=baseline)
+        return replace(row, verdict=verdict, floor=floor, floor_name=baseline)
 
 
 def score_classifier(
     model: ClassifierModel, unseen: Unseen, settings: ClassifierScoring, with_information: bool
 ) -> Report:
     """Give the report of a classifier on held-out data."""
-    scored, training = _examples(unseen, settings)
-    config, names = model.config, list(model.config.id2label.values())
+    others = [] if settings.training is None else unseen.load(settings.training, {})
+    config, names = model.config, [model.config.id2label[index] for index in range(model.config.num_labels)]
+    if not isinstance(unseen.extractor, ClassifierFeatureExtractor):
+        unseen = with_labels(unseen, others, model.config)
+        others, config = list(map(labelled_by_condition, others)), copy.copy(config)
+        config.update(unseen.extractor.config_settings())
+    scored, training = _examples(unseen, others)
     items = Items.of(within_memory(scored, config.label_level), config.label_level, _SCORED_FRAMES)
+    if len(np.unique(items.labels)) < 2:
+        raise InputError(
+            f"Every held-out {items.level} has the same label, so no score could tell the model from one that always "
+            "says it. Add data with another label, or use `classify`, which needs no labels."
+        )
     fitted = Items.of(within_memory(training, items.level), items.level) if training else None
     unit = split_unit(training, scored) if training else "time"
-    by_subject = items.level == "recording" or (unit == "subject" and follows(items.labels, items.groups("subject")))
-    scorer = _Scorer(items, items.groups("subject") if by_subject else items.sources, model.label_scale[0].item())
+    scorer = _Scorer(items, model.label_scale[0].item())
     predicted = _predictions(model, items)
 
     scores = [scorer.row("r2" if items.are_numbers else "balanced_accuracy", scorer.title, predicted["both"])]
@@ -123,11 +145,11 @@ def score_classifier(
         scores.append(
             scorer.row(name, title, predicted[name]) if name in predicted else left_out(name, title, "It has none.")
         )
-    scores += _controls(model, scorer, fitted, predicted["both"], settings)
+    scores += _controls(model, config, scorer, fitted, predicted["both"], settings)
 
     split = _describe_split(items, training, unit)
     report = Report("Regression" if items.are_numbers else "Classification", scores, legend=_LEGEND)
-    cautions = _cautions(scorer, training, unit, len(names))
+    cautions = _cautions(scorer, fitted, unit, len(names))
     for caution in cautions:
         warn(caution)
     report.notes = [*unseen.notes, split, _describe_parts(model), *cautions]
@@ -139,8 +161,7 @@ def score_classifier(
         "network_share": model.network_share.item(),
     }
     shown = [score for score in scores if score.measure.startswith(scorer.title) and score.name != "against_classical"]
-    if shown:
-        report.panels.append(Panel("Scores", "Each score with its 95 % interval.", partial(scores_figure, shown)))
+    report.panels.append(Panel("Scores", "Each score with its 95 % interval.", partial(scores_figure, shown)))
     if items.are_numbers:
         draw = partial(prediction_figure, items.labels, predicted["both"], names[0])
         report.panels.append(
@@ -157,14 +178,10 @@ def score_classifier(
     return report
 
 
-def _examples(unseen: Unseen, settings: ClassifierScoring) -> tuple[list[Example], list[Example]]:
-    """Give the held-out examples, and those that the model was fitted to."""
+def _examples(unseen: Unseen, others: Sequence[Signal]) -> tuple[list[Example], list[Example]]:
+    """Give the held-out examples, and those that the model was fitted to: among the data, or else the `others`."""
     extractor, parts = unseen.extractor, unseen.parts
-    if not isinstance(extractor, ClassifierFeatureExtractor):
-        raise InputError(
-            "This classifier was saved with its backbone's feature extractor, which knows nothing of labels. Score it "
-            "with your Trainer, or train the preset classifier on that backbone: --set pretrained=FOLDER."
-        )
+    assert isinstance(extractor, ClassifierFeatureExtractor)
     if unseen.status == "validation":
         raise InputError("The model was fitted to all of this data, its validation split included. Give other data.")
     signals = [part.signal for part in parts]
@@ -179,8 +196,13 @@ def _examples(unseen: Unseen, settings: ClassifierScoring) -> tuple[list[Example
         )
     fitted = [np.concatenate([part.trained, subtract(part.unseen, part.scored)]) for part in parts]
     training = examples_within(extractor, signals, [spans[np.argsort(spans[:, 0])] for spans in fitted])
-    if settings.training is not None and not training:
-        others = trained_parts(unseen.summary, unseen.load(settings.training, {}))
+    if others and not training:
+        # The linear part was fitted to the validation split too, and so must the classical decoders be.
+        seen = [
+            run | {"spans": {"train": run["spans"]["train"] + run["spans"]["validation"]}}
+            for run in unseen.summary.get("seen", [])
+        ]
+        others = trained_parts({"seen": seen}, others)
         found_there = examples_within(extractor, others, [signal.spans for signal in others]) if others else []
         training = [replace(each, recording=each.recording + len(signals)) for each in found_there]
     return scored, training
@@ -203,7 +225,12 @@ def _predictions(model: ClassifierModel, items: Items) -> dict[str, np.ndarray]:
 
 
 def _controls(
-    model: ClassifierModel, scorer: _Scorer, fitted: Items | None, ours: np.ndarray, settings: ClassifierScoring
+    model: ClassifierModel,
+    config: ClassifierConfig,
+    scorer: _Scorer,
+    fitted: Items | None,
+    ours: np.ndarray,
+    settings: ClassifierScoring,
 ) -> list[Score]:
     """Give the rows of what is fitted anew: the linear part on shuffled labels, and the classical decoders."""
     baselines, shuffled = BASELINES[model.config.label_level], "With shuffled labels"
@@ -211,7 +238,8 @@ def _controls(
         titles = {"shuffled": shuffled} | {name: CLASSICAL + title for name, title, _ in baselines}
         return [left_out(name, title, _NO_TRAINING) for name, title in titles.items()]
     values = [
-        scorer.measure(scorer.items.labels, each) for each in _after_shuffling(model, fitted, scorer.items, settings)
+        scorer.measure(scorer.items.labels, each)
+        for each in _after_shuffling(model, config, fitted, scorer.items, settings)
     ]
     measure = f"{scorer.title} of the linear part, as the mean of {settings.shuffles} fits"
     rows = [Score("shuffled", shuffled, measure, float(np.mean(values)), floor=scorer.chance, floor_name="chance")]
@@ -219,7 +247,7 @@ def _controls(
     for name, title, predict in baselines:
         title = title.replace("CSP", "SPoC") if fitted.are_numbers else title
         try:
-            found[title] = predict(fitted, scorer.items, model.config)
+            found[title] = predict(fitted, scorer.items, config)
             rows.append(scorer.row(name, CLASSICAL + title, found[title]))
         except (ValueError, np.linalg.LinAlgError) as error:  # such as CSP on one channel, or on a class of one trial
             rows.append(left_out(name, CLASSICAL + title, f"It cannot be fitted to this data ({error})."))
@@ -231,12 +259,12 @@ def _controls(
 
 @torch.no_grad()
 def _after_shuffling(
-    model: ClassifierModel, fitted: Items, items: Items, settings: ClassifierScoring
+    model: ClassifierModel, config: ClassifierConfig, fitted: Items, items: Items, settings: ClassifierScoring
 ) -> list[np.ndarray]:
     """Give the predictions of the model's linear decoders, each time fitted to labels in another random order."""
     decoders = [cast(Decoder, copy.deepcopy(each).cpu().float()) for each in model.decoders.values()]
     if not decoders:
-        decoders = [DECODERS[DECODERS_BY_LEVEL[items.level][0]](model.config)]
+        decoders = [DECODERS[DECODERS_BY_LEVEL[items.level][0]](config)]
         decoders[0].adapt(fitted.sample())
     random, targets = np.random.default_rng(settings.seed), Targets.of(fitted.labels, model)
     orders = [random.permutation(len(fitted)) for _ in range(settings.shuffles)]
@@ -274,22 +302,52 @@ def _describe_parts(model: ClassifierModel) -> str:
     return f"Inner folds kept these linear decoders: {kept}. The network's share is {model.network_share.item():.0%}."
 
 
-def _cautions(scorer: _Scorer, training: list[Example], unit: str, classes: int) -> list[str]:
+def _score_of_identity(scorer: _Scorer, fitted: Items, group: str) -> float | None:
+    """Give the score of knowing only each item's `subject` or `recording`, if its whole interval beats chance."""
+    known, asked, weights = fitted.groups(group), scorer.items.groups(group), balanced_weights(fitted.labels)
+
+    def usual(rows: np.ndarray) -> float:
+        labels = fitted.labels[rows]
+        return float(labels.mean() if fitted.are_numbers else np.bincount(labels, weights[rows]).argmax())
+
+    guesses = {name: usual(known == name if name in known else np.ones(len(known), bool)) for name in np.unique(asked)}
+    found = estimate(scorer.measure, scorer.items.labels, np.array([guesses[name] for name in asked]), scorer.units)
+    return found.value if len(guesses) > 1 and found.interval and found.interval[0] > scorer.chance else None
+
+
+def _cautions(scorer: _Scorer, fitted: Items | None, unit: str, classes: int) -> list[str]:
     """Say what could make the score mislead."""
-    items, found = scorer.items, []
+    items, found, training = scorer.items, [], fitted.examples if fitted else []
     examples = in_order([*training, *items.examples])
     labels = np.stack([each.labels for each in examples])
     shared = {"time": ("subject", "recording"), "recording": ("subject",), "subject": ()}[unit] if training else ()
     confounds = [name for name in shared if follows(labels, np.array([getattr(each, name) for each in examples]))]
     if confounds:
         found.append(confound_note(confounds[0]))
-    elif shared and items.level == "trial" and np.mean(labels[1:] != labels[:-1]) < 0.1 * (1 - scorer.chance):
+    elif fitted and shared and not scorer.group:
+        if items.level == "trial" and np.mean(labels[1:] != labels[:-1]) < 0.1 * (1 - scorer.chance):
+            found.append(
+                "The labels come in long blocks, or the trials are sorted by them. Slow drifts can then pass for an "
+                "effect."
+            )
+        for name in shared:
+            if (value := _score_of_identity(scorer, fitted, name)) is not None:
+                found.append(
+                    f"The labels differ between {name}s, which lie on both sides of the split: knowing only the {name} "
+                    f"scores {value:.2f}. Compare with that rather than with chance, or use split={name}."
+                )
+                break
+    if not training and scorer.group == "subject":
         found.append(
-            "The labels come in long blocks, or the trials are sorted by them. Slow drifts can then pass for an effect."
+            "Each subject has one label, and we cannot tell whether training has seen these subjects. If it has, the "
+            "score may only show that the model knows them again. To check, give its training data as --training."
         )
+    if training and unit == "subject" and not scorer.group:
+        count = len(set(items.groups("subject")))
+        found.append(f"The interval is that of the held-out subjects ({count}). It leaves out how others differ.")
     if not items.are_numbers and len(np.unique(items.labels)) < classes:
         found.append(f"Only {len(np.unique(items.labels))} of the {classes} classes occur in the held-out data.")
     if (count := len(np.unique(scorer.units))) < _FEW_UNITS:
-        what = "subjects" if scorer.units.dtype.kind == "U" else "windows" if items.level == "frame" else "trials"
-        found.append(f"The score rests on only {count} held-out {what}: go by its interval.")
+        what = scorer.group or ("window" if items.level == "frame" else "trial")
+        found.append(f"The score rests on only {count} held-out {what}s: go by its interval.")
     return found

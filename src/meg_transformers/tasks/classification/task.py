@@ -47,8 +47,8 @@ _WHITENED_EXAMPLES = 200
 _FIRST_FILTERS = 0.05  # of their usual size: a short run would never unlearn large random ones
 _MOST_NOISE = 1.5  # times a trial's own size
 _SEEN = (
-    "The backbone was pre-trained on data that is held out here. If it was told of the stimuli then, the network's "
-    "scores flatter it."
+    "The backbone was pre-trained on data that is held out here. If it was told of the stimuli or the labels then, "
+    "the network's scores flatter it."
 )
 
 
@@ -137,7 +137,7 @@ class Classification(Task):
         items = _items(in_order(training + validation), level)
         pretrained = model.config.backbone_config is not None
         checked, network = np.ones(len(items), bool), None
-        if pretrained and settings.freeze_backbone and run.adapters is None:
+        if settings.use_network and pretrained and settings.freeze_backbone and run.adapters is None:
             network = fit_head(model, items, unit, choose_layer=True)
         elif settings.use_network:
             if pretrained:
@@ -152,7 +152,10 @@ class Classification(Task):
             targets = Targets.of(items.labels, model)[checked]
             model.set_decoders(decoders, 0.0 if network is None else confirmed_share(linear[checked], network, targets))
         model.config.has_network = settings.use_network
-        note = _seen_in_pretraining(settings.pretrained, data)
+        if run.recipe.trained and settings.use_network:
+            note = _seen_in_pretraining(run.recipe.folder, ("train", "validation"), data)
+        else:
+            note = _seen_in_pretraining(settings.pretrained, ("train",), data)
         return Trained(model.eval(), data.extractor, details={"note": note} if note else {})
 
     def score(self, model: ClassifierModel, unseen: Unseen, settings: ClassifierScoring) -> Report:
@@ -192,11 +195,12 @@ def _on_backbone(recipe: Recipe, config: ClassifierConfig, example: Example) -> 
     return ClassifierModel.on_backbone(backbone, config)
 
 
-def _seen_in_pretraining(pretrained: str | Path | None, data: PreparedData) -> str:
-    """Warn if the backbone has been trained on the test split, and give that warning."""
+def _seen_in_pretraining(pretrained: str | Path | None, splits: tuple[str, ...], data: PreparedData) -> str:
+    """Warn if an earlier model has used the test split in one of its `splits`, and give that warning."""
     for run in read_json(resolve_model(pretrained) / SUMMARY).get("seen", []) if pretrained else []:
         for entry in (entry for entry in data.recordings if entry["digest"] == run["digest"]):
-            trained = as_spans(as_spans(run["spans"]["train"]) * entry["length"] // run["length"])
+            spans = as_spans(sorted(span for name in splits for span in run["spans"][name]))
+            trained = as_spans(spans * entry["length"] // run["length"])
             if len(intersect(as_spans(entry["spans"]["test"]), trained)):
                 warn(_SEEN)
                 return _SEEN
