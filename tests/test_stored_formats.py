@@ -14,7 +14,9 @@ from meg_transformers.training.recipe import load_recipe
 
 pytestmark = pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")
 FIXTURES = Path(__file__).with_name("fixtures")
-each_format = pytest.mark.parametrize("folder", sorted(FIXTURES.glob("format_*")), ids=lambda path: path.name)
+each_format = pytest.mark.parametrize(
+    "folder", sorted(path.parent for path in FIXTURES.glob("format_*/prepared")), ids=lambda path: path.name
+)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ def evaluate(
     output: options.OutputFolder,
     duration: Annotated[float | None, Option(help="For forecasters: seconds of rollout.")] = None,
     training: Annotated[
-        list[Path] | None, Option(help="For forecasters: training data that is not in DATA, to search for copies.")
+        list[Path] | None, Option(help="Training data that is not in DATA: to search for copies, or fit baselines.")
     ] = None,
     settings: Annotated[
         list[str] | None, Option("--set", metavar="KEY=VALUE", help="A setting such as top_p=0.9. May be repeated.")
