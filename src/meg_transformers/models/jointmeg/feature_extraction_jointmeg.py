@@ -19,7 +19,7 @@ from meg_transformers.recordings.spans import blocks, spread_evenly, total_lengt
 from meg_transformers.recordings.stimuli import Covariates, Vectors, read_condition_vectors, read_covariates
 
 _BLOCK = 1000
-_MOST_SAMPLES = 200_000
+_MOST_SAMPLES = 60_000
 _MOST_RECORDINGS = 100
 
 

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from meg_transformers.models.jointmeg.modeling_jointmeg import JointMEGModel
 
 _RIDGE = 0.01  # of an input's mean square
+_RISE = 5  # samples
 _FADE = 0.15  # of a response's length
 _NEIGHBOURS = 0.02  # of all components
 
@@ -54,8 +55,9 @@ def fit_responses(model: "JointMEGModel", stretches: Stretches, subject: int) ->
 
     if len(stretches) < 2 or not (model.config.num_conditions > 1 or model.config.num_covariates):
         return
-    # A response that stopped at once would be a step, which band-limited data cannot hold.
-    fade = np.sin(np.pi / 2 * np.minimum(1, np.arange(lags, 0, -1) / (1 + _FADE * lags)))[:, None] ** 2
+    # A response that began or ended at once would be a step, which band-limited data cannot hold.
+    ramps = np.minimum(np.arange(1, lags + 1) / _RISE, np.arange(lags, 0, -1) / (1 + _FADE * lags))
+    fade = np.sin(np.pi / 2 * ramps.clip(max=1))[:, None] ** 2
     shared = _shared_responses(pieces())
     shared[:EVENTS] *= fade[::-1]
     core.shared_responses[subject] += torch.from_numpy(shared * spread).flatten(0, 1).to(model.spread)
