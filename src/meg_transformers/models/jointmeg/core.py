@@ -25,7 +25,9 @@ def filter_rows(history: Tensor, weights: Tensor) -> Tensor:
 def recent(history: Tensor, order: int, lags: int, components: int) -> Tensor:
     """Give `(batch, time, lags × components)`: the latest samples of a history as `filter_rows` takes it."""
     latest = history[:, order - lags :, :components]
-    return latest.flatten(1)[:, None] if latest.shape[1] == lags else latest.unfold(1, lags, 1).mT.flatten(2)
+    return (
+        latest.reshape(latest.shape[0], 1, -1) if latest.shape[1] == lags else latest.unfold(1, lags, 1).mT.flatten(2)
+    )
 
 
 class Autoregression(nn.Module):
@@ -133,5 +135,5 @@ class LinearCore(Autoregression):
         """Forecast the ongoing activity `(batch, time, components)`."""
         mean, leading = super().forward(history, subjects), self.cross_weights.shape[-1]
         past = recent(history, self.weights.shape[1], self.var_order, leading)
-        mean[..., :leading] += times(past, self.cross_weights, subjects)
+        mean.narrow(-1, 0, leading).add_(times(past, self.cross_weights, subjects))
         return mean

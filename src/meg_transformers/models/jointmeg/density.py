@@ -110,15 +110,16 @@ class JointDensity(OutputDistribution):
     def sample(self, predictions: Tensor, normals: Tensor | None) -> Tensor:
         """Draw the core's whitened errors, padded to one a channel, from a rollout's shifts, prior and scales."""
         count, leading = self.regimes.count, self.regimes.leading
-        shifts, prior, log_scales = predictions[:, 0].split([count * leading, count, 2], -1)
+        shifts, prior, log_scales = predictions.squeeze(1).split_with_sizes([count * leading, count, 2], -1)
         shifts = shifts.view(-1, count, leading)
         if normals is None:
             return torch.nn.functional.pad((prior[..., None] * shifts).sum(1), (0, len(self.space.basis) - leading))
-        first, rest, choice = normals.tensor_split([leading, -1], 1)
-        regime = torch.searchsorted(prior.cumsum(-1), torch.special.ndtr(choice)).clamp_(max=count - 1)
-        noise = torch.linalg.solve_triangular(self.regimes.whiteners[regime[:, 0]], first[..., None], upper=False)
-        shift, scales = shifts.take_along_dim(regime[..., None], 1)[:, 0], log_scales.exp()
-        return torch.cat([shift.addcmul(noise[..., 0], scales[:, :1]), rest * scales[:, 1:]], 1)
+        first, rest, choice = normals.split_with_sizes([leading, normals.shape[1] - leading - 1, 1], 1)
+        regime = torch.searchsorted(prior.cumsum(-1), torch.special.ndtr(choice)).clamp_(max=count - 1).view(-1)
+        whitener, scales = self.regimes.whiteners.index_select(0, regime), log_scales.exp().split_with_sizes([1, 1], 1)
+        noise = torch.linalg.solve_triangular(whitener, first.unsqueeze(-1), upper=False).squeeze(-1)
+        shift = shifts.gather(1, regime.view(-1, 1, 1).expand(-1, 1, leading)).squeeze(1)
+        return torch.cat([shift.addcmul(noise, scales[0]), rest * scales[1]], 1)
 
     def check_steering(self) -> None:
         raise InputError(

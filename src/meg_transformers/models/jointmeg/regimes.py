@@ -44,7 +44,8 @@ class Regimes(nn.Module):
 
     def shifts(self, features: Tensor) -> Tensor:
         """Give each regime's mean, `(..., regimes, leading)`."""
-        return (features @ self.weights).clamp(-LARGEST_SHIFT, LARGEST_SHIFT).unflatten(-1, (self.count, -1))
+        shifts = (features @ self.weights).clamp_(-LARGEST_SHIFT, LARGEST_SHIFT)
+        return shifts.view(*shifts.shape[:-1], self.count, self.leading)
 
     def forward(self, history: Tensor, mean: Tensor) -> Tensor:
         """Give the `shifts` for the core's history and forecast."""
@@ -52,9 +53,9 @@ class Regimes(nn.Module):
 
     def distances(self, white: Tensor, shifts: Tensor) -> Tensor:
         """Give the squared Mahalanobis distance `(..., regimes)` of the core's whitened errors from each regime."""
-        errors = white[..., None, : self.leading] - shifts
-        each = errors.reshape(-1, self.count, self.leading).transpose(0, 1) @ self.whiteners.mT
-        return each.square().sum(-1).T.reshape(errors.shape[:-1])
+        errors = white.narrow(-1, 0, self.leading).unsqueeze(-2) - shifts
+        each = torch.bmm(self.whiteners, errors.reshape(-1, self.count, self.leading).permute(1, 2, 0))
+        return (each * each).sum(1).T.reshape(errors.shape[:-1])
 
     def log_likelihoods(self, distances: Tensor, log_scale: Tensor | float = 0.0) -> Tensor:
         """Give them up to what all regimes share, where the noise is `exp(log_scale)` times its usual size."""

@@ -9,6 +9,7 @@ from meg_transformers.generation.state import RolloutState
 from meg_transformers.kernels import new_cache, new_stepper
 from meg_transformers.models.jointmeg.network import RECENT_SIZES
 from meg_transformers.models.jointmeg.regimes import advance, evidence
+from meg_transformers.models.jointmeg.space import of_subjects
 
 if TYPE_CHECKING:
     from meg_transformers.models.jointmeg.modeling_jointmeg import JointMEGModel
@@ -25,6 +26,7 @@ class JointState(RolloutState):
     evoked: Tensor
     shifts: Tensor
     prior: Tensor
+    precision: Tensor
 
     def __init__(self, model: "JointMEGModel", subjects: Tensor) -> None:
         config, zeros, batch = model.config, model.spread.new_zeros, len(subjects)
@@ -33,6 +35,11 @@ class JointState(RolloutState):
         self.memory = config.window_length + config.num_hidden_layers * config.sliding_window * config.stride
         self.history = zeros(batch, config.ar_order, config.components)
         self.sizes = zeros(batch, 1, 2, RECENT_SIZES)
+        # A step costs what its calls do, so all that stays the same is laid out once.
+        self.volumes = self.regimes.log_likelihoods(zeros(()))
+        self.colouring = of_subjects(self.core.cholesky, subjects).squeeze(0).mT.contiguous()
+        self.patterns = (self.space.basis.T / self.space.weights).contiguous()
+        self.offset = of_subjects(self.space.offset, subjects)
         self.latest: list[tuple[Tensor, ...]] = []
         self.cache = new_cache(self.network.transformer, batch, config.sliding_window)
         self.step = new_stepper(self.network.transformer, batch)
@@ -54,15 +61,15 @@ class JointState(RolloutState):
         return torch.cat([self.shifts.flatten(2), self.prior, self.log_scales], -1)
 
     def emit(self, drawn: Tensor) -> Tensor:
-        white = drawn[:, None, : self.history.shape[-1]]
-        ongoing = self.mean + self.core.colour(white, self.subjects)
-        sample = self.space.restore(ongoing + self.evoked, self.subjects)[..., 0]
+        white = drawn.narrow(1, 0, self.history.shape[-1]).unsqueeze(1)
+        ongoing = self.mean + white @ self.colouring
+        sample = torch.addmm(self.offset, (ongoing + self.evoked).squeeze(1), self.patterns)
         self._take(ongoing, white)
         return sample
 
     def _take(self, ongoing: Tensor, white: Tensor) -> None:
         distances = self.regimes.distances(white, self.shifts)
-        self.evidence = evidence(self.regimes.log_likelihoods(distances, self.log_scales[..., :1]))
+        self.evidence = evidence(self.volumes.addcmul(distances, self.precision, value=-0.5))
         self.latest.append((distances, self.shifts, white, ongoing, self.evoked))
         self.history = torch.cat([self.history[:, 1:], ongoing], 1)
         self.time += 1
@@ -98,3 +105,4 @@ class JointState(RolloutState):
             hidden = network.transformer(stimulus + network.observation_embedding(nothing), 1, self.cache)
         self.moves = network.transitions(hidden, self.regimes.log_transitions)[:, 0]
         self.log_scales = network.log_scales(self.sizes)
+        self.precision = (-2 * self.log_scales[..., :1]).exp()
