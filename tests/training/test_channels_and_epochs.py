@@ -82,7 +82,7 @@ def test_every_forecaster_can_shorten_its_window():
     for config in [each for each in configs if isinstance(each, ForecasterConfig) and each.model_type != "repeat"]:
         for length in {5, 6, 7, 20, 33, 64, config.window_length - 1} & set(range(5, config.window_length)):
             shorter = config.from_dict(config.to_dict() | config.shortened(length))
-            assert 1 <= shorter.context_length < shorter.window_length <= length
+            assert 1 <= shorter.shortest_context < shorter.shortest_window <= length
 
 
 @pytest.mark.parametrize("preset", ["gpt2meg-stream-tiny", "wavenet-tiny", "ar", "repeat"])
