@@ -42,6 +42,7 @@ def test_the_example_learns_with_the_stock_trainer_and_generates_correlated_chan
 def test_a_presets_data_set_gives_its_model_a_loss_through_the_default_collator(preset):
     raw = recording(duration=14)
     settings = SETTINGS[preset] | ({"codec": str(MODELS / "biocodec-tiny")} if "megxl" in preset else {})
+    settings |= {name: str(MODELS / settings[name]) for name in settings.keys() & {"pretrained"}}
     model, extractor = meg_transformers.from_preset(preset, raw, settings=settings)
     again = meg_transformers.from_preset(preset, raw, settings=settings)[0]
     assert same_weights(model, again) == set(model.state_dict())
