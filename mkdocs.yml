@@ -23,12 +23,13 @@ nav:
       - results.md
       - results/jointmeg.md
       - results/forecasters.md
+      - results/classification.md
+      - results/eeg-to-meg.md
+      - results/words.md
+      - results/evaluation.md
       - results/lab-data.md
       - results/speed.md
-      - results/evaluation.md
-      - results/words.md
-      - results/eeg-to-meg.md
-      - results/classification.md
+  - departures.md
 validation:
   omitted_files: warn
   anchors: warn
