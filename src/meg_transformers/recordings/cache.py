@@ -9,7 +9,7 @@ import joblib
 
 from meg_transformers.errors import DataWarning, InputError, warn
 from meg_transformers.outputs import matching, write_json
-from meg_transformers.progress import track
+from meg_transformers.progress import hiding_progress, progress_is_hidden, track
 from meg_transformers.recordings.preprocess import Preprocessing, preprocess
 from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.signal import Signal
@@ -28,7 +28,8 @@ def preprocess_all(sources: Sequence[Source], settings: Preprocessing, folder: P
     pending = [(source, settings, header) for header, source in headers.items() if not _is_whole(header)]
     # Objects in memory would have to be copied to a worker, which costs more than it saves.
     jobs = min(jobs, len(pending)) if pending and all(source.path for source in sources) else 1
-    work = joblib.Parallel(jobs, return_as="generator_unordered")(joblib.delayed(_run)(*job) for job in pending)
+    calls = [joblib.delayed(_run)(*job, progress_is_hidden()) for job in pending]
+    work = joblib.Parallel(jobs, return_as="generator_unordered")(calls)
     if failures := sorted(filter(None, track(work, "Preprocessing", len(pending)))):
         if len(failures) == len(headers) == 1:
             raise InputError(failures[0])
@@ -64,10 +65,10 @@ def _is_whole(header: Path) -> bool:
         return False
 
 
-def _run(source: Source, settings: Preprocessing, header: Path) -> str | None:
+def _run(source: Source, settings: Preprocessing, header: Path, quiet: bool) -> str | None:
     """Give the reason if the source cannot be used. The header is written last, and so marks a finished one."""
     try:
-        with warnings.catch_warnings(record=True) as caught:
+        with warnings.catch_warnings(record=True) as caught, hiding_progress(quiet):
             warnings.simplefilter("always", DataWarning)
             signal = preprocess(source.read(), settings, header.with_suffix(".f32"))
     except InputError as error:
