@@ -45,3 +45,13 @@ def test_stored_samples_read_as_an_array_does():
     stored[3:5], stored[0:2], stored[2] = values[3:], values[:2], values[2]
     for key in (slice(None), 1, (np.array([4, 0]), slice(2, 9)), (slice(None), slice(10, 99))):
         np.testing.assert_array_equal(stored.between(5, 99).between(2, 30)[key], values[:, 7:35][key])
+
+
+def test_stored_samples_close_their_file_with_their_last_part():
+    stored = samples.StoredSamples(1, 4)
+    stored[0] = np.arange(4)
+    part, file = stored.between(1, 4).between(1, 3), stored._file
+    del stored
+    assert part[0].tolist() == [2, 3]
+    del part
+    assert file.closed

@@ -1,9 +1,11 @@
 """The data on which a model is scored: recordings or a prepared data set, and what the model has not seen of them."""
 
+import shutil
+import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from tempfile import TemporaryDirectory, mkdtemp
+from tempfile import mkdtemp
 from typing import Any
 
 import numpy as np
@@ -34,6 +36,15 @@ class PreparedSignal(Signal):
         return self.prepared.read_any(self.index, start, stop)
 
 
+class _Scratch:
+    """Temporary folders that go with this object. `TemporaryDirectory` would warn when it goes that way."""
+
+    def new_folder(self) -> Path:
+        folder = Path(mkdtemp())
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        return folder
+
+
 @dataclass
 class Unseen:
     """Data, and the parts of it that a model has not seen.
@@ -53,7 +64,7 @@ class Unseen:
     parts: list[HeldOut] = field(default_factory=list)
     status: str = ""
     note: str = ""
-    _scratch: TemporaryDirectory = field(default_factory=TemporaryDirectory)  # holds the samples, and goes with this
+    _scratch: _Scratch = field(default_factory=_Scratch)  # holds the samples; copies share it
 
     @classmethod
     def find(
@@ -81,8 +92,8 @@ class Unseen:
         return [self.note] + ["The data is simulated."] * all(part.signal.synthetic for part in self.parts)
 
     def scratch(self) -> Path:
-        """Give an empty folder that lasts as long as this object."""
-        return Path(mkdtemp(dir=self._scratch.name))
+        """Give an empty folder that lasts as long as this object and its copies."""
+        return self._scratch.new_folder()
 
     def load(self, data: object, options: Mapping[str, Any]) -> Sequence[Signal]:
         """Bring recordings to the model's rate and channels, on disk; or describe those of one prepared data set."""

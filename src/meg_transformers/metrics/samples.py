@@ -2,6 +2,7 @@
 
 import copy
 import tempfile
+import weakref
 
 import numpy as np
 
@@ -14,6 +15,8 @@ class StoredSamples:
 
     def __init__(self, channels: int, length: int) -> None:
         self._file = tempfile.TemporaryFile()  # noqa: SIM115 (it lasts as long as this object and its parts)
+        weakref.finalize(self, self._file.close)
+        self._parent: StoredSamples | None = None  # keeps the file open for a part
         self._whole, self._start = (channels, length), 0
         self.shape = channels, length
 
@@ -35,6 +38,7 @@ class StoredSamples:
         """Return the samples from `start` to `stop`, without reading them."""
         part = copy.copy(self)
         part._start, part.shape = self._start + start, (len(self), min(stop, self.shape[1]) - start)
+        part._parent = self
         return part
 
 
