@@ -1,15 +1,20 @@
+import gc
 import json
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 
 from meg_transformers.data.held_out import find_held_out
+from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import DataWarning, InputError
 from meg_transformers.evaluation.evaluate import evaluate, evaluation_report
 from meg_transformers.models.loading import load_model
 from meg_transformers.outputs import read_json
+from meg_transformers.recordings.preprocess import Preprocessing, preprocess
+from meg_transformers.recordings.reader import Source
 from meg_transformers.simulation import simulate
 from meg_transformers.training.train import train
 
@@ -85,6 +90,24 @@ def test_a_prepared_set_gives_the_scores_of_its_recordings(trained):
     direct, prepared = (evaluate(model, source, **QUICK) for source in (data, f"{model}.checkpoints/data"))
     assert prepared["loss"]["value"] == pytest.approx(direct["loss"]["value"])
     assert prepared["spectrum"]["value"] == pytest.approx(direct["spectrum"]["value"], abs=0.01)
+
+
+def test_the_note_counts_the_validation_split():
+    signal = preprocess(Source(recording(0, 10)).read(), Preprocessing())
+    spans = {"train": [[0, 500]], "validation": [[600, 800]], "test": [[900, 1000]]}
+    note = find_held_out({"seen": [{"digest": signal.digest, "spans": spans}]}, [signal])[2]
+    assert note.startswith("Training used 7 s of this data (its validation split of 2 s included)")
+
+
+def test_the_scratch_goes_with_the_last_copy_and_without_a_warning(recwarn):
+    unseen = Unseen(None, {})
+    folder, copy = unseen.scratch(), replace(unseen)
+    del unseen
+    gc.collect()
+    assert folder.is_dir()
+    del copy
+    gc.collect()
+    assert not folder.exists() and not [each for each in recwarn if "cleaning up" in str(each.message)]
 
 
 def test_held_out_data_is_told_from_training_data(trained, tmp_path):

@@ -59,11 +59,15 @@ def find_held_out(summary: Mapping[str, Any], signals: Sequence[Signal]) -> tupl
     if not known:
         note = "No recording here is one that the model was trained on."
         return parts, "new", f"{note} We cannot tell if one is a cropped or filtered copy of such a recording.{since}"
-    seconds = sum(total_length(part.trained) for part in parts) / signals[0].sfreq
-    note = f"The model was trained on {seconds:,.0f} s of this data, which no score uses unless it says so.{since}"
+    trained = sum(total_length(part.trained) for part in parts) / signals[0].sfreq
+    unused = f"which no score uses unless it says so.{since}"
     if any(len(part.scored) for part in parts):
-        return parts, "test", note
+        # The validation split counts too: a classifier is fitted to it, and other models are tuned on it.
+        validated = sum(total_length(part.unseen) - total_length(part.scored) for part in parts) / signals[0].sfreq
+        amount = f"{trained + validated:,.0f} s of this data (its validation split of {validated:,.0f} s included)"
+        return parts, "test", f"Training used {amount}, {unused}"
     parts = [HeldOut(part.signal, part.trained, part.unseen, part.unseen) for part in parts]
+    note = f"The model was trained on {trained:,.0f} s of this data, {unused}"
     return parts, "validation", f"{note} There is no test split, so scores use the one that decided when to stop."
 
 
