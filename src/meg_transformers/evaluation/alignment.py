@@ -12,6 +12,7 @@ from meg_transformers.errors import InputError, listing
 from meg_transformers.metrics.pair import Pair, Stretch
 from meg_transformers.metrics.samples import empty_samples
 from meg_transformers.metrics.spectra import DEFAULT_BAND
+from meg_transformers.recordings.building import is_synthetic
 from meg_transformers.recordings.channels import as_names, first_channel_type
 from meg_transformers.recordings.finding import read_recording
 from meg_transformers.recordings.limits import suggests_other_unit
@@ -21,7 +22,6 @@ from meg_transformers.recordings.reader import Recording
 from meg_transformers.recordings.sensors import MODELLED_TYPES, Sensors
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import total_length
-from meg_transformers.recordings.write import is_synthetic
 
 _MAX_RATE = 100.0
 _MIN_BANDWIDTH = 4.0

@@ -17,6 +17,7 @@ from meg_transformers.errors import DamagedError, InputError, check_format, list
 from meg_transformers.hub.folders import EXTRACTOR
 from meg_transformers.hub.resources import LOADER
 from meg_transformers.models.base import MODEL_FORMAT, HubBehaviour, MEGConfig, MEGPreTrainedModel
+from meg_transformers.recordings.building import make_info
 from meg_transformers.recordings.cache import preprocess_all
 from meg_transformers.recordings.channels import as_names, channel_type_of
 from meg_transformers.recordings.finding import find_recordings, only_one, read_recording
@@ -28,7 +29,6 @@ from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.sensors import Sensors
 from meg_transformers.recordings.serialization import from_json, to_json
 from meg_transformers.recordings.signal import Signal
-from meg_transformers.recordings.write import make_info
 from meg_transformers.settings import MainsFrequency, Positive
 
 if TYPE_CHECKING:

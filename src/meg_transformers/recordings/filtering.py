@@ -13,9 +13,9 @@ from scipy.signal import firwin, resample_poly
 from meg_transformers.errors import InputError, warn
 from meg_transformers.progress import track
 from meg_transformers.recordings import quality
+from meg_transformers.recordings.building import is_synthetic
 from meg_transformers.recordings.reader import Recording
 from meg_transformers.recordings.spans import blocks
-from meg_transformers.recordings.write import is_synthetic
 
 if TYPE_CHECKING:
     from meg_transformers.recordings.preprocess import Preprocessing

@@ -10,8 +10,8 @@ from typing import Any
 
 from meg_transformers.errors import InputError, check_known, listing, warn
 from meg_transformers.recordings import bids, files
+from meg_transformers.recordings.building import is_generated
 from meg_transformers.recordings.reader import OWN_EVENTS, Recording, Source
-from meg_transformers.recordings.write import is_generated
 
 logger = logging.getLogger(__name__)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from meg_transformers.errors import DataWarning, InputError, listing, warn
 from meg_transformers.recordings import quality
+from meg_transformers.recordings.building import is_synthetic
 from meg_transformers.recordings.channels import check_channel_type, pick_channels, pick_covariates
 from meg_transformers.recordings.filtering import TemporalFilter
 from meg_transformers.recordings.history import History
@@ -21,7 +22,6 @@ from meg_transformers.recordings.sensors import Sensors, with_standard_positions
 from meg_transformers.recordings.signal import Signal, create_storage, write_block
 from meg_transformers.recordings.spans import as_spans
 from meg_transformers.recordings.whole_filtering import WholeFilter
-from meg_transformers.recordings.write import is_synthetic
 
 ALL_SUBJECTS = "*"
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from meg_transformers.errors import InputError, warn
 from meg_transformers.recordings import annotations, bids, epochs, event_sources, files, formats, seams
+from meg_transformers.recordings.building import is_generated
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.limits import MAX_CHANNELS, MAX_SECONDS, check_limit
 from meg_transformers.recordings.marks import without_marked
@@ -20,7 +21,6 @@ from meg_transformers.recordings.names import guess_type
 from meg_transformers.recordings.spans import as_spans, gaps, subtract
 from meg_transformers.recordings.speech import read_events_table
 from meg_transformers.recordings.triggers import from_triggers
-from meg_transformers.recordings.write import is_generated
 from meg_transformers.settings import MainsFrequency, checked
 
 OWN_EVENTS = ("triggers", "annotations", "none")

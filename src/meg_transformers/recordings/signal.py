@@ -12,13 +12,13 @@ import numpy as np
 
 from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.outputs import write_json
+from meg_transformers.recordings.building import make_info, make_raw
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.filtering import rate_ratio
 from meg_transformers.recordings.history import History
 from meg_transformers.recordings.sensors import Sensors
 from meg_transformers.recordings.serialization import from_json, to_json
 from meg_transformers.recordings.spans import as_spans, gaps, subtract
-from meg_transformers.recordings.write import make_info, make_raw
 
 
 @dataclass(frozen=True, eq=False)

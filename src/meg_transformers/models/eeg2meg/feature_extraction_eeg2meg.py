@@ -19,6 +19,7 @@ from meg_transformers.models.feature_extraction import (
     stack_examples,
     to_numpy,
 )
+from meg_transformers.recordings.building import make_raw
 from meg_transformers.recordings.finding import read_recording
 from meg_transformers.recordings.history import History
 from meg_transformers.recordings.limits import suggests_other_unit
@@ -27,7 +28,6 @@ from meg_transformers.recordings.reader import Recording
 from meg_transformers.recordings.sensors import Sensors
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import blocks, longest, windows
-from meg_transformers.recordings.write import make_raw
 from meg_transformers.settings import Positive
 
 _STORED_SAMPLES = 400

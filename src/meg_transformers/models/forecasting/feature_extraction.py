@@ -16,13 +16,13 @@ from meg_transformers.models.feature_extraction import Chunk, RecordingFeatureEx
 from meg_transformers.models.forecasting.conditioning import NO_COVARIATES, NO_VECTORS
 from meg_transformers.models.forecasting.mulaw import mulaw_decode, mulaw_encode
 from meg_transformers.models.forecasting.scales import fit_scales
+from meg_transformers.recordings.building import make_raw
 from meg_transformers.recordings.events import NO_STIMULUS, Events, natural_order
 from meg_transformers.recordings.history import History
 from meg_transformers.recordings.limits import MAX_CONDITIONS, check_limit, suggests_other_unit
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import blocks, longest, windows
 from meg_transformers.recordings.stimuli import Covariates, Vectors
-from meg_transformers.recordings.write import make_raw
 
 DEFAULT_SUBJECT = "default"
 UNSEEN_SUBJECT = -1

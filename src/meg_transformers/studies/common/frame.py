@@ -30,10 +30,10 @@ from meg_transformers.outputs import (
     write_table,
 )
 from meg_transformers.outputs.ownership import RECORD
+from meg_transformers.recordings.building import is_synthetic
 from meg_transformers.recordings.finding import find_recordings
 from meg_transformers.recordings.inputs import input_files
 from meg_transformers.recordings.reader import Source
-from meg_transformers.recordings.write import is_synthetic
 from meg_transformers.reports.style import tidy
 from meg_transformers.settings import checked
 from meg_transformers.simulation import write_simulation

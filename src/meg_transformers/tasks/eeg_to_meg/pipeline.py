@@ -11,12 +11,12 @@ import torch
 from scipy.signal import resample_poly
 
 from meg_transformers.models.eeg2meg.sampling import Sampling, synthesize
+from meg_transformers.recordings.building import make_joinable
 from meg_transformers.recordings.filtering import rate_ratio
 from meg_transformers.recordings.finding import only_one
 from meg_transformers.recordings.reader import Recording
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import as_spans, blocks
-from meg_transformers.recordings.write import make_joinable
 from meg_transformers.tasks.pipeline import RecordingPipeline
 
 _CHANNELS_AT_ONCE = 16

@@ -14,6 +14,7 @@ from meg_transformers.models.forecasting.feature_extraction import ForecasterFea
 from meg_transformers.models.forecasting.modeling import Forecaster
 from meg_transformers.outputs import StrPath
 from meg_transformers.progress import track
+from meg_transformers.recordings.building import make_raw
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.finding import only_one
 from meg_transformers.recordings.inputs import input_files
@@ -21,7 +22,7 @@ from meg_transformers.recordings.names import match_names
 from meg_transformers.recordings.preprocess import preprocess
 from meg_transformers.recordings.reader import OWN_EVENTS, Source, read_events
 from meg_transformers.recordings.stimuli import Covariates, Vectors
-from meg_transformers.recordings.write import fif_output, make_raw, names_epochs, write_pieces
+from meg_transformers.recordings.write import fif_output, names_epochs, write_pieces
 from meg_transformers.settings import Positive, Seed, checked
 from meg_transformers.tasks.forecasting.requests import LONGEST_PROMPT, Request
 from meg_transformers.tasks.forecasting.surprise import surprise

@@ -9,12 +9,12 @@ import torch
 from meg_transformers.errors import InputError, warn
 from meg_transformers.models.forecasting.feature_extraction import ForecasterFeatureExtractor
 from meg_transformers.models.forecasting.modeling import Forecaster
+from meg_transformers.recordings.building import TRIGGER_CHANNEL, trigger_line
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.limits import duration_to_samples
 from meg_transformers.recordings.sensors import Sensors
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.stimuli import Covariates
-from meg_transformers.recordings.write import TRIGGER_CHANNEL, trigger_line
 from meg_transformers.tasks.forecasting.surprise import with_known_conditions
 
 LONGEST_PROMPT = 4096

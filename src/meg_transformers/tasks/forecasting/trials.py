@@ -9,11 +9,11 @@ import mne
 import numpy as np
 
 from meg_transformers.errors import InputError, check_count, listing
+from meg_transformers.recordings.building import SYNTHETIC
 from meg_transformers.recordings.event_sources import as_label
 from meg_transformers.recordings.limits import MAX_EVENTS, check_limit
 from meg_transformers.recordings.names import match_names
 from meg_transformers.recordings.sensors import MODELLED_TYPES, Sensors
-from meg_transformers.recordings.write import SYNTHETIC
 
 Schedule = list[tuple[float, float, str]]
 _USUAL_TIMES = (-0.2, 0.8)
