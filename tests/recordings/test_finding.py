@@ -10,11 +10,12 @@ import pytest
 from small_data import saved, small_raw
 
 from meg_transformers import DataWarning, Source
-from meg_transformers.recordings.bids import sidecars, subject_in_path
+from meg_transformers.recordings.bids import sidecars
 from meg_transformers.recordings.building import make_info, make_raw
 from meg_transformers.recordings.files import data_files
 from meg_transformers.recordings.finding import find_recordings, read_recording
 from meg_transformers.recordings.sensors import Sensors
+from meg_transformers.recordings.subjects import subject_in_path
 
 pytestmark = pytest.mark.filterwarnings("error::meg_transformers.DataWarning")
 

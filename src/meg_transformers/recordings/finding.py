@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from meg_transformers.errors import InputError, check_known, listing, warn
-from meg_transformers.recordings import bids, files
+from meg_transformers.recordings import files
 from meg_transformers.recordings.building import is_generated
 from meg_transformers.recordings.reader import OWN_EVENTS, Recording, Source
+from meg_transformers.recordings.subjects import subject_in_path, subject_is_cut_short
 
 logger = logging.getLogger(__name__)
 
@@ -72,11 +73,11 @@ def _check_names(sources: list[Source]) -> None:
         warn(
             f"{later.name} looks like {earlier.name} after processing. Held-out data may be trained on: name only one."
         )
-    cut = [s.path for s in sources if s.path and s.subject is None and bids.subject_is_cut_short(s.path)]
-    for subject, count in Counter(map(bids.subject_in_path, cut)).items():
+    cut = [s.path for s in sources if s.path and s.subject is None and subject_is_cut_short(s.path)]
+    for subject, count in Counter(map(subject_in_path, cut)).items():
         if count > 1:
             warn(
-                f"{listing((path.name for path in cut if bids.subject_in_path(path) == subject), 3)} count as one "
+                f"{listing((path.name for path in cut if subject_in_path(path) == subject), 3)} count as one "
                 f"subject, {subject!r}. If they are several, put each in a folder sub-NAME of its own."
             )
 

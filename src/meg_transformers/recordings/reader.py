@@ -20,6 +20,7 @@ from meg_transformers.recordings.marks import without_marked
 from meg_transformers.recordings.names import guess_type
 from meg_transformers.recordings.spans import as_spans, gaps, subtract
 from meg_transformers.recordings.speech import read_events_table
+from meg_transformers.recordings.subjects import subject_in_path
 from meg_transformers.recordings.triggers import from_triggers
 from meg_transformers.settings import MainsFrequency, checked
 
@@ -110,7 +111,7 @@ class Source:
         read = []
         if self.path is not None:
             read += [self.path, *files.data_files(self.path), *bids.sidecars(self.path)]
-            options["data"] = bids.subject_in_path(self.path)
+            options["data"] = subject_in_path(self.path)
         if isinstance(self.events, str | os.PathLike) and Path(self.events).expanduser().is_file():
             read.append(Path(options.pop("events")).expanduser())
         stats = [(str(file.resolve()), file.stat().st_size, file.stat().st_mtime_ns) for file in read if file.is_file()]
@@ -141,7 +142,7 @@ class Source:
             for marked in (noted, events, self._marks_beside()):
                 spans = without_marked(spans, marked, sfreq)
             events = events.take(~events.are_marks())
-        subject = self.subject if self.subject is not None else self.path and bids.subject_in_path(self.path)
+        subject = self.subject if self.subject is not None else self.path and subject_in_path(self.path)
         return Recording(
             raw=raw,
             name=self.name,

@@ -11,10 +11,10 @@ import mne
 import numpy as np
 
 from meg_transformers.errors import InputError, listing, unknown_name
-from meg_transformers.recordings.bids import subject_in_path
 from meg_transformers.recordings.event_sources import as_label
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.reader import OWN_EVENTS, Recording, Source
+from meg_transformers.recordings.subjects import subject_in_path
 from meg_transformers.recordings.tables import NO_NUMBER, Table, column_name, read_table
 
 Level = Literal["trial", "recording", "frame"]

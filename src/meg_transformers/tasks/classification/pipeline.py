@@ -10,8 +10,8 @@ import torch
 
 from meg_transformers.errors import InputError, warn
 from meg_transformers.models.classifier import ClassifierFeatureExtractor
-from meg_transformers.recordings.bids import subject_in_path
 from meg_transformers.recordings.finding import find_recordings, only_one
+from meg_transformers.recordings.subjects import subject_in_path
 from meg_transformers.settings import checked
 from meg_transformers.tasks.classification.examples import Example, run_on, window_examples
 from meg_transformers.tasks.pipeline import RecordingPipeline
