@@ -113,6 +113,7 @@ def test_word_responses_depend_on_the_word_and_its_context():
         {"task": "word"},
         {"system": "opm"},
         {"duration": 1e9},
+        {"duration": "long"},
         {"snr": np.nan},
         {"subject": "01"},
         {"conditions": 0},

@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Annotated, Any
 
 import mne
 import numpy as np
+from pydantic import Field
 
-from meg_transformers.errors import InputError, check_count, unknown_name
+from meg_transformers.errors import InputError, check_count, check_known
+from meg_transformers.recordings.limits import MAX_SECONDS
+from meg_transformers.settings import checked
 from meg_transformers.simulation.brain import STATE_NAMES, Brain, make_brain
 from meg_transformers.simulation.envelope import CHANNEL, Envelope
 from meg_transformers.simulation.ongoing import Ongoing, draw_states
@@ -25,6 +28,7 @@ from meg_transformers.simulation.tasks import (
 )
 
 TASKS = ("evoked", "words")
+_RelativeSize = Annotated[float, Field(ge=0, le=1_000)]
 
 
 @dataclass(repr=False)
@@ -144,25 +148,21 @@ def simulate(
     """
     names = _check_conditions(conditions)
     lengths = np.atleast_1d(stimulus_duration).astype(float).tolist()
-    for kind, name, known in (("task", task, TASKS), ("system", system, SYSTEMS)):
-        if name not in known:
-            raise unknown_name(kind, name, known)
-    _check_range("duration", duration, 1, 86_400, " s")
-    _check_range("sfreq", sfreq, 50, 5_000, " Hz")
-    _check_range("snr", snr, 0, 1_000)
-    _check_range("slow_rhythms", slow_rhythms, 0, 1_000)
-    _check_range("line_freq", line_freq or 50, 1, 1_000, " Hz")
+    check_known("task", [task], TASKS)
+    check_known("system", [system], SYSTEMS)
+    duration = checked("duration", duration, Annotated[float, Field(ge=1, le=MAX_SECONDS)])
+    sfreq = checked("sfreq", sfreq, Annotated[float, Field(ge=50, le=5_000)])
+    sizes = {"snr": snr, "slow_rhythms": slow_rhythms, "envelope": envelope}
+    snr, slow_rhythms, envelope = (checked(name, size, _RelativeSize) for name, size in sizes.items())
+    line_freq = checked("line_freq", line_freq or None, Annotated[float, Field(ge=1, le=1_000)] | None)
     for length in lengths or [0]:
-        _check_range("stimulus_duration", length, 0.02, 10, " s")
-    _check_range("envelope", envelope, 0, 1_000)
+        checked("stimulus_duration", length, Annotated[float, Field(ge=0.02, le=10)])
     if check_count("vector_size", vector_size, 0, 64) and (task != "evoked" or vector_size < 2):
         raise InputError(f"vector_size needs the evoked task and 2 entries or more, got {task!r} and {vector_size}.")
     check_count("subject", subject)
     check_count("seed", seed, 0)
 
-    brain = make_brain(
-        subject, system, eeg, float(sfreq), entry_names(vector_size) or (names if task == "evoked" else ())
-    )
+    brain = make_brain(subject, system, eeg, sfreq, entry_names(vector_size) or (names if task == "evoked" else ()))
     entropy = [seed, subject, TASKS.index(task)]
     rng = np.random.default_rng([*entropy, 2])
     suppressed = np.zeros(round(duration * sfreq), dtype=bool)
@@ -176,11 +176,7 @@ def simulate(
         prototypes = {name: [Event(0, 0, name, 0)] for name in sorted({event.name for event in events})}
     states = draw_states(suppressed, sfreq, rng)
     responses = Responses(brain, snr, vector_size)
-    speech = (
-        Envelope(make_brain(subject, system, eeg, float(sfreq), ()), envelope, len(states), entropy)
-        if envelope
-        else None
-    )
+    speech = Envelope(make_brain(subject, system, eeg, sfreq, ()), envelope, len(states), entropy) if envelope else None
     rhythms = SlowRhythms(brain, slow_rhythms, duration, entropy) if slow_rhythms else None
 
     info = brain.info.copy()
@@ -189,7 +185,7 @@ def simulate(
         empty = mne.io.RawArray(np.zeros((info["nchan"], 1)), info, verbose="error")
         info = empty.add_channels([added], force_update_info=True).info
     info["description"] = "Synthetic data from the meg-transformers simulator"
-    info["line_freq"] = line_freq or None
+    info["line_freq"] = line_freq
     renderer = _Renderer(Ongoing(brain, states, line_freq, entropy), rhythms, responses, events, speech)
     raw = _SimulatedRaw(info, len(states), renderer)
     if preload:
@@ -264,15 +260,9 @@ def _add(target: np.ndarray, piece: np.ndarray, offset: int) -> None:
 
 def _check_conditions(conditions: int | Sequence[str]) -> tuple[str, ...]:
     if isinstance(conditions, int | np.integer):
-        _check_range("conditions", conditions, 1, 1_000)
-        return condition_names(conditions)
+        return condition_names(check_count("conditions", conditions, 1, 1_000))
     names = tuple(map(str, conditions))
     if isinstance(conditions, str) or len(set(names)) != len(names):
         raise InputError(f"conditions must be a number or a list of different names, got {conditions!r}.")
-    _check_range("the number of conditions", len(names), 1, 1_000)
+    check_count("the number of conditions", len(names), 1, 1_000)
     return names
-
-
-def _check_range(name: str, value: float, lowest: float, highest: float, unit: str = "") -> None:
-    if not lowest <= value <= highest:
-        raise InputError(f"{name} must lie between {lowest:,} and {highest:,}{unit}, got {value}.")
