@@ -42,14 +42,18 @@ def scored_pieces(spans: np.ndarray, context: int, shortest: int, step: int, sam
     A span's first piece has only the `shortest` context.
     """
     scored = pieces_after_context(spans, shortest, step, samples) + np.array([0, shortest, 0])
-    keys = (spans[:, 0] << 40) + spans[:, 1]
-    own = spans[np.searchsorted(keys, (scored[:, 0] << 40) + scored[:, 1], side="right") - 1]
+    own = spans[np.searchsorted(sort_key(*spans.T[:2]), sort_key(*scored.T[:2]), side="right") - 1]
     return np.insert(scored, 1, np.maximum(own[:, 1], scored[:, 1] - context), axis=1)
 
 
 def thinned(pieces: np.ndarray, samples: int) -> np.ndarray:
     """Keep evenly spread pieces that hold about `samples` between them."""
     return pieces[spread_evenly(len(pieces), math.ceil(len(pieces) * samples / max(1, total_length(pieces[:, 1:]))))]
+
+
+def sort_key(recording: int | np.ndarray, sample: int | np.ndarray) -> np.ndarray:
+    """Give one number that sorts by recording, then by time."""
+    return (np.asarray(recording, np.int64) << 40) + sample
 
 
 def numbered(spans: Iterable[Any]) -> np.ndarray:

@@ -17,7 +17,7 @@ import pyarrow
 import safetensors.numpy
 from transformers import AutoFeatureExtractor
 
-from meg_transformers.data.pieces import numbered
+from meg_transformers.data.pieces import numbered, sort_key
 from meg_transformers.errors import DamagedError, InputError, check_format
 from meg_transformers.hub.folders import PREPARED
 from meg_transformers.hub.resources import MANIFEST
@@ -73,7 +73,7 @@ class PreparedData:
         self.extractor = AutoFeatureExtractor.from_pretrained(self.folder)
         self.dataset = datasets.load_from_disk(str(self.folder), keep_in_memory=False)
         self._places = {split: list(_places(rows)) for split, rows in self.dataset.items()}
-        self._keys = {split: _key(*self.rows(split).T[:2]) for split in self.dataset}
+        self._keys = {split: sort_key(*self.rows(split).T[:2]) for split in self.dataset}
 
     def __fspath__(self) -> str:
         return str(self.folder)
@@ -134,10 +134,10 @@ class PreparedData:
     def read(self, split: str, recording: int, start: int, stop: int) -> dict[str, np.ndarray]:
         """Cut samples `[start, stop)` out of one span, for arrays whose last axis is time."""
         keys = self._keys[split]
-        first = int(np.searchsorted(keys, _key(recording, start), side="right")) - 1
+        first = int(np.searchsorted(keys, sort_key(recording, start), side="right")) - 1
         parts = []
-        for row in range(first, int(np.searchsorted(keys, _key(recording, stop)))):
-            offset = int(keys[row] - _key(recording, 0))
+        for row in range(first, int(np.searchsorted(keys, sort_key(recording, stop)))):
+            offset = int(keys[row] - sort_key(recording, 0))
             window = slice(max(start - offset, 0), stop - offset)
             parts.append({name: array[..., window] for name, array in self.piece(split, row).items()})
         return _joined(parts)
@@ -180,8 +180,3 @@ def _places(rows: datasets.Dataset) -> Iterator[tuple[str, int, int]]:
                 _, edges, content = batch["arrays"].buffers()
                 starts = np.frombuffer(edges, np.int64, len(batch) + 1) + (content.address - whole.address)
                 yield from ((name, start, stop - start) for start, stop in pairwise(starts.tolist()))
-
-
-def _key(recording: Any, sample: Any) -> Any:
-    """One number that sorts rows by recording, then by time."""
-    return (np.asarray(recording, np.int64) << 40) + sample

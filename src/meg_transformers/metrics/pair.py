@@ -12,6 +12,7 @@ from meg_transformers.metrics.connectivity import covariance
 from meg_transformers.metrics.samples import Samples
 from meg_transformers.metrics.spectra import Band
 from meg_transformers.metrics.surrogates import Surrogate
+from meg_transformers.recordings import spans
 from meg_transformers.recordings.sensors import Sensors
 
 Side = TypeVar("Side")
@@ -44,6 +45,10 @@ class Stretch:
         data = self.data[:, start:stop] if isinstance(self.data, np.ndarray) else self.data.between(start, stop)
         return Stretch(data, self.onsets[kept] - start, self.labels[kept], seams - start)
 
+    def with_events(self, kept: np.ndarray) -> "Stretch":
+        """Keep the events that an index array or a boolean mask selects, and all samples."""
+        return replace(self, onsets=self.onsets[kept], labels=self.labels[kept])
+
     def blocks(self, shortest: int) -> Iterator[np.ndarray]:
         """Divide the samples into up to ten equal blocks of at least `shortest` samples, for resampling."""
         count = int(np.clip(len(self) // shortest, 1, 10))
@@ -52,8 +57,8 @@ class Stretch:
 
     def windows(self, length: int) -> np.ndarray:
         """Return the first samples of as many separate windows as fit, with none across a seam."""
-        pieces = pairwise([0, *self.seams, len(self)])
-        return np.array([first for start, stop in pieces for first in range(start, stop - length + 1, length)], int)
+        pieces = spans.as_spans(pairwise([0, *self.seams, len(self)]))
+        return np.array([first for first, _ in spans.windows(pieces, length)], int)
 
     def room(self) -> tuple[np.ndarray, np.ndarray]:
         """Return how many unbroken samples lie before each onset, and from it on."""
@@ -67,7 +72,7 @@ class Stretch:
         kept = (behind >= before) & (ahead >= after)
         if conditions is not None:
             kept &= np.isin(self.labels, conditions)
-        return replace(self, onsets=self.onsets[kept], labels=self.labels[kept])
+        return self.with_events(kept)
 
     def trials(self, channels: np.ndarray | list[int], length: int, before: int = 0) -> np.ndarray:
         """Return `(trials, channels, before + length)` around each onset."""
@@ -143,11 +148,7 @@ class Pair:
             count = min(len(own) // 2, (self.generated.labels == name).sum())
             earlier[own[:count]] = later[own[len(own) // 2 :][:count]] = True
             lacking |= count >= 4 and any(name not in half.labels for half in self.halves)
-        first, second = (
-            replace(self.real, onsets=self.real.onsets[kept], labels=self.real.labels[kept])
-            for kept in (earlier, later)
-        )
-        return (first, second) if lacking else self.halves
+        return (self.real.with_events(earlier), self.real.with_events(later)) if lacking else self.halves
 
     @property
     def seconds(self) -> float:

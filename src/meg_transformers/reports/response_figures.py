@@ -9,7 +9,7 @@ from scipy import signal
 from meg_transformers.metrics.pair import Pair, Stretch
 from meg_transformers.metrics.spectra import TINY
 from meg_transformers.recordings.spans import spread_evenly
-from meg_transformers.reports.style import UNITS, plain, side_title, subplots, tidy
+from meg_transformers.reports.style import BASELINE, UNITS, plain, side_title, subplots, tidy
 from meg_transformers.reports.topography import draw_maps, mappable
 
 _PEAKS, _LATEST_PEAK = 3, 0.6
@@ -50,7 +50,7 @@ def butterfly_figure(pair: Pair, title: str, conditions: list[str] | None) -> Fi
         each.plot("all", axes=axis, spatial_colors=False, selectable=False, show=False, verbose="error", **look)
         _restyle(axis, side, f"{each.nave} trials of “{plain(title, 24)}”, {len(rows)} {name}", each.times)
         for peak in peaks if mapped is not None else ():
-            axis.axvline(each.times[peak], color="#8a8f98", linewidth=0.7, linestyle=":")
+            axis.axvline(each.times[peak], color=BASELINE, linewidth=0.7, linestyle=":")
     if mapped is not None:
         axes = [figure.add_subplot(grid[row, 1 + column]) for row in range(2) for column in range(len(peaks))]
         fields = [factor * each.data[:, peak] for each in evoked.values() for peak in peaks]
@@ -68,7 +68,7 @@ def _restyle(axis: Axes, side: str, description: str, times: np.ndarray) -> None
     axis.set_title("")
     side_title(axis, side)
     axis.set_title(description, loc="right", fontsize=9)
-    axis.axvspan(times[0], 0, color="#8a8f98", alpha=0.15, linewidth=0)
+    axis.axvspan(times[0], 0, color=BASELINE, alpha=0.15, linewidth=0)
     axis.set_xlabel(_ONSET if side == "generated" else "")
     tidy(axis)
 
@@ -113,8 +113,7 @@ def _induced_change(
     pair: Pair, side: Stretch, channels: np.ndarray, frequencies: np.ndarray, part: slice
 ) -> np.ndarray:
     """Give the power without each condition's mean, in dB from its mean over time: `(channels, frequencies, time)`."""
-    kept = spread_evenly(len(side.onsets), _MAX_TRIALS)[part]
-    chosen = Stretch(side.data, side.onsets[kept], side.labels[kept], side.seams)
+    chosen = side.with_events(spread_evenly(len(side.onsets), _MAX_TRIALS)[part])
     trials = chosen.trials(channels, pair.trial_length(), pair.baseline_length()).astype(np.float64)
     for name in np.unique(chosen.labels):
         own = chosen.labels == name

@@ -131,7 +131,7 @@ def _add_conditions(report: Report, pair: Pair, parts: Parts, length: int) -> No
 def _groups(side: Stretch, count: int = MIN_TRIALS) -> list[Stretch]:
     """Divide the trials into consecutive groups, so that resampling handles a few sums instead of every trial."""
     groups = np.array_split(np.arange(len(side.onsets)), count)
-    return [Stretch(side.data, side.onsets[group], side.labels[group], side.seams) for group in groups]
+    return [side.with_events(group) for group in groups]
 
 
 def _mean(moments: np.ndarray) -> np.ndarray:
