@@ -9,7 +9,7 @@ import jinja2
 from huggingface_hub import DatasetCardData, ModelCard, ModelCardData
 
 from meg_transformers import __version__
-from meg_transformers.hub.resources import MANIFEST, SUMMARY, resource
+from meg_transformers.hub.resources import CONFIG, EXTRACTOR, MANIFEST, SUMMARY, resource
 from meg_transformers.outputs import read_json
 
 FIGURE = "training.png"
@@ -22,7 +22,7 @@ def make_card(folder: Path, with_training: bool = True) -> ModelCard:
 
     Its snippet runs inside the folder, whatever that is called.
     """
-    config = read_json(folder / "config.json")
+    config = read_json(folder / CONFIG)
     summary = read_json(folder / SUMMARY) if with_training else {}
     figure = FIGURE if with_training and (folder / FIGURE).exists() else None
     body = _render(config["model_type"], folder, model_id=".", config=config, summary=summary, figure=figure)
@@ -49,7 +49,7 @@ def _render(template: str, folder: Path, **facts: Any) -> str:
         loader=jinja2.FileSystemLoader(resource("model_cards")), trim_blocks=True, lstrip_blocks=True
     )
     templates.filters |= {"text": _text, "literal": _literal}
-    extractor = read_json(folder / "preprocessor_config.json")
+    extractor = read_json(folder / EXTRACTOR)
     return templates.select_template([f"{template}.md", "_base.md"]).render(
         extractor=extractor, version=__version__, **facts
     )

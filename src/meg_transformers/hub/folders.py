@@ -13,13 +13,10 @@ from safetensors import SafetensorError, safe_open
 
 from meg_transformers.errors import DamagedError, InputError
 from meg_transformers.hub.cards import FIGURE, make_card
-from meg_transformers.hub.resources import LOADER, MANIFEST, SUMMARY, resource
+from meg_transformers.hub.resources import CONFIG, EXTRACTOR, GENERATION, LOADER, MANIFEST, SUMMARY, resource
 from meg_transformers.outputs import Kind, has_keys, matching, read_json
 from meg_transformers.outputs.ownership import CARD, file_digest
 
-CONFIG = "config.json"
-EXTRACTOR = "preprocessor_config.json"
-GENERATION = "generation_config.json"
 # Exact forms, since `model_best.safetensors` is the user's.
 WEIGHTS = ("model.safetensors", "model-?????-of-?????.safetensors", "model.safetensors.index.json")
 MODEL_FILES: tuple[str, ...] = (*WEIGHTS, CONFIG, GENERATION, EXTRACTOR, f"{LOADER}.py", SUMMARY, FIGURE)

@@ -14,10 +14,7 @@ from huggingface_hub.errors import EntryNotFoundError, HfHubHTTPError, HFValidat
 from meg_transformers.errors import InputError, check_known, listing, warn
 from meg_transformers.hub.cards import FIGURE, card_for_hub, make_card, make_dataset_card
 from meg_transformers.hub.folders import (
-    CONFIG,
     DATA_FILES,
-    EXTRACTOR,
-    GENERATION,
     MODEL,
     MODEL_FILES,
     PREPARED,
@@ -29,7 +26,7 @@ from meg_transformers.hub.folders import (
     weight_files,
     weights_digest,
 )
-from meg_transformers.hub.resources import MANIFEST, SUMMARY, resolve_model
+from meg_transformers.hub.resources import CONFIG, EXTRACTOR, GENERATION, MANIFEST, SUMMARY, resolve_model
 from meg_transformers.outputs import StrPath, has_keys, matching, read_json
 from meg_transformers.outputs.edits import merge_edits, read_card
 from meg_transformers.outputs.ownership import CARD, check_unchanged
@@ -161,14 +158,11 @@ def check_joins(
 
 def _announce_names(folder: Path) -> None:
     """Say which names go along. They may come from file names and annotations, and the user never typed them."""
-    extractor, recordings = (
-        read_json(folder / "preprocessor_config.json"),
-        read_json(folder / MANIFEST).get("recordings", []),
-    )
+    extractor, recordings = read_json(folder / EXTRACTOR), read_json(folder / MANIFEST).get("recordings", [])
     names = {
         "subjects": [*extractor.get("subject_names", []), *(entry["subject"] for entry in recordings)],
         "conditions": [*extractor.get("condition_names", [])[1:], *(c for e in recordings for c in e["conditions"])],
-        "words": read_json(folder / "config.json").get("vocabulary") or [],
+        "words": read_json(folder / CONFIG).get("vocabulary") or [],
     }
     for kind, found in names.items():
         if distinct := list(dict.fromkeys(filter(None, found))):

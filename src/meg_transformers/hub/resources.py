@@ -9,6 +9,9 @@ from meg_transformers.errors import InputError, listing, unknown_name
 from meg_transformers.outputs import StrPath, read_json
 
 DEMO_MODEL = Path(__file__).with_name("demo_model")
+CONFIG = "config.json"
+EXTRACTOR = "preprocessor_config.json"
+GENERATION = "generation_config.json"
 SUMMARY = "training.json"
 MANIFEST = "prepared.json"
 LOADER = "load_meg_transformers"
@@ -22,7 +25,7 @@ def resource(name: str) -> Path:
 
 def preset_names() -> list[str]:
     """List the presets."""
-    return sorted(path.parent.name for path in resource("hub_configs").glob("*/config.json"))
+    return sorted(path.parent.name for path in resource("hub_configs").glob(f"*/{CONFIG}"))
 
 
 def resolve_preset_or_model(name: StrPath) -> tuple[Path, bool]:
@@ -39,7 +42,7 @@ def resolve_preset_or_model(name: StrPath) -> tuple[Path, bool]:
 
 def resolve_model(name: StrPath) -> Path:
     """Give the folder of a trained model, fetching it if `name` is a Hub id such as `org/name` or `org/name@v1`."""
-    if str(name) in preset_names() and not Path(name, "config.json").exists():
+    if str(name) in preset_names() and not Path(name, CONFIG).exists():
         raise InputError(
             f"{name} is a preset, which has no weights. Train it first: meg-transformers train {name} DATA"
         )
@@ -50,7 +53,7 @@ def _folder(name: StrPath) -> Path:
     path = Path(name).expanduser()
     if not path.exists():
         path = download(str(name), "model")
-    if not (path / "config.json").is_file():
+    if not (path / CONFIG).is_file():
         found = listing(sorted(item.name for item in path.iterdir()), 5) if path.is_dir() else "it is a file"
         raise InputError(f"{name} is not a model folder: it has no config.json ({found}). Give the output of `train`.")
     return path

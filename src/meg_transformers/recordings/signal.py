@@ -16,6 +16,7 @@ from meg_transformers.recordings.building import make_info, make_raw
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.filtering import rate_ratio
 from meg_transformers.recordings.history import History
+from meg_transformers.recordings.marks import SEAM
 from meg_transformers.recordings.sensors import Sensors
 from meg_transformers.recordings.serialization import from_json, to_json
 from meg_transformers.recordings.spans import as_spans, gaps, subtract
@@ -148,7 +149,7 @@ class Signal:
         for start, stop in gaps(self.spans, self.length):
             raw.annotations.append(start / self.sfreq, (stop - start) / self.sfreq, "BAD_segment")
         for seam in self.spans[1:, 0][self.spans[1:, 0] == self.spans[:-1, 1]]:
-            raw.annotations.append(seam / self.sfreq, 0, "EDGE boundary")
+            raw.annotations.append(seam / self.sfreq, 0, SEAM)
         return raw
 
     def to_epochs(self, like: mne.BaseEpochs) -> mne.EpochsArray:
