@@ -17,7 +17,7 @@ def main(data, output, preset, **options):
     trained = meg_transformers.train(preset, data or simulate(duration=300).raw, output, **options)
     if PartialState().is_main_process:
         print(*trained.scores, sep="\n")
-        print(pipeline("meg-generation", model=str(output))(duration=10, seed=0))
+        print(pipeline("meg-generation", model=str(output), device=options["device"])(duration=10, seed=0))
 
 
 if __name__ == "__main__":

@@ -38,7 +38,7 @@ def recording(task="evoked", duration=30, **options):
     return raw.pick([*range(0, 306, 52), *(raw.ch_names.index(name) for name in ("Fz", "C3", "Cz", "C4", "Pz", "Oz"))])
 
 
-def train_all(folder):
+def train_all(folder, **options):
     """Write `folder / preset` for every preset. A setting that ends in a slash names an earlier run."""
     evoked, words = recording(), recording("words", 100)
     for preset, settings in SETTINGS.items():
@@ -46,7 +46,8 @@ def train_all(folder):
         data = (
             words if "words" in preset else {"01": evoked, "02": recording(subject=2)} if "group" in preset else evoked
         )
-        meg_transformers.train(preset, data, folder / preset, max_steps=2, settings=settings | {"disable_tqdm": True})
+        settings |= {"disable_tqdm": True}
+        meg_transformers.train(preset, data, folder / preset, max_steps=2, settings=settings, **options)
 
 
 @torch.no_grad()

@@ -10,6 +10,7 @@ from meg_transformers.evaluation.compare import LEGEND, add_comparison, training
 from meg_transformers.evaluation.overview import plot_overview
 from meg_transformers.hub.folders import MODEL
 from meg_transformers.hub.resources import SUMMARY
+from meg_transformers.kernels import Device, on_device
 from meg_transformers.outputs import Kind, Output, StrPath, matching, read_json
 from meg_transformers.recordings.finding import find_recordings
 from meg_transformers.recordings.inputs import input_files
@@ -50,12 +51,13 @@ def run_demo(
     max_steps: int | None = None,
     seed: int = 0,
     overwrite: bool = False,
+    device: Device = None,
     **options: Any,
 ) -> Report:
     """Train a tiny GPT2MEG on `data` or on simulated data, generate `duration` seconds, and compare the two."""
     destination = Output(output, DEMO, overwrite, input_files(data, options.get("events")))
     sources = None if data is None else find_recordings(data, **options)
-    with destination.writing() as folder, destination.scratch() as work:
+    with on_device(device), destination.writing() as folder, destination.scratch() as work:
         if sources is None:
             logger.info("Simulating a subject.")
             simulated = simulate(duration=simulated_seconds, seed=seed, preload=False).raw

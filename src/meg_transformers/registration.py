@@ -1,9 +1,11 @@
 """Make architectures, tasks and pipelines known, to this package and to `transformers`."""
 
 import importlib
+import logging
 import pkgutil
 from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import wrapt
@@ -21,6 +23,7 @@ from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 from meg_transformers.models.weights import hub_options, stored_file
 from meg_transformers.outputs import read_json
 from meg_transformers.tasks.pipeline import PipelineModelLoader, RecordingPipeline
+from meg_transformers.training.devices import keep_to_one_gpu
 from meg_transformers.training.task import TASKS, Task
 
 _PIPELINES: list[type[RecordingPipeline]] = []
@@ -70,6 +73,17 @@ def _pipeline(stock: Callable[..., object], _: None, args: tuple[Any, ...], kwar
     return stock(*args, **kwargs)
 
 
+def _concerns_no_bundled_model(record: logging.LogRecord) -> bool:
+    """Drop the warning of a default model, which shows a local path. A bundled one cannot change as a Hub's can."""
+    bundled = [f"defaulted to {each.default_model} " for each in _PIPELINES if each.default_model]
+    return not any(phrase in record.getMessage() for phrase in bundled)
+
+
+def _wrap_trainer(module: ModuleType) -> None:
+    wrap_trainer(module.Trainer, MEGPreTrainedModel, RecordingFeatureExtractor)
+    keep_to_one_gpu(module.Trainer, MEGPreTrainedModel)
+
+
 for found in pkgutil.iter_modules(models.__path__):
     if found.ispkg and hasattr(package := importlib.import_module(f"{models.__name__}.{found.name}"), "ARCHITECTURE"):
         register(package.ARCHITECTURE)
@@ -82,6 +96,5 @@ register(*RecordingPipeline.__subclasses__())
 wrapt.wrap_function_wrapper("transformers.pipelines", "get_task", _get_task)
 wrapt.wrap_function_wrapper("transformers.pipelines", "pipeline", _pipeline)
 wrap_mixins(MEGPreTrainedModel)
-wrapt.register_post_import_hook(
-    lambda module: wrap_trainer(module.Trainer, MEGPreTrainedModel, RecordingFeatureExtractor), "transformers.trainer"
-)
+wrapt.register_post_import_hook(_wrap_trainer, "transformers.trainer")
+logging.getLogger("transformers.pipelines").addFilter(_concerns_no_bundled_model)

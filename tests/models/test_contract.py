@@ -1,18 +1,16 @@
 """What every architecture must do. A new model class fails here until it has a case."""
 
 import copy
-import functools
 import warnings
 
-import classifier_cases
 import eeg2meg_cases
 import jointmeg_cases
-import megxl_cases
 import megxl_helpers
 import peft
 import pytest
 import torch
-from forecaster_cases import FORECASTERS, forecaster, random_inputs
+from contract_cases import CASES, build, training_pass
+from forecaster_cases import FORECASTERS, random_inputs
 from transformers import AutoConfig, AutoFeatureExtractor, AutoModel, Trainer, TrainingArguments
 
 import meg_transformers
@@ -20,31 +18,12 @@ from meg_transformers.hub.cards import make_card
 from meg_transformers.hub.resources import resource
 from meg_transformers.models.architecture import ARCHITECTURES
 
-
-def forecaster_case(name):
-    model = forecaster(name)
-    inputs = random_inputs(model.config.window_length - model.label_shift)
-    return model, inputs | {"labels": inputs["input_ids"]}
-
-
-CASES = (
-    {name: functools.partial(forecaster_case, name) for name in FORECASTERS}
-    | jointmeg_cases.CASES
-    | megxl_cases.CASES
-    | eeg2meg_cases.CASES
-)
-CASES |= classifier_cases.CASES
 # Encoders without a head have no loss to train on.
 WITHOUT_LOSS = {"MEGXLModel", "LaBraMModel"}
 # The baselines have no layers: no hidden states, and nothing to recompute or to adapt.
 WITHOUT_NETWORK = {"ar", "repeat"}
 NETWORKS = [name for name in CASES if name not in WITHOUT_NETWORK]
 FULL_SIZE = sorted(path.name for path in resource("hub_configs").iterdir() if not path.name.endswith("-tiny"))
-
-
-def build(name):
-    torch.manual_seed(0)
-    return CASES[name]()
 
 
 def outputs(model, inputs):
@@ -134,17 +113,6 @@ def test_a_forecasters_hidden_states_run_from_its_embeddings_to_its_head(name):
     first, second, *_ = model(**inputs, output_hidden_states=True).hidden_states
     assert torch.equal(first[:, :, -1], output.hidden_states[0][:, :, -1])
     assert not torch.equal(second, output.hidden_states[1])
-
-
-def training_pass(model, inputs):
-    """Give the loss, the gradients, and how many values the forward pass kept for them."""
-    kept = []
-    torch.manual_seed(0)
-    with torch.autograd.graph.saved_tensors_hooks(lambda tensor: kept.append(tensor.numel()) or tensor, lambda x: x):
-        output = model.train()(**inputs)
-    loss = output.loss if "loss" in output else output.last_hidden_state.sin().mean()
-    loss.backward()
-    return loss, {name: each.grad for name, each in model.named_parameters() if each.grad is not None}, sum(kept)
 
 
 @pytest.mark.filterwarnings("ignore:`gradient_checkpointing_enable` is deprecated")

@@ -15,6 +15,9 @@ OutputFolder = Annotated[Path, Option("--output", "-o", help="The folder to writ
 OutputFile = Annotated[Path, Option("--output", "-o", help="The file to write.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier result.")]
 Seed = Annotated[int, Option(min=0, max=2**32 - 1, help="The same seed gives the same result.")]
+Device = Annotated[
+    str | None, Option(help="Where the model runs: cpu, cuda, cuda:1 or mps. By default the accelerator, if any.")
+]
 Settings = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a setting of the preset. May be repeated.")
 ]

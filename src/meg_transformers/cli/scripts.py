@@ -16,6 +16,7 @@ def run_script(main: Callable[..., None], description: str, preset: str, output:
     parser.add_argument("--max-steps", type=int)
     parser.add_argument("--set", action="append", dest="settings", metavar="KEY=VALUE", help="change a setting")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--device", help="cpu, cuda, cuda:1 or mps; by default the accelerator, if any")
     parser.add_argument("--resume", action="store_true")
     parser.add_argument("--overwrite", action="store_true")
     arguments = vars(parser.parse_args())

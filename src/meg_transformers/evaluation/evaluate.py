@@ -7,6 +7,7 @@ from torch import nn
 from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import check_known
 from meg_transformers.hub.resources import resolve_model
+from meg_transformers.kernels import Device, on_device
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 from meg_transformers.models.loading import as_stored, load_for_use
 from meg_transformers.outputs import StrPath
@@ -23,6 +24,7 @@ def evaluate(
     output: StrPath | None = None,
     overwrite: bool = False,
     seed: int = 0,
+    device: Device = None,
     **options: Any,
 ) -> dict[str, dict[str, Any]]:
     """Score a model on data that it was not trained on, each score beside its baseline.
@@ -35,6 +37,7 @@ def evaluate(
         output: A folder to write `report.html` and `metrics.json` to.
         overwrite: Whether to replace an earlier report there.
         seed: The same seed gives the same scores.
+        device: Where the model runs, such as `"cpu"`, `"cuda:1"` or `"mps"`. By default the accelerator, if any.
         **options: Reading options such as `events` and `subject`, and the settings of the model's task. A forecaster
             takes `duration`, `training`, `prompts`, `subjects`, `scored_seconds`, `top_p`, `temperature`,
             `guidance_scale` and `coupled`.
@@ -45,7 +48,7 @@ def evaluate(
     items = list(data) if isinstance(data, list | tuple) else [data]
     read = (model, items, options.get("training"), options.get("events"))
     destination = None if output is None else report_output(output, overwrite, *read)
-    with as_stored(model, feature_extractor) as stored:
+    with on_device(device), as_stored(model, feature_extractor) as stored:
         report = evaluation_report(stored, items, seed, options)
     if destination is not None:
         report.write(destination)

@@ -10,6 +10,9 @@ from transformers import LogitsProcessorList, StoppingCriteriaList
 from meg_transformers.generation.processors import ConditionLogitsProcessor
 from meg_transformers.generation.sampling import Noise
 from meg_transformers.generation.state import RolloutState, Sampler
+from meg_transformers.kernels import Checks, batch_size
+
+_STEPS_AHEAD = 128  # that an accelerator takes before the host waits for it, and checks them
 
 
 @dataclass
@@ -51,6 +54,9 @@ class Rollout:
         room = self.steps if self.history is None else 2 * self.history
         self._buffer = self.prompt.new_empty(batch, channels, self._filled + room)
         self._buffer[..., : self._filled] = self.prompt
+        if self.conditioning.guidance_scale != 1:
+            differs = (self.conditioning.conditions != self.no_stimulus).transpose(0, 1)
+            self._stimulated = differs.flatten(1).any(1).cpu()
         self.state.plan(self.conditioning.conditions)
 
     @property
@@ -59,24 +65,31 @@ class Rollout:
         return self._buffer[..., : self._filled]
 
     def __iter__(self) -> Iterator[Tensor]:
-        new = self.prompt
-        for time in range(self.prompt.shape[-1], self.prompt.shape[-1] + self.steps):
-            with torch.inference_mode():
-                self._feed(new, time)
-                step, scores = self._draw()
-                self._append(step)
+        new, checks = self.prompt, Checks()
+        times = range(self.prompt.shape[-1], self.prompt.shape[-1] + self.steps)
+        # A criterion is read on the host, and may end the rollout at any step.
+        ahead = 1 if self.criteria else batch_size(self.prompt.device, on_cpu=1, elsewhere=_STEPS_AHEAD)
+        for first in range(0, len(times), ahead):
+            steps = []
+            with torch.inference_mode(), checks.deferred():
+                for time in times[first : first + ahead]:
+                    self._feed(new, time)
+                    step, scores = self._draw()
+                    self._append(step)
+                    steps.append(step)
+                    new = step[..., None]
                 stop = bool(self.criteria) and bool(self.criteria(self.sequences.flatten(0, 1), scores).all())
-            yield step
+            checks.settle()
+            yield from steps
             if stop:
                 return
-            new = step[..., None]
 
     def _feed(self, samples: Tensor, time: int) -> None:
         times = slice(time - samples.shape[-1], time + 1)
         conditions = self.conditioning.conditions[:, times]
         if self.conditioning.guidance_scale != 1:
             # With no stimulus in the context both branches are the same, so the second exists only around one.
-            if not torch.equal(conditions, self.no_stimulus[:, times]):
+            if self._stimulated[times].any():
                 self._last_stimulus = time
                 self._unconditioned = self._unconditioned or self.state.fork()
             elif time - self._last_stimulus > self.state.memory:

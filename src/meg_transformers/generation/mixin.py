@@ -1,8 +1,9 @@
 """`generate`, with the conventions of `transformers`, for `(batch, channels, time)` ids."""
 
 import copy
+import logging
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from numpy.typing import ArrayLike
@@ -23,12 +24,14 @@ from meg_transformers.generation.processors import ConditionLogitsProcessor, Nuc
 from meg_transformers.generation.sampling import Noise
 from meg_transformers.generation.state import RolloutOptions, RolloutState, Sampler
 
+logger = logging.getLogger(__name__)
 Ids = ArrayLike | None
 
 
 class RolloutGenerationMixin(GenerationMixin):
     """Replaces the stock loop, which handles neither channels nor rollouts beyond the position table."""
 
+    compiles: ClassVar[bool] = False  # whether its rollouts have a step that `torch.compile` can take
     coupling: Tensor | None
     distribution: Sampler
     check_inputs: Callable[..., tuple[Tensor, Tensor, Tensor, Tensor]]
@@ -114,7 +117,7 @@ class RolloutGenerationMixin(GenerationMixin):
             channel_mask: Accepted so that an extractor's output can be passed whole. All channels are generated.
             covariates: For JointMEG: `(batch, covariates, time)`, as long as the conditions. By default zeros.
             **kwargs: Settings of `GenerationConfig`. `disable_compile` is True for never and False for always;
-                left out, GPT2MEG uses `torch.compile` in rollouts that are long enough to repay it.
+                left out, GPT2MEG uses `torch.compile` in rollouts on a CPU that are long enough to repay it.
         """
         config = self._merged_config(generation_config, kwargs)
         if precision not in ("auto", "float32", "bfloat16"):
@@ -140,6 +143,8 @@ class RolloutGenerationMixin(GenerationMixin):
         timed = [] if config.max_time is None else [MaxTimeCriteria(config.max_time)]
         cached = config.use_cache is not False
         options = RolloutOptions(cached, generate_shift, precision, config.disable_compile, steps)
+        if config.disable_compile is False and not (self.compiles and cached):
+            logger.warning("This rollout runs uncompiled: only a transformer's steps with a cache can be compiled.")
         if processors or scale != 1:
             self.distribution.check_steering()
         if coupled and config.do_sample:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from meg_transformers.errors import InputError
+from meg_transformers.kernels import require, upload
 
 _STEPS_AT_ONCE = 32
 _TAIL = 1e-7  # keeps float32 quantiles off 0 and 1, where a token of no probability could be drawn
@@ -27,9 +27,8 @@ class Noise:
 
     def __call__(self) -> Tensor:
         if not self.ready:  # many steps are mixed in one product, which reads the matrix once for all of them
-            normals = torch.stack(
-                [torch.randn(self.shape, generator=self.generator) for _ in range(_STEPS_AT_ONCE)]
-            ).to(self.device)
+            draws = [torch.randn(self.shape, generator=self.generator) for _ in range(_STEPS_AT_ONCE)]
+            normals = upload(torch.stack(draws), self.device)
             self.ready = list((normals if self.mixing is None else normals @ self.mixing).unbind())[::-1]
         return self.ready.pop()
 
@@ -38,20 +37,23 @@ def draw_tokens(scores: Tensor, normals: Tensor) -> Tensor:
     """Give the token `(...)` at each normal's quantile of `softmax(scores)` `(..., vocabulary)`."""
     cumulative = scores.softmax(-1).cumsum(-1)
     total = cumulative[..., -1:]
-    if total.isnan().any():
-        raise InputError(
-            "The rollout has diverged: a channel has no token left with a finite score. "
-            "Check the logits processors and the guidance scale, or train the model again with a lower rate."
-        )
+    require(
+        total.isfinite().all(),
+        "The rollout has diverged: a channel has no token left with a finite score. "
+        "Check the logits processors and the guidance scale, or train the model again with a lower rate.",
+    )
     quantiles = torch.special.ndtr(normals).clamp(_TAIL, 1 - _TAIL)[..., None]
-    return torch.searchsorted(cumulative, quantiles * total)[..., 0]
+    return torch.searchsorted(cumulative, quantiles * total)[..., 0].clamp_(max=scores.shape[-1] - 1)
 
 
 def normal_scores(logits: Tensor, tokens: Tensor, generator: torch.Generator) -> Tensor:
-    """Invert `draw_tokens`: give a normal `(...)` that would have drawn each token, at a random place in its bin."""
+    """Invert `draw_tokens`: give a normal `(...)` that would have drawn each token, at a random place in its bin.
+
+    The result is on the CPU, since MPS has no inverse of the normal CDF.
+    """
     probabilities = logits.float().softmax(-1)
     upper, width = (
-        values.gather(-1, tokens[..., None])[..., 0] for values in (probabilities.cumsum(-1), probabilities)
+        values.gather(-1, tokens[..., None])[..., 0].cpu() for values in (probabilities.cumsum(-1), probabilities)
     )
-    jitter = torch.rand(tokens.shape, generator=generator).to(logits.device)
+    jitter = torch.rand(tokens.shape, generator=generator)
     return torch.special.ndtri((upper - jitter * width).clamp(1e-5, 1 - 1e-5))

@@ -12,10 +12,15 @@ BLOCK = 64  # queries
 _TILE_SCORES = 1_000_000  # few enough to stay in the CPU's cache
 
 
-def rotate(heads: Tensor, factors: Tensor) -> Tensor:
-    """Rotate adjacent pairs of features of `(rows, heads, time, size)`."""
-    pairs = torch.view_as_complex(heads.float().unflatten(-1, (-1, 2)))
-    return torch.view_as_real(pairs * factors).flatten(-2).to(heads.dtype)
+def rotate(heads: Tensor, turns: Tensor) -> Tensor:
+    """Rotate adjacent pairs of features of `(..., time, size)` by the cosines and sines `(time, size / 2, 2)`."""
+    pairs = heads.float().unflatten(-1, (-1, 2))
+    if torch.compiler.is_compiling():  # the compiler cannot fuse complex numbers
+        (x, y), (cos, sin) = pairs.unbind(-1), turns.unbind(-1)
+        turned = torch.stack([x * cos - y * sin, x * sin + y * cos], -1)
+    else:
+        turned = torch.view_as_real(torch.view_as_complex(pairs) * torch.view_as_complex(turns))
+    return turned.flatten(-2).to(heads.dtype)
 
 
 def attend_with_dropout(query: Tensor, key: Tensor, value: Tensor, allowed: Tensor | None, dropout: float) -> Tensor:

@@ -47,8 +47,8 @@ class KeyValueCache:
         return self._read(layer, grouped, min(position + 1, self.capacity)).reshape(len(heads), -1).to(heads.dtype)
 
     def _write(self, layer: int, rows: slice, slots: slice, key: Tensor, value: Tensor) -> None:
-        self.keys[layer, rows, :, :, slots] = key.mT
-        self.values[layer, rows, :, :, slots] = value.mT
+        self.keys[layer][rows, :, :, slots] = key.mT
+        self.values[layer][rows, :, :, slots] = value.mT
 
     def _read(self, layer: int, queries: Tensor, used: int) -> Tensor:
         keys, values = (store[layer].flatten(0, 1)[..., :used] for store in (self.keys, self.values))

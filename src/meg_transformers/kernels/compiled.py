@@ -1,6 +1,7 @@
 """A cache whose attention `torch.compile` fuses into one loop, so that the scores never leave the CPU's registers."""
 
 import functools
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -75,7 +76,9 @@ def wide_registers() -> bool:
 
 @functools.cache
 def _compiled() -> Callable[[Tensor, int, Tensor, Tensor], tuple[Tensor, Tensor]]:
-    settings: dict[str, Any] = {"options": dict(_OPTIONS), "recompile_limit": _SHAPES}
+    settings: dict[str, Any] = {"options": dict(_OPTIONS)}
+    if "recompile_limit" in inspect.signature(torch.compile).parameters:  # earlier releases stop at 8 shapes
+        settings["recompile_limit"] = _SHAPES
     return torch.compile(_attend, fullgraph=True, dynamic=False, **settings)
 
 

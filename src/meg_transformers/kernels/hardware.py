@@ -5,6 +5,7 @@ import platform
 from collections.abc import Mapping
 from typing import Any
 
+import psutil
 import torch
 
 
@@ -22,9 +23,11 @@ def onednn_features(device: torch.device | str) -> Mapping[str, Any]:
     return torch.cpu.get_capabilities() if usable and torch.backends.mkldnn.enabled else {}
 
 
-def default_device() -> torch.device:
-    """Give the accelerator if there is one, and else the CPU."""
-    return torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
+def device_memory(device: torch.device) -> int:
+    """Give a device's memory in bytes. A Mac's GPU shares the host's."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    return psutil.virtual_memory().total
 
 
 def reuse_freed_memory() -> None:

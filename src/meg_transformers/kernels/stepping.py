@@ -35,6 +35,8 @@ class Stepper(nn.Module):
         self.projections = torch.stack(projections).unflatten(-1, (-1, config.head_size))
         if trunk.position_embedding is None:
             self.projections = self.projections.float()
+            # Queries and keys have a position, and values none.
+            self.placed = torch.arange(sum(self.heads), device=self.projections.device) < sum(self.heads[:2])
         self.parts = [
             (
                 _norm(layer.attention_norm),
@@ -50,9 +52,7 @@ class Stepper(nn.Module):
         """Encode `(rows, 1, width)` at `position`, after all that the cache holds."""
         hidden, projections = embeddings[:, 0], self.projections
         if self.trunk.position_embedding is None:
-            turns = self.trunk.rotations(position, position + 1).to(hidden.device).repeat(sum(self.heads), 1)
-            turns[-self.heads[2] :] = 1  # values have no position
-            projections = rotate(projections, turns).to(hidden.dtype)
+            projections = rotate(projections, self.trunk.rotations(position * self.placed)).to(hidden.dtype)
         else:
             hidden = hidden + self.trunk.position_embedding.weight[position]
         weights, biases = projections.flatten(2)[:, :-1].unbind(), projections.flatten(2)[:, -1].unbind()

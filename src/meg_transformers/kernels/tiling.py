@@ -1,11 +1,12 @@
 """Run a function over slices of a large input, keeping no activations for the backward pass."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint, get_device_states, set_device_states
+from torch.utils.checkpoint import checkpoint
 
 from meg_transformers.kernels.modules import any_hooked
 
@@ -39,6 +40,30 @@ def _slices(tensors: Sequence[Tensor], dim: int, size: int) -> Iterator[tuple[in
         yield start, [tensor.narrow(dim, start, min(size, length - start)) for tensor in tensors]
 
 
+def _random_states(device: torch.device) -> dict[torch.device, Tensor]:
+    """Give the host's and the device's. The library's helper for this needs calls that MPS lacks."""
+    own = {} if device.type == "cpu" else {device: torch.get_device_module(device).get_rng_state(device)}
+    return own | {torch.device("cpu"): torch.get_rng_state()}
+
+
+def _set_random_states(states: dict[torch.device, Tensor]) -> None:
+    for device, state in states.items():
+        if device.type == "cpu":
+            torch.set_rng_state(state)
+        else:
+            torch.get_device_module(device).set_rng_state(state, device)
+
+
+@contextmanager
+def _replaying(states: dict[torch.device, Tensor]) -> Iterator[None]:
+    present = _random_states(next(iter(states)))
+    _set_random_states(states)
+    try:
+        yield
+    finally:
+        _set_random_states(present)
+
+
 class _Tiled(torch.autograd.Function):
     """Like `torch.utils.checkpoint` on each slice, but writing into one result and one gradient.
 
@@ -52,7 +77,7 @@ class _Tiled(torch.autograd.Function):
         ctx.save_for_backward(*inputs)
         ctx.call = function, dim, size, tensors[count:]
         ctx.autocast = {"dtype": torch.get_autocast_dtype(device), "enabled": torch.is_autocast_enabled(device)}
-        ctx.random = torch.get_rng_state(), *get_device_states(*inputs)
+        ctx.random = _random_states(inputs[0].device)
 
         result = None
         for start, parts in _slices(inputs, dim, size):
@@ -72,12 +97,8 @@ class _Tiled(torch.autograd.Function):
         input_gradients = {index: torch.empty_like(inputs[index]) for index in wanted}
         sums: list[Tensor | None] = [None] * len(parameters)
 
-        cpu_state, devices, device_states = ctx.random
         # The slices run in the same order from the same state, so dropout repeats itself.
-        with torch.random.fork_rng(devices, device_type=device if devices else "cuda"):
-            torch.set_rng_state(cpu_state)
-            if devices:
-                set_device_states(devices, device_states, device_type=device)
+        with _replaying(ctx.random):
             for start, (upstream, *parts) in _slices([gradient, *inputs], dim, size):
                 parts = [part.detach().requires_grad_(index in wanted) for index, part in enumerate(parts)]
                 with torch.enable_grad(), torch.autocast(device, cache_enabled=False, **ctx.autocast):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from json import JSONDecodeError
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
 import torch
 from huggingface_hub import HfApi
@@ -138,10 +138,12 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
     Attributes:
         task: The name of the `Task` that trains and scores the model.
         shardable: False if its forward pass sets parameters, which FSDP would undo.
+        needs_float32: True if parts that were fitted in closed form would not survive half precision.
     """
 
     task: ClassVar[str]
     shardable: ClassVar[bool] = True
+    needs_float32: ClassVar[bool] = False
     # Where it was loaded from, and the feature extractor that lay there then. That folder may change later.
     _revision: str | None = None
     _subfolder: str = ""
@@ -219,6 +221,22 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
         With `training`, the weights' gradients and Adam's two moments count too.
         """
         check_memory(cls, config, 4 if training else 1)
+
+    def check_precision(self) -> None:
+        """Refuse to compute in half precision, if the model `needs_float32`."""
+        # A buffer tells, since FSDP's mixed precision casts the parameters alone.
+        if self.needs_float32 and (dtype := next(self.buffers()).dtype).itemsize < 4:
+            raise InputError(
+                f"{type(self).__name__} needs float32, not {dtype}, for its parts that were fitted in closed form. "
+                "Load it without a dtype."
+            )
+
+    def _replicate_for_data_parallel(self) -> NoReturn:
+        # Replicas have no `parameters()`, and what they learn in a forward pass is lost.
+        raise InputError(
+            f"{type(self).__name__} cannot run under DataParallel. Use one GPU, or a process for each: start the "
+            "script with `accelerate launch` or `torchrun`, and use Trainer or DistributedDataParallel."
+        )
 
     def lora_targets(self) -> list[str]:
         """Name the layers that LoRA adapts by default, for `peft.LoraConfig(target_modules=...)`.

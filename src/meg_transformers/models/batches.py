@@ -1,4 +1,4 @@
-"""One example as a model's input."""
+"""Batches: one example as a model's input, and a mean over some of their rows."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -21,3 +21,8 @@ def as_tensor(value: Tensor | ArrayLike) -> Tensor:
     """Give a tensor, whose whole numbers are of the type that indexes."""
     tensor = torch.as_tensor(value)
     return tensor if tensor.is_floating_point() or tensor.dtype == torch.bool else tensor.long()
+
+
+def masked_mean(values: Tensor, counted: Tensor) -> Tensor:
+    """Average the first axis of finite `values` over the rows that are `counted`. With none, give 0."""
+    return (values.movedim(0, -1) * counted).sum(-1) / counted.sum().clamp(min=1)

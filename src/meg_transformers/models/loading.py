@@ -11,7 +11,7 @@ from meg_transformers.errors import DamagedError, InputError
 from meg_transformers.hub.folders import CONFIG, EXTRACTOR, check_fit, check_readable
 from meg_transformers.hub.resources import SUMMARY, resolve_model
 from meg_transformers.hub.wrappers import unwrapped
-from meg_transformers.kernels import default_device, reuse_freed_memory
+from meg_transformers.kernels import find_device, reuse_freed_memory
 from meg_transformers.models.architecture import find_architecture
 from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
@@ -19,10 +19,10 @@ from meg_transformers.outputs import StrPath, matching, read_json
 
 
 def load_for_use(name: StrPath) -> tuple[MEGPreTrainedModel, RecordingFeatureExtractor]:
-    """Like `load_model`, with the model on the accelerator if there is one."""
+    """Like `load_model`, with the model on the chosen device, or on the accelerator if there is one."""
     model, extractor = load_model(name)
     reuse_freed_memory()
-    return model.to(default_device()), extractor
+    return model.to(find_device()), extractor
 
 
 def load_model(name: StrPath) -> tuple[MEGPreTrainedModel, RecordingFeatureExtractor]:

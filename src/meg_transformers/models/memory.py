@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import fields
 
-import psutil
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import (
@@ -13,6 +12,7 @@ from torch.nn.modules.module import (
 from transformers import PreTrainedConfig
 
 from meg_transformers.errors import InputError
+from meg_transformers.kernels import device_memory
 
 _MOST_TENSORS = 10_000  # the presets have hundreds; without a limit, a million thin layers would take hours to count
 
@@ -48,8 +48,8 @@ def check_memory(build: Callable[..., nn.Module], config: PreTrainedConfig, copi
 
 def _total_memory() -> int:
     """Give the bytes of the host and all its GPUs."""
-    gpus = sum(torch.cuda.get_device_properties(index).total_memory for index in range(torch.cuda.device_count()))
-    return psutil.virtual_memory().total + gpus
+    gpus = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
+    return sum(map(device_memory, [torch.device("cpu"), *gpus]))
 
 
 def _largest_setting(config: PreTrainedConfig) -> str:

@@ -70,20 +70,27 @@ class VectorQuantizer(nn.Module):
         self.sums = nn.Buffer(torch.empty(codebook_size, dim))
         self.started = nn.Buffer(torch.empty(1))
         self.reset_parameters()
+        self.register_load_state_dict_post_hook(VectorQuantizer._forget_start)
 
     def reset_parameters(self) -> None:
         """Draw a random codebook, which the first training batch replaces. Loaded tensors are left alone."""
         init.copy_(self.codebook, F.normalize(torch.randn_like(self.codebook), dim=-1))
         for statistic in (self.usage, self.sums, self.started):
             init.zeros_(statistic)
+        self._forget_start()
+
+    def _forget_start(self, *_: object) -> None:
+        self._seen_started = False
 
     def forward(self, vectors: Tensor) -> Quantized:
         """Quantise `(..., dim)` vectors, and in training mode learn from them."""
         with torch.autocast(vectors.device.type, enabled=False):
             vectors = vectors.to(self.codebook.dtype)
             rows = vectors.detach().flatten(0, -2)
-            if self.training and not self.started:
-                self._start(rows)
+            if self.training and not self._seen_started:  # reading `started` waits for an accelerator
+                if not self.started:
+                    self._start(rows)
+                self._seen_started = True
             codes = _nearest(rows, self.codebook.detach(), self.cosine)
             codewords = F.embedding(codes, self.codebook).view_as(vectors)
             loss = _COMMITMENT_WEIGHT * F.mse_loss(vectors, codewords.detach())

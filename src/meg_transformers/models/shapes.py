@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from meg_transformers.errors import InputError
+from meg_transformers.kernels import require
 
 _FROM_EXTRACTOR = "Take it from the model's feature extractor."
 
@@ -22,6 +23,6 @@ def check_range(name: str, values: Tensor, low: int, high: int) -> Tensor:
     if values.is_floating_point():
         raise InputError(f"{name} must be whole numbers, got {values.dtype}. Use the model's feature extractor.")
     smallest, largest = (values := values.long()).aminmax()
-    if smallest < low or largest >= high:
-        raise InputError(f"{name} must lie in 0 to {high - 1}, got {smallest} to {largest}.")
-    return values
+    inside = (smallest >= low) & (largest < high)
+    require(inside, lambda: f"{name} must lie in {max(0, low)} to {high - 1}, got {smallest} to {largest}.")
+    return values.clamp(low, high - 1)  # until a deferred check is read, a wrong index would end the GPU's context

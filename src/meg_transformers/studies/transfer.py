@@ -10,7 +10,7 @@ import torch
 from matplotlib.figure import Figure
 
 from meg_transformers.errors import InputError
-from meg_transformers.kernels import default_device
+from meg_transformers.kernels import find_device
 from meg_transformers.outputs import read_or_make
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.signal import Signal
@@ -133,7 +133,7 @@ def _generated_trials(candidate: Candidate, count: int) -> _Set:
 
 
 def _decoders(sets: dict[str, _Set], counts: list[int], real_count: int, epochs: int, seed: int) -> dict[str, Any]:
-    random, device = np.random.default_rng(seed), default_device()
+    random, device = np.random.default_rng(seed), find_device()
     torch.manual_seed(seed)
     classes = int(sets["generated"][1].max()) + 1
 

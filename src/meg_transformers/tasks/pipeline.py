@@ -8,8 +8,8 @@ from transformers import AutoModel, Pipeline
 
 from meg_transformers.errors import InputError, check_known
 from meg_transformers.hub.folders import check_fit
-from meg_transformers.kernels import reuse_freed_memory
-from meg_transformers.models.base import HubBehaviour
+from meg_transformers.kernels import Device, find_device, reuse_freed_memory
+from meg_transformers.models.base import HubBehaviour, MEGPreTrainedModel
 from meg_transformers.models.loading import load_model
 from meg_transformers.outputs import StrPath
 from meg_transformers.recordings.finding import READING_OPTIONS
@@ -61,14 +61,20 @@ class RecordingPipeline(HubBehaviour, Pipeline):
             )
         if (extractor := kwargs.get("feature_extractor")) is not None:
             check_fit(model.config.to_dict(), extractor, "In this pipeline")
+        if isinstance(model, MEGPreTrainedModel):
+            model.check_precision()
+        # As in any pipeline, -1 and a device map leave the model where it is.
+        if kwargs.get("device") != -1 and getattr(model, "hf_device_map", None) is None:
+            kwargs["device"] = find_device(kwargs.get("device"))
         reuse_freed_memory()
         super().__init__(model, **kwargs)
 
     @classmethod
-    def load(cls, model: StrPath | None) -> Self:
+    def load(cls, model: StrPath | None, device: Device = None) -> Self:
         """Load a folder or a Hub id, or else the default model, with one clear message where that fails."""
+        device = find_device(device)
         loaded, extractor = load_model(model or cls.default_model or "")
-        return cls(loaded, feature_extractor=extractor, task=cls.task_name)
+        return cls(loaded, feature_extractor=extractor, task=cls.task_name, device=device)
 
     def push_to_hub(self, repo_id: str, **kwargs: Any) -> Any:
         """Upload the model, its feature extractor and its card, as `meg_transformers.push_to_hub` does."""

@@ -7,23 +7,32 @@ from transformers import Trainer, TrainingArguments, get_scheduler
 from transformers.integrations import get_available_reporting_integrations
 
 from meg_transformers.errors import InputError, listing
-from meg_transformers.kernels import default_device, fast_bfloat16
+from meg_transformers.kernels import fast_bfloat16, find_device
 from meg_transformers.settings import Seed, checked
+from meg_transformers.training.devices import ArgumentsOnDevice
 from meg_transformers.training.recipe import TRAINER_ARGUMENTS, Recipe
+
+
+def training_device(recipe: Recipe) -> torch.device:
+    """Give the device that was chosen, unless the recipe says `use_cpu`."""
+    return find_device("cpu" if recipe.arguments.get("use_cpu") else None)
 
 
 def training_arguments(recipe: Recipe, folder: Path, seed: int) -> TrainingArguments:
     """Give the recipe's `TrainingArguments`. Under `accelerate launch` this also joins the other processes."""
-    device = default_device()
+    device = training_device(recipe)
     given = {name: value for name, value in recipe.arguments.items() if name in TRAINER_ARGUMENTS}
     if given.get("bf16") == "auto":
-        given["bf16"] = fast_bfloat16("cpu" if given.get("use_cpu") else device) and not given.get("fp16")
+        given["bf16"] = fast_bfloat16(device) and not given.get("fp16")
     interval = given.get("eval_steps", 500)
     defaults = {
         "seed": checked("seed", seed, Seed),
         "max_steps": -1 if "num_train_epochs" in given else 1000,
         "use_cpu": device.type == "cpu",
         "dataloader_pin_memory": device.type == "cuda",
+        # Either of the stock choices would wait for the device at every step.
+        "accelerator_config": {"non_blocking": device.type == "cuda"},
+        "logging_nan_inf_filter": False,
         "eval_strategy": "steps",
         "eval_steps": interval,
         "save_steps": interval,
@@ -41,7 +50,7 @@ def training_arguments(recipe: Recipe, folder: Path, seed: int) -> TrainingArgum
         "hub_model_id": folder.stem,
     }
     try:
-        arguments = TrainingArguments(output_dir=str(folder), **defaults | given)
+        arguments = ArgumentsOnDevice(output_dir=str(folder), **defaults | given)
         # Trainer would meet these only after the data has been prepared.
         Trainer.get_optimizer_cls_and_kwargs(arguments)
         optimizer = torch.optim.SGD([torch.zeros(1)], arguments.learning_rate)
@@ -52,4 +61,5 @@ def training_arguments(recipe: Recipe, folder: Path, seed: int) -> TrainingArgum
         raise InputError(
             f"report_to names {listing(sorted(absent))}, which is not installed. Install it, or leave it out."
         )
+    arguments.choose(device)
     return arguments

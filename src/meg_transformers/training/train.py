@@ -15,6 +15,7 @@ from meg_transformers.errors import InputError
 from meg_transformers.hub.folders import MODEL
 from meg_transformers.hub.resources import preset_names, resolve_data
 from meg_transformers.hub.trainer import push_folder
+from meg_transformers.kernels import Device, on_device
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 from meg_transformers.models.loading import as_stored
 from meg_transformers.outputs import Output, StrPath, jsonable, work_folder
@@ -90,6 +91,7 @@ def train(
     feature_extractor: RecordingFeatureExtractor | None = None,
     callbacks: Sequence[transformers.TrainerCallback] = (),
     peft_config: "PeftConfig | None" = None,
+    device: Device = None,
     **options: Any,
 ) -> Trained:
     """Train a preset, or fine-tune a model, and write a folder that the `Auto` classes load.
@@ -111,6 +113,7 @@ def train(
         callbacks: Further ones for `Trainer`.
         peft_config: Train only adapters, such as `peft.LoraConfig(r=4)`, and the embeddings of conditions and subjects
             or a new head. They are merged, so the result is an ordinary model. The setting `lora_rank` does the same.
+        device: Where the model runs, such as `"cpu"`, `"cuda:1"` or `"mps"`. By default the accelerator, if any.
         **options: How to read the recordings: the arguments of `Source`, such as `events` and `subject`.
 
     Returns:
@@ -120,6 +123,7 @@ def train(
     folder = output.absolute().with_name(output.absolute().name + CHECKPOINTS)
     settings = {**(settings or {}), **({} if max_steps is None else {"max_steps": max_steps})}
     with contextlib.ExitStack() as stack:
+        stack.enter_context(on_device(device))
         stack.enter_context(without_bars(transformers.logging))
         recipe = load_recipe(stored := stack.enter_context(as_stored(model, feature_extractor)), settings)
         if resume and (earlier := earlier_defaults(recipe, folder)):

@@ -1,16 +1,15 @@
 """`transformers.Trainer`, made to survive: checkpoints count only when whole, and a failure keeps the last good one."""
 
 import logging
-import math
 from pathlib import Path
 from typing import Any
 
 import torch
 from tqdm.auto import tqdm
-from transformers import PrinterCallback, ProgressCallback, Trainer, TrainerCallback, TrainerState
+from transformers import PrinterCallback, ProgressCallback, Trainer, TrainerCallback, TrainerControl, TrainerState
 
 from meg_transformers.errors import InputError
-from meg_transformers.kernels import reuse_freed_memory
+from meg_transformers.kernels import Checks, require, reuse_freed_memory
 from meg_transformers.outputs import matching, read_json, remove_files, write_json
 from meg_transformers.training.checkpoints import (
     MARKER,
@@ -43,6 +42,8 @@ class MEGTrainer(Trainer):
         self.remove_callback(PrinterCallback)
         self.remove_callback(ProgressCallback)
         self.add_callback(_Progress())
+        self.checks = Checks()
+        self.add_callback(_Settling(self.checks))
 
     def train(self, resume_from_checkpoint: Any = None, **kwargs: Any) -> Any:
         """Train. With `resume_from_checkpoint=True`, continue from the last sound checkpoint, if there is one."""
@@ -70,24 +71,28 @@ class MEGTrainer(Trainer):
         return None
 
     def training_step(self, *args: Any, **kwargs: Any) -> torch.Tensor:
-        """Take one step, and stop if its loss is not finite."""
-        loss = super().training_step(*args, **kwargs)
-        self._require_finite(loss.item(), "training")
+        """Take one step, and stop if its loss is not finite: on an accelerator, before the next log or checkpoint."""
+        with self.checks.deferred():
+            loss = super().training_step(*args, **kwargs)
+            self._require_finite(loss, "training")
         return loss
 
     def evaluate(self, *args: Any, **kwargs: Any) -> dict[str, float]:
         """Evaluate, and stop if the loss is not finite, before such weights are saved."""
         metrics = super().evaluate(*args, **kwargs)
-        self._require_finite(metrics.get("eval_loss", 0.0), "validation")
+        self._require_finite(torch.tensor(metrics.get("eval_loss", 0.0)), "validation")
         return metrics
 
-    def _require_finite(self, loss: float, kind: str) -> None:
-        if not math.isfinite(loss):
-            raise InputError(
-                f"The {kind} loss became {loss} at step {self.state.global_step + 1}, so training has stopped. "
+    def _require_finite(self, loss: torch.Tensor, kind: str) -> None:
+        step = self.state.global_step + 1
+        require(
+            loss.isfinite(),
+            lambda: (
+                f"The {kind} loss became {loss.item()} at step {step}, so training has stopped. "
                 f"{self._what_is_kept()} Lower the rate (--set learning_rate=...) or switch off mixed precision "
                 "(--set bf16=false), and train again."
-            )
+            ),
+        )
 
     def _what_is_kept(self) -> str:
         checkpoint = last_checkpoint(Path(self.args.output_dir))
@@ -126,6 +131,19 @@ class MEGTrainer(Trainer):
             saved = list_checkpoints(folder.parent)
             best = f"checkpoint-{self.state.best_global_step}"
             delete_checkpoints(old for old in saved[: saved.index(folder) + 1][:-keep] if old.name != best)
+
+
+class _Settling(TrainerCallback):
+    """Reads the checks of the latest steps where the host waits in any case, and before anything is saved."""
+
+    def __init__(self, checks: Checks) -> None:
+        self.checks = checks
+
+    def on_step_end(self, args: object, state: object, control: TrainerControl, **kwargs: object) -> None:
+        if control.should_log or control.should_evaluate or control.should_save or control.should_training_stop:
+            self.checks.settle()
+
+    on_epoch_end = on_step_end
 
 
 class _Progress(TrainerCallback):

@@ -22,6 +22,7 @@ def classify(
     data: Annotated[list[Path], Argument(help="Recordings or epochs, folders of them, or a BIDS root.")],
     output: options.OutputFile,
     all_scores: Annotated[bool, Option("--all-scores", help="Add a column for each class's probability.")] = False,
+    device: options.Device = None,
     overwrite: options.Overwrite = False,
     **reading: Any,
 ) -> None:
@@ -30,7 +31,7 @@ def classify(
     from meg_transformers.tasks.classification.pipeline import ClassificationPipeline
 
     destination = Output(output, _LABELS, overwrite, input_files(data, reading.get("events")))
-    rows = list(ClassificationPipeline.load(model).rows(data, all_scores, **reading))
+    rows = list(ClassificationPipeline.load(model, device).rows(data, all_scores, **reading))
     with destination.writing() as path:
         write_table(path, rows)
     echo(f"Wrote {len(rows):,} labels to {output}.")

@@ -25,6 +25,7 @@ def decode(
     vocabulary: Annotated[
         Path | None, Option(help="A text file of the words to choose among, one a line. By default the model's own.")
     ] = None,
+    device: options.Device = None,
     overwrite: options.Overwrite = False,
     **reading: Any,
 ) -> None:
@@ -33,7 +34,7 @@ def decode(
     from meg_transformers.tasks.words.pipeline import WordDecodingPipeline, as_rows
 
     destination = Output(output, _RANKING, overwrite, input_files(recording, reading.get("events"), vocabulary))
-    ranked = WordDecodingPipeline.load(model)(recording, top_k=top_k, vocabulary=vocabulary, **reading)
+    ranked = WordDecodingPipeline.load(model, device)(recording, top_k=top_k, vocabulary=vocabulary, **reading)
     with destination.writing() as path:
         write_table(path, as_rows(ranked))
     echo(f"Wrote the likeliest words for {len(ranked)} onsets to {output}.")

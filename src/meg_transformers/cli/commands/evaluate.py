@@ -19,11 +19,13 @@ def evaluate(
         list[str] | None, Option("--set", metavar="KEY=VALUE", help="A setting such as top_p=0.9. May be repeated.")
     ] = None,
     seed: options.Seed = 0,
+    device: options.Device = None,
     overwrite: options.Overwrite = False,
     **reading: Any,
 ) -> None:
     """Score a model on data that it was not trained on, and write report.html and metrics.json."""
     from meg_transformers.evaluation.evaluate import evaluation_report
+    from meg_transformers.kernels import on_device
     from meg_transformers.reports.report import report_output
     from meg_transformers.training.recipe import parse_settings
 
@@ -31,5 +33,6 @@ def evaluate(
     given = {
         name: value for name, value in (("duration", duration), ("training", training or None)) if value is not None
     }
-    report = evaluation_report(model, list(data), seed, reading | given | parse_settings(settings))
+    with on_device(device):
+        report = evaluation_report(model, list(data), seed, reading | given | parse_settings(settings))
     echo(f"{report.summary()}\n\nWrote {report.write(destination)}")

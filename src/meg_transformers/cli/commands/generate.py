@@ -50,6 +50,7 @@ def generate(
         int, Option(min=1, max=1000, help="How many to generate in one batch, each to its own file.")
     ] = 1,
     seed: options.Seed = 0,
+    device: options.Device = None,
     overwrite: options.Overwrite = False,
     **reading: Any,
 ) -> None:
@@ -80,7 +81,7 @@ def generate(
                 "--duration, --events, --covariates, --prompt and --rollouts, or name the file NAME_raw.fif."
             )
         given = {name: value for name, value in (settings | cutting).items() if value is not None}
-        seconds = MEGGenerationPipeline.load(model).to_file(output, None, overwrite, **given)
+        seconds = MEGGenerationPipeline.load(model, device).to_file(output, None, overwrite, **given)
         echo(f"Wrote {seconds:g} s of trials to {output}.")
         return
     if any(value is not None for value in cutting.values()):
@@ -91,7 +92,7 @@ def generate(
         re.sub(r"([-_](raw|meg|eeg))?\.fif(\.gz)?$", rf"_{n}\g<0>", output.name) for n in range(1, rollouts + 1)
     ]
     paths = [output] if rollouts == 1 else [output.with_name(name) for name in numbered]
-    seconds = MEGGenerationPipeline.load(model).to_file(list(paths), prompt, overwrite, **settings)
+    seconds = MEGGenerationPipeline.load(model, device).to_file(list(paths), prompt, overwrite, **settings)
     echo(f"Wrote {seconds:g} s to {', '.join(map(str, paths))}.")
 
 

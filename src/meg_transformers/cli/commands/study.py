@@ -16,6 +16,7 @@ def study(
     max_steps: options.MaxSteps = None,
     settings: options.Settings = None,
     seed: options.Seed = 0,
+    device: options.Device = None,
     overwrite: options.Overwrite = False,
     **reading: Any,
 ) -> None:
@@ -36,6 +37,7 @@ def study(
         settings=parse_settings(settings),
         seed=seed,
         overwrite=overwrite,
+        device=device,
         **reading,
     )
     columns = list(dict.fromkeys(column for row in outcome.rows for column in row))

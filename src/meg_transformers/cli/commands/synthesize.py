@@ -23,6 +23,7 @@ def synthesize(
     scheduler: Annotated[str | None, Option(help="ddim, ddpm or dpm-solver. By default the model's.")] = None,
     steps: Annotated[int | None, Option(min=1, help="The sampler's steps. By default the model's.")] = None,
     seed: options.Seed = 0,
+    device: options.Device = None,
     overwrite: options.Overwrite = False,
     **reading: Any,
 ) -> None:
@@ -33,7 +34,7 @@ def synthesize(
     from meg_transformers.tasks.eeg_to_meg.pipeline import EEGToMEGPipeline
 
     destination = fif_output(output, overwrite, input_files(eeg, reading.get("events")))
-    synthesizer = EEGToMEGPipeline.load(model)
+    synthesizer = EEGToMEGPipeline.load(model, device)
     request = synthesizer.preprocess(eeg, **reading)
     # MNE, and our own reader, tell the two kinds of file apart by their names.
     if request.recording.epoched != output.name.endswith(("epo.fif", "epo.fif.gz")):

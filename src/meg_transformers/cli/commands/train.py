@@ -15,6 +15,7 @@ def train(
     seed: options.Seed = 0,
     jobs: options.Jobs = options.DEFAULT_JOBS,
     resume: Annotated[bool, Option("--resume", help="Continue from the last checkpoint.")] = False,
+    device: options.Device = None,
     overwrite: options.Overwrite = False,
     **reading: Any,
 ) -> None:
@@ -32,6 +33,7 @@ def train(
         jobs=jobs,
         resume=resume,
         overwrite=overwrite,
+        device=device,
         **reading,
     )
     for score in trained.scores:

@@ -9,6 +9,7 @@ from transformers import initialization as init
 
 from meg_transformers.errors import InputError
 from meg_transformers.generation.state import RolloutOptions, RolloutState
+from meg_transformers.kernels import require
 from meg_transformers.models.ar.configuration_ar import ARConfig
 from meg_transformers.models.base import States
 from meg_transformers.models.forecasting.autoregression import add_moments, solve_moments
@@ -32,6 +33,7 @@ class ARModel(Forecaster):
     distribution: Gaussian
     distribution_class = Gaussian
     conditional = False
+    needs_float32 = True
     default_top_p = 1.0
     residual_std: Tensor
     peak: Tensor
@@ -105,10 +107,12 @@ class _History(WindowState):
         return self.gaussian[:, :, 0]
 
     def emit(self, drawn: Tensor) -> Tensor:
-        if not drawn.abs().max() < _DIVERGED:
-            raise InputError(
+        require(
+            drawn.abs().max() < _DIVERGED,
+            lambda: (
                 f"The AR rollout has diverged: channel {int(drawn.abs().amax(0).argmax())} grows without bound. "
                 "Train on more data, or with a lower order or a larger ridge (--set order=16, --set ridge=0.001)."
-            )
+            ),
+        )
         self.latest = drawn[..., None]
         return self.model.distribution.tokens(self.gaussian, self.latest)[..., 0] if self.quantised else drawn

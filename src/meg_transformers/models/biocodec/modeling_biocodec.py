@@ -11,6 +11,7 @@ from transformers.models.encodec.modeling_encodec import EncodecConv1d, EncodecD
 from transformers.utils import ModelOutput, can_return_tuple
 
 from meg_transformers.errors import InputError
+from meg_transformers.kernels import full_precision, require
 from meg_transformers.models.base import MEGPreTrainedModel, as_tuple
 from meg_transformers.models.biocodec.configuration_biocodec import BioCodecConfig
 from meg_transformers.models.quantizers import ResidualVectorQuantizer, VectorQuantizer
@@ -58,6 +59,9 @@ class BioCodecModel(MEGPreTrainedModel):
         self.quantizer = ResidualVectorQuantizer(
             config.hidden_size, config.num_quantizers, config.codebook_size, config.codebook_dim, cosine=True
         )
+        for layer in self.modules():
+            if isinstance(layer, EncodecConv1d):
+                _keep_sizes_on_host(layer)
         self.post_init()
 
     def _init_weights(self, module: nn.Module) -> None:
@@ -72,25 +76,19 @@ class BioCodecModel(MEGPreTrainedModel):
             init.kaiming_uniform_(module.original1, a=5**0.5)
         elif isinstance(module, nn.Conv1d | nn.ConvTranspose1d):
             init.zeros_(module.bias)
-        elif isinstance(module, EncodecConv1d):
-            # These buffers are not saved, and loading leaves them as uninitialised memory.
-            span = (module.conv.kernel_size[0] - 1) * module.conv.dilation[0] + 1
-            module.stride.fill_(module.conv.stride[0])
-            module.kernel_size.fill_(span)
-            module.padding_total.fill_(span - module.conv.stride[0])
 
     @torch.no_grad()
     def encode(self, input_values: Tensor) -> BioCodecOutput:
         """Turn `(batch, channels, time)` into `codes` and `scales`.
 
         A channel's scale depends on its whole input, so a stretch has other codes alone than within a longer one.
-        Mixed precision is switched off here, since rounding changes codes.
+        Mixed precision and TF32 are switched off here, since rounding changes codes.
         """
         rows, scales = self._normalize(input_values)
         was_training = self.quantizer.training
         self.quantizer.eval()
         try:
-            with torch.autocast(rows.device.type, enabled=False):
+            with full_precision(rows.device):
                 parts = rows.split(max(1, _SAMPLES_AT_ONCE // rows.shape[-1]))
                 codes = torch.cat([self.quantizer(self.encoder(part).transpose(1, 2)).codes for part in parts])
         finally:
@@ -154,10 +152,18 @@ class BioCodecModel(MEGPreTrainedModel):
         check_shape(
             "input_values", input_values, "batch", "channels", "time", fix="For one recording, pass signal[None]."
         )
-        if not input_values.isfinite().all():
-            raise InputError("input_values holds NaN or infinity. The feature extractor masks such channels.")
+        finite = input_values.isfinite().all()
+        require(finite, "input_values holds NaN or infinity. The feature extractor masks such channels.")
         scales = input_values.float().square().mean(-1).sqrt().clamp(min=1e-8)
         return (input_values / scales[..., None]).flatten(0, 1)[:, None].to(self.dtype), scales
+
+
+def _keep_sizes_on_host(layer: EncodecConv1d) -> None:
+    """Replace the buffers from which EnCodec works out its padding. Reading them would wait for an accelerator."""
+    span, stride = (layer.conv.kernel_size[0] - 1) * layer.conv.dilation[0] + 1, layer.conv.stride[0]
+    for name, size in {"stride": stride, "kernel_size": span, "padding_total": span - stride}.items():
+        delattr(layer, name)
+        setattr(layer, name, torch.tensor(size, device="cpu"))
 
 
 def spectral_loss(estimate: Tensor, truth: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from transformers.utils import ModelOutput, can_return_tuple
 from meg_transformers.errors import InputError
 from meg_transformers.models.architecture import find_architecture
 from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel
+from meg_transformers.models.batches import masked_mean
 from meg_transformers.models.classifier.backbones import backbone_of, backbone_states, pick_layer, state_width
 from meg_transformers.models.classifier.configuration_classifier import ClassifierConfig
 from meg_transformers.models.classifier.decoders import DECODERS, Decoder
@@ -200,12 +201,11 @@ class ClassifierModel(MEGPreTrainedModel):
             raise InputError(f"labels need shape {tuple(scores.shape[:-1])}, got {tuple(labels.shape)}.")
         scores, labels = scores.flatten(0, -2), labels.flatten()
         known = ~labels.isnan() if self.config.predicts_numbers else labels != NO_LABEL
-        if not known.any():
-            return 0 * scores.sum()
         if self.config.predicts_numbers:
-            return F.mse_loss(scores[known, 0], (labels[known].float() - self.label_scale[0]) / self.label_scale[1])
-        ids = check_range("labels", labels[known], 0, self.config.num_labels)
-        return F.cross_entropy(scores[known], ids, self.class_weights.float(), reduction="none").mean()
+            targets = (labels.float().nan_to_num() - self.label_scale[0]) / self.label_scale[1]
+            return masked_mean((scores[:, 0] - targets).where(known, 0).square(), known)
+        ids = check_range("labels", labels * known, 0, self.config.num_labels)
+        return masked_mean(F.cross_entropy(scores, ids, self.class_weights.float(), reduction="none"), known)
 
 
 class HeadOnBackbone:

@@ -32,11 +32,11 @@ class LatentSpace(nn.Module):
         """Learn the components and spectra of `(windows, channels, time)`."""
         covariance = torch.zeros(windows.shape[1], windows.shape[1], dtype=torch.float64)
         for window in windows:
-            covariance += (window @ window.T).double().cpu() / windows[:, 0].numel()
+            covariance += (window @ window.T).cpu().double() / windows[:, 0].numel()
         variances, vectors = (part.flip(-1)[..., : len(self.filters)] for part in torch.linalg.eigh(covariance))
         spread = variances.clamp(min=1e-6 * float(variances[0])).sqrt()
-        self.filters.copy_((vectors / spread).T)
-        self.patterns.copy_(vectors * spread)
+        self.filters.copy_((vectors / spread).T.float())
+        self.patterns.copy_((vectors * spread).float())
         components = self.filters @ windows
         self.amplitude.copy_((_power(components) + _FLOOR).sqrt())
         self.dropped_amplitude.copy_(_power(windows - self.patterns @ components).sqrt())

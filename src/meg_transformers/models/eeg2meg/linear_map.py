@@ -39,7 +39,7 @@ class LinearMap(nn.Module):
             length: The number of MEG samples in all pieces.
         """
         size = self.weight[0].numel() + 1
-        present = torch.cat([self.bias[:, None], self.weight.flatten(1)], dim=1).double().cpu()
+        present = torch.cat([self.bias[:, None], self.weight.flatten(1)], dim=1).cpu().double()
         grams = torch.zeros(_FOLDS, size, size, dtype=torch.float64)
         crosses = torch.zeros(_FOLDS, size, len(self.bias), dtype=torch.float64)
         done = 0
@@ -59,7 +59,7 @@ class LinearMap(nn.Module):
                 # The squared error, but for a term that no solution changes.
                 errors[index] += (solution * (gram @ solution - 2 * cross)).sum()
         penalty = _PENALTIES[int(errors.argmin())]
-        fitted = present + _solve(grams.sum(0), crosses.sum(0), [penalty])[0].T
+        fitted = (present + _solve(grams.sum(0), crosses.sum(0), [penalty])[0].T).float()
         self.bias.copy_(fitted[:, 0])
         self.weight.copy_(fitted[:, 1:].reshape(self.weight.shape))
         return penalty

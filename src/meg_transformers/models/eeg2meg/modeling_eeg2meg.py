@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from transformers import initialization as init
 from transformers.utils import ModelOutput, can_return_tuple
 
+from meg_transformers.kernels import full_precision
 from meg_transformers.models.base import MEGPreTrainedModel, States, as_tuple
 from meg_transformers.models.eeg2meg.configuration_eeg2meg import BANDS, EEG2MEGConfig
 from meg_transformers.models.eeg2meg.latent import LatentSpace
@@ -60,6 +61,7 @@ class EEG2MEGModel(MEGPreTrainedModel):
     main_input_name = "input_values"
     task = "eeg_to_meg"
     shardable = False  # the quantiser starts and renews its codebook from the batch
+    needs_float32 = True
     supports_gradient_checkpointing = True
     _adaptable = (nn.Linear, nn.Conv1d)
 
@@ -192,9 +194,10 @@ class EEG2MEGModel(MEGPreTrainedModel):
 
     def start(self, eeg: Tensor) -> Tensor:
         """Give what the generated part is added to: the linear map's MEG, or zeros."""
+        self.check_precision()
         if not self.config.use_linear_map:
             return eeg.new_zeros(*eeg.shape[:-2], self.config.num_channels, eeg.shape[-1])
-        with torch.autocast(eeg.device.type, enabled=False):
+        with full_precision(eeg.device):
             return self.linear_map(eeg)
 
     def residual(self, meg: Tensor, start: Tensor) -> Tensor:
@@ -236,7 +239,9 @@ class EEG2MEGModel(MEGPreTrainedModel):
         length = windows.shape[-1]
         power = torch.view_as_real(torch.fft.rfft(windows.float())).square().mean((0, 1)).sum(-1) * 2 / length**2
         frequencies = torch.arange(len(power), device=power.device) * self.config.sampling_rate / length
-        return torch.stack([power[(frequencies >= low) & (frequencies < high)].sum() for low, high in BANDS.values()])
+        return torch.stack(
+            [(power * (frequencies >= low) * (frequencies < high)).sum() for low, high in BANDS.values()]
+        )
 
     def _signal_share(self, timesteps: Tensor) -> Tensor:
         """Give the share of the variance that is signal at each step, `(batch, 1, 1)`."""

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from meg_transformers.generation.state import RolloutOptions, RolloutState
-from meg_transformers.kernels import new_cache, new_stepper
+from meg_transformers.kernels import start_stepping
 from meg_transformers.models.base import States
 from meg_transformers.models.flatgpt2.configuration_flatgpt2 import FlatGPT2Config
 from meg_transformers.models.flatgpt2.feature_extraction_flatgpt2 import FlatGPT2FeatureExtractor
@@ -26,6 +26,7 @@ class FlatGPT2Model(Forecaster):
 
     config: FlatGPT2Config
     label_shift = 0
+    compiles = True
     mixes_channels = True
     distribution_class = OutputDistribution
     supports_gradient_checkpointing = True
@@ -109,9 +110,10 @@ class _BucketState(WindowState):
         super().__init__(model, subjects, config.max_time_steps)
         self.kept = self.memory - options.shift(config.generate_shift, self.memory)
         self.slots = config.num_channels + 1
-        capacity = self.memory * self.slots
-        self.cache = new_cache(model.transformer, len(subjects), capacity) if options.use_cache else None
-        self.step = new_stepper(model.transformer, len(subjects))
+        self.cache = None
+        if options.use_cache:
+            sizes = len(subjects), self.memory * self.slots
+            self.cache, self.step = start_stepping(model.transformer, *sizes, compiled=options.disable_compile is False)
         self.time = 0  # of the step to come
 
     def feed(self, samples: Tensor, conditions: Tensor) -> None:

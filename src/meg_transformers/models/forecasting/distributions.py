@@ -1,7 +1,7 @@
 """Output distributions: what a forecaster's predictions `(..., channels, time, n)` say of the samples."""
 
 import math
-from functools import cached_property
+from functools import cache
 
 import numpy as np
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from meg_transformers.errors import InputError
 from meg_transformers.generation.sampling import draw_tokens
+from meg_transformers.kernels import require, upload
 from meg_transformers.models.forecasting.mulaw import mulaw_decode
 from meg_transformers.models.shapes import check_range
 
@@ -48,9 +49,10 @@ class OutputDistribution:
         """Give the tokens that samples stand for."""
         return samples.long()
 
-    def loss(self, predictions: Tensor, labels: Tensor, channel_mask: Tensor) -> Tensor:
-        """Give the mean loss in nats over the channels where `channel_mask` `(batch, channels)` is true."""
-        targets = self.tokens(predictions, labels).masked_fill(~channel_mask[..., None], IGNORED_LABEL).flatten()
+    def loss(self, predictions: Tensor, labels: Tensor, channel_mask: Tensor | None) -> Tensor:
+        """Give the mean loss in nats over the channels where `channel_mask` `(batch, channels)` is true, or all."""
+        targets = self.tokens(predictions, labels)
+        targets = (targets if channel_mask is None else targets.where(channel_mask[..., None], IGNORED_LABEL)).flatten()
         total = nn.functional.cross_entropy(self.logits(predictions).flatten(0, 2).float(), targets, reduction="sum")
         return total / (targets != IGNORED_LABEL).sum().clamp(min=1)
 
@@ -92,22 +94,25 @@ class OutputDistribution:
         """Refuse logits processors and guidance, if they do not apply."""
 
 
+@cache
+@torch.inference_mode(False)  # training may need them after a rollout
+def _bins(vocab_size: int, device: torch.device) -> Tensor:
+    values = mulaw_decode(np.arange(vocab_size) + np.array([[0], [0.5]]), vocab_size)
+    return upload(torch.from_numpy(values).float(), device)
+
+
 class AmplitudeTokens(OutputDistribution):
     """Logits over each channel's mu-law amplitudes. The scores gain `mse`, in units of the channel's peak."""
 
     needs_coupling = True
 
-    @cached_property
-    def _bins(self) -> np.ndarray:
-        return mulaw_decode(np.arange(self.vocab_size) + np.array([[0], [0.5]]), self.vocab_size).astype(np.float32)
-
     def middles(self, like: Tensor) -> Tensor:
         """Give the bins' middles, in units of the peak."""
-        return torch.from_numpy(self._bins[0]).to(like.device)
+        return _bins(self.vocab_size, like.device)[0]
 
     def edges(self, like: Tensor) -> Tensor:
         """Give the edges between them."""
-        return torch.from_numpy(self._bins[1, :-1]).to(like.device)
+        return _bins(self.vocab_size, like.device)[1, :-1]
 
     def surprise(self, predictions: Tensor, z: Tensor, peak: Tensor, good: Tensor) -> Tensor:
         # The bins widen with the amplitude, so a token's probability alone would favour large samples.
@@ -142,15 +147,21 @@ class Gaussian(AmplitudeTokens):
     """Each channel's mean, standard deviation and peak, in z units. Samples are floats in z units, or tokens."""
 
     def check(self, samples: Tensor) -> Tensor:
-        if samples.is_floating_point() and not samples.isfinite().all():
-            raise InputError("The input holds NaN or infinity. Use the model's feature extractor, which repairs them.")
-        return samples.float() if samples.is_floating_point() else super().check(samples)
+        if not samples.is_floating_point():
+            return super().check(samples)
+        fix = "Use the model's feature extractor, which repairs them."
+        require(samples.isfinite().all(), f"The input holds NaN or infinity. {fix}")
+        return samples.float()
 
     def logits(self, predictions: Tensor) -> Tensor:
-        mean, std, peak = predictions.split(1, -1)
-        below = torch.special.ndtr(((self.edges(peak) * peak - mean) / std).double())
-        mass = torch.diff(below, prepend=torch.zeros_like(below[..., :1]), append=torch.ones_like(below[..., :1]))
-        return mass.clamp(min=1e-12).log().float()
+        mean, std, peak = predictions.float().split(1, -1)
+        edges = (self.edges(peak) * peak - mean) / std
+        # The CDF less its step at the mean, since float32 cannot resolve the upper tail beside 1.
+        above = (edges > 0).float()
+        side = 1 - 2 * above
+        tails = nn.functional.pad(side * torch.erfc(-side * edges / math.sqrt(2)) / 2, (1, 1))
+        step = nn.functional.pad(nn.functional.pad(above, (1, 0)), (0, 1), value=1.0)
+        return (tails.diff() + step.diff()).clamp(min=1e-12).log()
 
     def tokens(self, predictions: Tensor, samples: Tensor) -> Tensor:
         if not samples.is_floating_point():

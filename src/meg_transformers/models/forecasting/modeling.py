@@ -16,6 +16,7 @@ from transformers.utils import can_return_tuple
 from meg_transformers.errors import InputError
 from meg_transformers.generation.mixin import Ids, RolloutGenerationMixin
 from meg_transformers.generation.state import RolloutOptions, RolloutState
+from meg_transformers.kernels import require
 from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel, States, as_tuple
 from meg_transformers.models.forecasting.conditioning import (
     NO_VECTORS,
@@ -210,8 +211,8 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         loss = None
         if labels is not None:
             last = every[:, :, : every.shape[2] - (used + shift - length)][:, :, -scored:]
-            good = ids.new_ones(ids.shape[:2]) if channel_mask is None else channel_mask.to(ids.device)
-            loss = self.distribution.loss(last, labels.to(ids.device)[..., -last.shape[2] :], good.bool())
+            good = None if channel_mask is None else channel_mask.to(ids.device, torch.bool)
+            loss = self.distribution.loss(last, labels.to(ids.device)[..., -last.shape[2] :], good)
         logits = None if loss_only else self.distribution.logits(every)
         return CausalLMOutput(loss=loss, logits=logits, hidden_states=as_tuple(states))
 
@@ -275,6 +276,7 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         covariates: Ids = None,
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Give ids, conditions, subjects and channels on the model's device, with defaults filled in."""
+        self.check_precision()
         ids = torch.as_tensor([] if input_ids is None else input_ids, device=self.device)
         channels = everything = torch.arange(self.config.num_channels, device=ids.device)[None]
         if channel_ids is not None:
@@ -282,9 +284,11 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         fix = "Use the model's feature extractor; for one recording's ids, pass ids[None]."
         count = (everything if self.mixes_channels else channels).shape[1]
         check_shape("input_ids", ids, "batch", count, "time", fix=fix)
-        if self.mixes_channels and not torch.equal(channels, everything.expand(len(channels), -1)):
-            raise InputError(f"{type(self).__name__} mixes channels, so it needs all of them, in their order.")
-        subjects = torch.as_tensor(0 if subject_ids is None else subject_ids, device=self.device).reshape(-1)
+        if self.mixes_channels and channel_ids is not None:
+            in_order = (channels == everything).all() if channels.shape[1] == count else torch.tensor(False)
+            require(in_order, f"{type(self).__name__} mixes channels, so it needs all of them, in their order.")
+        subjects = everything[0, :1] if subject_ids is None else torch.as_tensor(subject_ids, device=self.device)
+        subjects = subjects.reshape(-1)
         if len(subjects) not in (1, len(ids)):
             raise InputError(f"subject_ids needs shape ({len(ids)},), got {tuple(subjects.shape)}.")
         subjects = check_range("subject_ids", subjects, -1, self.config.num_subjects).expand(len(ids))
@@ -310,6 +314,7 @@ class WindowState(RolloutState):
 
     def __init__(self, model: Forecaster, subjects: Tensor, memory: int) -> None:
         self.model, self.subjects, self.memory = model, subjects, memory
+        self.takes_stimuli = bool(model.conditioner.num_stimuli)
         self.channels = torch.arange(model.config.num_channels, device=subjects.device)[None]
         self.ids = self.conditions = torch.empty(0, dtype=torch.long, device=subjects.device)
 
@@ -319,8 +324,9 @@ class WindowState(RolloutState):
         self.conditions = torch.cat([self.conditions, conditions[:, :-1]], 1)[:, -length:]
 
     def feed(self, samples: Tensor, conditions: Tensor) -> None:
-        if conditions.any() and not self.model.conditioner.num_stimuli:
-            raise InputError(f"{type(self.model).__name__} takes no conditions. Leave them out, or use a gpt2meg.")
+        if not self.takes_stimuli:
+            name = type(self.model).__name__
+            require(~conditions.any(), f"{name} takes no conditions. Leave them out, or use a gpt2meg.")
         self.remember(samples, conditions, self.memory)
 
     def predict(self, drawn: Tensor) -> Tensor:

@@ -179,7 +179,7 @@ def fit_coupling(model: "Forecaster", stretches: Iterable[TokenStretch], seed: i
     for stretch in stretches:
         for (predictions,), samples in forecasts(model, stretch):
             tokens = distribution.tokens(predictions, samples[:, 1:])
-            normals = normal_scores(distribution.logits(predictions), tokens, generator).double().cpu().numpy()
+            normals = normal_scores(distribution.logits(predictions), tokens, generator).double().numpy()
             parts.append(np.ma.masked_array(normals, np.broadcast_to(~stretch.good[:, None], normals.shape)))
     if not parts:
         raise InputError(f"Fitting the coupling needs examples of more than {model.config.context_length} samples.")
@@ -191,6 +191,6 @@ def fit_coupling(model: "Forecaster", stretches: Iterable[TokenStretch], seed: i
     covariance = ledoit_wolf(standard, assume_centered=True)[0] + trace
     spread = np.sqrt(np.diag(covariance))
     assert model.coupling is not None
-    earlier = model.coupling.double().cpu().numpy()
+    earlier = model.coupling.cpu().double().numpy()
     correlation = (1 - keep) * covariance / np.outer(spread, spread) + keep * earlier @ earlier.T
-    model.coupling.copy_(torch.from_numpy(np.linalg.cholesky(correlation)))
+    model.coupling.copy_(torch.from_numpy(np.linalg.cholesky(correlation)).float())

@@ -16,6 +16,7 @@ from meg_transformers.kernels import KeyValueCache, causal_attention, layout, ro
 from meg_transformers.models.forecasting.modeling import ForecasterConfig
 
 Attend = Callable[[Tensor, Tensor, Tensor], Tensor]
+_TURN = 2**40  # a whole turn in fixed point
 
 
 @strict
@@ -145,12 +146,19 @@ class Transformer(nn.Module):
                 init.copy_(weight, weight + nn.functional.pad(rows, (0, width - used)))
         return used
 
-    def rotations(self, start: int, stop: int) -> Tensor:
-        """Give the complex rotations `(time, head size / 2)` of positions `[start, stop)`."""
-        # In float32 the angles would lose their precision within minutes of a rollout.
-        shares = torch.arange(0, self.config.head_size, 2, dtype=torch.float64) / self.config.head_size
-        angles = torch.outer(torch.arange(start, stop, dtype=torch.float64), self.rope_theta**-shares)
-        return torch.polar(torch.ones_like(angles), angles).to(torch.complex64)
+    def rotations(self, positions: Tensor) -> Tensor:
+        """Give the cosines and sines `(time, head size / 2, 2)` of whole positions `(time,)`."""
+        # Angles in float32 would lose their precision within minutes of a rollout, and MPS has no float64.
+        shares = torch.arange(0, self.config.head_size, 2, device=positions.device) / self.config.head_size
+        speeds = (self.rope_theta**-shares * (_TURN / math.tau)).long()
+        angles = (positions[:, None] * speeds & _TURN - 1) * (math.tau / _TURN)
+        return torch.stack([angles.cos(), angles.sin()], -1)
+
+    def place(self, embeddings: Tensor, positions: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Give embeddings `(rows, time, width)` with their learned positions, or beside their `rotations`."""
+        if self.position_embedding is None:
+            return embeddings, self.rotations(positions)
+        return embeddings + self.position_embedding(positions), None
 
     def forward(
         self,
@@ -174,11 +182,8 @@ class Transformer(nn.Module):
                 cache.fill(layer, rows, key, value)
             return causal_attention(query, key, value, self.window)
 
-        hidden, rotation, stop = embeddings, None, position + embeddings.shape[1]
-        if self.position_embedding is None:
-            rotation = self.rotations(position, stop).to(hidden.device)
-        else:
-            hidden = hidden + self.position_embedding(torch.arange(position, stop, device=hidden.device))
+        positions = torch.arange(position, position + embeddings.shape[1], device=embeddings.device)
+        hidden, rotation = self.place(embeddings, positions)
         for index, layer in enumerate(self.layers):
             if states is not None:
                 states.append(hidden)

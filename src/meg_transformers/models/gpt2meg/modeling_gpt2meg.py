@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from transformers import initialization as init
 
 from meg_transformers.generation.state import RolloutOptions, RolloutState
-from meg_transformers.kernels import batch_size, new_cache, new_stepper, plan_rollout
+from meg_transformers.kernels import batch_size, plan_rollout, start_stepping
 from meg_transformers.models.base import States
 from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, SubjectEmbedding
 from meg_transformers.models.forecasting.feature_extraction import ForecasterFeatureExtractor
@@ -30,6 +30,7 @@ class GPT2MEGModel(Forecaster):
     """
 
     config: GPT2MEGConfig
+    compiles = True
     supports_gradient_checkpointing = True
     _no_split_modules = ("Block",)
 
@@ -130,8 +131,9 @@ class _CacheState(WindowState):
             for layer in model.transformer.layers:
                 layer.tanh_gelu = False  # as in bfloat16 itself: see `Block.gelu_form`
         super().__init__(model, subjects, reach if config.rotary else self.capacity)
-        self.cache = new_cache(model.transformer, rows, self.capacity, reduced, compiled) if options.use_cache else None
-        self.step = new_stepper(model.transformer, rows)
+        self.cache = None
+        if options.use_cache:
+            self.cache, self.step = start_stepping(model.transformer, rows, self.capacity, reduced, compiled)
         self.length = 0  # positions since the last encoding from 0
 
     def feed(self, samples: Tensor, conditions: Tensor) -> None:

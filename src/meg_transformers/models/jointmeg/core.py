@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from meg_transformers.kernels import for_solvers
 from meg_transformers.models.forecasting.distributions import HALF_LOG_2PI
 from meg_transformers.models.jointmeg.configuration_jointmeg import JointMEGConfig
 from meg_transformers.models.jointmeg.space import Space, of_subjects
@@ -62,7 +63,9 @@ class Autoregression(nn.Module):
         """Undo `whiten`."""
         return times(white, self.cholesky.mT, subjects)
 
-    def marginalise(self, white: Tensor, subjects: Tensor, space: Space, good: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def marginalise(
+        self, white: Tensor, subjects: Tensor, space: Space, good: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """Integrate out the channels that are not `good` `(batch, channels)`.
 
         Returns:
@@ -71,13 +74,14 @@ class Autoregression(nn.Module):
         """
         left = white.new_ones(len(white), 1, white.shape[-1])
         volume = of_subjects(self.cholesky, subjects).diagonal(dim1=1, dim2=2).log().sum(-1).expand(len(white)).clone()
-        if not good.all():
+        if good is not None and not good.all():
+            good = good.expand(len(white), -1)
             white = white.clone()
             for row in (~good).any(1).nonzero()[:, 0].tolist():
                 directions = self.whiten((space.basis * space.weights[:, None])[~good[row]][None], subjects[row, None])[
                     0
                 ]
-                _, sizes, axes = torch.linalg.svd(directions, full_matrices=False)
+                _, sizes, axes = (each.to(white) for each in torch.linalg.svd(for_solvers(directions), False))
                 count = min(int((sizes > _NEGLIGIBLE * sizes[0]).sum()), white.shape[-1] - 1)
                 white[row] -= white[row] @ axes[:count].T @ axes[:count]
                 left[row] -= axes[:count].square().sum(0)
@@ -117,19 +121,6 @@ class LinearCore(Autoregression):
     def shared_response(self, lagged: Tensor, subjects: Tensor) -> Tensor:
         """Give `(batch, time, components)` for lagged impulses."""
         return times(lagged.flatten(2), self.shared_responses, subjects)
-
-    def own_responses(self, ids: Tensor, onsets: Tensor, subjects: Tensor, vectors: Tensor | None) -> Tensor:
-        """Give `(batch, time + lags - 1, components)`: what the conditions `(batch, time)` add from their onsets on."""
-        lags = self.responses.shape[2]
-        total = self.responses.new_zeros(len(ids), ids.shape[1] + lags - 1, self.responses.shape[3])
-        rows, steps = onsets.nonzero(as_tuple=True)
-        for subject in subjects[rows].unique().tolist():
-            row, step = (each[subjects[rows] == subject] for each in (rows, steps))
-            table, which = self.responses[subject], ids[row, step].long()
-            added = table[which] if vectors is None else torch.tensordot(vectors[which], table, 1)
-            places = (row * total.shape[1] + step)[:, None] + torch.arange(lags, device=ids.device)
-            total.flatten(0, 1).index_add_(0, places.flatten(), added.flatten(0, 1))
-        return total
 
     def forward(self, history: Tensor, subjects: Tensor) -> Tensor:
         """Forecast the ongoing activity `(batch, time, components)`."""

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from meg_transformers.errors import InputError
+from meg_transformers.kernels import for_solvers
 from meg_transformers.models.forecasting.distributions import IGNORED_LABEL, Gaussian, OutputDistribution
 from meg_transformers.models.jointmeg.core import LinearCore
 from meg_transformers.models.jointmeg.regimes import Regimes
@@ -67,14 +68,14 @@ class JointDensity(OutputDistribution):
         components = forecast.mean + self.core.colour(white, forecast.subjects)
         return self.space.restore(components, forecast.subjects)[..., None]
 
-    def _errors(self, forecast: Forecast, samples: Tensor, good: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _errors(self, forecast: Forecast, samples: Tensor, good: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         core, subjects = self.core, forecast.subjects
         white = core.whiten(
             self.space.project(samples.expand(len(subjects), -1, -1), subjects) - forecast.mean, subjects
         )
-        return core.marginalise(white, subjects, self.space, good.expand(len(subjects), -1))
+        return core.marginalise(white, subjects, self.space, good)
 
-    def losses(self, predictions: Tensor, samples: Tensor, good: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def losses(self, predictions: Tensor, samples: Tensor, good: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         """Give the nats `(batch, time)` of the model and of its core alone, and their dimensions `(batch, 1)`."""
         forecast = self.unpack(predictions)
         white, left, least = self._errors(forecast, samples, good)
@@ -86,7 +87,7 @@ class JointDensity(OutputDistribution):
         nats = first * left[..., :leading].sum(-1) - (each + forecast.prior.clamp(min=1e-30).log()).logsumexp(-1)
         return nats + rest * left[..., leading:].sum(-1) + white[..., leading:].square().sum(-1) * (-2 * rest).exp() / 2
 
-    def loss(self, predictions: Tensor, labels: Tensor, channel_mask: Tensor) -> Tensor:
+    def loss(self, predictions: Tensor, labels: Tensor, channel_mask: Tensor | None) -> Tensor:
         scored = (labels != IGNORED_LABEL).any(1)
         with torch.autocast(labels.device.type, enabled=False):
             nats, _, dimensions = self.losses(predictions, labels * scored[:, None], channel_mask)
@@ -100,10 +101,9 @@ class JointDensity(OutputDistribution):
         forecast = self.unpack(predictions[None])
         white, left, least = self._errors(forecast, z, good)
         # Of all rotations of the whitened errors, this one keeps each closest to its own channel.
-        patterns, _, axes = torch.linalg.svd(
-            self.space.basis @ of_subjects(self.core.cholesky, forecast.subjects)[0], False
-        )
-        squares = (patterns @ axes @ white[0].T).square() * good[:, None]
+        factor = self.space.basis @ of_subjects(self.core.cholesky, forecast.subjects)[0]
+        patterns, _, axes = torch.linalg.svd(for_solvers(factor), False)
+        squares = ((patterns @ axes).to(white) @ white[0].T).square() * good[:, None]
         shares = squares / squares.sum(0).clamp(min=1e-30)
         return shares * self._nats(forecast, white, left)[0] + least[0] * good[:, None] / good.sum()
 

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 from transformers import initialization as init
 
-from meg_transformers.errors import InputError
 from meg_transformers.generation.state import RolloutOptions, RolloutState
+from meg_transformers.kernels import event_responses
 from meg_transformers.models.base import States
 from meg_transformers.models.forecasting.conditioning import Conditioner
 from meg_transformers.models.forecasting.modeling import Forecaster
@@ -53,6 +53,8 @@ class JointMEGModel(Forecaster):
     distribution: JointDensity
     distribution_class = JointDensity
     label_shift = 0
+    compiles = True
+    needs_float32 = True
     mixes_channels = True
     default_top_p = 1.0
     supports_gradient_checkpointing = True
@@ -91,7 +93,9 @@ class JointMEGModel(Forecaster):
     def evoked(self, conditions: Tensor, subjects: Tensor) -> Tensor:
         """Give the components' response to the stimuli, `(batch, time, components)`."""
         events = impulses(conditions)
-        own = self.core.own_responses(conditions[..., 0], events[..., 0], subjects, self.condition_vectors)
+        own = event_responses(
+            conditions[..., 0].long(), events[..., 0], subjects, self.core.responses, self.condition_vectors
+        )
         shared = self.core.shared_response(lagged(events, self.config.response_length), subjects)
         return shared + own[:, : conditions.shape[1]]
 
@@ -108,7 +112,6 @@ class JointMEGModel(Forecaster):
     def backbone(
         self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int, states: States = None
     ) -> Tensor:
-        self._check_precision()
         network, stride, length = self.network, self.config.stride, ids.shape[-1]
         exact = partial(torch.autocast, ids.device.type, enabled=False)
         with exact(), torch.no_grad():
@@ -134,15 +137,8 @@ class JointMEGModel(Forecaster):
                 priors.append(advance(priors[-1], seen[time - 1], moves[time // stride]))
             return Forecast(shifts, torch.cat(priors, 1), log_scales, mean + evoked, subjects).pack()[:, :, -keep:]
 
-    def _check_precision(self) -> None:
-        if self.space.basis.dtype != torch.float32:
-            raise InputError(
-                f"JointMEG's linear core needs float32, not {self.space.basis.dtype}. Load the model without a dtype."
-            )
-
     def start_rollout(self, prompt: Tensor, subject_ids: Tensor, options: RolloutOptions) -> RolloutState:
-        self._check_precision()
-        return JointState(self, subject_ids)
+        return JointState(self, subject_ids, compiled=options.disable_compile is False)
 
     def blank_prompt(self, channels: int, generator: torch.Generator | None) -> Tensor:
         """Start from rest. White noise would set the core of band-limited data ringing."""

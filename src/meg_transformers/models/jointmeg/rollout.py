@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from meg_transformers.generation.state import RolloutState
-from meg_transformers.kernels import new_cache, new_stepper
+from meg_transformers.kernels import start_stepping
 from meg_transformers.models.jointmeg.network import RECENT_SIZES
 from meg_transformers.models.jointmeg.regimes import advance, evidence
 from meg_transformers.models.jointmeg.space import of_subjects
@@ -28,7 +28,7 @@ class JointState(RolloutState):
     prior: Tensor
     precision: Tensor
 
-    def __init__(self, model: "JointMEGModel", subjects: Tensor) -> None:
+    def __init__(self, model: "JointMEGModel", subjects: Tensor, compiled: bool) -> None:
         config, zeros, batch = model.config, model.spread.new_zeros, len(subjects)
         self.model, self.core, self.regimes, self.network = model, model.core, model.regimes, model.network
         self.space, self.subjects, self.stride, self.time = model.space, subjects, config.stride, 0
@@ -41,8 +41,8 @@ class JointState(RolloutState):
         self.patterns = (self.space.basis.T / self.space.weights).contiguous()
         self.offset = of_subjects(self.space.offset, subjects)
         self.latest: list[tuple[Tensor, ...]] = []
-        self.cache = new_cache(self.network.transformer, batch, config.sliding_window)
-        self.step = new_stepper(self.network.transformer, batch)
+        trunk = self.network.transformer
+        self.cache, self.step = start_stepping(trunk, batch, config.sliding_window, compiled=compiled)
 
     def plan(self, conditions: Tensor) -> None:
         self.conditions = conditions

@@ -4,7 +4,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from meg_transformers.errors import InputError
+from meg_transformers.kernels import require
 from meg_transformers.models.forecasting.conditioning import Conditioner
 from meg_transformers.models.shapes import check_shape
 
@@ -29,8 +29,7 @@ class CovariateConditioner(Conditioner):
         values = torch.as_tensor(covariates, device=self.device).float()
         values = values[None] if values.ndim == 2 else values
         check_shape("covariates", values, 1 if len(values) == 1 else batch, self.num_covariates, length)
-        if not values.isfinite().all():
-            raise InputError("The covariates hold NaN or infinity. Put zeros where there is no stimulus.")
+        require(values.isfinite().all(), "The covariates hold NaN or infinity. Put zeros where there is no stimulus.")
         return torch.cat([ids, values.mT.expand(batch, -1, -1)], -1)
 
 

@@ -16,7 +16,7 @@ from meg_transformers.kernels import attend
 from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.labram.configuration_labram import NUM_FILTERS, LaBraMConfig
 from meg_transformers.models.labram.electrodes import ELECTRODES
-from meg_transformers.models.shapes import check_shape
+from meg_transformers.models.shapes import check_range, check_shape
 
 _LAYER_NORM_EPS = 1e-6
 
@@ -110,11 +110,11 @@ class LaBraMModel(MEGPreTrainedModel):
             `last_hidden_state`, a vector for each patch: `(batch, electrodes, patches, hidden_size)`. Each of
             `hidden_states` has that shape: the embeddings, and each block's output, of which the last is normalised.
         """
-        self._check(input_values, electrode_ids)
+        electrode_ids = self._check(input_values, electrode_ids)
         batch, electrodes, _ = input_values.shape
         hidden = self.patch_embed(input_values.to(self.dtype).reshape(batch, -1, self.config.patch_size))
         hidden = hidden.unflatten(1, (electrodes, -1))
-        places = F.embedding(electrode_ids.long(), self.pos_embed[0])
+        places = F.embedding(electrode_ids, self.pos_embed[0])
         hidden = hidden + places[:, :, None] + self.time_embed[0, : hidden.shape[2]]
         first = (self.cls_token + self.pos_embed[:, :1]).expand(batch, -1, -1)
         hidden = torch.cat([first, hidden.flatten(1, 2)], dim=1)
@@ -126,7 +126,7 @@ class LaBraMModel(MEGPreTrainedModel):
         last = self.norm(hidden[:, 1:]).unflatten(1, (electrodes, -1))
         return BaseModelOutput(last_hidden_state=last, hidden_states=None if states is None else (*states, last))
 
-    def _check(self, values: Tensor, ids: Tensor) -> None:
+    def _check(self, values: Tensor, ids: Tensor) -> Tensor:
         size, most = self.config.patch_size, self.config.max_patches
         if values.ndim != 3 or values.shape[2] % size or not 1 <= values.shape[2] // size <= most:
             raise InputError(
@@ -134,5 +134,4 @@ class LaBraMModel(MEGPreTrainedModel):
                 f"samples; got {tuple(values.shape)}. The feature extractor cuts a recording to fit."
             )
         check_shape("electrode_ids", ids, *values.shape[:2])
-        if ids.min() < 1 or ids.max() > len(ELECTRODES):
-            raise InputError(f"electrode_ids run from 1 to {len(ELECTRODES)}, got {ids.min()} to {ids.max()}.")
+        return check_range("electrode_ids", ids.long(), 1, len(ELECTRODES) + 1)

@@ -3,7 +3,6 @@
 from typing import Any, ClassVar, Literal
 
 from huggingface_hub.dataclasses import strict
-from transformers.configuration_utils import SubConfigSpec
 
 from meg_transformers.errors import InputError
 from meg_transformers.models.base import MEGConfig
@@ -29,7 +28,8 @@ class MEGXLConfig(MEGConfig):
         local_attention_init: Start temporal attention on the token before, and in every second layer on the token
             after. A short run would otherwise end before it finds its neighbours.
         tile_tokens: A larger input goes through each layer in tiles of about this many tokens, which are computed
-            again in the backward pass. It changes memory and speed, not the result. `None` never tiles.
+            again in the backward pass. It changes memory and speed, not the result. An accelerator multiplies it by
+            half its gigabytes of memory. `None` never tiles.
         mask_block_samples: The length of a masked block in pre-training.
         mask_fraction: The share of the blocks that is masked.
         word_head: `"mlp"` is the paper's head, which flattens all sensors and so fits one helmet. `"pooled"` is
@@ -53,7 +53,7 @@ class MEGXLConfig(MEGConfig):
     """
 
     model_type = "megxl"
-    sub_configs_defaults: ClassVar = {"codec_config": SubConfigSpec(config_class=BioCodecConfig)}
+    sub_configs: ClassVar = {"codec_config": BioCodecConfig}
 
     codec_config: Any = None
     hidden_size: int = 512
@@ -82,6 +82,11 @@ class MEGXLConfig(MEGConfig):
     text_layer: int = 12
     word_vector_size: int = 1024
     vocabulary: list[str] | tuple[str, ...] = ()
+
+    def __post_init__(self, **kwargs: Any) -> None:
+        if not isinstance(self.codec_config, BioCodecConfig):
+            self.codec_config = BioCodecConfig(**self.codec_config or {})
+        super().__post_init__(**kwargs)
 
     def validate_architecture(self) -> None:
         """Refuse settings that cannot be built."""

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from einops import rearrange
 from torch import Tensor, nn
 
-from meg_transformers.kernels import in_tiles, masked_attention, rotate
+from meg_transformers.kernels import in_tiles, masked_attention, rotate, tile_size
 from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
 
 
@@ -87,7 +87,7 @@ class Attention(nn.Module):
         if self.rotary:
             # The rotation spans all heads, as in the published weights: head 0 turns fastest.
             angles = torch.arange(states.shape[1], device=states.device)[:, None] * self._speeds()
-            turns = torch.complex(angles.cos(), angles.sin())
+            turns = torch.stack([angles.cos(), angles.sin()], -1)
             query, key = rotate(query, turns), rotate(key, turns)
         return [rearrange(part, "b n (h d) -> b h n d", h=self.num_heads) for part in (query, key, value)]
 
@@ -127,7 +127,7 @@ class CrissCrossLayer(nn.Module):
 
     def forward(self, states: Tensor, channel_mask: Tensor | None) -> Tensor:
         batch, channels, tokens, _ = states.shape
-        tile = self.config.tile_tokens or batch * channels * tokens
+        tile = tile_size(states.device, self.config.tile_tokens or batch * channels * tokens)
         spatial = in_tiles(
             lambda part: self._across_sensors(part, channel_mask),
             self,

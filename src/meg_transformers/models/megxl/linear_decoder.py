@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from meg_transformers.kernels import upload
 from meg_transformers.models.shapes import check_shape
 
 Inputs = Mapping[str, Tensor | None]  # those of `MEGXLForWordDecoding.forward`
@@ -112,7 +113,7 @@ class LinearDecoder(nn.Module):
         patterns = self.patterns.float() * present[..., None]
         # Least squares over the sensors at hand: zeros in the place of the others would undo the whitening.
         gram = patterns.mT @ patterns + _SENSOR_NOISE * torch.eye(patterns.shape[-1], device=patterns.device)
-        return torch.einsum("bks,bswl->bwkl", torch.linalg.solve(gram, patterns.mT), signal).flatten(2), present
+        return torch.einsum("bks,bswl->bwkl", torch.linalg.solve_ex(gram, patterns.mT)[0], signal).flatten(2), present
 
     def forward(self, inputs: Inputs, words: Sequence[str]) -> Tensor:
         """Score `words` for each window, as `(batch, windows, words)`. Unknown words and helmets get 0, the mean."""
@@ -120,4 +121,5 @@ class LinearDecoder(nn.Module):
             features, present = self.components(inputs)
             scores = F.linear(features, self.weight.float(), self.bias.float()) * present.any(1)[:, None, None]
         columns = {word: index for index, word in enumerate(self.layout.words)}
-        return F.pad(scores, (0, 1))[..., [columns.get(word, -1) for word in words]]
+        chosen = torch.tensor([columns.get(word, -1) for word in words], dtype=torch.long)
+        return F.pad(scores, (0, 1))[..., upload(chosen, scores.device)]

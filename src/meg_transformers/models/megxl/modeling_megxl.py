@@ -10,8 +10,9 @@ from transformers import initialization as init
 from transformers.utils import ModelOutput, can_return_tuple
 
 from meg_transformers.errors import InputError
-from meg_transformers.kernels import in_tiles
+from meg_transformers.kernels import in_tiles, require, rows_where, tile_size, upload
 from meg_transformers.models.base import MEGPreTrainedModel
+from meg_transformers.models.batches import masked_mean
 from meg_transformers.models.biocodec.modeling_biocodec import BioCodecModel
 from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
 from meg_transformers.models.megxl.layers import (
@@ -140,9 +141,9 @@ class MEGXLModel(MEGXLPreTrainedModel):
         check_shape("sensor_types", sensor_types, batch, channels)
         if channel_mask is not None:
             check_shape("channel_mask", channel_mask, batch, channels)
-            if not channel_mask.any(dim=1).all():
-                raise InputError("channel_mask leaves an example no channel. It is true for the channels to use.")
-            channel_mask = None if channel_mask.all() else channel_mask.bool()
+            usable = channel_mask.any(dim=1).all()
+            require(usable, "channel_mask leaves an example no channel. It is true for the channels to use.")
+            channel_mask = None if channel_mask.is_cpu and channel_mask.all() else channel_mask.bool()
         if token_mask is None:
             token_mask = codes.new_zeros(batch, tokens)
         check_shape("token_mask", token_mask, batch, tokens)
@@ -191,7 +192,7 @@ class MEGXLForPreTraining(MEGXLPreTrainedModel):
         codes = self.megxl.to_codes(input_values, codes)
         batch, channels, tokens, levels = codes.shape
         if token_mask is None and self.training and return_loss:
-            token_mask = torch.stack([block_mask(self.config, tokens) for _ in range(batch)]).to(codes.device)
+            token_mask = upload(torch.stack([block_mask(self.config, tokens) for _ in range(batch)]), codes.device)
         geometry = (sensor_positions, sensor_orientations, sensor_types)
         encoded = self.megxl(None, *geometry, channel_mask, token_mask, codes, output_hidden_states, return_dict=True)
         states = encoded.last_hidden_state
@@ -202,10 +203,10 @@ class MEGXLForPreTraining(MEGXLPreTrainedModel):
         scored = token_mask.bool()[:, None].expand(-1, channels, -1)
         if channel_mask is not None:
             scored = scored & channel_mask.bool()[..., None]
-        targets = codes[scored]
-        tile = self.config.tile_tokens or scored.numel()
-        scores = in_tiles(self._score, self.output_head, states[scored], targets, dim=0, size=tile, recompute=False)
-        loss, accuracy = scores.sum(0) / max(1, len(targets))
+        counted, *rows = rows_where(scored, states, codes)
+        tile = tile_size(states.device, self.config.tile_tokens or scored.numel())
+        scores = in_tiles(self._score, self.output_head, *rows, dim=0, size=tile, recompute=False)
+        loss, accuracy = masked_mean(scores, counted)
         return MEGXLOutput(loss=loss.mean(), level_loss=loss.detach(), level_accuracy=accuracy.detach(), **encoded)
 
     def _score(self, states: Tensor, targets: Tensor) -> Tensor:

@@ -11,6 +11,8 @@ from transformers import initialization as init
 from transformers.utils import ModelOutput, can_return_tuple
 
 from meg_transformers.errors import InputError
+from meg_transformers.kernels import for_solvers, rows_where
+from meg_transformers.models.batches import masked_mean
 from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
 from meg_transformers.models.megxl.layers import SensorEmbedding
 from meg_transformers.models.megxl.linear_decoder import LinearDecoder, LinearLayout
@@ -41,26 +43,28 @@ class WordDecodingOutput(ModelOutput):
     hidden_states: tuple[Tensor, ...] | None = None
 
 
-def siglip_loss(predictions: Tensor, targets: Tensor) -> Tensor:
-    """Tell each word's target from the other words' of the batch. Both arguments are `(words, size)`.
+def siglip_loss(predictions: Tensor, targets: Tensor, known: Tensor | None = None) -> Tensor:
+    """Tell each word's target from the other words' of the batch. Both are `(words, size)`.
 
-    Repeats of a word are neither positives nor negatives.
+    Repeats of a word are neither positives nor negatives. Rows that are not `known` `(words,)` take no part.
     """
+    known = torch.ones_like(targets[:, 0], dtype=torch.bool) if known is None else known
     with torch.autocast(predictions.device.type, enabled=False):
         predictions, targets = F.normalize(predictions.float(), dim=-1), F.normalize(targets.float(), dim=-1)
         logits = _SHARPNESS * predictions @ targets.T - _SHARPNESS
-        negatives = targets @ targets.T < 0.999
-        return (F.softplus(-logits.diagonal()).sum() + F.softplus(logits[negatives]).sum()) / max(1, len(targets))
+        negatives = (targets @ targets.T < 0.999) & known
+        return masked_mean(F.softplus(-logits.diagonal()) + (F.softplus(logits) * negatives).sum(-1), known)
 
 
-def info_nce_loss(predictions: Tensor, targets: Tensor) -> Tensor:
-    """Pick each word's target among the batch's, by softmax. Both arguments are `(words, size)`.
+def info_nce_loss(predictions: Tensor, targets: Tensor, known: Tensor | None = None) -> Tensor:
+    """Pick each word's target among the batch's, by softmax. The arguments are those of `siglip_loss`.
 
     A frequent word is as often a rival as it is the answer, so its frequency does not raise its score.
     """
+    known = torch.ones_like(targets[:, 0], dtype=torch.bool) if known is None else known
     with torch.autocast(predictions.device.type, enabled=False):
         logits = _SHARPNESS * F.normalize(predictions.float(), dim=-1) @ F.normalize(targets.float(), dim=-1).T
-        return -logits.log_softmax(-1).diagonal().sum() / max(1, len(targets))
+        return masked_mean(-logits.where(known, -1e4).log_softmax(-1).diagonal(), known)
 
 
 def _word_tokens(config: MEGXLConfig, states: Tensor) -> tuple[Tensor, Tensor]:
@@ -100,9 +104,9 @@ class WordHead(nn.Module):
         """Give what the head is to predict for words with these text vectors."""
         return vectors
 
-    def loss(self, predictions: Tensor, targets: Tensor) -> Tensor:
-        """Compare two `(words, word_vector_size)` tensors."""
-        return siglip_loss(predictions, targets)
+    def loss(self, predictions: Tensor, targets: Tensor, known: Tensor) -> Tensor:
+        """Compare the `known` rows of two `(words, word_vector_size)` tensors."""
+        return siglip_loss(predictions, targets, known)
 
 
 class FlatHead(WordHead):
@@ -188,7 +192,7 @@ class LowRankHead(WordHead):
 
     def fit_targets(self, vectors: Tensor) -> None:
         """Find the map that makes the vocabulary's vectors as nearly orthogonal as their number allows."""
-        _, sizes, directions = torch.linalg.svd(F.normalize(vectors.float(), dim=-1), full_matrices=False)
+        _, sizes, directions = torch.linalg.svd(F.normalize(for_solvers(vectors).float(), dim=-1), full_matrices=False)
         gains = sizes / (sizes.square() + _WHITENING_FLOOR * sizes.square().mean())
         self.whitening.copy_(directions.T * gains @ directions)
 
@@ -196,9 +200,9 @@ class LowRankHead(WordHead):
         """Whiten text vectors."""
         return F.normalize(vectors, dim=-1) @ self.whitening
 
-    def loss(self, predictions: Tensor, targets: Tensor) -> Tensor:
+    def loss(self, predictions: Tensor, targets: Tensor, known: Tensor) -> Tensor:
         """Use the softmax loss, under which rare words rank fairly."""
-        return info_nce_loss(predictions, targets)
+        return info_nce_loss(predictions, targets, known)
 
 
 class MEGXLForWordDecoding(MEGXLPreTrainedModel):
@@ -302,8 +306,8 @@ class MEGXLForWordDecoding(MEGXLPreTrainedModel):
         loss = None
         if labels is not None:
             check_shape("labels", labels, *embeddings.shape[:2], fix="Give one for each word's window.")
-            targets = self.head.targets(self.word_vectors[labels[labels != NO_WORD]])
-            loss = self.head.loss(embeddings[labels != NO_WORD], targets)
+            known, ids, predictions = rows_where(labels != NO_WORD, labels, embeddings)
+            loss = self.head.loss(predictions, self.head.targets(self.word_vectors[ids * known]), known)
         return WordDecodingOutput(loss=loss, embeddings=embeddings, logits=logits, hidden_states=hidden_states)
 
 

@@ -17,6 +17,7 @@ from meg_transformers.data.prepare import content_hash
 from meg_transformers.data.store import PreparedData, is_prepared
 from meg_transformers.errors import InputError, listing, unknown_name, warn
 from meg_transformers.hub.resources import resolve_data, resolve_model
+from meg_transformers.kernels import Device, on_device
 from meg_transformers.outputs import (
     Kind,
     Output,
@@ -161,6 +162,7 @@ def run_study(
     settings: Mapping[str, Any] | None = None,
     seed: int = 0,
     overwrite: bool = False,
+    device: Device = None,
     **options: Any,
 ) -> Outcome:
     """Run a study, and write `table.tsv`, `figure.png` and `study.json`.
@@ -182,7 +184,7 @@ def run_study(
     files += [] if model is None else resolve_model(model).glob("*.safetensors")
     stamps += [str(file.stat().st_mtime_ns) for file in sorted(files)]
     kept = f"What the study had finished is in {runs}, and the same command continues."
-    with work_folder(runs, RUNS), destination.noting_failure(lambda: kept):
+    with on_device(device), work_folder(runs, RUNS), destination.noting_failure(lambda: kept):
         folder = runs / f"{name}-{content_hash([sorted(stamps), max_steps, settings or {}, seed])[:8]}"
         folder.mkdir(exist_ok=True)
         study = Study(folder, list(data), options, model, seed, max_steps, dict(settings or {}))

@@ -17,6 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from meg_transformers.data.prepare import prepare_data
 from meg_transformers.errors import InputError, listing, warn
+from meg_transformers.kernels import Device, on_device
 from meg_transformers.models.classifier import ClassifierFeatureExtractor
 from meg_transformers.models.classifier.labels import without_missing
 from meg_transformers.outputs import StrPath
@@ -42,9 +43,10 @@ class _Estimator(BaseEstimator):
         info: mne.Info | None = None,
         sfreq: float | None = None,
         seed: int = 0,
+        device: Device = None,
     ) -> None:
         self.preset, self.pretrained, self.settings = preset, pretrained, settings
-        self.info, self.sfreq, self.seed = info, sfreq, seed
+        self.info, self.sfreq, self.seed, self.device = info, sfreq, seed, device
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -70,7 +72,7 @@ class _Estimator(BaseEstimator):
             extractor.channel_type = "misc"
         recipe.extractor = replace(extractor, target="label", level="trial", label_type=label_type, classes=None)
         split = replace(TASK.split(recipe, self.seed), with_test=False)
-        with tempfile.TemporaryDirectory() as scratch, without_bars(transformers.logging):
+        with on_device(self.device), tempfile.TemporaryDirectory() as scratch, without_bars(transformers.logging):
             arguments = training_arguments(recipe, folder := Path(scratch), self.seed)
             data = prepare_data(
                 recipe.extractor, recipe.extractor.find(epochs), folder / "data", split, extend=recipe.trained
@@ -136,6 +138,7 @@ class MEGClassifier(ClassifierMixin, _Estimator):
         info: The channels and the rate of an array `(trials, channels, time)`. `Epochs` bring their own.
         sfreq: An array's rate in Hz, in place of `info`.
         seed: The same seed gives the same model.
+        device: Where the model runs, such as `"cpu"`, `"cuda:1"` or `"mps"`. By default the accelerator, if any.
 
     Attributes:
         classes_: The classes, in the order of the columns of `predict_proba`.

@@ -86,6 +86,8 @@ class ResponseTrainer(MEGTrainer):
         output = model(**{name: value for name, value in inputs.items() if name != TARGETS}, output_hidden_states=True)
         found = output.hidden_states[-1][..., -1].float()
         targets = inputs[TARGETS][..., -found.shape[-1] :]
-        known = targets.isfinite() & inputs["channel_mask"][..., None]
+        known = targets.isfinite()
+        if "channel_mask" in inputs:
+            known &= inputs["channel_mask"][..., None]
         errors = torch.where(known, found / _GAIN - targets.nan_to_num(), 0)
         return output.loss + self.weight * errors.square().sum() / known.sum().clamp(min=1)

@@ -209,6 +209,8 @@ def _windows(
     # A model that can score a span from near its start also learns from spans that are shorter than its window.
     flexible, spans = config.shortest_context < config.context_length, data.spans(split)
     windows, starts = Windows(spans, length, keep_short=flexible), set(map(tuple, spans[:, :2].tolist()))
+    # Without bad channels there is no mask, which a joint density would have to read on the host.
+    masked = not all(_subject_and_mask(data, recording)[1].all() for recording in np.unique(spans[:, 0]))
 
     def make(draw: Draw) -> Example:
         arrays, (subject, good) = data.read(split, *windows[draw.item]), _subject_and_mask(data, windows[draw.item][0])
@@ -227,6 +229,8 @@ def _windows(
         given["subject_ids"] = np.array(subject)
         if averages is not None:
             given[TARGETS] = averages.targets(subject, arrays["condition_ids"][:-1], rows)
-        return {**ids, **given, "channel_ids": rows, "channel_mask": good[rows], "loss_only": True}
+        if masked:
+            given["channel_mask"] = good[rows]
+        return {**ids, **given, "channel_ids": rows, "loss_only": True}
 
     return Sampler(make, len(windows), count, seed)

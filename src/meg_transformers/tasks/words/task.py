@@ -13,7 +13,6 @@ from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.hub.folders import CONFIG, EXTRACTOR
 from meg_transformers.hub.resources import SUMMARY
-from meg_transformers.kernels import default_device
 from meg_transformers.metrics.words import (
     CANDIDATE_COUNTS,
     balanced_accuracy,
@@ -38,6 +37,7 @@ from meg_transformers.tasks.words.linear import fit_linear, scores_of
 from meg_transformers.tasks.words.scoring import WordScoring, score_words
 from meg_transformers.tasks.words.splits import WordSplit
 from meg_transformers.tasks.words.vectors import WordScorer, vectors_of
+from meg_transformers.training.arguments import training_device
 from meg_transformers.training.checkpoints import last_checkpoint
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.run import Run
@@ -185,7 +185,7 @@ def _build(
         config.update(
             {key: value for key, value in settings_for(config.text_model).items() if key not in recipe.changed}
         )
-    vectors = embed_words(vocabulary, config, "cpu" if recipe.arguments.get("use_cpu") else default_device())
+    vectors = embed_words(vocabulary, config, training_device(recipe))
     if Path(config.text_model).exists():  # a saved model holds no local path
         config.text_model = Path(config.text_model).resolve().name
     backbone = recipe.backbone("pretrained", MEGXLModel)[0] if recipe.arguments.get("pretrained") else None

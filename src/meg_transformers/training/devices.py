@@ -1,0 +1,63 @@
+"""Make `Trainer` run on one chosen device, unless a launcher has started a process for each."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import torch
+import wrapt
+from transformers import TrainingArguments
+
+from meg_transformers.errors import InputError, warn
+from meg_transformers.hub.wrappers import holds
+
+if TYPE_CHECKING:
+    from transformers import Trainer
+
+_USE_ALL = "To use all, start a process for each: accelerate launch -m meg_transformers train …, or your own script."
+
+
+class ArgumentsOnDevice(TrainingArguments):
+    """`TrainingArguments` that can name a GPU. Left alone, they take the first and copy the model to all others."""
+
+    _chosen: torch.device | None = None
+
+    @property
+    def device(self) -> torch.device:
+        """The device of this process."""
+        return self._chosen or super().device
+
+    def choose(self, device: torch.device) -> None:
+        """Train on this device. One without an index leaves the choice to the launcher, or takes the first."""
+        if device.index is None:
+            use_one_gpu(self)
+            return
+        if self.world_size > 1:
+            raise InputError(
+                f"The launcher gives each process its own device, so all cannot run on {device}. Leave the device "
+                "out, and choose the GPUs with CUDA_VISIBLE_DEVICES."
+            )
+        self._chosen = self.distributed_state.device = device
+        self._n_gpu = 1
+        if device.type == "cuda":
+            torch.cuda.set_device(device)  # whose random state the checkpoints hold
+
+
+def use_one_gpu(arguments: TrainingArguments) -> None:
+    """Keep `Trainer` from `DataParallel`, which these models refuse."""
+    if arguments.n_gpu > 1:
+        warn(f"This machine has {arguments.n_gpu} GPUs, and training takes the first. {_USE_ALL}")
+        arguments._n_gpu = 1
+
+
+def keep_to_one_gpu(trainer_class: type, our_models: type) -> None:
+    """Make the stock `Trainer` do the same where its model is one of ours."""
+
+    def start(
+        stock: Callable[..., None], trainer: "Trainer", args: tuple[object, ...], kwargs: dict[str, object]
+    ) -> None:
+        stock(*args, **kwargs)
+        if holds(trainer.model, our_models):
+            use_one_gpu(trainer.args)
+            trainer._train_batch_size = trainer.args.train_batch_size
+
+    wrapt.wrap_function_wrapper(trainer_class, "__init__", start)

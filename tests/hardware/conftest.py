@@ -1,0 +1,1 @@
+from devices import device, stand_in  # noqa: F401
