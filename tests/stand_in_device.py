@@ -218,6 +218,7 @@ def register():
     library.impl("_copy_from", _copy_from, "PrivateUse1")
     for key in ("PrivateUse1", "AutogradPrivateUse1"):
         library.impl("_thnn_fused_lstm_cell", _lstm_cell, key)
+    torch._C._accelerator_isAllocatorInitialized = lambda: False  # a device in Python has none to ask
     return library
 
 

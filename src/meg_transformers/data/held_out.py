@@ -71,12 +71,12 @@ def find_held_out(summary: Mapping[str, Any], signals: Sequence[Signal]) -> tupl
     return parts, "validation", f"{note} There is no test split, so scores use the one that decided when to stop."
 
 
-def trained_parts(summary: Mapping[str, Any], signals: Sequence[Signal]) -> list[Signal]:
-    """Narrow recordings that the user calls training data to their training split, where the record knows them."""
+def trained_parts(summary: Mapping[str, Any], signals: Sequence[Signal], splits: Sequence[str] = ("train",)) -> list[Signal]:
+    """Narrow recordings that the user calls training data to these `splits` of theirs, where the record knows them."""
     seen = summary.get("seen", [])
     parts = []
     for signal in signals:
-        runs = [entry["spans"]["train"] for entry in seen if entry["digest"] == signal.digest]
+        runs = [entry["spans"][name] for entry in seen if entry["digest"] == signal.digest for name in splits]
         trained = intersect(signal.spans, as_spans(span for run in runs for span in run))
         parts.append(replace(signal, spans=trained) if runs else signal)
     return [part for part in parts if len(part.spans)]

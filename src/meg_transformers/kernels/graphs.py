@@ -24,7 +24,7 @@ class StaticCache(KeyValueCache):
         layers, self.capacity = shape[0], shape[-1]
         with torch.inference_mode():  # as in a rollout, or a fork of it would be compiled apart
             # A tensor for each layer, since the compiler would copy a shared one to write into a part of it.
-            self.keys, self.values = ([like.new_zeros(shape[1:]) for _ in range(layers)] for _ in range(2))
+            self.keys, self.values = ([like.new_zeros(shape[1:]) for _ in range(layers)] for _ in range(2))  # type: ignore[assignment]
             self.position = like.new_zeros(1, dtype=torch.long)
         for tensor in (*self.keys, *self.values, self.position):
             torch._dynamo.mark_static_address(tensor, guard=False)

@@ -10,7 +10,7 @@ from torch import Tensor
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Switch off mixed precision, and the TF32 to which cuDNN rounds convolutions and LSTMs by default."""
-    settings = (torch.backends.cudnn.conv, torch.backends.cudnn.rnn) if device.type != "cpu" else ()  # type: ignore[attr-defined]
+    settings = [getattr(torch.backends.cudnn, kind) for kind in ("conv", "rnn") if device.type != "cpu"]
     earlier = [each.fp32_precision for each in settings]
     try:
         for each in settings:

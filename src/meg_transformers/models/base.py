@@ -2,7 +2,7 @@
 
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from json import JSONDecodeError
 from pathlib import Path
@@ -19,12 +19,13 @@ from transformers import AutoFeatureExtractor, PreTrainedConfig, PreTrainedModel
 from meg_transformers import __version__
 from meg_transformers.errors import DamagedError, InputError, check_format, warn
 from meg_transformers.hub.cards import FIGURE
-from meg_transformers.hub.folders import CONFIG, EXTRACTOR, GENERATION, SAVED_PARTS, WEIGHTS, weights_digest
-from meg_transformers.hub.publishing import check_joins, open_repository, push_to_hub
+from meg_transformers.hub.folders import CONFIG, EXTRACTOR, GENERATION, weights_digest
+from meg_transformers.hub.publishing import push_to_hub
 from meg_transformers.hub.resources import LOADER, SUMMARY, download
 from meg_transformers.hub.wrappers import has_adapters, with_adapters_merged
 from meg_transformers.models.architecture import ARCHITECTURES
 from meg_transformers.models.memory import check_memory
+from meg_transformers.models.saving import HubBehaviour
 from meg_transformers.models.weights import (
     check_as_written,
     check_generation_config,
@@ -34,14 +35,12 @@ from meg_transformers.models.weights import (
 )
 from meg_transformers.outputs import StrPath, matching, read_json, write_json
 from meg_transformers.outputs.ownership import CARD
-from meg_transformers.outputs.results import updating
 
 if TYPE_CHECKING:
     from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 
 MODEL_FORMAT = 1
 States = list[Tensor] | None  # where layers put their hidden states, if those are wanted
-_UPLOAD_OPTIONS = ("private", "token", "revision", "commit_message", "commit_description", "create_pr")
 _LOADER_TEXT = """\
 # The code is in the meg-transformers package.
 try:
@@ -49,42 +48,6 @@ try:
 except ImportError as error:
     raise ImportError("This model needs meg-transformers {version} or later. Install or upgrade it.") from error
 """
-
-
-class HubBehaviour:
-    """Private repositories by default, and no copies of our source in what is saved."""
-
-    @classmethod
-    def register_for_auto_class(cls, auto_class: Any = None) -> None:
-        """Do nothing: after a load with `trust_remote_code` the classes still come from the installed package."""
-
-    def save_pretrained(self, save_directory: StrPath, *args: Any, **kwargs: Any) -> Any:
-        """Save into a folder, all files or none, replacing only files of ours.
-
-        `push_to_hub=True` then calls `push_to_hub`, with `repo_id` or the folder's name.
-        """
-        push, repo_id = kwargs.pop("push_to_hub", False), kwargs.pop("repo_id", None)
-        options = {name: kwargs.pop(name) for name in _UPLOAD_OPTIONS if push and name in kwargs}
-        shared = torch.distributed.is_available() and torch.distributed.is_initialized()
-        try:
-            with updating(save_directory, SAVED_PARTS, WEIGHTS, shared) as folder:
-                saved = self._save_files(folder, *args, **kwargs)
-        except SafetensorError as error:
-            raise OSError(f"Cannot write {save_directory} ({error}); the disk may be full") from error
-        if push and kwargs.get("is_main_process", True):
-            self.push_to_hub(repo_id or Path(save_directory).absolute().name, **options)
-        return saved and [str(Path(save_directory, Path(file).name)) for file in saved]
-
-    def _save_files(self, folder: Path, *args: Any, **kwargs: Any) -> list[str] | None:
-        return super().save_pretrained(str(folder), *args, **kwargs)  # type: ignore[misc]
-
-    def push_to_hub(self, repo_id: str, *, private: bool | None = None, **kwargs: Any) -> Any:
-        """Upload this part alone. Only `private=False` allows a public repository."""
-        api = HfApi(token=kwargs.get("token"))
-        repo_id = open_repository(api, repo_id, "model", private)
-        part: dict[str, Any] = {"config": self.to_dict()} if isinstance(self, PreTrainedConfig) else {"extractor": self}
-        check_joins(api, repo_id, kwargs.get("revision"), **part)
-        return super().push_to_hub(repo_id, **kwargs)  # type: ignore[misc]
 
 
 @strict
@@ -256,6 +219,10 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
         """Give a list for the hidden states, if the argument or else the config asks for them."""
         wanted = self.config.output_hidden_states if output_hidden_states is None else output_hidden_states
         return [] if wanted else None
+
+    def window_states(self, inputs: Mapping[str, Tensor]) -> list[Tensor]:
+        """Give each layer's states `(batch, rows, time, width)` for windows of any length, each taken alone."""
+        return list(self(**inputs, output_hidden_states=True, return_dict=True).hidden_states)
 
     def get_input_embeddings(self) -> Any:
         """Give `None`, where `transformers` would raise: most models have no one table, and FSDP asks for it."""

@@ -1,12 +1,15 @@
-"""Batches: one example as a model's input, and a mean over some of their rows."""
+"""Make, pad and average batches."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 from transformers import PreTrainedModel
+
+from meg_transformers.kernels import upload
 
 Example = Mapping[str, Any]  # a model's inputs without a batch axis: tensors, arrays and numbers
 
@@ -26,3 +29,9 @@ def as_tensor(value: Tensor | ArrayLike) -> Tensor:
 def masked_mean(values: Tensor, counted: Tensor) -> Tensor:
     """Average the first axis of finite `values` over the rows that are `counted`. With none, give 0."""
     return (values.movedim(0, -1) * counted).sum(-1) / counted.sum().clamp(min=1)
+
+
+def mirrored(values: Tensor, before: int, after: int, mode: Literal["reflect", "symmetric"] = "reflect") -> Tensor:
+    """Lengthen the last axis with its mirror image, by any amount. `mode` is that of `np.pad`."""
+    index = np.pad(np.arange(values.shape[-1]), (before, after), mode)
+    return values[..., upload(torch.from_numpy(index), values.device)]

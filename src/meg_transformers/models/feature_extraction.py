@@ -16,7 +16,8 @@ from transformers import BatchFeature, FeatureExtractionMixin
 from meg_transformers.errors import DamagedError, InputError, check_format, listing, warn
 from meg_transformers.hub.folders import EXTRACTOR
 from meg_transformers.hub.resources import LOADER
-from meg_transformers.models.base import MODEL_FORMAT, HubBehaviour, MEGConfig, MEGPreTrainedModel
+from meg_transformers.models.base import MODEL_FORMAT, MEGConfig, MEGPreTrainedModel
+from meg_transformers.models.saving import HubBehaviour
 from meg_transformers.recordings.building import make_info
 from meg_transformers.recordings.cache import preprocess_all
 from meg_transformers.recordings.channels import as_names, channel_type_of
@@ -276,6 +277,10 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
     def state_samples(self, config: MEGConfig) -> tuple[int, int, int]:
         """Give the samples that one hidden state stands for, that one pass covers, and that a row of features does."""
         raise InputError(f"A {config.model_type} gives no features. Use MEG-XL, LaBraM or a forecaster's network.")
+
+    def inputs(self, signal: Signal, values: np.ndarray) -> dict[str, np.ndarray]:
+        """Give the model's inputs, without a batch axis, for values `(channels, time)` of an adapted signal."""
+        raise NotImplementedError
 
     def hidden_states(self, model: MEGPreTrainedModel, signal: Signal, start: int, stop: int) -> tuple[Tensor, ...]:
         """Give each layer's states `(1, channels, tokens, width)` for samples `[start, stop)` of an adapted signal."""

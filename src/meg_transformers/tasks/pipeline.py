@@ -9,8 +9,9 @@ from transformers import AutoModel, Pipeline
 from meg_transformers.errors import InputError, check_known
 from meg_transformers.hub.folders import check_fit
 from meg_transformers.kernels import Device, find_device, reuse_freed_memory
-from meg_transformers.models.base import HubBehaviour, MEGPreTrainedModel
+from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.loading import load_model
+from meg_transformers.models.saving import HubBehaviour
 from meg_transformers.outputs import StrPath
 from meg_transformers.recordings.finding import READING_OPTIONS
 

@@ -13,6 +13,7 @@ from meg_transformers.data.splits import SPLITS, Parts, SplitSettings
 from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 from meg_transformers.outputs import StrPath
+from meg_transformers.progress import hiding_progress
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.settings import Seed, checked
 from meg_transformers.training.recipe import load_recipe
@@ -44,7 +45,7 @@ def from_preset(
     recipe.model_class.check_memory(recipe.config)
     usual = recipe.task.split(recipe, seed)
     split, sources = _NothingHeldOut(usual.window, usual=usual), recipe.extractor.find(data, **options)
-    with tempfile.TemporaryDirectory() as scratch, torch.random.fork_rng(devices=[]):
+    with tempfile.TemporaryDirectory() as scratch, torch.random.fork_rng(devices=[]), hiding_progress(recipe.quiet):
         prepared = prepare_data(recipe.extractor, sources, Path(scratch, "data"), split, extend=recipe.trained)
         torch.manual_seed(checked("seed", seed, Seed))
         model = recipe.task.build(recipe, prepared)

@@ -89,6 +89,11 @@ class Recipe:
         """Give the split that the settings ask for, of stretches that hold `window` samples."""
         return kind(window, self.arguments["split"], self.arguments["held_out"], seed)
 
+    @property
+    def quiet(self) -> bool:
+        """Whether progress bars are switched off."""
+        return bool(self.arguments.get("disable_tqdm"))
+
     def trained_model(self) -> MEGPreTrainedModel:
         """Load the model to fine-tune."""
         return load_model(self.folder)[0]

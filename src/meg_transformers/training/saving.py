@@ -4,17 +4,15 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from matplotlib.figure import Figure
-
 from meg_transformers.hub.cards import FIGURE, make_card
 from meg_transformers.hub.folders import extractor_digest, weights_digest
 from meg_transformers.hub.resources import SUMMARY, preset_names, resolve_model
 from meg_transformers.models.base import MODEL_FORMAT
 from meg_transformers.outputs import read_json, write_json
-from meg_transformers.reports.style import save_png
+from meg_transformers.reports.training_figures import draw_losses, draw_scores
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.run import Run
-from meg_transformers.training.task import HeldOutScore, Trained
+from meg_transformers.training.task import Trained
 
 # Where a run's results went, and through which account, is not part of how the model was trained. Nor does
 # the next run inherit adapters.
@@ -65,9 +63,9 @@ def save_model_folder(run: Run, trained: Trained, folder: Path) -> None:
     digests = {"weights": weights_digest(folder), "extractor": extractor_digest(folder)}
     write_json(folder / SUMMARY, trained.details | summary | digests)
     if history:
-        _draw_losses(history, folder / FIGURE)
+        draw_losses(history, folder / FIGURE)
     elif trained.scores:
-        _draw_scores(trained.scores, folder / FIGURE)
+        draw_scores(trained.scores, folder / FIGURE)
     make_card(folder).save(folder / "README.md")
 
 
@@ -78,29 +76,3 @@ def _earlier_training(recipe: Recipe) -> list[dict[str, Any]]:
         return []
     parent = read_json((recipe.folder if recipe.trained else resolve_model(named[0])) / SUMMARY)
     return [*parent.get("earlier", []), {key: parent.get(key) for key in ("preset", "steps", "data")}]
-
-
-def _draw_scores(scores: list[HeldOutScore], path: Path) -> None:
-    """A model that is solved in closed form has no course of losses to show."""
-    figure = Figure(figsize=(7, 0.4 + 0.9 * len(scores)), layout="constrained")
-    for axes, score in zip(figure.subplots(len(scores), squeeze=False)[:, 0], scores, strict=True):
-        bars = axes.barh([score.baseline_name, "model"], [score.baseline, score.value], color=["0.7", "C0"])
-        axes.bar_label(bars, fmt="%.3f", padding=3)
-        axes.set_title(score.name, loc="left", fontsize=10)
-        axes.set_xticks([])
-        axes.spines[["top", "right", "bottom"]].set_visible(False)
-    save_png(figure, path, metadata={"Software": None})
-
-
-def _draw_losses(history: list[dict[str, float]], path: Path) -> None:
-    figure = Figure(figsize=(5.5, 3), layout="constrained")
-    axes = figure.subplots()
-    for key, label, style in (("loss", "training", "-"), ("eval_loss", "validation", "o-")):
-        if entries := [entry for entry in history if key in entry]:
-            axes.plot([entry["step"] for entry in entries], [entry[key] for entry in entries], style, label=label, ms=3)
-    axes.set_xlim(left=0)
-    axes.locator_params("x", integer=True)
-    axes.set(xlabel="Step", ylabel="Loss")
-    axes.legend(frameon=False)
-    axes.spines[["top", "right"]].set_visible(False)
-    save_png(figure, path, metadata={"Software": None})

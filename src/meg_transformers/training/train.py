@@ -19,7 +19,7 @@ from meg_transformers.kernels import Device, on_device
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 from meg_transformers.models.loading import as_stored
 from meg_transformers.outputs import Output, StrPath, jsonable, work_folder
-from meg_transformers.progress import without_bars
+from meg_transformers.progress import hiding_progress, without_bars
 from meg_transformers.recordings.inputs import input_files
 from meg_transformers.training.adapters import Adapters
 from meg_transformers.training.arguments import training_arguments
@@ -65,16 +65,17 @@ def prepare(
     recipe = load_recipe(model, settings)
     sources = recipe.extractor.find(data, **options)
     split = recipe.task.split(recipe, seed)
-    return prepare_data(
-        recipe.extractor,
-        sources,
-        Path(output).expanduser(),
-        split,
-        extend=recipe.trained,
-        jobs=jobs,
-        overwrite=overwrite,
-        inputs=[recipe.folder, data, *_named_files(recipe, settings)],
-    )
+    with hiding_progress(recipe.quiet):
+        return prepare_data(
+            recipe.extractor,
+            sources,
+            Path(output).expanduser(),
+            split,
+            extend=recipe.trained,
+            jobs=jobs,
+            overwrite=overwrite,
+            inputs=[recipe.folder, data, *_named_files(recipe, settings)],
+        )
 
 
 def train(
@@ -130,6 +131,7 @@ def train(
             recipe = load_recipe(stored, earlier | settings)
         recipe.model_class.check_memory(recipe.config)
         arguments, adapters = training_arguments(recipe, folder, seed), Adapters.of(recipe, peft_config)
+        stack.enter_context(hiding_progress(arguments.disable_tqdm))
         read = [recipe.folder, data, options.get("events"), *_named_files(recipe, settings)]
         if arguments.process_index == 0:
             destination = stack.enter_context(_claimed(output, folder, resume, overwrite, read))
@@ -152,7 +154,9 @@ def train(
 def _add_scores(run: Run, trained: Trained) -> None:
     task, unseen = run.recipe.task, Unseen.of_run(run.prepare(), trained.feature_extractor, trained.details)
     settings = task.scoring.of({"seed": run.seed} | task.after_training(run.recipe))
-    trained.scores[:0] = task.summarise(report := task.score(trained.model.eval(), unseen, settings))
+    trained.scores[:0] = task.summarise(
+        report := task.score(trained.model.to(run.arguments.device).eval(), unseen, settings)
+    )
     trained.details = jsonable(report.details) | {"scored_on": unseen.status} | trained.details
 
 

@@ -17,7 +17,7 @@ from meg_transformers import DataWarning, InputError
 from meg_transformers.data.store import PreparedData
 from meg_transformers.models.jointmeg.covariance import covariance_with_gaps
 from meg_transformers.outputs import read_json
-from meg_transformers.tasks.forecasting.task import stretches
+from meg_transformers.tasks.forecasting.examples import stretches
 
 pytestmark = pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")
 AR, CORE, SHIFTED = "AR with correlated noise", "its linear core", "shifted stimuli"

@@ -1,4 +1,3 @@
-import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -55,6 +54,7 @@ def generate(
     **reading: Any,
 ) -> None:
     """Generate a recording as a FIF file, of which Ctrl-C keeps what there is; or trials, as NAME-epo.fif."""
+    from meg_transformers.outputs.results import labelled
     from meg_transformers.recordings.write import names_epochs
     from meg_transformers.tasks.forecasting.pipeline import MEGGenerationPipeline
 
@@ -88,10 +88,7 @@ def generate(
         raise InputError(
             "The options for trials need an output whose name ends in -epo.fif. Rename it, or leave them out."
         )
-    numbered = [
-        re.sub(r"([-_](raw|meg|eeg))?\.fif(\.gz)?$", rf"_{n}\g<0>", output.name) for n in range(1, rollouts + 1)
-    ]
-    paths = [output] if rollouts == 1 else [output.with_name(name) for name in numbered]
+    paths = [output] if rollouts == 1 else [labelled(output, str(number)) for number in range(1, rollouts + 1)]
     seconds = MEGGenerationPipeline.load(model, device).to_file(list(paths), prompt, overwrite, **settings)
     echo(f"Wrote {seconds:g} s to {', '.join(map(str, paths))}.")
 

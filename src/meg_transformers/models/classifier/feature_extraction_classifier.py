@@ -118,7 +118,9 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
             pre-trained backbone, if there is one.
         """
         signal, windows = self.read(data, **options)
-        return stack_examples([self.inputs(signal, windows, index) for index in range(len(windows))], return_tensors)
+        return stack_examples(
+            [self.window_inputs(signal, windows, index) for index in range(len(windows))], return_tensors
+        )
 
     def read(self, data: Any, **options: Any) -> tuple[Signal, Windows]:
         """Preprocess one recording that need have no labels, and find its examples."""
@@ -144,7 +146,7 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
             warn(f"{needed}. In {signal.name}, {count - len(windows)} of {count} lack good data and are left out.")
         return windows
 
-    def inputs(self, signal: Signal, windows: Windows, index: int) -> dict[str, np.ndarray]:
+    def window_inputs(self, signal: Signal, windows: Windows, index: int) -> dict[str, np.ndarray]:
         """Give the model's inputs, without a batch axis, for one of the `windows` of an adapted signal."""
         labelling, (first, last) = self.labelling, windows.limits[index]
         start = windows.spans[index, 0] - labelling.context_length
@@ -214,7 +216,7 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
         self._check_units(signal)
         windows = self.labelling.windows(signal).labelled()
         for index, (start, stop) in enumerate(windows.spans.tolist()):
-            yield start, stop, self.inputs(signal, windows, index) | {"labels": windows.labels[index]}
+            yield start, stop, self.window_inputs(signal, windows, index) | {"labels": windows.labels[index]}
 
     def examples(self, signal: Signal, config: MEGConfig) -> Iterator[Mapping[str, Any]]:
         """Yield the inputs and the `labels` of each labelled example."""

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from meg_transformers.errors import InputError, check_count, check_known
 from meg_transformers.kernels import batch_size
+from meg_transformers.models.batches import mirrored
 from meg_transformers.models.eeg2meg.configuration_eeg2meg import SCHEDULERS, EEG2MEGConfig
 from meg_transformers.progress import track
 
@@ -55,7 +56,7 @@ def make_scheduler(config: EEG2MEGConfig, scheduler: Any) -> Any:
 
 def pad_to(values: Tensor, length: int) -> Tensor:
     """Lengthen the last axis with its mirror image, which unlike zeros adds no jump."""
-    return values[..., np.pad(np.arange(values.shape[-1]), (0, length - values.shape[-1]), mode="symmetric")]
+    return mirrored(values, 0, length - values.shape[-1], "symmetric")
 
 
 @torch.no_grad()

@@ -319,12 +319,18 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         """Give a state for each sample, and a row for each second."""
         return 1, config.scored_length, round(self.sampling_rate)
 
+    def inputs(self, signal: Signal, values: np.ndarray) -> dict[str, np.ndarray]:
+        """Give the ids and the subject, without any stimulus."""
+        subject = self.scored_subject_id(signal.subject)
+        ids = self.model_input(self.scale(values, subject))
+        return {"input_ids": ids if ids.dtype.kind == "f" else ids.astype(np.int32), "subject_ids": np.array([subject])}
+
     def hidden_states(self, model: MEGPreTrainedModel, signal: Signal, start: int, stop: int) -> tuple[Tensor, ...]:
         """Give states that have seen their context, mirrored where there is none, and no stimulus."""
-        lead, subject = model.config.context_length - 1, self.scored_subject_id(signal.subject)
+        lead = model.config.context_length - 1
         begin = max(start - lead, signal.spans[:, 0][signal.spans[:, 0] <= start].max(initial=0))
         values = np.pad(signal.read(begin, stop), ((0, 0), (lead - start + begin, 0)), "reflect")
-        example = {"input_ids": self.model_input(self.scale(values, subject)), "subject_ids": subject}
+        example = self.inputs(signal, values)
         if not (states := model(**as_batch(example, model), output_hidden_states=True).hidden_states):
             raise InputError(f"A {type(model).__name__} has no network, and so gives no features.")
         return tuple(layer[:, :, start - stop :] for layer in states)

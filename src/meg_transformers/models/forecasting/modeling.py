@@ -1,7 +1,7 @@
 """The base of all forecasters, which joins a backbone, a conditioner and an output distribution."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
@@ -18,6 +18,7 @@ from meg_transformers.generation.mixin import Ids, RolloutGenerationMixin
 from meg_transformers.generation.state import RolloutOptions, RolloutState
 from meg_transformers.kernels import require
 from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel, States, as_tuple
+from meg_transformers.models.batches import mirrored
 from meg_transformers.models.forecasting.conditioning import (
     NO_VECTORS,
     ConditionEmbedding,
@@ -224,6 +225,18 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         """Give predictions `(batch, channels, steps, n)` for the last `steps` samples, each from its past."""
         used = ids.shape[-1] - self.label_shift
         return self._predict(ids[..., :used], conditions[:, :used], subjects, channels, steps)
+
+    def window_states(self, inputs: Mapping[str, Tensor]) -> list[Tensor]:
+        """Walk through each window, after its mirror image. No stimulus is given, which would give a label away."""
+        lead, step, length = self.config.context_length - 1, self.config.scored_length, inputs["input_ids"].shape[-1]
+        ids, passes = mirrored(inputs["input_ids"], lead, 0), []
+        for start in range(0, length, step):
+            keep = min(step, length - start)
+            states: list[Tensor] = []
+            given = self.check_inputs(ids[..., start : start + lead + keep], None, inputs.get("subject_ids"))
+            self.backbone(*given, keep, states)
+            passes.append([layer[:, :, -keep:] for layer in states])
+        return [torch.cat(layer, dim=2) for layer in zip(*passes, strict=True)]
 
     def fit_coupling(self, dataset: Sequence[Example], seed: int = 0, max_samples: int = 3000) -> None:
         """Fit the correlations with which `generate` draws the channels. Call it after training, and before saving.

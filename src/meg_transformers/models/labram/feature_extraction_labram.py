@@ -71,17 +71,12 @@ class LaBraMFeatureExtractor(RecordingFeatureExtractor):
         """Give a state for each second, and a pass and a row for each window."""
         return config.patch_size, self.window_seconds * config.patch_size, self.window_seconds * config.patch_size
 
+    def inputs(self, signal: Signal, values: np.ndarray) -> dict[str, np.ndarray]:
+        """Give the values in LaBraM's unit, and their electrodes."""
+        return {"input_values": values / UNIT, "electrode_ids": electrode_ids(signal.sensors)}
+
     def hidden_states(self, model: MEGPreTrainedModel, signal: Signal, start: int, stop: int) -> tuple[Tensor, ...]:
-        """Give states that no bad electrode has entered. A last part of a second is mirrored to a whole."""
-        values = np.pad(
-            signal.read(start, stop)[signal.good], ((0, 0), (0, (start - stop) % model.config.patch_size)), "reflect"
-        )
-        example = {
-            "input_values": values / UNIT,
-            "electrode_ids": electrode_ids(signal.sensors.pick(np.flatnonzero(signal.good))),
-        }
-        states, rows = (
-            model(**as_batch(example, model), output_hidden_states=True).hidden_states,
-            np.cumsum(signal.good) - 1,
-        )
-        return tuple(layer[:, rows] for layer in states)
+        """Give states that no bad electrode has entered."""
+        ids = electrode_ids(signal.sensors.pick(np.flatnonzero(signal.good)))
+        example = {"input_values": signal.read(start, stop)[signal.good] / UNIT, "electrode_ids": ids}
+        return tuple(layer[:, np.cumsum(signal.good) - 1] for layer in model.window_states(as_batch(example, model)))

@@ -1,5 +1,6 @@
 """LaBraM's encoder. Its tensors have the authors' names."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from transformers.utils import can_return_tuple
 from meg_transformers.errors import InputError
 from meg_transformers.kernels import attend
 from meg_transformers.models.base import MEGPreTrainedModel
+from meg_transformers.models.batches import mirrored
 from meg_transformers.models.labram.configuration_labram import NUM_FILTERS, LaBraMConfig
 from meg_transformers.models.labram.electrodes import ELECTRODES
 from meg_transformers.models.shapes import check_range, check_shape
@@ -125,6 +127,11 @@ class LaBraMModel(MEGPreTrainedModel):
             hidden = block(hidden)
         last = self.norm(hidden[:, 1:]).unflatten(1, (electrodes, -1))
         return BaseModelOutput(last_hidden_state=last, hidden_states=None if states is None else (*states, last))
+
+    def window_states(self, inputs: Mapping[str, Tensor]) -> list[Tensor]:
+        """Mirror a last part of a patch to a whole one."""
+        values = mirrored(inputs["input_values"], 0, -inputs["input_values"].shape[-1] % self.config.patch_size)
+        return super().window_states({**inputs, "input_values": values})
 
     def _check(self, values: Tensor, ids: Tensor) -> Tensor:
         size, most = self.config.patch_size, self.config.max_patches

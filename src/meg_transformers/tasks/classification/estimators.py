@@ -21,7 +21,7 @@ from meg_transformers.kernels import Device, on_device
 from meg_transformers.models.classifier import ClassifierFeatureExtractor
 from meg_transformers.models.classifier.labels import without_missing
 from meg_transformers.outputs import StrPath
-from meg_transformers.progress import without_bars
+from meg_transformers.progress import hiding_progress, without_bars
 from meg_transformers.tasks.classification.pipeline import ClassificationPipeline
 from meg_transformers.tasks.classification.task import TASK
 from meg_transformers.training.adapters import Adapters
@@ -72,7 +72,12 @@ class _Estimator(BaseEstimator):
             extractor.channel_type = "misc"
         recipe.extractor = replace(extractor, target="label", level="trial", label_type=label_type, classes=None)
         split = replace(TASK.split(recipe, self.seed), with_test=False)
-        with on_device(self.device), tempfile.TemporaryDirectory() as scratch, without_bars(transformers.logging):
+        with (
+            on_device(self.device),
+            tempfile.TemporaryDirectory() as scratch,
+            without_bars(transformers.logging),
+            hiding_progress(recipe.quiet),
+        ):
             arguments = training_arguments(recipe, folder := Path(scratch), self.seed)
             data = prepare_data(
                 recipe.extractor, recipe.extractor.find(epochs), folder / "data", split, extend=recipe.trained

@@ -1,10 +1,9 @@
 """Score a classifier beside chance, shuffled labels and the classical decoders, all on one split."""
 
 import copy
-import sys
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -13,8 +12,7 @@ import torch
 from meg_transformers.data.held_out import trained_parts
 from meg_transformers.data.unseen import PreparedSignal, Unseen
 from meg_transformers.errors import InputError, listing, warn
-from meg_transformers.metrics.labels import Measure, balanced_accuracy, estimate, mean_error, r_squared
-from meg_transformers.metrics.scores import Score, against_baseline, left_out
+from meg_transformers.metrics.scores import Score, left_out
 from meg_transformers.models.classifier import ClassifierConfig, ClassifierFeatureExtractor, ClassifierModel
 from meg_transformers.models.classifier.decoders import DECODERS, DECODERS_BY_LEVEL, Decoder
 from meg_transformers.recordings.signal import Signal
@@ -26,7 +24,6 @@ from meg_transformers.tasks.classification.baselines import BASELINES
 from meg_transformers.tasks.classification.examples import (
     Example,
     Items,
-    balanced_weights,
     examples_within,
     in_order,
     run_on,
@@ -35,12 +32,12 @@ from meg_transformers.tasks.classification.examples import (
 )
 from meg_transformers.tasks.classification.fitting import Targets, solve
 from meg_transformers.tasks.classification.information import add_information
+from meg_transformers.tasks.classification.notes import cautions_for, describe_parts, describe_split
 from meg_transformers.tasks.classification.own_loop import labelled_by_condition, with_labels
-from meg_transformers.tasks.classification.splits import confound_note, follows
+from meg_transformers.tasks.classification.scorer import Scorer
 from meg_transformers.training.task import ScoringSettings
 
 CLASSICAL = "Classical: "
-_FEW_UNITS = 20
 _SCORED_FRAMES = 40_000
 _NO_TRAINING = "It is fitted to the model's training data. Give that too, among the data or as --training (training=)."
 _LEGEND = (
@@ -59,62 +56,6 @@ class ClassifierScoring(ScoringSettings):
 
     training: Any = None
     shuffles: Count = 5
-
-
-@dataclass(frozen=True)
-class _Scorer:
-    """Makes the rows of predictions for one set of held-out items."""
-
-    items: Items
-    guess: float  # the mean of the training labels
-
-    @cached_property
-    def group(self) -> str | None:
-        """The `subject` or `recording` that the labels follow, whose items are then no separate evidence."""
-        if self.items.level == "recording":
-            return "subject"
-        found = (name for name in ("subject", "recording") if follows(self.items.labels, self.items.groups(name)))
-        return next(found, None)
-
-    @cached_property
-    def units(self) -> np.ndarray:
-        """Which items are independent of one another."""
-        return self.items.groups(self.group) if self.group else self.items.sources
-
-    @property
-    def measure(self) -> Measure:
-        return r_squared if self.items.are_numbers else balanced_accuracy
-
-    @property
-    def title(self) -> str:
-        return "R²" if self.items.are_numbers else "Balanced accuracy"
-
-    @property
-    def chance(self) -> float:
-        return 0.0 if self.items.are_numbers else 1 / len(np.unique(self.items.labels))
-
-    def row(self, name: str, title: str, predicted: np.ndarray) -> Score:
-        found = estimate(self.measure, self.items.labels, predicted, self.units)
-        verdict = against_baseline(found, self.chance, "higher")
-        return Score(
-            name, title, self.title, found.value, "higher", verdict, found.interval, None, self.chance, "chance"
-        )
-
-    def error_row(self, predicted: np.ndarray, unit: str) -> Score:
-        found = estimate(mean_error, self.items.labels, predicted, self.units)
-        floor = mean_error(self.items.labels, np.array(self.guess))
-        verdict, measure = against_baseline(found, floor, "lower"), f"Mean absolute error of {unit}"
-        beside = found.interval, None, floor, "the training mean"
-        return Score("mean_error", "Mean error", measure, found.value, "lower", verdict, *beside)
-
-    def contest_row(self, ours: np.ndarray, theirs: np.ndarray, baseline: str) -> Score:
-        def lead(truth: np.ndarray, pairs: np.ndarray) -> float:
-            return self.measure(truth, pairs[:, 0]) - self.measure(truth, pairs[:, 1])
-
-        row = self.row("against_classical", "Against the best classical decoder", ours)
-        verdict = against_baseline(estimate(lead, self.items.labels, np.c_[ours, theirs], self.units), 0, "higher")
-        floor = self.measure(self.items.labels, theirs)
-        return replace(row, verdict=verdict, floor=floor, floor_name=baseline)
 
 
 def score_classifier(
@@ -136,7 +77,7 @@ def score_classifier(
         )
     fitted = Items.of(within_memory(training, items.level), items.level) if training else None
     unit = split_unit(training, scored) if training else "time"
-    scorer = _Scorer(items, model.label_scale[0].item())
+    scorer = Scorer(items, model.label_scale[0].item())
     predicted = _predictions(model, items)
 
     scores = [scorer.row("r2" if items.are_numbers else "balanced_accuracy", scorer.title, predicted["both"])]
@@ -147,12 +88,12 @@ def score_classifier(
         )
     scores += _controls(model, config, scorer, fitted, predicted["both"], settings)
 
-    split = _describe_split(items, training, unit)
+    split = describe_split(items, training, unit)
     report = Report("Regression" if items.are_numbers else "Classification", scores, legend=_LEGEND)
-    cautions = _cautions(scorer, fitted, unit, len(names))
+    cautions = cautions_for(scorer, fitted, unit, len(names))
     for caution in cautions:
         warn(caution)
-    report.notes = [*unseen.notes, split, _describe_parts(model), *cautions]
+    report.notes = [*unseen.notes, split, describe_parts(model), *cautions]
     report.notes += [unseen.summary["note"]] if "note" in unseen.summary and unseen.status == "test" else []
     report.details = {
         "split": split,
@@ -198,11 +139,7 @@ def _examples(unseen: Unseen, others: Sequence[Signal]) -> tuple[list[Example], 
     training = examples_within(extractor, signals, [spans[np.argsort(spans[:, 0])] for spans in fitted])
     if others and not training:
         # The linear part was fitted to the validation split too, and so must the classical decoders be.
-        seen = [
-            run | {"spans": {"train": run["spans"]["train"] + run["spans"]["validation"]}}
-            for run in unseen.summary.get("seen", [])
-        ]
-        others = trained_parts({"seen": seen}, others)
+        others = trained_parts(unseen.summary, others, ("train", "validation"))
         found_there = examples_within(extractor, others, [signal.spans for signal in others]) if others else []
         training = [replace(each, recording=each.recording + len(signals)) for each in found_there]
     return scored, training
@@ -227,7 +164,7 @@ def _predictions(model: ClassifierModel, items: Items) -> dict[str, np.ndarray]:
 def _controls(
     model: ClassifierModel,
     config: ClassifierConfig,
-    scorer: _Scorer,
+    scorer: Scorer,
     fitted: Items | None,
     ours: np.ndarray,
     settings: ClassifierScoring,
@@ -274,80 +211,3 @@ def _after_shuffling(
         for row, order in zip(scores, orders, strict=True):
             row += solve(decoder, features, targets[order]).read_out(held_out) / len(decoders)
     return [_decide(row, model) for row in scores]
-
-
-def _describe_split(items: Items, training: list[Example], unit: str) -> str:
-    def amount(count: int, examples: Sequence[Example]) -> str:
-        groups = len({getattr(each, unit) for each in examples}) if unit != "time" else 0
-        return f"{count:,} {items.level}s" + f" of {groups} {unit}{'s' * (groups > 1)}" * bool(groups)
-
-    scored = amount(len(items), items.examples)
-    if not training:
-        return f"The scores are of {scored}."
-    how = f"Whole {unit}s are held out"
-    if unit == "time":
-        ends = {each.recording: each.start for each in training}
-        of_each = "class" if any(each.start < ends.get(each.recording, 0) for each in items.examples) else "recording"
-        how = (
-            f"The last {items.level}s of each {of_each} are held out, and neighbours that may overlap them are dropped"
-        )
-    fitted = amount(len(Items.of(training, items.level, sys.maxsize)), training)
-    return f"{how}: the model was fitted to {fitted}, and is scored on {scored}."
-
-
-def _describe_parts(model: ClassifierModel) -> str:
-    if not model.decoders:
-        return "The model is its network alone."
-    kept = ", ".join(name.replace("_", " ") for name in model.decoders)
-    return f"Inner folds kept these linear decoders: {kept}. The network's share is {model.network_share.item():.0%}."
-
-
-def _score_of_identity(scorer: _Scorer, fitted: Items, group: str) -> float | None:
-    """Give the score of knowing only each item's `subject` or `recording`, if its whole interval beats chance."""
-    known, asked, weights = fitted.groups(group), scorer.items.groups(group), balanced_weights(fitted.labels)
-
-    def usual(rows: np.ndarray) -> float:
-        labels = fitted.labels[rows]
-        return float(labels.mean() if fitted.are_numbers else np.bincount(labels, weights[rows]).argmax())
-
-    guesses = {name: usual(known == name if name in known else np.ones(len(known), bool)) for name in np.unique(asked)}
-    found = estimate(scorer.measure, scorer.items.labels, np.array([guesses[name] for name in asked]), scorer.units)
-    return found.value if len(guesses) > 1 and found.interval and found.interval[0] > scorer.chance else None
-
-
-def _cautions(scorer: _Scorer, fitted: Items | None, unit: str, classes: int) -> list[str]:
-    """Say what could make the score mislead."""
-    items, found, training = scorer.items, [], fitted.examples if fitted else []
-    examples = in_order([*training, *items.examples])
-    labels = np.stack([each.labels for each in examples])
-    shared = {"time": ("subject", "recording"), "recording": ("subject",), "subject": ()}[unit] if training else ()
-    confounds = [name for name in shared if follows(labels, np.array([getattr(each, name) for each in examples]))]
-    if confounds:
-        found.append(confound_note(confounds[0]))
-    elif fitted and shared and not scorer.group:
-        if items.level == "trial" and np.mean(labels[1:] != labels[:-1]) < 0.1 * (1 - scorer.chance):
-            found.append(
-                "The labels come in long blocks, or the trials are sorted by them. Slow drifts can then pass for an "
-                "effect."
-            )
-        for name in shared:
-            if (value := _score_of_identity(scorer, fitted, name)) is not None:
-                found.append(
-                    f"The labels differ between {name}s, which lie on both sides of the split: knowing only the {name} "
-                    f"scores {value:.2f}. Compare with that rather than with chance, or use split={name}."
-                )
-                break
-    if not training and scorer.group == "subject":
-        found.append(
-            "Each subject has one label, and we cannot tell whether training has seen these subjects. If it has, the "
-            "score may only show that the model knows them again. To check, give its training data as --training."
-        )
-    if training and unit == "subject" and not scorer.group:
-        count = len(set(items.groups("subject")))
-        found.append(f"The interval is that of the held-out subjects ({count}). It leaves out how others differ.")
-    if not items.are_numbers and len(np.unique(items.labels)) < classes:
-        found.append(f"Only {len(np.unique(items.labels))} of the {classes} classes occur in the held-out data.")
-    if (count := len(np.unique(scorer.units))) < _FEW_UNITS:
-        what = scorer.group or ("window" if items.level == "frame" else "trial")
-        found.append(f"The score rests on only {count} held-out {what}s: go by its interval.")
-    return found

@@ -1,6 +1,5 @@
 """Train a forecaster: the next sample's cross-entropy, and then the copula."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -9,29 +8,25 @@ from typing import ClassVar
 import numpy as np
 from transformers import GenerationConfig
 
-from meg_transformers.data.pieces import scored_pieces
-from meg_transformers.data.sampler import Draw, Sampler, Windows
 from meg_transformers.data.splits import Parts, SplitSettings, split_signals
 from meg_transformers.data.store import PreparedData
 from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError, warn
-from meg_transformers.models.batches import Example
 from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, SubjectEmbedding
-from meg_transformers.models.forecasting.distributions import IGNORED_LABEL
 from meg_transformers.models.forecasting.modeling import Forecaster, ForecasterConfig
-from meg_transformers.models.forecasting.scoring import Stretches, TokenStretch, fit_coupling
+from meg_transformers.models.forecasting.scoring import fit_coupling
 from meg_transformers.progress import track
 from meg_transformers.recordings.signal import Signal, shortest_epoch
 from meg_transformers.reports.report import Report
 from meg_transformers.settings import Count, NotNegative
 from meg_transformers.tasks.forecasting.evaluation import ForecastingScoring, add_rollouts, score, training_data
-from meg_transformers.tasks.forecasting.response_loss import TARGETS, ResponseTrainer, TrialAverages
+from meg_transformers.tasks.forecasting.examples import stretches, training_windows
+from meg_transformers.tasks.forecasting.response_loss import ResponseTrainer, TrialAverages
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.run import Run
 from meg_transformers.training.task import HeldOutScore, Task, Trained, TrainingSettings
 
 _SHORTEST_EPOCH = 8  # samples
-_PIECE_SAMPLES = 500
 # Samples from all over a split. Beyond these, the copula gains little, and large models take long.
 _COUPLING_SAMPLES = 3000
 _SCORED_SAMPLES = 3000
@@ -108,7 +103,7 @@ class Forecasting(Task):
         training = stretches(data, "train", model.config)
         if not model.fit_directly(data.extractor, training):
             channels = model.channels_per_pass(settings.channels_per_window)
-            examples = partial(_windows, data, model.config, channels)
+            examples = partial(training_windows, data, model.config, channels)
             validation = examples("validation", settings.validation_windows or 64, 0)
             tables = [part for part in model.modules() if isinstance(part, ConditionEmbedding | SubjectEmbedding)]
             averages = _trial_averages(recipe, model, data) if settings.response_loss_weight else None
@@ -163,26 +158,6 @@ def tokeniser_error(data: PreparedData) -> float:
     return float(lost / total)
 
 
-def stretches(data: PreparedData, split: str, config: ForecasterConfig) -> Stretches:
-    """Give pieces that overlap by the model's context, so that no sample is scored twice."""
-
-    def read(recording: int, start: int, first: int, stop: int) -> TokenStretch:
-        arrays, whose = data.read(split, recording, start, stop), _subject_and_mask(data, recording)
-        return TokenStretch(
-            arrays["input_ids"], arrays["condition_ids"], *whose, arrays.get("covariates"), first - start
-        )
-
-    step = config.scored_length * math.ceil(_PIECE_SAMPLES / config.scored_length)
-    pieces = scored_pieces(data.spans(split), config.context_length, config.shortest_context, step)
-    subjects = [data.extractor.training_subject_id(entry["subject"]) for entry in data.recordings]
-    return Stretches(pieces, np.array(subjects), read)
-
-
-def _subject_and_mask(data: PreparedData, recording: int) -> tuple[int, np.ndarray]:
-    subject = data.extractor.training_subject_id(data.recordings[recording]["subject"])
-    return subject, data.extractor.token_mask(data.good(recording))
-
-
 def _trial_averages(recipe: Recipe, model: Forecaster, data: PreparedData) -> TrialAverages | None:
     """Give the targets of the response loss, unless the model or the data has no use for it."""
     if model.conditioner.num_stimuli and not model.mixes_channels and (averages := TrialAverages(data)):
@@ -193,44 +168,3 @@ def _trial_averages(recipe: Recipe, model: Forecaster, data: PreparedData) -> Tr
             "time, and a condition with several trials."
         )
     return None
-
-
-def _windows(
-    data: PreparedData,
-    config: ForecasterConfig,
-    channels: int | None,
-    split: str,
-    count: int,
-    seed: int,
-    averages: TrialAverages | None = None,
-) -> Sampler:
-    """Draw `count` windows, each with that many of its good `channels` at random, or with all."""
-    length = min(config.window_length, data.manifest["summary"].get("shortest_epoch", config.window_length))
-    # A model that can score a span from near its start also learns from spans that are shorter than its window.
-    flexible, spans = config.shortest_context < config.context_length, data.spans(split)
-    windows, starts = Windows(spans, length, keep_short=flexible), set(map(tuple, spans[:, :2].tolist()))
-    # Without bad channels there is no mask, which a joint density would have to read on the host.
-    masked = not all(_subject_and_mask(data, recording)[1].all() for recording in np.unique(spans[:, 0]))
-
-    def make(draw: Draw) -> Example:
-        arrays, (subject, good) = data.read(split, *windows[draw.item]), _subject_and_mask(data, windows[draw.item][0])
-        rows = np.arange(len(good))
-        if channels is not None:
-            rows = np.resize(draw.random.permutation(rows[good]), min(channels, len(good)))
-        labels = arrays["input_ids"][rows]
-        if flexible:
-            missing = length - labels.shape[1]
-            arrays = {name: np.pad(each, [(0, 0)] * (each.ndim - 1) + [(0, missing)]) for name, each in arrays.items()}
-            labels = np.pad(labels, ((0, 0), (0, missing)), constant_values=IGNORED_LABEL)
-            if windows[draw.item][:2] not in starts:
-                labels[:, : min(config.context_length, length // 2)] = IGNORED_LABEL
-        ids = {"input_ids": arrays["input_ids"][rows], "labels": labels}
-        given = {name: each for name, each in arrays.items() if name in ("condition_ids", "covariates")}
-        given["subject_ids"] = np.array(subject)
-        if averages is not None:
-            given[TARGETS] = averages.targets(subject, arrays["condition_ids"][:-1], rows)
-        if masked:
-            given["channel_mask"] = good[rows]
-        return {**ids, **given, "channel_ids": rows, "loss_only": True}
-
-    return Sampler(make, len(windows), count, seed)

@@ -1,0 +1,69 @@
+"""A report's rows for predictions of held-out labels, with intervals over independent units."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from meg_transformers.metrics.labels import Measure, balanced_accuracy, estimate, mean_error, r_squared
+from meg_transformers.metrics.scores import Score, against_baseline
+from meg_transformers.tasks.classification.examples import (
+    Items,
+)
+from meg_transformers.tasks.classification.splits import follows
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """Makes the rows of predictions for one set of held-out items."""
+
+    items: Items
+    guess: float  # the mean of the training labels
+
+    @cached_property
+    def group(self) -> str | None:
+        """The `subject` or `recording` that the labels follow, whose items are then no separate evidence."""
+        if self.items.level == "recording":
+            return "subject"
+        found = (name for name in ("subject", "recording") if follows(self.items.labels, self.items.groups(name)))
+        return next(found, None)
+
+    @cached_property
+    def units(self) -> np.ndarray:
+        """Which items are independent of one another."""
+        return self.items.groups(self.group) if self.group else self.items.sources
+
+    @property
+    def measure(self) -> Measure:
+        return r_squared if self.items.are_numbers else balanced_accuracy
+
+    @property
+    def title(self) -> str:
+        return "R²" if self.items.are_numbers else "Balanced accuracy"
+
+    @property
+    def chance(self) -> float:
+        return 0.0 if self.items.are_numbers else 1 / len(np.unique(self.items.labels))
+
+    def row(self, name: str, title: str, predicted: np.ndarray) -> Score:
+        found = estimate(self.measure, self.items.labels, predicted, self.units)
+        verdict = against_baseline(found, self.chance, "higher")
+        return Score(
+            name, title, self.title, found.value, "higher", verdict, found.interval, None, self.chance, "chance"
+        )
+
+    def error_row(self, predicted: np.ndarray, unit: str) -> Score:
+        found = estimate(mean_error, self.items.labels, predicted, self.units)
+        floor = mean_error(self.items.labels, np.array(self.guess))
+        verdict, measure = against_baseline(found, floor, "lower"), f"Mean absolute error of {unit}"
+        beside = found.interval, None, floor, "the training mean"
+        return Score("mean_error", "Mean error", measure, found.value, "lower", verdict, *beside)
+
+    def contest_row(self, ours: np.ndarray, theirs: np.ndarray, baseline: str) -> Score:
+        def lead(truth: np.ndarray, pairs: np.ndarray) -> float:
+            return self.measure(truth, pairs[:, 0]) - self.measure(truth, pairs[:, 1])
+
+        row = self.row("against_classical", "Against the best classical decoder", ours)
+        verdict = against_baseline(estimate(lead, self.items.labels, np.c_[ours, theirs], self.units), 0, "higher")
+        floor = self.measure(self.items.labels, theirs)
+        return replace(row, verdict=verdict, floor=floor, floor_name=baseline)
