@@ -160,3 +160,11 @@ def test_other_helmets_train_generate_and_plot(system, tmp_path):
 def test_a_mistaken_request_is_explained(generator, options, message):
     with pytest.raises(InputError, match=message):
         generator(**options)
+
+
+def test_a_model_without_conditions_continues_a_prompt_that_has_events(small_model, tmp_path):
+    trained = meg_transformers.train("ar-tiny", data := small_model[1], tmp_path / "ar")
+    assert len(trained.feature_extractor.condition_names) > 1
+    generator = pipeline("meg-generation", model=str(tmp_path / "ar"))
+    found, expected = (generator(data, duration=0.1, seed=0, prompt_events=each) for each in (None, "none"))
+    np.testing.assert_array_equal(found.get_data(), expected.get_data())

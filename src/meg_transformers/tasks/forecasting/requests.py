@@ -106,6 +106,7 @@ class Request:
             warn(f"{signal.name} ends with bad data, so the rollout follows on from {stop / sfreq:g} s.")
         start, steps = max(start, stop - LONGEST_PROMPT), len(self.conditions)
         timeline = extractor.timeline(replace(signal, events=events.between(0, stop / sfreq), length=stop + steps))
+        timeline = timeline * self.model.conditional  # the prompt's own events are no request for a response
         # A stimulus that is on when the prompt ends stays on, until the schedule's first event.
         lingering = min(self.events.to_samples(sfreq, 0)[0], default=steps)
         return replace(
