@@ -12,7 +12,7 @@ from small_data import QUICK, small_raw
 from transformers import LogitsProcessor, pipeline
 
 import meg_transformers
-from meg_transformers import DataWarning, InputError
+from meg_transformers import InputError
 from meg_transformers.hub.resources import DEMO_MODEL
 from meg_transformers.recordings.write import PieceWriter
 from meg_transformers.simulation import simulate
@@ -23,13 +23,22 @@ def generator(small_model):
     return pipeline("meg-generation", model=str(small_model[0]))
 
 
-def test_the_bundled_model_is_small_and_says_what_it_is():
-    with pytest.warns(DataWarning, match="demonstration model"):
+def test_the_bundled_model_is_small_and_says_what_it_is(caplog):
+    with caplog.at_level("INFO", "meg_transformers"):
         raw = pipeline("meg-generation")(duration=1, events=[(0.2, 0.5, "face")], subject="01", seed=0)
+    assert "demonstration model" in caplog.text
     assert (len(raw.ch_names), raw.n_times, raw.info["sfreq"]) == (306, 100, 100)
     assert 5e-14 < raw.get_data("mag").std() < 2e-12
     assert sum(file.stat().st_size for file in DEMO_MODEL.glob("*.*")) < 2e6
     assert "demonstration model" in (DEMO_MODEL / "README.md").read_text()
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_first_call_prints_no_warning_and_no_path(order):
+    imports = "; ".join(["import meg_transformers", "from transformers import pipeline"][::order])
+    script = f"{imports}; pipeline('meg-generation')(duration=0.1, seed=0)"
+    ran = subprocess.run([warm.python(plain=True), "-c", script], capture_output=True, text=True, check=True)
+    assert not [line for line in (ran.stdout + ran.stderr).splitlines() if line and "%|" not in line]  # but for bars
 
 
 def test_events_become_annotations_and_a_table_gives_what_tuples_give(generator, tmp_path):

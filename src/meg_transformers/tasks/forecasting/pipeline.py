@@ -1,5 +1,6 @@
 """`pipeline("meg-generation")`: from a stimulus schedule, and perhaps a prompt, to a recording."""
 
+import logging
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,7 @@ from meg_transformers.tasks.forecasting.surprise import surprise
 from meg_transformers.tasks.forecasting.trials import Schedule, TrialPlan
 from meg_transformers.tasks.pipeline import RecordingPipeline
 
+logger = logging.getLogger(__name__)
 _PIECE_STEPS = 100
 
 
@@ -45,7 +47,7 @@ class MEGGenerationPipeline(RecordingPipeline):
     def __init__(self, model: Any, **kwargs: Any) -> None:
         super().__init__(model, **kwargs)
         if Path(model.name_or_path) == DEMO_MODEL:
-            warn(
+            logger.info(
                 "This is the bundled demonstration model. It was trained on simulated Neuromag data and says nothing "
                 "about any brain. Train your own with `meg-transformers train`."
             )
