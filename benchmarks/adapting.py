@@ -14,12 +14,12 @@ def subject(number, seconds):
 
 def lora(folder):
     group = {name: raw for number in range(1, 5) for name, raw in subject(number, 240).items()}
-    trained("gpt2meg-group-tiny", group, folder / "group", max_steps=750)
+    trained("gpt2meg-group-tiny", group, folder / "before-adapting", max_steps=750)
     new, quiet = subject(5, 120), {"eval_steps": 50, "disable_tqdm": True}
     ways = {
-        "unchanged, with the new subject's scales": (folder / "group", 1, {}, (1e-12,)),
-        "LoRA of rank 4": (folder / "group", 150, {"lora_rank": 4}, RATES),
-        "in full": (folder / "group", 150, {}, RATES),
+        "unchanged, with the new subject's scales": (folder / "before-adapting", 1, {}, (1e-12,)),
+        "LoRA of rank 4": (folder / "before-adapting", 150, {"lora_rank": 4}, RATES),
+        "in full": (folder / "before-adapting", 150, {}, RATES),
         "from scratch": ("gpt2meg-group-tiny", 150, {}, RATES),
     }
     for index, (name, (start, steps, settings, rates)) in enumerate(ways.items()):

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 from functools import partial
+from inspect import signature
 from statistics import mean
 
 import pandas as pd
@@ -36,23 +37,25 @@ print(time.perf_counter() - start)
 """
 
 
-def stock_steps(model, stride):
+def stock_steps(model, stride, channels=CHANNELS):
     """Encode the latest tokens with an empty cache, draw `stride` tokens with it, and so on. Yields after each draw."""
     warper = TopPLogitsWarper(0.8)
+    name = "cache" if "cache" in signature(model.forward).parameters else "past_key_values"  # in transformers 5.17
     while True:
-        ids, cache = torch.randint(256, (CHANNELS, CONTEXT - stride)), None
+        ids, cache = torch.randint(256, (channels, CONTEXT - stride), device=model.device), None
         for step in range(stride):
             with torch.inference_mode():
-                output = model(ids, cache=cache, use_cache=True, logits_to_keep=1)
-                cache = output.cache
-                ids = torch.multinomial(warper(None, output.logits[:, -1]).softmax(-1), 1)
+                output = model(ids, use_cache=True, logits_to_keep=1, **{name: cache})
+                cache = getattr(output, name)
+                ids = torch.multinomial(warper(None, output.logits[:, -1].float()).softmax(-1), 1)
             assert cache.get_seq_length() == CONTEXT - stride + step
             yield
 
 
-def our_steps(preset, prompt, **options):
+def our_steps(model, prompt, **options):
     """A minute's rollout past its prompt. Any 128 steps of it hold one re-encoding, or have the ring full."""
-    rollout = iter(ours(preset).rollout(torch.randint(256, (1, CHANNELS, prompt)), max_new_tokens=6000, **options))
+    ids = torch.randint(256, (1, model.config.num_channels, prompt))
+    rollout = iter(model.rollout(ids, max_new_tokens=6000, **options))
     next(rollout)
     return rollout
 
@@ -76,14 +79,14 @@ def speed(folder):
     authors = {AUTHORS: stock_steps(model, 10)}
     runners = {
         STOCK: stock_steps(model, 128),
-        "gpt2meg (stride 128)": our_steps("gpt2meg", 128),
-        "gpt2meg, float32": our_steps("gpt2meg", 128, precision="float32"),
-        "gpt2meg, uncompiled": our_steps("gpt2meg", 128, disable_compile=True),
-        "gpt2meg-stream": our_steps("gpt2meg-stream", CONTEXT),
-        "gpt2meg-stream, uncompiled": our_steps("gpt2meg-stream", CONTEXT, disable_compile=True),
+        "gpt2meg (stride 128)": our_steps(ours("gpt2meg"), 128),
+        "gpt2meg, float32": our_steps(ours("gpt2meg"), 128, precision="float32"),
+        "gpt2meg, uncompiled": our_steps(ours("gpt2meg"), 128, disable_compile=True),
+        "gpt2meg-stream": our_steps(ours("gpt2meg-stream"), CONTEXT),
+        "gpt2meg-stream, uncompiled": our_steps(ours("gpt2meg-stream"), CONTEXT, disable_compile=True),
     }
     if fast_bfloat16("cpu"):
-        runners["gpt2meg-stream, float32"] = our_steps("gpt2meg-stream", CONTEXT, precision="float32")
+        runners["gpt2meg-stream, float32"] = our_steps(ours("gpt2meg-stream"), CONTEXT, precision="float32")
     cycles = pd.DataFrame([take_turns(authors, 10, 10) | take_turns(runners, 128, 16) for _ in range(5)])
     steps = cycles.mean()
     for name, step in steps.items():

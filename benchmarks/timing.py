@@ -2,6 +2,7 @@
 
 import time
 
+import torch
 from transformers import GPT2Config, GPT2LMHeadModel
 
 from meg_transformers.kernels import reuse_freed_memory
@@ -18,22 +19,25 @@ def stock():
     return GPT2LMHeadModel(GPT2Config(**sizes, **no_dropout, bos_token_id=0, eos_token_id=0)).eval()
 
 
-def ours(preset):
+def ours(preset, **sizes):
     recipe = load_recipe(preset)
+    recipe.config.update(sizes)
     return recipe.model_class(recipe.config).eval()
 
 
-def seconds(work, repeats=1):
+def seconds(work, repeats=1, device="cpu"):
+    (wait := torch.get_device_module(device).synchronize)()
     start = time.perf_counter()
     for _ in range(repeats):
         work()
+    wait()
     return (time.perf_counter() - start) / repeats
 
 
-def take_turns(runners, steps, turn):
+def take_turns(runners, steps, turn, device="cpu"):
     """Give each runner's seconds a step. They take short turns, so that a machine's drift slows all alike."""
     totals = dict.fromkeys(runners, 0.0)
     for _ in range(steps // turn):
         for name, runner in runners.items():
-            totals[name] += turn * seconds(runner.__next__, turn)
+            totals[name] += turn * seconds(runner.__next__, turn, device)
     return {name: total / steps for name, total in totals.items()}

@@ -4,19 +4,27 @@ import torch
 from common import run_parts
 from timing import CHANNELS, CONTEXT, ours, stock, take_turns
 
-from meg_transformers.kernels import fast_bfloat16
+from meg_transformers.kernels import Checks, fast_bfloat16
 
 REDUCED = fast_bfloat16("cpu")  # as the presets choose
-IDS = torch.randint(256, (8, 8, CONTEXT + 1))  # 64 sequences of 256 tokens, with the loss on the last 128
 
 
-def stock_loss(model):
-    logits = model(IDS.flatten(0, 1)[:, :-1], use_cache=False, logits_to_keep=128).logits
-    return torch.nn.functional.cross_entropy(logits.flatten(0, 1).float(), IDS[..., -128:].flatten())
+def windows(count, device="cpu"):
+    """Windows of 8 channels and 256 tokens, whose last 128 are scored."""
+    return torch.randint(256, (count, 8, CONTEXT + 1), device=device)
 
 
-def our_loss(model):
-    return model(IDS, channel_ids=torch.randint(CHANNELS, (8, 8)), labels=IDS, loss_only=True).loss
+def stock_loss(ids):
+    def loss(model):
+        logits = model(ids.flatten(0, 1)[:, :-1], use_cache=False, logits_to_keep=128).logits
+        return torch.nn.functional.cross_entropy(logits.flatten(0, 1).float(), ids[..., -128:].flatten())
+
+    return loss
+
+
+def our_loss(ids):
+    channels = torch.randint(CHANNELS, ids.shape[:2], device=ids.device)
+    return lambda model: model(ids, channel_ids=channels, labels=ids, loss_only=True).loss
 
 
 def megxl_loss(model, channels=16):
@@ -27,9 +35,9 @@ def megxl_loss(model, channels=16):
 
 def steps(model, loss, bf16):
     """Yield after each whole optimiser step."""
-    optimiser = torch.optim.AdamW(model.train().parameters(), fused=True)
+    optimiser, checks = torch.optim.AdamW(model.train().parameters(), fused=True), Checks()  # as `train` defers them
     while True:
-        with torch.autocast("cpu", torch.bfloat16, enabled=bf16):
+        with checks.deferred(), torch.autocast(model.device.type, torch.bfloat16, enabled=bf16):
             value = loss(model)
         value.backward()
         optimiser.step()
@@ -38,10 +46,11 @@ def steps(model, loss, bf16):
 
 
 def speed(folder):
-    runners = {"stock GPT-2": steps(stock(), stock_loss, False), "gpt2meg": steps(ours("gpt2meg"), our_loss, REDUCED)}
+    theirs, loss = stock_loss(ids := windows(8)), our_loss(ids)
+    runners = {"stock GPT-2": steps(stock(), theirs, False), "gpt2meg": steps(ours("gpt2meg"), loss, REDUCED)}
     if REDUCED:
-        runners["stock GPT-2, bfloat16"] = steps(stock(), stock_loss, True)
-        runners["gpt2meg, float32"] = steps(ours("gpt2meg"), our_loss, False)
+        runners["stock GPT-2, bfloat16"] = steps(stock(), theirs, True)
+        runners["gpt2meg, float32"] = steps(ours("gpt2meg"), loss, False)
     take_turns(runners, 1, 1)  # warms up
     rates = {name: 64 * CONTEXT / step for name, step in take_turns(runners, 8, 1).items()}
     for name, value in rates.items():
@@ -49,7 +58,7 @@ def speed(folder):
 
 
 def profile(folder):
-    for preset, loss in (("gpt2meg", our_loss), ("megxl", megxl_loss)):
+    for preset, loss in (("gpt2meg", our_loss(windows(8))), ("megxl", megxl_loss)):
         runner = steps(ours(preset), loss, REDUCED)
         next(runner)
         with torch.profiler.profile() as profiler:

@@ -7,7 +7,7 @@ import sys
 import jointmeg_cases
 import pytest
 import torch
-from contract_cases import CASES, build, training_pass
+from contract_cases import CASES, build, training_pass, without_chance
 from devices import moved
 from forecaster_cases import FORECASTERS, forecaster, random_inputs
 from megxl_helpers import random_inputs as megxl_inputs
@@ -24,23 +24,12 @@ COMPILED = ["gpt2meg", "gpt2meg-stream", "flatgpt2", *jointmeg_cases.CASES]
 CLOSE = {"atol": 2e-3, "rtol": 2e-3}
 
 
-def without_chance(name):
-    """Give a case whose result does not depend on a device's own random numbers."""
-    model, inputs = build(name)
-    if name == "EEG2MEGModel":
-        shape = len(inputs["labels"]), model.config.num_latents, model.config.window_length
-        inputs |= {"timesteps": torch.arange(shape[0]), "noise": torch.randn(shape)}
-    return model.eval(), inputs
-
-
 @pytest.mark.parametrize("name", CASES)
 def test_outputs_and_gradients_are_the_cpus(name, device):
-    model, inputs = without_chance(name)
+    model, inputs = without_chance(*build(name))
     found = []
     for place in ("cpu", device):
         copied = copy.deepcopy(model).to(place)
-        for part in copied.modules():
-            part.training = isinstance(part, torch.nn.LSTM)  # for which cuDNN has no other backward pass
         with kernels.full_precision(torch.device(place)):
             output = copied(**moved(inputs, place))
             (output.loss if "loss" in output else output.last_hidden_state.sin().mean()).backward()

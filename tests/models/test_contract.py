@@ -5,11 +5,10 @@ import warnings
 
 import eeg2meg_cases
 import jointmeg_cases
-import megxl_helpers
 import peft
 import pytest
 import torch
-from contract_cases import CASES, build, training_pass
+from contract_cases import CASES, build, preset_case, training_pass
 from forecaster_cases import FORECASTERS, random_inputs
 from transformers import AutoConfig, AutoFeatureExtractor, AutoModel, Trainer, TrainingArguments
 
@@ -198,31 +197,10 @@ def test_a_forecaster_says_once_that_its_coupling_was_never_fitted(name, tmp_pat
     assert warnings_of(AutoModel.from_pretrained(tmp_path)) == 0
 
 
-def few_channel_inputs(model):
-    config = model.config
-    if config.model_type == "biocodec":
-        return {"input_values": torch.randn(1, 2, 150)}
-    if config.model_type == "classifier":
-        return {"signal_values": torch.randn(1, 2, config.window_length), "labels": torch.tensor([1])}
-    if config.model_type == "eeg2meg":
-        return {name: torch.randn(1, 2, config.window_length) for name in ("input_values", "labels")}
-    if config.model_type == "megxl":
-        labels = {"labels": torch.tensor([[0, 1]])} if config.vocabulary and hasattr(model, "word_vectors") else {}
-        return megxl_helpers.random_inputs(1, 2, 300) | labels
-    ids = torch.randint(config.vocab_size, (1, 2, config.window_length))
-    ids = ids / config.vocab_size if config.model_type == "jointmeg" else ids
-    return {"input_ids": ids, "labels": ids, "loss_only": True}
-
-
 @pytest.mark.parametrize("preset", FULL_SIZE)
 def test_every_full_size_preset_takes_a_training_step_on_two_channels(preset):
-    torch.manual_seed(0)
-    config = AutoConfig.from_pretrained(
-        resource("hub_configs") / preset, num_channels=2, num_electrodes=2, vocabulary=["a", "b"]
-    )
-    model = AutoModel.from_config(config).train()
-    assert [type(model).__name__] == config.architectures
-    inputs = few_channel_inputs(model)
+    model, inputs = preset_case(preset)
+    assert [type(model).__name__] == model.config.architectures
     loss, gradients, _ = training_pass(model, inputs)
     assert loss.isfinite() and all(each.isfinite().all() for each in gradients.values())
     weights = {name: model.get_parameter(name).detach().clone() for name in gradients}

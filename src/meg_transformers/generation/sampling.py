@@ -20,7 +20,7 @@ class Noise:
     """
 
     def __init__(self, shape: tuple[int, int], coupling: Tensor | None, seed: int | None, device: torch.device) -> None:
-        self.shape, self.device = shape, device
+        self.shape, self.device = shape, torch.device(device)
         self.mixing = None if coupling is None else coupling.float().T.contiguous()
         self.generator = None if seed is None else torch.Generator().manual_seed(seed)
         self.ready: list[Tensor] = []

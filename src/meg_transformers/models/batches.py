@@ -16,8 +16,13 @@ Example = Mapping[str, Any]  # a model's inputs without a batch axis: tensors, a
 
 def as_batch(example: Example, model: PreTrainedModel) -> dict[str, Tensor]:
     """Make one example a batch on the model's device."""
-    tensors = {name: as_tensor(value)[None].to(model.device) for name, value in example.items()}
-    return {name: value.to(model.dtype) if value.is_floating_point() else value for name, value in tensors.items()}
+    return for_model({name: as_tensor(value)[None] for name, value in example.items()}, model)
+
+
+def for_model(batch: Mapping[str, Tensor], model: PreTrainedModel) -> dict[str, Tensor]:
+    """Move a batch to the model's device, with its floats in the model's dtype. They are cast first, as MPS needs."""
+    cast = {name: value.to(model.dtype) if value.is_floating_point() else value for name, value in batch.items()}
+    return {name: value.to(model.device) for name, value in cast.items()}
 
 
 def as_tensor(value: Tensor | ArrayLike) -> Tensor:

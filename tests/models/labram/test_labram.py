@@ -58,7 +58,7 @@ def test_a_missing_tensor_is_an_error_and_an_extra_one_is_reported(original, tmp
 
 @pytest.mark.parametrize(("samples", "highest"), [(40, 42), (17 * 16, 42), (0, 42), (48, 129), (48, 0)])
 def test_broken_patches_and_unknown_ids_are_refused(samples, highest):
-    with pytest.raises(ValueError, match="whole patches|run from 1 to 128"):
+    with pytest.raises(ValueError, match="whole patches|must lie in 1 to 128"):
         CASES["LaBraMModel"]()[0](torch.zeros(1, 2, samples), torch.tensor([[1, highest]]))
 
 

@@ -13,6 +13,7 @@ from meg_transformers.data.sampler import collate
 from meg_transformers.data.store import PreparedData
 from meg_transformers.data.unseen import PreparedSignal
 from meg_transformers.metrics.classifiers import FOLDS, share_of_class
+from meg_transformers.models.batches import for_model
 from meg_transformers.models.classifier import ClassifierFeatureExtractor, ClassifierModel
 from meg_transformers.models.classifier.labelling import Windows, has_label
 from meg_transformers.progress import track
@@ -57,7 +58,11 @@ def window_examples(
     """List the `windows` of an adapted signal."""
     return [
         Example(
-            partial(extractor.inputs, signal, windows, row), windows.labels[row], recording, signal.subject or "", at
+            partial(extractor.window_inputs, signal, windows, row),
+            windows.labels[row],
+            recording,
+            signal.subject or "",
+            at,
         )
         for row, at in enumerate(windows.spans[:, 0].tolist())
     ]
@@ -95,9 +100,7 @@ def batches(examples: Sequence[Example], model: ClassifierModel, title: str) -> 
     values = max(value.size for value in examples[0].read().values())
     size = max(1, _BATCH_VALUES[model.config.backbone_config is not None] // values)
     for first in track(range(0, len(examples), size), title):
-        batch = collate([each.read() for each in examples[first : first + size]])
-        tensors = {name: torch.as_tensor(value, device=model.device) for name, value in batch.items()}
-        yield {name: value.to(model.dtype) if value.is_floating_point() else value for name, value in tensors.items()}
+        yield for_model(collate([each.read() for each in examples[first : first + size]]), model)
 
 
 @torch.no_grad()
