@@ -1,35 +1,28 @@
-import os
+import re
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import warm
-from small_data import saved, small_raw
+from pages import ROOT, run_page
 
-ROOT = Path(__file__).parents[1]
-USE = """
-import sys, meg_transformers
-from transformers import pipeline
-from meg_transformers.cli.main import main
+# What the README leaves out, and what needs further files of the package.
+BEYOND_README = """
+```python
+import os
 
-assert meg_transformers.__file__.startswith(sys.argv[1])
-assert pipeline("meg-generation")(duration=0.1).n_times == 10
+assert meg_transformers.__file__.startswith(os.environ["PYTHONPATH"])
 assert meg_transformers.load_metric("spectrum").name
-for command in (
-    "train gpt2meg-tiny a_raw.fif --output run --max-steps 2 --set validation_windows=8",
-    "generate run --duration 1 --output b_raw.fif",
-    "evaluate run a_raw.fif --output report --duration 3 --set prompts=0",
-):
-    try:
-        main(command.split())
-    except SystemExit as stop:
-        assert not stop.code
+```
+
+```bash
+meg-transformers evaluate run my_raw.fif --output evaluated --duration 3 --set prompts=0
+```
 """
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_it_works_installed_outside_the_checkout(source, tmp_path):
+def test_the_readmes_examples_run_when_installed_outside_the_checkout(source, tmp_path):
     if source == "wheel":
         # Built from the source distribution, so that both are checked.
         subprocess.run([sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, ROOT], check=True)
@@ -41,11 +34,19 @@ def test_it_works_installed_outside_the_checkout(source, tmp_path):
     options = ["--no-deps", "--no-index", "--no-build-isolation", "--target", tmp_path / "site"]
     subprocess.run([sys.executable, "-m", "pip", "install", *options, package], check=True)
     assert (tmp_path / "site/meg_transformers/py.typed").exists() and (tmp_path / "site/bin/meg-transformers").exists()
-    saved(small_raw(), tmp_path / "a_raw.fif")
-    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
-    python = sys.executable if source == "wheel" else warm.python(plain=True)  # one of them starts from nothing
-    subprocess.run([python, "-c", USE, tmp_path / "site"], cwd=tmp_path, env=environment, check=True)
-    assert (tmp_path / "report/report.html").exists() and (tmp_path / "b_raw.fif").exists()
+    text = (ROOT / "README.md").read_text() + BEYOND_README
+    if source == "git":  # which has no clone to run `make` in
+        text = re.sub(r"(?m)^make .*\n", "", text)
+    (page := tmp_path / "README.md").write_text(text)
+    # One of them starts from nothing.
+    run_page(page, tmp_path, python=sys.executable if source == "git" else None, PYTHONPATH=str(tmp_path / "site"))
+    made = [
+        "report/report.html",
+        "evaluated/report.html",
+        "generated_raw.fif",
+        *["demo/overview.png"] * (source != "git"),
+    ]
+    assert all((tmp_path / name).exists() for name in made)
 
 
 def test_the_command_line_and_the_reader_start_without_the_heavy_libraries():

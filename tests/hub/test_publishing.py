@@ -59,6 +59,11 @@ renamed = copy.deepcopy(extractor)
 renamed.condition_names[1] = "up"
 model.push_to_hub("lab/private", revision="changed", feature_extractor=renamed)
 transformers.AutoModel.from_pretrained("lab/private", revision="changed").push_to_hub("lab/from-branch")
+meg_transformers.push_to_hub("model", "lab/moving")
+early = [kind.from_pretrained("lab/moving") for kind in (transformers.AutoModel, type(model))]
+model.push_to_hub("lab/moving", feature_extractor=renamed)
+for index, each in enumerate(early):
+    each.push_to_hub(f"lab/early-{index}")
 shutil.copytree("model", "stock")  # whose scores will not be those of the new weights
 
 ids = torch.randint(256, (12, 20))
@@ -203,6 +208,8 @@ def test_every_way_of_pushing_and_then_loading(hub, pushed):
     assert b'model="lab/copy")' in repositories["lab/copy"].files()["README.md"]
     assert b'model="lab/private", revision="changed")' in repositories["lab/private"].files("changed")["README.md"]
     assert b"up, right" in repositories["lab/from-branch"].files()["README.md"]
+    for name in ("lab/early-0", "lab/early-1"):  # loaded before their source moved on
+        assert all(fact in repositories[name].files()["README.md"] for fact in (b"left, right", b"Held-out"))
     assert b'revision="v1"' in repositories["lab/set"].files("v1")["README.md"]
     assert all("names these conditions: 'left', 'right'" in results[name][1] for name in ("private", "set"))
     assert "--public" in results["saved in public"] and "Unknown option 'privat'" in results["option"]

@@ -15,6 +15,7 @@ from huggingface_hub.errors import StrictDataclassError
 from safetensors import SafetensorError
 from torch import Tensor, nn
 from transformers import AutoFeatureExtractor, PreTrainedConfig, PreTrainedModel
+from transformers.utils import extract_commit_hash
 
 from meg_transformers import __version__
 from meg_transformers.errors import DamagedError, InputError, check_format, warn
@@ -165,9 +166,10 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
         self, name: str, feature_extractor: "RecordingFeatureExtractor | None" = None, **options: Any
     ) -> None:
         """Note the folder or Hub id whose feature extractor and scores `push_to_hub` takes along."""
-        revision, extractor = options.get("revision"), stored_file(name, EXTRACTOR, options)
+        config, extractor = (stored_file(name, file, options) for file in (CONFIG, EXTRACTOR))
         self.name_or_path, self._subfolder = name, options.get("subfolder", "")
-        self._revision = getattr(revision, "resolved", revision)
+        # The cache's path names the commit, on every release of transformers. A branch may move on.
+        self._revision = extract_commit_hash(config and str(config), None) or options.get("revision")
         self._extractor_json = None if extractor is None else extractor.read_bytes()
         if feature_extractor is not None:
             self._extractor_json = feature_extractor.to_json_string().encode()
