@@ -15,6 +15,8 @@ nav:
   - Classify: classify.md
   - own-loop.md
   - publish.md
+  - Hardware: hardware.md
+  - Hardware: hardware.md
   - scale-up.md
   - simulator.md
   - new-architecture.md

@@ -67,6 +67,8 @@ def _kernels():
 @functools.cache
 def _lacking(name):
     """Name the backends without a kernel for an operation."""
+    if name == "native_group_norm_backward":  # torch 2.11 adds MPS's in `torch.backends.mps`, and not in the list
+        return set()
     entry = _kernels().get(_KERNEL_OF.get(name, name), {})
     keys = {key.strip() for keys in entry.get("dispatch", ()) for key in keys.split(",")}
     if "structured_delegate" in entry:

@@ -100,6 +100,8 @@ def test_the_note_counts_the_validation_split():
 
 
 def test_the_scratch_goes_with_the_last_copy_and_without_a_warning(recwarn):
+    gc.collect()  # what earlier tests have left
+    recwarn.clear()
     unseen = Unseen(None, {})
     folder, copy = unseen.scratch(), replace(unseen)
     del unseen
