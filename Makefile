@@ -24,12 +24,20 @@ else
 endif
 	touch $@
 
+# The lower bounds of pyproject.toml and what only they need, for tests/test_oldest_libraries.py.
+OLDEST := accelerate~=1.15.0 huggingface_hub~=1.33.0 numpy~=2.1.0 pandas~=2.2.0 transformers~=5.17.0 httpx httpcore pytz
+.venv/oldest: .venv/installed
+	rm -rf $@ $@.new
+	$(if $(filter uv,$(INSTALLER)),$(BIN)/uv pip install --python .venv,$(BIN)/pip install) \
+		--quiet --no-compile --no-deps --target $@.new $(OLDEST)
+	mv $@.new $@
+
 # make demo [DATA=my_raw.fif] [OUTPUT=folder] [ARGS=--overwrite]
 demo: install
 	$(BIN)/meg-transformers demo $(if $(DATA),"$(DATA)") --output "$(OUTPUT)" $(ARGS)
 
 # Side by side, since the linters use one core. Each runs to its end, and either one's failure fails the target.
-test: install
+test: install .venv/oldest
 	$(MAKE) --no-print-directory --jobs 2 lint pytest
 
 lint: install

@@ -14,10 +14,11 @@ import torch
 from generation import our_steps, stock_steps
 from megxl_memory import one_step
 from timing import CHANNELS, CONTEXT, ours, stock, take_turns
+from torch._dynamo.utils import counters
 from training import our_loss, steps, stock_loss, windows
 
 from meg_transformers.hub.resources import preset_names
-from meg_transformers.kernels import fast_bfloat16, find_device, full_precision
+from meg_transformers.kernels import GraphStepper, fast_bfloat16, find_device, full_precision
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import stand_in_device
@@ -89,6 +90,10 @@ def generation(device):
 def compiled_error(model, length):
     """Compare the first compiled step with the plain one. Later ones would follow other draws."""
     prompt = torch.randint(256, (1, model.config.num_channels, length))
+    step = model.rollout(prompt, max_new_tokens=1, coupled=False, disable_compile=False).state.step
+    if not isinstance(step, GraphStepper) or counters["inductor"]["cudagraph_skips"]:
+        print("The step was not compiled, or not captured as a CUDA graph.")
+        return float("inf")
     options = {"max_new_tokens": 2, "seed": 0, "coupled": False, "return_dict_in_generate": True, "output_logits": True}
     found = error(*(model.generate(prompt, disable_compile=off, **options).logits[1] for off in (False, True)))
     print(f"compiled against plain: {found:.0e}")

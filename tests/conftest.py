@@ -36,6 +36,15 @@ def pytest_collection_finish():
     gc.freeze()  # what has been imported stays
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _on_the_cpu():
+    """Where there is a GPU, only the tests in `hardware` use it. The others expect the CPU's rounding."""
+    from meg_transformers.kernels import find_device, on_device
+
+    with contextlib.nullcontext() if find_device().type == "cpu" else on_device("cpu"):
+        yield
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of real recordings and parity fixtures, which is no part of the project."""

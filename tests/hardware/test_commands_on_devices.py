@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 
 import mne
 import numpy as np
@@ -15,6 +16,7 @@ from transformers import AutoModel, Trainer, TrainerCallback, TrainingArguments,
 
 import meg_transformers
 from meg_transformers import DataWarning, InputError, kernels
+from meg_transformers.outputs import read_json
 from meg_transformers.training.devices import ArgumentsOnDevice
 
 FLOAT32_ONLY = {"ar-tiny", "jointmeg-tiny", "eeg2meg-tiny"}
@@ -60,11 +62,13 @@ def test_every_preset_trains_on_a_device_and_runs_there_as_on_the_cpu(preset, de
 
 
 @pytest.mark.parametrize("preset", ["ar-tiny", "gpt2meg-tiny", "jointmeg-tiny", "megxl-tiny", "eeg2meg-tiny"])
-def test_evaluate_runs_on_a_device(preset, device, trained_on):
+def test_evaluate_runs_on_a_device_and_repeats_the_scores_of_training(preset, device, trained_on):
     quick = {"duration": 2, "prompts": 0} if preset.startswith(("ar", "gpt", "joint")) else {}
     with watching() as log:
         metrics = meg_transformers.evaluate(trained_on(device) / preset, evoked(), device=device, **quick)
-    assert metrics and (log.calls or device.type != "standin")
+    stored = read_json(trained_on(device) / preset / "training.json")["scores"][0]["value"]
+    assert pytest.approx(stored, rel=0.05) in [each["value"] for each in metrics.values()]
+    assert log.calls or device.type != "standin"
 
 
 def test_jointmeg_scores_and_repairs_bad_channels_on_a_device(device, trained_on):
@@ -102,6 +106,17 @@ class Watch(TrainerCallback):
             self.log = self.stack.enter_context(watching())
         if state.global_step == 3:
             self.waits = list(self.log.waits)
+
+
+def test_training_on_a_device_ends_where_it_does_on_the_cpu(device, tmp_path):
+    options, weights = {"max_steps": 3, "settings": SETTINGS["gpt2meg-tiny"] | {"warmup_steps": 0}}, []
+    for place in (device, "cpu"):
+        trained = meg_transformers.train(
+            "gpt2meg-tiny", evoked(), tmp_path / str(len(weights)), device=place, **options
+        )
+        weights.append(trained.model.head.weight.cpu())
+        os.environ.pop("ACCELERATE_TORCH_DEVICE", None)  # by which Accelerate finds the stand-in
+    torch.testing.assert_close(*weights, atol=1e-4, rtol=0)
 
 
 def test_the_trainer_does_not_wait_between_its_logs(stand_in, tmp_path):

@@ -55,7 +55,8 @@ def test_a_training_step_does_not_wait(name, stand_in):
 
 def test_a_wrong_id_is_refused_at_once_or_when_the_checks_are_read(device):
     model, inputs, checks = forecaster("gpt2meg").to(device), random_inputs(4), kernels.Checks()
-    inputs["input_ids"][0, 0, 0] = 32
+    inputs["input_ids"][0, 0, -1] = 32
+    inputs["labels"] = inputs["input_ids"]
     with pytest.raises(InputError, match="must lie in 0 to 31, got 0 to 32"):
         model(**inputs)
     with checks.deferred():
@@ -92,6 +93,16 @@ def test_the_steps_of_a_rollout_wait_once_for_all(name, stand_in):
     with watching() as log:
         assert len(list(rollout)) == 14
     assert len(log.waits) <= 1, log.waits
+
+
+@pytest.mark.parametrize("name", ["ar", *jointmeg_cases.CASES])
+def test_a_prompt_may_be_numpys_float64(name, device):
+    model = build(name)[0].eval().to(device)
+    prompt = torch.randn(1, model.config.num_channels, 8)
+    found, expected = (
+        model.generate(each, max_new_tokens=2, seed=0, coupled=False) for each in (prompt.double().numpy(), prompt)
+    )
+    assert torch.equal(found.cpu(), expected.cpu())
 
 
 def test_a_diverged_rollout_yields_no_step_of_its_last_block(device):
@@ -133,6 +144,7 @@ def test_the_compiler_takes_the_step_as_one_graph_for_all_positions(name, monkey
     config = trunk.config
     cache = kernels.StaticCache((2, 3, config.key_value_heads, 4, config.attention_window), embeddings)
     step = kernels.GraphStepper(trunk, cache)
+    step(trunk.layers[0].mlp_input.weight[:3, None], cache, 0)  # a parameter's view, as FlatGPT2's separator is
     found = torch.cat([step(each, cache, time) for time, each in enumerate(embeddings.split(1, 1))], 1)
     torch.testing.assert_close(found, trunk(embeddings), atol=1e-4, rtol=0)
     assert len(graphs_seen) == 1
@@ -163,6 +175,15 @@ def test_tiles_repeat_their_dropout_in_the_backward_pass(device):
     dropped = kernels.in_tiles(layer := torch.nn.Dropout(), layer, values, dim=0, size=16, recompute=False)
     dropped.sum().backward()
     assert torch.equal(values.grad.cpu(), dropped.detach().cpu())
+
+
+def test_megxl_recomputes_its_attention_dropout_without_the_kernel_that_mps_lacks(device, monkeypatch):
+    if device.type != "cuda":
+        monkeypatch.delattr(torch.nn.functional, "scaled_dot_product_attention")
+    model = MEGXLForPreTraining(small_config(attention_dropout=0.3, hidden_dropout=0.3)).to(device)
+    other, inputs = copy.deepcopy(model), moved(megxl_inputs(), device)
+    other.gradient_checkpointing_enable()
+    torch.testing.assert_close(*(moved(training_pass(each, inputs)[:2], "cpu") for each in (model, other)), **CLOSE)
 
 
 def test_shared_heads_reach_the_fused_attention_as_plain_ones(device, monkeypatch):

@@ -47,7 +47,7 @@ def test_trials_shorter_than_a_window_are_held_out_whole(tmp_path):
 
 
 def test_fine_tuning_moves_the_linear_map_to_the_new_data(tmp_path):
-    flipped = paired_raw(seed=2).apply_function(np.negative, "eeg")
+    flipped = paired_raw(seed=2).apply_function(lambda values: -values, "eeg")
     assert train(trained_generator()[0], flipped, tmp_path / "model", max_steps=2).scores[0].baseline > 0.7
 
 

@@ -71,7 +71,9 @@ def find_held_out(summary: Mapping[str, Any], signals: Sequence[Signal]) -> tupl
     return parts, "validation", f"{note} There is no test split, so scores use the one that decided when to stop."
 
 
-def trained_parts(summary: Mapping[str, Any], signals: Sequence[Signal], splits: Sequence[str] = ("train",)) -> list[Signal]:
+def trained_parts(
+    summary: Mapping[str, Any], signals: Sequence[Signal], splits: Sequence[str] = ("train",)
+) -> list[Signal]:
     """Narrow recordings that the user calls training data to these `splits` of theirs, where the record knows them."""
     seen = summary.get("seen", [])
     parts = []

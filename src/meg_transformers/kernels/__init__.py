@@ -41,7 +41,7 @@ def attend(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
 
 def masked_attention(query: Tensor, key: Tensor, value: Tensor, allowed: Tensor | None, dropout: float) -> Tensor:
     """Attend to the keys that are `allowed`, with dropout on the weights."""
-    if dropout and query.is_cpu:
+    if dropout and not query.is_cuda:
         return attend_with_dropout(query, key, value, allowed, dropout)
     return nn.functional.scaled_dot_product_attention(query, key, value, allowed, dropout)
 

@@ -24,13 +24,15 @@ def rotate(heads: Tensor, turns: Tensor) -> Tensor:
 
 
 def attend_with_dropout(query: Tensor, key: Tensor, value: Tensor, allowed: Tensor | None, dropout: float) -> Tensor:
-    """Attention for the CPU, where the fused kernel has no dropout and its fallback took most of a training step.
+    """Attention where the fused kernel has no dropout: MPS's refuses it, and the CPU's falls back to a slow path.
 
-    This keeps mixed precision and spends 16 random bits on a weight. PyTorch seeds them, so a recomputation agrees.
+    A CPU keeps mixed precision and spends 16 random bits on a weight. PyTorch seeds them, so a recomputation agrees.
     """
     scores = query / math.sqrt(query.shape[-1]) @ key.mT
     if allowed is not None:
         scores = scores + scores.new_zeros(allowed.shape).masked_fill(~allowed, -math.inf)
+    if not scores.is_cpu:
+        return torch.nn.functional.dropout(scores.softmax(-1), dropout) @ value
     words = np.random.SFC64(int(torch.randint(2**62, ()))).random_raw(scores.numel() // 4 + 1)
     keep = words.view(np.uint16)[: scores.numel()] >= round(dropout * 2**16)
     weights = scores.softmax(-1)

@@ -1,7 +1,6 @@
 """A cache whose attention `torch.compile` fuses into one loop, so that the scores never leave the CPU's registers."""
 
 import functools
-import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from meg_transformers.kernels.cache import KeyValueCache, base_two, within_range
+from meg_transformers.kernels.compiling import compile_by_shape
 
 _LARGEST = 110  # exponent; weights beyond it are out of `within_range`, and those within never become subnormal
 _SERIES = (1.0000001, 0.69314695, 0.24022122, 0.055507426, 0.0096754597, 0.001326697)  # 2 ** x on ±1/2, to 1e-7
-_SHAPES = 256  # each size of model and of batch is compiled once
 _OPTIONS: dict[str, Any] = {
     "cpp.enable_floating_point_contract_flag": "fast",
     # The cache on disk cannot tell one CPU's "native" from another's, and would hand over code that crashes here.
@@ -76,10 +75,8 @@ def wide_registers() -> bool:
 
 @functools.cache
 def _compiled() -> Callable[[Tensor, int, Tensor, Tensor], tuple[Tensor, Tensor]]:
-    settings: dict[str, Any] = {"options": dict(_OPTIONS)}
-    if "recompile_limit" in inspect.signature(torch.compile).parameters:  # earlier releases stop at 8 shapes
-        settings["recompile_limit"] = _SHAPES
-    return torch.compile(_attend, fullgraph=True, dynamic=False, **settings)
+    known = torch._inductor.list_options()  # torch 2.11 always compiles for the native CPU
+    return compile_by_shape(_attend, options={name: value for name, value in _OPTIONS.items() if name in known})
 
 
 def _attend(heads: Tensor, shared: int, store: Tensor, slot: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from meg_transformers.kernels.cache import KeyValueCache
+from meg_transformers.kernels.compiling import compile_by_shape
 
 if TYPE_CHECKING:
     from meg_transformers.models.forecasting.transformer import Transformer
@@ -55,13 +56,13 @@ class GraphStepper(nn.Module):
         """Encode `(rows, 1, width)` at `position`, after all that the cache holds."""
         cache.position.fill_(position)
         torch.compiler.cudagraph_mark_step_begin()
-        # The next replay overwrites the graph's own result.
-        return _compiled()(self.trunk, embeddings[:, 0].contiguous(), cache).clone()
+        # A view of a parameter would be compiled apart, and the next replay overwrites the graph's own result.
+        return _compiled()(self.trunk, embeddings[:, 0].clone(memory_format=torch.contiguous_format), cache).clone()
 
 
 @functools.cache
 def _compiled() -> Callable[["Transformer", Tensor, StaticCache], Tensor]:
-    return torch.compile(_step, mode="reduce-overhead", fullgraph=True, dynamic=False)
+    return compile_by_shape(_step, mode="reduce-overhead")
 
 
 def _step(trunk: "Transformer", embeddings: Tensor, cache: StaticCache) -> Tensor:

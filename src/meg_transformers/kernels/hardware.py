@@ -12,7 +12,8 @@ import torch
 def fast_bfloat16(device: torch.device | str) -> bool:
     """Say whether the device multiplies bfloat16 in hardware. Elsewhere it is emulated, and slower than float32."""
     if torch.device(device).type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
+        with torch.cuda.device(device):
+            return torch.cuda.is_bf16_supported(including_emulation=False)
     capabilities = onednn_features(device)
     return bool(capabilities.get("avx512_bf16") or capabilities.get("amx_bf16"))
 

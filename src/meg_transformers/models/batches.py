@@ -19,7 +19,7 @@ def as_batch(example: Example, model: PreTrainedModel) -> dict[str, Tensor]:
     return for_model({name: as_tensor(value)[None] for name, value in example.items()}, model)
 
 
-def for_model(batch: Mapping[str, Tensor], model: PreTrainedModel) -> dict[str, Tensor]:
+def for_model(batch: Example, model: PreTrainedModel) -> dict[str, Tensor]:
     """Move a batch to the model's device, with its floats in the model's dtype. They are cast first, as MPS needs."""
     cast = {name: value.to(model.dtype) if value.is_floating_point() else value for name, value in batch.items()}
     return {name: value.to(model.device) for name, value in cast.items()}
@@ -40,3 +40,9 @@ def mirrored(values: Tensor, before: int, after: int, mode: Literal["reflect", "
     """Lengthen the last axis with its mirror image, by any amount. `mode` is that of `np.pad`."""
     index = np.pad(np.arange(values.shape[-1]), (before, after), mode)
     return values[..., upload(torch.from_numpy(index), values.device)]
+
+
+def moved(values: Tensor | ArrayLike, device: torch.device) -> Tensor:
+    """Give a tensor on a device. NumPy's float64 becomes float32 first, since MPS has none."""
+    tensor = torch.as_tensor(values)
+    return (tensor.float() if tensor.dtype == torch.float64 else tensor).to(device)

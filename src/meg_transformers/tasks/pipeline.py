@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import torch
-from transformers import AutoModel, Pipeline
+from transformers import AutoModel, Pipeline, PreTrainedConfig
 
 from meg_transformers.errors import InputError, check_known
 from meg_transformers.hub.folders import check_fit
@@ -28,6 +28,7 @@ class PipelineModelLoader(AutoModel):
         try:
             return AutoModel.from_pretrained(*args, **kwargs)
         except InputError as error:
+            vars(error)["config"] = PreTrainedConfig()  # which transformers 5.17 reads on the way
             return error
 
 

@@ -106,7 +106,7 @@ def train(
         output: The model folder to write.
         max_steps: The most optimiser steps to take. Early stopping may end the run sooner.
         settings: Changes to the config, the feature extractor or the `TrainingArguments`, by name.
-        seed: The same seed gives the same weights.
+        seed: The same seed gives the same weights on a CPU. A GPU adds in varying order.
         jobs: How many recordings to preprocess at once.
         resume: Continue from the last checkpoint, if there is one.
         overwrite: Replace an earlier model or run. Other files in their folders stay, as do edits to the card.

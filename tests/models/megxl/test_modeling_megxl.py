@@ -41,7 +41,7 @@ def test_recomputation_repeats_dropout():
     model = MEGXLForPreTraining(small_config(hidden_dropout=0.3, attention_dropout=0.3)).train()
     inputs = random_inputs()
     plain = gradients(model, inputs)
-    model.activation_checkpointing_enable()
+    getattr(model, "activation_checkpointing_enable", model.gradient_checkpointing_enable)()  # its name in 5.17
     torch.testing.assert_close(gradients(model, inputs), plain, atol=1e-6, rtol=1e-4)
 
     dropout, values = torch.nn.Dropout(0.5), torch.ones(10, 30, requires_grad=True)

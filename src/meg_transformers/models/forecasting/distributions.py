@@ -52,9 +52,11 @@ class OutputDistribution:
     def loss(self, predictions: Tensor, labels: Tensor, channel_mask: Tensor | None) -> Tensor:
         """Give the mean loss in nats over the channels where `channel_mask` `(batch, channels)` is true, or all."""
         targets = self.tokens(predictions, labels)
-        targets = (targets if channel_mask is None else targets.where(channel_mask[..., None], IGNORED_LABEL)).flatten()
+        known = targets != IGNORED_LABEL
+        known = known if channel_mask is None else known & channel_mask[..., None]
+        targets = check_range("labels", targets * known, 0, self.vocab_size).where(known, IGNORED_LABEL).flatten()
         total = nn.functional.cross_entropy(self.logits(predictions).flatten(0, 2).float(), targets, reduction="sum")
-        return total / (targets != IGNORED_LABEL).sum().clamp(min=1)
+        return total / known.sum().clamp(min=1)
 
     def log_prob(self, predictions: Tensor, samples: Tensor) -> Tensor:
         """Give each sample's log-probability."""

@@ -18,7 +18,7 @@ from meg_transformers.generation.mixin import Ids, RolloutGenerationMixin
 from meg_transformers.generation.state import RolloutOptions, RolloutState
 from meg_transformers.kernels import require
 from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel, States, as_tuple
-from meg_transformers.models.batches import mirrored
+from meg_transformers.models.batches import mirrored, moved
 from meg_transformers.models.forecasting.conditioning import (
     NO_VECTORS,
     ConditionEmbedding,
@@ -213,7 +213,7 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         if labels is not None:
             last = every[:, :, : every.shape[2] - (used + shift - length)][:, :, -scored:]
             good = None if channel_mask is None else channel_mask.to(ids.device, torch.bool)
-            loss = self.distribution.loss(last, labels.to(ids.device)[..., -last.shape[2] :], good)
+            loss = self.distribution.loss(last, moved(labels, ids.device)[..., -last.shape[2] :], good)
         logits = None if loss_only else self.distribution.logits(every)
         return CausalLMOutput(loss=loss, logits=logits, hidden_states=as_tuple(states))
 
@@ -290,7 +290,7 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Give ids, conditions, subjects and channels on the model's device, with defaults filled in."""
         self.check_precision()
-        ids = torch.as_tensor([] if input_ids is None else input_ids, device=self.device)
+        ids = moved([] if input_ids is None else input_ids, self.device)
         channels = everything = torch.arange(self.config.num_channels, device=ids.device)[None]
         if channel_ids is not None:
             channels = check_range("channel_ids", torch.atleast_2d(channel_ids.to(ids.device)), 0, everything.shape[1])

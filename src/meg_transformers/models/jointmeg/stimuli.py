@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from meg_transformers.kernels import require
+from meg_transformers.models.batches import moved
 from meg_transformers.models.forecasting.conditioning import Conditioner
 from meg_transformers.models.shapes import check_shape
 
@@ -26,7 +27,7 @@ class CovariateConditioner(Conditioner):
         ids = super().__call__(stimuli, batch, length, None if self.num_covariates else covariates)[..., None].float()
         if covariates is None:
             return nn.functional.pad(ids, (0, self.num_covariates))
-        values = torch.as_tensor(covariates, device=self.device).float()
+        values = moved(covariates, self.device).float()
         values = values[None] if values.ndim == 2 else values
         check_shape("covariates", values, 1 if len(values) == 1 else batch, self.num_covariates, length)
         require(values.isfinite().all(), "The covariates hold NaN or infinity. Put zeros where there is no stimulus.")
