@@ -16,6 +16,7 @@ from meg_transformers.hub.cards import make_card
 from meg_transformers.hub.resources import SUMMARY, resource
 from meg_transformers.models.base import MODEL_FORMAT
 from meg_transformers.outputs import StrPath, read_json, write_json
+from meg_transformers.outputs.ownership import CARD
 
 
 def read_checkpoint(path: StrPath) -> dict[str, Any]:
@@ -117,4 +118,4 @@ def save_converted(model: Any, feature_extractor: Any, folder: Path, preset: str
     model.save_pretrained(folder)
     feature_extractor.save_pretrained(folder)
     write_json(folder / SUMMARY, training | {"format_version": MODEL_FORMAT, "note": note})
-    make_card(folder).save(folder / "README.md")
+    make_card(folder).save(folder / CARD)

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
 from transformers import AutoModel, Pipeline, PreTrainedConfig
 
@@ -104,3 +105,9 @@ class RecordingPipeline(HubBehaviour, Pipeline):
         if isinstance(inputs, list):
             return [self.run_single(item, *parameters) for item in inputs]
         return self.run_single(inputs, *parameters)
+
+
+def with_bare_onsets(events: object) -> object:
+    """Give seconds alone as events whose label is still to be found, and any other events as they are."""
+    bare = isinstance(events, list | tuple | np.ndarray) and all(np.isscalar(onset) for onset in events)
+    return [(onset, 0.0, "?") for onset in np.asarray(events).tolist()] if bare else events

@@ -13,7 +13,15 @@ from transformers import PreTrainedConfig, TrainingArguments
 
 from meg_transformers.data.splits import SplitSettings
 from meg_transformers.errors import InputError, check_format, unknown_name
-from meg_transformers.hub.resources import SUMMARY, preset_names, resolve_model, resolve_preset_or_model
+from meg_transformers.hub.resources import (
+    CONFIG,
+    EXTRACTOR,
+    GENERATION,
+    SUMMARY,
+    preset_names,
+    resolve_model,
+    resolve_preset_or_model,
+)
 from meg_transformers.models.architecture import ARCHITECTURES, Architecture, find_architecture
 from meg_transformers.models.base import MODEL_FORMAT, MEGConfig, MEGPreTrainedModel
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
@@ -134,8 +142,7 @@ def load_recipe(name: StrPath, settings: Mapping[str, Any] | None = None) -> Rec
     """Read a preset, a model folder or a Hub id, and hand each setting to the parts that know its name."""
     folder, trained = resolve_preset_or_model(name)
     config, extractor, summary, generation = (
-        read_json(folder / file)
-        for file in ("config.json", "preprocessor_config.json", SUMMARY, "generation_config.json")
+        read_json(folder / file) for file in (CONFIG, EXTRACTOR, SUMMARY, GENERATION)
     )
     check_format(summary.get("format_version", MODEL_FORMAT), MODEL_FORMAT, f"The model {name}")
     architecture = find_architecture(config.get("model_type", ""))
@@ -188,7 +195,7 @@ def _who_takes(setting: str) -> str:
 def _takes_authors_input(name: StrPath | None) -> bool:
     if name is not None and name not in preset_names():
         with suppress(InputError):  # `Recipe.backbone` reports it
-            return bool(read_json(resolve_model(name) / "preprocessor_config.json").get("authors_preprocessing"))
+            return bool(read_json(resolve_model(name) / EXTRACTOR).get("authors_preprocessing"))
     return False
 
 

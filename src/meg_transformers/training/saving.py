@@ -9,6 +9,7 @@ from meg_transformers.hub.folders import extractor_digest, weights_digest
 from meg_transformers.hub.resources import SUMMARY, preset_names, resolve_model
 from meg_transformers.models.base import MODEL_FORMAT
 from meg_transformers.outputs import read_json, write_json
+from meg_transformers.outputs.ownership import CARD
 from meg_transformers.reports.training_figures import draw_losses, draw_scores
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.run import Run
@@ -66,7 +67,7 @@ def save_model_folder(run: Run, trained: Trained, folder: Path) -> None:
         draw_losses(history, folder / FIGURE)
     elif trained.scores:
         draw_scores(trained.scores, folder / FIGURE)
-    make_card(folder).save(folder / "README.md")
+    make_card(folder).save(folder / CARD)
 
 
 def _earlier_training(recipe: Recipe) -> list[dict[str, Any]]:

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from meg_transformers.data.prepare import content_hash
 from meg_transformers.data.store import PreparedData, is_prepared
 from meg_transformers.errors import InputError, listing, unknown_name, warn
-from meg_transformers.hub.resources import resolve_data, resolve_model
+from meg_transformers.hub.resources import CONFIG, resolve_data, resolve_model
 from meg_transformers.kernels import Device, on_device
 from meg_transformers.outputs import (
     Kind,
@@ -141,7 +141,7 @@ class Study:
         output = self.folder / name
         theirs = {key: value for key, value in self.settings.items() if key not in self.own}
         self.used |= set(theirs)
-        if not (output / "config.json").exists():
+        if not (output / CONFIG).exists():
             logger.info(f"Training {name}.")
             # The reading options are for the user's files; what a study derives from them is already read.
             options = self.options if data is self.data else {}

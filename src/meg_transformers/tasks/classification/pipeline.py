@@ -14,7 +14,7 @@ from meg_transformers.recordings.finding import find_recordings, only_one
 from meg_transformers.recordings.subjects import subject_in_path
 from meg_transformers.settings import checked
 from meg_transformers.tasks.classification.examples import Example, run_on, window_examples
-from meg_transformers.tasks.pipeline import RecordingPipeline
+from meg_transformers.tasks.pipeline import RecordingPipeline, with_bare_onsets
 
 
 class ClassificationPipeline(RecordingPipeline):
@@ -40,9 +40,7 @@ class ClassificationPipeline(RecordingPipeline):
         """Read the recording, and find its examples."""
         if not isinstance(extractor := self.feature_extractor, ClassifierFeatureExtractor):
             return {"examples": self._backbone_examples(data, options), "onsets": None, "frames": None}
-        if isinstance(events, list | tuple | np.ndarray) and all(np.isscalar(onset) for onset in events):
-            events = [(onset, 0.0, "?") for onset in events]
-        signal, windows = extractor.read(data, events=events, **options)
+        signal, windows = extractor.read(data, events=with_bare_onsets(events), **options)
         onsets, frames = None, None
         if extractor.level == "frame":
             offsets = np.arange(windows.labels.shape[1]) - self.model.config.context_length

@@ -10,7 +10,7 @@ import numpy as np
 from meg_transformers.errors import InputError, check_count, warn
 from meg_transformers.progress import track
 from meg_transformers.recordings.tables import read_list
-from meg_transformers.tasks.pipeline import RecordingPipeline
+from meg_transformers.tasks.pipeline import RecordingPipeline, with_bare_onsets
 from meg_transformers.tasks.words.groups import recorded_groups
 from meg_transformers.tasks.words.vectors import WordScorer
 
@@ -43,9 +43,7 @@ class WordDecodingPipeline(RecordingPipeline):
 
     def preprocess(self, data: Any, events: Any = None, **options: Any) -> dict[str, Any]:
         """Read the recording and its words."""
-        if isinstance(events, list | tuple | np.ndarray) and all(np.isscalar(onset) for onset in events):
-            events = [(onset, 0.0, "?") for onset in events]
-        signal = self.feature_extractor.read(data, events=events, **options)
+        signal = self.feature_extractor.read(data, events=with_bare_onsets(events), **options)
         return {"signal": signal, "words": self.feature_extractor.usable_words(signal)}
 
     def _forward(self, read: dict[str, Any], top_k: int = 10, vocabulary: list[str] | None = None) -> dict[str, Any]:
