@@ -12,6 +12,7 @@ BEYOND_README = """
 import os
 
 assert meg_transformers.__file__.startswith(os.environ["PYTHONPATH"])
+assert pipeline("meg-generation")(duration=0.1).n_times == 10
 assert meg_transformers.load_metric("spectrum").name
 ```
 

@@ -137,6 +137,10 @@ def test_the_command(cli, synthesizer, raw, tmp_path):
     assert cli(*command, tmp_path / "meg_raw.fif", "--scheduler", "dpm-solver")[0] == 0
     expected = synthesizer(raw, num_draws=2, seed=0, scheduler="dpm-solver").get_data()
     assert pearson(expected, mne.io.read_raw(tmp_path / "meg_raw.fif").get_data()) > 0.9999
-    for name, message in (("meg_raw.fif", "--overwrite"), ("meg-epo.fif", "ends in _raw.fif")):
+    for name, message in (
+        ("meg_raw.fif", "--overwrite"),
+        ("meg-epo.fif", "ends in _raw.fif"),
+        ("epo.fif", "ends in _raw.fif"),
+    ):
         status, printed = cli(*command, tmp_path / name)
         assert status != 0 and message in " ".join(printed.split())

@@ -102,12 +102,12 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
     Attributes:
         task: The name of the `Task` that trains and scores the model.
         shardable: False if its forward pass sets parameters, which FSDP would undo.
-        needs_float32: True if parts that were fitted in closed form would not survive half precision.
+        dtypes: Those that it can compute in, if parts that were fitted in closed form rule others out.
     """
 
     task: ClassVar[str]
     shardable: ClassVar[bool] = True
-    needs_float32: ClassVar[bool] = False
+    dtypes: ClassVar[tuple[torch.dtype, ...] | None] = None
     # Where it was loaded from, and the feature extractor that lay there then. That folder may change later.
     _revision: str | None = None
     _subfolder: str = ""
@@ -188,9 +188,9 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
         check_memory(cls, config, 4 if training else 1)
 
     def check_precision(self) -> None:
-        """Refuse to compute in half precision, if the model `needs_float32`."""
+        """Refuse to compute in a precision that is not among the model's `dtypes`."""
         # A buffer tells, since FSDP's mixed precision casts the parameters alone.
-        if self.needs_float32 and (dtype := next(self.buffers()).dtype).itemsize < 4:
+        if self.dtypes and (dtype := next(self.buffers()).dtype) not in self.dtypes:
             raise InputError(
                 f"{type(self).__name__} needs float32, not {dtype}, for its parts that were fitted in closed form. "
                 "Load it without a dtype."

@@ -120,3 +120,5 @@ def test_half_precision_is_refused_and_autocast_leaves_the_core_exact():
     assert mixed.item() == pytest.approx(model(**inputs, labels=inputs["input_ids"]).loss.item(), abs=0.01)
     with pytest.raises(InputError, match="needs float32"):
         model.bfloat16()(**inputs)
+    with pytest.raises(InputError, match="needs float32"):
+        model.double()(**inputs)

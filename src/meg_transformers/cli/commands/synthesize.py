@@ -30,14 +30,15 @@ def synthesize(
     """Synthesise MEG from EEG, as a FIF file with the input's timing and annotations."""
     from meg_transformers.errors import InputError
     from meg_transformers.recordings.inputs import input_files
-    from meg_transformers.recordings.write import fif_output, names_epochs
+    from meg_transformers.recordings.write import fif_output
     from meg_transformers.tasks.eeg_to_meg.pipeline import EEGToMEGPipeline
 
     destination = fif_output(output, overwrite, input_files(eeg, reading.get("events")))
     synthesizer = EEGToMEGPipeline.load(model, device)
     request = synthesizer.preprocess(eeg, **reading)
-    # MNE, and our own reader, tell the two kinds of file apart by their names.
-    if request.recording.epoched != names_epochs(output):
+    # MNE, and our own reader, tell the two kinds of file apart by their names. Unlike `names_epochs`,
+    # this takes a bare `epo.fif`, as the command always has.
+    if request.recording.epoched != output.name.endswith(("epo.fif", "epo.fif.gz")):
         kind, ending = ("holds epochs", "-epo.fif") if request.recording.epoched else ("is continuous", "_raw.fif")
         raise InputError(f"{eeg.name} {kind}, like the result. Give the output a name that ends in {ending}.")
     sampled = synthesizer.forward(request, num_draws=draws, seed=seed, scheduler=scheduler, num_inference_steps=steps)

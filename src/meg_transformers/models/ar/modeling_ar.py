@@ -33,7 +33,7 @@ class ARModel(Forecaster):
     distribution: Gaussian
     distribution_class = Gaussian
     conditional = False
-    needs_float32 = True
+    dtypes = (torch.float32, torch.float64)
     default_top_p = 1.0
     residual_std: Tensor
     peak: Tensor

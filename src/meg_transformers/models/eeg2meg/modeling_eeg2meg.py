@@ -61,7 +61,7 @@ class EEG2MEGModel(MEGPreTrainedModel):
     main_input_name = "input_values"
     task = "eeg_to_meg"
     shardable = False  # the quantiser starts and renews its codebook from the batch
-    needs_float32 = True
+    dtypes = (torch.float32,)
     supports_gradient_checkpointing = True
     _adaptable = (nn.Linear, nn.Conv1d)
 

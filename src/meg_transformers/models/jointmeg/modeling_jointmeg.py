@@ -54,7 +54,7 @@ class JointMEGModel(Forecaster):
     distribution_class = JointDensity
     label_shift = 0
     compiles = True
-    needs_float32 = True
+    dtypes = (torch.float32,)
     mixes_channels = True
     default_top_p = 1.0
     supports_gradient_checkpointing = True
