@@ -16,7 +16,6 @@ nav:
   - own-loop.md
   - publish.md
   - Hardware: hardware.md
-  - Hardware: hardware.md
   - scale-up.md
   - simulator.md
   - new-architecture.md

@@ -22,14 +22,14 @@ from meg_transformers.kernels import GraphStepper, fast_bfloat16, find_device, f
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import stand_in_device
-from contract_cases import preset_case
+from contract_cases import moved, preset_case
 
 TOLERANCE = 0.01  # of a result's norm; a code that rounds the other way costs more than the arithmetic does
 
 
 def results(model, inputs, device):
     """Give the loss, all gradients, and for a forecaster the predictions of a rollout."""
-    model, inputs = copy.deepcopy(model).to(device), {key: to(value, device) for key, value in inputs.items()}
+    model, inputs = copy.deepcopy(model).to(device), moved(inputs, device)
     with full_precision(device):
         loss = model(**inputs).loss
         loss.backward()
@@ -40,10 +40,6 @@ def results(model, inputs, device):
             rollout = model.generate(inputs["input_ids"][..., :-1], max_new_tokens=4, precision="float32", **options)
             found["rollout"] = torch.stack(rollout.logits).cpu()
     return found
-
-
-def to(value, device):
-    return value.to(device) if isinstance(value, torch.Tensor) else value
 
 
 def error(found, expected):

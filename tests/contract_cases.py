@@ -9,6 +9,7 @@ import megxl_cases
 import megxl_helpers
 import torch
 from forecaster_cases import FORECASTERS, forecaster, random_inputs
+from torch.utils._pytree import tree_map_only
 from transformers import AutoConfig, AutoModel
 
 from meg_transformers.hub.resources import resource
@@ -82,3 +83,7 @@ def without_chance(model, inputs):
     for part in model.modules():
         part.training = isinstance(part, torch.nn.LSTM)  # for which cuDNN has no other backward pass
     return model, inputs
+
+
+def moved(values, device):
+    return tree_map_only(torch.Tensor, lambda each: each.to(device), values)

@@ -5,7 +5,6 @@ import contextlib
 import pytest
 import stand_in_device
 import torch
-from torch.utils._pytree import tree_map_only
 
 _REAL = torch.accelerator.current_accelerator(check_available=True)
 if _REAL is None:
@@ -26,7 +25,3 @@ def stand_in():
         pytest.skip("the stand-in cannot be registered beside a real accelerator")
     with stand_in_device.present() as found:
         yield found
-
-
-def moved(values, device):
-    return tree_map_only(torch.Tensor, lambda each: each.to(device), values)

@@ -7,8 +7,7 @@ import sys
 import jointmeg_cases
 import pytest
 import torch
-from contract_cases import CASES, build, training_pass, without_chance
-from devices import moved
+from contract_cases import CASES, build, moved, training_pass, without_chance
 from forecaster_cases import FORECASTERS, forecaster, random_inputs
 from megxl_helpers import random_inputs as megxl_inputs
 from megxl_helpers import small_config

@@ -107,9 +107,11 @@ def _compiled_stepping(
     trunk: "Transformer", rows: int, capacity: int, reduced: bool
 ) -> tuple[KeyValueCache, nn.Module] | None:
     config, like, shape = trunk.config, next(trunk.parameters()), _cache_shape(trunk, rows, capacity)
-    if not (config.head_size <= _NARROW and like.dtype != torch.float16 if like.is_cpu else _as_built(trunk)):
-        reason = "its heads are wide or in float16" if like.is_cpu else "it has adapters or hooks"
-        logger.warning(f"This model generates uncompiled on this device, since {reason}.")
+    if like.is_cpu and (config.head_size > _NARROW or like.dtype == torch.float16):
+        logger.warning("This model generates uncompiled on this device, since its heads are wide or in float16.")
+        return None
+    if not like.is_cpu and not _as_built(trunk):
+        logger.warning("This model generates uncompiled on this device, since it has adapters or hooks.")
         return None
     logger.info("Compiling the rollout's step. The first time takes about half a minute.")
     if not like.is_cpu:

@@ -109,5 +109,6 @@ class RecordingPipeline(HubBehaviour, Pipeline):
 
 def with_bare_onsets(events: object) -> object:
     """Give seconds alone as events whose label is still to be found, and any other events as they are."""
-    bare = isinstance(events, list | tuple | np.ndarray) and all(np.isscalar(onset) for onset in events)
-    return [(onset, 0.0, "?") for onset in np.asarray(events).tolist()] if bare else events
+    if isinstance(events, list | tuple | np.ndarray) and all(np.isscalar(onset) for onset in events):
+        return [(onset, 0.0, "?") for onset in events]
+    return events

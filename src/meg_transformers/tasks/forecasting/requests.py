@@ -15,6 +15,7 @@ from meg_transformers.recordings.limits import duration_to_samples
 from meg_transformers.recordings.sensors import Sensors
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.stimuli import Covariates
+from meg_transformers.tasks.forecasting.rollouts import timeline_of
 from meg_transformers.tasks.forecasting.surprise import with_known_conditions
 
 LONGEST_PROMPT = 4096
@@ -105,8 +106,8 @@ class Request:
         if stop < signal.length:
             warn(f"{signal.name} ends with bad data, so the rollout follows on from {stop / sfreq:g} s.")
         start, steps = max(start, stop - LONGEST_PROMPT), len(self.conditions)
-        timeline = extractor.timeline(replace(signal, events=events.between(0, stop / sfreq), length=stop + steps))
-        timeline = timeline * self.model.conditional  # the prompt's own events are no request for a response
+        extended = replace(signal, events=events.between(0, stop / sfreq), length=stop + steps)
+        timeline = timeline_of(self.model, extractor, extended)
         # A stimulus that is on when the prompt ends stays on, until the schedule's first event.
         lingering = min(self.events.to_samples(sfreq, 0)[0], default=steps)
         return replace(
