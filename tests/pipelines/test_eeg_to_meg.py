@@ -86,15 +86,16 @@ def test_a_missing_electrode_is_interpolated_and_reported(synthesizer, raw):
     assert pearson(filtered(raw), meg.get_data()) > 0.6
 
 
-def test_another_cap_is_mapped_by_its_positions(synthesizer):
+def test_another_cap_is_mapped_by_its_positions(synthesizer, tmp_path):
     names = ["AF7", "AF8", "AFz", "FT7", "FC3", "FC4", "FT8", "CPz", "TP7", "P3", "P4", "TP8", "O1", "O2"]
     raw = paired_raw(8, seed=1, electrodes=names)
     raw.rename_channels({name: f"E{number}" for number, name in enumerate(names)})
     raw["E2"], raw.info["bads"] = 1e-2 * np.random.default_rng(0).standard_normal(raw.n_times), ["E2"]
     with pytest.warns(DataWarning, match="another cap.*13 electrodes are mapped"):
         assert pearson(filtered(raw), synthesizer(raw, num_draws=2, seed=0).get_data()) > 0.7
-        scores = evaluate(trained_generator()[0], raw, num_draws=2, scored_seconds=2)["pearson"]
+        scores = evaluate(trained_generator()[0], raw, num_draws=2, scored_seconds=2, output=tmp_path / "r")["pearson"]
         assert min(scores["value"], scores["floor"]) > 0.7
+        assert "comes from another cap" in (tmp_path / "r/metrics.json").read_text()
         for channel in raw.info["chs"][12:]:
             channel["loc"][:2] = channel["loc"][1::-1].copy()
         assert pearson(filtered(raw), synthesizer(raw, num_draws=2, seed=0).get_data()) < 0.5
@@ -109,6 +110,8 @@ def test_numbered_electrodes_in_other_places_are_mapped_and_not_matched_by_name(
     extractor = EEG2MEGFeatureExtractor().fit(raw)
     with pytest.warns(DataWarning, match="same names, but lie about.*mapped"):
         np.testing.assert_allclose(extractor(shuffled).input_values, extractor(raw).input_values, atol=0.05)
+    with pytest.warns(DataWarning, match="by name alone"):
+        extractor(shuffled.set_montage(None))
 
 
 def test_wrong_input_gets_a_clear_message(synthesizer, raw):

@@ -63,6 +63,13 @@ def _difference(cap: Sensors, other: Sensors, name: str) -> str | None:
     if (index < 0).mean() > _MOST_INTERPOLATED:
         lacking = listing(np.array(cap.names)[index < 0], 4)
         return f"{(index < 0).sum()} of the model's {len(cap)} electrodes are missing or bad ({lacking})"
+    doubtful = cap.located.any() or other.located.any() or len(other) > len(cap)
+    if doubtful and not both.any() and not _has_standard_names(cap):
+        warn(
+            f"The electrodes of {name} are matched to the model's by name alone, since positions are lacking. Other "
+            "caps have the same numbers in other places. If yours is one, the result is wrong: give it positions with "
+            "raw.set_montage, or train a model on it."
+        )
     return None
 
 

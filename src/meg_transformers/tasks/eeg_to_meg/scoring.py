@@ -69,6 +69,8 @@ def score_synthesis(network: EEG2MEGModel, unseen: Unseen, settings: SynthesisSc
         f"Scores are means over {len(pieces)} windows ({seconds:.0f} s) and {good.sum()} sensors. The mean is of "
         f"{num_draws + num_draws % 2} draws. Ridge regression was fitted on the model's own training data.",
     ]
+    if any(signal.mapping is not None for signal in signals):
+        notes.append("The EEG comes from another cap than the model's, and was mapped onto that by spherical splines.")
     if not network.config.pretrained_encoder:
         notes.append(f"{NOT_PRETRAINED}.")
     if network.config.use_linear_map and not network.mean_gain:
