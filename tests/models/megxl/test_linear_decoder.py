@@ -12,6 +12,8 @@ from transformers import AutoModel
 from meg_transformers import MEGXLFeatureExtractor, MEGXLForWordDecoding
 from meg_transformers.metrics.words import balanced_accuracy
 from meg_transformers.models.biocodec.scaling import scale_segments
+from meg_transformers.models.megxl.linear_decoder import LinearDecoder, LinearLayout, describe_sensors
+from meg_transformers.simulation import simulate
 from meg_transformers.tasks.words.groups import Group, word_ids
 from meg_transformers.tasks.words.linear import cross_validated, fit_linear, scores_of
 
@@ -92,6 +94,17 @@ def test_channels_may_be_reordered_or_bad_and_another_helmet_scores_nothing(data
 
     other = make_groups(1, helmet=1)
     assert not decoder.reads(other[0].batch()) and not scores_of(decoder, other, WORDS).any()
+
+
+@pytest.mark.parametrize("dropped", [24, 100, 200])
+def test_sensors_are_found_although_dropping_some_moves_all_others(dropped):
+    raw, other = (simulate(duration=4, sfreq=100, system=system).raw.pick("meg") for system in ("neuromag", "ctf"))
+    kept = np.argsort([channel["loc"][1] for channel in raw.info["chs"]])[:-dropped]
+    decoder = LinearDecoder(LinearLayout(WORDS, 306, 0, 1, 1), 48)
+    decoder.sensors.copy_(describe_sensors(MEGXLFeatureExtractor()(raw, return_tensors="pt"))[0][0])
+    channels, present = decoder.locate(MEGXLFeatureExtractor()(raw.pick(kept), return_tensors="pt"))
+    assert present.sum() == len(kept) and channels[0, kept].tolist() == list(range(len(kept)))
+    assert not decoder.reads(MEGXLFeatureExtractor()(other, return_tensors="pt"))
 
 
 def test_one_decoder_serves_each_helmet_that_it_was_fitted_on(data):

@@ -13,6 +13,8 @@ from meg_transformers.models.shapes import check_shape
 Inputs = Mapping[str, Tensor | None]  # those of `MEGXLForWordDecoding.forward`
 _COMPONENTS = 120
 _SAME_SENSOR = 0.05  # between descriptions; neighbouring sensors lie about three times as far apart
+_TURN = 10.0  # how much more a sensor's orientation says of it than a position that may have moved
+_SAME_ORIENTATION = 0.005
 _LOUDEST = 5.0  # a window counts as at most this many times its channel's usual size
 _SENSOR_NOISE = 1e-3  # of a channel's variance, about; whitening does not amplify what is weaker
 
@@ -50,6 +52,27 @@ def match_sensors(wanted: Tensor, given: Tensor) -> tuple[Tensor, Tensor]:
     return nearest, distance < _SAME_SENSOR
 
 
+def in_frame_of(known: Tensor, given: Tensor, good: Tensor) -> Tensor:
+    """Shift and scale `given` descriptions `(batch, channels, 7)` onto the `known` `(1, sensors, 7)`, if most then fit.
+
+    Positions are centred and scaled over the channels at hand, so dropping some moves all others, but turns none.
+    """
+    known = known.expand(len(given), -1, -1)
+    theirs, ours = (torch.cat([each[..., :3] / _TURN, each[..., 3:]], -1) for each in (given, known))
+    distances = torch.cdist(theirs, ours)
+    nearest = distances.argmin(2)
+    mutual = distances.argmin(1).gather(1, nearest) == torch.arange(given.shape[1], device=given.device)
+    partners = known.gather(1, nearest[..., None].expand(-1, -1, 7))
+    paired = mutual & good & ((partners - given)[..., 3:].square().sum(-1) < _SAME_ORIENTATION**2)
+    weights = paired[..., None] / paired.sum(1).clamp(min=1)[:, None, None]
+    source, target = given[..., :3], partners[..., :3]
+    source, centre = source - (weights * source).sum(1, keepdim=True), (weights * target).sum(1, keepdim=True)
+    covariance, variance = ((weights * source * each).sum((1, 2), keepdim=True) for each in (target, source))
+    moved = torch.cat([centre + source * covariance / variance.clamp(min=1e-9), given[..., 3:]], -1)
+    before, after = ((match_sensors(each, known)[1] & good).sum(1) for each in (given, moved))
+    return torch.where(((after > before) & (2 * after > good.sum(1)))[:, None, None], moved, given)
+
+
 class LinearDecoder(nn.Module):
     """Whiten the signal's leading principal components, and weigh their lags. It is fitted in closed form.
 
@@ -83,7 +106,8 @@ class LinearDecoder(nn.Module):
         Where most of an example's good channels are strange, it is another helmet, and none counts.
         """
         described, good = describe_sensors(inputs)
-        channels, present = match_sensors(self.sensors.float()[None], described)
+        known = self.sensors.float()[None]
+        channels, present = match_sensors(known, in_frame_of(known, described, good))
         present &= good.gather(1, channels)
         return channels, present & (2 * present.sum(1, keepdim=True) > good.sum(1, keepdim=True))
 

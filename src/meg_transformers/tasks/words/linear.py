@@ -12,7 +12,13 @@ from torch import Tensor
 
 from meg_transformers.metrics.words import CANDIDATE_COUNTS, balanced_log_rank
 from meg_transformers.models.megxl.feature_extraction_words import WordFeatureExtractor
-from meg_transformers.models.megxl.linear_decoder import LinearDecoder, LinearLayout, describe_sensors, match_sensors
+from meg_transformers.models.megxl.linear_decoder import (
+    LinearDecoder,
+    LinearLayout,
+    describe_sensors,
+    in_frame_of,
+    match_sensors,
+)
 from meg_transformers.progress import track
 from meg_transformers.recordings.spans import spread_evenly
 from meg_transformers.tasks.words.groups import Group, word_ids
@@ -130,6 +136,7 @@ def _whitening_decoder(groups: Sequence[Group], words: Sequence[str], extractor:
         described, good = describe_sensors(group.batch())
         new = described[good]
         if len(sensors):
+            new = in_frame_of(sensors[None], described, good)[good]
             new = new[~match_sensors(new, sensors)[1]]
         sensors = torch.cat([sensors, new])[:_MOST_SENSORS]
     rate, samples = extractor.sampling_rate, extractor.segment_samples
