@@ -11,6 +11,7 @@ from run_page import run_command, snippets
 from small_data import saved, small_raw
 
 from meg_transformers import MEGXLFeatureExtractor
+from meg_transformers.hub.resources import preset_names
 from meg_transformers.models.checkpoints import save_converted
 from meg_transformers.models.megxl.modeling_megxl import MEGXLForPreTraining
 from meg_transformers.outputs import read_json
@@ -62,6 +63,7 @@ def test_the_tables_of_gpt2meg_are_written(tmp_path, monkeypatch):
         "gpt2meg-group": "gpt2meg-group --set hidden_size=24 --set num_hidden_layers=1 --set validation_windows=2",
         "epochs=2000": "epochs=1 --set seeds=1 --set trials=[5] --set real_trials=5",
     }
+    assert {"repeat", "ar", "wavenet", "wavenet-mix", "gpt2meg", "flatgpt2"} <= set(preset_names())
     run(BLOCKS[-1], smaller)
     assert {"top1", "top5", "mse"} < set(pd.read_csv("forecasters/table.tsv", sep="\t"))
     assert len(pd.read_csv("transfer/table.tsv", sep="\t")) == 2
