@@ -40,7 +40,8 @@ class MixerModel(MEGPreTrainedModel):
         self.post_init()
 
     def forward(self, input_values, return_loss=True):
-        others = self.mix.weight - self.mix.weight.diag().diag()
+        weight = self.mix(torch.eye(self.config.num_channels).to(input_values)).T  # a call, so that adapters count
+        others = weight - weight.diag().diag()
         return {"loss": (others @ input_values - input_values).square().mean()}
 
 

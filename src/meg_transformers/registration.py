@@ -1,6 +1,7 @@
 """Make architectures, tasks and pipelines known, to this package and to `transformers`."""
 
 import importlib
+import inspect
 import logging
 import pkgutil
 from collections.abc import Callable
@@ -13,9 +14,9 @@ from transformers import AutoConfig, AutoFeatureExtractor, AutoModel, AutoModelF
 from transformers.pipelines import PIPELINE_REGISTRY
 
 from meg_transformers import models, tasks
-from meg_transformers.hub.folders import CONFIG
+from meg_transformers.hub.folders import ADAPTERS, CONFIG
 from meg_transformers.hub.trainer import wrap_trainer
-from meg_transformers.hub.wrappers import wrap_mixins
+from meg_transformers.hub.wrappers import unwrapped, wrap_mixins
 from meg_transformers.models.architecture import ARCHITECTURES, Architecture
 from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.classifier.modeling_classifier import ClassifierModel, HeadOnBackbone
@@ -53,11 +54,16 @@ def register(*parts: Architecture | Task | type[RecordingPipeline]) -> None:
 def _pipeline_for(model: object, **loading: Any) -> str | None:
     """Name the pipeline of one of our models, or of its folder or Hub id."""
     if isinstance(model, str | Path):
-        settings = read_json(file) if (file := stored_file(str(model), CONFIG, hub_options(loading))) else {}
+        options = hub_options(loading)
+        file = stored_file(str(model), CONFIG, options)
+        if file is None and (adapters := stored_file(str(model), ADAPTERS, options)):
+            base = read_json(adapters).get("base_model_name_or_path")
+            file = base and stored_file(base, CONFIG, options | {"revision": None, "subfolder": ""})
+        settings = read_json(file) if file else {}
         if (architecture := ARCHITECTURES.get(settings.get("model_type", ""))) is None:
             return None
         model = architecture.model_class(architecture.config.from_dict(settings))
-    elif not isinstance(model, MEGPreTrainedModel):
+    elif (model := unwrapped(model, MEGPreTrainedModel)) is None:
         return None
     fitting = [each for each in _PIPELINES if getattr(model, "task", None) in (each.model_tasks or ())]
     return next(each.task_name for each in [*fitting, *_PIPELINES] if fitting or each.model_tasks is None)
@@ -68,9 +74,13 @@ def _get_task(stock: Callable[..., str], _: None, args: tuple[Any, ...], kwargs:
 
 
 def _pipeline(stock: Callable[..., object], _: None, args: tuple[Any, ...], kwargs: dict[str, Any]) -> object:
-    if not args and kwargs.get("task") is None:
-        kwargs["task"] = _pipeline_for(**{"model": None} | kwargs)
-    return stock(*args, **kwargs)
+    given = dict(zip(inspect.signature(stock).parameters, args, strict=False)) | kwargs
+    if given.get("task") is None:
+        given["task"] = _pipeline_for(**{"model": None} | given)
+    ours = unwrapped(given.get("model"), MEGPreTrainedModel)
+    if ours is not None and given.get("feature_extractor") is None:
+        given["feature_extractor"] = ours.remembered_extractor()
+    return stock(**given)
 
 
 def _concerns_no_bundled_model(record: logging.LogRecord) -> bool:

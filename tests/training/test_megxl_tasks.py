@@ -118,13 +118,24 @@ def test_a_linear_decoder_is_fitted_where_the_model_has_none_for_the_helmet(deco
     found = meg_transformers.evaluate(root / "decoder", other, output=root / "kit-report", noise_control=False)
     assert found["top10_of_50"]["floor"] == found["top10_of_50_linear"]["value"] > 0.5
     assert found["top10_of_50"]["value"] == found["top10_of_50_network"]["value"]
-    assert "fitted on the other words" in (root / "kit-report" / "metrics.json").read_text()
+    saved = (root / "kit-report" / "metrics.json").read_text()
+    assert "fitted on the other words" in saved and "network decodes alone" in saved
+    assert "top10_of_50_linear_path" not in found
+
+
+def test_without_a_test_split_the_tuned_rows_win_no_verdict_and_the_card_says_why(pretrained, root):
+    data = [listener(150, channels=8, seed=seed) for seed in (1, 2)]
+    train_words(data, root, "two", 1, split="recording")
+    found = meg_transformers.evaluate(root / "two", data, noise_control=False)
+    assert {found[name]["verdict"] for name in ("top10_of_50", "top10_of_50_linear_path")} == {"inconclusive"}
+    assert found["top10_of_50_linear"]["verdict"] == "beats baseline"
+    assert "They are of the validation split" in (root / "two/README.md").read_text()
 
 
 def test_a_run_resumes_with_the_head_that_it_began_with(pretrained, root):
     data, settings = listener(100, channels=4), {"eval_steps": 1, "lr_scheduler_type": "constant"}
     earlier = {"temporal_filters": 0, "num_virtual_sensors": 16, "linear_path": False, "window_scales": None}
-    train_words(data, root, "earlier", 1, **settings, **earlier)
+    train_words(data, root, "earlier", 1, **settings, **earlier, runs_by_text=False)
     resumed = train_words(data, root, "earlier", 2, resume=True, **settings)
     assert resumed.model.config.temporal_filters == 0 and resumed.model.linear_path is None
 

@@ -5,6 +5,7 @@ import runpy
 import warnings
 from pathlib import Path
 
+import mne
 import numpy as np
 import peft
 import pytest
@@ -49,6 +50,15 @@ def test_a_presets_data_set_gives_its_model_a_loss_through_the_default_collator(
     dataset = extractor.as_dataset(raw, config=model.config)
     loss = model(**default_data_collator([dataset[0], dataset[-1]])).loss
     assert loss.isfinite() and loss.requires_grad
+    assert model.eval()(**default_data_collator([dataset[0]])).loss.isfinite()  # as in Trainer's evaluation
+
+
+def test_epochs_shorter_than_the_window_give_examples_as_they_do_in_train():
+    epochs = mne.Epochs(small_raw(seconds=30, channels=4), tmin=-0.2, tmax=1, baseline=None, preload=True)
+    model, extractor = meg_transformers.from_preset("jointmeg-tiny", epochs, settings=SETTINGS["jointmeg-tiny"])
+    dataset = extractor.as_dataset(epochs, config=model.config)
+    assert len(dataset) == len(epochs) and dataset[0]["input_ids"].shape[-1] < model.config.window_length
+    assert model(**default_data_collator([dataset[0], dataset[1]])).loss.isfinite()
 
 
 def test_a_word_decoder_has_examples_too_and_a_missing_codec_is_named():

@@ -16,9 +16,10 @@ WRONG = {
     "split=null split=word l_freq=1e-6 h_freq=-1 seed=-1 adam_beta2=2 hidden_size=1000000 hidden_size=2.5 top_p=5 "
     "report_to=wandb temperature=-1 weight_decay=-1 line_freq=-50 line_freq=NaN patience=0 max_steps=0 eval_steps=-1 "
     "validation_windows=0 channels_per_window=x warmup_steps=-1 dataloader_num_workers=-1 lora_rank=0 top_k=-1 "
-    "compensation_grade=7 notch=maybe clip=-1 channel_type=meeg label_smoothing_factor=0.1 bf16=sometimes",
-    "biocodec-tiny": "clip_samples=1 clips_per_example=0 segment_seconds=-1 sampling_rate=1e9",
-    "megxl-tiny": "codec=3 cache=3 context_seconds=0 validation_windows=-1",
+    "compensation_grade=7 notch=maybe clip=-1 channel_type=meeg label_smoothing_factor=0.1 bf16=sometimes "
+    "initializer_range=-1 rope_theta=0 metric_for_best_model=accuracy torch_compile_backend=abc",
+    "biocodec-tiny": "clip_samples=1 clips_per_example=0 segment_seconds=-1 sampling_rate=1e9 waveform_loss_weight=-1",
+    "megxl-tiny": "codec=3 cache=3 context_seconds=0 validation_windows=-1 codec_config=abc",
     "megxl-words-tiny": "data_fraction=2 backbone_learning_rate=-1 split=stimulus pretrained=megxl-tiny "
     "words_per_input=1",
     "eeg2meg-tiny": "scored_seconds=-1 encoder=labram.pth l_freq=1e-6",

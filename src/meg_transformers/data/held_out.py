@@ -10,6 +10,8 @@ from meg_transformers.errors import InputError
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import as_spans, intersect, subtract, total_length
 
+UNRECORDED = "Part of the model's earlier training has no record. If it used the scored data, the scores flatter it."
+
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
@@ -56,6 +58,7 @@ def find_held_out(summary: Mapping[str, Any], signals: Sequence[Signal]) -> tupl
         note = "The model has no record of its training data, so we cannot tell whether it was trained on this data."
         return parts, "unknown", f"{note} If it was, the scores flatter it."
     since = " The model has changed since, on data that we cannot know." * bool(summary.get("changed_since"))
+    since += f" {UNRECORDED}" * bool(summary.get("unrecorded"))
     if not known:
         note = "No recording here is one that the model was trained on."
         return parts, "new", f"{note} We cannot tell if one is a cropped or filtered copy of such a recording.{since}"
@@ -69,6 +72,18 @@ def find_held_out(summary: Mapping[str, Any], signals: Sequence[Signal]) -> tupl
     parts = [HeldOut(part.signal, part.trained, part.unseen, part.unseen) for part in parts]
     note = f"The model was trained on {trained:,.0f} s of this data, {unused}"
     return parts, "validation", f"{note} There is no test split, so scores use the one that decided when to stop."
+
+
+def has_used(
+    summary: Mapping[str, Any], splits: Sequence[str], recordings: Sequence[Mapping[str, Any]], held_out: str
+) -> bool:
+    """Say whether these `splits` of a model's runs overlap the `held_out` split of a prepared set's recordings."""
+    for run in summary.get("seen", []):
+        for entry in (entry for entry in recordings if entry["digest"] == run["digest"]):
+            spans = as_spans(sorted(span for name in splits for span in run["spans"][name]))
+            if len(intersect(as_spans(entry["spans"][held_out]), as_spans(spans * entry["length"] // run["length"]))):
+                return True
+    return False
 
 
 def trained_parts(

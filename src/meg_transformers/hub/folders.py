@@ -17,6 +17,7 @@ from meg_transformers.hub.resources import CONFIG, EXTRACTOR, GENERATION, LOADER
 from meg_transformers.outputs import Kind, has_keys, matching, read_json
 from meg_transformers.outputs.ownership import CARD, file_digest
 
+ADAPTERS = "adapter_config.json"
 # Exact forms, since `model_best.safetensors` is the user's.
 WEIGHTS = ("model.safetensors", "model-?????-of-?????.safetensors", "model.safetensors.index.json")
 MODEL_FILES: tuple[str, ...] = (*WEIGHTS, CONFIG, GENERATION, EXTRACTOR, f"{LOADER}.py", SUMMARY, FIGURE)
@@ -97,7 +98,7 @@ def _model_files(folder: Path) -> list[Path]:
 def _saved_parts(folder: Path) -> list[Path]:
     """What `save_pretrained` may replace. Its folder may hold some parts only, or a config that was written by hand."""
     types = "|".join(card.stem for card in resource("model_cards").glob("[!_]*.md"))
-    parts = [GENERATION, "adapter_config.json", "adapter_model.safetensors"]
+    parts = [GENERATION, ADAPTERS, "adapter_model.safetensors"]
     subclass = has_keys(folder / CONFIG, "format_version", "model_type", "transformers_version")
     if _model_files(folder) or subclass or _mentions(folder / CONFIG, rf'"model_type":\s*"({types})"'):
         return matching(folder, [*MODEL_FILES, *parts, "model.*.safetensors", "model.safetensors.index.*.json"])

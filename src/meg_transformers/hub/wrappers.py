@@ -21,9 +21,9 @@ def holds(wrapper: object, our_models: type) -> bool:
     return isinstance(wrapper, nn.Module) and any(isinstance(part, our_models) for part in wrapper.modules())
 
 
-def unwrapped(wrapper: nn.Module, our_models: type) -> Any:
+def unwrapped(wrapper: object, our_models: type) -> Any:
     """Give our model, if the wrapper adds nothing to it but adapters. Otherwise give `None`."""
-    for part in wrapper.modules():
+    for part in wrapper.modules() if isinstance(wrapper, nn.Module) else ():
         if isinstance(part, our_models):
             return part
         if not type(part).__module__.startswith(_TRANSPARENT):
@@ -37,16 +37,20 @@ def has_adapters(model: nn.Module) -> bool:
 
 
 def with_adapters_merged(model: Any) -> Any:
-    """Give a copy of a model in which peft's adapters are part of the weights, so that it loads without peft."""
+    """Give a copy of a model in which peft's active adapters are part of the weights, so it loads without peft."""
     model = copy.deepcopy(model)
 
     def merge(parent: nn.Module) -> None:
         for name, layer in list(parent.named_children()):
             adapted: Any = layer
+            active = not getattr(layer, "disable_adapters", False)
+            if not active and getattr(layer, "merged", False):
+                adapted.unmerge()
             if hasattr(layer, "unload_and_optionally_merge_module"):
-                setattr(parent, name, adapted.unload_and_optionally_merge_module(True, True, None))
+                setattr(parent, name, adapted.unload_and_optionally_merge_module(active, True, None))
             elif hasattr(layer, "base_layer"):
-                adapted.merge(safe_merge=True)
+                if active:
+                    adapted.merge(safe_merge=True)
                 setattr(parent, name, adapted.get_base_layer())
             merge(getattr(parent, name))
 

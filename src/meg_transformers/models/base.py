@@ -1,5 +1,6 @@
 """What all configs and models share."""
 
+import json
 import shutil
 import tempfile
 from collections.abc import Iterator, Mapping
@@ -20,7 +21,7 @@ from transformers.utils import extract_commit_hash
 from meg_transformers import __version__
 from meg_transformers.errors import DamagedError, InputError, check_format, warn
 from meg_transformers.hub.cards import FIGURE
-from meg_transformers.hub.folders import CONFIG, EXTRACTOR, GENERATION, weights_digest
+from meg_transformers.hub.folders import ADAPTERS, CONFIG, EXTRACTOR, GENERATION, weights_digest
 from meg_transformers.hub.publishing import push_to_hub
 from meg_transformers.hub.resources import LOADER, SUMMARY, download
 from meg_transformers.hub.wrappers import has_adapters, with_adapters_merged
@@ -145,7 +146,7 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
         if has_adapters(model):
             # The report is of the adapters alone, so the model under them is checked by a load of its own.
             base = str(next(iter(model.peft_config.values())).base_model_name_or_path)
-            if stored_file(base, "adapter_config.json", {}) is None and stored_file(base, CONFIG, {}) is not None:
+            if stored_file(base, ADAPTERS, {}) is None and stored_file(base, CONFIG, {}) is not None:
                 cls.from_pretrained(base)
         else:
             try:
@@ -178,6 +179,12 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
     def has_feature_extractor(self) -> bool:
         """Whether it was loaded from a folder with a feature extractor, which `push_to_hub` then takes along."""
         return self._extractor_json is not None
+
+    def remembered_extractor(self) -> "RecordingFeatureExtractor | None":
+        """Give the feature extractor that it was loaded or made with, if any."""
+        if self._extractor_json is None or (architecture := ARCHITECTURES.get(self.config.model_type)) is None:
+            return None
+        return architecture.feature_extractor.from_dict(json.loads(self._extractor_json))
 
     @classmethod
     def check_memory(cls, config: MEGConfig, training: bool = True) -> None:

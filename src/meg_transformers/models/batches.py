@@ -1,12 +1,13 @@
-"""Make, pad and average batches."""
+"""Make, pad, run and average batches."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, Literal
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from torch import Tensor
+from torch import Tensor, nn
 from transformers import PreTrainedModel
 
 from meg_transformers.kernels import upload
@@ -23,6 +24,18 @@ def for_model(batch: Example, model: PreTrainedModel) -> dict[str, Tensor]:
     """Move a batch to the model's device, with its floats in the model's dtype. They are cast first, as MPS needs."""
     cast = {name: value.to(model.dtype) if value.is_floating_point() else value for name, value in batch.items()}
     return {name: value.to(model.device) for name, value in cast.items()}
+
+
+@contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """Put a model in evaluation mode for a while. `Trainer` leaves it in training mode, with dropout on."""
+    training = [part for part in model.modules() if part.training]
+    model.eval()
+    try:
+        yield
+    finally:
+        for part in training:
+            part.training = True
 
 
 def as_tensor(value: Tensor | ArrayLike) -> Tensor:

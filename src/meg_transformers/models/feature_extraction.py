@@ -41,7 +41,7 @@ LowerEdge = Annotated[float, Field(ge=0.001)] | Literal[0] | None
 Chunk = tuple[int, int, dict[str, np.ndarray]]
 # Older folders lack these, and get the defaults.
 _LATER_FIELDS = {"channels": None, "histories": None, "window_scales": None, "authors_preprocessing": False}
-_LATER_FIELDS |= {"condition_durations": None}
+_LATER_FIELDS |= {"condition_durations": None, "runs_by_text": False}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

@@ -43,7 +43,7 @@ def as_stored(model: StrPath | nn.Module, feature_extractor: RecordingFeatureExt
     if isinstance(model, str | os.PathLike) and feature_extractor is None:
         yield model
         return
-    if not isinstance(model, nn.Module) or (ours := unwrapped(model, MEGPreTrainedModel)) is None:
+    if (ours := unwrapped(model, MEGPreTrainedModel)) is None:
         raise InputError(
             "model is a preset, a folder, a Hub id, or a model of this package; feature_extractor goes only with the "
             f"last. Got {type(model).__name__}."

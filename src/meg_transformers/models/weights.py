@@ -8,7 +8,7 @@ import torch
 from transformers import PreTrainedModel
 from transformers.utils import cached_file
 
-from meg_transformers.errors import DamagedError, listing, warn
+from meg_transformers.errors import DamagedError, InputError, listing, warn
 from meg_transformers.hub.folders import GENERATION, MODEL, weight_files
 from meg_transformers.models.architecture import ARCHITECTURES, find_architecture
 from meg_transformers.outputs import read_json
@@ -25,9 +25,10 @@ def hub_options(loading: Mapping[str, Any]) -> dict[str, Any]:
 def stored_file(name: str, file: str, options: Mapping[str, Any]) -> Path | None:
     """Give a file of a model folder or a Hub model, if it has that file."""
     try:
-        return Path(cached_file(name, file, **options))
+        found = cached_file(name, file, **options)
     except OSError:
         return None
+    return None if found is None else Path(found)
 
 
 def check_weights(model: PreTrainedModel, report: Mapping[str, Any], name: str, options: Mapping[str, Any]) -> None:
@@ -41,6 +42,8 @@ def check_weights(model: PreTrainedModel, report: Mapping[str, Any], name: str, 
         stored |= {prefix + key for key in stored} | {key.removeprefix(prefix) for key in stored}
         missing = [key for key in missing if key in stored]
         surplus = [key for key in surplus if key not in stored and hasattr(model, key.partition(".")[0])]
+    if missing and any(".base_layer." in key for key in report["unexpected_keys"]):
+        raise InputError(f"{name} is a checkpoint of a run with adapters. Finish that run with --resume.")
     if missing:
         raise DamagedError(f"The weights in {name} lack {listing(missing, 3)}. Copy the model again.")
     if surplus:

@@ -89,6 +89,11 @@ def flag_generated(sources: Sequence[Source]) -> None:
 
 
 def _in_folder(folder: Path, passed_over: dict[Path, str]) -> list[Path]:
+    if (folder / "dataset_dict.json").is_file():
+        raise InputError(
+            f"{folder} is a saved `datasets` folder. Only a whole set from `prepare` can stand for recordings, in "
+            "`train` and `evaluate`. Name the recordings that you want."
+        )
     entries = dict(files.walk(folder))
     paths = files.without_later_parts([path for path, reason in entries.items() if reason is None])
     if len(generated := [path for path in paths if is_generated(path)]) < len(paths):

@@ -11,6 +11,7 @@ from meg_transformers.errors import InputError, check_known
 from meg_transformers.hub.folders import check_fit
 from meg_transformers.kernels import Device, find_device, reuse_freed_memory
 from meg_transformers.models.base import MEGPreTrainedModel
+from meg_transformers.models.batches import evaluating
 from meg_transformers.models.loading import load_model
 from meg_transformers.models.saving import HubBehaviour
 from meg_transformers.outputs import StrPath
@@ -92,7 +93,7 @@ class RecordingPipeline(HubBehaviour, Pipeline):
 
     def forward(self, model_inputs: Any, **options: Any) -> Any:
         """Run `_forward`, which moves its own tensors, a piece at a time."""
-        with torch.no_grad():
+        with torch.no_grad(), evaluating(self.model):
             return self._forward(model_inputs, **options)
 
     def __call__(self, inputs: Any = None, **kwargs: Any) -> Any:

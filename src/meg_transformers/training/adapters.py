@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 from torch import nn
 
-from meg_transformers.errors import InputError
-from meg_transformers.hub.wrappers import with_adapters_merged
+from meg_transformers.errors import InputError, listing, warn
+from meg_transformers.hub.wrappers import has_adapters, unwrapped, with_adapters_merged
 from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.training.recipe import Recipe
 
@@ -76,3 +76,15 @@ class Adapters:
         for name, value in model.named_parameters():
             value.requires_grad_(name in self._trainable)
         return model
+
+
+def warn_of_freezing(given: object) -> None:
+    """Say that a model object's own adapters and `requires_grad` flags do not reach the copy that a run trains."""
+    if (model := unwrapped(given, MEGPreTrainedModel)) is None:
+        return
+    advice = "To train less, pass peft_config, or use a plain Trainer."
+    always = {value for part in model.frozen_parts() for value in part.parameters()}
+    if has_adapters(model):
+        warn(f"The model's own adapters are merged, and the merged model is trained. {advice}")
+    elif frozen := [name for name, value in model.named_parameters() if not (value.requires_grad or value in always)]:
+        warn(f"train ignores requires_grad, which is off for {listing(frozen, 3)}. {advice}")

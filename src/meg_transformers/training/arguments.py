@@ -6,7 +6,7 @@ import torch
 from transformers import Trainer, TrainingArguments, get_scheduler
 from transformers.integrations import get_available_reporting_integrations
 
-from meg_transformers.errors import InputError, listing
+from meg_transformers.errors import InputError, check_known, listing
 from meg_transformers.kernels import fast_bfloat16, find_device
 from meg_transformers.settings import Seed, checked
 from meg_transformers.training.devices import ArgumentsOnDevice
@@ -61,5 +61,9 @@ def training_arguments(recipe: Recipe, folder: Path, seed: int) -> TrainingArgum
         raise InputError(
             f"report_to names {listing(sorted(absent))}, which is not installed. Install it, or leave it out."
         )
+    if arguments.gradient_checkpointing and not recipe.model_class.supports_gradient_checkpointing:
+        raise InputError(f"A {recipe.model_class.__name__} has no gradient checkpointing. Leave that setting out.")
+    if arguments.torch_compile_backend is not None:
+        check_known("torch_compile_backend", [arguments.torch_compile_backend], torch.compiler.list_backends(()))
     arguments.choose(device)
     return arguments

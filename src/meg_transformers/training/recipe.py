@@ -47,6 +47,10 @@ TRAINER_ARGUMENTS |= {
     "bf16": bool | Literal["auto"],
 }
 _SAMPLING = {"do_sample": bool, "top_k": NonNegativeInt, "top_p": Share, "temperature": Positive}
+_FITTED = ("sensors", "histories", "condition_durations", "fitted_samples")
+# A config's other numbers are sizes, rates and weights.
+_SIGNED = ("backbone_layer", "text_layer")
+_RANGES = {"rope_theta": Positive}
 # Some MEG-XL folders of format 1 hold these names.
 _OTHER_NAMES = {"channels_per_example": "channels_per_window", "validation_examples": "validation_windows"}
 
@@ -151,7 +155,7 @@ def load_recipe(name: StrPath, settings: Mapping[str, Any] | None = None) -> Rec
     arguments, settings = shared | _renamed(summary.get("arguments", {})), _renamed(settings or {})
     own = {name: field.rebuild_annotation() for name, field in task.settings.model_fields.items()}
     config_types = _field_types(architecture.config, *_field_types(PreTrainedConfig))
-    extractor_types = _field_types(architecture.feature_extractor, "sensors", "histories", "condition_durations")
+    extractor_types = _field_types(architecture.feature_extractor, *_FITTED)
     parts: list[tuple[dict[str, Any], Mapping[str, object]]] = [
         (arguments, dict.fromkeys(arguments, Any) | TRAINER_ARGUMENTS | own),
         (config, config_types),
@@ -167,6 +171,9 @@ def load_recipe(name: StrPath, settings: Mapping[str, Any] | None = None) -> Rec
         for part, types in parts:
             if key in types:
                 part[key] = checked(key, value, types[key])
+        # Here and not in the configs, since stored ones must open as they are.
+        if key in config_types and key not in _SIGNED and isinstance(config[key], int | float):
+            checked(key, config[key], _RANGES.get(key, NotNegative))
     start = next(filter(None, map(arguments.get, architecture.feature_extractor.input_follows)), None)
     if not trained and _takes_authors_input(start):
         extractor.setdefault("authors_preprocessing", True)

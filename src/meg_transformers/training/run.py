@@ -158,6 +158,7 @@ class Run:
         )
         self.trainer.train(resume_from_checkpoint=True)
         self.trainer.accelerator.unwrap_model(model, keep_fp32_wrapper=False).eval()
+        model.__dict__.pop("forward", None)  # with the autocast, accelerate also strips the method's own decorators
         if not self.trainer.is_fsdp_enabled:
             return model if self.adapters is None else self.adapters.merged(model)
         # Each process holds only a shard, and all must take part in gathering them.

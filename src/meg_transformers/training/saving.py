@@ -4,6 +4,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from meg_transformers.data.held_out import UNRECORDED, has_used
+from meg_transformers.errors import warn
 from meg_transformers.hub.cards import FIGURE, make_card
 from meg_transformers.hub.folders import extractor_digest, weights_digest
 from meg_transformers.hub.resources import SUMMARY, preset_names, resolve_model
@@ -29,6 +31,7 @@ _PRIVATE_ARGUMENTS = (
 )
 # The model now holds what these folders held.
 _PARENTS = ("pretrained", "codec", "encoder")
+_SEEN = "An earlier run trained the model on data that this one holds out, so the scores flatter it."
 _PATHS = (*_PARENTS, "cache")
 
 
@@ -59,6 +62,7 @@ def save_model_folder(run: Run, trained: Trained, folder: Path) -> None:
         summary["seen"] += [
             {key: entry[key] for key in ("digest", "length", "spans")} for entry in run.prepared.recordings
         ]
+        summary |= _cautions(run)
     trained.model.save_pretrained(folder)
     trained.feature_extractor.save_pretrained(folder)
     digests = {"weights": weights_digest(folder), "extractor": extractor_digest(folder)}
@@ -68,6 +72,21 @@ def save_model_folder(run: Run, trained: Trained, folder: Path) -> None:
     elif trained.scores:
         draw_scores(trained.scores, folder / FIGURE)
     make_card(folder).save(folder / CARD)
+
+
+def _cautions(run: Run) -> dict[str, object]:
+    """Warn if the weights that the run began with have, or may have, seen what it holds out, and record that."""
+    recipe, data = run.recipe, run.prepare()
+    if not (start := recipe.folder if recipe.trained else recipe.arguments.get("pretrained")):
+        return {}
+    parent = read_json(resolve_model(start) / SUMMARY)
+    unrecorded = not parent.get("seen") or bool(parent.get("changed_since") or parent.get("unrecorded"))
+    # Without a trainer, the model was fitted anew in closed form.
+    seen = recipe.trained and run.trainer is not None and has_used(parent, ["train"], data.recordings, data.held_out)
+    if not (seen or unrecorded):
+        return {}
+    warn(caution := _SEEN if seen else UNRECORDED)
+    return {"caution": caution, "unrecorded": unrecorded}
 
 
 def _earlier_training(recipe: Recipe) -> list[dict[str, Any]]:

@@ -32,6 +32,7 @@ class TrainingSettings(Settings):
     held_out: Annotated[float, Field(gt=0, lt=1)] = 0.2
     patience: Count = 5
     lora_rank: Count | None = None
+    metric_for_best_model: Literal["loss", "eval_loss"] | None = None
 
 
 class ScoringSettings(Settings):

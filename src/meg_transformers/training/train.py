@@ -21,7 +21,7 @@ from meg_transformers.models.loading import as_stored
 from meg_transformers.outputs import Output, StrPath, jsonable, work_folder
 from meg_transformers.progress import hiding_progress, without_bars
 from meg_transformers.recordings.inputs import input_files
-from meg_transformers.training.adapters import Adapters
+from meg_transformers.training.adapters import Adapters, warn_of_freezing
 from meg_transformers.training.arguments import training_arguments
 from meg_transformers.training.recipe import Recipe, load_recipe
 from meg_transformers.training.resuming import earlier_defaults
@@ -90,7 +90,7 @@ def train(
     resume: bool = False,
     overwrite: bool = False,
     feature_extractor: RecordingFeatureExtractor | None = None,
-    callbacks: Sequence[transformers.TrainerCallback] = (),
+    callbacks: Sequence[transformers.TrainerCallback] | None = None,
     peft_config: "PeftConfig | None" = None,
     device: Device = None,
     **options: Any,
@@ -123,6 +123,8 @@ def train(
     data, output = resolve_data(data), Path(output).expanduser()
     folder = output.absolute().with_name(output.absolute().name + CHECKPOINTS)
     settings = {**(settings or {}), **({} if max_steps is None else {"max_steps": max_steps})}
+    if not isinstance(callbacks, Sequence | None):
+        raise InputError(f"callbacks must be a list of TrainerCallbacks; got {callbacks!r}.")
     with contextlib.ExitStack() as stack:
         stack.enter_context(on_device(device))
         stack.enter_context(without_bars(transformers.logging))
@@ -130,13 +132,14 @@ def train(
         if resume and (earlier := earlier_defaults(recipe, folder)):
             recipe = load_recipe(stored, earlier | settings)
         recipe.model_class.check_memory(recipe.config)
+        warn_of_freezing(model)
         arguments, adapters = training_arguments(recipe, folder, seed), Adapters.of(recipe, peft_config)
         stack.enter_context(hiding_progress(arguments.disable_tqdm))
         read = [recipe.folder, data, options.get("events"), *_named_files(recipe, settings)]
         if arguments.process_index == 0:
             destination = stack.enter_context(_claimed(output, folder, resume, overwrite, read))
         arguments.distributed_state.wait_for_everyone()
-        run = Run(recipe, data, options, folder, arguments, jobs, resume, callbacks, adapters)
+        run = Run(recipe, data, options, folder, arguments, jobs, resume, callbacks or (), adapters)
         transformers.set_seed(run.seed)
         trained = recipe.task.fit(run)
         if arguments.process_index == 0:

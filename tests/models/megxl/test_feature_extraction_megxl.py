@@ -13,6 +13,7 @@ from meg_transformers.models.megxl.words import Words
 from meg_transformers.recordings.spans import inside
 from meg_transformers.simulation import simulate
 from meg_transformers.tasks.words.splits import WordSplit
+from meg_transformers.training.recipe import load_recipe
 
 
 @pytest.fixture(scope="module")
@@ -48,6 +49,20 @@ def test_no_sentence_lies_in_two_splits(story):
     assert (np.sum(list(splits.values()), axis=0) == 1).all()
     sentences = [set(words.sentences[chosen]) for chosen in splits.values()]
     assert all(sentences) and sum(map(len, sentences)) == len(set(words.sentences)) > 40
+
+
+@pytest.mark.parametrize("lost", [0, 1, 300])
+def test_without_sentences_a_lost_word_changes_only_the_runs_around_it(raw, story, lost):
+    extractor = load_recipe("megxl-words-tiny").extractor
+    events = [(1 + 0.3 * index, 0, word) for index, word in enumerate(extractor.words(story[0]).texts)]
+    whole, lacking = (
+        extractor.words(extractor.read(raw, events=each)).sentences
+        for each in (events, events[:lost] + events[lost + 1 :])
+    )
+    assert (np.delete(whole, lost) != lacking).sum() <= 4 * extractor.words_per_input
+    assert 6 < len(whole) / np.count_nonzero(np.diff(whole)) < 10
+    stored = MEGXLFeatureExtractor(word_head="pooled", words_per_input=8)
+    assert not (np.flatnonzero(np.diff(stored.words(stored.read(raw, events=events)).sentences)) % 8 - 7).any()
 
 
 def test_groups_follow_the_papers_hash(story):

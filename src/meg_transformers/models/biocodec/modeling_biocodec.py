@@ -13,6 +13,7 @@ from transformers.utils import ModelOutput, can_return_tuple
 from meg_transformers.errors import InputError
 from meg_transformers.kernels import full_precision, require
 from meg_transformers.models.base import MEGPreTrainedModel, as_tuple
+from meg_transformers.models.batches import evaluating
 from meg_transformers.models.biocodec.configuration_biocodec import BioCodecConfig
 from meg_transformers.models.quantizers import ResidualVectorQuantizer, VectorQuantizer
 from meg_transformers.models.shapes import check_shape
@@ -85,14 +86,9 @@ class BioCodecModel(MEGPreTrainedModel):
         Mixed precision and TF32 are switched off here, since rounding changes codes.
         """
         rows, scales = self._normalize(input_values)
-        was_training = self.quantizer.training
-        self.quantizer.eval()
-        try:
-            with full_precision(rows.device):
-                parts = rows.split(max(1, _SAMPLES_AT_ONCE // rows.shape[-1]))
-                codes = torch.cat([self.quantizer(self.encoder(part).transpose(1, 2)).codes for part in parts])
-        finally:
-            self.quantizer.train(was_training)
+        with evaluating(self.quantizer), full_precision(rows.device):
+            parts = rows.split(max(1, _SAMPLES_AT_ONCE // rows.shape[-1]))
+            codes = torch.cat([self.quantizer(self.encoder(part).transpose(1, 2)).codes for part in parts])
         return BioCodecOutput(codes=codes.unflatten(0, scales.shape), scales=scales)
 
     def decode(self, codes: Tensor, scales: Tensor | None = None, length: int | None = None) -> Tensor:

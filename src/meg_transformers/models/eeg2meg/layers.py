@@ -60,7 +60,8 @@ class Conditioner(nn.Module):
         """Give the condition, and what the quantiser made of the tokens."""
         alone = rearrange(eeg * self.encoder_scale[:, None], "batch electrode time -> (batch electrode) 1 time")
         with torch.set_grad_enabled(torch.is_grad_enabled() and not self.frozen):
-            features = self.encoder(alone, self.electrode_ids.repeat(len(eeg))[:, None]).last_hidden_state
+            electrodes = self.electrode_ids.repeat(len(eeg))[:, None]
+            features = self.encoder(alone, electrodes, return_dict=True).last_hidden_state
         tokens = self.project(features[:, 0].unflatten(0, eeg.shape[:2])) + self.electrode_embedding.weight[:, None]
         # (batch, electrodes, patches, size): the first layer attends over electrodes, the second over patches.
         for layer in self.focus:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from meg_transformers.errors import InputError, check_count, check_known
 from meg_transformers.kernels import batch_size
-from meg_transformers.models.batches import mirrored
+from meg_transformers.models.batches import evaluating, mirrored
 from meg_transformers.models.eeg2meg.configuration_eeg2meg import SCHEDULERS, EEG2MEGConfig
 from meg_transformers.progress import track
 
@@ -72,9 +72,7 @@ def synthesize(model: "EEG2MEGModel", signals: Sequence[Tensor], sampling: Sampl
     windows = [(item, number) for item, count in enumerate(counts) for number in range(count)]
     results = [model.start(eeg.to(model.device, model.dtype)).to(eeg.device) for eeg in signals]
     step = batch_size(model.device, on_cpu=8, elsewhere=64)
-    was_training = model.training
-    model.eval()
-    try:
+    with evaluating(model):
         for first, last in track(list(pairwise(range(0, len(windows) + step, step))), "Synthesising"):
             batch = windows[first:last]
             eeg = torch.stack([pad_to(signals[item][:, number * hop :][:, :size], size) for item, number in batch])
@@ -87,8 +85,6 @@ def synthesize(model: "EEG2MEGModel", signals: Sequence[Tensor], sampling: Sampl
                     fade[hop:] = 1
                 target = results[item][:, number * hop :][:, :size]
                 target += (values * fade)[:, : target.shape[1]].to(target.device)
-    finally:
-        model.train(was_training)
     return results
 
 

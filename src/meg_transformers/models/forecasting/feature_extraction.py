@@ -20,7 +20,7 @@ from meg_transformers.recordings.building import make_raw
 from meg_transformers.recordings.events import NO_STIMULUS, Events, natural_order
 from meg_transformers.recordings.history import History
 from meg_transformers.recordings.limits import MAX_CONDITIONS, check_limit, suggests_other_unit
-from meg_transformers.recordings.signal import Signal
+from meg_transformers.recordings.signal import Signal, shortest_epoch
 from meg_transformers.recordings.spans import blocks, longest, windows
 from meg_transformers.recordings.stimuli import Covariates, Vectors
 
@@ -307,7 +307,9 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         """Yield windows that overlap by the model's context, so that each sample is scored once."""
         subject, timeline = self.subject_id(signal.subject, given=False), self.timeline(signal)
         self.check_units(signal, subject)
-        for start, stop in windows(signal.spans, config.window_length, config.scored_length):
+        epoch = shortest_epoch([signal]) or 0
+        length = epoch if config.shortest_context < epoch < config.window_length else config.window_length
+        for start, stop in windows(signal.spans, length, config.scored_length):
             ids = dict.fromkeys(
                 ("input_ids", "labels"), self.model_input(self.scale(signal.read(start, stop), subject))
             )
@@ -330,8 +332,8 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         lead = model.config.context_length - 1
         begin = max(start - lead, signal.spans[:, 0][signal.spans[:, 0] <= start].max(initial=0))
         values = np.pad(signal.read(begin, stop), ((0, 0), (lead - start + begin, 0)), "reflect")
-        example = self.inputs(signal, values)
-        if not (states := model(**as_batch(example, model), output_hidden_states=True).hidden_states):
+        batch = as_batch(self.inputs(signal, values), model)
+        if not (states := model(**batch, output_hidden_states=True, return_dict=True).hidden_states):
             raise InputError(f"A {type(model).__name__} has no network, and so gives no features.")
         return tuple(layer[:, :, start - stop :] for layer in states)
 

@@ -18,7 +18,7 @@ from meg_transformers.generation.mixin import Ids, RolloutGenerationMixin
 from meg_transformers.generation.state import RolloutOptions, RolloutState
 from meg_transformers.kernels import require
 from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel, States, as_tuple
-from meg_transformers.models.batches import mirrored, moved
+from meg_transformers.models.batches import evaluating, mirrored, moved
 from meg_transformers.models.forecasting.conditioning import (
     NO_VECTORS,
     ConditionEmbedding,
@@ -250,11 +250,8 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
             max_samples: Examples are taken at even intervals, until about this many time steps are scored.
         """
         if self.coupling is not None:
-            was_training = self.training
-            try:
-                fit_coupling(self.eval(), spread_stretches(dataset, self.config.context_length, max_samples), seed)
-            finally:
-                self.train(was_training)
+            with evaluating(self):
+                fit_coupling(self, spread_stretches(dataset, self.config.context_length, max_samples), seed)
 
     def start_from_data(self, extractor: "ForecasterFeatureExtractor", stretches: Stretches) -> None:
         """Choose first weights in the light of the training stretches. Most models keep their random ones."""

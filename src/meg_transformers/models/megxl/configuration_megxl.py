@@ -84,6 +84,8 @@ class MEGXLConfig(MEGConfig):
     vocabulary: list[str] | tuple[str, ...] = ()
 
     def __post_init__(self, **kwargs: Any) -> None:
+        if not isinstance(self.codec_config, BioCodecConfig | dict | None):
+            raise InputError(f"codec_config must be a BioCodecConfig or a dict, got {self.codec_config!r}.")
         if not isinstance(self.codec_config, BioCodecConfig):
             self.codec_config = BioCodecConfig(**self.codec_config or {})
         super().__post_init__(**kwargs)

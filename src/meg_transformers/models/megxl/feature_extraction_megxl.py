@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from meg_transformers.errors import InputError, listing, warn
@@ -13,6 +14,7 @@ from meg_transformers.models.batches import as_batch
 from meg_transformers.models.biocodec.feature_extraction_biocodec import BioCodecFeatureExtractor
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 from meg_transformers.models.megxl.geometry import sensor_features
+from meg_transformers.models.megxl.masking import block_mask
 from meg_transformers.models.megxl.words import with_word_column
 from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.signal import Signal
@@ -31,6 +33,8 @@ class MEGXLFeatureExtractor(BioCodecFeatureExtractor):
         word_lead_seconds: How long before its onset a word's window begins.
         silence_labels: Labels that are not words.
         window_scales: Also give the size that scaling took out of each word's window, for the linear decoders.
+        runs_by_text: Where no column names sentences, cut the runs that stand for them at places that the text
+            decides, and not by count, so that subjects agree even if one lacks a word.
         padded_channels: For the authors' word heads: append zero channels up to this number, and attend to them.
     """
 
@@ -50,6 +54,7 @@ class MEGXLFeatureExtractor(BioCodecFeatureExtractor):
     word_lead_seconds: float = 0.5
     silence_labels: list[str] = field(default_factory=lambda: ["sp", "silence"])
     window_scales: bool | None = None
+    runs_by_text: bool = False
     padded_channels: int | None = None
 
     def __new__(cls, word_head: str | None = None, **settings: object) -> Self:
@@ -104,8 +109,10 @@ class MEGXLFeatureExtractor(BioCodecFeatureExtractor):
         return padded | {"channel_mask": np.pad(signal.good, (0, extra), constant_values=True)}
 
     def examples(self, signal: Signal, config: MEGConfig) -> Iterator[Mapping[str, Any]]:
-        """Yield contexts, which the model masks itself."""
-        return (self.inputs(signal, signal.read(*window)) for window in windows(signal.spans, self.context_samples))
+        """Yield contexts, which the model masks anew at each training step, and always alike in evaluation."""
+        tokens, generator = -(-self.context_samples // config.hop_length), torch.Generator().manual_seed(0)
+        for window in windows(signal.spans, self.context_samples):
+            yield self.inputs(signal, signal.read(*window)) | {"eval_token_mask": block_mask(config, tokens, generator)}
 
     def state_samples(self, config: MEGConfig) -> tuple[int, int, int]:
         """Give a state for each code, a pass for each context, and a row for each segment."""
@@ -115,7 +122,7 @@ class MEGXLFeatureExtractor(BioCodecFeatureExtractor):
     def hidden_states(self, model: MEGPreTrainedModel, signal: Signal, start: int, stop: int) -> tuple[Tensor, ...]:
         """Give the transformer's states, without those of padded channels."""
         inputs = as_batch(self.inputs(signal, signal.read(start, stop)), model)
-        output = model.base_model(**inputs, output_hidden_states=True)
+        output = model.base_model(**inputs, output_hidden_states=True, return_dict=True)
         return tuple(layer[:, : len(signal.good)] for layer in (*output.hidden_states[:-1], output.last_hidden_state))
 
     def suits(self, wanted: RecordingFeatureExtractor, trained: bool) -> bool:

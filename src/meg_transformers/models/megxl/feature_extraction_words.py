@@ -36,7 +36,7 @@ class WordFeatureExtractor(MEGXLFeatureExtractor):
 
     def words(self, signal: Signal) -> Words:
         """Give all words of a signal."""
-        return Words.of(signal, self.word_lead_seconds, self.silence_labels, self.words_per_input)
+        return Words.of(signal, self.word_lead_seconds, self.silence_labels, self.words_per_input, self.runs_by_text)
 
     def usable_words(self, signal: Signal) -> Words:
         """Give the words whose windows hold good data throughout, and count the others."""

@@ -183,15 +183,18 @@ class MEGXLForPreTraining(MEGXLPreTrainedModel):
         codes: Tensor | None = None,
         return_loss: bool = True,
         output_hidden_states: bool | None = None,
+        eval_token_mask: Tensor | None = None,
     ) -> MEGXLOutput:
         """Score the masked tokens, or give every token's logits if nothing is to be masked.
 
         The arguments are those of `MEGXLModel.forward`. In training mode a missing `token_mask` is drawn at random,
-        unless `return_loss` is false.
+        and in evaluation mode it is `eval_token_mask`, unless `return_loss` is false.
         """
         codes = self.megxl.to_codes(input_values, codes)
         batch, channels, tokens, levels = codes.shape
-        if token_mask is None and self.training and return_loss:
+        if token_mask is None and return_loss and not self.training:
+            token_mask = eval_token_mask
+        elif token_mask is None and return_loss:
             token_mask = upload(torch.stack([block_mask(self.config, tokens) for _ in range(batch)]), codes.device)
         geometry = (sensor_positions, sensor_orientations, sensor_types)
         encoded = self.megxl(None, *geometry, channel_mask, token_mask, codes, output_hidden_states, return_dict=True)

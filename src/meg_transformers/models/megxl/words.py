@@ -3,12 +3,13 @@
 import hashlib
 import itertools
 import os
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from scipy.ndimage import minimum_filter1d
 
 from meg_transformers.errors import InputError
 from meg_transformers.recordings.bids import find_events_file
@@ -25,6 +26,13 @@ SENTENCE_COLUMNS = ("sequence_id", "sentence_id", "sentence")
 def text_hash(words: Iterable[str]) -> int:
     """The authors' hash of a run of words, cut to 18 digits. Its last six decide the split."""
     return int.from_bytes(hashlib.sha256(f"42:{' '.join(words)}".encode()).digest(), "big") % 10**18
+
+
+def runs_of(texts: Sequence[str], length: int) -> np.ndarray:
+    """Number runs of about `length` words. The text decides where they begin, so a lost word shifts no later run."""
+    hashes = np.array([text_hash(texts[index : index + 3]) for index in range(len(texts))], np.int64)
+    ranks = np.unique(hashes, return_inverse=True)[1]  # the filter computes in floats
+    return np.cumsum(ranks == minimum_filter1d(ranks, length))
 
 
 def with_word_column(source: Source) -> Source:
@@ -60,13 +68,15 @@ class Words:
     sentences: np.ndarray
 
     @classmethod
-    def of(cls, signal: Signal, lead: float, silences: Collection[str], run_length: int) -> "Words":
-        """Read a signal's events as words. Where no column names sentences, each `run_length` words count as one."""
+    def of(cls, signal: Signal, lead: float, silences: Collection[str], run_length: int, by_text: bool) -> "Words":
+        """Read a signal's events as words. Where no column names sentences, runs of `run_length` words do."""
         labels = np.array([label.strip().lower() for label in signal.events.labels], object)
         spoken = np.array([bool(label) and label not in silences for label in labels], bool)
         events, texts = signal.events.take(spoken), labels[spoken]
         column = next((name for name in SENTENCE_COLUMNS if name in events.columns), None)
-        keys = events.columns[column] if column else [str(index // run_length) for index in range(len(texts))]
+        keys: Iterable[object] = events.columns[column] if column else np.arange(len(texts)) // run_length
+        if by_text and not column:
+            keys = runs_of(texts.tolist(), run_length)
         sentences: list[int] = []
         for _, members in itertools.groupby(zip(keys, texts, strict=True), key=lambda pair: pair[0]):
             sentence = [text for _, text in members]

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 import torch
 
+from meg_transformers.data.held_out import has_used
 from meg_transformers.data.sampler import Draw, Sampler
 from meg_transformers.data.store import PreparedData
 from meg_transformers.data.unseen import Unseen
@@ -21,7 +22,7 @@ from meg_transformers.models.classifier.decoders import DECODERS, DECODERS_BY_LE
 from meg_transformers.models.classifier.network import ConvBackbone
 from meg_transformers.models.classifier.ridge import covariance, symmetric_whitener
 from meg_transformers.outputs import read_json
-from meg_transformers.recordings.spans import as_spans, intersect, spread_evenly
+from meg_transformers.recordings.spans import spread_evenly
 from meg_transformers.reports.report import Report
 from meg_transformers.settings import Count, Positive
 from meg_transformers.tasks.classification.examples import (
@@ -197,14 +198,10 @@ def _on_backbone(recipe: Recipe, config: ClassifierConfig, example: Example) -> 
 
 def _seen_in_pretraining(pretrained: str | Path | None, splits: tuple[str, ...], data: PreparedData) -> str:
     """Warn if an earlier model has used the test split in one of its `splits`, and give that warning."""
-    for run in read_json(resolve_model(pretrained) / SUMMARY).get("seen", []) if pretrained else []:
-        for entry in (entry for entry in data.recordings if entry["digest"] == run["digest"]):
-            spans = as_spans(sorted(span for name in splits for span in run["spans"][name]))
-            trained = as_spans(spans * entry["length"] // run["length"])
-            if len(intersect(as_spans(entry["spans"]["test"]), trained)):
-                warn(_SEEN)
-                return _SEEN
-    return ""
+    if not (pretrained and has_used(read_json(resolve_model(pretrained) / SUMMARY), splits, data.recordings, "test")):
+        return ""
+    warn(_SEEN)
+    return _SEEN
 
 
 def _continued(trained: ClassifierModel, config: ClassifierConfig) -> ClassifierModel:

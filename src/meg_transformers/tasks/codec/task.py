@@ -89,7 +89,8 @@ class Codec(Task):
         alive = pieces[0][np.ptp(pieces[0], axis=1) > 0]
         shown = np.random.default_rng(settings.seed).permutation(alive)[:4].astype(np.float32)
         with torch.no_grad():
-            decoded = model(torch.tensor(shown, device=model.device)[None]).reconstruction[0].cpu().numpy()
+            values = torch.tensor(shown, device=model.device)[None]
+            decoded = model(values, return_dict=True).reconstruction[0].cpu().numpy()
         caption = "Channels chosen at random, from the first held-out segment."
         panel = Panel("Reconstruction", caption, lambda: token_figures.traces(shown, decoded, extractor.sampling_rate))
         return Report("BioCodec", [score], unseen.notes, [panel], {"segments": len(pieces)})

@@ -83,7 +83,8 @@ class Synthesis(Task):
             eeg, meg, good = spread_windows(data, "validation", model.config, samples)
             _fit_mean_gain(model, eeg, meg, good, Sampling(num_draws=_DRAWS, seed=run.seed))
             with torch.no_grad():
-                codes = [model(pad_to(values[:, :size], size).to(model.device)[None]).codes for values in eeg]
+                firsts = (pad_to(values[:, :size], size).to(model.device)[None] for values in eeg)
+                codes = [model(first, return_dict=True).codes for first in firsts]
             details |= {"codes_in_use": (used := len(torch.cat(codes).unique())), "mean_gain": float(model.mean_gain)}
             logger.info(f"{used} of {model.config.codebook_size} codes are in use on the validation data.")
         return Trained(model, data.extractor, details=details)

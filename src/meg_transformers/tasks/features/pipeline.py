@@ -44,7 +44,8 @@ class FeatureExtractionPipeline(RecordingPipeline):
     def _sanitize_parameters(self, **options: Any) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
         reading, pooling, _ = super()._sanitize_parameters(**options)
         check_known("pool", [str(pooling.get("pool", "time"))], POOLS)
-        checked("layer", pooling.get("layer", -1), int)
+        if "layer" in pooling:
+            pooling["layer"] = checked("layer", pooling["layer"], int)
         return reading, pooling, {}
 
     def preprocess(self, data: Any, window: float | None = None, **options: Any) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import torch
 
 from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.hub.resources import DEMO_MODEL
+from meg_transformers.models.batches import evaluating
 from meg_transformers.models.forecasting.feature_extraction import ForecasterFeatureExtractor
 from meg_transformers.models.forecasting.modeling import Forecaster
 from meg_transformers.outputs import StrPath
@@ -157,7 +158,8 @@ class MEGGenerationPipeline(RecordingPipeline):
         signal = extractor.load(data, **options)
         subject = extractor.subject_id(signal.subject, given="subject" in options)
         extractor.check_units(signal, subject)
-        return surprise(self.model, extractor, signal, subject)
+        with evaluating(self.model):
+            return surprise(self.model, extractor, signal, subject)
 
     def repair(self, data: object, **options: Any) -> mne.io.RawArray | mne.EpochsArray:
         """Give a recording as the model sees it, with its bad and missing channels filled in. It takes a JointMEG.

@@ -83,7 +83,8 @@ class ResponseTrainer(MEGTrainer):
     def compute_loss(self, model: nn.Module, inputs: dict[str, Tensor], *args: object, **options: object) -> Tensor:
         if TARGETS not in inputs:  # validation, which stays the plain loss
             return super().compute_loss(model, inputs, *args, **options)
-        output = model(**{name: value for name, value in inputs.items() if name != TARGETS}, output_hidden_states=True)
+        given = {name: value for name, value in inputs.items() if name != TARGETS}
+        output = model(**given, output_hidden_states=True, return_dict=True)
         found = output.hidden_states[-1][..., -1].float()
         targets = inputs[TARGETS][..., -found.shape[-1] :]
         known = targets.isfinite()

@@ -38,7 +38,7 @@ def score_masked(
     losses, accuracies, tallies = [], [], []
     for example in examples:
         batch = as_batch(example, model)
-        output = model(**batch)
+        output = model(**batch, return_dict=True)
         tallies.append(count_codes(output.codes[0, batch["channel_mask"][0]][:, batch["token_mask"][0]], size))
         losses.append(output.level_loss.tolist())
         accuracies.append(output.level_accuracy.tolist())

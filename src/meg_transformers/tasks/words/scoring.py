@@ -26,6 +26,7 @@ from meg_transformers.training.task import ScoringSettings
 
 _SHUFFLES = 200
 _PARTS = {"network": "network alone", "linear_path": "linear path alone", "linear": "linear decoder"}
+_UNTUNED = ("_network", "_linear")
 _CURVES = {"model": "signal", "linear": "linear decoder", "noise": "noise"}
 
 
@@ -53,8 +54,11 @@ def score_words(decoder: MEGXLForWordDecoding, unseen: Unseen, settings: WordSco
     report = Report("MEG-XL: word decoding", [], list(unseen.notes), details={"words": len(texts)})
     report.notes.append(
         f"{len(texts)} words are scored"
-        + (", all from sentences that no subject heard in training or validation." if heard else ".")
+        + (", all from sentences that no subject heard, word for word, in training or validation." if heard else ".")
     )
+    if (path := decoder.linear_path) is not None and not any(path.reads(group.batch()) for group in groups):
+        del scores["linear_path"]
+        report.notes.append("The linear path knows other sensors, so the network decodes alone.")
     baseline = decoder.linear_baseline
     if baseline is not None and all(baseline.reads(group.batch()) for group in groups):
         scores["linear"] = scores_of(baseline, groups, candidates)
@@ -89,6 +93,12 @@ def score_words(decoder: MEGXLForWordDecoding, unseen: Unseen, settings: WordSco
         top = top_for(counts[0])
         accuracies = {part: balanced_accuracy(found, labels, counts[0], top) for part, found in scores.items()}
         report.details |= {"top_k": curves, "accuracies": accuracies | {"chance": top / counts[0]}}
+    if unseen.status == "validation" and "linear_path" in scores:
+        report.notes.append("The linear path and its share were chosen on these very words, which flatters them.")
+        report.scores = [
+            replace(row, verdict="inconclusive") if row.verdict and not row.name.endswith(_UNTUNED) else row
+            for row in report.scores
+        ]
     return report
 
 

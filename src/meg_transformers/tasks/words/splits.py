@@ -48,8 +48,8 @@ class WordSplit(SplitSettings):
         unnamed = [signal.name for signal in signals if not set(SENTENCE_COLUMNS) & set(signal.events.columns)]
         if self.by == "sentence" and unnamed:
             warn(
-                f"The events of {listing(unnamed, 3)} have no column {' or '.join(SENTENCE_COLUMNS)}, so each "
-                f"{extractor.words_per_input} words count as a sentence. A real sentence may then lie in two splits."
+                f"The events of {listing(unnamed, 3)} have no column {' or '.join(SENTENCE_COLUMNS)}, so runs of "
+                f"about {extractor.words_per_input} words count as sentences. A real one may then lie in two splits."
             )
         counts = np.bincount(np.concatenate(owners) + 1, minlength=4)[1:]
         if not counts[: 3 if self.by in BY_TEXT else 2].all():

@@ -57,6 +57,7 @@ class WordSettings(CodeSettings):
 
     split: Literal["sentence", "group", "time", "recording", "subject"] = "sentence"  # type: ignore[assignment]
     pretrained: str | Path | None = None
+    metric_for_best_model: Literal["loss", "eval_loss", "accuracy", "eval_accuracy"] | None = None  # type: ignore[assignment]
     data_fraction: Share = 1.0
     learning_rate: Positive = 1e-3
     backbone_learning_rate: NotNegative = 1e-5
@@ -73,6 +74,8 @@ class WordDecoding(Task):
         if not recipe.trained:
             _check_pretrained(recipe)
         words = {name: getattr(recipe.extractor, name) for name in _WORD_SETTINGS}
+        if recipe.extractor.runs_by_text:  # a prepared set is known by these settings, and older ones lack it
+            words["runs_by_text"] = True
         return WordSplit(**vars(recipe.split(recipe.extractor.segment_samples, seed)), words=words)
 
     def build(self, recipe: Recipe, data: PreparedData) -> MEGXLForWordDecoding:
@@ -136,8 +139,9 @@ def _continue_as_begun(run: Run) -> None:
         return
     recipe, begun = run.recipe, MEGXLConfig.from_dict(read_json(checkpoint / CONFIG))
     recipe.config.update({name: getattr(begun, name) for name in _HEAD_SETTINGS if name not in recipe.changed})
-    if "window_scales" not in recipe.changed:
-        recipe.extractor.window_scales = read_json(checkpoint / EXTRACTOR).get("window_scales")
+    stored = {"window_scales": None, "runs_by_text": False} | read_json(checkpoint / EXTRACTOR)
+    for name in {"window_scales", "runs_by_text"} - recipe.changed:
+        setattr(recipe.extractor, name, stored[name])
 
 
 def _add_linear(model: MEGXLForWordDecoding, words: WordGroups, training: list[Group], codes: Cached) -> None:
@@ -226,7 +230,7 @@ class _WordTrainer(MEGTrainer):
         super().__init__(
             *args,
             compute_metrics=lambda found: {"accuracy": np.nan_to_num([*_accuracies(*found).values()][-1]).item()},
-            preprocess_logits_for_metrics=lambda outputs, _: outputs[-1][..., : max(CANDIDATE_COUNTS)],
+            preprocess_logits_for_metrics=lambda outputs, _: outputs[1][..., : max(CANDIDATE_COUNTS)],
             **kwargs,
         )
         self.rates = rates

@@ -35,7 +35,7 @@ class WordScorer:
         They are under `model`; and where a linear path is mixed in, under `network` and `linear_path` for each alone.
         """
         model, batch = self.model, as_batch(inputs, self.model)
-        cosines = F.normalize(model(**batch).embeddings.float(), dim=-1) @ self.targets.T
+        cosines = F.normalize(model(**batch, return_dict=True).embeddings.float(), dim=-1) @ self.targets.T
         parts = {"model": cosines}
         if model.linear_path is not None and "input_values" in batch:
             linear = model.linear_path(batch, self.candidates)
