@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from meg_transformers.errors import DamagedError, InputError, check_format, warn
-from meg_transformers.hub.folders import MODEL, MODEL_FILES, check_readable
+from meg_transformers.hub.folders import ADAPTERS, MODEL, MODEL_FILES, check_readable
 from meg_transformers.hub.resources import SUMMARY
 from meg_transformers.outputs import Kind, has_keys, matching, read_json, remove_files, write_json
 from meg_transformers.outputs.ownership import Record, check_unchanged, own_files
@@ -18,7 +18,7 @@ _FILES = (
     MARKER,
     STATE,
     *MODEL_FILES,
-    "adapter_config.json",
+    ADAPTERS,
     "adapter_model.safetensors",
     "optimizer.pt",
     "optimizer.bin",

@@ -31,13 +31,14 @@ _PRIVATE_ARGUMENTS = (
 )
 # The model now holds what these folders held.
 _PARENTS = ("pretrained", "codec", "encoder")
-_SEEN = "An earlier run trained the model on data that this one holds out, so the scores flatter it."
 _PATHS = (*_PARENTS, "cache")
+_SEEN = "An earlier run trained the model on data that this one holds out, so the scores flatter it."
 
 
 def save_model_folder(run: Run, trained: Trained, folder: Path) -> None:
     """Fill a new model folder. It holds no pickle, file name or path."""
     history = run.trainer.state.log_history if run.trainer else []
+    parent = _parent_summary(run.recipe)
     arguments = {
         name: None if name in _PATHS or (isinstance(value, str | Path) and Path(value).is_absolute()) else value
         for name, value in run.recipe.arguments.items()
@@ -55,14 +56,15 @@ def save_model_folder(run: Run, trained: Trained, folder: Path) -> None:
         "scores": [asdict(score) for score in trained.scores],
         # Lets `evaluate` tell which stretches of a recording the model has seen, in this run or an earlier one.
         "seen": read_json(run.recipe.folder / SUMMARY).get("seen", []),
-        "earlier": _earlier_training(run.recipe),
+        "earlier": [] if parent is None else _earlier_training(parent),
     }
     if run.prepared is not None:
         summary["data"] = run.prepared.manifest["summary"]
         summary["seen"] += [
             {key: entry[key] for key in ("digest", "length", "spans")} for entry in run.prepared.recordings
         ]
-        summary |= _cautions(run)
+        if parent is not None and (run.recipe.trained or run.recipe.arguments.get("pretrained")):
+            summary |= _cautions(run, parent)
     trained.model.save_pretrained(folder)
     trained.feature_extractor.save_pretrained(folder)
     digests = {"weights": weights_digest(folder), "extractor": extractor_digest(folder)}
@@ -74,12 +76,17 @@ def save_model_folder(run: Run, trained: Trained, folder: Path) -> None:
     make_card(folder).save(folder / CARD)
 
 
-def _cautions(run: Run) -> dict[str, object]:
+def _parent_summary(recipe: Recipe) -> dict[str, Any] | None:
+    """Give the record of the model whose weights the run began with, if there is such a model."""
+    named = [name for key in _PARENTS if (name := recipe.arguments.get(key)) and name not in preset_names()]
+    if not recipe.trained and not named:
+        return None
+    return read_json((recipe.folder if recipe.trained else resolve_model(named[0])) / SUMMARY)
+
+
+def _cautions(run: Run, parent: dict[str, Any]) -> dict[str, object]:
     """Warn if the weights that the run began with have, or may have, seen what it holds out, and record that."""
     recipe, data = run.recipe, run.prepare()
-    if not (start := recipe.folder if recipe.trained else recipe.arguments.get("pretrained")):
-        return {}
-    parent = read_json(resolve_model(start) / SUMMARY)
     unrecorded = not parent.get("seen") or bool(parent.get("changed_since") or parent.get("unrecorded"))
     # Without a trainer, the model was fitted anew in closed form.
     seen = recipe.trained and run.trainer is not None and has_used(parent, ["train"], data.recordings, data.held_out)
@@ -89,10 +96,6 @@ def _cautions(run: Run) -> dict[str, object]:
     return {"caution": caution, "unrecorded": unrecorded}
 
 
-def _earlier_training(recipe: Recipe) -> list[dict[str, Any]]:
+def _earlier_training(parent: dict[str, Any]) -> list[dict[str, Any]]:
     """Describe the runs whose weights this one began with, the first one first. Their data is in the model too."""
-    named = [name for key in _PARENTS if (name := recipe.arguments.get(key)) and name not in preset_names()]
-    if not recipe.trained and not named:
-        return []
-    parent = read_json((recipe.folder if recipe.trained else resolve_model(named[0])) / SUMMARY)
     return [*parent.get("earlier", []), {key: parent.get(key) for key in ("preset", "steps", "data")}]

@@ -74,9 +74,13 @@ class Words:
         spoken = np.array([bool(label) and label not in silences for label in labels], bool)
         events, texts = signal.events.take(spoken), labels[spoken]
         column = next((name for name in SENTENCE_COLUMNS if name in events.columns), None)
-        keys: Iterable[object] = events.columns[column] if column else np.arange(len(texts)) // run_length
-        if by_text and not column:
+        keys: Iterable[object]
+        if column:
+            keys = events.columns[column]
+        elif by_text:
             keys = runs_of(texts.tolist(), run_length)
+        else:
+            keys = np.arange(len(texts)) // run_length
         sentences: list[int] = []
         for _, members in itertools.groupby(zip(keys, texts, strict=True), key=lambda pair: pair[0]):
             sentence = [text for _, text in members]

@@ -56,7 +56,7 @@ def score_words(decoder: MEGXLForWordDecoding, unseen: Unseen, settings: WordSco
         f"{len(texts)} words are scored"
         + (", all from sentences that no subject heard, word for word, in training or validation." if heard else ".")
     )
-    if (path := decoder.linear_path) is not None and not any(path.reads(group.batch()) for group in groups):
+    if "linear_path" in scores and not scores["linear_path"].any():  # it gives a strange helmet zeros
         del scores["linear_path"]
         report.notes.append("The linear path knows other sensors, so the network decodes alone.")
     baseline = decoder.linear_baseline
