@@ -120,11 +120,10 @@ def embeddings(folder, subject=2, runs=("default", "shuffled", "no-response-loss
         run = folder / f"embeddings-{subject}-{name}"
         settings = sizes | ({"response_loss_weight": 0} if name == "no-response-loss" else {})
         loss = trained("gpt2meg", with_shuffled_labels(raw) if name == "shuffled" else raw, run, settings=settings)
-        print_agreement(
-            f"{name} (loss {loss[0]:.3f}, frequencies {loss[1]:.3f})", generated_averages(run), truth, spread
-        )
+        title = f"{name} at top-p 0.8 (loss {loss[0]:.3f}, frequencies {loss[1]:.3f})"
+        print_agreement(title, generated_averages(run, top_p=0.8), truth, spread)
         if name == "default" and sizes is SMALL:
-            print_agreement("  with top-p 1", generated_averages(run, top_p=1.0), truth, spread)
+            print_agreement("  at top-p 1, the default", generated_averages(run), truth, spread)
 
 
 def paper_size(folder):

@@ -16,7 +16,6 @@ def main(recording, output, steps=300):
     arguments = TrainingArguments(output, max_steps=int(steps), learning_rate=3e-3, per_device_train_batch_size=2)
     trainer = Trainer(model, arguments, train_dataset=dataset, processing_class=extractor)
     trainer.train()
-    model.fit_coupling(dataset)
     trainer.save_model()
 
 

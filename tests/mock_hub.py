@@ -111,8 +111,10 @@ class _Handler(BaseHTTPRequestHandler):
         return self.reply(content, ETag=f'"{_blob(content)}"', X_Repo_Commit=repository.sha(revision))
 
     def branch(self, repository, name, revision, _):
+        if revision.startswith("refs/"):
+            return self.reply({"error": f"Invalid reference for a branch: {revision}"}, 400)
         repository.branches.setdefault(revision, repository.branches["main"])
-        self.reply({})
+        return self.reply({})
 
     def preupload(self, repository, name, revision, body):
         request = json.loads(body)
@@ -137,6 +139,10 @@ class _Handler(BaseHTTPRequestHandler):
     def commit(self, repository, name, revision, body):
         if name.endswith("/dropped"):
             return self.connection.close()
+        if name.endswith("/full"):
+            return self.reply(
+                {"error": "Private repository storage limit reached"}, 403, Content_Type="application/json"
+            )
         files = dict(repository.files(revision))
         for line in map(json.loads, body.splitlines()):
             kind, value = line["key"], line["value"]

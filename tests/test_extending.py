@@ -1,16 +1,20 @@
 """An architecture and a task from outside the package, added after its import."""
 
 import runpy
+from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
+from huggingface_hub.dataclasses import strict
 from small_data import small_raw
 from transformers import AutoFeatureExtractor, AutoModel
 
 import meg_transformers
 from meg_transformers import InputError
 from meg_transformers.models.architecture import ARCHITECTURES
+from meg_transformers.training.recipe import load_recipe
 from meg_transformers.training.task import TASKS
 
 
@@ -34,3 +38,16 @@ def test_they_are_trained_saved_loaded_and_evaluated(example, tmp_path):
     assert meg_transformers.evaluate(tmp_path / "run", raw)["error"]["verdict"] == "no better"
     with pytest.raises(InputError, match="window cannot be 0"):
         meg_transformers.train(tmp_path / "run", raw, tmp_path / "other", settings={"window": 0})
+
+
+def test_a_config_from_outside_may_hold_negative_numbers(tmp_path):
+    @strict
+    class ShiftedConfig(meg_transformers.ARConfig):
+        model_type = "shifted"
+        shift: float = 0.0
+
+    with mock.patch.dict(ARCHITECTURES, shifted=replace(ARCHITECTURES["ar"], config=ShiftedConfig)):
+        (tmp_path / "config.json").write_text('{"model_type": "shifted"}')
+        assert load_recipe(tmp_path, {"shift": -1.5}).config.shift == -1.5
+        with pytest.raises(meg_transformers.InputError, match="order cannot be -1"):
+            load_recipe(tmp_path, {"order": -1})

@@ -15,6 +15,7 @@ from meg_transformers.outputs import Kind, Output, StrPath, matching, read_json
 from meg_transformers.recordings.finding import find_recordings
 from meg_transformers.recordings.inputs import input_files
 from meg_transformers.recordings.reader import Source
+from meg_transformers.recordings.write import save_fif
 from meg_transformers.reports.report import MARKER, REPORT, Report
 from meg_transformers.simulation import simulate
 from meg_transformers.tasks.forecasting.pipeline import MEGGenerationPipeline
@@ -74,7 +75,7 @@ def run_demo(
         generated = generator(
             duration=duration, events=real.events.between(0, duration), subject=real.subject, seed=seed
         )
-        generated.save(folder / "generated_raw.fif", verbose="error")
+        save_fif(generated, folder / "generated_raw.fif")
 
         logger.info("Comparing generated with real data.")
         kind = "simulated" if real.synthetic else "your"

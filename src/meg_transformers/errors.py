@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Iterable
 from numbers import Integral
 
+_shown: set[tuple[str, object]] = set()
+
 
 class InputError(ValueError):
     """A problem that the user can mend. The message names the cause and the fix."""
@@ -19,7 +21,18 @@ class DataWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue a `DataWarning`."""
+    """Issue a `DataWarning`. Under Python's default filter it shows once, however often the work is repeated."""
+    # Python forgets what it has shown whenever a library changes a filter, which scikit-learn does in every fold.
+    matching = (
+        each[0]
+        for each in warnings.filters
+        if issubclass(DataWarning, each[2]) and not each[3] and (not each[1] or each[1].match(message))
+    )
+    if next(matching, "default") == "default":
+        # `catch_warnings(record=True)` is a new reader.
+        if (key := (message, getattr(warnings, "_showwarnmsg_impl", None))) in _shown:
+            return
+        _shown.add(key)
     warnings.warn(message, DataWarning, stacklevel=3)
 
 

@@ -22,9 +22,10 @@ from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.classifier.modeling_classifier import ClassifierModel, HeadOnBackbone
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 from meg_transformers.models.weights import hub_options, stored_file
+from meg_transformers.models.with_peft import wrap_peft
 from meg_transformers.outputs import read_json
 from meg_transformers.tasks.pipeline import PipelineModelLoader, RecordingPipeline
-from meg_transformers.training.devices import keep_to_one_gpu
+from meg_transformers.training.stock_trainer import start_stock_trainer
 from meg_transformers.training.task import TASKS, Task
 
 _PIPELINES: list[type[RecordingPipeline]] = []
@@ -91,7 +92,7 @@ def _concerns_no_bundled_model(record: logging.LogRecord) -> bool:
 
 def _wrap_trainer(module: ModuleType) -> None:
     wrap_trainer(module.Trainer, MEGPreTrainedModel, RecordingFeatureExtractor)
-    keep_to_one_gpu(module.Trainer, MEGPreTrainedModel)
+    wrapt.wrap_function_wrapper(module.Trainer, "__init__", start_stock_trainer)
 
 
 for found in pkgutil.iter_modules(models.__path__):
@@ -107,4 +108,5 @@ wrapt.wrap_function_wrapper("transformers.pipelines", "get_task", _get_task)
 wrapt.wrap_function_wrapper("transformers.pipelines", "pipeline", _pipeline)
 wrap_mixins(MEGPreTrainedModel)
 wrapt.register_post_import_hook(_wrap_trainer, "transformers.trainer")
+wrapt.register_post_import_hook(lambda module: wrap_peft(module.PeftModel, MEGPreTrainedModel), "peft.peft_model")
 logging.getLogger("transformers.pipelines").addFilter(_concerns_no_bundled_model)

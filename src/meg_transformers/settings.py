@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Annotated, Literal, Self, TypeVar, cast
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
 from meg_transformers.errors import InputError
@@ -27,13 +28,21 @@ class Settings(BaseModel):
     def of(cls, values: Mapping[str, object]) -> Self:
         """Take the values that this schema names, and leave the others to theirs."""
         try:
-            return cls.model_validate(dict(values))
+            return cls.model_validate({name: plain(value) for name, value in values.items()})
         except ValidationError as error:
             raise _explained(error) from None
 
 
+def plain(value: Value) -> Value:
+    """Return a value with Python's numbers in place of NumPy's, also within lists."""
+    if isinstance(value, list):
+        return cast(Value, [plain(item) for item in value])
+    return cast(Value, value.item()) if isinstance(value, np.generic) else value
+
+
 def checked(name: str, value: Value, kind: object) -> Value:
     """Refuse a value that is not of the annotated type. A number comes back as that type: 1e3 as 1000."""
+    value = plain(value)
     try:
         found = TypeAdapter(list[kind], config=_CONFIG).validate_python([value])[0]  # type: ignore[valid-type]
     except ValidationError as error:

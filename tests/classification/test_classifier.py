@@ -102,7 +102,7 @@ def test_epochs_onsets_and_the_command_give_the_same_classes(run, cli, tmp_path)
     raw = small_raw(14, 9, 200, seed=2, labels=("left", HOSTILE))
     truth, classify = raw.annotations.description.tolist(), pipeline(model=str(run[1]))
     results = classify(mne.Epochs(raw, tmin=-0.2, tmax=0.9, baseline=None, preload=True))
-    assert [each["label"] for each in results] == truth and {*results[0]} == {"label", "score"}
+    assert [each["label"] for each in results] == truth and {*results[0]} == {"epoch", "label", "score"}
     assert [(each["onset"], each["label"]) for each in classify(raw, events=[1, 2])] == [(1, truth[0]), (2, truth[1])]
     assert cli("classify", run[1], saved(raw, tmp_path / "a_raw.fif"), "-o", tmp_path / "a.tsv", "--all-scores")[0] == 0
     table = pd.read_csv(tmp_path / "a.tsv", sep="\t")
@@ -320,10 +320,11 @@ def test_a_backbone_that_has_seen_the_test_split_is_reported(tmp_path):
 
 def test_epochs_are_filtered_as_mne_filters_each():
     epochs, extractor = epochs_of(small_raw(30, 3, 100)), mt.ClassifierFeatureExtractor()
-    filtering = TemporalFilter(mt.Source(epochs).read(), extractor.preprocessing)
+    filtering = TemporalFilter(mt.Source(epochs).read(), extractor.preprocessing, np.arange(3))
     values = 1e12 * epochs.get_data()[3]
+    centred = values - values.mean(1, keepdims=True)
     np.testing.assert_allclose(
-        filtering.apply(values, 0, 0, 60), mne.filter.filter_data(values, 100, 0.5, 45), atol=1e-9
+        filtering.apply(values, 0, 0, 60), mne.filter.filter_data(centred, 100, 0.5, 45), atol=1e-9
     )
 
 

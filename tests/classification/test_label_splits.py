@@ -108,8 +108,8 @@ def test_labels_that_follow_the_subject_hold_subjects_out_or_warn():
         split([signal("ab" * 8, subject=name) for name in "12"])
 
 
-def test_classes_that_differ_only_in_spelling_are_reported():
-    with pytest.warns(DataWarning, match="differ only in spelling"):
+def test_classes_that_differ_only_in_spelling_are_refused():
+    with pytest.raises(InputError, match="differ only in spelling"):
         split([signal(["Patient", "patient.", "control"] * 9)])
 
 
@@ -194,10 +194,10 @@ def test_cells_are_read_as_they_were_meant(cells, settings, expected):
 
 
 @pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")
-def test_classes_that_are_misspelt_or_overlap_are_reported():
+def test_classes_that_are_misspelt_or_overlap_are_refused():
     extractor, recording = labelled(["old", "new", "house"], classes={"face": ["old", "nwe"], "other": ["*"]})
-    with pytest.warns(DataWarning, match="classes names 'nwe'"):
-        extractor.extend([preprocess(recording, extractor.preprocessing)])
+    with pytest.raises(InputError, match="classes names 'nwe'"):
+        extractor.fit_signals([preprocess(recording, extractor.preprocessing)])
     with pytest.raises(InputError, match="'a/l' into 'a', 'l' at once"):
         labelled(["a/l", "v/r"], classes=["a", "l"])
     codes = [str(code) for code in range(12)]

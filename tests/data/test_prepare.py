@@ -131,13 +131,15 @@ def test_changed_files_and_settings_are_noticed(files, tmp_path, preprocessed):
     assert (prepare(files, tmp_path / "set", overwrite=True).extractor.iqr[0] != before[0]).all()
 
 
-def test_a_set_from_an_earlier_reader_says_so_and_is_renewed_on_request(files, tmp_path, preprocessed):
+def test_a_set_from_an_earlier_reader_is_refused_and_is_renewed_on_request(files, tmp_path, preprocessed):
     manifest = prepare(files[0], tmp_path / "set").manifest
     del manifest["reader_version"]
     (tmp_path / "set/prepared.json").write_text(json.dumps(manifest))
     (tmp_path / "set/.meg-transformers.json").unlink()
-    with pytest.warns(DataWarning, match="earlier release.*--overwrite"):
+    with pytest.raises(InputError, match="earlier release.*--overwrite"):
         prepare(files[0], tmp_path / "set")
+    with pytest.raises(InputError, match="earlier release, which misread"):
+        meg_transformers.train("gpt2meg-tiny", tmp_path / "set", tmp_path / "model")
     assert len(preprocessed) == 1 and "reader_version" in prepare(files[0], tmp_path / "set", overwrite=True).manifest
 
 

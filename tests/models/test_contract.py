@@ -1,7 +1,7 @@
 """What every architecture must do. A new model class fails here until it has a case."""
 
 import copy
-import warnings
+from contextlib import nullcontext
 
 import eeg2meg_cases
 import jointmeg_cases
@@ -13,6 +13,7 @@ from forecaster_cases import FORECASTERS, random_inputs
 from transformers import AutoConfig, AutoFeatureExtractor, AutoModel, Trainer, TrainingArguments
 
 import meg_transformers
+from meg_transformers import InputError
 from meg_transformers.hub.cards import make_card
 from meg_transformers.hub.resources import resource
 from meg_transformers.models.architecture import ARCHITECTURES
@@ -162,7 +163,10 @@ def test_adapters_learn_and_hold_whether_merged_or_not(name, targets):
         with wrapped.disable_adapter(), pytest.raises(AssertionError, match="not (close|equal)"):
             torch.testing.assert_close(found, run(wrapped, inputs), atol=1e-3, rtol=0)
     gradients = training_pass(wrapped, inputs)[1]
-    assert gradients and all("lora_" in key and value.isfinite().all() for key, value in gradients.items())
+    assert gradients and all(
+        ("lora_" in key or (".head." in key and model.new_parts())) and value.isfinite().all()
+        for key, value in gradients.items()
+    )
     if targets == "default":  # nothing reads the stream that leaves a WaveNet's last layer
         idle = {key for key, value in wrapped.named_parameters() if value.requires_grad} - set(gradients)
         assert all(name.startswith("wavenet") and "layers.3.residual" in key for key in idle)
@@ -178,23 +182,20 @@ def test_default_adapters_leave_frozen_parts_alone(name):
 
 
 @pytest.mark.parametrize("name", FORECASTERS)
-def test_a_forecaster_says_once_that_its_coupling_was_never_fitted(name, tmp_path):
+def test_a_forecaster_that_has_learnt_never_generates_uncoupled_unless_asked(name, tmp_path):
     model, inputs = build(name)
 
-    def warnings_of(model, **options):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            model.generate(inputs["input_ids"], max_new_tokens=1, **options)
-        return sum(
-            each.category is meg_transformers.DataWarning and "fit_coupling" in str(each.message) for each in caught
-        )
+    def generate(**options):
+        model.save_pretrained(tmp_path)
+        return AutoModel.from_pretrained(tmp_path).generate(inputs["input_ids"], max_new_tokens=1, **options)
 
-    fitted = copy.deepcopy(model)
-    assert warnings_of(model, coupled=False) == warnings_of(model, do_sample=False) == 0
-    assert [warnings_of(model), warnings_of(model)] == [name not in ("flatgpt2", "repeat"), 0]
-    fitted.fit_coupling([{"input_ids": ids} for ids in inputs["input_ids"]])
-    fitted.save_pretrained(tmp_path)
-    assert warnings_of(AutoModel.from_pretrained(tmp_path)) == 0
+    generate()
+    model.train()(**inputs)
+    generate(coupled=False), generate(do_sample=False)
+    with nullcontext() if name in ("flatgpt2", "repeat") else pytest.raises(InputError, match="fit_coupling"):
+        generate()
+    model.fit_coupling([{"input_ids": ids} for ids in inputs["input_ids"]])
+    assert generate().shape[-1] == inputs["input_ids"].shape[-1] + 1
 
 
 @pytest.mark.parametrize("preset", FULL_SIZE)

@@ -14,7 +14,7 @@ from transformers import AutoFeatureExtractor, AutoModel, pipeline
 
 import meg_transformers
 from meg_transformers import DataWarning, GPT2MEGModel, InputError, MEGXLForWordDecoding, MEGXLModel
-from meg_transformers.hub.folders import MODEL
+from meg_transformers.hub.folders import MODEL, weights_digest
 from meg_transformers.models.loading import load_model
 from meg_transformers.outputs.ownership import Record
 
@@ -102,12 +102,16 @@ def test_a_garbled_feature_extractor_and_lost_sampling_settings_are_named(folder
         AutoModel.from_pretrained(folder)
 
 
-def test_damage_that_leaves_a_file_readable_is_still_noticed(folder):
-    Record.of(MODEL, folder, folder.iterdir()).write(folder)
+@pytest.mark.parametrize("with_record", [True, False])
+def test_damage_that_leaves_a_file_readable_is_refused_but_saving_over_is_not(folder, with_record):
+    (folder / "training.json").write_text(json.dumps({"format_version": 1, "weights": weights_digest(folder)}))
+    if with_record:
+        Record.of(MODEL, folder, folder.iterdir()).write(folder)
+    model = AutoModel.from_pretrained(folder)
     weights = (folder / "model.safetensors").read_bytes()
     (folder / "model.safetensors").write_bytes(weights[:-400] + bytes(400))
-    with pytest.warns(DataWarning, match="not as it was written"):
-        model = AutoModel.from_pretrained(folder)
+    with pytest.raises(InputError, match="not as they were written"):
+        AutoModel.from_pretrained(folder)
     model.head.weight.data *= 2
     model.save_pretrained(folder)
     with warnings.catch_warnings():

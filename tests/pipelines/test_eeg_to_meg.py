@@ -110,7 +110,7 @@ def test_numbered_electrodes_in_other_places_are_mapped_and_not_matched_by_name(
     extractor = EEG2MEGFeatureExtractor().fit(raw)
     with pytest.warns(DataWarning, match="same names, but lie about.*mapped"):
         np.testing.assert_allclose(extractor(shuffled).input_values, extractor(raw).input_values, atol=0.05)
-    with pytest.warns(DataWarning, match="by name alone"):
+    with pytest.raises(InputError, match="no positions to tell its cap by"):
         extractor(shuffled.set_montage(None))
 
 
@@ -121,7 +121,7 @@ def test_wrong_input_gets_a_clear_message(synthesizer, raw):
         synthesizer(raw.copy().drop_channels(raw.ch_names[-9:]))
     with pytest.raises(InputError, match="Did you mean 'num_draws'"):
         synthesizer(raw, num_draw=2)
-    with pytest.warns(DataWarning, match="MNE expects volts"):
+    with pytest.raises(InputError, match="their unit is another"):
         synthesizer(raw.copy().apply_function(lambda values: 1e6 * values, "eeg"))
     for channel in raw.info["chs"][12:]:
         channel["loc"][:2] *= -1

@@ -104,13 +104,15 @@ def test_recordings_with_different_projectors_keep_the_shared_ones_and_say_so(tm
     np.testing.assert_allclose(kept["data"]["data"], shared[0]["data"]["data"], atol=1e-6)
 
 
-def test_a_helmets_projectors_on_a_few_channels_get_a_message():
+def test_a_helmets_projectors_are_not_applied_to_a_few_channels():
     raw = small_raw(seconds=4, channels=90).pick("mag")
+    plain = GPT2MEGFeatureExtractor().preprocess(raw).get_data()
     raw.add_proj(mne.compute_proj_raw(raw, n_mag=3))
-    with pytest.warns(DataWarning, match="projectors.*del_proj"):
-        GPT2MEGFeatureExtractor().preprocess(raw.copy().pick(range(4)))
-    with pytest.raises(InputError, match="would leave nothing"):
-        GPT2MEGFeatureExtractor().preprocess(raw.copy().pick([0, 14, 29]))
+    for picks in ([0, 1, 2, 3], [0, 14, 29], [5]):
+        with pytest.warns(DataWarning, match="projectors.*are not applied"):
+            few = GPT2MEGFeatureExtractor().preprocess(raw.copy().pick(picks))
+        np.testing.assert_allclose(few.get_data(), plain[picks], atol=1e-18)
+        assert not few.info["projs"]
     with pytest.warns(DataWarning, match="not listed for these few"):
         few = GPT2MEGFeatureExtractor(channels=raw.ch_names[:3]).preprocess(raw)
     np.testing.assert_array_equal(mne.make_fixed_length_epochs(few, 4.0).get_data()[0], few.get_data())

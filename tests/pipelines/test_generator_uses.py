@@ -240,7 +240,7 @@ def test_it_learns_the_response_to_an_envelope(listening):
     mean = np.mean([each.get_data("mag") for each in rollouts], 0)
     assert correlation(mean, wanted) > 0.8 and mean.std() == pytest.approx(wanted.std(), rel=0.25)
     np.testing.assert_allclose(rollouts[0].get_data("envelope"), new.get_data()[:, ::2], atol=0.02)
-    with pytest.warns(DataWarning, match="'envelope' is zero throughout"):
+    with pytest.warns(DataWarning, match="'envelope' stays at rest throughout"):
         silent = generator(duration=6, seed=0, num_return_sequences=40)
     assert correlation(np.mean([each.get_data("mag") for each in silent], 0), wanted) < 0.2
 

@@ -3,7 +3,7 @@ import mne
 import pytest
 from small_data import saved, small_raw
 
-from meg_transformers import DataWarning, InputError
+from meg_transformers import InputError
 from meg_transformers.recordings.finding import read_recording
 from meg_transformers.recordings.reader import read_events
 
@@ -27,8 +27,11 @@ def test_a_cropped_recordings_annotations_are_on_their_samples_in_any_form(tmp_p
     if "." in form:
         raw.annotations.save(given)
     assert is_right(read_recording(raw, events=given).events)
-    with pytest.warns(DataWarning, match="without their recording.*first_time.*pass the recording"):
-        assert read_events(given, None, 100).labels == ["a", "b"]
+    if dated:
+        with pytest.raises(InputError, match="do not say where.*Pass the recording itself"):
+            read_events(given, None, 100)
+    else:
+        assert read_events(given, None, 100).onsets == pytest.approx([5, 8.5])
 
 
 def test_a_recording_gives_the_same_schedule_as_its_path(tmp_path):
@@ -40,8 +43,9 @@ def test_a_recording_gives_the_same_schedule_as_its_path(tmp_path):
 def test_other_annotations_count_from_the_first_sample_as_in_mne():
     raw, notes = cropped(dated=False), mne.Annotations([1, 4.5], 1, ["a", "b"])
     assert is_right(read_recording(raw.copy().set_annotations(notes)).events)
-    with pytest.warns(DataWarning, match=r"first sample.*first_time \(4 s\)"):
-        assert is_right(read_recording(raw, events=notes).events)
+    assert is_right(read_recording(raw, events=notes).events)
+    with pytest.raises(InputError, match=r"subtract its first_time \(4 s\)"):
+        read_recording(raw, events=mne.Annotations([5, 8.5], 1, ["c", "d"]))
     with pytest.raises(InputError, match="count from a date, but the recording has none"):
         read_recording(raw, events=cropped(dated=True).annotations)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from small_data import saved, small_raw
 
-from meg_transformers import DataWarning, Source
+from meg_transformers import DataWarning, InputError, Source
 from meg_transformers.recordings.bids import sidecars
 from meg_transformers.recordings.building import make_info, make_raw
 from meg_transformers.recordings.files import data_files
@@ -55,9 +55,24 @@ def test_folders_that_differ_are_subjects_that_differ(path, subject):
     assert subject_in_path(Path("/study", path)) == subject
 
 
-def test_file_names_that_may_be_several_subjects_are_reported(tmp_path):
-    write(tmp_path, "sub-P_01_raw.fif", "sub-P_02_raw.fif")
-    with pytest.warns(DataWarning, match="count as one subject, 'P'"):
+def test_file_names_that_may_be_several_subjects_are_told_apart_or_refused(tmp_path):
+    write(
+        tmp_path,
+        "sub-P_01_raw.fif",
+        "sub-P_2_raw.fif",
+        "sub-control-03_raw.fif",
+        "sub-04_1_raw.fif",
+        "sub-04_2_raw.fif",
+    )
+    assert [subject_in_path(each.path) for each in find_recordings(tmp_path)] == [
+        "04",
+        "04",
+        "P_01",
+        "P_2",
+        "control-03",
+    ]
+    write(tmp_path, "sub-anna_1_raw.fif", "sub-anna_2_raw.fif")
+    with pytest.raises(InputError, match="may be runs of the subject 'anna', or several subjects"):
         find_recordings(tmp_path)
 
 
@@ -155,5 +170,5 @@ def test_kit_keeps_its_triggers_in_bids(shared, tmp_path):
 
 def test_a_stamp_without_a_mask_is_the_one_that_prepared_sets_store():
     source = Source(np.zeros((1, 4)), sfreq=100, channel_names=["Cz"])
-    stored = {name: value for name, value in asdict(source).items() if name != "trigger_mask"}
+    stored = {name: value for name, value in asdict(source).items() if name not in ("trigger_mask", "new_subject")}
     assert source.stamp() == joblib.hash(("[]", stored)) != Source(**stored, trigger_mask=255).stamp()

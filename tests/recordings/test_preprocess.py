@@ -4,7 +4,7 @@ import pytest
 from small_data import saved, small_raw
 
 from meg_transformers import DataWarning, GPT2MEGFeatureExtractor, InputError
-from meg_transformers.recordings import quality
+from meg_transformers.recordings import filtering
 from meg_transformers.recordings.finding import read_recording
 from meg_transformers.recordings.preprocess import Preprocessing, preprocess
 
@@ -27,7 +27,7 @@ def tones(sfreq, seconds, *frequencies):
 def test_blocks_on_disk_equal_mne_on_the_whole_recording(tmp_path, monkeypatch):
     raw = small_raw(seconds=90, channels=3, sfreq=500)
     raw.info["line_freq"] = 50
-    monkeypatch.setattr(quality, "BLOCK_VALUES", 1000)
+    monkeypatch.setattr(filtering, "BLOCK_VALUES", 1000)
     expected = raw.copy().filter(1, 50).notch_filter(50).resample(100, method="polyphase").get_data()
     assert_close(signal_of(raw, tmp_path / "signal").read()[:, 20:-20], expected[:, 20:-20])
 
@@ -52,7 +52,7 @@ def test_signal_and_events_do_not_drift_apart_in_an_hour():
 
 def test_a_low_rate_narrows_the_band():
     with pytest.warns(DataWarning, match="band ends at 45 Hz"):
-        signal = signal_of(tones(90, 20, 10))
+        signal = GPT2MEGFeatureExtractor().load(tones(90, 20, 10))
     assert (signal.band, signal.length) == ((1, 45), 2000)
     assert_close(signal.read(500, 1500), tones(100, 20, 10).get_data()[:, 500:1500], 0.02)
 
@@ -83,7 +83,8 @@ def test_an_artefact_in_a_bad_stretch_does_not_ring_into_the_good_data():
 
 
 @pytest.mark.parametrize(
-    ("value", "where", "word"), [(0.0, slice(None), "flat"), (np.nan, 7, "NaN"), (np.inf, 7, "infinity")]
+    ("value", "where", "word"),
+    [(0.0, slice(None), "flat"), (np.nan, slice(None), "NaN"), (np.inf, slice(None), "infinity")],
 )
 def test_a_broken_channel_is_named_and_treated_as_bad(value, where, word):
     raw = small_raw(seconds=6)
@@ -113,7 +114,7 @@ def test_a_missing_channel_is_interpolated_and_reported(shared):
     raw = mne.io.read_raw(shared / "recordings/kit/test.sqd", preload=True)
     whole = signal_of(raw)
     with pytest.warns(DataWarning, match="MEG 006.*interpolated"):
-        repaired = signal_of(raw.drop_channels("MEG 006")).align(whole.sensors)
+        repaired = GPT2MEGFeatureExtractor(sensors=whole.sensors).load(raw.drop_channels("MEG 006"))
     assert not repaired.good[5]
     assert np.corrcoef(repaired.read()[5], whole.read()[5])[0, 1] > 0.9
 

@@ -1,5 +1,4 @@
 import warnings
-from contextlib import nullcontext
 
 import mne
 import numpy as np
@@ -43,22 +42,19 @@ def test_a_pulse_is_one_event_whatever_its_rest_level_direction_and_length(rest,
         code = codes[index % len(codes)]
         expected.append((len(line), str(code)))
         line += [rest ^ code] * length + [rest] * pause
-    with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore", DataWarning
-        )  # a line that is mostly in a pulse is right, but said to be in doubt
-        assert found(with_lines(STI101=line)) == expected
+    assert found(with_lines(STI101=line)) == expected
 
 
 @given(st.integers(2, 200), st.integers(2, 200), st.integers(0, 400), st.integers(0, 400))
-def test_a_line_that_is_cropped_anywhere_is_read_as_mne_reads_it_or_said_to_be_in_doubt(length, pause, first, last):
+def test_a_line_that_is_cropped_anywhere_is_read_as_mne_reads_it_or_refused(length, pause, first, last):
     line = ([0] * pause + [1] * length) * (6 + 800 // (length + pause))
     line = line[first : len(line) - last]
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DataWarning)
-        samples = [sample for sample, _ in found(with_lines(STI101=line))]
-    doubted = any("in doubt" in str(warning.message) for warning in caught)
-    assert doubted or samples == (np.flatnonzero(np.diff(line) > 0) + 1).tolist()
+    try:
+        samples = [sample for sample, _ in found(with_lines(STI101=line), events="triggers")]
+    except InputError as error:
+        assert "--stim-channel 'STI101'" in str(error)
+        samples = [sample for sample, _ in found(with_lines(STI101=line), stim_channel="STI101")]
+    assert samples == (np.flatnonzero(np.diff(line) > 0) + 1).tolist()
 
 
 def test_a_step_that_stays_on_is_one_event():
@@ -109,15 +105,11 @@ def test_a_second_port_stands_in_for_an_empty_one_aloud():
 @pytest.mark.parametrize("rest", [0, 255])
 def test_a_pulse_that_is_on_at_the_first_sample_is_no_event(rest, end):
     raw = with_lines(STI101=rest ^ (3 * SQUARE.astype(int))).crop(0.25, end)
-    plain = rest == 0 and end > 2  # the line ends at zero, where it spends most of its time
-    with nullcontext() if plain else pytest.warns(DataWarning, match="in doubt"):
-        events = found(raw)
-    assert events == by_mne(with_lines(STI101=3 * SQUARE).crop(0.25)) == [(at - 250, "3") for at in STARTS[1:]]
+    assert found(raw) == by_mne(with_lines(STI101=3 * SQUARE).crop(0.25)) == [(at - 250, "3") for at in STARTS[1:]]
 
 
-def test_a_rest_level_in_doubt_is_said_aloud():
-    with pytest.warns(DataWarning, match="rest level of 'STI101' is in doubt.*255"):
-        assert found(with_lines(STI101=np.repeat([255, 254, 255], [100, 900, 100]))) == [(100, "1")]
+def test_a_line_rests_where_it_begins_and_ends():
+    assert found(with_lines(STI101=np.repeat([255, 254, 255], [100, 900, 100]))) == [(100, "1")]
 
 
 def test_a_mask_hides_upper_lines_as_in_mne():
@@ -126,3 +118,12 @@ def test_a_mask_hides_upper_lines_as_in_mne():
     assert found(raw, trigger_mask=255) == by_mne(raw, mask=255) == [(at, "3") for at in STARTS]
     with pytest.raises(InputError, match="trigger_mask must be a whole number"):
         found(raw, trigger_mask=0)
+
+
+def test_triggers_whose_rest_level_is_in_doubt_are_not_guessed():
+    raw = with_lines(STI101=np.repeat([254, 255] * 3, [100, 120] * 3))
+    with pytest.warns(DataWarning, match="No trigger of .* is read.*'254', '255'"):
+        assert found(raw) == []
+    with pytest.raises(InputError, match="in doubt.*--stim-channel 'STI101'"):
+        found(raw, events="triggers")
+    assert [sample for sample, _ in found(raw, stim_channel="STI101")] == [100, 320, 540]

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import peft
 import pytest
+import torch
 from datasets import DatasetDict
 from small_data import QUICK, small_raw
 from tiny_runs import SETTINGS, recording
@@ -97,11 +98,26 @@ def test_disabled_adapters_are_not_scored(small_model):
     assert loss(model) > base + 0.01
 
 
-def test_train_says_that_it_ignores_an_objects_freezing(small_model, tmp_path):
+def test_what_an_object_has_frozen_stays(small_model, tmp_path):
+    def changed(model, name, **options):
+        before = copy.deepcopy(model).merge_and_unload().state_dict() if name == "peft" else model.state_dict()
+        after = meg_transformers.train(model, small_model[1], tmp_path / name, max_steps=2, settings=QUICK, **options)
+        return {
+            key for key, value in after.model.named_parameters() if not torch.allclose(value, before[key], atol=1e-6)
+        }
+
     model = AutoModel.from_pretrained(small_model[0])
-    model.head.requires_grad_(False)
-    assert "off for 'head.weight'" in warnings_of_training(model, small_model[1], tmp_path / "a")
-    assert "adapters are merged" in warnings_of_training(adapted(small_model[0]), small_model[1], tmp_path / "b")
+    model.transformer.requires_grad_(False)
+    found = changed(model, "frozen")
+    assert "head.weight" in found and not any(key.startswith("transformer.") for key in found)
+    found = changed(adapted(small_model[0]), "peft")
+    assert found and "token_embedding.weight" not in found
+    with pytest.raises(InputError, match="nothing to train"):
+        changed(model.requires_grad_(False), "none")
+    linear, _ = meg_transformers.from_preset("ar-tiny", small_model[1])
+    linear.bias.requires_grad_(False)
+    with pytest.raises(InputError, match="'bias' cannot stay frozen"):
+        changed(linear, "ar")
 
 
 def test_pipeline_finds_the_task_under_adapters_and_leaves_other_models_alone(small_model, tmp_path):

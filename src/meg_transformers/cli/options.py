@@ -37,6 +37,7 @@ _READING = {
     "stim_channel": (str, Option(help="The channel that carries the triggers.")),
     "trigger_mask": (int, Option(min=1, help="The trigger lines that count: 255 keeps the lower eight.")),
     "subject": (str, Option(help="The subject's name, in place of the sub-NAME in a recording's path.")),
+    "new_subject": (bool, Option("--new-subject", help="Let a group model take a subject that it has not seen.")),
     "line_freq": (float, Option(help="Mains frequency in Hz, for files that do not state it.")),
     "allow_maxshield": (bool, Option("--allow-maxshield", help="Accept MaxShield data without MaxFilter.")),
 }

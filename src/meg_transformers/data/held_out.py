@@ -39,7 +39,7 @@ def find_held_out(summary: Mapping[str, Any], signals: Sequence[Signal]) -> tupl
     seen = summary.get("seen", [])
     parts, known = [], 0
     for signal in signals:
-        runs = [entry["spans"] for entry in seen if entry["digest"] == signal.digest]
+        runs = _runs_on(seen, signal)
         if not runs:
             parts.append(HeldOut(signal, as_spans([]), signal.spans, signal.spans))
             continue
@@ -74,6 +74,23 @@ def find_held_out(summary: Mapping[str, Any], signals: Sequence[Signal]) -> tupl
     return parts, "validation", f"{note} There is no test split, so scores use the one that decided when to stop."
 
 
+def _runs_on(seen: Sequence[Mapping[str, Any]], signal: Signal) -> list[dict[str, list[list[int]]]]:
+    """Return the spans by split of each run that used a recording. Earlier releases resampled epochs end to end."""
+
+    def moved(spans: list[list[int]], length: int) -> list[list[int]]:
+        if not signal.epoch_length or length == signal.length:
+            return spans
+        edges = np.array(spans) * signal.length / length
+        nearest = np.rint(edges / signal.epoch_length) * signal.epoch_length
+        return np.where(np.abs(edges - nearest) < 2, nearest, np.rint(edges)).astype(int).tolist()
+
+    runs = (entry for entry in seen if entry["digest"] == signal.digest)
+    return [
+        {name: moved(spans, run["length"]) if signal.epoched else spans for name, spans in run["spans"].items()}
+        for run in runs
+    ]
+
+
 def has_used(
     summary: Mapping[str, Any], splits: Sequence[str], recordings: Sequence[Mapping[str, Any]], held_out: str
 ) -> bool:
@@ -93,7 +110,7 @@ def trained_parts(
     seen = summary.get("seen", [])
     parts = []
     for signal in signals:
-        runs = [entry["spans"][name] for entry in seen if entry["digest"] == signal.digest for name in splits]
+        runs = [run[name] for run in _runs_on(seen, signal) for name in splits]
         trained = intersect(signal.spans, as_spans(span for run in runs for span in run))
         parts.append(replace(signal, spans=trained) if runs else signal)
     return [part for part in parts if len(part.spans)]

@@ -16,7 +16,7 @@ import safetensors.numpy
 
 from meg_transformers.data.splits import SPLITS, Parts, SplitSettings
 from meg_transformers.data.store import FEATURES, STORE_FORMAT, PreparedData
-from meg_transformers.errors import DamagedError, InputError, listing, warn
+from meg_transformers.errors import DamagedError, InputError, listing
 from meg_transformers.hub.folders import PREPARED
 from meg_transformers.hub.resources import MANIFEST
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
@@ -24,6 +24,7 @@ from meg_transformers.outputs import Kind, Output, remove_files, work_folder, wr
 from meg_transformers.outputs.ownership import RECORD
 from meg_transformers.outputs.staging import scratch_folder
 from meg_transformers.progress import track, without_bars
+from meg_transformers.recordings.bad_data import ALL_CHANNELS
 from meg_transformers.recordings.cache import cached_files, preprocess_all
 from meg_transformers.recordings.events import natural_order
 from meg_transformers.recordings.inputs import input_files
@@ -34,7 +35,7 @@ from meg_transformers.recordings.spans import total_length
 logger = logging.getLogger(__name__)
 
 PREPROCESSED = Kind("preprocessed recordings", cached_files, marker=RECORD)
-_READER_VERSION = 2  # goes up when the same files come to be read differently
+_READER_VERSION = 3  # goes up when the same files come to be read differently
 _ROWS_IN_MEMORY = 32
 
 
@@ -79,11 +80,10 @@ def prepare_data(
             logger.info(f"{output} is up to date.")
             return earlier
         if known == origin and not overwrite:
-            warn(
-                f"{output} was prepared by an earlier release, which misread some pauses, triggers and epochs, and "
-                "kept no projectors. It stays as it is. Pass --overwrite to prepare it again."
+            raise InputError(
+                f"{output} is out of date: an earlier release prepared it, which read some recordings differently. "
+                "Pass --overwrite to prepare it again."
             )
-            return earlier
         if not overwrite:
             changed = [name for stamp, name in stamps.items() if stamp not in known.get("sources", [])]
             reason = f"{listing(changed)} is new or has changed" if changed else "it holds further recordings"
@@ -101,7 +101,8 @@ def prepare_data(
         extractor = copy.deepcopy(extractor)
         training = [replace(signal, spans=part["train"]) for signal, part in zip(signals, parts, strict=True)]
         (extractor.extend if extend else extractor.fit_signals)(training)
-        signals = [extractor.adapt(signal) for signal in signals]
+        # A subject that the split holds out is new on purpose.
+        signals = [extractor.adapt(replace(signal, new_subject=signal.subject is not None)) for signal in signals]
         with scratch_folder(work, "arrow") as arrow, destination.writing() as folder, without_bars(datasets.logging):
             splits = {
                 name: _encode(extractor, signals, [part[name] for part in parts], name, arrow)
@@ -161,6 +162,11 @@ def _manifest(signals: Sequence[Signal], parts: Sequence[Parts], split: SplitSet
             "conditions": signal.events.counts(),
             "spans": {name: spans.tolist() for name, spans in part.items()},
         }
+        | (
+            {"bad_stretches": single}
+            if (single := [x for x in signal.bad_stretches.tolist() if x[0] != ALL_CHANNELS])
+            else {}
+        )
         for signal, part in zip(signals, parts, strict=True)
     ]
     summary = {

@@ -18,11 +18,13 @@ import safetensors.numpy
 from transformers import AutoFeatureExtractor
 
 from meg_transformers.data.pieces import numbered, sort_key
-from meg_transformers.errors import DamagedError, InputError, check_format
+from meg_transformers.errors import DamagedError, InputError, check_format, listing
 from meg_transformers.hub.folders import PREPARED
 from meg_transformers.hub.resources import MANIFEST
 from meg_transformers.outputs import StrPath, read_json
 from meg_transformers.outputs.ownership import check_unchanged
+from meg_transformers.recordings.auxiliary import has_auxiliary_name
+from meg_transformers.recordings.bad_data import as_stretches, good_throughout
 from meg_transformers.recordings.survey import summarise
 
 STORE_FORMAT = 1
@@ -49,6 +51,7 @@ class PreparedData:
         manifest: Its settings and summary.
         recordings: For each recording its `subject`, `digest`, `length`, `bad_channels` (indices), `conditions`
             (counts) and `spans` by split.
+        bad_stretches: For each recording, where single channels are bad, as rows of `(channel, start, stop)`.
         extractor: The feature extractor, as fitted on the training split.
         dataset: The `datasets.DatasetDict`. A split without data is absent.
     """
@@ -70,6 +73,7 @@ class PreparedData:
         check_format(self.manifest["format_version"], STORE_FORMAT, f"The prepared data set {self.folder}")
         check_unchanged(self.folder, PREPARED)
         self.recordings: list[dict[str, Any]] = self.manifest["recordings"]
+        self.bad_stretches = [as_stretches(entry.get("bad_stretches", ())) for entry in self.recordings]
         self.extractor = AutoFeatureExtractor.from_pretrained(self.folder)
         self.dataset = datasets.load_from_disk(str(self.folder), keep_in_memory=False)
         self._places = {split: list(_places(rows)) for split, rows in self.dataset.items()}
@@ -82,6 +86,23 @@ class PreparedData:
     def held_out(self) -> str:
         """The split to report scores on: `test`, or `validation` where the data was too short for both."""
         return "test" if "test" in self.dataset else "validation"
+
+    def check_reading(self) -> None:
+        """Refuse a set that an earlier release may have made of misread recordings."""
+        summary, sensors = self.manifest["summary"], self.extractor.sensors
+        version = self.manifest.get("reader_version", 1)
+        problem: object = None
+        # The simulator's recordings have nothing that could be misread.
+        if version < 2 and (not summary["synthetic"] or "shortest_epoch" in summary):
+            problem = "misread some pauses, triggers and epochs"
+        elif version < 3 and sensors is not None and not self.extractor.channels:
+            doubtful = np.array(sensors.names)[sensors.is_eeg & ~sensors.located]
+            problem = (names := list(filter(has_auxiliary_name, doubtful))) and f"took {listing(names)} for EEG"
+        if problem:
+            raise InputError(
+                f"{self.folder} was prepared by an earlier release, which {problem}. Prepare the recordings again, "
+                "with --overwrite. A run that began on it can still be finished with --resume."
+            )
 
     def survey(self) -> dict[str, Any]:
         """Describe the set as `inspect` describes recordings."""
@@ -113,10 +134,10 @@ class PreparedData:
         table = self.dataset[split].data
         return np.column_stack([table[name].to_numpy() for name in ("recording", "start", "stop")])
 
-    def good(self, recording: int) -> np.ndarray:
-        """Say which of the extractor's channels hold a measurement in a recording, `(channels,)`."""
-        count = self.manifest["summary"]["channels"]
-        return ~np.isin(np.arange(count), self.recordings[recording]["bad_channels"])
+    def good(self, recording: int, start: int = 0, stop: int = 0) -> np.ndarray:
+        """Return which channels `(channels,)` hold a measurement in a recording, and throughout `[start, stop)`."""
+        good = ~np.isin(np.arange(self.manifest["summary"]["channels"]), self.recordings[recording]["bad_channels"])
+        return good_throughout(self.bad_stretches[recording], good, start, stop)
 
     def piece(self, split: str, row: int) -> dict[str, np.ndarray]:
         """Give the arrays of one row."""
@@ -133,19 +154,30 @@ class PreparedData:
 
     def read(self, split: str, recording: int, start: int, stop: int) -> dict[str, np.ndarray]:
         """Cut samples `[start, stop)` out of one span, for arrays whose last axis is time."""
+        pieces = self._pieces_at(split, recording, start, stop)
+        return _joined([{name: array[..., window] for name, array in arrays.items()} for arrays, window in pieces])
+
+    def _pieces_at(
+        self, split: str, recording: int, start: int, stop: int
+    ) -> list[tuple[dict[str, np.ndarray], slice]]:
+        """Return the rows that hold samples `[start, stop)`, each with the place of these within it."""
         keys = self._keys[split]
         first = int(np.searchsorted(keys, sort_key(recording, start), side="right")) - 1
-        parts = []
-        for row in range(first, int(np.searchsorted(keys, sort_key(recording, stop)))):
-            offset = int(keys[row] - sort_key(recording, 0))
-            window = slice(max(start - offset, 0), stop - offset)
-            parts.append({name: array[..., window] for name, array in self.piece(split, row).items()})
-        return _joined(parts)
+        rows = range(first, int(np.searchsorted(keys, sort_key(recording, stop))))
+        offsets = (int(keys[row] - sort_key(recording, 0)) for row in rows)
+        return [
+            (self.piece(split, row), slice(max(start - at, 0), stop - at))
+            for row, at in zip(rows, offsets, strict=True)
+        ]
 
     def read_with_sensors(self, split: str, recording: int, start: int, stop: int) -> dict[str, np.ndarray]:
         """Like `read`, for `input_values`, beside the arrays that describe the recording's sensors."""
-        sensors = self.piece(split, int(np.argmax(self.rows(split)[:, 0] == recording)))
-        return sensors | {"input_values": self.read(split, recording, start, stop)["input_values"]}
+        pieces = self._pieces_at(split, recording, start, stop)
+        found = pieces[0][0] | _joined([{"input_values": arrays["input_values"][..., at]} for arrays, at in pieces])
+        if "channel_mask" in found:
+            masks = np.sum([arrays["channel_mask"] for arrays, _ in pieces], axis=0)
+            found["channel_mask"] = masks == masks.max()
+        return found
 
     def lengths(self, split: str, array: str) -> np.ndarray:
         """Give the length of an array's last axis in each row, from the rows' headers alone."""

@@ -3,7 +3,7 @@
 import shutil
 import weakref
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from tempfile import mkdtemp
 from typing import Any
@@ -100,12 +100,19 @@ class Unseen:
         extractor, items = self.extractor, resolve_data(data)
         if not any(map(is_prepared, items)):
             signals = preprocess_all(extractor.find(items, **options), extractor.preprocessing, self.scratch())
+            # A subject that training held out is new on purpose.
+            held_out = {entry["digest"] for entry in self.summary.get("seen", []) if not entry["spans"]["train"]}
+            signals = [
+                replace(each, new_subject=True) if each.subject and each.digest in held_out else each
+                for each in signals
+            ]
             return [extractor.adapt_for_scoring(signal) for signal in signals]
         prepared = PreparedData(next(filter(is_prepared, items)))
         if len(items) > 1 or not prepared.extractor.suits(extractor, trained=True):
             raise InputError(
                 "A prepared data set must stand alone, and be made for this model. Give the recordings instead."
             )
+        prepared.check_reading()
         return _prepared_signals(prepared)
 
     def stretches(self, length: int, most: int) -> Iterator[dict[str, np.ndarray]]:
@@ -123,7 +130,7 @@ class Unseen:
             recording, start, stop = found[index]
             signal = self.parts[recording].signal
             if data is None:
-                yield self.extractor.inputs(signal, signal.read(start, stop))
+                yield self.extractor.window(signal, start, stop)
             else:
                 yield data.read_with_sensors(data.held_out, recording, start, stop)
 
@@ -136,6 +143,8 @@ def _prepared_signals(prepared: PreparedData) -> list[PreparedSignal]:
             subject=entry["subject"],
             sensors=extractor.sensors,
             good=prepared.good(index),
+            bad_stretches=prepared.bad_stretches[index],
+            new_subject=entry["subject"] is not None,
             sfreq=extractor.sampling_rate,
             band=extractor.band,
             length=entry["length"],

@@ -12,10 +12,11 @@ from meg_transformers.errors import InputError, listing
 from meg_transformers.metrics.pair import Pair, Stretch
 from meg_transformers.metrics.samples import empty_samples
 from meg_transformers.metrics.spectra import DEFAULT_BAND
+from meg_transformers.recordings.bad_data import ALL_CHANNELS, good_spans
 from meg_transformers.recordings.building import is_synthetic
 from meg_transformers.recordings.channels import as_names, first_channel_type
+from meg_transformers.recordings.compatibility import suggests_other_unit
 from meg_transformers.recordings.finding import read_recording
-from meg_transformers.recordings.limits import suggests_other_unit
 from meg_transformers.recordings.names import match_names
 from meg_transformers.recordings.preprocess import Preprocessing, preprocess
 from meg_transformers.recordings.reader import Recording
@@ -25,6 +26,7 @@ from meg_transformers.recordings.spans import total_length
 
 _MAX_RATE = 100.0
 _MIN_BANDWIDTH = 4.0
+_MOST_TIME_LOST = 0.1
 _LARGEST = 1e15  # a rollout that explodes must still have squares that float32 can sum
 
 
@@ -70,13 +72,18 @@ def read_pair(
     settings = Preprocessing(rate, low, high, channel_type, as_names(channels), compensation_grade=grade or 0)
     line_freq = recordings[0].line_freq or recordings[1].line_freq
     with TemporaryDirectory() as scratch:
+        # Generated data that stands still has collapsed, which the checks must see.
         signals = [
-            preprocess(replace(recording, line_freq=line_freq), settings, Path(scratch, f"{index}.f32"))
+            preprocess(
+                replace(recording, line_freq=line_freq),
+                replace(settings, finds_dead_stretches=not index),
+                Path(scratch, f"{index}.f32"),
+            )
             for index, recording in enumerate(recordings)
         ]
         pair = align(*signals, seed=seed)
     rows, theirs = _shared_channels(*(signal.sensors for signal in signals))
-    lost = np.array(signals[1].sensors.names)[theirs[signals[0].good[rows] & ~signals[1].good[theirs]]]
+    lost = np.array(signals[1].sensors.names)[theirs[signals[0].good[rows] & ~_complete(signals[1]).good[theirs]]]
     marked = match_names(lost.tolist(), infos[1]["bads"])
     dead = tuple(str(name) for name, found in zip(lost, marked, strict=True) if found is None)
     return replace(pair, notes=pair.notes + notes, dead=dead), settings
@@ -85,7 +92,7 @@ def read_pair(
 def align(real: Signal, generated: Signal, *, seed: int = 0) -> Pair:
     """Pair two signals of one rate on the channels that are good in both, and scale them by the real spread."""
     rows, theirs = _shared_channels(real.sensors, generated.sensors)
-    notes = []
+    real, generated, notes = _complete(real), _complete(generated), []
     for name, signal, kept in (("real", real, rows), ("generated", generated, theirs)):
         names = np.array(signal.sensors.names)
         if len(extra := np.delete(names, kept)):
@@ -127,6 +134,18 @@ def align(real: Signal, generated: Signal, *, seed: int = 0) -> Pair:
     return Pair(
         first, second, real.sensors.pick(rows[good]), scale, real.sfreq, band, [summary, *notes], seed, reference
     )
+
+
+def _complete(signal: Signal) -> Signal:
+    """Leave out the time in which single channels are bad; or such a channel, where that would cost too much time."""
+    if not len(single := signal.bad_stretches[signal.bad_stretches[:, 0] != ALL_CHANNELS]):
+        return signal
+    good, spans = signal.good.copy(), signal.spans
+    for channel in np.unique(single[:, 0]).tolist():
+        left = good_spans(single, channel, spans)
+        good[channel] &= total_length(left) >= (1 - _MOST_TIME_LOST) * total_length(signal.spans)
+        spans = left if good[channel] else spans
+    return replace(signal, good=good, spans=spans)
 
 
 def _spreads(signal: Signal, rows: np.ndarray) -> np.ndarray:

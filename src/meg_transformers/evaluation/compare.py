@@ -12,6 +12,7 @@ from meg_transformers.evaluation.uses import opening
 from meg_transformers.metrics.pair import Pair
 from meg_transformers.outputs import StrPath
 from meg_transformers.progress import track
+from meg_transformers.randomness import keeping_random_state
 from meg_transformers.recordings.finding import find_recordings
 from meg_transformers.recordings.preprocess import preprocess
 from meg_transformers.recordings.signal import Signal
@@ -66,6 +67,7 @@ def compare(
     return report.metrics
 
 
+@keeping_random_state()
 def comparison_report(real: Any, generated: Any, *, training: Any = None, **options: Any) -> Report:
     """Do the work of `compare`, and return its report."""
     reading = {name: options.get(name) for name in ("line_freq", "allow_maxshield")}
@@ -140,7 +142,7 @@ def _fill_in(found: Report, longer: Report) -> None:
 
 def training_pieces(data: Signal, pair: Pair, spans: np.ndarray | None = None) -> Iterator[np.ndarray]:
     """Yield a signal's spans with the channels and scale of a pair, in overlapping pieces of bounded size."""
-    aligned = data.align(pair.sensors, missing="ignore")
+    aligned = data.align(pair.sensors)
     size, overlap = round(120 * pair.sfreq), rollout.replay_length(pair)
     for start, stop in data.spans if spans is None else spans:
         for first in range(start, stop - overlap + 1, size):

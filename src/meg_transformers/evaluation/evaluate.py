@@ -11,6 +11,7 @@ from meg_transformers.kernels import Device, on_device
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 from meg_transformers.models.loading import as_stored, load_for_use
 from meg_transformers.outputs import StrPath
+from meg_transformers.randomness import keeping_random_state
 from meg_transformers.recordings.finding import READING_OPTIONS
 from meg_transformers.reports.report import Report, report_output
 from meg_transformers.training.task import find_task
@@ -55,14 +56,15 @@ def evaluate(
     return report.metrics
 
 
+@keeping_random_state()
 def evaluation_report(model: StrPath, data: list[Any], seed: int, options: dict[str, Any]) -> Report:
     """Do the work of `evaluate`, and return its report."""
-    network, extractor = load_for_use(folder := resolve_model(model))
+    network, extractor = load_for_use(folder := resolve_model(model, with_record=True))
     task = find_task(type(network))
     check_known("setting", options, [*task.scoring.model_fields, *READING_OPTIONS])
     settings = task.scoring.of(options | {"seed": seed})
     reading = {**task.reading, **{name: options[name] for name in READING_OPTIONS if name in options}}
     unseen = Unseen.find(folder, extractor, data, reading)
     report = task.evaluate(network, unseen, settings)
-    report.details |= {"held_out": unseen.status, "seed": seed}
+    report.details |= {"held_out": unseen.status, "seed": settings.seed}
     return report

@@ -18,11 +18,12 @@ from transformers import (
 )
 from transformers.generation import GenerateDecoderOnlyOutput
 
-from meg_transformers.errors import InputError, listing, warn
+from meg_transformers.errors import InputError, listing
 from meg_transformers.generation.loop import Rollout
 from meg_transformers.generation.processors import ConditionLogitsProcessor, NucleusLogitsWarper
 from meg_transformers.generation.sampling import Noise
 from meg_transformers.generation.state import RolloutOptions, RolloutState, Sampler
+from meg_transformers.settings import plain
 
 logger = logging.getLogger(__name__)
 Ids = ArrayLike | None
@@ -36,7 +37,6 @@ class RolloutGenerationMixin(GenerationMixin):
     distribution: Sampler
     check_inputs: Callable[..., tuple[Tensor, Tensor, Tensor, Tensor]]
     start_rollout: Callable[..., RolloutState]
-    _warned_of_coupling = False
 
     @property
     def conditioner(self) -> Callable[..., Tensor]:
@@ -170,13 +170,14 @@ class RolloutGenerationMixin(GenerationMixin):
         )
 
     def _check_coupling(self) -> None:
-        if self._warned_of_coupling or self.coupling is None or len(self.coupling) == 1 or self.coupling.tril(-1).any():
+        # What an untrained model generates is noise in any case.
+        if self.coupling is None or len(self.coupling) == 1 or getattr(self.generation_config, "untrained", False):
             return
-        self._warned_of_coupling = True
-        warn(
-            "This model's coupling was never fitted, so the channels that it generates are uncorrelated. After "
-            "training, call model.fit_coupling(dataset). To draw them independently on purpose, pass coupled=False."
-        )
+        if not self.coupling.tril(-1).any():
+            raise InputError(
+                "This model's coupling was never fitted, so the channels that it generates would be uncorrelated. Call "
+                "model.fit_coupling(dataset). To draw them independently on purpose, pass coupled=False."
+            )
 
     def _merged_config(self, given: GenerationConfig | None, overrides: dict[str, Any]) -> GenerationConfig:
         """Layer the settings without the stock defaults: greedy search or top-k 50 would wreck the signal."""
@@ -185,7 +186,7 @@ class RolloutGenerationMixin(GenerationMixin):
             raise InputError(f"generate() has no setting called {listing(unknown)}. Check the spelling.")
         for name, value in [*(vars(given) if given else {}).items(), *overrides.items()]:
             if value is not None:
-                setattr(config, name, value)
+                setattr(config, name, plain(value))
         config.do_sample = config.do_sample is not False
         if (config.num_beams or 1) > 1:
             raise InputError("Beam search does not apply to rollouts. Leave num_beams out.")

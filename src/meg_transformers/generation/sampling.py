@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from meg_transformers.kernels import require, upload
+from meg_transformers.randomness import some_seed
 
 _STEPS_AT_ONCE = 32
 _TAIL = 1e-7  # keeps float32 quantiles off 0 and 1, where a token of no probability could be drawn
@@ -15,14 +16,14 @@ class Noise:
     Args:
         shape: `(batch, channels)`.
         coupling: The Cholesky factor of the channels' correlation matrix, or `None` for independent draws.
-        seed: Gives the noise a generator of its own. With `None` it follows `transformers.set_seed`.
+        seed: Gives the noise a generator of its own. With `None` it draws from torch's, as `transformers` does.
         device: Where the draws are needed. They are made on the CPU, so that a seed means the same everywhere.
     """
 
     def __init__(self, shape: tuple[int, int], coupling: Tensor | None, seed: int | None, device: torch.device) -> None:
         self.shape, self.device = shape, torch.device(device)
         self.mixing = None if coupling is None else coupling.float().T.contiguous()
-        self.generator = None if seed is None else torch.Generator().manual_seed(seed)
+        self.generator = None if seed is None else torch.Generator().manual_seed(some_seed(seed))
         self.ready: list[Tensor] = []
 
     def __call__(self) -> Tensor:

@@ -18,6 +18,7 @@ from meg_transformers.outputs import Kind, has_keys, matching, read_json
 from meg_transformers.outputs.ownership import CARD, file_digest
 
 ADAPTERS = "adapter_config.json"
+FITTED_BUFFERS = "adapter_buffers.safetensors"
 # Exact forms, since `model_best.safetensors` is the user's.
 WEIGHTS = ("model.safetensors", "model-?????-of-?????.safetensors", "model.safetensors.index.json")
 MODEL_FILES: tuple[str, ...] = (*WEIGHTS, CONFIG, GENERATION, EXTRACTOR, f"{LOADER}.py", SUMMARY, FIGURE)

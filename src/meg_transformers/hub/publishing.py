@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from fnmatch import fnmatchcase
@@ -52,7 +53,7 @@ def push_to_hub(
         repo_id: `org/name`. The repository is created if it does not exist.
         private: Only `False` allows a public repository, new or existing.
         token: A Hub token with write access. By default the one from `hf auth login`.
-        revision: A branch to commit to, which is created if need be.
+        revision: A branch to commit to, which is created if need be; or a pull request, as `refs/pr/1`.
         commit_message: Describes the commit.
         **commit_options: `commit_description`, `create_pr`, `parent_commit` and `run_as_future`, as for
             `huggingface_hub.create_commit`.
@@ -71,7 +72,7 @@ def push_to_hub(
     api = HfApi(token=token)
     with _explained(repo_id):
         repo_id = open_repository(api, repo_id, kind, private)
-        if revision is not None:
+        if revision is not None and not revision.startswith("refs/"):  # such as a pull request, which is no branch
             api.create_branch(repo_id, branch=revision, repo_type=kind, exist_ok=True)
         if not is_data and EXTRACTOR not in files:
             check_joins(api, repo_id, revision, config=read_json(folder / CONFIG))
@@ -173,8 +174,11 @@ def open_repository(api: HfApi, repo_id: str, kind: str, private: bool | None) -
     """Create a repository unless it exists, and give its full id. Refuse a public one that was not asked for."""
     with _explained(repo_id):
         repo_id = api.create_repo(repo_id, repo_type=kind, private=private is not False, exist_ok=True).repo_id
-        if private is not False and not api.repo_info(repo_id, repo_type=kind).private:
-            raise InputError(f"{repo_id} exists and is public. To upload there, pass --public (private=False).")
+        is_private = api.repo_info(repo_id, repo_type=kind).private
+    if private is not False and not is_private:
+        raise InputError(f"{repo_id} exists and is public. To upload there, pass --public (private=False).")
+    if private is False and is_private:
+        warn(f"{repo_id} exists and stays private, with its history. To make all that public, use its settings page.")
     return repo_id
 
 
@@ -190,13 +194,18 @@ def _explained(repo_id: str) -> Iterator[None]:
         ) from error
     except HfHubHTTPError as error:
         status = error.response.status_code
-        if status in (401, 403):
+        reason = json.dumps(error.server_message)
+        if status == 401 or (status == 403 and not re.search("(?i)limit|quota|storage", reason)):
             fix = "Log in with `hf auth login`, with a token that may write there."
-            raise InputError(f"The Hub refused your token for {repo_id} ({status}). {fix}") from error
-        fix = "Check the organisation's name." if status == 404 else "Try again later."
-        raise InputError(
-            f"The Hub did not take {repo_id} ({status}: {json.dumps(error.server_message)}). {fix}"
-        ) from error
+            raise InputError(f"The Hub refused your token for {repo_id} ({status}: {reason}). {fix}") from error
+        fix = (
+            "Free some space there, or raise the limit."
+            if status == 403
+            else "Check the organisation's name."
+            if status == 404
+            else "Try again later."
+        )
+        raise InputError(f"The Hub did not take {repo_id} ({status}: {reason}). {fix}") from error
     # The HTTP library has exceptions of its own, which the client wraps in yet others.
     except Exception as error:
         raise InputError(

@@ -2,6 +2,7 @@
 
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -34,29 +35,48 @@ def resolve_preset_or_model(name: StrPath) -> tuple[Path, bool]:
         return resource("hub_configs") / str(name), False
     if not Path(name).exists() and "/" not in str(name):
         raise unknown_name("preset", str(name), preset_names(), "A model folder or a Hub id (org/name) works too.")
-    folder = _folder(name)
+    folder = _folder(name, with_record=True)
     # A model that has lost its weights must not pass for a preset.
     was_trained = {"steps", "note"} & set(read_json(folder / SUMMARY))
     return folder, any(folder.glob("*.safetensors")) or bool(was_trained)
 
 
-def resolve_model(name: StrPath) -> Path:
-    """Give the folder of a trained model, fetching it if `name` is a Hub id such as `org/name` or `org/name@v1`."""
+def resolve_model(name: StrPath, with_record: bool = False) -> Path:
+    """Give the folder of a trained model, fetching it if `name` is a Hub id such as `org/name` or `org/name@v1`.
+
+    `with_record` refuses a cached copy that may lack the model's record of its training.
+    """
     if str(name) in preset_names() and not Path(name, CONFIG).exists():
         raise InputError(
             f"{name} is a preset, which has no weights. Train it first: meg-transformers train {name} DATA"
         )
-    return _folder(name)
+    return _folder(name, with_record)
 
 
-def _folder(name: StrPath) -> Path:
+def _folder(name: StrPath, with_record: bool) -> Path:
     path = Path(name).expanduser()
     if not path.exists():
         path = download(str(name), "model")
+        if with_record and not (path / SUMMARY).exists():
+            _check_no_record(str(name), path.name)
     if not (path / CONFIG).is_file():
         found = listing(sorted(item.name for item in path.iterdir()), 5) if path.is_dir() else "it is a file"
         raise InputError(f"{name} is not a model folder: it has no config.json ({found}). Give the output of `train`.")
     return path
+
+
+def _check_no_record(name: str, commit: str) -> None:
+    """Make sure that a Hub model has no record, where the cache has none."""
+    from huggingface_hub import hf_hub_download, try_to_load_from_cache
+
+    repo_id = name.partition("@")[0]
+    with suppress(Exception):  # whatever the Hub answers, the cache notes a file that it does not have
+        hf_hub_download(repo_id, SUMMARY, revision=commit)
+    if try_to_load_from_cache(repo_id, SUMMARY, revision=commit) is None:
+        raise InputError(
+            f"The cached copy of {name} lacks {SUMMARY}, which holds its settings and what it was trained on, and the "
+            "Hub cannot be reached. Run this once with a connection."
+        )
 
 
 def resolve_data(data: Any) -> list[Any]:
@@ -79,7 +99,8 @@ def download(name: str, repo_type: str) -> Path:
     if repo_id.count("/") != 1 or repo_id.startswith((".", "/", "~")):
         raise InputError(f"{name} does not exist. Give a {repo_type} folder, or a Hub id such as org/name.")
     try:
-        ignored = ["*.bin", "*.pt", "*.pth", "*.ckpt"]
+        # Among recordings, a .bin is data and no pickle.
+        ignored = ["*.pt", "*.pth", "*.ckpt"] + ["*.bin"] * (repo_type == "model")
         return Path(snapshot_download(repo_id, repo_type=repo_type, revision=revision or None, ignore_patterns=ignored))
     # The client raises its own errors and those of its HTTP library.
     except Exception as error:

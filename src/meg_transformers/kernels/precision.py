@@ -9,8 +9,9 @@ from torch import Tensor
 
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """Switch off mixed precision, and the TF32 to which cuDNN rounds convolutions and LSTMs by default."""
-    settings = [getattr(torch.backends.cudnn, kind) for kind in ("conv", "rnn") if device.type != "cpu"]
+    """Switch off mixed precision, and the TF32 to which a GPU may round products, convolutions and LSTMs."""
+    cudnn = (getattr(torch.backends.cudnn, kind) for kind in ("conv", "rnn"))
+    settings = [] if device.type == "cpu" else [torch.backends.cuda.matmul, *cudnn]
     earlier = [each.fp32_precision for each in settings]
     try:
         for each in settings:

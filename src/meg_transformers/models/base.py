@@ -3,8 +3,9 @@
 import json
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import wraps
 from json import JSONDecodeError
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
@@ -16,14 +17,13 @@ from huggingface_hub.errors import StrictDataclassError
 from safetensors import SafetensorError
 from torch import Tensor, nn
 from transformers import AutoFeatureExtractor, PreTrainedConfig, PreTrainedModel
-from transformers.utils import extract_commit_hash
 
 from meg_transformers import __version__
 from meg_transformers.errors import DamagedError, InputError, check_format, warn
 from meg_transformers.hub.cards import FIGURE
 from meg_transformers.hub.folders import ADAPTERS, CONFIG, EXTRACTOR, GENERATION, weights_digest
 from meg_transformers.hub.publishing import push_to_hub
-from meg_transformers.hub.resources import LOADER, SUMMARY, download
+from meg_transformers.hub.resources import LOADER, SUMMARY
 from meg_transformers.hub.wrappers import has_adapters, with_adapters_merged
 from meg_transformers.models.architecture import ARCHITECTURES
 from meg_transformers.models.memory import check_memory
@@ -33,10 +33,14 @@ from meg_transformers.models.weights import (
     check_generation_config,
     check_weights,
     hub_options,
+    note_saved_over,
     stored_file,
 )
+from meg_transformers.models.with_peft import load_fitted_buffers
 from meg_transformers.outputs import StrPath, matching, read_json, write_json
 from meg_transformers.outputs.ownership import CARD
+from meg_transformers.randomness import keeping_random_state
+from meg_transformers.settings import plain
 
 if TYPE_CHECKING:
     from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
@@ -62,6 +66,17 @@ class MEGConfig(HubBehaviour, PreTrainedConfig):
 
     format_version: int = MODEL_FORMAT
 
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        stock = cls.__init__
+
+        # `strict` takes no NumPy number, as from a grid of settings, for an int or a float.
+        @wraps(stock)
+        def start(config: MEGConfig, *args: Any, **settings: Any) -> None:
+            stock(config, *args, **{name: plain(value) for name, value in settings.items()})
+
+        cls.__init__ = start  # type: ignore[method-assign, assignment]
+
     def __post_init__(self, **kwargs: Any) -> None:
         check_format(self.format_version, MODEL_FORMAT, "This model")
         super().__post_init__(**kwargs)
@@ -74,7 +89,7 @@ class MEGConfig(HubBehaviour, PreTrainedConfig):
         """Build a config. A later format is refused first, since its fields may not pass today's checks."""
         check_format(config_dict.get("format_version", MODEL_FORMAT), MODEL_FORMAT, "This model")
         try:
-            return super().from_dict(config_dict, **kwargs)
+            return super().from_dict(config_dict, **{name: plain(value) for name, value in kwargs.items()})
         except StrictDataclassError as error:
             raise InputError(f"The model's settings are not valid: {error.__cause__ or error}") from error
 
@@ -110,14 +125,14 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
     shardable: ClassVar[bool] = True
     dtypes: ClassVar[tuple[torch.dtype, ...] | None] = None
     # Where it was loaded from, and the feature extractor that lay there then. That folder may change later.
-    _revision: str | None = None
-    _subfolder: str = ""
+    _source: Path | None = None
     _extractor_json: bytes | None = None
     # Otherwise Trainer takes the loss to be normalised over accumulated batches, and doubles it.
     accepts_loss_kwargs = False
     _adaptable: ClassVar[tuple[type[nn.Module], ...]] = (nn.Linear,)
 
     @classmethod
+    @keeping_random_state()
     def from_pretrained(cls, pretrained_model_name_or_path: StrPath | None, *args: Any, **kwargs: Any) -> Any:
         """Load as any model does, but refuse a folder that is damaged or whose weights do not fill the model.
 
@@ -148,6 +163,7 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
             base = str(next(iter(model.peft_config.values())).base_model_name_or_path)
             if stored_file(base, ADAPTERS, {}) is None and stored_file(base, CONFIG, {}) is not None:
                 cls.from_pretrained(base)
+            load_fitted_buffers(model, name, options)
         else:
             try:
                 check_weights(model, report, name, options)
@@ -155,7 +171,7 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
                 if not wants_report:
                     raise
                 warn(str(error))
-            check_as_written(Path(name, options.get("subfolder", "")))
+            check_as_written(name, options)
             if model.can_generate() and not has_sampling:
                 warn(
                     f"{name} has no sampling settings ({GENERATION}), so defaults apply, which may not be the model's."
@@ -163,14 +179,21 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
         model.remember_source(name, **options)
         return (model, report) if wants_report else model
 
+    def save_pretrained(self, save_directory: StrPath, *args: Any, **kwargs: Any) -> Any:
+        """Save the weights and the config, as any model does. Only files of ours are replaced."""
+        saved = super().save_pretrained(save_directory, *args, **kwargs)
+        note_saved_over(Path(save_directory).expanduser())
+        return saved
+
     def remember_source(
         self, name: str, feature_extractor: "RecordingFeatureExtractor | None" = None, **options: Any
     ) -> None:
         """Note the folder or Hub id whose feature extractor and scores `push_to_hub` takes along."""
         config, extractor = (stored_file(name, file, options) for file in (CONFIG, EXTRACTOR))
-        self.name_or_path, self._subfolder = name, options.get("subfolder", "")
-        # The cache's path names the commit, on every release of transformers. A branch may move on.
-        self._revision = extract_commit_hash(config and str(config), None) or options.get("revision")
+        self.name_or_path, self._source = name, config and config.absolute().parent
+        # Fetched now, with the caller's token, so that a later push or an offline run finds them in the cache.
+        for file in (SUMMARY, FIGURE, CARD):
+            stored_file(name, file, options)
         self._extractor_json = None if extractor is None else extractor.read_bytes()
         if feature_extractor is not None:
             self._extractor_json = feature_extractor.to_json_string().encode()
@@ -224,6 +247,21 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
         """Give the modules that training leaves as they are."""
         return []
 
+    def new_parts(self) -> list[str]:
+        """Name the modules that peft must train in full and save, beside any adapters."""
+        return []
+
+    def solved_parameters(self) -> list[str]:
+        """Name the parameters that `train` sets by solving for them, whatever their `requires_grad`."""
+        return []
+
+    def fitted_buffers(self) -> dict[str, Tensor]:
+        """Return the buffers that are fitted after training, and so must be saved with adapters."""
+        return {}
+
+    def finish_own_training(self, dataset: Sequence[Mapping[str, Any]]) -> None:
+        """Fit those buffers to the examples of a `Trainer`, before it saves and when it ends."""
+
     def collect_states(self, output_hidden_states: bool | None) -> States:
         """Give a list for the hidden states, if the argument or else the config asks for them."""
         wanted = self.config.output_hidden_states if output_hidden_states is None else output_hidden_states
@@ -262,7 +300,8 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
 
         If the model has changed since, the record says so: `changed_since`.
         """
-        source, model = self._source(), with_adapters_merged(self) if has_adapters(self) else self
+        source = self._source if self._source and self._source.is_dir() else None
+        model = with_adapters_merged(self) if has_adapters(self) else self
         with tempfile.TemporaryDirectory() as scratch:
             model.save_pretrained(folder := Path(scratch), max_shard_size=max_shard_size)
             if feature_extractor is not None:
@@ -277,15 +316,6 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
             elif source is not None:
                 write_json(folder / SUMMARY, read_json(source / SUMMARY) | {"changed_since": True})
             yield folder
-
-    def _source(self) -> Path | None:
-        """Give the folder that the model was loaded from, if it can still be had."""
-        name = self.name_or_path
-        try:
-            root = Path(name) if Path(name).exists() else download(f"{name}@{self._revision or ''}", "model")
-        except InputError:
-            return None
-        return root / self._subfolder if name else None
 
 
 def as_tuple(states: States) -> tuple[Tensor, ...] | None:

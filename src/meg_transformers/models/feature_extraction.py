@@ -18,9 +18,12 @@ from meg_transformers.hub.folders import EXTRACTOR
 from meg_transformers.hub.resources import LOADER
 from meg_transformers.models.base import MODEL_FORMAT, MEGConfig, MEGPreTrainedModel
 from meg_transformers.models.saving import HubBehaviour
+from meg_transformers.randomness import keeping_random_state
+from meg_transformers.recordings.bad_data import good_spans
 from meg_transformers.recordings.building import make_info
 from meg_transformers.recordings.cache import preprocess_all
 from meg_transformers.recordings.channels import as_names, channel_type_of
+from meg_transformers.recordings.compatibility import check_rate, check_same_system, on_sensors, with_missing_channels
 from meg_transformers.recordings.finding import find_recordings, only_one, read_recording
 from meg_transformers.recordings.history import History
 from meg_transformers.recordings.ica import ICACleaning
@@ -29,8 +32,9 @@ from meg_transformers.recordings.preprocess import ALL_SUBJECTS, Preprocessing, 
 from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.sensors import Sensors
 from meg_transformers.recordings.serialization import from_json, to_json
-from meg_transformers.recordings.signal import Signal
-from meg_transformers.settings import MainsFrequency, Positive
+from meg_transformers.recordings.signal import Estimator, Signal
+from meg_transformers.recordings.spans import total_length
+from meg_transformers.settings import MainsFrequency, Positive, plain
 
 if TYPE_CHECKING:
     from datasets import Dataset
@@ -39,9 +43,11 @@ if TYPE_CHECKING:
 Rate = Annotated[float, Field(ge=1, le=20_000)]
 LowerEdge = Annotated[float, Field(ge=0.001)] | Literal[0] | None
 Chunk = tuple[int, int, dict[str, np.ndarray]]
+_LEAST_GOOD = 0.1  # of a recording's training data
 # Older folders lack these, and get the defaults.
 _LATER_FIELDS = {"channels": None, "histories": None, "window_scales": None, "authors_preprocessing": False}
-_LATER_FIELDS |= {"condition_durations": None, "runs_by_text": False}
+_LATER_FIELDS |= {"condition_durations": None, "runs_by_text": False, "fitted_band": None, "fitted_sizes": None}
+_LATER_FIELDS |= {"covariate_centre": None}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -73,8 +79,13 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
     missing_channels: ClassVar[Literal["interpolate", "mask"]] = "mask"
     # What fine-tuning may change. Anything else would make the learnt weights mean something else.
     cleaning_settings: ClassVar[tuple[str, ...]] = ("notch", "line_freq", "detect_bad_channels", "ica", "ica_exclude")
-    # Training settings that may name converted weights, whose input a preset then takes. The first that is set counts.
-    input_follows: ClassVar[tuple[str, ...]] = ()
+    # Training settings that may name a model, each with the settings that a preset then takes from that model's input,
+    # unless the user has set them. The first that is set counts.
+    input_follows: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+    # Whether a cap of other names is mapped onto the model's by its positions.
+    maps_any_cap: ClassVar[bool] = False
+    # Whether a recording at a low rate is right to take, since the result is then at that rate too.
+    takes_any_rate: ClassVar[bool] = False
 
     sampling_rate: Rate = 100.0
     l_freq: LowerEdge = 1.0
@@ -91,9 +102,12 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
     authors_preprocessing: bool = False
     sensors: Sensors | None = None
     histories: list[History | None] | None = None  # of a generator's training data, by subject id
+    fitted_band: list[float] | None = None  # in Hz: what the rates of all training recordings could hold of the band
     format_version: int = MODEL_FORMAT
 
     def __post_init__(self) -> None:
+        for entry in fields(self):
+            setattr(self, entry.name, plain(getattr(self, entry.name)))
         if self.ica_exclude is not None and not self.ica:
             raise InputError("ica_exclude needs an ICA. Fit one with MNE, save it, and set ica to its file.")
         if self.ica:
@@ -135,6 +149,7 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
         """The pass band in Hz."""
         return self.l_freq or 0.0, min(self.h_freq or np.inf, self.sampling_rate / 2)
 
+    @keeping_random_state()
     def fit(self, data: Any, **options: Any) -> Self:
         """Learn the channels, scales and names from all of `data`. Pass the training data alone.
 
@@ -154,12 +169,11 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
     def preprocess_epochs(self, data: Any, **options: Any) -> mne.EpochsArray:
         """Like `preprocess`, for `Epochs` or their file, which stay epochs with their events and metadata.
 
-        Each epoch's time zero lands on the nearest sample at the model's rate.
+        Each epoch's time zero lands on a sample at the model's rate. Those with bad data are dropped.
         """
         source = only_one(self.find(data, **options))
-        if not isinstance(epochs := source.open(), mne.BaseEpochs):
-            raise InputError(f"{source.name} is continuous. Cut it with mne.Epochs first, or call preprocess.")
-        return self.load(source).to_epochs(epochs if epochs.preload else epochs.copy().drop_bad(verbose="error"))
+        epochs = source.epochs()
+        return self.load(source).to_epochs(epochs)
 
     def generated_info(self, sensors: Sensors, sfreq: float, subject: int = 0, references: bool = False) -> mne.Info:
         """Describe what the model generates for a subject id on `sensors`, at `sfreq` Hz.
@@ -191,6 +205,7 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
             self._said.add(message)
             warn(message)
 
+    @keeping_random_state()
     def as_dataset(self, data: Any, config: MEGConfig, **options: Any) -> "Dataset":
         """Cut recordings into training examples, in memory, for `Trainer` and its default collator.
 
@@ -218,19 +233,42 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
         recording = read_recording(data, **options)
         recording = replace(recording, line_freq=recording.line_freq or self.line_freq)
         signal = preprocess(recording, self.preprocessing)
-        return signal if self.sensors is None else self.interpolate(signal)
+        return self.conform(signal, "interpolate")
 
-    def interpolate(self, signal: Signal) -> Signal:
-        """Bring a signal to the model's channels, with estimates of those that are missing or bad."""
-        return signal.align(self.fitted_sensors)
+    def conform(self, signal: Signal, missing: Literal["interpolate", "mask"]) -> Signal:
+        """Bring a signal to the model's channels, or refuse it. Every recording passes here before a model reads it.
+
+        Args:
+            signal: A preprocessed recording.
+            missing: What stands in for channels that are missing or bad.
+        """
+        check_rate(signal, self.band[1], self.fitted_band[1] if self.fitted_band else None, self.takes_any_rate)
+        if self.sensors is not None:
+            signal = on_sensors(signal, self.input_sensors(signal), self.maps_any_cap)
+            signal = with_missing_channels(signal, self.estimator(signal) or missing)
+        self.check_input(signal)
+        return signal
+
+    def input_sensors(self, signal: Signal) -> Sensors:
+        """Return those of the model's channels that a signal is brought to."""
+        return self.fitted_sensors
+
+    def estimator(self, signal: Signal) -> Estimator | None:
+        """Return the model's own way to fill in the bad channels of an aligned signal, if it has one."""
+        return None
+
+    def check_input(self, signal: Signal) -> None:
+        """Refuse an aligned signal whose unit or subject does not suit what has been fitted."""
 
     # What `prepare` and `train` call, and what an architecture overrides.
 
     def fit_signals(self, signals: Sequence[Signal]) -> None:
         """Learn from the signals' `spans`, which hold training data alone. The base fixes the channels."""
         for signal in signals[1:]:
-            smaller, larger = sorted((signals[0].sensors, signal.sensors), key=len)
-            smaller.find_in(larger, f"{signal.name}, unlike {signals[0].name},")
+            check_same_system(signals[0], signal)
+        for signal in signals:
+            check_rate(signal, self.band[1], None)
+        self.fitted_band = [self.band[0], min(signal.band[1] for signal in signals)]
         sensors = reduce(Sensors.union, (signal.sensors for signal in signals))
         named = self.channels or []
         if lacking := [name for name, i in zip(named, match_names(named, sensors.names), strict=True) if i is None]:
@@ -238,10 +276,10 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
                 f"channels names {listing(lacking)}, but no recording has these with channel_type={self.channel_type}. "
                 "Check their spelling and their types."
             )
-        used = [signal.align(sensors, "ignore").good for signal in signals if len(signal.spans)]
-        good = np.any(used, axis=0)
+        good = np.any([_often_good(signal.align(sensors)) for signal in signals if len(signal.spans)], axis=0)
         if not good.all():
-            warn(f"Left out, because they are bad in all training data: {listing(np.array(sensors.names)[~good])}.")
+            lost = listing(np.array(sensors.names)[~good])
+            warn(f"Left out, because they are bad in all training data, or nearly so: {lost}.")
         self.sensors = sensors.pick(np.flatnonzero(good))
         if self.sensors.compensation_grade is not None:
             self.compensation_grade = self.sensors.compensation_grade  # type: ignore[assignment]
@@ -253,7 +291,7 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
 
     def adapt(self, signal: Signal) -> Signal:
         """Bring a signal to the model's channels for training."""
-        return signal if self.sensors is None else signal.align(self.sensors, self.missing_channels)
+        return self.conform(signal, self.missing_channels)
 
     def adapt_for_scoring(self, signal: Signal) -> Signal:
         """Bring a signal to the model's channels for evaluation."""
@@ -281,6 +319,11 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
     def inputs(self, signal: Signal, values: np.ndarray) -> dict[str, np.ndarray]:
         """Give the model's inputs, without a batch axis, for values `(channels, time)` of an adapted signal."""
         raise NotImplementedError
+
+    def window(self, signal: Signal, start: int, stop: int) -> dict[str, np.ndarray]:
+        """Return `inputs` for samples `[start, stop)`. A channel that is bad anywhere in these counts as bad."""
+        signal = signal.during(start, stop)
+        return self.inputs(signal, signal.read(start, stop))
 
     def hidden_states(self, model: MEGPreTrainedModel, signal: Signal, start: int, stop: int) -> tuple[Tensor, ...]:
         """Give each layer's states `(1, channels, tokens, width)` for samples `[start, stop)` of an adapted signal."""
@@ -320,6 +363,12 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
             raise
         except (ValueError, TypeError, KeyError) as error:
             raise DamagedError(f"The model's {EXTRACTOR} is damaged ({error}). Copy it again.") from error
+
+
+def _often_good(signal: Signal) -> np.ndarray:
+    """Return which channels are good for enough of the spans to be learnt."""
+    seconds = [total_length(good_spans(signal.bad_stretches, row, signal.spans)) for row in range(len(signal.good))]
+    return signal.good & (np.array(seconds) >= _LEAST_GOOD * total_length(signal.spans))
 
 
 def stack_examples(examples: Sequence[dict[str, np.ndarray]], return_tensors: str | None) -> BatchFeature:

@@ -8,11 +8,12 @@ import torch
 from transformers import PreTrainedModel
 from transformers.utils import cached_file
 
-from meg_transformers.errors import DamagedError, InputError, listing, warn
-from meg_transformers.hub.folders import GENERATION, MODEL, weight_files
+from meg_transformers.errors import DamagedError, InputError, listing
+from meg_transformers.hub.folders import CONFIG, GENERATION, MODEL, weight_files, weights_digest
+from meg_transformers.hub.resources import SUMMARY
 from meg_transformers.models.architecture import ARCHITECTURES, find_architecture
-from meg_transformers.outputs import read_json
-from meg_transformers.outputs.ownership import Record
+from meg_transformers.outputs import has_keys, read_json, write_json
+from meg_transformers.outputs.ownership import RECORD, Record
 
 _HUB_OPTIONS = ("cache_dir", "local_files_only", "proxies", "revision", "subfolder", "token")
 
@@ -63,12 +64,40 @@ def _stored_names(model: PreTrainedModel, name: str, options: Mapping[str, Any])
         )
 
 
-def check_as_written(folder: Path) -> None:
-    """Warn of weights that differ from the folder's record, although `save_pretrained` has not replaced them."""
+def check_as_written(name: str, options: Mapping[str, Any]) -> None:
+    """Refuse weights that differ from their recorded hash, although `save_pretrained` has not replaced them."""
+    if (config := stored_file(name, CONFIG, options)) is None:
+        return
+    folder, summary = config.parent, stored_file(name, SUMMARY, options)
     if (record := Record.read(folder)) is not None and record.kind == MODEL.name:
-        for file in weight_files(folder):
-            if record.files.get(file.name) and record.has_changed(folder, file.name):
-                warn(f"{file} is not as it was written. Unless you have changed it, it is damaged: copy it again.")
+        damaged = any(
+            record.files.get(file.name) and record.has_changed(folder, file.name) for file in weight_files(folder)
+        )
+    elif (
+        summary is None
+        or not has_keys(summary, "weights")
+        or has_keys(summary, "changed_since")
+        or not weight_files(folder)
+    ):
+        return
+    else:
+        # An earlier release left no trace of saving over a folder, but for the later date of its config.
+        saved_over = not config.is_symlink() and config.stat().st_mtime > summary.stat().st_mtime + 1
+        known = read_json(summary)
+        damaged = not saved_over and weights_digest(folder) not in (known["weights"], known.get("saved_over"))
+    if damaged:
+        raise DamagedError(
+            f"The weights in {name} are not as they were written, so they are damaged. Copy the model again. To change "
+            f"weights on purpose, use save_pretrained; or delete {RECORD} and {SUMMARY}, which describe the old ones."
+        )
+
+
+def note_saved_over(folder: Path) -> None:
+    """Note the hash of weights that have replaced a trained model's, in a folder that has no record to hold it."""
+    if has_keys(folder / SUMMARY, "weights") and Record.read(folder) is None:
+        summary, digest = read_json(folder / SUMMARY), weights_digest(folder)
+        if digest != summary["weights"]:
+            write_json(folder / SUMMARY, summary | {"saved_over": digest})
 
 
 def check_generation_config(name: str, options: Mapping[str, Any]) -> bool:

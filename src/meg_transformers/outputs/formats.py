@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from meg_transformers.errors import DamagedError
+from meg_transformers.errors import DamagedError, InputError
 from meg_transformers.outputs.staging import StrPath, staged
 
 
@@ -37,12 +37,19 @@ def write_json(path: StrPath, content: Any) -> None:
         scratch.write_text(json.dumps(content, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
 
 
+def table_delimiter(path: StrPath) -> str:
+    """Return the delimiter that a table's name stands for, and refuse the name of any other format."""
+    if (suffix := Path(path).suffix.lower()) not in (".csv", ".tsv", ".txt", ".tab", ""):
+        raise InputError(f"The output is a text table, so its name cannot end in {suffix}. Use .tsv or .csv.")
+    return "," if suffix == ".csv" else "\t"
+
+
 def write_table(path: StrPath, rows: Iterable[Mapping[str, Any]]) -> None:
-    """Write rows as TSV, or as CSV if the name says so. Text that a spreadsheet would run gets a leading quote."""
+    """Write rows as CSV or TSV, as the name says. Text that a spreadsheet would run gets a leading quote."""
     rows = list(rows)
     columns = list(dict.fromkeys(name for row in rows for name in row))
     with staged(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, delimiter="," if scratch.suffix == ".csv" else "\t", lineterminator="\n")
+        writer = csv.writer(file, delimiter=table_delimiter(path), lineterminator="\n")
         writer.writerow(map(_cell, columns))
         writer.writerows([_cell(row.get(name)) for name in columns] for row in rows)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from meg_transformers.errors import InputError, warn
 from meg_transformers.recordings.events import Events
-from meg_transformers.recordings.marks import mark_annotations
+from meg_transformers.recordings.marks import CHANNELS, mark_annotations
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -82,7 +82,8 @@ def from_annotation_frame(frame: "pd.DataFrame", raw: mne.io.BaseRaw | None) -> 
     seconds = onsets.dt.total_seconds() if onsets.dtype.kind == "m" else onsets
     extras = frame.iloc[:, 3:].drop(columns="ch_names", errors="ignore").astype(str).to_dict("records") or None
     labels = list(map(str, frame["description"]))
-    annotations = mne.Annotations(seconds, frame["duration"].fillna(0), labels, origin, extras=extras)
+    channels = list(frame[CHANNELS]) if CHANNELS in frame and frame[CHANNELS].map(type).eq(tuple).all() else None
+    annotations = mne.Annotations(seconds, frame["duration"].fillna(0), labels, origin, channels, extras=extras)
     return from_annotations(annotations, raw, "the DataFrame")
 
 
@@ -92,6 +93,8 @@ def from_annotations(annotations: mne.Annotations, raw: mne.io.BaseRaw | None, n
     columns = {
         key: [None if extra.get(key) is None else str(extra[key]) for extra in annotations.extras] for key in names
     }
+    if any(map(len, annotations.ch_names)):
+        columns[CHANNELS] = [",".join(names) or None for names in annotations.ch_names]
     labels = list(map(str, annotations.description))
     events = Events.create(_onsets(annotations, raw, name), annotations.duration, labels, columns)
     return mark_annotations(events, name)
@@ -108,23 +111,26 @@ def _onsets(annotations: mne.Annotations, raw: mne.io.BaseRaw | None, name: str)
         onsets, origin = onsets + (origin - _UNDATED).total_seconds(), None
     if not len(onsets):
         return onsets
-    if raw is None:
-        start = "onset 0" if origin is None else f"their orig_time ({origin:%H:%M:%S.%f})"
-        warn(
-            f"The annotations of {name} come without their recording, so {start} is taken for the first sample. Those "
-            "of a cropped or a Neuromag recording are then late by raw.first_time: pass the recording itself as events."
+    if raw is None and origin is not None:
+        raise InputError(
+            f"The annotations of {name} count from the start of an acquisition, and do not say where their recording's "
+            "first sample lies. Pass the recording itself as events, or onsets in seconds from the first sample."
         )
-    elif origin is not None:
+    if raw is None:
+        return onsets
+    if origin is not None:
         raise InputError(
             f"The annotations of {name} count from a date, but the recording has none. Give it one with "
             "raw.set_meas_date, or give onsets in seconds from its first sample."
         )
-    elif _are_among(onsets, annotations.description, raw.annotations):
+    if _are_among(onsets, annotations.description, raw.annotations):
         return onsets - raw.first_time
-    elif raw.first_time:
-        warn(
-            f"The annotations of {name} have no orig_time, so they count from the recording's first sample, as in "
-            f"raw.set_annotations. If they were taken from a recording, subtract its first_time ({raw.first_time:g} s)."
+    # As in `raw.set_annotations`, they count from the first sample, unless they fit only the acquisition's clock.
+    seconds = raw.n_times / raw.info["sfreq"]
+    if raw.first_time <= onsets.min() and seconds <= onsets.max() < raw.first_time + seconds:
+        raise InputError(
+            f"The annotations of {name} have no orig_time, and run past the recording's end unless they count from "
+            f"the start of its acquisition. If they do, subtract its first_time ({raw.first_time:g} s); else crop them."
         )
     return onsets
 

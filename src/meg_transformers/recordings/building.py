@@ -1,8 +1,10 @@
 """From arrays back to MNE recordings, with the description by which synthetic ones are known."""
 
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from urllib.parse import quote, unquote
 
 import mne
 import numpy as np
@@ -32,6 +34,24 @@ def is_generated(data: object) -> bool:
         with suppress(Exception):  # a damaged file is reported when it is read
             info = mne.io.read_info(data, verbose="error")
     return info is not None and (info["description"] or "").startswith(_GENERATED)
+
+
+def escaped(name: str) -> str:
+    """Return a name as FIF can hold it: `;` and what lies beyond Latin-1 are written as in a URL."""
+    return re.sub(r"[^\x20-\xff]|[;{]|%(?=[0-9A-Fa-f]{2})", lambda found: quote(found[0]), name)
+
+
+def unescaped(name: str) -> str:
+    """Undo `escaped`."""
+    return unquote(name)
+
+
+def rename_conditions(data: mne.io.BaseRaw | mne.BaseEpochs, rename: Callable[[str], str]) -> None:
+    """Rename the annotations of a recording, or the conditions of epochs, in place."""
+    if isinstance(data, mne.BaseEpochs):
+        data.event_id = {rename(name): code for name, code in data.event_id.items()}
+    elif changes := {name: rename(name) for name in map(str, data.annotations.description) if rename(name) != name}:
+        data.annotations.rename(changes, verbose="error")
 
 
 def make_info(

@@ -41,11 +41,26 @@ def preprocess_all(sources: Sequence[Source], settings: Preprocessing, folder: P
         for message in json.loads(header.with_suffix(".warnings").read_bytes()):
             warn(message)
     signals = sorted(map(Signal.load_header, headers), key=lambda s: (s.subject or "", s.digest, s.name))
-    originals: dict[str, Signal] = {}
+    return _without_copies(signals)
+
+
+def _without_copies(signals: Sequence[Signal]) -> list[Signal]:
+    """Keep one of each set of recordings that differ in nothing but their files."""
+    kept: dict[str, list[Signal]] = {}
     for signal in signals:
-        if (first := originals.setdefault(signal.digest, signal)) is not signal:
-            warn(f"{signal.name} holds the same samples as {first.name}, and so counts twice. Remove one.")
-    return signals
+        earlier = kept.setdefault(signal.digest, [])
+        if same := next((each for each in earlier if _same_content(each, signal)), None):
+            warn(f"{signal.name} holds the same samples as {same.name}, and is used once.")
+            continue
+        if earlier:
+            warn(f"{signal.name} holds the same samples as {earlier[0].name}, under another subject or other events.")
+        earlier.append(signal)
+    return [signal for signal in signals if signal in kept[signal.digest]]
+
+
+def _same_content(first: Signal, second: Signal) -> bool:
+    facts = [(x.subject, x.sensors.names, x.events.to_dict(), x.spans.tolist()) for x in (first, second)]
+    return facts[0] == facts[1]
 
 
 def cached_files(folder: Path) -> list[Path]:

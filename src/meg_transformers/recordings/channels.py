@@ -4,7 +4,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from meg_transformers.errors import InputError, listing, unknown_name
+from meg_transformers.errors import InputError, listing, unknown_name, warn
+from meg_transformers.recordings.auxiliary import auxiliary_channels
 from meg_transformers.recordings.names import match_names
 from meg_transformers.recordings.reader import Recording
 from meg_transformers.recordings.sensors import MODELLED_TYPES
@@ -56,14 +57,17 @@ def pick_covariates(recording: Recording, names: Sequence[str]) -> np.ndarray:
             name for name, kind in zip(known, recording.raw.get_channel_types(), strict=True) if kind not in _BRAIN
         ]
         raise unknown_name("covariate channel", names[found.index(None)], others, fix)
-    picks = np.array(found, int)
-    for start, stop in blocks(recording.spans if names else recording.spans[:0], _BLOCK_SAMPLES):
+    return np.array(found, int)
+
+
+def check_finite(recording: Recording, picks: np.ndarray) -> None:
+    """Refuse covariates that are not finite in the usable data."""
+    for start, stop in blocks(recording.spans if len(picks) else recording.spans[:0], _BLOCK_SAMPLES):
         if not np.isfinite(recording.raw.get_data(picks, start, stop)).all():
             raise InputError(
                 f"The covariates of {recording.name} hold NaN or infinity. Put zeros where there is no stimulus, or "
                 "annotate those stretches as BAD."
             )
-    return picks
 
 
 def pick_channels(
@@ -84,6 +88,15 @@ def pick_channels(
             )
     if without is not None:
         named[without] = False
+    by_default = channel_type == "auto" and first_channel_type(types[named]) == "eeg"
+    if names is None and (by_default or "eeg" in channel_type.split("+")):
+        others = auxiliary_channels(recording, np.flatnonzero(named & (types == "eeg")))
+        if len(others):
+            warn(
+                f"{recording.name}: {listing(np.array(info.ch_names)[others])} have the type EEG, but by their names "
+                "or values are no electrodes, and are left out. To model one, name it in the setting channels."
+            )
+        named[others] = False
     present = set(types[named])
     chosen = channel_type
     if chosen == "auto":

@@ -14,7 +14,7 @@ from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.limits import MAX_EVENTS, check_limit
 from meg_transformers.recordings.marks import is_plain_mark, mark_rows
 from meg_transformers.recordings.speech import in_flat_layout
-from meg_transformers.recordings.tables import NO_NUMBER, Table, column_name
+from meg_transformers.recordings.tables import NO_NUMBER, Table, column_name, find_column
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -142,9 +142,9 @@ def as_codes(cells: list[str | None]) -> list[str | None]:
 def _label_column(table: Table, requested: str | None, marks: list[str | None]) -> str | None:
     name = Path(table.name).name
     if requested is not None:
-        if column_name(requested) not in table.columns:
+        if (found := find_column(requested, table.columns)) is None:
             raise unknown_name("column", requested, table.columns, f"Pick one that {table.name} has.")
-        return column_name(requested)
+        return found
     distinct = {
         column: {cell for cell, mark in zip(cells, marks, strict=True) if cell and not mark}
         for column, cells in table.columns.items()

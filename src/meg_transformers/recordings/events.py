@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any
 
 import mne
@@ -72,6 +73,23 @@ class Events:
         """Keep the events that begin in `[start, stop)` seconds, and count their onsets from `start`."""
         kept = self.take((self.onsets >= start) & (self.onsets < stop))
         return replace(kept, onsets=kept.onsets - start)
+
+    def joined(self, seconds: float) -> "Events":
+        """Make one event of those that begin within `seconds` of each other. As in MNE, it has all their tags."""
+        firsts = [0]
+        for index in np.flatnonzero(np.diff(self.onsets, prepend=-np.inf) > 0).tolist()[1:]:
+            if self.onsets[index] - self.onsets[firsts[-1]] >= seconds * (1 - 1e-3):
+                firsts.append(index)
+        if len(firsts) >= len(self):
+            return self
+
+        def join(cells: Sequence[str | None]) -> list[str | None]:
+            groups = (cells[first:last] for first, last in pairwise([*firsts, len(self)]))
+            return ["/".join(natural_order(filter(None, group))) or group[0] for group in groups]
+
+        durations, labels = np.maximum.reduceat(self.durations, firsts), list(map(str, join(self.labels)))
+        columns = {name: join(cells) for name, cells in self.columns.items()}
+        return Events(self.onsets[firsts], durations, labels, columns, self.marks)
 
     def counts(self) -> dict[str, int]:
         """Count the events of each condition."""

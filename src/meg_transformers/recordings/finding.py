@@ -12,7 +12,7 @@ from meg_transformers.errors import InputError, check_known, listing, warn
 from meg_transformers.recordings import files
 from meg_transformers.recordings.building import is_generated
 from meg_transformers.recordings.reader import OWN_EVENTS, Recording, Source
-from meg_transformers.recordings.subjects import subject_in_path, subject_is_cut_short
+from meg_transformers.recordings.subjects import number_after_subject, subject_in_path
 
 logger = logging.getLogger(__name__)
 
@@ -68,17 +68,20 @@ def search(data: Any, **options: Any) -> tuple[list[Source], dict[Path, str]]:
 
 
 def _check_names(sources: list[Source]) -> None:
-    """Warn of files whose names suggest one recording that counts twice, or several subjects that count as one."""
+    """Warn of files whose names suggest one recording, and refuse those that may be one subject's or several's."""
     for earlier, later in files.earlier_versions([source.path for source in sources if source.path]).items():
         warn(
             f"{later.name} looks like {earlier.name} after processing. Held-out data may be trained on: name only one."
         )
-    cut = [s.path for s in sources if s.path and s.subject is None and subject_is_cut_short(s.path)]
-    for subject, count in Counter(map(subject_in_path, cut)).items():
-        if count > 1:
-            warn(
-                f"{listing((path.name for path in cut if subject_in_path(path) == subject), 3)} count as one "
-                f"subject, {subject!r}. If they are several, put each in a folder sub-NAME of its own."
+    numbered: dict[str | None, dict[str, str]] = {}
+    for path in (source.path for source in sources if source.path and source.subject is None):
+        if (number := number_after_subject(path)) is not None:
+            numbered.setdefault(subject_in_path(path), {})[number] = path.name
+    for subject, names in numbered.items():
+        if len(names) > 1:
+            raise InputError(
+                f"{listing(names.values(), 3)} may be runs of the subject {subject!r}, or several subjects. Put each "
+                "subject's files in a folder sub-NAME, or pass a dict from the subjects' names to their files."
             )
 
 

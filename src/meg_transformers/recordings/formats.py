@@ -9,6 +9,7 @@ import mne
 
 from meg_transformers.errors import InputError, listing
 from meg_transformers.recordings import libribrain
+from meg_transformers.recordings.building import is_generated, rename_conditions, unescaped
 from meg_transformers.recordings.names import guess_type
 
 BTI_DATA = re.compile(r"(h?c|e),rf.*")
@@ -42,6 +43,8 @@ def open_file(path: Path) -> mne.io.BaseRaw | mne.BaseEpochs:
             f"{path} is truncated: it ends before its data does. Copy it again; or, to use the part that is there, "
             "open it with MNE and save it anew."
         )
+    if is_generated(opened):
+        rename_conditions(opened, unescaped)
     if path.name.lower().endswith(_UNTYPED_SUFFIXES):
         _retype_auxiliary_channels(opened.info)
     return opened

@@ -23,8 +23,3 @@ def duration_to_samples(duration: float, sfreq: float) -> int:
         raise InputError(f"The duration must be at least one sample ({1 / sfreq:g} s), got {duration}.")
     check_limit(duration, MAX_SECONDS, "seconds", "The requested duration")
     return round(duration * sfreq)
-
-
-def suggests_other_unit(factor: float) -> bool:
-    """Say whether data that is `factor` times as large as expected is likely to be in another unit."""
-    return not 1 / 30 < factor < 30

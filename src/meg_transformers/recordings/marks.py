@@ -1,15 +1,17 @@
 """Tell the events that mark bad data or a seam from those that are conditions."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from meg_transformers.errors import listing, warn
+from meg_transformers.recordings.bad_data import ALL_CHANNELS
 from meg_transformers.recordings.events import Events
-from meg_transformers.recordings.spans import subtract
+from meg_transformers.recordings.names import match_names
 
+CHANNELS = "ch_names"  # the column of the channels that a mark is of, with commas between them
 SEAM = "EDGE boundary"  # as MNE marks the join of two recordings
 # What EEGLAB, BIDS and BrainVision call a break. Its duration is that of what is gone, not of any data.
 _SEAM = re.compile(rf"{SEAM}|boundary|discontinuity|(New Segment|DC Correction)(/.*)?")
@@ -46,12 +48,19 @@ def mark_rows(events: Events, name: str, marks: Collection[str]) -> Events:
     return _with_marks(events, marks)
 
 
-def without_marked(spans: np.ndarray, events: Events, sfreq: float) -> np.ndarray:
-    """Cut the marks among `events` out of `spans`, which count samples at `sfreq` Hz."""
-    marks = events.take(events.are_marks())
-    edges = np.column_stack([marks.onsets, marks.onsets + marks.durations]) * sfreq
+def marked_stretches(events: Events, channel_names: Sequence[str], sfreq: float) -> np.ndarray:
+    """Return the marks among `events` as rows of `(channel, start, stop)`, in samples at `sfreq` Hz.
+
+    A mark that names no channel, or one that is unknown, is of all channels. So is a seam, which has no length.
+    """
+    marks, rows = events.take(events.are_marks()), []
     # EEGLAB and Nihon Kohden put a seam halfway between two samples, so a half always rounds up.
-    return subtract(spans, np.floor(edges + 0.51))
+    edges = np.floor(np.column_stack([marks.onsets, marks.onsets + marks.durations]) * sfreq + 0.51).astype(int)
+    cells = marks.columns.get(CHANNELS) or marks.columns.get("channel") or [None] * len(marks)
+    for cell, (start, stop) in zip(cells, edges.tolist(), strict=True):
+        found = match_names(cell.split(","), channel_names) if cell and stop > start else [None]
+        rows += [(channel, start, stop) for channel in ([ALL_CHANNELS] if None in found else found)]
+    return np.array(rows, np.int64).reshape(-1, 3)
 
 
 def _bare(label: str) -> str:

@@ -1,7 +1,6 @@
 """Preprocess a recording block by block, so that memory does not grow with its length."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -9,10 +8,18 @@ from pathlib import Path
 import mne
 import numpy as np
 
-from meg_transformers.errors import DataWarning, InputError, listing, warn
+from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.recordings import quality
+from meg_transformers.recordings.bad_data import (
+    ALL_CHANNELS,
+    MOST_MISSING,
+    as_stretches,
+    on_channels,
+    segments,
+    without_channels,
+)
 from meg_transformers.recordings.building import is_synthetic
-from meg_transformers.recordings.channels import check_channel_type, pick_channels, pick_covariates
+from meg_transformers.recordings.channels import check_channel_type, check_finite, pick_channels, pick_covariates
 from meg_transformers.recordings.filtering import TemporalFilter
 from meg_transformers.recordings.history import History
 from meg_transformers.recordings.ica import ICACleaning
@@ -20,10 +27,11 @@ from meg_transformers.recordings.names import match_names
 from meg_transformers.recordings.reader import Recording
 from meg_transformers.recordings.sensors import Sensors, with_standard_positions
 from meg_transformers.recordings.signal import Signal, create_storage, write_block
-from meg_transformers.recordings.spans import as_spans
+from meg_transformers.recordings.spans import as_spans, gaps
 from meg_transformers.recordings.whole_filtering import WholeFilter
 
 ALL_SUBJECTS = "*"
+_UNITS = {"mag": 1e-15, "grad": 1e-13, "eeg": 1e-6}  # in which the types are about equally large
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +52,8 @@ class Preprocessing:
         authors_preprocessing: Leave projectors, the CTF grade and channels marked bad as they are, and use
             `WholeFilter`.
         covariates: The names of channels that describe the stimulus. They are not modelled, and only resampled.
+        joins_events: Make one event of those that begin within a sample of each other.
+        finds_dead_stretches: Take a channel for bad while it stands still.
     """
 
     sampling_rate: float = 100.0
@@ -58,6 +68,8 @@ class Preprocessing:
     ica: Mapping[str, ICACleaning] = field(default_factory=dict)
     authors_preprocessing: bool = False
     covariates: Sequence[str] | None = None
+    joins_events: bool = True
+    finds_dead_stretches: bool = True
 
     def __post_init__(self) -> None:
         check_channel_type(self.channel_type)
@@ -78,18 +90,18 @@ def preprocess(recording: Recording, settings: Preprocessing, path: Path | None 
     covariates = pick_covariates(recording, settings.covariates or [])
     picks = pick_channels(recording, settings.channel_type, settings.channels, covariates)
     inputs = _channels_to_read(info, picks, settings.ica_of(recording.subject))
-    bads, digest = quality.scan(recording, inputs)
-    bads = [raw.ch_names[i] for i in inputs if raw.ch_names[i] in bads + info["bads"]]
+    recording, bads, digest = quality.scan(recording, inputs, picks, info["bads"], settings.finds_dead_stretches)
+    check_finite(recording, covariates)
     if settings.detect_bad_channels:
         if noisy := quality.find_noisy_channels(recording, picks, bads):
             warn(f"{name}: these channels are noisy and count as bad: {listing(noisy)}.")
         bads += noisy
     good = quality.good_channels(recording, picks, bads)
     quality.check_units(recording, picks[good])
-    inputs, matrix, sensors = spatial_map(recording, picks, bads, settings)
-    temporal = (WholeFilter if settings.authors_preprocessing else TemporalFilter)(recording, settings)
+    matrix, sensors = spatial_map(recording, info, picks, inputs, bads, settings)
+    temporal = (WholeFilter if settings.authors_preprocessing else TemporalFilter)(recording, settings, picks[good])
 
-    length, rows = temporal.length, len(picks) + len(covariates)
+    grid, length, rows = temporal.grid, temporal.length, len(picks) + len(covariates)
     storage = np.zeros((rows, length), np.float32) if path is None else path
     if path is not None:
         create_storage(path, rows, length)
@@ -100,11 +112,19 @@ def preprocess(recording: Recording, settings: Preprocessing, path: Path | None 
         else:
             storage[row : row + len(block), offset : offset + block.shape[1]] = block
 
+    # Mixing channels commutes with filtering, and is cheaper at the lower rate.
+    stretches = as_stretches((row, *map(grid.to_output, span)) for row, *span in recording.bad_stretches.tolist())
+    among_inputs, units = on_channels(stretches, inputs), np.array([_UNITS.get(kind, 1.0) for kind in sensors.types])
     for offset, values in temporal.blocks(recording, inputs):
-        store(matrix @ values, offset)  # mixing channels commutes with filtering, and is cheaper at the lower rate
+        for part, read in segments(among_inputs, np.ones(len(inputs), bool), offset, offset + values.shape[1]):
+            store(
+                (matrix if read.all() else without_channels(matrix, read, units)) @ values[:, part], offset + part.start
+            )
     if len(covariates):
         for offset, values in temporal_resampler(recording, settings.sampling_rate).blocks(recording, covariates):
             store(values, offset, len(picks))
+    spans = as_spans([min(grid.to_output(edge), length) for edge in span] for span in recording.spans.tolist())
+    events = replace(recording.events, onsets=temporal.to_seconds(recording.events.onsets))
 
     return Signal(
         name=name,
@@ -115,11 +135,15 @@ def preprocess(recording: Recording, settings: Preprocessing, path: Path | None 
         band=temporal.band,
         history=History.of(info, bads, sensors, temporal.band, settings.average_reference),
         length=length,
-        spans=as_spans([min(temporal.to_output(edge), length) for edge in span] for span in recording.spans.tolist()),
-        events=replace(recording.events, onsets=recording.events.onsets * temporal.clock),
+        spans=spans,
+        bad_stretches=as_stretches(
+            [*on_channels(stretches, picks), *((ALL_CHANNELS, *gap) for gap in gaps(spans, length))]
+        ),
+        events=events.joined(1 / settings.sampling_rate) if settings.joins_events and not recording.epoched else events,
         digest=digest,
         storage=storage,
-        epoched=recording.epoched,
+        epoch_length=recording.epoch_length and grid.to_output(recording.epoch_length),
+        new_subject=recording.new_subject,
         synthetic=is_synthetic(raw.info),
         origins=_origins(recording, temporal),
         num_covariates=len(covariates),
@@ -128,32 +152,43 @@ def preprocess(recording: Recording, settings: Preprocessing, path: Path | None 
 
 def temporal_resampler(recording: Recording, sampling_rate: float) -> TemporalFilter:
     """Give the filter that covariates go through: it changes their rate, and nothing else."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # of the band, which the channels' own filter reports
-        return TemporalFilter(recording, Preprocessing(sampling_rate, None, None, notch=False))
+    return TemporalFilter(recording, Preprocessing(sampling_rate, None, None, notch=False), np.arange(1))
 
 
 def _info_to_follow(recording: Recording, settings: Preprocessing) -> mne.Info:
-    """Give the recording's `info`, without the bad channels and pending projectors that the authors disregard."""
-    if not settings.authors_preprocessing:
-        return recording.raw.info
-    info = recording.raw.info.copy()
+    """Return the recording's `info`, without the pending projectors that are not to be applied.
+
+    The authors apply none, and disregard the marks of bad channels.
+    """
+    info, authors = recording.raw.info, settings.authors_preprocessing
+    kept = [each for each in info["projs"] if each["active"] or (not authors and _fits(each, info))]
+    if len(kept) == len(info["projs"]) and not authors:
+        return info
+    if not authors:
+        warn(
+            f"{recording.name} has projectors that were made for channels that it lacks. They would remove the signal "
+            "of those that are left, and are not applied. To use them, call raw.apply_proj before you pick channels."
+        )
+    info = info.copy()
     with info._unlock():  # MNE deletes projectors only from a `Raw`, whose copy would include its samples
-        info["bads"], info["projs"] = [], [projector for projector in info["projs"] if projector["active"]]
+        info["bads"], info["projs"] = [] if authors else info["bads"], kept
     return info
+
+
+def _fits(projector: mne.Projection, info: mne.Info) -> bool:
+    """Say whether a recording has most of a projector's channels, or none, so that applying it does no harm."""
+    names = np.array(projector["data"]["col_names"])[projector["data"]["data"].any(axis=0)]
+    present = np.isin(names, info.ch_names)
+    return not present.any() or present.mean() >= 1 - MOST_MISSING
 
 
 def _origins(recording: Recording, temporal: TemporalFilter) -> list[tuple[int, int, float]] | None:
     """Give `Recording.origins` as `Signal.origins`, in samples of the result."""
     if recording.origins is None:
         return None
-    rows = []
-    for (start, stop), second in zip(recording.spans.tolist(), recording.origins.tolist(), strict=False):
-        first = temporal.to_output(start)
-        rows.append(
-            (first, temporal.to_output(stop), first + (second * temporal.sfreq - start) * float(temporal.ratio))
-        )
-    return rows
+    length = temporal.grid.to_output(recording.epoch_length or 0)
+    rate = temporal.sfreq * float(temporal.ratio)
+    return [(i * length, (i + 1) * length, second * rate) for i, second in enumerate(recording.origins.tolist())]
 
 
 def _channels_to_read(info: mne.Info, picks: np.ndarray, ica: ICACleaning | None) -> np.ndarray:
@@ -172,31 +207,19 @@ def _channels_to_read(info: mne.Info, picks: np.ndarray, ica: ICACleaning | None
     )
 
 
-def _apply_projectors(probe: mne.io.RawArray, name: str) -> None:
-    """Projectors of a whole helmet take much of the signal from a few of its channels, or all of it."""
-    fix = "Apply them before you pick channels (raw.apply_proj), or remove them (raw.del_proj)."
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            probe.apply_proj(verbose="warning")
-        except RuntimeError as error:
-            raise InputError(f"The projectors of {name} would leave nothing of its few channels. {fix}") from error
-    if any("Projection vector" in str(warning.message) for warning in caught):
-        warn(
-            f"The projectors of {name} were made for channels that it lacks or that are bad, and so may remove "
-            f"brain signal too. {fix}"
-        )
-
-
 def spatial_map(
-    recording: Recording, picks: np.ndarray, bads: list[str], settings: Preprocessing
-) -> tuple[np.ndarray, np.ndarray, Sensors]:
-    """Give the channels to read, the matrix `(picks, those channels)` that cleans them, and the resulting sensors.
+    recording: Recording,
+    info: mne.Info,
+    picks: np.ndarray,
+    inputs: np.ndarray,
+    bads: list[str],
+    settings: Preprocessing,
+) -> tuple[np.ndarray, Sensors]:
+    """Return the matrix `(picks, inputs)` that cleans the channels, and the resulting sensors.
 
     MNE applies compensation, projectors and the reference to an identity matrix, which then holds all that it did.
     """
-    ica, info = settings.ica_of(recording.subject), _info_to_follow(recording, settings)
-    inputs = _channels_to_read(info, picks, ica)
+    ica = settings.ica_of(recording.subject)
     info = mne.pick_info(info, inputs, verbose="error")
     info["bads"] = [name for name in bads if name in info.ch_names]
     probe = mne.io.RawArray(np.diag([float(name not in bads) for name in info.ch_names]), info, verbose="error")
@@ -207,7 +230,13 @@ def spatial_map(
         except (ValueError, RuntimeError):
             warn(f"{recording.name} cannot be brought to CTF compensation grade {settings.compensation_grade}.")
     if not all(projector["active"] for projector in info["projs"]):
-        _apply_projectors(probe, recording.name)
+        try:
+            probe.apply_proj(verbose="error")
+        except RuntimeError as error:
+            raise InputError(
+                f"The projectors of {recording.name} would leave nothing of its few good channels. Check info['bads'], "
+                "or remove them (raw.del_proj)."
+            ) from error
     if settings.average_reference and "eeg" in probe:
         if len(mne.pick_types(probe.info, eeg=True)) == 1:
             raise InputError(f"{recording.name} has one good electrode to model, which is its own average. Pick more.")
@@ -224,4 +253,4 @@ def spatial_map(
             )
         matrix[np.array(rows)] -= ica.patterns @ (ica.filters @ matrix[np.array(rows)])
     kept = np.searchsorted(inputs, picks)
-    return inputs, matrix[kept], with_standard_positions(Sensors.from_info(probe.info).pick(kept))
+    return matrix[kept], with_standard_positions(Sensors.from_info(probe.info).pick(kept))

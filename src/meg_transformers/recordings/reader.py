@@ -13,15 +13,16 @@ import numpy as np
 
 from meg_transformers.errors import InputError, warn
 from meg_transformers.recordings import annotations, bids, epochs, event_sources, files, formats, seams
+from meg_transformers.recordings.bad_data import ALL_CHANNELS, as_stretches
 from meg_transformers.recordings.building import is_generated
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.limits import MAX_CHANNELS, MAX_SECONDS, check_limit
-from meg_transformers.recordings.marks import without_marked
+from meg_transformers.recordings.marks import marked_stretches
 from meg_transformers.recordings.names import guess_type
 from meg_transformers.recordings.spans import as_spans, gaps, subtract
 from meg_transformers.recordings.speech import read_events_table
 from meg_transformers.recordings.subjects import subject_in_path
-from meg_transformers.recordings.triggers import from_triggers
+from meg_transformers.recordings.triggers import DoubtfulTriggersError, from_triggers
 from meg_transformers.settings import MainsFrequency, checked
 
 OWN_EVENTS = ("triggers", "annotations", "none")
@@ -38,8 +39,11 @@ class Recording:
         events: The conditions, without marks of bad data.
         spans: The usable stretches in samples, `(n, 2)`: bad data is left out, and seams and epochs divide them.
         line_freq: The mains frequency in Hz, if known.
-        epoched: Whether the spans are epochs, laid end to end.
+        epoch_length: The samples in each epoch, if it is epochs that are laid end to end.
+        epoch_zero: The sample of an epoch at its time zero.
         origins: Where epochs overlap, the second of the acquisition at which each lies. `None` if nobody can tell.
+        bad_stretches: Where single channels are bad, as rows of `(channel, start, stop)`.
+        new_subject: Whether the user says that a model need not know the subject.
     """
 
     raw: mne.io.BaseRaw
@@ -48,8 +52,16 @@ class Recording:
     events: Events
     spans: np.ndarray
     line_freq: float | None
-    epoched: bool = False
+    epoch_length: int | None = None
+    epoch_zero: int = 0
     origins: np.ndarray | None = field(default_factory=lambda: np.zeros(0))
+    bad_stretches: np.ndarray = field(default_factory=as_stretches)
+    new_subject: bool = False
+
+    @property
+    def epoched(self) -> bool:
+        """Whether it is epochs."""
+        return self.epoch_length is not None
 
     @property
     def gaps(self) -> np.ndarray:
@@ -75,6 +87,7 @@ class Source:
         channel_names: An array's channel names.
         channel_types: An array's MNE channel types. By default they follow from the names.
         trigger_mask: The bits of the trigger channel that count, as `mask` in `mne.find_events`: 255 keeps lines 1-8.
+        new_subject: Let a model of several subjects take one that it has not seen, as the average of its own.
     """
 
     data: Any
@@ -88,6 +101,7 @@ class Source:
     channel_names: Sequence[str] | None = None
     channel_types: Sequence[str] | str | None = None
     trigger_mask: int | None = None
+    new_subject: bool = False
 
     def __post_init__(self) -> None:
         if self.line_freq is not None:
@@ -106,6 +120,8 @@ class Source:
     def stamp(self) -> str:
         """Hash the options, and each file's size and time or an object's content, so that any change shows."""
         options = dict(vars(self))
+        if not self.new_subject:
+            del options["new_subject"]
         if self.trigger_mask is None:
             del options["trigger_mask"]  # prepared sets store stamps that were made without it
         read = []
@@ -129,6 +145,7 @@ class Source:
         check_limit(len(opened.ch_names), MAX_CHANNELS, "channels", self.name)
         sfreq = opened.info["sfreq"]
         origins: np.ndarray | None = np.zeros(0)
+        marked = as_stretches()
         if isinstance(opened, mne.BaseEpochs):
             loaded, events = self._read_epochs(opened)
             (raw, spans), origins = epochs.unroll(loaded), epochs.overlapping_origins(loaded)
@@ -139,8 +156,10 @@ class Source:
             spans = subtract(as_spans([(0, raw.n_times)]), np.column_stack([breaks, breaks]))
             noted = annotations.from_annotations(raw.annotations, raw, self.name)
             events = self._read_events(raw, noted)
-            for marked in (noted, events, self._marks_beside()):
-                spans = without_marked(spans, marked, sfreq)
+            marked = np.vstack(
+                [marked_stretches(x, raw.ch_names, sfreq) for x in (noted, events, self._marks_beside())]
+            )
+            spans = subtract(spans, marked[marked[:, 0] == ALL_CHANNELS, 1:])
             events = events.take(~events.are_marks())
         subject = self.subject if self.subject is not None else self.path and subject_in_path(self.path)
         return Recording(
@@ -150,8 +169,11 @@ class Source:
             events=events.within(raw.n_times / sfreq, self.name),
             spans=spans,
             line_freq=raw.info["line_freq"] or self.line_freq,
-            epoched=isinstance(opened, mne.BaseEpochs),
+            epoch_length=len(opened.times) if isinstance(opened, mne.BaseEpochs) else None,
+            epoch_zero=round(-opened.tmin * sfreq) if isinstance(opened, mne.BaseEpochs) else 0,
             origins=origins,
+            bad_stretches=as_stretches(marked[marked[:, 0] != ALL_CHANNELS]),
+            new_subject=self.new_subject,
         )
 
     def open(self) -> mne.io.BaseRaw | mne.BaseEpochs:
@@ -180,6 +202,18 @@ class Source:
         info = mne.create_info(names, self.sfreq, self.channel_types or [guess_type(name) for name in names])
         return (mne.io.RawArray if self.data.ndim == 2 else mne.EpochsArray)(self.data, info, verbose="error")
 
+    def epochs(self) -> mne.BaseEpochs:
+        """Return the epochs that are read: without those that MNE drops when it loads them."""
+        if not isinstance(opened := self.open(), mne.BaseEpochs):
+            raise InputError(f"{self.name} is continuous. Cut it with mne.Epochs first.")
+        return opened if opened.preload else opened.copy().drop_bad(verbose="error")
+
+    def epoch_numbers(self, count: int) -> np.ndarray:
+        """Return the row in the caller's `epochs.events` of each of the `count` epochs that are read."""
+        if not isinstance(self.data, mne.BaseEpochs) or len(self.data.events) == count:
+            return np.arange(count)
+        return np.flatnonzero(np.isin(self.data.selection, self.epochs().selection))
+
     def _read_epochs(self, opened: mne.BaseEpochs) -> tuple[mne.BaseEpochs, Events]:
         """Give the epochs with their samples loaded, and their conditions."""
         if not isinstance(self.events, Events | None) and not (
@@ -207,7 +241,12 @@ class Source:
         if given is None and is_generated(raw):
             return noted  # its stimulus channel only repeats them
         if given is None:
-            triggers, count = from_triggers(raw, None), int((~noted.are_marks()).sum())
+            count = int((~noted.are_marks()).sum())
+            try:
+                triggers = from_triggers(raw, None)
+            except DoubtfulTriggersError as error:  # nobody has asked for them, and the samples are sound
+                warn(f"No trigger of {self.name} is read. {error}")
+                return noted
             if len(triggers) and count and len(triggers) != count:
                 used, other = ("triggers", "annotations") if len(triggers) > count else ("annotations", "triggers")
                 warn(
@@ -236,7 +275,7 @@ class Source:
 def read_events(
     events: Any,
     raw: mne.io.BaseRaw | None,
-    sfreq: float,
+    sfreq: float | None,
     label_column: str | None = None,
     stim_channel: str | None = None,
     trigger_mask: int | None = None,
@@ -247,7 +286,7 @@ def read_events(
     Args:
         events: As for `Source`; or a recording whose events are wanted, as a `Raw` or a path.
         raw: The recording that they belong to, if there is one.
-        sfreq: The rate in Hz at which an MNE events array counts its samples.
+        sfreq: The rate in Hz at which an MNE events array counts its samples, if that is known.
         label_column: The column of a table that names the condition.
         stim_channel: The trigger channel of a recording whose events are wanted.
         trigger_mask: The bits of that channel that count.
@@ -273,8 +312,11 @@ def read_events(
         except Exception as error:
             raise InputError(f"Cannot read events from {events} ({error}). Check the path and the format.") from error
     if isinstance(events, np.ndarray) and events.dtype.kind in "iu":
-        if raw is None:
-            warn(f"MNE events count samples but do not state a rate. They are read at {sfreq:g} Hz, from sample 0.")
+        if sfreq is None:
+            raise InputError(
+                "MNE events count samples, and do not state their rate. Pass it as sfreq=, which counts them from "
+                "sample 0; or give their recording as events, or a table of onsets in seconds."
+            )
         return event_sources.from_array(events, sfreq, 0 if raw is None else raw.first_samp)
     if hasattr(events, "itertuples"):
         if annotations.is_annotation_frame(events, raw) and label_column in (None, "description"):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import cache
 from typing import Any
 
 import mne
@@ -14,6 +15,7 @@ MODELLED_TYPES = ("mag", "grad", "eeg", "seeg", "ecog", "misc")
 _WITHOUT_HELMET = {"eeg": "EEG", "seeg": "sEEG", "ecog": "ECoG"}
 _SYSTEMS = {3: "Neuromag", 4: "BTi", 5: "CTF", 6: "KIT", 8: "OPM"}  # by the thousands of MNE's coil type
 _GRADE_SHIFT = 16  # CTF keeps its compensation grade in the coil type's upper bits
+_FEWEST_FOR_A_SPHERE = 8
 _MAX_SENSOR_DISTANCE = 0.02  # metres between namesakes in two copies of one helmet
 
 
@@ -179,19 +181,35 @@ def sphere_centre(points: np.ndarray) -> np.ndarray:
     return centre if np.linalg.norm(centre) < 0.08 else np.zeros(3)
 
 
+def directions(sensors: Sensors) -> np.ndarray:
+    """Return unit vectors from the head's fitted centre to the electrodes, `(electrodes, 3)`."""
+    cap = sensors if sensors.located.sum() >= _FEWEST_FOR_A_SPHERE else _standard_cap()
+    offsets = sensors.positions - sphere_centre(cap.positions[cap.located])
+    return offsets / np.linalg.norm(offsets, axis=1, keepdims=True).clip(min=1e-9)
+
+
+@cache
+def _standard_cap() -> Sensors:
+    montage = mne.channels.make_standard_montage("colin27_1005")
+    info = mne.create_info([name for name in montage.ch_names if name not in ("T3", "T4", "T5", "T6")], 1.0, "eeg")
+    return Sensors.from_info(info.set_montage(montage))
+
+
+def has_standard_names(sensors: Sensors) -> bool:
+    """Say whether most names are of the 10-05 system, and so mean the same place in every cap."""
+    return 2 * match_names(sensors.names, _standard_cap().names).count(None) <= len(sensors)
+
+
 def with_standard_positions(sensors: Sensors) -> Sensors:
     """Give electrodes their place in the 10-05 system, if none has a position and most names are standard."""
     electrodes = np.flatnonzero(sensors.is_eeg)
     if not len(electrodes) or sensors.located[electrodes].any():
         return sensors
-    montage = mne.channels.make_standard_montage("colin27_1005")
-    template = mne.create_info([name for name in montage.ch_names if name not in ("T3", "T4", "T5", "T6")], 1.0, "eeg")
-    template.set_montage(montage)
-    matches = match_names([sensors.names[i] for i in electrodes], template.ch_names)
+    matches = match_names([sensors.names[i] for i in electrodes], _standard_cap().names)
     found = {int(electrode): match for electrode, match in zip(electrodes, matches, strict=True) if match is not None}
     if 2 * len(found) < len(electrodes):
         return sensors
-    standard = Sensors.from_info(template).locations
+    standard = _standard_cap().locations
     return replace(
         sensors, locations=[standard[found[i]] if i in found else old for i, old in enumerate(sensors.locations)]
     )

@@ -14,16 +14,17 @@ from numpy.typing import ArrayLike
 
 from meg_transformers.errors import InputError, check_known, listing
 from meg_transformers.outputs import StrPath
-from meg_transformers.recordings.channels import pick_covariates
+from meg_transformers.recordings.channels import check_finite, pick_covariates
 from meg_transformers.recordings.event_sources import as_codes, as_label
 from meg_transformers.recordings.files import is_recording
 from meg_transformers.recordings.finding import read_recording
 from meg_transformers.recordings.preprocess import temporal_resampler
-from meg_transformers.recordings.tables import Table, column_name, read_table
+from meg_transformers.recordings.tables import Table, column_name, find_column, read_table
 
 Covariates: TypeAlias = Mapping[str, ArrayLike] | mne.io.BaseRaw | StrPath
 Vectors = Mapping[str, ArrayLike] | StrPath
 _NAME_COLUMNS = ("condition", "trial_type")
+_SUMMARY_ROW = re.compile(r"(grand_|sub)?totals?|summ?e?|mean|average|gesamt")
 _TIME_COLUMN = re.compile(r"(t|times?|onset|seconds)(_(s|secs?|seconds|(?P<milli>ms|msec|milliseconds)))?")
 
 
@@ -37,7 +38,8 @@ def read_covariates(given: Covariates, names: Sequence[str], sfreq: float) -> np
         recording = read_recording(given, events="none")
         resampler = temporal_resampler(recording, sfreq)
         values = np.zeros((len(names), resampler.length), np.float32)
-        for start, block in resampler.blocks(recording, pick_covariates(recording, names)):
+        check_finite(recording, picks := pick_covariates(recording, names))
+        for start, block in resampler.blocks(recording, picks):
             values[:, start : start + block.shape[1]] = block
         return values
     if path is not None and path.suffix.lower() == ".npz":
@@ -45,7 +47,7 @@ def read_covariates(given: Covariates, names: Sequence[str], sfreq: float) -> np
     elif path is not None:
         table = read_table(path, *map(column_name, names))
         _check_times(table, sfreq)
-        given = {name: _column(table, column_name(name)) for name in names if column_name(name) in table.columns}
+        given = {name: _column(table, column) for name in names if (column := find_column(name, table.columns))}
     columns = _by_name(given, "covariates")
     check_known("covariate", columns, names)
     if lacking := [name for name in names if name not in columns]:
@@ -109,7 +111,20 @@ def _read_rows(table: Table, columns: list[str] | None) -> tuple[dict[str, np.nd
     if columns is not None and set(columns) != set(others):
         raise InputError(f"{table.name} has the columns {listing(others, 5)}, but needs {listing(columns, 5)}.")
     values = np.column_stack([_column(table, name) for name in columns or others])
-    return dict(zip(map(str, names), values, strict=True)), columns or others
+    kept = slice(-1 if _ends_with_summary(str(names[-1]), values) else None) if names else slice(0)
+    return dict(zip(map(str, names[kept]), values[kept], strict=True)), columns or others
+
+
+def _ends_with_summary(name: str, values: np.ndarray) -> bool:
+    """Say whether the last row is named as a spreadsheet's total or mean, and holds the others' too."""
+    if len(values) < 2 or not _SUMMARY_ROW.fullmatch(column_name(name)):
+        return False
+    rest, rounding = values[:-1], 0.01 * np.abs(values).max() + 1e-9
+    if any(np.allclose(values[-1], each, atol=rounding) for each in (rest.sum(0), rest.mean(0))):
+        return True
+    if name.islower():  # a word among words
+        return False
+    raise InputError(f"The last row, {name!r}, may be a summary or a condition. Remove it, or move it further up.")
 
 
 def _column(table: Table, name: str) -> np.ndarray:
@@ -122,9 +137,10 @@ def _column(table: Table, name: str) -> np.ndarray:
 def _check_times(table: Table, sfreq: float) -> None:
     """A table has no rate of its own, unless it lists its times. Without them, no row may be missing."""
     if (header := next(filter(None, map(_TIME_COLUMN.fullmatch, table.columns)), None)) is None:
-        if len(gaps := np.flatnonzero(np.diff(table.lines) > 1)):
+        gaps = [table.lines[row] + 1 for row in np.flatnonzero(np.diff(table.lines) > 1)]
+        if gaps := [line for line in table.empty_lines if line < min(table.lines, default=0)] + gaps:
             raise InputError(
-                f"{table.name}, line {table.lines[gaps[0]] + 1} holds no sample, which would shift all that follow. "
+                f"{table.name}, line {gaps[0]} holds no sample, which would shift all that follow. "
                 "Put 0 there, or remove the line."
             )
         return

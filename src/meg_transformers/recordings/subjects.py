@@ -4,6 +4,8 @@ import re
 from pathlib import Path
 
 _SUBJECT = re.compile(r"(?:^|_)sub-((?:[^\W_]|\+)+)(.*)")
+# A name without a number of its own goes on to the one that follows, as in P_1 and control-01. In anna_1 that is a run.
+_NUMBERED = re.compile(r"([A-Z][-_]\d+|[^\W\d_]+[-_]\d{2,})(?![^\W_])")
 _AFTER_SUBJECT = re.compile(r"_([a-z]+-.*|(run|ses|session|block)\d.*|(meg|eeg|ieeg|raw|epo)\b.*)|\.(ds|mff|mefd)$")
 
 
@@ -13,13 +15,16 @@ def subject_in_path(path: Path) -> str | None:
     folders = [match for part in path.parent.parts if (match := _SUBJECT.search(part))]
     own = _SUBJECT.search(path.name)
     if own is not None and not (folders and own[1] == folders[-1][1]):
-        return own[1]
+        numbered = _NUMBERED.match(own[1] + own[2])
+        return numbered[0] if numbered else own[1]
     # BTi's data lies in a folder that is named like a file, below the subject's own.
     names = [match[1] + _AFTER_SUBJECT.sub("", match[2]) for match in folders if match[1] == folders[-1][1]]
     return names[0] if names else None
 
 
-def subject_is_cut_short(path: Path) -> bool:
-    """Say whether a number follows the subject's name in a file's name, as in `sub-P_01_raw.fif`."""
+def number_after_subject(path: Path) -> str | None:
+    """Return the number that follows the subject's name in a file's name alone, as in `sub-A1_02_raw.fif`."""
     own = _SUBJECT.search(path.name)
-    return own is not None and own[1] == subject_in_path(path) and re.match(r"[-_]\d", own[2]) is not None
+    if own is None or own[1] != subject_in_path(path) or subject_in_path(path.absolute().parent / "_") == own[1]:
+        return None
+    return None if own[1].isdigit() or not (number := re.match(r"[-_](\d+)", own[2])) else number[1]

@@ -3,6 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,8 @@ from meg_transformers.recordings import quality
 from meg_transformers.recordings.channels import first_channel_type, pick_channels
 from meg_transformers.recordings.events import natural_order
 from meg_transformers.recordings.finding import flag_generated
-from meg_transformers.recordings.preprocess import Preprocessing, spatial_map
 from meg_transformers.recordings.reader import Recording, Source
-from meg_transformers.recordings.sensors import Sensors
+from meg_transformers.recordings.sensors import Sensors, with_standard_positions
 from meg_transformers.recordings.spans import total_length
 
 _STIMULUS_SECONDS = 0.5
@@ -67,9 +67,10 @@ def _describe(recording: Recording, entry: dict[str, Any]) -> tuple[Sensors, str
     picks = pick_channels(recording, kind := first_channel_type(raw.get_channel_types()))
     if not (on_the_head := kind in ("meg", "eeg")):
         warn(f"It has no MEG or EEG. The forecasters take its {kind} channels with --set channel_type={kind}.")
-    unusable, digest = quality.scan(recording, picks)
-    bads = list(dict.fromkeys([*raw.info["bads"], *unusable]))
-    sensors = spatial_map(recording, picks, bads, Preprocessing())[2]
+    recording, bads, digest = quality.scan(recording, picks, picks, raw.info["bads"])
+    bads = list(dict.fromkeys([*raw.info["bads"], *bads]))
+    recording = replace(recording, events=recording.events if recording.epoched else recording.events.joined(1 / sfreq))
+    sensors = with_standard_positions(Sensors.from_info(raw.info).pick(picks))
     entry |= {
         "subject": recording.subject,
         "system": sensors.system,

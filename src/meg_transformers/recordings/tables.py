@@ -4,7 +4,8 @@ import csv
 import io
 import re
 import unicodedata
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import chardet
@@ -19,6 +20,8 @@ _ENCODINGS = ["utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "
 _HEADER_SEARCH_LINES = 50
 _UNITS = {"s": 1.0, "sec": 1.0, "secs": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3, "milliseconds": 1e-3}
 _TIME_HEADER = re.compile(rf"(onset|duration)_({'|'.join(_UNITS)})")
+_OWN_COLUMNS = ("onset", "duration", "trial_type", "participant_id", "condition")  # found without being named
+_COMMENT = re.compile(r"#(?![A-Z][A-Z/0]*[!?]$|N/?[AV]$|#+$)")  # a spreadsheet's errors, such as #N/A, are cells
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 NO_NUMBER = re.compile(r"[+-]?nan|n/?a", re.IGNORECASE)  # as NumPy, MATLAB and R write a missing one
 
@@ -32,6 +35,7 @@ class Table:
     lines: list[int]
     scales: dict[str, float]
     delimiter: str
+    empty_lines: Sequence[int] = ()  # of rows whose cells are all empty
 
     @classmethod
     def from_rows(
@@ -40,6 +44,7 @@ class Table:
         """Build a table from its header's cells, and each row's line number and cells."""
         scales = {m[1]: _UNITS[m[2]] for cell in header if (m := _TIME_HEADER.fullmatch(column_name(cell)))}
         names = _header_names(header)
+        names = column_keys(header, names)
         if repeated := sorted({column for column in names if column and names.count(column) > 1}):
             raise InputError(f"{name} has more than one column called {listing(repeated)}. Rename or remove one.")
         columns = {
@@ -93,6 +98,21 @@ def column_name(header: str) -> str:
     return re.sub(r"[\W_]+", "_", header.lower()).strip("_")
 
 
+def column_keys(headers: Sequence[str], names: Sequence[str], unique: Collection[str] = _OWN_COLUMNS) -> list[str]:
+    """Return the reduced `names` of columns. Those that differ only in case or punctuation keep their own headers."""
+    shared = {name for name in names if name and names.count(name) > 1} - set(unique)
+    return [header.strip() if name in shared else name for header, name in zip(headers, names, strict=True)]
+
+
+def find_column(name: str, columns: Collection[str]) -> str | None:
+    """Return the column that a user's name stands for: that of this very name, or else the one that is spelt alike."""
+    if name in columns:
+        return name
+    if len(alike := [column for column in columns if column_name(column) == column_name(name)]) > 1:
+        raise InputError(f"{name!r} could be the column {' or '.join(map(repr, alike))}. Spell it as the table does.")
+    return next(iter(alike), None)
+
+
 def read_table(path: Path, *keys: str) -> Table:
     """Read the table whose header has one of the columns `keys`, whatever its encoding, delimiter and title rows."""
     lines = io.StringIO(read_text(path), newline=None).readlines()
@@ -102,15 +122,16 @@ def read_table(path: Path, *keys: str) -> Table:
     names = _header_names(header)
     while not names[-1]:
         names.pop()
+    empty = [first + line for line, cells in rows if not any(cells) and max(1, len(cells)) >= len(names)]
     rows = [(first + line, cells) for line, cells in rows if any(cells) and cells != header]
-    rows = [(line, cells) for line, cells in rows if not (cells[0].startswith("#") and not any(cells[1:]))]
+    rows = [(line, cells) for line, cells in rows if not (_COMMENT.match(cells[0]) and not any(cells[1:]))]
     for line, cells in rows:
         if any(cells[len(names) :]):
             raise InputError(
                 f"{path}, line {line}: {len(cells)} cells stand under {len(names)} headers. "
                 f"Put quotes around cells that contain {delimiter!r}, or save the table with tabs."
             )
-    return Table.from_rows(str(path), header, rows, delimiter)
+    return replace(Table.from_rows(str(path), header, rows, delimiter), empty_lines=empty)
 
 
 def read_list(path: Path) -> list[str]:

@@ -10,8 +10,13 @@ from meg_transformers.recordings.names import canonical_name
 _SUMMED_LINES = ("STI101", "STI014", "UPPT001", "STATUS", "TRIGGER")
 _SYSTEM_LINES = ("STI201", "STI301")  # where Neuromag notes the state of its head coils and its shielding
 _SMALLEST_PULSE = 0.5  # volts. Less is noise, or crosstalk from the next line.
+_MOSTLY_AT_REST = 2 / 3  # of the time
 _SETTLING_SECONDS = 0.02
 _OTHER_EVENTS = "pass --events annotations, none or a table, or in Python the result of mne.find_events as events="
+
+
+class DoubtfulTriggersError(InputError):
+    """A line does not show which of its levels is a pulse."""
 
 
 def from_triggers(raw: mne.io.BaseRaw, stim_channel: str | None, mask: int | None = None) -> Events:
@@ -22,7 +27,7 @@ def from_triggers(raw: mne.io.BaseRaw, stim_channel: str | None, mask: int | Non
         if stim_channel not in raw.ch_names:
             stim = [raw.ch_names[i] for i in mne.pick_types(raw.info, stim=True, exclude=())]
             raise unknown_name("stimulus channel", stim_channel, stim)
-        return _read_line(raw, stim_channel, mask, smallest=0)
+        return _read_line(raw, stim_channel, mask, named=True)
     names = [raw.ch_names[i] for i in mne.pick_types(raw.info, stim=True)]
     summed = [name for key in _SUMMED_LINES for name in names if canonical_name(name) == key]
     for name in summed:
@@ -40,9 +45,9 @@ def from_triggers(raw: mne.io.BaseRaw, stim_channel: str | None, mask: int | Non
     return next(iter(found.values()), Events())
 
 
-def _read_line(raw: mne.io.BaseRaw, name: str, mask: int | None, smallest: float = _SMALLEST_PULSE) -> Events:
+def _read_line(raw: mne.io.BaseRaw, name: str, mask: int | None, named: bool = False) -> Events:
     trace, sfreq = np.nan_to_num(raw.get_data(picks=[raw.ch_names.index(name)])[0]), raw.info["sfreq"]
-    if np.ptp(trace) <= smallest:
+    if np.ptp(trace) <= (0 if named else _SMALLEST_PULSE):
         return Events()
     values = np.rint(trace).astype(np.int64)
     # A digital line holds whole numbers for a while. An analogue one in ADC counts changes at nearly every sample.
@@ -51,7 +56,7 @@ def _read_line(raw: mne.io.BaseRaw, name: str, mask: int | None, smallest: float
     values[values < 0] &= 0xFFFF  # Neuromag stores its sixteenth line as a sign
     if canonical_name(name) == "STATUS":
         values &= 0xFFFF  # BioSemi's upper bits tell the amplifier's state
-    samples, codes = _pulses(values if mask is None else values & mask, name)
+    samples, codes = _pulses(values if mask is None else values & mask, name, named)
     return Events.create(samples / sfreq, np.zeros(len(samples)), list(map(str, codes)))
 
 
@@ -87,14 +92,14 @@ def _runs(values: np.ndarray, lengths: np.ndarray | None = None) -> tuple[np.nda
     return values[starts], np.diff(starts, append=len(values)) if lengths is None else np.add.reduceat(lengths, starts)
 
 
-def _pulses(values: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
+def _pulses(values: np.ndarray, name: str, named: bool) -> tuple[np.ndarray, np.ndarray]:
     """Give the first sample of each pulse of a digital line, and its code: the bits that differ from the rest level."""
     codes, lengths = _runs(values)
     if len(codes) == 1:
         return np.zeros(0, np.int64), np.zeros(0, np.int64)
     starts = np.cumsum(lengths) - lengths
     passing = (lengths == 1) & (codes != 0) & (np.append(codes[1], codes[:-1]) != np.append(codes[1:], codes[-2]))
-    rest = _rest_level(*_runs(codes[~passing], lengths[~passing]), name)
+    rest = _rest_level(*_runs(codes[~passing], lengths[~passing]), name, named)
     if codes[-1] == 0 and len(np.unique(codes)) > 2:
         codes[-1] = rest  # the port was switched off
     codes = codes ^ rest
@@ -113,7 +118,7 @@ def _pulses(values: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
     return starts[onset], codes[onset]
 
 
-def _rest_level(codes: np.ndarray, lengths: np.ndarray, name: str) -> int:
+def _rest_level(codes: np.ndarray, lengths: np.ndarray, name: str, named: bool) -> int:
     """Find the level that a line returns to between pulses. On KIT, BTi and BioSemi systems it is not zero."""
     if len(codes) < 2:
         return int(codes[0]) if len(codes) else 0
@@ -122,12 +127,9 @@ def _rest_level(codes: np.ndarray, lengths: np.ndarray, name: str) -> int:
     longest = int(levels[time.argmax()])
     if len(levels) == 2:
         rest = _rest_of_two(codes, lengths, longest, zero_share=float(time[levels == 0].sum()))
-        if codes[0] == codes[-1]:
-            sure = rest == codes[0] and rest in (0, longest)
-        else:
-            sure = rest == longest and (rest == 0 or time.max() > 0.8)
-        if 0 in levels:  # long pulses that are cropped at both ends look just like a line that rests high
-            sure = len(codes) == 2 or (sure and (rest == 0 or rest in _outlasting(codes, lengths)))
+        # Long pulses that are cropped at both ends look just like a line that rests high.
+        sure = codes[0] == codes[-1] == rest or (rest == longest and time.max() > _MOSTLY_AT_REST)
+        sure &= 0 not in levels or rest in _outlasting(codes, lengths)
     else:
         # Nearly every change leaves or enters the rest level, however long the pulses are.
         changes = np.bincount(np.append(index[:-1], index[1:])) / (len(codes) - 1)
@@ -135,13 +137,16 @@ def _rest_level(codes: np.ndarray, lengths: np.ndarray, name: str) -> int:
             rest = int(levels[changes.argmax()])
         else:  # pulses overlap, or each code is held until the next
             rest = longest if time.max() > 0.8 and 0 not in codes[1:-1] else 0
-        sure = rest == 0 or 0 not in codes[1:-1]
-    if not sure:
-        warn(
-            f"The rest level of {name!r} is in doubt. It is taken to be {rest}, and a trigger is what departs from it. "
-            f"If that is wrong, see --trigger-mask (trigger_mask=); or {_OTHER_EVENTS}."
-        )
-    return rest
+        sure = 0 not in codes[1:-1] or codes[0] == codes[-1] == rest
+    if sure or rest == 0:  # as MNE reads every line
+        return rest
+    if named:
+        return int(levels[0])
+    raise DoubtfulTriggersError(
+        f"The stimulus channel {name!r} may rest at any of {listing(levels, 4)}, so its triggers are in doubt. If it "
+        f"rests at {levels[0]}, as MNE assumes, name it: --stim-channel {name!r} (stim_channel=). Otherwise see "
+        f"--trigger-mask (trigger_mask=); or {_OTHER_EVENTS}."
+    )
 
 
 def _rest_of_two(codes: np.ndarray, lengths: np.ndarray, longest: int, zero_share: float) -> int:

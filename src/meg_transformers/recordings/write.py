@@ -12,7 +12,7 @@ import numpy as np
 from meg_transformers.errors import InputError
 from meg_transformers.outputs import Kind, Output, StrPath
 from meg_transformers.outputs.signals import deferring_signals
-from meg_transformers.recordings.building import is_generated
+from meg_transformers.recordings.building import escaped, is_generated, rename_conditions, unescaped
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.files import data_files
 
@@ -50,7 +50,7 @@ class PieceWriter:
             raw = _StoredRaw(self.info, last_samps=[self.length - 1], filenames=[self.samples], verbose="error")
             raw.set_annotations(events.between(0, self.length / self.info["sfreq"]).to_annotations(), verbose="error")
             with self.output.writing(label) as path:
-                raw.save(path, verbose="error")
+                save_fif(raw, path)
 
 
 def write_pieces(pieces: Iterable[np.ndarray], outputs: Sequence[Output], info: mne.Info, events: Events) -> float:
@@ -80,6 +80,15 @@ def write_pieces(pieces: Iterable[np.ndarray], outputs: Sequence[Output], info: 
 
 
 GENERATED = Kind("generated recording", lambda path: data_files(path) if is_generated(path) else [])
+
+
+def save_fif(data: mne.io.BaseRaw | mne.BaseEpochs, path: Path) -> None:
+    """Save generated data, with the names of its conditions in a form that FIF holds and that our reader undoes."""
+    rename_conditions(data, escaped)
+    try:
+        data.save(path, verbose="error")
+    finally:
+        rename_conditions(data, unescaped)
 
 
 def names_epochs(path: StrPath) -> bool:

@@ -15,7 +15,9 @@ from meg_transformers.models.batches import evaluating
 from meg_transformers.models.loading import load_model
 from meg_transformers.models.saving import HubBehaviour
 from meg_transformers.outputs import StrPath
+from meg_transformers.randomness import keeping_random_state
 from meg_transformers.recordings.finding import READING_OPTIONS
+from meg_transformers.settings import plain
 
 
 class PipelineModelLoader(AutoModel):
@@ -88,7 +90,7 @@ class RecordingPipeline(HubBehaviour, Pipeline):
         early = (*self.preprocess_options, *READING_OPTIONS)
         if self.forward_options is not None:
             check_known("option", options, [*self.forward_options, *early])
-        given = {name: value for name, value in options.items() if value is not None}
+        given = {name: plain(value) for name, value in options.items() if value is not None}
         return {name: given.pop(name) for name in early if name in given}, given, {}
 
     def forward(self, model_inputs: Any, **options: Any) -> Any:
@@ -96,6 +98,7 @@ class RecordingPipeline(HubBehaviour, Pipeline):
         with torch.no_grad(), evaluating(self.model):
             return self._forward(model_inputs, **options)
 
+    @keeping_random_state()
     def __call__(self, inputs: Any = None, **kwargs: Any) -> Any:
         """Run on one recording, or on each of a list. An `Epochs` is one input."""
         if inputs is None and self.needs_input:

@@ -2,12 +2,12 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 from torch import nn
 
-from meg_transformers.errors import InputError, listing, warn
+from meg_transformers.errors import InputError, listing
 from meg_transformers.hub.wrappers import has_adapters, unwrapped, with_adapters_merged
 from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.training.recipe import Recipe
@@ -78,13 +78,25 @@ class Adapters:
         return model
 
 
-def warn_of_freezing(given: object) -> None:
-    """Say that a model object's own adapters and `requires_grad` flags do not reach the copy that a run trains."""
+def what_stays(given: object, recipe: Recipe, config: "PeftConfig | None") -> tuple[set[str], "PeftConfig | None"]:
+    """Return the parameters that the user has frozen in a model object, and the adapters to train.
+
+    A model that peft has wrapped is trained with its own adapters' settings, unless there are others.
+    """
     if (model := unwrapped(given, MEGPreTrainedModel)) is None:
-        return
-    advice = "To train less, pass peft_config, or use a plain Trainer."
-    always = {value for part in model.frozen_parts() for value in part.parameters()}
+        return set(), config
     if has_adapters(model):
-        warn(f"The model's own adapters are merged, and the merged model is trained. {advice}")
-    elif frozen := [name for name, value in model.named_parameters() if not (value.requires_grad or value in always)]:
-        warn(f"train ignores requires_grad, which is off for {listing(frozen, 3)}. {advice}")
+        own = next(iter(getattr(model, "peft_config", {}).values()), None)
+        if config is None and own is not None and not recipe.arguments.get("lora_rank"):
+            config = replace(own, modules_to_save=None, task_type=None, inference_mode=False)
+        return set(), config
+    always = {value for part in model.frozen_parts() for value in part.parameters()}
+    frozen = {name for name, value in model.named_parameters() if not (value.requires_grad or value in always)}
+    if solved := [name for name in model.solved_parameters() if name in frozen]:
+        raise InputError(
+            f"{listing(solved, 3)} cannot stay frozen, since train solves them anew for the data. Set their "
+            "requires_grad to True, or use a plain Trainer."
+        )
+    if frozen and not any(value.requires_grad for value in model.parameters()):
+        raise InputError("Every parameter of the model is frozen, so there is nothing to train. Unfreeze some.")
+    return frozen, config

@@ -62,7 +62,7 @@ def training_arguments(recipe: Recipe, folder: Path, seed: int) -> TrainingArgum
             f"report_to names {listing(sorted(absent))}, which is not installed. Install it, or leave it out."
         )
     if arguments.gradient_checkpointing and not recipe.model_class.supports_gradient_checkpointing:
-        raise InputError(f"A {recipe.model_class.__name__} has no gradient checkpointing. Leave that setting out.")
+        arguments.gradient_checkpointing = False  # it only saves memory
     if arguments.torch_compile_backend is not None:
         check_known("torch_compile_backend", [arguments.torch_compile_backend], torch.compiler.list_backends(()))
     arguments.choose(device)

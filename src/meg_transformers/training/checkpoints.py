@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from meg_transformers.errors import DamagedError, InputError, check_format, warn
-from meg_transformers.hub.folders import ADAPTERS, MODEL, MODEL_FILES, check_readable
+from meg_transformers.hub.folders import ADAPTERS, FITTED_BUFFERS, MODEL, MODEL_FILES, check_readable
 from meg_transformers.hub.resources import SUMMARY
 from meg_transformers.outputs import Kind, has_keys, matching, read_json, remove_files, write_json
 from meg_transformers.outputs.ownership import Record, check_unchanged, own_files
@@ -20,6 +20,7 @@ _FILES = (
     *MODEL_FILES,
     ADAPTERS,
     "adapter_model.safetensors",
+    FITTED_BUFFERS,
     "optimizer.pt",
     "optimizer.bin",
     "optimizer_0/*",

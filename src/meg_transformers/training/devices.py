@@ -1,17 +1,9 @@
 """Make `Trainer` run on one chosen device, unless a launcher has started a process for each."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING
-
 import torch
-import wrapt
 from transformers import TrainingArguments
 
 from meg_transformers.errors import InputError, warn
-from meg_transformers.hub.wrappers import holds
-
-if TYPE_CHECKING:
-    from transformers import Trainer
 
 _USE_ALL = "To use all, start a process for each: accelerate launch -m meg_transformers train …, or your own script."
 
@@ -47,17 +39,3 @@ def use_one_gpu(arguments: TrainingArguments) -> None:
     if arguments.n_gpu > 1:
         warn(f"This machine has {arguments.n_gpu} GPUs, and training takes the first. {_USE_ALL}")
         arguments._n_gpu = 1
-
-
-def keep_to_one_gpu(trainer_class: type, our_models: type) -> None:
-    """Make the stock `Trainer` do the same where its model is one of ours."""
-
-    def start(
-        stock: Callable[..., None], trainer: "Trainer", args: tuple[object, ...], kwargs: dict[str, object]
-    ) -> None:
-        stock(*args, **kwargs)
-        if holds(trainer.model, our_models):
-            use_one_gpu(trainer.args)
-            trainer._train_batch_size = trainer.args.train_batch_size
-
-    wrapt.wrap_function_wrapper(trainer_class, "__init__", start)

@@ -14,6 +14,7 @@ from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 from meg_transformers.outputs import StrPath
 from meg_transformers.progress import hiding_progress
+from meg_transformers.randomness import seeded
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.settings import Seed, checked
 from meg_transformers.training.recipe import load_recipe
@@ -41,13 +42,13 @@ def from_preset(
         seed: The same seed gives the same weights.
         **options: How to read the recordings: the arguments of `Source`.
     """
-    recipe = load_recipe(preset, settings)
+    recipe, seed = load_recipe(preset, settings), checked("seed", seed, Seed)
     recipe.model_class.check_memory(recipe.config)
     usual = recipe.task.split(recipe, seed)
     split, sources = _NothingHeldOut(usual.window, usual=usual), recipe.extractor.find(data, **options)
-    with tempfile.TemporaryDirectory() as scratch, torch.random.fork_rng(devices=[]), hiding_progress(recipe.quiet):
+    with tempfile.TemporaryDirectory() as scratch, seeded(seed), hiding_progress(recipe.quiet):
         prepared = prepare_data(recipe.extractor, sources, Path(scratch, "data"), split, extend=recipe.trained)
-        torch.manual_seed(checked("seed", seed, Seed))
+        torch.manual_seed(seed)
         model = recipe.task.build(recipe, prepared)
     model.remember_source(str(recipe.folder), prepared.extractor)
     return model.train(), prepared.extractor

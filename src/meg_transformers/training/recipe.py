@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
+import numpy as np
 from pydantic import NonNegativeInt
 from torch import nn
 from transformers import PreTrainedConfig, TrainingArguments
@@ -47,7 +48,15 @@ TRAINER_ARGUMENTS |= {
     "bf16": bool | Literal["auto"],
 }
 _SAMPLING = {"do_sample": bool, "top_k": NonNegativeInt, "top_p": Share, "temperature": Positive}
-_FITTED = ("sensors", "histories", "condition_durations", "fitted_samples")
+_FITTED = (
+    "sensors",
+    "histories",
+    "condition_durations",
+    "fitted_samples",
+    "fitted_band",
+    "fitted_sizes",
+    "covariate_centre",
+)
 # A config's other numbers are sizes, rates and weights.
 _SIGNED = ("backbone_layer", "text_layer")
 _RANGES = {"rope_theta": Positive}
@@ -163,6 +172,9 @@ def load_recipe(name: StrPath, settings: Mapping[str, Any] | None = None) -> Rec
         (generation, {name: _SAMPLING.get(name, type(value)) for name, value in generation.items()}),
     ]
     fixed = {*config_types, *extractor_types} - {*architecture.feature_extractor.cleaning_settings, *arguments}
+    # What a negative number means in a config from outside the package is that config's to say.
+    inside = next(cls for cls in architecture.config.__mro__ if cls.__module__.startswith("meg_transformers."))
+    ours = config_types.keys() & _field_types(inside)
     for key, value in settings.items():
         if key not in (known := {name: None for _, types in parts for name in types}):
             raise unknown_name("setting", key, known, _who_takes(key))
@@ -172,11 +184,12 @@ def load_recipe(name: StrPath, settings: Mapping[str, Any] | None = None) -> Rec
             if key in types:
                 part[key] = checked(key, value, types[key])
         # Here and not in the configs, since stored ones must open as they are.
-        if key in config_types and key not in _SIGNED and isinstance(config[key], int | float):
+        if key in ours and key not in _SIGNED and isinstance(config[key], int | float):
             checked(key, config[key], _RANGES.get(key, NotNegative))
-    start = next(filter(None, map(arguments.get, architecture.feature_extractor.input_follows)), None)
-    if not trained and _takes_authors_input(start):
-        extractor.setdefault("authors_preprocessing", True)
+    follows = architecture.feature_extractor.input_follows
+    if not trained and (start := next(filter(arguments.get, follows), None)):
+        inherited = {*follows[start]} - {*settings}
+        extractor |= {name: value for name, value in _input_of(arguments[start]).items() if name in inherited}
     return Recipe(
         name=summary.get("preset", folder.name if not trained else config["model_type"]),
         folder=folder,
@@ -199,15 +212,19 @@ def _who_takes(setting: str) -> str:
     return f"It is a setting of {' and '.join(others)}." if others else ""
 
 
-def _takes_authors_input(name: StrPath | None) -> bool:
+def _input_of(name: StrPath | None) -> dict[str, Any]:
+    """Return the feature extractor's settings of a model that a run starts from."""
     if name is not None and name not in preset_names():
         with suppress(InputError):  # `Recipe.backbone` reports it
-            return bool(read_json(resolve_model(name) / EXTRACTOR).get("authors_preprocessing"))
-    return False
+            return read_json(resolve_model(name) / EXTRACTOR)
+    return {}
 
 
 def _renamed(settings: Mapping[str, Any]) -> dict[str, Any]:
-    return {_OTHER_NAMES.get(name, name): value for name, value in settings.items()}
+    return {
+        _OTHER_NAMES.get(name, name): value.tolist() if isinstance(value, np.ndarray) else value
+        for name, value in settings.items()
+    }
 
 
 def _field_types(cls: type, *without: str) -> dict[str, object]:

@@ -3,7 +3,7 @@
 import logging
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -20,6 +20,7 @@ from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.training.adapters import Adapters
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.resuming import check_same_run
+from meg_transformers.training.run_folder import has_progress
 from meg_transformers.training.trainer import MEGTrainer
 
 logger = logging.getLogger(__name__)
@@ -40,6 +41,7 @@ class Run:
         resume: Whether it continues an earlier run.
         callbacks: The user's.
         adapters: What is trained in place of all weights.
+        frozen: The names of the parameters that must stay as they are.
         prepared: The prepared data, after `prepare`.
         trainer: The trainer, after `fit`.
     """
@@ -53,6 +55,7 @@ class Run:
     resume: bool = False
     callbacks: Sequence[TrainerCallback] = ()
     adapters: Adapters | None = None
+    frozen: Collection[str] = ()
     prepared: PreparedData | None = None
     trainer: MEGTrainer | None = None
 
@@ -113,6 +116,8 @@ class Run:
         if len(self.data) > 1:
             raise InputError("A prepared data set cannot be mixed with other data. Prepare all recordings together.")
         prepared = PreparedData(self.data[0])
+        if not (self.resume and has_progress(self.folder)):
+            prepared.check_reading()
         fixed = self.recipe.changed & {*vars(self.recipe.extractor), "split", "held_out"}
         if unused := sorted(fixed | {name for name, value in self.options.items() if value}):
             raise InputError(f"{listing(unused)} cannot change data that is already prepared. Pass it to `prepare`.")
@@ -145,6 +150,9 @@ class Run:
             if self.arguments.fsdp or os.environ.get("ACCELERATE_USE_FSDP") == "true":
                 raise InputError("Adapters are not trained with FSDP. Launch the run without sharding.")
             self.adapters.add(model, new_parts)
+        for name, value in model.named_parameters():
+            if name.replace(".base_layer.", ".") in self.frozen:
+                value.requires_grad_(False)
         model_class = type(model)  # FSDP replaces it
         self.trainer = trainer_class(
             model=model,

@@ -20,8 +20,10 @@ from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 from meg_transformers.models.loading import as_stored
 from meg_transformers.outputs import Output, StrPath, jsonable, work_folder
 from meg_transformers.progress import hiding_progress, without_bars
+from meg_transformers.randomness import keeping_random_state
 from meg_transformers.recordings.inputs import input_files
-from meg_transformers.training.adapters import Adapters, warn_of_freezing
+from meg_transformers.settings import Seed, checked
+from meg_transformers.training.adapters import Adapters, what_stays
 from meg_transformers.training.arguments import training_arguments
 from meg_transformers.training.recipe import Recipe, load_recipe
 from meg_transformers.training.resuming import earlier_defaults
@@ -47,6 +49,7 @@ CHECKPOINTS = ".checkpoints"
 _FILE_SETTINGS = ("pretrained", "codec", "encoder", "ica", "text_model", "condition_vectors")
 
 
+@keeping_random_state()
 def prepare(
     model: StrPath,
     data: Any,
@@ -64,7 +67,7 @@ def prepare(
     """
     recipe = load_recipe(model, settings)
     sources = recipe.extractor.find(data, **options)
-    split = recipe.task.split(recipe, seed)
+    split = recipe.task.split(recipe, checked("seed", seed, Seed))
     with hiding_progress(recipe.quiet):
         return prepare_data(
             recipe.extractor,
@@ -78,6 +81,7 @@ def prepare(
         )
 
 
+@keeping_random_state()
 def train(
     model: StrPath | nn.Module,
     data: Any,
@@ -100,7 +104,8 @@ def train(
     Checkpoints and the prepared data go to `OUTPUT.checkpoints`, so that `output` holds only what may be shared.
 
     Args:
-        model: A preset's name, a model folder, a Hub id, or a model object, of which a copy is trained.
+        model: A preset's name, a model folder, a Hub id, or a model object, of which a copy is trained. What
+            it has frozen stays, and one that peft has wrapped trains adapters only.
         data: A `Raw`, an `Epochs`, a path, a folder or a BIDS root; a list of these; a dict from subject names to
             them; or a prepared data set.
         output: The model folder to write.
@@ -132,14 +137,14 @@ def train(
         if resume and (earlier := earlier_defaults(recipe, folder)):
             recipe = load_recipe(stored, earlier | settings)
         recipe.model_class.check_memory(recipe.config)
-        warn_of_freezing(model)
+        frozen, peft_config = what_stays(model, recipe, peft_config)
         arguments, adapters = training_arguments(recipe, folder, seed), Adapters.of(recipe, peft_config)
         stack.enter_context(hiding_progress(arguments.disable_tqdm))
         read = [recipe.folder, data, options.get("events"), *_named_files(recipe, settings)]
         if arguments.process_index == 0:
             destination = stack.enter_context(_claimed(output, folder, resume, overwrite, read))
         arguments.distributed_state.wait_for_everyone()
-        run = Run(recipe, data, options, folder, arguments, jobs, resume, callbacks or (), adapters)
+        run = Run(recipe, data, options, folder, arguments, jobs, resume, callbacks or (), adapters, frozen)
         transformers.set_seed(run.seed)
         trained = recipe.task.fit(run)
         if arguments.process_index == 0:

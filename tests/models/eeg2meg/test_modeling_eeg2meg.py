@@ -131,3 +131,16 @@ def test_mistakes_name_their_fix():
         model.generate(eeg[0])
     with pytest.raises(InputError, match="must divide token_size"):
         load_recipe("eeg2meg-tiny", {"codes_per_token": 5})
+
+
+@pytest.mark.parametrize("name", ["UniPCMultistepScheduler", "DEISMultistepScheduler", "HeunDiscreteScheduler"])
+def test_a_scheduler_that_takes_no_generator_draws_as_ddim_does(name):
+    import diffusers
+
+    model = small_generator().eval()
+    eeg = torch.randn(1, model.config.num_electrodes, 96, generator=torch.Generator().manual_seed(0))
+    drawn = [
+        model.generate(eeg, seed=0, scheduler=each, num_inference_steps=20)
+        for each in (getattr(diffusers, name), "ddim")
+    ]
+    assert torch.corrcoef(torch.stack(drawn).flatten(1))[0, 1] > 0.9

@@ -108,7 +108,7 @@ def test_fitting_is_blind_to_the_unit_but_a_fitted_extractor_names_the_factor(ra
     scaled = mne.io.RawArray(raw.get_data() * factor, raw.info)
     tokens = GPT2MEGFeatureExtractor().fit(scaled)(scaled)["input_ids"]
     assert (tokens != extractor(raw)["input_ids"]).mean() < 1e-3
-    with pytest.warns(DataWarning, match=f"{factor:.1e} times".replace("+", r"\+")):
+    with pytest.raises(InputError, match=f"{factor:.1e} times".replace("+", r"\+")):
         extractor(scaled)
 
 

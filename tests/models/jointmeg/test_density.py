@@ -6,7 +6,7 @@ import torch
 from jointmeg_cases import random_inputs, random_model
 from scipy.stats import multivariate_normal
 
-from meg_transformers import InputError
+from meg_transformers import InputError, JointMEGConfig, JointMEGModel
 
 
 def predictions(model, inputs):
@@ -122,3 +122,17 @@ def test_half_precision_is_refused_and_autocast_leaves_the_core_exact():
         model.bfloat16()(**inputs)
     with pytest.raises(InputError, match="needs float32"):
         model.double()(**inputs)
+
+
+def test_no_triangular_solve_gets_a_strided_view_which_mps_would_misread(monkeypatch):
+    solve, strided = torch.linalg.solve_triangular, []
+
+    def watched(matrix, values, **options):
+        strided.append(not values.is_contiguous())
+        return solve(matrix, values, **options)
+
+    monkeypatch.setattr(torch.linalg, "solve_triangular", watched)
+    JointMEGModel(JointMEGConfig(num_channels=6, hidden_size=8, num_attention_heads=2)).generate(
+        torch.randn(2, 6, 8), max_new_tokens=3
+    )
+    assert strided and not any(strided)

@@ -47,8 +47,8 @@ def test_the_converted_stand_in_matches_the_authors_code(original, shared, cli, 
 
 def test_a_missing_tensor_is_an_error_and_an_extra_one_is_reported(original, tmp_path):
     weights, path = dict(original["model"]), tmp_path / "labram.pth"
-    torch.save({"model": weights | {"logit_scale": torch.ones(1)}}, path)
-    with pytest.warns(DataWarning, match="skipped: 'logit_scale'."):
+    torch.save({"model": weights | {"logit_scale": torch.ones(1), "other": torch.ones(1)}}, path)
+    with pytest.warns(DataWarning, match="skipped: 'other'."):
         load_original(path)
     del weights["student.norm.bias"]
     torch.save({"model": weights}, path)

@@ -145,3 +145,26 @@ def test_fine_tuned_heads_convert(original, truth, sample_path, tmp_path, probe)
     assert inputs.channel_mask.shape == (1, 13) and inputs.channel_mask.all() and not inputs.input_values[0, 11:].any()
     with pytest.raises(InputError, match="no vocabulary"):
         decoder(raw, events=[2.0])
+
+
+def test_a_probe_converts_on_its_backbone_with_the_settings_of_its_run(original, cli, tmp_path):
+    data = {"subsegment_duration": 1.0, "window_onset_offset": -0.2, "words_per_segment": 10, "h_freq": 20.0}
+    config = {
+        "data": data,
+        "t5": {"model_name": "t5-large", "layer": 20},
+        "model": {"criss_cross_checkpoint": "a/b.ckpt"},
+    }
+    head = {"linear.weight": torch.ones(1024, 2 * 512), "linear.bias": torch.zeros(1024)}
+    torch.save({"linear_probe_state_dict": head, "config": config}, tmp_path / "probe.pt")
+    torch.save(original, tmp_path / "other.ckpt")
+    command = "convert", "megxl", tmp_path / "probe.pt", "--output", tmp_path / "probe"
+    assert "(b.ckpt): --backbone FILE" in cli(*command)[1]
+    assert cli(*command, "--backbone", tmp_path / "other.ckpt")[0] == 0
+    model, extractor = (auto.from_pretrained(tmp_path / "probe") for auto in (AutoModel, AutoFeatureExtractor))
+    assert (model.config.text_layer, model.config.text_model, model.config.word_samples) == (
+        20,
+        "google-t5/t5-large",
+        50,
+    )
+    assert (extractor.word_lead_seconds, extractor.words_per_input, extractor.h_freq) == (0.2, 10, 20)
+    assert torch.equal(model.megxl.token_embedding.mask_token, original["state_dict"]["mask_token"])

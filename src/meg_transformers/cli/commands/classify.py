@@ -6,6 +6,7 @@ from typer import Argument, Option, echo
 
 from meg_transformers.cli import options
 from meg_transformers.outputs import Kind, Output, write_table
+from meg_transformers.outputs.formats import table_delimiter
 
 
 def _label_files(path: Path) -> list[Path]:
@@ -30,6 +31,7 @@ def classify(
     from meg_transformers.recordings.inputs import input_files
     from meg_transformers.tasks.classification.pipeline import ClassificationPipeline
 
+    table_delimiter(output)  # refuses another format before any work
     destination = Output(output, _LABELS, overwrite, input_files(data, reading.get("events")))
     rows = list(ClassificationPipeline.load(model, device).rows(data, all_scores, **reading))
     with destination.writing() as path:

@@ -6,6 +6,7 @@ from typer import Argument, Option, echo
 
 from meg_transformers.cli import options
 from meg_transformers.outputs import Kind, Output, write_table
+from meg_transformers.outputs.formats import table_delimiter
 
 
 def _ranking_files(path: Path) -> list[Path]:
@@ -33,6 +34,7 @@ def decode(
     from meg_transformers.recordings.inputs import input_files
     from meg_transformers.tasks.words.pipeline import WordDecodingPipeline, as_rows
 
+    table_delimiter(output)  # refuses another format before any work
     destination = Output(output, _RANKING, overwrite, input_files(recording, reading.get("events"), vocabulary))
     ranked = WordDecodingPipeline.load(model, device)(recording, top_k=top_k, vocabulary=vocabulary, **reading)
     with destination.writing() as path:

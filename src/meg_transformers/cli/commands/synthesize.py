@@ -30,7 +30,7 @@ def synthesize(
     """Synthesise MEG from EEG, as a FIF file with the input's timing and annotations."""
     from meg_transformers.errors import InputError
     from meg_transformers.recordings.inputs import input_files
-    from meg_transformers.recordings.write import fif_output
+    from meg_transformers.recordings.write import fif_output, save_fif
     from meg_transformers.tasks.eeg_to_meg.pipeline import EEGToMEGPipeline
 
     destination = fif_output(output, overwrite, input_files(eeg, reading.get("events")))
@@ -44,7 +44,7 @@ def synthesize(
     sampled = synthesizer.forward(request, num_draws=draws, seed=seed, scheduler=scheduler, num_inference_steps=steps)
     meg = synthesizer.postprocess(sampled)
     with destination.writing() as path:
-        meg.save(path, verbose="error")
+        save_fif(meg, path)
     seconds = request.signal.length / request.signal.sfreq
     what = "one draw" if draws == 1 else f"the mean of {draws + draws % 2} draws"
     echo(f"Wrote {seconds:.1f} s of {len(meg.ch_names)} synthetic MEG channels ({what}) to {output}.")

@@ -14,7 +14,8 @@ class ARConfig(ForecasterConfig):
 
     Args:
         order: How many earlier samples a prediction uses.
-        ridge: The penalty, as a share of the mean diagonal of each channel's Gram matrix.
+        ridge: The least penalty, as a share of the mean diagonal of each channel's Gram matrix. A channel whose
+            rollouts would grow gets a larger one.
         noise: What a rollout adds to each prediction: `residual`, noise as large as the channel's training error, or
             `unit`, the paper's N(0, 1), which overstates the power.
         loss_window: How many samples at a window's end are scored.

@@ -12,6 +12,7 @@ from meg_transformers.errors import InputError
 from meg_transformers.models.base import MEGConfig
 from meg_transformers.models.biocodec.scaling import scale_segments
 from meg_transformers.models.feature_extraction import Chunk, LowerEdge, Rate, RecordingFeatureExtractor, stack_examples
+from meg_transformers.recordings.compatibility import check_si_units
 from meg_transformers.recordings.finding import read_recording
 from meg_transformers.recordings.preprocess import preprocess
 from meg_transformers.recordings.signal import Signal
@@ -58,7 +59,7 @@ class BioCodecFeatureExtractor(RecordingFeatureExtractor):
             `input_values`, `(batch, channels, time)`, and whatever else the model takes.
         """
         signal = self.read(data, **{"events": "none"} | options)
-        examples = [self.inputs(signal, signal.read(start, stop)) for start, stop in signal.examples()]
+        examples = [self.window(signal, start, stop) for start, stop in signal.examples()]
         return stack_examples(examples, return_tensors)
 
     def read(self, data: Any, **options: Any) -> Signal:
@@ -72,16 +73,20 @@ class BioCodecFeatureExtractor(RecordingFeatureExtractor):
     def fit_signals(self, signals: Sequence[Signal]) -> None:
         """Learn nothing: one run may mix helmets."""
 
+    def check_input(self, signal: Signal) -> None:
+        """Scaling takes any unit out, unless the values are so small that they count as flat."""
+        check_si_units(signal, may_be_larger=True)
+
     def encode_signal(self, signal: Signal) -> Iterator[Chunk]:
         """Yield the scaled signal in pieces of whole segments."""
         for start, stop in blocks(
             signal.spans, math.ceil(_STORED_SAMPLES / self.segment_samples) * self.segment_samples
         ):
-            yield start, stop, self._to_store(self.inputs(signal, signal.read(start, stop)))
+            yield start, stop, self._to_store(self.window(signal, start, stop))
 
     def examples(self, signal: Signal, config: MEGConfig) -> Iterator[Mapping[str, Any]]:
         """Yield segments of all channels."""
-        return (self.inputs(signal, signal.read(*window)) for window in windows(signal.spans, self.segment_samples))
+        return (self.window(signal, *window) for window in windows(signal.spans, self.segment_samples))
 
     def _to_store(self, inputs: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         # Half precision is far finer than the codec, for values within ±5.

@@ -1,6 +1,7 @@
 """What the classifier needs of a pre-trained network: its input for a window, and its hidden states for a batch."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import lru_cache
 
 import mne
@@ -15,7 +16,7 @@ from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 from meg_transformers.models.forecasting.modeling import Forecaster
 from meg_transformers.models.labram import LaBraMModel
 from meg_transformers.models.megxl import MEGXLModel
-from meg_transformers.recordings.filtering import rate_ratio
+from meg_transformers.recordings.filtering import LONGEST_MATRIX, rate_ratio
 from meg_transformers.recordings.signal import Signal
 
 
@@ -34,16 +35,22 @@ def backbone_inputs(extractor: RecordingFeatureExtractor, signal: Signal, values
     The signal may have a higher rate and a wider band than the backbone's extractor, to which it is brought.
     """
     edge = extractor.band[1] if extractor.band[1] < min(signal.band[1], extractor.sampling_rate / 2) else None
-    values = values @ _conversion(values.shape[1], signal.sfreq, extractor.sampling_rate, edge)
-    return extractor.inputs(signal, values)
+    how = signal.sfreq, extractor.sampling_rate, edge
+    length = values.shape[1]
+    values = values @ _conversion(length, *how) if length <= LONGEST_MATRIX else _converted(values, *how)
+    return extractor.inputs(replace(signal, new_subject=True), values)
+
+
+def _converted(values: np.ndarray, sfreq: float, new_sfreq: float, h_freq: float | None) -> np.ndarray:
+    """Low-pass and resample the last axis."""
+    values = mne.filter.filter_data(values.astype(float), sfreq, None, h_freq, verbose="error")
+    up, down = rate_ratio(new_sfreq, sfreq).as_integer_ratio()
+    return resample_poly(values, up, down, axis=1, padtype="edge").astype(np.float32)
 
 
 @lru_cache(maxsize=4)
 def _conversion(length: int, sfreq: float, new_sfreq: float, h_freq: float | None) -> np.ndarray:
-    """Give the matrix `(length, new length)` that low-passes and resamples a window."""
-    matrix = mne.filter.filter_data(np.eye(length), sfreq, None, h_freq, verbose="error")
-    up, down = rate_ratio(new_sfreq, sfreq).as_integer_ratio()
-    return resample_poly(matrix, up, down, axis=1, padtype="edge").astype(np.float32)
+    return _converted(np.eye(length), sfreq, new_sfreq, h_freq)
 
 
 def backbone_states(backbone: MEGPreTrainedModel, inputs: Mapping[str, Tensor]) -> list[Tensor]:

@@ -31,6 +31,7 @@ class ClassifierConfig(MEGConfig):
         state_size: Their width, if the backbone is pre-trained.
         state_length: The samples of `signal_values` that one of them stands for.
         fitted_decoders: The linear decoders that training has kept.
+        max_whitened_length: The longest waveform that is whitened across time, which takes memory by its square.
         has_network: False if training has left the network out.
     """
 
@@ -53,6 +54,7 @@ class ClassifierConfig(MEGConfig):
     state_size: int | None = None
     state_length: float | int = 1.0
     fitted_decoders: list[str] | tuple[str, ...] = ()
+    max_whitened_length: int | None = None
     has_network: bool = True
 
     def validate_architecture(self) -> None:

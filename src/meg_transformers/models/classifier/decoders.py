@@ -17,6 +17,7 @@ from meg_transformers.models.classifier.ridge import (
     symmetric_whitener,
     whitener,
 )
+from meg_transformers.recordings.filtering import LONGEST_MATRIX
 
 Band = tuple[float, float]  # Hz
 _FRAME_COMPONENTS = 100
@@ -32,6 +33,29 @@ def cosines(length: int, first: int, last: int, like: Tensor) -> Tensor:
     times, numbers = torch.arange(length, device=like.device) + 0.5, torch.arange(first, last, device=like.device)
     basis = torch.cos(math.pi / length * times[:, None] * numbers) * ((2 - (numbers == 0).float()) / length).sqrt()
     return basis.to(like.dtype)
+
+
+def to_cosines(values: Tensor, first: int, last: int) -> Tensor:
+    """Return `values @ cosines(...)` for the last axis, in memory that grows no faster than the values."""
+    if (length := values.shape[-1]) <= LONGEST_MATRIX:
+        return values @ cosines(length, first, last, values)
+    numbers = torch.arange(first, last, device=values.device)
+    spectrum, phases = torch.fft.rfft(values.float(), 2 * length)[..., first:last], math.pi / 2 / length * numbers
+    scale = ((2 - (numbers == 0).float()) / length).sqrt()
+    return ((spectrum.real * phases.cos() + spectrum.imag * phases.sin()) * scale).to(values.dtype)
+
+
+def from_cosines(weights: Tensor) -> Tensor:
+    """Undo `to_cosines`, for as many samples as there are `weights`."""
+    if (length := weights.shape[-1]) <= LONGEST_MATRIX:
+        return weights @ cosines(length, 0, length, weights).T
+    numbers = torch.arange(length, device=weights.device)
+    scaled, phases = (
+        weights.float() * ((1 + (numbers == 0).float()) * 2 * length).sqrt(),
+        math.pi / 2 / length * numbers,
+    )
+    spectrum = torch.complex(scaled * phases.cos(), scaled * phases.sin())
+    return torch.fft.irfft(spectrum, 2 * length)[..., :length].to(weights.dtype)
 
 
 def cosine_range(band: Band, length: int, sfreq: float) -> tuple[int, int]:
@@ -94,28 +118,28 @@ class Waveform(Decoder):
     temporal: Tensor | None
 
     def __init__(
-        self, outputs: int, rows: int, length: int, kept: int, shrinkage: float = 1.0, whitens: bool = True
+        self, outputs: int, rows: int, kept: int, shrinkage: float = 1.0, whitens: bool = True, over_time: bool = True
     ) -> None:
-        """Of a window's `length` samples, the `kept` slowest cosines are read. `shrinkage` is as for `whitener`."""
+        """Of a window, the `kept` slowest cosines are read. `shrinkage` is as for `whitener`."""
         super().__init__(outputs, rows, kept)
-        self.length, self.shrinkage = length, shrinkage
+        self.shrinkage = shrinkage
         self.register_buffer("spatial", torch.eye(rows) if whitens else None)
-        self.register_buffer("temporal", torch.eye(kept) if whitens else None)
+        self.register_buffer("temporal", torch.eye(kept) if whitens and over_time else None)
 
-    def _resampler(self) -> Tensor:
-        kept = self.weight.shape[2]
-        return cosines(self.length, 0, kept, self.weight) @ cosines(kept, 0, kept, self.weight).T
+    def _slow(self, values: Tensor) -> Tensor:
+        return from_cosines(to_cosines(values, 0, self.weight.shape[2]))
 
     def adapt(self, values: Tensor) -> None:
         """Whiten across rows, and then across time."""
-        assert self.spatial is not None and self.temporal is not None
-        slow = (values - values.mean(0)) @ self._resampler()
+        assert self.spatial is not None
+        slow = self._slow(values - values.mean(0))
         self.spatial.copy_(whitener(covariance(slow), self.shrinkage))
-        self.temporal.copy_(symmetric_whitener(covariance((self.spatial @ slow).mT), 1.0))
+        if self.temporal is not None:
+            self.temporal.copy_(symmetric_whitener(covariance((self.spatial @ slow).mT), 1.0))
 
     def features(self, values: Tensor) -> Tensor:
-        slow = values @ self._resampler()
-        return slow if self.spatial is None or self.temporal is None else self.spatial @ slow @ self.temporal
+        slow = self._slow(values) if self.spatial is None else self.spatial @ self._slow(values)
+        return slow if self.temporal is None else slow @ self.temporal
 
     def solve(self, features: Tensor, targets: Tensor, weights: Tensor) -> None:
         self.set_read_out(*matched_filter(features, targets, weights))
@@ -161,7 +185,7 @@ class BandCovariances(Decoder):
         self.register_buffer("spatial", torch.eye(count, config.num_channels).repeat(len(bands), 1, 1))
 
     def _bands(self, values: Tensor) -> list[Tensor]:
-        return [values @ cosines(values.shape[2], *numbers, values) for numbers in self.ranges]
+        return [to_cosines(values, *numbers) for numbers in self.ranges]
 
     def adapt(self, values: Tensor) -> None:
         """Whiten each band."""
@@ -228,6 +252,9 @@ class Spectrum(Decoder):
 
     def features(self, values: Tensor) -> Tensor:
         length, device = values.shape[2], values.device
+        if length > LONGEST_MATRIX:
+            spectrum = torch.fft.rfft(values.float() * torch.hann_window(length, device=device), norm="ortho")
+            return (spectrum[..., 2 : 2 + self.weight.shape[1]].abs().square().mean(1) / 2 + 1e-12).sqrt().to(values)
         cycles = torch.arange(2, 2 + self.weight.shape[1], device=device)  # the taper mixes the first with the mean
         phases = 2 * math.pi / length * torch.arange(length, device=device)[:, None] * cycles
         waves = torch.hann_window(length, device=device)[:, None] * torch.stack([phases.cos(), phases.sin()])
@@ -237,7 +264,8 @@ class Spectrum(Decoder):
 def _waveform(shrinkage: float) -> Callable[[ClassifierConfig], Decoder]:
     def build(config: ClassifierConfig) -> Decoder:
         kept = cosine_range((0, _WAVEFORM_EDGE), config.window_length, config.sfreq)[1]
-        return Waveform(config.num_labels, config.num_channels, config.window_length, kept, shrinkage)
+        over_time = kept <= (config.max_whitened_length or kept)
+        return Waveform(config.num_labels, config.num_channels, kept, shrinkage, over_time=over_time)
 
     return build
 

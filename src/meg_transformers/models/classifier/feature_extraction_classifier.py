@@ -15,22 +15,21 @@ from meg_transformers.models.classifier.labelling import Labelling, Windows
 from meg_transformers.models.classifier.labels import (
     ANY_OTHER,
     GIVEN_LABEL,
+    SPEECH,
     LabelledSource,
     Level,
     check_target,
     selects,
 )
 from meg_transformers.models.feature_extraction import Chunk, LowerEdge, RecordingFeatureExtractor, stack_examples
+from meg_transformers.recordings.compatibility import check_unit, on_sensors
 from meg_transformers.recordings.finding import only_one
-from meg_transformers.recordings.limits import suggests_other_unit
 from meg_transformers.recordings.preprocess import preprocess
 from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.signal import Signal
-from meg_transformers.recordings.spans import blocks, spread_evenly
 from meg_transformers.settings import NotNegative, Positive
 
 _CLIP = 20.0  # in units of a channel's scale
-_SCALE_BLOCKS, _SCALE_SAMPLES = 50, 200
 _FROM_BACKBONE = ("l_freq", "channel_type", "channels", "notch", "average_reference", "compensation_grade")
 
 
@@ -59,7 +58,7 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
         "classes",
         "label_type",
     )
-    input_follows: ClassVar[tuple[str, ...]] = ("pretrained",)
+    input_follows: ClassVar = {"pretrained": ("authors_preprocessing",)}
 
     l_freq: LowerEdge = 0.5
     h_freq: Positive | None = 45.0
@@ -90,6 +89,11 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
         found = Labelling(**{entry.name: getattr(self, entry.name) for entry in fields(Labelling)})
         return replace(found, label_type="classes") if self.classes and self.label_type == "auto" else found
 
+    @property
+    def joins_events(self) -> bool:
+        """Whether events at one onset become one. A word and its first phoneme are both just speech."""
+        return self.target != SPEECH
+
     def for_backbone(
         self, model_type: str, extractor: RecordingFeatureExtractor, keep: set[str]
     ) -> "ClassifierFeatureExtractor":
@@ -102,7 +106,10 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
         settings["h_freq"] = self.h_freq and extractor.h_freq and max(self.h_freq, extractor.h_freq)
         if not self.ica:
             settings["ica"] = extractor.ica
-        backbone = {"model_type": model_type, "extractor": extractor.to_dict()}
+        backbone: dict[str, Any] = {"model_type": model_type, "extractor": extractor.to_dict()}
+        # A trial then gets the same features with or without its subject's name.
+        if len(subjects := backbone["extractor"].get("subject_names", ())) > 1:
+            backbone["extractor"]["subject_names"] = [f"backbone subject {i + 1}" for i in range(len(subjects))]
         return replace(self, backbone=backbone, **{name: x for name, x in settings.items() if name not in keep})
 
     def __call__(self, data: Any, return_tensors: str | None = None, **options: Any) -> BatchFeature:
@@ -124,15 +131,15 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
 
     def read(self, data: Any, **options: Any) -> tuple[Signal, Windows]:
         """Preprocess one recording that need have no labels, and find its examples."""
-        sensors, source = self.fitted_sensors, only_one(super().find(data, **options))
+        _, source = self.fitted_sensors, only_one(super().find(data, **options))
         if self.level != "trial":
             source = replace(source, events="none")
         source = LabelledSource(**self._reading(source), level=self.level, needs_labels=False)
-        signal = preprocess(source.read(), self.preprocessing).align(sensors)
-        self._check_units(signal)
-        return signal, self.usable_windows(signal, every_epoch=True)
+        # Each event that the caller gives gets its result.
+        signal = self.adapt(preprocess(source.read(), replace(self.preprocessing, joins_events=False)))
+        return signal, self.usable_windows(signal)
 
-    def usable_windows(self, signal: Signal, every_epoch: bool = False) -> Windows:
+    def usable_windows(self, signal: Signal) -> Windows:
         """Give a signal's examples, and say so if trials are left out or there are none."""
         windows, count = self.labelling.windows(signal), len(signal.events)
         if self.level != "trial" and not len(windows):
@@ -141,7 +148,7 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
             raise InputError(f"{signal.name} has no events, and this model reads trials. Pass --events, or Epochs.")
         if self.level == "trial" and len(windows) < count:
             needed = f"The model reads {self.tmin:.3g} to {self.tmax:.3g} s around each event"
-            if not len(windows) or (signal.epoched and every_epoch):
+            if not len(windows):
                 raise InputError(f"{needed}, which the trials of {signal.name} do not cover. Give longer ones.")
             warn(f"{needed}. In {signal.name}, {count - len(windows)} of {count} lack good data and are left out.")
         return windows
@@ -155,7 +162,7 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
         values = np.pad(values, ((0, 0), (max(first - start, 0), max(stop - last, 0))), "reflect")
         inputs = {"signal_values": (values / self.scale[:, None]).clip(-_CLIP, _CLIP)}
         if self._backbone_extractor is not None:
-            inputs |= backbone_inputs(self._backbone_extractor, signal, values)
+            inputs |= backbone_inputs(self._backbone_extractor, signal.during(start, stop), values)
         return inputs
 
     def find(self, data: Any, **options: Any) -> list[Source]:
@@ -185,12 +192,13 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
         if self._backbone_extractor is not None and self._backbone_extractor.sensors is not None:
             self.sensors = self._backbone_extractor.sensors
         self.extend(signals)
+        self._check_classes(signals)
         self.fit_scale(signals)
 
     def fit_scale(self, signals: Sequence[Signal]) -> None:
         """Learn each channel's scale."""
-        aligned = [signal.align(self.fitted_sensors, "ignore") for signal in signals if len(signal.spans)]
-        spreads = np.ma.masked_equal([_spread(signal) for signal in aligned], 0)
+        aligned = [on_sensors(signal, self.fitted_sensors) for signal in signals if len(signal.spans)]
+        spreads = np.ma.masked_equal([signal.spread() for signal in aligned], 0)
         scale = np.ma.median(spreads, axis=0)
         self.scale = scale.filled(np.ma.median(scale)).astype(np.float32)
 
@@ -198,22 +206,26 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
         """Take the classes of new data, and keep the channels, the scales and the window."""
         for name, value in vars(self.labelling.settled(signals)).items():
             setattr(self, name, value)
+
+    def _check_classes(self, signals: Sequence[Signal]) -> None:
         given = {cell for signal in signals for cell in signal.events.columns.get(GIVEN_LABEL, []) if cell}
         groups = self.classes.values() if isinstance(self.classes, Mapping) else [self.classes or []]
         keys = [str(key) for group in groups for key in group if key != ANY_OTHER]
         if given and (unused := [key for key in keys if not any(selects(key, label) for label in given)]):
-            warn(f"classes names {listing(unused)}, but the labels are {listing(sorted(given))}. Check the spelling.")
-
-    def _check_units(self, signal: Signal) -> None:
-        if suggests_other_unit(factor := float(np.median((_spread(signal) / self.scale)[signal.good]))):
-            warn(
-                f"The channels of {signal.name} are {factor:.1e} times as large as those the model was fitted on. "
-                "Check their unit: MNE expects T, T/m and V."
+            raise InputError(
+                f"classes names {listing(unused)}, but the labels are {listing(sorted(given))}. Check the spelling, or "
+                "leave it out."
             )
+
+    def check_input(self, signal: Signal) -> None:
+        """Refuse a signal in another unit than that of the training data, or of the backbone's."""
+        if len(self.scale):
+            check_unit(signal, self.scale)
+        if self._backbone_extractor is not None and len(self.scale):
+            self._backbone_extractor.check_input(signal)
 
     def encode_signal(self, signal: Signal) -> Iterator[Chunk]:
         """Yield each labelled example within the signal's spans."""
-        self._check_units(signal)
         windows = self.labelling.windows(signal).labelled()
         for index, (start, stop) in enumerate(windows.spans.tolist()):
             yield start, stop, self.window_inputs(signal, windows, index) | {"labels": windows.labels[index]}
@@ -237,10 +249,3 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
             "sfreq": self.sampling_rate,
             "label_level": self.level,
         }
-
-
-def _spread(signal: Signal) -> np.ndarray:
-    """Give each channel's standard deviation in SI units, as its quartiles imply it, which artefacts do not move."""
-    pieces = list(blocks(signal.spans, _SCALE_SAMPLES))
-    values = np.hstack([signal.read(*pieces[index]) for index in spread_evenly(len(pieces), _SCALE_BLOCKS)])
-    return np.subtract(*np.percentile(values, [75, 25], axis=1)) / 1.349

@@ -1,6 +1,7 @@
 """Which windows of a recording are examples, and what their labels are."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -10,7 +11,7 @@ import numpy as np
 from meg_transformers.errors import InputError, listing
 from meg_transformers.models.classifier.labels import EPOCH_START, LEVELS, SILENCE, SPEECH, Cells, Level
 from meg_transformers.recordings.events import NO_STIMULUS, natural_order
-from meg_transformers.recordings.signal import Signal, shortest_epoch
+from meg_transformers.recordings.signal import Signal, first_sample, shortest_epoch
 from meg_transformers.recordings.spans import as_spans, blocks, inside, windows
 
 NO_LABEL = -100  # as in torch's losses. A missing number is NaN.
@@ -96,7 +97,7 @@ class Labelling:
             raise found._no_labels(signals)
         kind = self.label_type
         if kind == "auto":
-            kind = "numbers" if self.target and _look_like_numbers(cells) else "classes"
+            kind = "numbers" if self.target and (_look_like_numbers(cells) or _are_garbled(cells)) else "classes"
         if kind == "classes":
             between = [found._background] * (found.level == "frame" and any(map(_has_pauses, signals)))
             return replace(found, label_type=kind, label_names=natural_order([*cells, *between]))
@@ -112,7 +113,7 @@ class Labelling:
         epoched = [signal for signal in signals if signal.epoched and len(signal.spans)]
         if epoched:
             first = max(map(_epoch_start, epoched))
-            last = min(_epoch_start(each) + _shortest_reach(each) / self.sampling_rate for each in epoched)
+            last = min(_epoch_start(each) + (each.epoch_length or 0) / self.sampling_rate for each in epoched)
         else:
             durations = [x for s in signals for x, cell in zip(s.events.durations, self.cells(s), strict=True) if cell]
             first, last = _FIRST_SECOND, np.clip(np.median(durations or [0]), *_LAST_SECONDS)
@@ -147,12 +148,15 @@ class Labelling:
         """Give the examples within the signal's spans, with or without a label."""
         length, values = self.window_length, self._values(self.cells(signal))
         if self.level == "trial":
-            offset = round(((self.tmin or 0) - _epoch_start(signal)) * self.sampling_rate)
+            offset = round((self.tmin or 0) * self.sampling_rate)
+            if signal.epoched:
+                offset = first_sample(self.tmin or 0, signal.sfreq) - first_sample(_epoch_start(signal), signal.sfreq)
+                offset += offset == -1  # epochs of another rate may begin a fraction of a sample later
             onsets = signal.events.onsets * self.sampling_rate
             firsts = (np.ceil(onsets - 1e-4) if signal.epoched else np.floor(onsets + 0.5)).astype(np.int64)
             fits = inside(firsts + offset, signal.spans, length - _SLACK * signal.epoched)
-            if signal.epoched:  # or else the window may be another epoch's
-                fits &= 0 <= offset < round(signal.events.durations.min(initial=1e9) * self.sampling_rate)
+            if signal.epoch_length:  # or else the window may be another epoch's
+                fits &= 0 <= offset < signal.epoch_length
             events = np.flatnonzero(fits)
             spans = firsts[events, None] + offset + np.array([0, length])
         else:
@@ -195,12 +199,6 @@ def _has_pauses(signal: Signal) -> bool:
     return bool(np.maximum(starts[1:] - np.maximum.accumulate(stops)[:-1], 0).sum() > 0.02 * signal.length)
 
 
-def _shortest_reach(signal: Signal) -> int:
-    """Give the fewest samples from an epoch's start to the end of its span, which a split may have begun later."""
-    firsts = np.ceil(signal.events.onsets * signal.sfreq - 1e-4).astype(np.int64)
-    return int((signal.spans[:, 1] - firsts[np.searchsorted(firsts, signal.spans.mean(axis=1)) - 1]).min())
-
-
 def _epoch_start(signal: Signal) -> float:
     return float(next(iter(signal.events.columns.get(EPOCH_START, [])), None) or 0)
 
@@ -210,6 +208,11 @@ def _number(cell: str | None) -> float:
         return value if math.isfinite(value := float(cell or "nan")) else math.nan
     except ValueError:
         return math.nan
+
+
+def _are_garbled(cells: Sequence[str]) -> bool:
+    """Say whether all labels are numbers, but some could not be read, such as `1.200` beside `1.200,5`."""
+    return all(re.fullmatch(r"[-+−]?\d[\d.,' ]*", cell) for cell in cells) and any("," in cell for cell in cells)
 
 
 def _look_like_numbers(cells: Sequence[str]) -> bool:

@@ -15,7 +15,7 @@ from meg_transformers.recordings.event_sources import as_label
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.reader import OWN_EVENTS, Recording, Source
 from meg_transformers.recordings.subjects import subject_in_path
-from meg_transformers.recordings.tables import NO_NUMBER, Table, column_name, read_table
+from meg_transformers.recordings.tables import NO_NUMBER, Table, column_keys, column_name, find_column, read_table
 
 Level = Literal["trial", "recording", "frame"]
 Cells = list[str | None]
@@ -55,10 +55,11 @@ class LabelledSource(Source):
     def with_participant(self) -> "LabelledSource":
         """Look the subject up now, so that a changed `participants.tsv` changes the source's stamp."""
         wanted = self.target and self.needs_labels and self.level in ("auto", "recording")
-        if not wanted or (table := self._participants()) is None or column_name(self.target or "") not in table.columns:
+        table = self._participants() if wanted else None
+        if table is None or (column := find_column(self.target or "", table.columns)) is None:
             return self
         names = [(name or "").removeprefix("sub-") for name in table.columns["participant_id"]]
-        subject, cells = self._subject(), plain_cells(table, column_name(self.target or ""))
+        subject, cells = self._subject(), plain_cells(table, column)
         if subject and subject.isdigit() and not any(name[:-1].startswith("0") for name in names):
             subject = subject.lstrip("0") or "0"  # a spreadsheet saves 007 as 7
         if len(found := {cell for name, cell in zip(names, cells, strict=True) if name == subject}) > 1:
@@ -67,7 +68,7 @@ class LabelledSource(Source):
 
     def read(self) -> Recording:
         """Read the recording, and put the labels among its events."""
-        if self.participant or self.level == "recording":
+        if self.level == "recording" or (self.participant and not self._labels_trials()):
             if self.needs_labels and not self.participant:
                 raise UnknownTargetError(self._unknown_target([]))
             recording = Source.read(replace(self, events="none"))
@@ -76,15 +77,37 @@ class LabelledSource(Source):
         recording = self._read_with_metadata()
         events, level = recording.events, "trial" if self.level == "auto" else self.level
         cells: Cells = list(events.labels)
-        if (column := column_name(self.target or "")) in events.columns:
-            table = Table(self.name, events.columns, [*range(1, len(events) + 1)], {}, "\t")
-            cells = without_missing(events.columns[column]) if recording.epoched else plain_cells(table, column)
-        elif column == SPEECH and self.level != "trial":
+        if (own := self._target_cells(recording)) is not None:
+            cells = own
+        elif column_name(self.target or "") == SPEECH and self.level != "trial":
             level, cells = "frame", [SILENCE if label.lower() in _SILENCES else SPEECH for label in events.labels]
-        elif column and self.needs_labels:
+        elif self.target and self.needs_labels:
             raise UnknownTargetError(self._unknown_target([name for name in events.columns if " " not in name]))
         places = {name: events.columns[name] for name in (EPOCH_START, EPOCH_SAMPLE) if name in events.columns}
         return replace(recording, events=replace(events, columns=places | self._label_columns(level, cells)))
+
+    def _target_cells(self, recording: Recording) -> Cells | None:
+        """Return the target's column among a recording's events, if they have it."""
+        events = recording.events
+        if not self.target or (column := find_column(self.target, events.columns)) is None:
+            return None
+        table = Table(self.name, events.columns, [*range(1, len(events) + 1)], {}, "\t")
+        return without_missing(events.columns[column]) if recording.epoched else plain_cells(table, column)
+
+    def _labels_trials(self) -> bool:
+        """Say whether a target that is a column of `participants.tsv` is one of the trials too, and means those."""
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                recording = self._read_with_metadata()
+        except InputError:  # labels of recordings need no events
+            return False
+        found = set(self._target_cells(recording) or ()) - {None}
+        if len(found) == 1 and self.participant[0] not in (None, *found):
+            raise InputError(
+                f"The target {self.target!r} is a column of {_PARTICIPANTS} and of the trials of {self.name}, and the "
+                "two differ. Choose with the setting level: level=trial or level=recording."
+            )
+        return bool(found) and found != set(self.participant)
 
     def _read_with_metadata(self) -> Recording:
         """Give epochs an event at their start, with their metadata as its columns."""
@@ -95,10 +118,10 @@ class LabelledSource(Source):
         count, names = len(epochs), {code: name for name, code in epochs.event_id.items()}
         columns: dict[str, Cells] = {}
         if epochs.metadata is not None:
-            for name, cells in epochs.metadata.items():
-                columns[column_name(str(name))] = [
-                    as_label(x) or None for x in cells.astype(object).where(cells.notna())
-                ]
+            headers = list(map(str, epochs.metadata.columns))
+            keys = column_keys(headers, list(map(column_name, headers)), ())
+            for key, (_, cells) in zip(keys, epochs.metadata.items(), strict=True):
+                columns[key] = [as_label(x) or None for x in cells.astype(object).where(cells.notna())]
         columns |= {EPOCH_START: [str(epochs.tmin)] * count, EPOCH_SAMPLE: list(map(str, epochs.events[:, 0]))}
         starts, seconds = np.arange(count), len(epochs.times) / epochs.info["sfreq"]
         conditions = [names[code] for code in epochs.events[:, 2]]

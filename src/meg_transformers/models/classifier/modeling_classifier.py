@@ -24,6 +24,7 @@ from meg_transformers.models.classifier.network import ConvBackbone, Head
 from meg_transformers.models.shapes import check_range, check_shape
 from meg_transformers.models.weights import hub_options
 from meg_transformers.outputs import StrPath
+from meg_transformers.randomness import keeping_random_state
 
 _BINS_WITHOUT_DATA = 8
 _LABEL_SETTINGS = ("id2label", "label2id")
@@ -98,6 +99,15 @@ class ClassifierModel(MEGPreTrainedModel):
     def frozen_parts(self) -> list[nn.Module]:
         """Give the backbone's, such as a codec."""
         return self.backbone.frozen_parts() if isinstance(self.backbone, MEGPreTrainedModel) else []
+
+    def new_parts(self) -> list[str]:
+        """Name the head, which is trained in full beside adapters."""
+        return ["head"]
+
+    def solved_parameters(self) -> list[str]:
+        """Name the linear decoders' read-outs, and a head that is solved on its backbone."""
+        parts = ("decoders.", "head.") if self.config.backbone_config else ("decoders.",)
+        return [name for name, _ in self.named_parameters() if name.startswith(parts)]
 
     def lora_targets(self) -> list[str]:
         """Name the backbone's layers that LoRA adapts by default. The head is better trained in full."""
@@ -212,6 +222,7 @@ class HeadOnBackbone:
     """What `AutoModelForSequenceClassification` calls for a model that is no classifier: it adds a new head."""
 
     @classmethod
+    @keeping_random_state()
     def from_pretrained(cls, name: StrPath, *args: Any, config: MEGConfig, **kwargs: Any) -> ClassifierModel:
         """Load the backbone. `config` is its own, with the labels that the caller asked for."""
         own: dict[str, int] = {

@@ -62,7 +62,7 @@ class Head(nn.Module):
             self.decoder = SlidingWaveform(config.num_labels, rows * size, config)
         else:
             solved = config.backbone_config is not None and config.num_rows is not None
-            self.decoder = Waveform(config.num_labels, rows, size * self.bins, size * self.bins, whitens=solved)
+            self.decoder = Waveform(config.num_labels, rows, size * self.bins, whitens=solved)
 
     def narrow(self, states: Tensor, length: int, row_mask: Tensor | None = None) -> Tensor:
         """Turn `(batch, rows, time, width)` into what the decoder reads.

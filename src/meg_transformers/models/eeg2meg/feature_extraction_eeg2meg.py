@@ -8,9 +8,8 @@ import mne
 import numpy as np
 from transformers import BatchFeature
 
-from meg_transformers.errors import InputError, warn
+from meg_transformers.errors import InputError
 from meg_transformers.models.base import MEGConfig
-from meg_transformers.models.eeg2meg.caps import on_cap
 from meg_transformers.models.feature_extraction import (
     Chunk,
     LowerEdge,
@@ -20,14 +19,14 @@ from meg_transformers.models.feature_extraction import (
     to_numpy,
 )
 from meg_transformers.recordings.building import make_raw
+from meg_transformers.recordings.compatibility import check_unit
 from meg_transformers.recordings.finding import read_recording
 from meg_transformers.recordings.history import History
-from meg_transformers.recordings.limits import suggests_other_unit
 from meg_transformers.recordings.preprocess import preprocess
 from meg_transformers.recordings.reader import Recording
 from meg_transformers.recordings.sensors import Sensors
 from meg_transformers.recordings.signal import Signal
-from meg_transformers.recordings.spans import blocks, longest, windows
+from meg_transformers.recordings.spans import blocks, windows
 from meg_transformers.settings import Positive
 
 _STORED_SAMPLES = 400
@@ -44,6 +43,8 @@ class EEG2MEGFeatureExtractor(RecordingFeatureExtractor):
     """
 
     missing_channels: ClassVar[Literal["interpolate", "mask"]] = "interpolate"
+    maps_any_cap: ClassVar[bool] = True
+    takes_any_rate: ClassVar[bool] = True
 
     sampling_rate: Rate = 200.0
     l_freq: LowerEdge = 0.5
@@ -132,19 +133,21 @@ class EEG2MEGFeatureExtractor(RecordingFeatureExtractor):
         for signal in map(self.adapt, signals):
             for start, stop in blocks(signal.spans, _READ_SAMPLES):
                 values = self._referenced(signal, start, stop).astype(np.float64)
-                count += signal.good * (stop - start)
-                total += signal.good * values.sum(axis=1)
-                squares += signal.good * np.square(values).sum(axis=1)
+                good = ~np.ma.getmaskarray(signal.read_marked(start, stop))
+                count += good.sum(axis=1)
+                total += (good * values).sum(axis=1)
+                squares += (good * np.square(values)).sum(axis=1)
         std = np.sqrt(np.maximum(squares / count - (total / count) ** 2, 0))
         self.mean, self.std = (total / count).astype(np.float32), np.where(std > 0, std, 1).astype(np.float32)
 
-    def adapt(self, signal: Signal) -> Signal:
-        """Bring a signal to the model's channels, or to its electrodes if it has no MEG. Another cap is mapped."""
-        signal = on_cap(signal, self.eeg_sensors)
-        signal = signal.align(self.fitted_sensors if signal.sensors.is_meg.any() else self.eeg_sensors)
-        if self.std is not None and len(signal.spans):
-            self._check_unit(signal)
-        return signal
+    def input_sensors(self, signal: Signal) -> Sensors:
+        """Return the model's channels, or its electrodes alone for a signal that has no MEG."""
+        return self.fitted_sensors if signal.sensors.is_meg.any() else self.eeg_sensors
+
+    def check_input(self, signal: Signal) -> None:
+        """Refuse EEG or MEG in another unit than that of training."""
+        if self.std is not None:
+            check_unit(signal, self.std if signal.sensors.is_meg.any() else self.scales("eeg")[1][:, 0])
 
     def encode_signal(self, signal: Signal) -> Iterator[Chunk]:
         """Yield the standardised EEG and MEG in pieces."""
@@ -153,8 +156,8 @@ class EEG2MEGFeatureExtractor(RecordingFeatureExtractor):
 
     def examples(self, signal: Signal, config: MEGConfig) -> Iterator[Mapping[str, Any]]:
         """Yield windows of EEG with their MEG."""
-        good = {"channel_mask": signal.good[signal.sensors.is_meg]}
-        return (self.read(signal, *window) | good for window in windows(signal.spans, config.window_length))
+        for window in windows(signal.spans, config.window_length):
+            yield self.read(signal, *window) | {"channel_mask": signal.good_in(*window)[signal.sensors.is_meg]}
 
     def config_settings(self) -> dict[str, Any]:
         """Give the numbers of electrodes and sensors, and the rate."""
@@ -168,12 +171,3 @@ class EEG2MEGFeatureExtractor(RecordingFeatureExtractor):
             electrodes = ~signal.sensors.is_meg
             values[electrodes] -= values[electrodes].mean(axis=0)
         return values
-
-    def _check_unit(self, signal: Signal) -> None:
-        start, stop = longest(signal.spans, _READ_SAMPLES)
-        factor = np.median(self.read(signal, start, stop)["input_values"].std(axis=1))
-        if stop - start > 10 and suggests_other_unit(factor):
-            warn(
-                f"The EEG of {signal.name} is {factor:.1e} times as large as that which the model was fitted on. "
-                "Check its unit: MNE expects volts."
-            )

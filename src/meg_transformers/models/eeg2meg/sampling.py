@@ -1,5 +1,7 @@
 """Sample MEG for EEG of any length, window by window, with no seams."""
 
+import inspect
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -60,13 +62,20 @@ def pad_to(values: Tensor, length: int) -> Tensor:
 
 
 @torch.no_grad()
-def synthesize(model: "EEG2MEGModel", signals: Sequence[Tensor], sampling: Sampling) -> list[Tensor]:
-    """Turn each standardised EEG `(electrodes, time)` into MEG `(channels, time)`, on the device that it came from."""
+def synthesize(
+    model: "EEG2MEGModel", signals: Sequence[Tensor], sampling: Sampling, by_content: bool = False
+) -> list[Tensor]:
+    """Turn each standardised EEG `(electrodes, time)` into MEG `(channels, time)`, on the device that it came from.
+
+    Each gets other noise, by its place in the list; or with `by_content`, as trials must, by what it holds.
+    """
     size, most = model.config.window_length, model.config.num_train_timesteps
     if (sampling.num_inference_steps or 1) > most:
         raise InputError(f"num_inference_steps is at most {most}, got {sampling.num_inference_steps}.")
     if sampling.seed is None:
         sampling = replace(sampling, seed=int(torch.randint(2**62, ())))
+    # Where the electrodes peak tells trials apart, and does not change with rounding.
+    keys = [zlib.crc32(eeg[:8].argmax(1).cpu().numpy().tobytes()) if by_content else i for i, eeg in enumerate(signals)]
     hop = size // 2
     counts = [max(1, -(-eeg.shape[1] // hop) - 1) for eeg in signals]
     windows = [(item, number) for item, count in enumerate(counts) for number in range(count)]
@@ -76,7 +85,9 @@ def synthesize(model: "EEG2MEGModel", signals: Sequence[Tensor], sampling: Sampl
         for first, last in track(list(pairwise(range(0, len(windows) + step, step))), "Synthesising"):
             batch = windows[first:last]
             eeg = torch.stack([pad_to(signals[item][:, number * hop :][:, :size], size) for item, number in batch])
-            generated = _sample(model, eeg.to(model.device, model.dtype), batch, sampling)
+            generated = _sample(
+                model, eeg.to(model.device, model.dtype), [(keys[item], n) for item, n in batch], sampling
+            )
             for (item, number), values in zip(batch, generated, strict=True):
                 fade = torch.hann_window(size, device=values.device)
                 if number == 0:
@@ -116,11 +127,13 @@ def _draw(
     scheduler = make_scheduler(model.config, sampling.scheduler or model.config.scheduler)
     scheduler.set_timesteps(sampling.num_inference_steps or model.config.num_inference_steps)
     halves = _noise(model, model.config.num_latents, generators) * scheduler.init_noise_sigma
+    # Only the samplers that add noise take a generator.
+    options = {"generator": generators} if "generator" in inspect.signature(scheduler.step).parameters else {}
     for step in scheduler.timesteps:
         noisy = sign * _join(scheduler.scale_model_input(halves, step))
         output, _ = model.denoise(noisy, step.round().long().expand(len(noisy)).to(noisy.device), condition, expected)
         output = rearrange(sign * output, "window size (half time) -> (window half) size time", half=2)
-        halves = scheduler.step(output, step, halves, generator=generators).prev_sample
+        halves = scheduler.step(output, step, halves, **options).prev_sample
     return sign * _join(halves)
 
 

@@ -27,6 +27,20 @@ def add_moments(moments: np.ndarray, z: np.ndarray, good: np.ndarray) -> None:
     moments[:, size, size] += rows * good
 
 
+def noise_gain(weights: np.ndarray) -> float:
+    """Return the variance of a process with these `weights`, the oldest first, over that of its noise.
+
+    It is infinite for an unstable one. Levinson's recursion, run backwards, gives the partial correlations.
+    """
+    coefficients, gain = weights[::-1], 1.0
+    while len(coefficients):
+        if abs(partial := coefficients[-1]) >= 1:
+            return np.inf
+        gain /= 1 - partial**2
+        coefficients = (coefficients[:-1] + partial * coefficients[-2::-1]) / (1 - partial**2)
+    return gain
+
+
 def solve_moments(moments: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray]:
     """Give the weights `(rows, order + 1)`, the oldest first and the constant last, and the sums of squared errors.
 

@@ -79,7 +79,7 @@ def decode_stimuli(
         **options: How to read the recording: the arguments of `Source`.
     """
     signal = feature_extractor.load(data, **options)
-    feature_extractor.subject_id(signal.subject, given="subject" in options)
+    feature_extractor.subject_of(signal, given="subject" in options)
     fits = decodable_trials(model, feature_extractor, signal, tmin, tmax)
     needed = (
         f"{model.config.context_length / signal.sfreq - tmin:g} s of good data before its onset and {tmax:g} s after"
@@ -104,7 +104,11 @@ def decodable_trials(
     if first > 0 or last <= 0:
         raise InputError(f"The window must contain the onset: tmin <= 0 < tmax, got {tmin} and {tmax}.")
     onsets, lead = signal.events.to_samples(signal.sfreq, 0)[0], model.config.context_length - first
-    return inside(onsets, signal.spans) if signal.epoched else inside(onsets - lead, signal.spans, lead + last)
+    return (
+        signal.whole_epochs()[onsets // (signal.epoch_length or 1)]
+        if signal.epoched
+        else inside(onsets - lead, signal.spans, lead + last)
+    )
 
 
 def decode_signal(
@@ -122,12 +126,12 @@ def decode_signal(
     if weights.shape != (len(names) - 1,) or not (weights > 0).all():
         raise InputError(f"prior needs {len(names) - 1} weights above 0, one for each condition.")
     first, last = round(tmin * signal.sfreq), round(tmax * signal.sfreq)
-    starts, stops, _ = signal.events.to_samples(signal.sfreq, extractor.stimulus_duration)
+    starts, stops, _ = extractor.with_durations(signal.events).to_samples(signal.sfreq, 0)
     starts, stops = starts[trials], stops[trials]
     begins, ends = signal.spans[np.searchsorted(signal.spans[:, 0], starts, side="right") - 1].T
     first, last = max(first, (begins - starts).max()), min(last, (ends - starts).min())
     lead = model.config.context_length - first
-    subject = extractor.scored_subject_id(signal.subject)
+    subject = extractor.scored_subject_id(signal)
     known = signal.events.take(np.isin(signal.events.labels, names))
     timeline = extractor.condition_ids(known, signal.length)
     evidence = []
@@ -142,7 +146,9 @@ def decode_signal(
         earlier = np.zeros(lead, timeline.dtype) if signal.epoched else timeline[begin:onset]
         labellings = np.tile(np.pad(earlier, (0, last)), (len(names) - 1, 1))
         labellings[:, lead : lead + stop - onset] = np.arange(1, len(names))[:, None]
-        stretch = TokenStretch(ids, labellings, subject, extractor.token_mask(signal.good), covariates)
+        stretch = TokenStretch(
+            ids, labellings, subject, extractor.token_mask(signal.good_in(begin, onset + last)), covariates
+        )
         evidence.append(log_likelihoods(model, stretch).T)
     cumulative = softmax(np.cumsum(evidence, axis=1) + np.log(weights), axis=-1)
     events = signal.events.take(trials)

@@ -12,10 +12,10 @@ from meg_transformers.generation.sampling import draw_tokens
 from meg_transformers.kernels import require, upload
 from meg_transformers.models.forecasting.mulaw import mulaw_decode
 from meg_transformers.models.shapes import check_range
+from meg_transformers.recordings.signal import NORMAL_IQR
 
 IGNORED_LABEL = -100
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
-_NORMAL_IQR = 1.349  # in standard deviations
 _NO_DENSITY = "This model gives no density of each channel's samples. Use jointmeg, gpt2meg, wavenet or ar."
 
 
@@ -26,11 +26,13 @@ class OutputDistribution:
 
     Attributes:
         needs_coupling: Whether a step's channels would otherwise be drawn independently.
+        has_logits: Whether it draws from logits, which top-p and guidance can change.
         extra_normals: How many normals a draw takes beside one for each channel.
         unit: What the loss is measured in.
     """
 
     needs_coupling = False
+    has_logits = True
     extra_normals = 0
     unit = "nats a token"
 
@@ -122,7 +124,7 @@ class AmplitudeTokens(OutputDistribution):
         nats = torch.diff(edges, prepend=-one, append=one).log() - predictions.log_softmax(-1)
         inside = nats.gather(-1, torch.bucketize(z / peak, edges, right=True)[..., None])[..., 0]
         # A clipped sample is as surprising as the least likely one in range, and more so by a Gaussian's tail.
-        beyond = nats.amax(-1) + (z.square() - peak.square()) * _NORMAL_IQR**2 / 2
+        beyond = nats.amax(-1) + (z.square() - peak.square()) * NORMAL_IQR**2 / 2
         return torch.where(z.abs() > peak, beyond, inside) + peak.log()
 
     def guess_scores(self, best: Tensor, tokens: Tensor, in_top5: Tensor | None = None) -> dict[str, Tensor]:
@@ -147,6 +149,8 @@ class PointForecast(AmplitudeTokens):
 
 class Gaussian(AmplitudeTokens):
     """Each channel's mean, standard deviation and peak, in z units. Samples are floats in z units, or tokens."""
+
+    has_logits = False
 
     def check(self, samples: Tensor) -> Tensor:
         if not samples.is_floating_point():

@@ -1,7 +1,7 @@
 """From recordings to tokens and back."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Self
 
 import mne
@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 from transformers import BatchFeature
 
-from meg_transformers.errors import InputError, unknown_name, warn
+from meg_transformers.errors import InputError
 from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel
 from meg_transformers.models.batches import as_batch
 from meg_transformers.models.feature_extraction import Chunk, RecordingFeatureExtractor, stack_examples, to_numpy
@@ -17,15 +17,20 @@ from meg_transformers.models.forecasting.conditioning import NO_COVARIATES, NO_V
 from meg_transformers.models.forecasting.mulaw import mulaw_decode, mulaw_encode
 from meg_transformers.models.forecasting.scales import fit_scales
 from meg_transformers.recordings.building import make_raw
+from meg_transformers.recordings.compatibility import (
+    DEFAULT_SUBJECT,
+    UNSEEN_SUBJECT,
+    check_unit,
+    find_subject,
+    on_sensors,
+)
 from meg_transformers.recordings.events import NO_STIMULUS, Events, natural_order
 from meg_transformers.recordings.history import History
-from meg_transformers.recordings.limits import MAX_CONDITIONS, check_limit, suggests_other_unit
-from meg_transformers.recordings.signal import Signal, shortest_epoch
-from meg_transformers.recordings.spans import blocks, longest, windows
+from meg_transformers.recordings.limits import MAX_CONDITIONS, check_limit
+from meg_transformers.recordings.signal import NORMAL_IQR, Signal, shortest_epoch
+from meg_transformers.recordings.spans import blocks, windows
 from meg_transformers.recordings.stimuli import Covariates, Vectors
 
-DEFAULT_SUBJECT = "default"
-UNSEEN_SUBJECT = -1
 _CHUNK_LENGTH = 512
 
 
@@ -45,6 +50,8 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
     model_input_names: ClassVar[list[str]] = ["input_ids", "condition_ids", "subject_ids"]
     # The fields to which fine-tuning appends.
     growing_fields: ClassVar[tuple[str, ...]] = ("condition_names", "subject_names", "median", "iqr")
+    # Those that it may change in other ways.
+    refitted_fields: ClassVar[tuple[str, ...]] = ()
     # Whether a stimulus ends a sample before the next, so that a repetition has an onset of its own.
     separates_stimuli: ClassVar[bool] = False
 
@@ -79,13 +86,11 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         rows, further = [], []
         for source in self.find(data, **options):
             signal = self.load(source)
-            subject = self.subject_id(signal.subject, given=source.subject is not None)
-            self.check_units(signal, subject)
+            subject = self.subject_of(signal, given=source.subject is not None)
             tokens, conditions = self.encode(self.scale(signal.read(), subject)), self.timeline(signal)
-            mask = self.token_mask(signal.good)
-            rows += [
-                (tokens[:, start:stop], conditions[start:stop], subject, mask) for start, stop in signal.examples()
-            ]
+            for start, stop in signal.examples():
+                mask = self.token_mask(signal.good_in(start, stop))
+                rows.append((tokens[:, start:stop], conditions[start:stop], subject, mask))
             further += [self.further_inputs(signal, *span) for span in signal.examples()]
         if len(lengths := {row[1].shape[0] for row in rows}) > 1:
             raise InputError(
@@ -96,13 +101,16 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         batch = dict(zip(self.model_input_names, inputs, strict=True)) | dict(stack_examples(further, None))
         return BatchFeature(batch if mask.all() else batch | {"channel_mask": mask}, tensor_type=return_tensors)
 
-    def decode(self, input_ids: Any, condition_ids: Any = None, subject: str | None = None) -> mne.io.RawArray:
+    def decode(
+        self, input_ids: Any, condition_ids: Any = None, subject: str | None = None, new_subject: bool = False
+    ) -> mne.io.RawArray:
         """Turn tokens `(channels, time)` into a recording in SI units, with sensor positions.
 
         Args:
             input_ids: One rollout, such as `model.generate(...)[0]`.
             condition_ids: `(time,)`. Each run of a condition becomes an annotation.
-            subject: Whose scales to use. By default the first subject's.
+            subject: Whose scales to use. A model of several subjects needs it.
+            new_subject: Use the scales of a subject that the model has not seen: the median of its own.
         """
         ids, conditions = (to_numpy(values) for values in (input_ids, condition_ids))
         ids = ids[0] if ids.ndim == 3 and len(ids) == 1 else ids
@@ -114,44 +122,35 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         events = None
         if condition_ids is not None:
             events = Events.from_timeline(conditions.reshape(-1), self.condition_names, self.sampling_rate)
-        subject_id = self.subject_id(subject, ambiguous="first")
+        subject_id = self.subject_id(subject, new_subject)
         info = self.generated_info(self.fitted_sensors, self.sampling_rate, subject_id)
         return make_raw(self.unscale(self.detokenize(ids), subject_id), info, events)
 
-    def subject_id(self, name: str | None, given: bool = True, ambiguous: str = "refuse") -> int:
-        """Look a subject up.
+    def subject_id(self, name: str | None, new: bool = False) -> int:
+        """Look a subject up. `None` stands for the only one. With `new`, an unknown one is `UNSEEN_SUBJECT`."""
+        return find_subject(self.subject_names, name, new=new)
 
-        Args:
-            name: The subject. `None` stands for the only one.
-            given: False if the name comes from a path alone, which a model that knows no names may disregard.
-            ambiguous: What `None` does with several subjects: `refuse`, or take the `first`.
-        """
-        name = None if name is None else str(name)
-        if name in self.subject_names:
-            return self.subject_names.index(name)
-        if name is not None and (given or self.subject_names != [DEFAULT_SUBJECT]):
-            raise unknown_name("subject", name, self.subject_names, "Pass one as subject, or fine-tune to add it.")
-        if len(self.subject_names) > 1 and DEFAULT_SUBJECT in self.subject_names:
-            return self.subject_names.index(DEFAULT_SUBJECT)
-        if len(self.subject_names) > 1:
-            problem = f"The model knows {len(self.subject_names)} subjects, and none was named"
-            if ambiguous == "refuse":
-                raise InputError(f"{problem}. Pass --subject (subject=): {', '.join(self.subject_names[:40])}.")
-            warn(f"{problem}, so this is {self.subject_names[0]!r}. Pass --subject (subject=) to choose.")
-        return 0
+    def subject_of(self, signal: Signal, given: bool = False) -> int:
+        """Return the id of a signal's subject, whose name the user has `given`, or else its path."""
+        return find_subject(self.subject_names, signal.subject, new=signal.new_subject, from_path=not given)
 
     def training_subject_id(self, name: str | None) -> int:
         """Like `subject_id`, but a subject that the split holds out is `UNSEEN_SUBJECT`."""
-        if name is None or name in self.subject_names:
-            return self.subject_id(name)
-        return UNSEEN_SUBJECT
+        return self.subject_id(name) if name is None or name in self.subject_names else UNSEEN_SUBJECT
 
-    def scored_subject_id(self, name: str | None) -> int:
-        """Like `training_subject_id`, but a model of one subject takes every recording as theirs."""
-        return 0 if len(self.subject_names) == 1 else self.training_subject_id(name)
+    def scored_subject_id(self, signal: Signal) -> int:
+        """Like `subject_of`, but a model of one subject takes every recording as theirs."""
+        return 0 if len(self.subject_names) == 1 else self.subject_of(signal)
+
+    def with_durations(self, events: Events) -> Events:
+        """Give each event that has no duration that of its condition in the training data."""
+        learnt = self.condition_durations or {}
+        usual = [learnt.get(label, self.stimulus_duration) for label in events.labels]
+        return replace(events, durations=np.where(events.durations > 0, events.durations, usual))
 
     def condition_ids(self, events: Events, length: int) -> np.ndarray:
         """Give the condition id of each of `length` samples."""
+        events = self.with_durations(events)
         timeline = events.timeline(self.condition_names, length, self.sampling_rate, self.stimulus_duration)
         if self.separates_stimuli:
             starts = events.to_samples(self.sampling_rate, 0)[0]
@@ -163,7 +162,7 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         timeline = self.condition_ids(signal.events, signal.length)
         if signal.epoched and len(signal.events):
             onsets = signal.events.to_samples(signal.sfreq, self.stimulus_duration)[0]
-            for (start, stop), onset in zip(signal.spans, onsets, strict=False):
+            for (start, stop), onset in zip(signal.examples(), onsets, strict=False):
                 timeline[start : min(onset, stop)] = 0
         return timeline
 
@@ -231,18 +230,11 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
             counts += np.bincount((tokens + offsets)[self.token_mask(good)].ravel(), minlength=len(counts))
         return counts.reshape(rows, self.vocab_size)
 
-    def check_units(self, signal: Signal, subject: int) -> None:
-        """Warn if a signal is orders of magnitude off the data that the scales were fitted on."""
-        z = self.scale(signal.read(*longest(signal.spans, 6000)), subject)
-        spread = np.subtract(*np.percentile(z, [75, 25], axis=1))
-        types = np.array(self.fitted_sensors.types)
-        for kind in dict.fromkeys(types[signal.good]):
-            factor = np.median(spread[signal.good & (types == kind)])
-            if suggests_other_unit(factor):
-                warn(
-                    f"The {kind} channels of {signal.name} are {factor:.1e} times as large as those the model was "
-                    "fitted on. Check their unit: MNE expects T, T/m and V."
-                )
+    def check_input(self, signal: Signal) -> None:
+        """Refuse a signal that is orders of magnitude off the data that its subject's scales were fitted on."""
+        if len(self.subject_names):
+            subject = self.subject_id(signal.subject, new=True)  # it is looked up where it matters
+            check_unit(signal, self.scales_of(subject)[1][:, 0] / NORMAL_IQR)
 
     def fit_signals(self, signals: Sequence[Signal]) -> None:
         """Learn the channels, names and scales."""
@@ -272,7 +264,7 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
             if len(signal.spans):
                 histories.setdefault(name, []).append(signal.history)
                 if name not in self.subject_names:
-                    training.setdefault(name, []).append(signal.align(self.fitted_sensors, "ignore"))
+                    training.setdefault(name, []).append(on_sensors(signal, self.fitted_sensors))
         names = natural_order(training)
         median, iqr, peak = fit_scales([training[name] for name in names], self.fitted_sensors, self.iqr)
         shared = [History.shared_by(histories[name], f"subject {name}") for name in (*self.subject_names, *names)]
@@ -285,19 +277,21 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         found: dict[str, list[float]] = {}
         for each in events:
             for label, duration in zip(each.labels, each.durations.tolist(), strict=True):
-                found.setdefault(label, []).append(duration or self.stimulus_duration)
+                found.setdefault(label, []).extend([duration] if duration else [])
         if self.condition_durations or any(each.durations.any() for each in events):
-            medians = {label: round(float(np.median(found[label])), 4) for label in natural_order(found)}
+            medians = {
+                label: round(float(np.median(found[label] or self.stimulus_duration)), 4)
+                for label in natural_order(found)
+            }
             self.condition_durations = medians | (self.condition_durations or {})
 
     def adapt_for_scoring(self, signal: Signal) -> Signal:
         """Interpolate what is missing, since a rollout's prompt needs every channel."""
-        return self.interpolate(signal)
+        return self.conform(signal, "interpolate")
 
     def encode_signal(self, signal: Signal) -> Iterator[Chunk]:
         """Yield the tokens and conditions of the signal's spans."""
         subject, timeline = self.training_subject_id(signal.subject), self.timeline(signal)
-        self.check_units(signal, subject)
         for start, stop in blocks(signal.spans, _CHUNK_LENGTH):
             arrays = self.stored_arrays(self.scale(signal.read(start, stop), subject))
             conditions = timeline[start:stop].astype(np.min_scalar_type(len(self.condition_names)))
@@ -305,8 +299,7 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
 
     def examples(self, signal: Signal, config: MEGConfig) -> Iterator[Mapping[str, Any]]:
         """Yield windows that overlap by the model's context, so that each sample is scored once."""
-        subject, timeline = self.subject_id(signal.subject, given=False), self.timeline(signal)
-        self.check_units(signal, subject)
+        subject, timeline = self.subject_of(signal), self.timeline(signal)
         epoch = shortest_epoch([signal]) or 0
         length = epoch if config.shortest_context < epoch < config.window_length else config.window_length
         for start, stop in windows(signal.spans, length, config.scored_length):
@@ -315,7 +308,7 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
             )
             given = {"condition_ids": timeline[start:stop], "subject_ids": subject}
             given |= self.further_inputs(signal, start, stop)
-            yield {**ids, **given, "channel_mask": self.token_mask(signal.good)}
+            yield {**ids, **given, "channel_mask": self.token_mask(signal.good_in(start, stop))}
 
     def state_samples(self, config: MEGConfig) -> tuple[int, int, int]:
         """Give a state for each sample, and a row for each second."""
@@ -323,7 +316,7 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
 
     def inputs(self, signal: Signal, values: np.ndarray) -> dict[str, np.ndarray]:
         """Give the ids and the subject, without any stimulus."""
-        subject = self.scored_subject_id(signal.subject)
+        subject = self.scored_subject_id(signal)
         ids = self.model_input(self.scale(values, subject))
         return {"input_ids": ids if ids.dtype.kind == "f" else ids.astype(np.int32), "subject_ids": np.array([subject])}
 
@@ -348,7 +341,7 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         growing = self.growing_fields
         ours, theirs = self.to_dict(), wanted.to_dict()
         fixed = {entry.name for entry in fields(self)} - {*growing, *self.cleaning_settings, "histories"}
-        fixed -= {"condition_durations"}
+        fixed -= {"condition_durations", *self.refitted_fields}
         return all(ours.get(name) == theirs.get(name) for name in fixed) and all(
             np.array_equal(getattr(self, name)[: len(getattr(wanted, name))], getattr(wanted, name)) for name in growing
         )

@@ -1,7 +1,8 @@
 """The base of all forecasters, which joins a backbone, a conditioner and an output distribution."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
+from contextlib import suppress
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
@@ -36,6 +37,7 @@ from meg_transformers.models.forecasting.scoring import (
     spread_stretches,
 )
 from meg_transformers.models.shapes import check_range, check_shape
+from meg_transformers.randomness import some_seed
 
 if TYPE_CHECKING:
     from meg_transformers.models.forecasting.feature_extraction import ForecasterFeatureExtractor
@@ -100,6 +102,7 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         label_shift: 1 if the backbone's state at time t is for sample t + 1; 0 if it is for sample t.
         mixes_channels: Whether a channel's state depends on the others, so that all must be given.
         max_input_length: The most samples that the backbone takes at once.
+        advice_on_responses: What to tell a user whose model has not learnt its stimuli.
         coupling: The Cholesky factor of the correlation that coupled sampling gives the channels.
     """
 
@@ -111,13 +114,16 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
     label_shift: ClassVar[int] = 1
     mixes_channels: bool = False
     max_input_length: float = math.inf
-    default_top_p: ClassVar[float] = 0.8
+    default_top_p: ClassVar[float] = 1.0
+    advice_on_responses: ClassVar[str] = "Then train for longer."
 
     def __init__(self, config: ForecasterConfig) -> None:
         super().__init__(config)
         self.generation_config = GenerationConfig(do_sample=True, top_k=0, top_p=self.default_top_p)
         self.distribution = self.distribution_class(config.vocab_size)
         self.register_buffer("coupling", torch.eye(config.num_channels) if self.distribution.needs_coupling else None)
+        if self.coupling is not None:
+            self.generation_config.untrained = True  # until it learns, it may generate without a coupling
 
     def _init_weights(self, module: nn.Module) -> None:
         super()._init_weights(module)
@@ -201,6 +207,8 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
             input_ids, condition_ids, subject_ids, channel_ids, covariates
         )
         length, shift = ids.shape[-1], self.label_shift
+        if self.training and torch.is_grad_enabled():
+            vars(self.generation_config).pop("untrained", None)
         if labels is not None and (labels.shape != ids.shape or length <= shift):
             raise InputError(f"labels need the shape of input_ids, with 2 samples or more, got {tuple(labels.shape)}.")
         states = self.collect_states(output_hidden_states)
@@ -239,8 +247,9 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         return [torch.cat(layer, dim=2) for layer in zip(*passes, strict=True)]
 
     def fit_coupling(self, dataset: Sequence[Example], seed: int = 0, max_samples: int = 3000) -> None:
-        """Fit the correlations with which `generate` draws the channels. Call it after training, and before saving.
+        """Fit the correlations with which `generate` draws the channels.
 
+        `train` and `Trainer` call it. After a loop of your own, call it before you generate or save.
         It does nothing for a model that needs no coupling, such as FlatGPT2.
 
         Args:
@@ -251,7 +260,17 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         """
         if self.coupling is not None:
             with evaluating(self):
-                fit_coupling(self, spread_stretches(dataset, self.config.context_length, max_samples), seed)
+                fit_coupling(self, spread_stretches(dataset, self.config.context_length, max_samples), some_seed(seed))
+
+    def finish_own_training(self, dataset: Sequence[Example]) -> None:
+        """Fit the coupling, where the examples hold all channels."""
+        example = dataset[0] if self.coupling is not None and isinstance(dataset, Sized) and len(dataset) else None
+        if isinstance(example, Mapping) and "channel_ids" not in example:
+            with suppress(InputError):  # such as for examples of another form. `generate` then says what to do.
+                self.fit_coupling(dataset)
+
+    def fitted_buffers(self) -> dict[str, Tensor]:
+        return {} if self.coupling is None else {"coupling": self.coupling}
 
     def start_from_data(self, extractor: "ForecasterFeatureExtractor", stretches: Stretches) -> None:
         """Choose first weights in the light of the training stretches. Most models keep their random ones."""

@@ -25,7 +25,8 @@ def fit_scales(
     for row, signals in enumerate(subjects):
         # One channel at a time: exact quantiles, in little memory.
         for channel in range(len(sensors)):
-            if parts := [signal.read_channel(channel, signal.spans) for signal in signals if signal.good[channel]]:
+            parts = [signal.read_channel(channel, signal.spans) for signal in signals if signal.good[channel]]
+            if sum(map(len, parts)):
                 statistics[:, row, channel] = np.percentile(np.concatenate(parts), [0, 25, 50, 75, 100])
     low, lower, median, upper, high = statistics
     iqr = np.ma.masked_where(~(upper > lower), upper - lower)

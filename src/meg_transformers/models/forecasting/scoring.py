@@ -92,8 +92,8 @@ def _as_stretch(example: Example) -> TokenStretch:
     names = ("input_ids", "condition_ids", "subject_ids", "channel_mask", "labels")
     given = {name: torch.as_tensor(example[name]).numpy(force=True) for name in names if example.get(name) is not None}
     ids = given["input_ids"]
-    if ids.ndim != 2:
-        raise InputError(f"An example's input_ids need shape (channels, time), got {ids.shape}.")
+    if ids.ndim != 2 or given.get("labels", ids).shape != ids.shape:
+        raise InputError(f"An example's input_ids and labels need one shape (channels, time), got {ids.shape}.")
     scored = given.get("labels", ids) != IGNORED_LABEL
     stop = np.flatnonzero(scored.any(0)).max(initial=0) + 1
     conditions = given.get("condition_ids", np.zeros(stop, int))
@@ -193,4 +193,5 @@ def fit_coupling(model: "Forecaster", stretches: Iterable[TokenStretch], seed: i
     assert model.coupling is not None
     earlier = model.coupling.cpu().double().numpy()
     correlation = (1 - keep) * covariance / np.outer(spread, spread) + keep * earlier @ earlier.T
+    vars(model.generation_config).pop("untrained", None)
     model.coupling.copy_(torch.from_numpy(np.linalg.cholesky(correlation)).float())

@@ -31,6 +31,10 @@ class GPT2MEGModel(Forecaster):
 
     config: GPT2MEGConfig
     compiles = True
+    advice_on_responses = (
+        "Then train for longer. GPT2MEG learns them far faster with --set response_loss_weight=16, or with the tiny "
+        "presets' --set response_length=48."
+    )
     supports_gradient_checkpointing = True
     _no_split_modules = ("Block",)
 

@@ -57,7 +57,9 @@ class Autoregression(nn.Module):
         """Turn errors `(batch, time, components)` into standard normals. The leading ones depend on no later one."""
         factor = of_subjects(self.cholesky, subjects)
         rows = errors.reshape(len(factor), -1, errors.shape[-1])
-        return torch.linalg.solve_triangular(factor.mT, rows, upper=True, left=False).reshape(errors.shape)
+        return torch.linalg.solve_triangular(factor.contiguous().mT, rows.contiguous(), upper=True, left=False).reshape(
+            errors.shape
+        )
 
     def colour(self, white: Tensor, subjects: Tensor) -> Tensor:
         """Undo `whiten`."""

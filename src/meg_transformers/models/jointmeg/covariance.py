@@ -3,9 +3,11 @@
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+from scipy.linalg import null_space
 
 _RIDGE = 1e-4  # of the mean variance; projectors make the covariance singular
 _RANK_TOLERANCE = 1e-8  # of the largest variance; single precision leaves far less in a dimension that was removed
+_LOST = 0.01  # of the variance
 _STEPS = 12
 _SHRINKAGES = (1e-4, 0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 1.0)
 _CHANNELS_PER_FACTOR = 5
@@ -22,6 +24,17 @@ def components_of(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nd
     weights = np.sqrt(precision / np.median(precision)).clip(1 / 4, 4)
     variances, basis = np.linalg.eigh(covariance * weights * weights[:, None])
     return weights, basis[:, ::-1][:, :rank], variances[::-1][:rank]
+
+
+def further_components(covariance: np.ndarray, weights: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the principal components `(channels, n)` of what `basis` leaves of new data, and their variances.
+
+    There are none unless that is a noticeable share, as after other projectors or another MaxFilter.
+    """
+    weighted, outside = covariance * weights * weights[:, None], null_space(basis.T.astype(np.float64))
+    variances, axes = np.linalg.eigh(outside.T @ weighted @ outside)
+    kept = (variances > _RANK_TOLERANCE * np.linalg.norm(weighted, 2)) & (variances.sum() > _LOST * weighted.trace())
+    return (outside @ axes[:, kept])[:, ::-1].astype(np.float32), variances[kept][::-1].astype(np.float32)
 
 
 def regression(covariance: np.ndarray, good: np.ndarray, ridge: float = _RIDGE) -> np.ndarray:

@@ -39,6 +39,7 @@ class Forecast(NamedTuple):
 class JointDensity(OutputDistribution):
     """Samples are z `(batch, channels, time)`. The density is over the dimensions that the training data filled."""
 
+    has_logits = False
     extra_normals = 1  # chooses the regime
     unit = "nats a sample and channel"
     space: Space
@@ -117,7 +118,8 @@ class JointDensity(OutputDistribution):
         first, rest, choice = normals.split_with_sizes([leading, normals.shape[1] - leading - 1, 1], 1)
         regime = torch.searchsorted(prior.cumsum(-1), torch.special.ndtr(choice)).clamp_(max=count - 1).view(-1)
         whitener, scales = self.regimes.whiteners.index_select(0, regime), log_scales.exp().split_with_sizes([1, 1], 1)
-        noise = torch.linalg.solve_triangular(whitener, first.unsqueeze(-1), upper=False).squeeze(-1)
+        # MPS misreads a strided input before torch 2.12.
+        noise = torch.linalg.solve_triangular(whitener, first.unsqueeze(-1).contiguous(), upper=False).squeeze(-1)
         shift = shifts.gather(1, regime.view(-1, 1, 1).expand(-1, 1, leading)).squeeze(1)
         return torch.cat([shift.addcmul(noise, scales[0]), rest * scales[1]], 1)
 

@@ -3,18 +3,24 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import ClassVar, Self, cast
 
 import numpy as np
 
-from meg_transformers.errors import InputError, listing, warn
+from meg_transformers.errors import InputError, listing
 from meg_transformers.models.ar.feature_extraction_ar import ARFeatureExtractor
-from meg_transformers.models.jointmeg.covariance import components_of, covariance_with_gaps, regression
+from meg_transformers.models.jointmeg.covariance import (
+    components_of,
+    covariance_with_gaps,
+    further_components,
+    regression,
+)
 from meg_transformers.recordings.channels import as_names
+from meg_transformers.recordings.compatibility import check_covariates, on_sensors
 from meg_transformers.recordings.events import natural_order
-from meg_transformers.recordings.limits import suggests_other_unit
 from meg_transformers.recordings.names import match_names
-from meg_transformers.recordings.signal import Signal
+from meg_transformers.recordings.signal import Estimator, Signal
 from meg_transformers.recordings.spans import blocks, spread_evenly, total_length
 from meg_transformers.recordings.stimuli import Covariates, Vectors, read_condition_vectors, read_covariates
 
@@ -42,12 +48,16 @@ class JointMEGFeatureExtractor(ARFeatureExtractor):
         "condition_vectors",
         "vector_columns",
     )
+    refitted_fields: ClassVar[tuple[str, ...]] = ("basis", "variances")
     separates_stimuli: ClassVar[bool] = True
 
     covariates: list[str] | str | None = None
     condition_vectors: object = None
     vector_columns: list[str] | None = None  # if the vectors came from a table
-    covariate_scale: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))  # root mean squares
+    covariate_scale: np.ndarray = field(
+        default_factory=lambda: np.zeros(0, np.float32)
+    )  # root mean squares about the centre
+    covariate_centre: np.ndarray | None = None  # medians, at which a covariate drives no response
     vectors: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.float32))  # (conditions, size)
     weights: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))  # (channels,): one over their noise
     basis: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.float32))  # (channels, components)
@@ -76,22 +86,30 @@ class JointMEGFeatureExtractor(ARFeatureExtractor):
         covariance, self.fitted_samples = covariance_with_gaps(self._centred_blocks(training))
         self.weights, self.basis, self.variances = (each.astype(np.float32) for each in components_of(covariance))
         if self.covariates:
-            pieces = (signal.read_covariates(*block) for signal in training for block in blocks(signal.spans, 100_000))
-            power = np.sum([np.square(piece, dtype=np.float64).sum(1) for piece in pieces], axis=0)
-            if not power.all():
-                silent = listing(np.array(self.covariates)[power == 0])
-                raise InputError(f"The covariate {silent} is zero in all training data. Leave it out.")
-            scale = np.sqrt(power / sum(total_length(signal.spans) for signal in training))
-            self.covariate_scale = scale.astype(np.float32)
+            self._fit_covariates(training)
+
+    def _fit_covariates(self, signals: Sequence[Signal]) -> None:
+        """A level is no stimulus, so covariates are centred. The median leaves the silence of a sparse one at zero."""
+        values = np.hstack([signal.read_covariates(*span) for signal in signals for span in signal.spans])
+        self.covariate_centre = np.median(values, axis=1)
+        scale = np.sqrt(np.square(values - self.covariate_centre[:, None], dtype=np.float64).mean(axis=1))
+        if (constant := scale <= 1e-6 * np.abs(self.covariate_centre)).any():
+            names = listing(np.array(self.covariates)[constant])
+            raise InputError(f"The covariate {names} is zero or constant in all training data. Leave it out.")
+        self.covariate_scale = scale.astype(np.float32)
 
     def extend(self, signals: Sequence[Signal]) -> None:
-        """Append new subjects, and new conditions with their vectors."""
+        """Append new subjects, new conditions with their vectors, and the components that the new data adds."""
         given = self._take_vectors()
         if given and not self.vectors.size:
             raise InputError("This model was trained without condition_vectors. To use them, train from a preset.")
         super().extend(signals)
         if self.vectors.size:
             self.condition_names, self.vectors = self._with_vectors(given)
+        if len(self.variances) < len(self.weights):
+            covariance = covariance_with_gaps(self._centred_blocks([each for each in signals if len(each.spans)]))[0]
+            basis, variances = further_components(covariance, self.weights, self.basis)
+            self.basis, self.variances = np.hstack([self.basis, basis]), np.append(self.variances, variances)
 
     def _take_vectors(self) -> dict[str, np.ndarray]:
         given, self.condition_vectors = self.condition_vectors, None
@@ -122,36 +140,30 @@ class JointMEGFeatureExtractor(ARFeatureExtractor):
 
     def _centred_blocks(self, signals: Sequence[Signal]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield z `(time, channels)` from all over the data, with its good channels. Each is good somewhere."""
-        aligned = [signal.align(self.fitted_sensors, "ignore") for signal in signals]
+        aligned = [on_sensors(signal, self.fitted_sensors) for signal in signals]
         chosen = {*spread_evenly(len(aligned), _MOST_RECORDINGS), *np.argmax([each.good for each in aligned], axis=0)}
         for signal in (aligned[index] for index in sorted(chosen)):
-            subject, found = self.scored_subject_id(signal.subject), list(blocks(signal.spans, _BLOCK))
+            subject, found = self.scored_subject_id(signal), list(blocks(signal.spans, _BLOCK))
             count = math.ceil(len(found) * _MOST_SAMPLES / len(chosen) / total_length(signal.spans))
-            values = np.hstack([signal.read(*found[index]) for index in spread_evenly(len(found), count)])
+            found = [found[index] for index in spread_evenly(len(found), count)]
             # The median is left out, since it does not lie in the space that projectors leave.
-            z = (values / self.iqr[subject, :, None]).T
-            yield z - z.mean(0, dtype=np.float64).astype(np.float32), signal.good
+            z = np.ma.hstack([signal.read_marked(*block) for block in found]) / self.iqr[subject, :, None]
+            z = z - z.mean(1, dtype=np.float64).astype(np.float32)[:, None]
+            patterns, which = np.unique(np.packbits(~np.ma.getmaskarray(z).T, axis=1), axis=0, return_inverse=True)
+            for index, pattern in enumerate(np.unpackbits(patterns, axis=1, count=len(z)).astype(bool)):
+                yield z[:, which == index].filled(0).T, pattern
 
-    def interpolate(self, signal: Signal) -> Signal:
-        """Fill in what is missing or bad, and say so."""
-        filled = self.repair(signal)
-        if not filled.good.all():
-            warn(
-                f"{signal.name}: {(~filled.good).sum()} of the model's channels are missing or bad "
-                f"({listing(np.array(self.channel_names)[~filled.good])}). They are filled in from the others, and "
-                "left out of every loss."
-            )
-        return filled
-
-    def adapt(self, signal: Signal) -> Signal:
-        """Give every channel, as the model needs."""
-        return self.interpolate(signal)
+    def estimator(self, signal: Signal) -> Estimator | None:
+        """Return what gives the bad channels' conditional mean, given the others."""
+        return partial(self._conditional_mean, signal) if len(self.variances) else None
 
     def repair(self, signal: Signal) -> Signal:
-        aligned = signal.align(self.fitted_sensors, "ignore")
-        if (good := aligned.good).all():
-            return aligned
-        median, iqr = (each[:, 0].astype(np.float64) for each in self.scales_of(self.scored_subject_id(signal.subject)))
+        aligned = on_sensors(signal, self.fitted_sensors)
+        self.check_input(aligned)
+        return aligned.filled_by(partial(self._conditional_mean, aligned))
+
+    def _conditional_mean(self, signal: Signal, good: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        median, iqr = (each[:, 0].astype(np.float64) for each in self.scales_of(self.subject_id(signal.subject, True)))
         unit = iqr / self.weights
         covariance = (self.basis * self.variances).astype(np.float64) @ self.basis.T
         # MNE makes a projector anew for the good channels, so what they hold along its vectors says nothing.
@@ -164,23 +176,31 @@ class JointMEGFeatureExtractor(ARFeatureExtractor):
         weights = np.zeros((len(good) - good.sum(), len(good)))
         weights[:, good] = regression(covariance, good, 1e-4 + 0.1 * len(good) / self.fitted_samples)
         weights *= unit[~good, None] / unit
-        return replace(aligned, interpolation=weights.astype(np.float32), levels=median[~good] - weights @ median)
+        return weights.astype(np.float32), median[~good] - weights @ median
+
+    def check_input(self, signal: Signal) -> None:
+        """Refuse covariates in another unit too."""
+        super().check_input(signal)
+        if self.covariates and len(self.covariate_scale) and len(signal.spans):
+            values = np.hstack([signal.read_covariates(*span) for span in signal.spans])
+            check_covariates(dict(zip(self.covariates, self._scaled(values), strict=True)))
+
+    def _scaled(self, covariates: np.ndarray) -> np.ndarray:
+        centre = 0 if self.covariate_centre is None else self.covariate_centre[:, None]
+        return (covariates - centre) / self.covariate_scale[:, None]
 
     def read_covariates(self, signal: Signal, start: int, stop: int) -> np.ndarray | None:
-        return signal.read_covariates(start, stop) / self.covariate_scale[:, None] if self.covariates else None
+        return self._scaled(signal.read_covariates(start, stop)) if self.covariates else None
 
     def scale_covariates(self, given: Covariates | None) -> tuple[list[str], np.ndarray, np.ndarray] | None:
         if not self.covariates:
             return super().scale_covariates(given)
         names = list(self.covariates)
         if given is None:
-            self._say_once(f"No covariates were given, so {listing(names)} is zero throughout.")
+            self._say_once(f"No covariates were given, so {listing(names)} stays at rest throughout.")
             return None
         values = read_covariates(given, names, self.sampling_rate)
-        scaled = values / self.covariate_scale[:, None]
-        for name, factor in zip(names, np.sqrt(np.square(scaled).mean(1)), strict=True):
-            if factor and suggests_other_unit(factor):
-                warn(f"The covariate {name!r} is {factor:.1e} times as large as in training. Check its unit.")
+        check_covariates(dict(zip(names, scaled := self._scaled(values), strict=True)))
         return names, values, scaled
 
     def config_settings(self) -> dict[str, int]:

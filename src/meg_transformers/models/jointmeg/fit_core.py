@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from meg_transformers.errors import InputError, warn
+from meg_transformers.errors import InputError
 from meg_transformers.models.forecasting.autoregression import add_moments, solve_moments
 from meg_transformers.models.forecasting.scoring import Stretches
 from meg_transformers.models.jointmeg.core import Autoregression, LinearCore, recent
@@ -27,7 +27,6 @@ _DECAY_STEPS = 600
 _POOLED_SAMPLES = 3000
 _LIKE_SIZE = 0.05  # between the logarithms of two components' amplitudes
 _FEWEST_ALIKE = 10
-_LOST_VARIANCE = 0.05
 
 
 @torch.no_grad()
@@ -71,12 +70,6 @@ def _fit_core(model: "JointMEGModel", stretches: Stretches, subject: int) -> Non
     del ongoing
 
     channels = _with_dither([space.weighted(each[None], subjects)[0] for each in z])
-    inside, total = (float(_spread(each).square().sum()) for each in ([x @ space.basis for x in channels], channels))
-    if inside < (1 - _LOST_VARIANCE) * total:
-        warn(
-            f"{1 - inside / total:.0%} of the data's variance lies outside the model's {space.basis.shape[1]} "
-            "components, as after other projectors or another MaxFilter, and is lost. Train from a preset instead."
-        )
     moments = _own_moments(channels, _spread(channels), order)
     model.baseline.weights[subject] = torch.from_numpy(solve_moments(moments, _RIDGES[0])[0][:, :-1].T)
     errors = [_errors(model.baseline, each, subjects) for each in channels]

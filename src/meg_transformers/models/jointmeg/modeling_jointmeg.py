@@ -33,6 +33,8 @@ from meg_transformers.models.jointmeg.stimuli import CovariateConditioner, impul
 
 logger = logging.getLogger(__name__)
 
+_EMPTY = 0.1  # the noise in a component that a subject lacks, in units of the weakest one
+
 
 class JointMEGModel(Forecaster):
     """A linear core, regimes that correct it, and a network that switches between them.
@@ -56,7 +58,7 @@ class JointMEGModel(Forecaster):
     compiles = True
     dtypes = (torch.float32,)
     mixes_channels = True
-    default_top_p = 1.0
+    advice_on_responses = "If they are right, give more trials, or for late responses a larger response_length."
     supports_gradient_checkpointing = True
     _no_split_modules = ("Block",)
     spread: Tensor
@@ -151,13 +153,13 @@ class JointMEGModel(Forecaster):
 
     def start_from_data(self, extractor: JointMEGFeatureExtractor, stretches: Stretches) -> None:
         """Fit the core of each subject, and then the regimes."""
-        self.space.set_to(torch.from_numpy(extractor.weights), torch.from_numpy(extractor.basis))
-        self.spread.copy_(torch.from_numpy(extractor.variances).sqrt())
         self.adapt_to_data(extractor, stretches, pooled=True)
         fit_regimes(self, stretches)
 
     def adapt_to_data(self, extractor: JointMEGFeatureExtractor, stretches: Stretches, pooled: bool = False) -> None:
         """Fit the cores of the subjects in the data, and with `pooled` their group's. The regimes stay."""
+        self.space.set_to(torch.from_numpy(extractor.weights), torch.from_numpy(extractor.basis))
+        self.spread.copy_(torch.from_numpy(extractor.variances).sqrt())
         if self.condition_vectors is not None:
             self.condition_vectors.copy_(torch.from_numpy(extractor.vectors))
         fit_cores(self, stretches, pooled)
@@ -175,11 +177,20 @@ class JointMEGModel(Forecaster):
         return [self.space.offset, *self.core.buffers(), *self.baseline.buffers()]
 
     def resize_embeddings(self, config: JointMEGConfig) -> Self:
-        """Give a model with room for `config`. A new subject starts from the core of all the earlier ones."""
+        """Give a model with room for `config`. A new subject starts from the core of all the earlier ones.
+
+        New components follow the earlier ones. The regimes stay on those, and the earlier cores leave them nearly
+        empty.
+        """
+        if config.components > (rank := self.config.components):
+            kept = {name: min(getattr(config, name), rank) for name in ("regime_components", "var_components")}
+            config = config.from_dict(config.to_dict() | kept)
         model, known = super().resize_embeddings(config), self.config.num_subjects
+        for part in (model.core, model.baseline):
+            part.cholesky *= _EMPTY * self.spread.min().item()
         rows = [*range(known), *[-1] * (config.num_cores - known)]
         for new, old in zip(model.subject_tables(), self.subject_tables(), strict=True):
-            new[:, : old.shape[1]] = old[rows]
+            new[:, *map(slice, old.shape[1:])] = old[rows]
         if self.condition_vectors is not None:
             model.get_buffer("condition_vectors")[: len(self.condition_vectors)] = self.condition_vectors
         return model.to(self.device)

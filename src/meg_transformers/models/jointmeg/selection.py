@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from meg_transformers.models.forecasting.scoring import Stretches, TokenStretch
 from meg_transformers.models.jointmeg.scoring import score_stretch
@@ -54,7 +54,7 @@ def keep_what_helps(model: "JointMEGModel", training: Stretches, validation: Str
         with_regimes, switching, scaling = _CHOICES[name]
         factors = [switching, switching, scaling, scaling, with_regimes, with_regimes]
         for tensor, value, factor in zip(tensors, whole, factors, strict=True):
-            tensor.copy_(factor * value)
+            tensor.copy_(value if isinstance(tensor, nn.Parameter) and not tensor.requires_grad else factor * value)
         if not with_regimes:
             regimes.whiteners.diagonal(dim1=1, dim2=2).fill_(1)
 

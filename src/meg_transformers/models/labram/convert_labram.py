@@ -10,7 +10,7 @@ from meg_transformers.models.labram.modeling_labram import LaBraMModel
 from meg_transformers.outputs import StrPath
 
 _PREFIX = "student."
-_FOR_PRETRAINING = (f"{_PREFIX}mask_token", f"{_PREFIX}lm_head.", "lm_head.", "projection_head.")
+_FOR_PRETRAINING = (f"{_PREFIX}mask_token", f"{_PREFIX}lm_head.", "lm_head.", "projection_head.", "logit_scale")
 
 
 def load_original(checkpoint: StrPath) -> LaBraMModel:

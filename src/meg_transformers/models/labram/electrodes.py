@@ -7,7 +7,7 @@ import mne
 import numpy as np
 
 from meg_transformers.errors import InputError, listing
-from meg_transformers.recordings.sensors import Sensors, sphere_centre, with_standard_positions
+from meg_transformers.recordings.sensors import Sensors, directions, with_standard_positions
 
 _PLACES = ("9", "7", "5", "3", "1", "Z", "2", "4", "6", "8", "10")
 # The rows of the 10-10 system from front to back, each with the name of its two outermost places on either side.
@@ -26,7 +26,6 @@ ELECTRODES = (
     *("FP1-F7", "F7-T7", "T7-P7", "P7-O1", "FP2-F8", "F8-T8", "T8-P8", "P8-O2"),
 )
 _PAIRS_WITHOUT_A_ROW = {"FP1-F3", "F3-C3", "C3-P3", "P3-O1", "FP2-F4", "F4-C4", "C4-P4", "P4-O2"}
-_FEWEST_FOR_A_SPHERE = 8
 
 
 def electrode_ids(sensors: Sensors) -> np.ndarray:
@@ -46,13 +45,6 @@ def electrode_ids(sensors: Sensors) -> np.ndarray:
         nearest = places[(directions(sensors) @ directions(_template())[places].T).argmax(axis=1)]
         ids = np.where(ids > 0, ids, nearest + 1)
     return ids
-
-
-def directions(sensors: Sensors) -> np.ndarray:
-    """Give unit vectors from the head's fitted centre to the electrodes, `(electrodes, 3)`."""
-    cap = sensors if sensors.located.sum() >= _FEWEST_FOR_A_SPHERE else _template()
-    offsets = sensors.positions - sphere_centre(cap.positions[cap.located])
-    return offsets / np.linalg.norm(offsets, axis=1, keepdims=True).clip(min=1e-9)
 
 
 @functools.cache

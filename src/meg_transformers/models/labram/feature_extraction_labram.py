@@ -1,7 +1,7 @@
 """From a recording to LaBraM's input."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from torch import Tensor
@@ -12,6 +12,7 @@ from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel
 from meg_transformers.models.batches import as_batch
 from meg_transformers.models.feature_extraction import LowerEdge, Rate, RecordingFeatureExtractor
 from meg_transformers.models.labram.electrodes import electrode_ids
+from meg_transformers.recordings.compatibility import check_si_units, interpolator
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import blocks
 from meg_transformers.settings import Positive
@@ -58,14 +59,22 @@ class LaBraMFeatureExtractor(RecordingFeatureExtractor):
             `(windows, electrodes)`.
         """
         signal = self.load(data, **{"events": "none"} | options)
-        second, lengths = round(self.sampling_rate), np.diff(signal.spans)
-        size = min(self.window_seconds, (lengths.min() if signal.epoched else lengths.max()) // second) * second
+        second = round(self.sampling_rate)
+        size = min(self.window_seconds, np.diff(signal.spans).max() // second) * second
         if not size:
             raise InputError(f"LaBraM reads whole seconds, but {signal.name} has none. Use a longer stretch or epoch.")
         ids = electrode_ids(signal.sensors.pick(np.flatnonzero(signal.good)))
         windows = [signal.read(a, b)[signal.good] / UNIT for a, b in blocks(signal.spans, size) if b - a == size]
         inputs = {"input_values": np.stack(windows), "electrode_ids": np.tile(ids, (len(windows), 1))}
         return BatchFeature(inputs, tensor_type=return_tensors)
+
+    def conform(self, signal: Signal, missing: Literal["interpolate", "mask"]) -> Signal:
+        """A batch has one set of electrodes, so one that is bad for a part of the time is interpolated there."""
+        return super().conform(signal, missing).filled_by(interpolator(signal.sensors))
+
+    def check_input(self, signal: Signal) -> None:
+        """LaBraM reads volts as they are."""
+        check_si_units(signal)
 
     def state_samples(self, config: MEGConfig) -> tuple[int, int, int]:
         """Give a state for each second, and a pass and a row for each window."""
@@ -77,6 +86,7 @@ class LaBraMFeatureExtractor(RecordingFeatureExtractor):
 
     def hidden_states(self, model: MEGPreTrainedModel, signal: Signal, start: int, stop: int) -> tuple[Tensor, ...]:
         """Give states that no bad electrode has entered."""
+        signal = signal.during(start, stop)
         ids = electrode_ids(signal.sensors.pick(np.flatnonzero(signal.good)))
         example = {"input_values": signal.read(start, stop)[signal.good] / UNIT, "electrode_ids": ids}
         return tuple(layer[:, np.cumsum(signal.good) - 1] for layer in model.window_states(as_batch(example, model)))

@@ -31,26 +31,65 @@ THEIR_NAMES = {
 } | convert_biocodec.THEIR_NAMES
 _ROTARY_CACHE = re.compile(r"time_attn\.rope_embedding_layer\.(freqs|rotate)$")
 _CONTEXT_SECONDS = 150
+# Our settings, and where the configuration of a fine-tuning run states them.
+_INPUT_SETTINGS = {
+    "segment_seconds": ("data", "subsegment_duration"),
+    "word_lead_seconds": ("data", "window_onset_offset"),
+    "words_per_input": ("data", "words_per_segment"),
+    "l_freq": ("data", "l_freq"),
+    "h_freq": ("data", "h_freq"),
+    "sampling_rate": ("data", "target_sfreq"),
+}
+_TEXT_SETTINGS = {"text_layer": ("t5", "layer"), "text_model": ("t5", "model_name")}
 
 
-def convert(checkpoint: StrPath, folder: Path) -> None:
-    """Fill a new model folder from the authors' file. A fine-tuned file names neither its channels nor its words."""
-    model = load_original(checkpoint)
-    extractor, preset = MEGXLFeatureExtractor(authors_preprocessing=True), "megxl"
-    if isinstance(model, MEGXLForWordDecoding):
-        extractor = MEGXLFeatureExtractor(
-            word_head=model.config.word_head, padded_channels=model.config.num_channels, authors_preprocessing=True
-        )
-        preset = "megxl-words"
-    save_converted(model, extractor, folder, preset)
+def convert(checkpoint: StrPath, folder: Path, backbone: StrPath | None = None) -> None:
+    """Fill a new model folder from the authors' file. A fine-tuned file names neither its channels nor its words.
 
-
-def load_original(checkpoint: StrPath) -> MEGXLPreTrainedModel:
-    """Build the model that a checkpoint holds, with its head."""
+    A probe's file holds its head alone, and needs the pre-trained checkpoint as `backbone`.
+    """
     content = read_checkpoint(checkpoint)
-    weights = find_weights(content, ["state_dict", "criss_cross_state_dict"], "MEG-XL")
+    model, preset = _model_of(content, Path(checkpoint), backbone), "megxl"
+    settings = _stated(content, _INPUT_SETTINGS)
+    if isinstance(model, MEGXLForWordDecoding):
+        settings |= {"word_head": model.config.word_head, "padded_channels": model.config.num_channels}
+        preset = "megxl-words"
+    if "word_lead_seconds" in settings:
+        settings["word_lead_seconds"] = 0.0 - settings["word_lead_seconds"]  # theirs is the window's start
+    save_converted(model, MEGXLFeatureExtractor(**settings, authors_preprocessing=True), folder, preset)
+
+
+def load_original(checkpoint: StrPath, backbone: StrPath | None = None) -> MEGXLPreTrainedModel:
+    """Build the model that a checkpoint holds, with its head."""
+    return _model_of(read_checkpoint(checkpoint), Path(checkpoint), backbone)
+
+
+def _stated(content: Mapping[str, Any], names: Mapping[str, tuple[str, str]]) -> dict[str, Any]:
+    """Return, under our names, those of the settings that a run's file states."""
+    config = content["config"] if isinstance(content.get("config"), Mapping) else {}
+    return {ours: config[part][key] for ours, (part, key) in names.items() if key in (config.get(part) or {})}
+
+
+def _backbone_of(content: Mapping[str, Any], file: Path, given: StrPath | None) -> dict[str, Any]:
+    """Read the pre-trained checkpoint of a probe: the one given, or that of its name beside the probe's file."""
+    name = Path(str(_stated(content, {"path": ("model", "criss_cross_checkpoint")}).get("path"))).name
+    found = file.expanduser().with_name(name) if given is None else Path(given)
+    if given is None and not found.is_file():
+        raise InputError(
+            f"{file.name} holds a linear probe without its backbone. Give the pre-trained checkpoint that it was "
+            f"fitted on{f' ({name})' * (name != 'None')}: --backbone FILE."
+        )
+    return read_checkpoint(found)
+
+
+def _model_of(content: Mapping[str, Any], file: Path, backbone: StrPath | None) -> MEGXLPreTrainedModel:
+    alone = "linear_probe_state_dict" in content and "criss_cross_state_dict" not in content
+    if backbone is not None and not alone:
+        raise InputError(f"{file.name} holds its own backbone. Leave --backbone out.")
+    source = _backbone_of(content, file, backbone) if alone else content
+    weights = find_weights(source, ["state_dict", "criss_cross_state_dict"], "MEG-XL")
     weights = {key: value for key, value in weights.items() if not _ROTARY_CACHE.search(key)}
-    settings = _settings(weights, content.get("hyper_parameters") or {})
+    settings = _settings(weights, source.get("hyper_parameters") or {})
     pretrained = MEGXLForPreTraining(_config(settings))
     _load_backbone(pretrained, weights)
     if "state_dict" in content:
@@ -58,6 +97,14 @@ def load_original(checkpoint: StrPath) -> MEGXLPreTrainedModel:
 
     head = find_weights(content, ["word_mlp_state_dict", "linear_probe_state_dict"], "fine-tuned MEG-XL")
     probe = "word_mlp_state_dict" not in content
+    if any(key.startswith("subject_") for key in head):
+        raise InputError("This word head is conditioned on the subject, which ours cannot be. Train one without that.")
+    window = {"segment_seconds": 3.0, "sampling_rate": 50.0} | _stated(content, _INPUT_SETTINGS)
+    settings |= _stated(content, _TEXT_SETTINGS) | {
+        "word_samples": round(window["segment_seconds"] * window["sampling_rate"])
+    }
+    if "/" not in settings.get("text_model", "/"):
+        settings["text_model"] = f"google-t5/{settings['text_model']}"
     width, inputs = shape_of(head, "linear.weight" if probe else "mlp.0.weight", 2)
     settings["num_channels"] = max(1, inputs // pretrained.config.hidden_size)
     if probe:

@@ -20,6 +20,8 @@ from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import windows
 
+_CODEC_INPUT = ("authors_preprocessing", "sampling_rate", "l_freq", "h_freq", "notch", "compensation_grade")
+
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class MEGXLFeatureExtractor(BioCodecFeatureExtractor):
@@ -45,7 +47,8 @@ class MEGXLFeatureExtractor(BioCodecFeatureExtractor):
         "sensor_types",
         "channel_mask",
     ]
-    input_follows: ClassVar[tuple[str, ...]] = ("pretrained", "codec")
+    input_follows: ClassVar = {"pretrained": (*_CODEC_INPUT, "segment_seconds"), "codec": _CODEC_INPUT}
+    joins_events: ClassVar[bool] = False  # each word has a window of its own
 
     channel_type: str = "meg"
     context_seconds: float = 150.0
@@ -56,6 +59,7 @@ class MEGXLFeatureExtractor(BioCodecFeatureExtractor):
     window_scales: bool | None = None
     runs_by_text: bool = False
     padded_channels: int | None = None
+    fitted_sizes: dict[str, float] | None = None  # by channel type in SI units, if the model reads `window_scales`
 
     def __new__(cls, word_head: str | None = None, **settings: object) -> Self:
         """Give the subclass for words where there is a word head. Folders store both under this class's name."""
@@ -112,7 +116,7 @@ class MEGXLFeatureExtractor(BioCodecFeatureExtractor):
         """Yield contexts, which the model masks anew at each training step, and always alike in evaluation."""
         tokens, generator = -(-self.context_samples // config.hop_length), torch.Generator().manual_seed(0)
         for window in windows(signal.spans, self.context_samples):
-            yield self.inputs(signal, signal.read(*window)) | {"eval_token_mask": block_mask(config, tokens, generator)}
+            yield self.window(signal, *window) | {"eval_token_mask": block_mask(config, tokens, generator)}
 
     def state_samples(self, config: MEGConfig) -> tuple[int, int, int]:
         """Give a state for each code, a pass for each context, and a row for each segment."""
@@ -121,7 +125,7 @@ class MEGXLFeatureExtractor(BioCodecFeatureExtractor):
 
     def hidden_states(self, model: MEGPreTrainedModel, signal: Signal, start: int, stop: int) -> tuple[Tensor, ...]:
         """Give the transformer's states, without those of padded channels."""
-        inputs = as_batch(self.inputs(signal, signal.read(start, stop)), model)
+        inputs = as_batch(self.window(signal, start, stop), model)
         output = model.base_model(**inputs, output_hidden_states=True, return_dict=True)
         return tuple(layer[:, : len(signal.good)] for layer in (*output.hidden_states[:-1], output.last_hidden_state))
 

@@ -14,6 +14,7 @@ from meg_transformers.models.feature_extraction import Chunk, RecordingFeatureEx
 from meg_transformers.models.megxl.feature_extraction_megxl import MEGXLFeatureExtractor
 from meg_transformers.models.megxl.modeling_words import NO_WORD
 from meg_transformers.models.megxl.words import Words
+from meg_transformers.recordings.compatibility import check_si_units, check_unit, typical_sizes
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import inside
 
@@ -65,6 +66,7 @@ class WordFeatureExtractor(MEGXLFeatureExtractor):
 
         `window_scales` is `(channels, words)`: each window's interquartile range, in pT or pT/m.
         """
+        signal = signal.during(group.starts[0], group.starts[-1] + self.segment_samples)
         windows = [signal.read(start, start + self.segment_samples) for start in group.starts]
         inputs = self.inputs(signal, np.concatenate(windows, axis=1))
         if self.window_scales:
@@ -77,6 +79,16 @@ class WordFeatureExtractor(MEGXLFeatureExtractor):
         """Fix the channels, if the word head reads them side by side."""
         if self.word_head != "pooled":
             RecordingFeatureExtractor.fit_signals(self, signals)
+        if self.window_scales:
+            found = [typical_sizes(signal) for signal in signals]
+            kinds = sorted({kind for sizes in found for kind in sizes})
+            self.fitted_sizes = {kind: float(np.median([x[kind] for x in found if kind in x])) for kind in kinds}
+
+    def check_input(self, signal: Signal) -> None:
+        """The linear decoders read each window's size, so for them the unit matters."""
+        if self.fitted_sizes and set(signal.sensors.types) <= set(self.fitted_sizes):
+            check_unit(signal, np.array([self.fitted_sizes[kind] for kind in signal.sensors.types]))
+        check_si_units(signal, may_be_larger=bool(self.fitted_sizes) or not self.window_scales)
 
     def encode_signal(self, signal: Signal) -> Iterator[Chunk]:
         """Yield the groups of the words whose windows start in the spans."""

@@ -12,6 +12,7 @@ from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
 from meg_transformers.progress import track
 
 _WORDS_AT_ONCE = 128
+_MOST_UNSPELT = 0.1  # of the words
 
 
 def _load(kind: Any, text_model: str) -> Any:
@@ -66,9 +67,11 @@ def embed_words(words: Sequence[str], config: MEGXLConfig, device: torch.device 
         own[torch.arange(len(batch)), own.sum(1) - 1] = 0
         vectors.append(((states * own[..., None]).sum(1) / own.sum(1, keepdim=True).clamp(min=1)).cpu())
         unknown += [word for word, ids in zip(batch, tokens.input_ids, strict=True) if tokenizer.unk_token_id in ids]
-    if unknown:
-        warn(
-            f"{text_model} cannot spell {listing(unknown)}, so such words may share one vector. "
-            "For another language, choose a text_model that knows it."
+    if len(unknown) > max(1, _MOST_UNSPELT * len(words)):
+        raise InputError(
+            f"{text_model} cannot spell {len(unknown)} of the {len(words)} words ({listing(unknown, 5)}), which would "
+            "share their vectors. Choose a text_model that knows their language."
         )
+    if unknown:
+        warn(f"{text_model} cannot spell {listing(unknown)}, so the letters that it lacks do not count in these words.")
     return torch.cat(vectors)

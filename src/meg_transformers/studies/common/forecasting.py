@@ -22,6 +22,7 @@ from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import as_spans, total_length
 from meg_transformers.reports.report import Report
+from meg_transformers.settings import Share
 from meg_transformers.studies.common.frame import Study
 from meg_transformers.tasks.forecasting.forecasts import signal_counts, signal_stretch
 from meg_transformers.tasks.forecasting.pipeline import MEGGenerationPipeline
@@ -29,6 +30,8 @@ from meg_transformers.tasks.forecasting.rollouts import timeline_of
 
 _REFERENCE_SECONDS = 300
 _ROLLOUT_SCORES = ("spectrum", "covariance_pattern", "evoked_mean", "evoked_conditions")
+
+PAPER_TOP_P = 0.8
 
 
 def study_model(study: Study, sources: Sequence[Source]) -> "Candidate":
@@ -81,7 +84,7 @@ class Candidate:
         found = preprocess_all(
             self.extractor.find(self.sources), self.extractor.preprocessing, self.study.folder / "signals"
         )
-        return [each.align(self.extractor.fitted_sensors) for each in found]
+        return [self.extractor.adapt_for_scoring(each) for each in found]
 
     @cached_property
     def parts(self) -> list[HeldOut]:
@@ -94,7 +97,10 @@ class Candidate:
         """Generate the subject of `like` under `events`. The model may be `shown` other labels for them."""
         schedule = replace(events, labels=list(shown or events.labels)) if self.model.conditioner.num_stimuli else None
         subject = self.extractor.subject_names[max(0, self.extractor.scored_subject_id(like.subject))]
-        raw = self.generator(duration=seconds, events=schedule, subject=subject, **{"seed": self.study.seed} | sampling)
+        papers = {"top_p": self.study.option("top_p", PAPER_TOP_P, Share)} if self.model.distribution.has_logits else {}
+        raw = self.generator(
+            duration=seconds, events=schedule, subject=subject, **{"seed": self.study.seed} | papers | sampling
+        )
         return like.with_samples(raw.get_data(self.extractor.channel_names).astype(np.float32), events)
 
     def judge_rollout(self, seconds: float, label: str | None = None, **sampling: Any) -> dict[str, Any]:

@@ -31,12 +31,13 @@ from meg_transformers.outputs import (
     write_table,
 )
 from meg_transformers.outputs.ownership import RECORD
+from meg_transformers.randomness import seeded
 from meg_transformers.recordings.building import is_synthetic
 from meg_transformers.recordings.finding import find_recordings
 from meg_transformers.recordings.inputs import input_files
 from meg_transformers.recordings.reader import Source
 from meg_transformers.reports.style import tidy
-from meg_transformers.settings import checked
+from meg_transformers.settings import Seed, checked, plain
 from meg_transformers.simulation import write_simulation
 from meg_transformers.studies import study_names
 from meg_transformers.training.train import train
@@ -171,7 +172,8 @@ def run_study(
     """
     if name not in study_names():
         raise unknown_name("study", name, study_names())
-    data = resolve_data(list(data))
+    data, seed = resolve_data(list(data)), checked("seed", seed, Seed)
+    settings = {name: plain(value) for name, value in (settings or {}).items()}
     destination = Output(output, STUDY, overwrite, input_files(data, model, options.get("events")))
     runs = destination.path.absolute().with_name(f"{destination.path.absolute().name}.runs")
     recordings = [item for item in data if not is_prepared(item)]
@@ -184,7 +186,7 @@ def run_study(
     files += [] if model is None else resolve_model(model).glob("*.safetensors")
     stamps += [str(file.stat().st_mtime_ns) for file in sorted(files)]
     kept = f"What the study had finished is in {runs}, and the same command continues."
-    with on_device(device), work_folder(runs, RUNS), destination.noting_failure(lambda: kept):
+    with on_device(device), seeded(seed), work_folder(runs, RUNS), destination.noting_failure(lambda: kept):
         folder = runs / f"{name}-{content_hash([sorted(stamps), max_steps, settings or {}, seed])[:8]}"
         folder.mkdir(exist_ok=True)
         study = Study(folder, list(data), options, model, seed, max_steps, dict(settings or {}))

@@ -13,6 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from meg_transformers.models.classifier import ClassifierConfig
+from meg_transformers.recordings.filtering import LONGEST_MATRIX
 from meg_transformers.tasks.classification.examples import Items
 
 Baseline = Callable[[Items, Items, ClassifierConfig], np.ndarray]
@@ -29,8 +30,10 @@ def _ridge(describe: Callable[[Items], np.ndarray], fitted: Items, scored: Items
 
 
 def _filtered(values: np.ndarray, sfreq: float, low: float | None, high: float) -> np.ndarray:
-    """Apply MNE's filter to the last axis, as one matrix."""
+    """Apply MNE's filter to the last axis."""
     edge = high if high < sfreq / 2 else None
+    if values.shape[-1] > LONGEST_MATRIX:
+        return mne.filter.filter_data(values.astype(float), sfreq, low, edge, verbose="error").astype("f4")
     return values @ mne.filter.filter_data(np.eye(values.shape[-1]), sfreq, low, edge, verbose="error").astype("f4")
 
 

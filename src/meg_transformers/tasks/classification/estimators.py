@@ -16,12 +16,14 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from meg_transformers.data.prepare import prepare_data
-from meg_transformers.errors import InputError, listing, warn
+from meg_transformers.errors import InputError, listing
 from meg_transformers.kernels import Device, on_device
 from meg_transformers.models.classifier import ClassifierFeatureExtractor
 from meg_transformers.models.classifier.labels import without_missing
 from meg_transformers.outputs import StrPath
 from meg_transformers.progress import hiding_progress, without_bars
+from meg_transformers.randomness import keeping_random_state
+from meg_transformers.settings import Seed, checked
 from meg_transformers.tasks.classification.pipeline import ClassificationPipeline
 from meg_transformers.tasks.classification.task import TASK
 from meg_transformers.training.adapters import Adapters
@@ -53,6 +55,7 @@ class _Estimator(BaseEstimator):
         tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
         return tags
 
+    @keeping_random_state()
     def _fit(self, X: Trials, labels: Sequence[str | float], label_type: Literal["classes", "numbers"]) -> Self:
         own: dict[str, object] = {"pretrained": self.pretrained} if self.pretrained else {}
         recipe = load_recipe(self.preset, {"disable_tqdm": True, **(self.settings or {}), **own})
@@ -61,8 +64,7 @@ class _Estimator(BaseEstimator):
             raise InputError(f"preset must be a classifier of trials. For a backbone, pass pretrained={self.preset!r}.")
         bare = not _epochs_in(X) and self.info is None
         if bare and self.sfreq is None:
-            warn(f"An array has no rate, so {recipe.extractor.sampling_rate:g} Hz is assumed. Pass sfreq= or info=.")
-        self.sfreq_ = self.sfreq or recipe.extractor.sampling_rate
+            raise InputError("An array does not say its rate. Pass sfreq= (Hz) or info=, or give Epochs.")
         if len(epochs := self._as_epochs(X, self.info, 0.0)) != len(labels):
             raise InputError(f"X has {len(epochs)} trials, but y has {len(labels)} labels. Give one label for each.")
         epochs.metadata = pd.DataFrame({"label": labels})
@@ -71,7 +73,7 @@ class _Estimator(BaseEstimator):
                 raise InputError("A backbone must know the channels of an array. Pass their mne.Info as info=.")
             extractor.channel_type = "misc"
         recipe.extractor = replace(extractor, target="label", level="trial", label_type=label_type, classes=None)
-        split = replace(TASK.split(recipe, self.seed), with_test=False)
+        split = replace(TASK.split(recipe, checked("seed", self.seed, Seed)), with_test=False, named_classes=True)
         with (
             on_device(self.device),
             tempfile.TemporaryDirectory() as scratch,
@@ -104,7 +106,7 @@ class _Estimator(BaseEstimator):
                 raise InputError(f"X must be Epochs, or trials of numbers that all have one shape ({error})") from None
             if values.ndim != 3 or not values.size:
                 raise InputError(f"X must be Epochs, or an array (trials, channels, time); got shape {values.shape}.")
-            info = info or mne.create_info(values.shape[1], self.sfreq_, "misc")
+            info = info or mne.create_info(values.shape[1], self.sfreq, "misc")
             if len(info.ch_names) != values.shape[1]:
                 raise InputError(f"X has {values.shape[1]} channels, but info has {len(info.ch_names)}. Pick the same.")
         return mne.EpochsArray(values, info, tmin=tmin, proj=False, verbose="error")
@@ -120,7 +122,11 @@ class _Estimator(BaseEstimator):
                 f"The trials of X have {len(epochs.times)} samples, but those of fit had {len(self.times_)}. Cut them "
                 "alike, or pass Epochs, which know their times."
             )
-        return [result["scores"] for result in classify(epochs, all_scores=True)]
+        found = {result["epoch"]: result["scores"] for result in classify(epochs, all_scores=True)}
+        # A trial of bad data holds no evidence.
+        config, mean = self.model_.config, self.model_.label_scale[0].item()
+        unknown = dict.fromkeys(config.label2id, mean if config.predicts_numbers else 1 / config.num_labels)
+        return [found.get(index, unknown) for index in range(len(epochs))]
 
 
 def _epochs_in(X: Trials) -> list[mne.BaseEpochs]:

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from meg_transformers.data.held_out import HeldOut
 from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError, listing
@@ -54,10 +56,7 @@ def with_labels(unseen: Unseen, training: Sequence[Signal], config: ClassifierCo
 
 def labelled_by_condition(signal: Signal) -> Signal:
     """Move the event of each epoch from its time zero to its start, with the columns that `LabelledSource` gives."""
-    starts, stops = signal.spans.T / signal.sfreq
-    onsets = signal.events.onsets
-    # Epochs lie end to end and have one length, so the middle of a span says which epoch it is.
-    rows = ((starts + stops) / 2 * signal.sfreq / signal.length * len(onsets)).astype(int)
-    labels, tmin = [signal.events.labels[row] for row in rows.tolist()], starts[0] - onsets[rows[0]]
+    starts, stops = np.array(signal.examples()).T / signal.sfreq
+    labels, tmin = signal.events.labels, -signal.events.onsets[0]
     columns: dict[str, list[str | None]] = {"trial": [*labels], EPOCH_START: [str(tmin)] * len(labels)}
     return replace(signal, events=Events.create(starts, stops - starts, labels, columns))

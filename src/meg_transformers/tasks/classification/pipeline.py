@@ -8,7 +8,7 @@ import mne
 import numpy as np
 import torch
 
-from meg_transformers.errors import InputError, warn
+from meg_transformers.errors import InputError
 from meg_transformers.models.classifier import ClassifierFeatureExtractor
 from meg_transformers.recordings.finding import find_recordings, only_one
 from meg_transformers.recordings.subjects import subject_in_path
@@ -28,8 +28,9 @@ class ClassificationPipeline(RecordingPipeline):
     - the other reading options of `Source`.
 
     It returns a list of dicts: `label` is the likeliest class, and `score` its probability if all classes were equally
-    frequent. For a number, `label` is its name and `score` its value. Frames, and the trials of a continuous
-    recording, also have their `onset` in seconds.
+    frequent. For a number, `label` is its name and `score` its value. An epoch's result has its row in
+    `epochs.events` as `epoch`; one with bad data has none. Frames, and the trials of a continuous recording, have their
+    `onset` in seconds.
     """
 
     task_name = "meg-classification"
@@ -39,29 +40,33 @@ class ClassificationPipeline(RecordingPipeline):
     def preprocess(self, data: Any, events: Any = None, **options: Any) -> dict[str, Any]:
         """Read the recording, and find its examples."""
         if not isinstance(extractor := self.feature_extractor, ClassifierFeatureExtractor):
-            return {"examples": self._backbone_examples(data, options), "onsets": None, "frames": None}
-        signal, windows = extractor.read(data, events=with_bare_onsets(events), **options)
-        onsets, frames = None, None
+            return self._backbone_examples(data, options)
+        source = only_one(find_recordings(data, events=with_bare_onsets(events), **options))
+        signal, windows = extractor.read(source)
+        onsets, frames, epochs = None, None, None
         if extractor.level == "frame":
             offsets = np.arange(windows.labels.shape[1]) - self.model.config.context_length
             frames = (offsets >= 0) & (offsets < np.diff(windows.spans))
             onsets = (windows.spans[:, :1] + offsets)[frames] / signal.sfreq
         elif extractor.level == "trial" and not signal.epoched:
             onsets = signal.events.onsets[windows.events]
-        elif extractor.level == "trial" and isinstance(data, mne.BaseEpochs) and len(data.events) != len(windows):
-            warn("MNE drops some of these epochs on loading, so the results do not line up. Call drop_bad() first.")
-        return {"examples": window_examples(extractor, signal, windows), "onsets": onsets, "frames": frames}
+        elif extractor.level == "trial":
+            epochs = source.epoch_numbers(len(signal.events))[windows.events].tolist()
+        places = {"epoch": epochs} if epochs else {} if onsets is None else {"onset": onsets.round(6).tolist()}
+        return {"examples": window_examples(extractor, signal, windows), "places": places, "frames": frames}
 
-    def _backbone_examples(self, data: Any, options: dict[str, Any]) -> list[Example]:
+    def _backbone_examples(self, data: Any, options: dict[str, Any]) -> dict[str, Any]:
         """A head that a plain `Trainer` has trained reads epochs as its backbone's extractor gives them."""
         source = only_one(self.feature_extractor.find(data, **options | {"events": "none"}))
-        inputs = self.feature_extractor(source) if isinstance(epochs := source.open(), mne.BaseEpochs) else {}
-        if not inputs or len(next(iter(inputs.values()))) != len(epochs.events):
+        inputs = self.feature_extractor(source) if isinstance(source.open(), mne.BaseEpochs) else {}
+        if not inputs or (count := len(next(iter(inputs.values())))) != len(source.epochs()):
             raise InputError(
                 "This classifier has its backbone's feature extractor, so it needs Epochs of one window each."
             )
-        rows = [{name: value[row] for name, value in inputs.items()} for row in range(len(epochs.events))]
-        return [Example(row.copy, np.zeros(()), 0, "", 0) for row in rows]
+        whole = np.flatnonzero(self.feature_extractor.load(source).whole_epochs())
+        rows = [{name: value[row] for name, value in inputs.items()} for row in whole]
+        examples = [Example(row.copy, np.zeros(()), 0, "", 0) for row in rows]
+        return {"examples": examples, "places": {"epoch": source.epoch_numbers(count)[whole].tolist()}, "frames": None}
 
     def _forward(self, read: dict[str, Any], all_scores: bool = False) -> dict[str, Any]:
         checked("all_scores", all_scores, bool)
@@ -70,7 +75,7 @@ class ClassificationPipeline(RecordingPipeline):
             logits = logits.mean(0, keepdim=True)
         elif read["frames"] is not None:
             logits = logits[torch.from_numpy(read["frames"])]
-        return {"logits": logits, "onsets": read["onsets"], "all_scores": all_scores}
+        return {"logits": logits, "places": read["places"], "all_scores": all_scores}
 
     def postprocess(self, found: dict[str, Any]) -> list[dict[str, Any]]:
         """Name each example's likeliest class."""
@@ -79,7 +84,7 @@ class ClassificationPipeline(RecordingPipeline):
         for index, row in enumerate(
             (found["logits"] if config.predicts_numbers else found["logits"].softmax(1)).tolist()
         ):
-            result = {} if found["onsets"] is None else {"onset": round(float(found["onsets"][index]), 6)}
+            result = {name: places[index] for name, places in found["places"].items()}
             every = {"scores": dict(zip(names, row, strict=True))} if found["all_scores"] else {}
             results.append({**result, "label": names[row.index(max(row))], "score": max(row), **every})
         return results
@@ -91,9 +96,8 @@ class ClassificationPipeline(RecordingPipeline):
         for source in sources:
             name = source.path.as_posix() if source.path and namesakes[source.name] > 1 else source.name
             subject = source.subject or (source.path and subject_in_path(source.path))
-            for index, result in enumerate(self(source, all_scores=all_scores)):
-                is_epoch = self.model.config.label_level == "trial" and "onset" not in result
-                row: dict[str, Any] = {"recording": name, "subject": subject, "epoch": index if is_epoch else None}
+            for result in self(source, all_scores=all_scores):
+                row: dict[str, Any] = {"recording": name, "subject": subject, "epoch": result.get("epoch")}
                 row |= {
                     "onset": result.get("onset"),
                     "label": result["label"],

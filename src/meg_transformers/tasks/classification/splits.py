@@ -26,17 +26,20 @@ class LabelSplit(SplitSettings):
     Attributes:
         labelling: What an example is.
         with_test: Whether there is a test split. Without one, the caller holds data out.
+        named_classes: Whether the user has named the classes, so that those that are spelt alike are meant to differ.
     """
 
     labelling: Labelling
     with_test: bool = True
+    named_classes: bool = False
 
     def apply(self, signals: Sequence[Signal]) -> list[Parts]:
         """Give each signal's spans by split, and refuse labels that cannot be split."""
         labelling = self.labelling.settled(signals)
         windows = [_labelled_windows(labelling, signal) for signal in signals]
         _report_missing(labelling, signals)
-        _report_spellings(labelling.label_names)
+        if not self.named_classes:
+            _check_spellings(labelling.label_names)
         if not sum(map(len, windows)):
             raise InputError(
                 f"No labelled {labelling.level} of {listing((each.name for each in signals), 3)} holds a whole window "
@@ -218,13 +221,13 @@ def _report_missing(labelling: Labelling, signals: Sequence[Signal]) -> None:
         warn(f"{sum(counts.values())} {what} have no {labelling.target!r} and are left out ({names}).")
 
 
-def _report_spellings(names: Sequence[str]) -> None:
+def _check_spellings(names: Sequence[str]) -> None:
     keys = [normalize("NFKC", name).casefold().strip(" .") for name in names]
     counts = Counter(keys)
     if alike := [name for name, key in zip(names, keys, strict=True) if counts[key] > 1]:
-        warn(
-            f"{listing(alike, 6)} differ only in spelling, and are separate classes. If they are one, spell them "
-            "alike, or join them with the setting classes."
+        raise InputError(
+            f"{listing(alike, 6)} differ only in spelling. If they are one class, spell them alike, or join them with "
+            "the setting classes. If they are not, list all classes there."
         )
 
 
@@ -245,10 +248,10 @@ def _times(signal: Signal, windows: Windows) -> np.ndarray:
         epochs = np.array(signal.origins)
         epoch = np.searchsorted(epochs[:, 0], windows.spans[:, 0], side="right") - 1
         return windows.spans + (epochs[:, 2] - epochs[:, 0])[epoch, None]
-    if signal.origins is not None and EPOCH_SAMPLE in signal.events.columns:
+    if signal.epoch_length and signal.origins is not None and EPOCH_SAMPLE in signal.events.columns:
         ranks = np.argsort(np.argsort(np.array(signal.events.columns[EPOCH_SAMPLE], float), kind="stable"))
-        epoch = np.searchsorted(signal.spans[:, 0], windows.spans[:, 0], side="right") - 1
-        return windows.spans + ((ranks[epoch] - epoch) * (np.diff(signal.spans).max() + 1) + epoch)[:, None]
+        epoch = windows.spans[:, 0] // signal.epoch_length
+        return windows.spans + ((ranks[epoch] - epoch) * (signal.epoch_length + 1) + epoch)[:, None]
     return windows.spans
 
 

@@ -43,6 +43,7 @@ from meg_transformers.training.task import HeldOutScore, Task, Trained, Training
 
 logger = logging.getLogger(__name__)
 
+_LONGEST_WHITENED = 1000
 _MOST_VALIDATED = 256
 _WHITENED_EXAMPLES = 200
 _FIRST_FILTERS = 0.05  # of their usual size: a short run would never unlearn large random ones
@@ -97,7 +98,8 @@ class Classification(Task):
             recipe.extractor = recipe.extractor.for_backbone(
                 backbone_of(model).config.model_type, extractor, recipe.changed
             )
-        return LabelSplit(1, settings.split, settings.held_out, seed, labelling=recipe.extractor.labelling)
+        labelling, named = recipe.extractor.labelling, recipe.trained or bool(recipe.extractor.classes)
+        return LabelSplit(1, settings.split, settings.held_out, seed, labelling=labelling, named_classes=named)
 
     @torch.no_grad()
     def build(self, recipe: Recipe, data: PreparedData) -> ClassifierModel:
@@ -106,7 +108,7 @@ class Classification(Task):
         config, items = recipe.config_for(data.extractor), Items.of(examples, data.extractor.level)
         check_variety(data.extractor.labelling, np.stack([each.labels for each in examples]))
         config.update({"id2label": dict(enumerate(names)), "label2id": {name: i for i, name in enumerate(names)}})
-        config.fitted_decoders = []
+        config.fitted_decoders, config.max_whitened_length = [], config.max_whitened_length or _LONGEST_WHITENED
         if recipe.trained:
             model = _continued(recipe.trained_model(), config)
         elif recipe.arguments.get("pretrained"):
@@ -215,7 +217,7 @@ def _continued(trained: ClassifierModel, config: ClassifierConfig) -> Classifier
 
 def _items(examples: list[Example], level: str) -> Items:
     if len(kept := within_memory(examples, level)) < len(examples) and level == "trial":
-        warn(f"To fit in memory, the closed forms use {len(kept):,} of the {len(examples):,} trials, evenly spread.")
+        warn(f"To fit in memory, the linear decoders use {len(kept):,} of the {len(examples):,} trials, evenly spread.")
     return Items.of(kept, level)
 
 

@@ -27,9 +27,9 @@ def read_pair(data: PreparedData, split: str, recording: int, start: int, stop: 
     return torch.from_numpy(arrays["input_values"]), torch.from_numpy(arrays["labels"])
 
 
-def _good_sensors(data: PreparedData, recording: int) -> np.ndarray:
-    """Say which MEG sensors hold a measurement in one of a prepared set's recordings."""
-    return data.good(recording)[data.extractor.sensors.is_meg]
+def _good_sensors(data: PreparedData, recording: int, start: int, stop: int) -> np.ndarray:
+    """Say which MEG sensors hold a measurement throughout a stretch of a prepared recording."""
+    return data.good(recording, start, stop)[data.extractor.sensors.is_meg]
 
 
 def ridge_pieces(data: PreparedData) -> Iterator[tuple[Tensor, Tensor]]:
@@ -52,7 +52,7 @@ def crops(data: PreparedData, split: str, config: EEG2MEGConfig, count: int, see
         return {
             "input_values": eeg if stop - start == size else pad_to(eeg, size),
             "labels": meg if stop - start == size else pad_to(meg, size),
-            "channel_mask": _good_sensors(data, recording),
+            "channel_mask": _good_sensors(data, recording, start, stop),
             "padding_mask": np.arange(size) < stop - start,
             # Steps of the golden ratio spread every batch evenly over the noise levels.
             "timesteps": int((draw.index + 1) * _GOLDEN_RATIO % 1 * config.num_train_timesteps),
@@ -68,4 +68,4 @@ def spread_windows(
     """Give the EEG, the MEG and the good sensors of windows from all over a split."""
     pieces = spread_pieces(data.spans(split), config.window_length, max(1, samples))
     eeg, meg = zip(*(read_pair(data, split, *piece) for piece in pieces), strict=True)
-    return list(eeg), list(meg), [_good_sensors(data, recording) for recording in pieces[:, 0]]
+    return list(eeg), list(meg), [_good_sensors(data, *piece) for piece in pieces]

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, fields, replace
-from fractions import Fraction
 from typing import Any
 
 import mne
@@ -11,12 +10,13 @@ import torch
 from scipy.signal import resample_poly
 
 from meg_transformers.models.eeg2meg.sampling import Sampling, synthesize
+from meg_transformers.randomness import some_seed
 from meg_transformers.recordings.building import make_joinable
-from meg_transformers.recordings.filtering import rate_ratio
+from meg_transformers.recordings.filtering import SampleGrid
 from meg_transformers.recordings.finding import only_one
 from meg_transformers.recordings.reader import Recording
 from meg_transformers.recordings.signal import Signal
-from meg_transformers.recordings.spans import as_spans, blocks
+from meg_transformers.recordings.spans import as_spans, blocks, gaps, subtract
 from meg_transformers.tasks.pipeline import RecordingPipeline
 
 _CHANNELS_AT_ONCE = 16
@@ -29,10 +29,7 @@ class _Request:
     epochs: mne.BaseEpochs | None
     annotations: mne.Annotations
     segments: np.ndarray  # cover the recording, in its own samples; bad stretches and epochs are made apart
-    ratio: Fraction  # the model's rate over the recording's, as preprocessing has rounded it
-
-    def to_model(self, sample: int) -> int:
-        return math.ceil(int(sample) * self.ratio)
+    grid: SampleGrid
 
 
 class EEGToMEGPipeline(RecordingPipeline):
@@ -76,19 +73,22 @@ class EEGToMEGPipeline(RecordingPipeline):
             if asked or not has_own:
                 events = (recording if asked else source.read()).events
                 annotations.append(events.onsets, events.durations, events.labels)
+        grid = SampleGrid.of(recording, signal.sfreq)
+        marked = as_spans([grid.to_output(edge) for edge in span] for span in recording.gaps.tolist())
+        for start, stop in subtract(gaps(signal.spans, signal.length), marked) / float(grid.ratio) / raw.info["sfreq"]:
+            annotations.append(start, stop - start, "BAD_segment")  # bad data that preprocessing has found
         segments = np.concatenate([recording.spans, recording.gaps])
-        ratio = rate_ratio(signal.sfreq, raw.info["sfreq"])
-        epochs = source.open() if recording.epoched else None
-        if epochs is not None and not epochs.preload:
-            epochs = epochs.copy().drop_bad(verbose="error")
-        return _Request(recording, signal, epochs, annotations, segments, ratio)
+        return _Request(recording, signal, source.epochs() if recording.epoched else None, annotations, segments, grid)
 
     def _forward(self, request: _Request, **settings: Any) -> tuple[_Request, list[torch.Tensor]]:
-        last = request.signal.length - 1
+        last, to_model = request.signal.length - 1, request.grid.to_output
         # A segment may be too short to hold a sample of its own at the model's rate.
-        edges = [(min(request.to_model(start), last), request.to_model(stop)) for start, stop in request.segments]
+        edges = [(min(to_model(start), last), to_model(stop)) for start, stop in request.segments]
         eeg = [self.feature_extractor.read(request.signal, a, max(a + 1, b))["input_values"] for a, b in edges]
-        return request, synthesize(self.model, list(map(torch.from_numpy, eeg)), Sampling(**settings))
+        settings["seed"] = some_seed(settings.get("seed"))
+        return request, synthesize(
+            self.model, list(map(torch.from_numpy, eeg)), Sampling(**settings), by_content=request.signal.epoched
+        )
 
     def postprocess(self, model_outputs: tuple[_Request, list[torch.Tensor]]) -> mne.io.RawArray | mne.EpochsArray:
         """Bring the MEG to SI units and to the input's samples."""
@@ -106,19 +106,22 @@ class EEGToMEGPipeline(RecordingPipeline):
         values += mean
         if (epochs := request.epochs) is not None:
             trials = everything.reshape(len(everything), len(epochs), -1).swapaxes(0, 1)
-            kept = {name: getattr(epochs, name) for name in ("events", "tmin", "event_id", "metadata")}
-            return mne.EpochsArray(trials, info, **kept, on_missing="ignore", verbose="error")
+            kept = {
+                name: getattr(epochs, name)
+                for name in ("events", "tmin", "event_id", "metadata", "selection", "drop_log")
+            }
+            result = mne.EpochsArray(trials, info, **kept, on_missing="ignore", verbose="error")
+            return result.drop(~request.signal.whole_epochs(), "BAD_segment", verbose="error")
         raw = mne.io.RawArray(everything, info, first_samp=original.first_samp, verbose="error")
         return raw.set_annotations(request.annotations, verbose="error")
 
 
 def _to_input_rate(values: np.ndarray, start: int, stop: int, request: _Request) -> np.ndarray:
     """Resample a segment to samples `[start, stop)` of the recording."""
-    if request.ratio == 1:
+    grid = request.grid
+    if grid.ratio == 1:
         return values
-    down, up = request.ratio.as_integer_ratio()
-    # Resampling must start on a sample that both rates share.
-    origin = start - start % up
-    padding = (request.to_model(start) - request.to_model(origin), math.ceil(request.ratio) + 1)
+    (down, up), (lead, skipped) = grid.ratio.as_integer_ratio(), grid.lead(start)
+    padding = (skipped, math.ceil(grid.ratio) + 1)
     resampled = resample_poly(np.pad(values, ((0, 0), padding), mode="edge"), up, down, axis=1, padtype="edge")
-    return resampled[:, start - origin : stop - origin]
+    return resampled[:, lead : lead + stop - start]

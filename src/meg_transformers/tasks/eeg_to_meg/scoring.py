@@ -46,7 +46,9 @@ def score_synthesis(network: EEG2MEGModel, unseen: Unseen, settings: SynthesisSc
         spans, network.config.window_length, round(settings.scored_seconds * extractor.sampling_rate)
     )
     arrays = [_read(extractor, signals[index], start, stop) for index, start, stop in pieces]
-    good = np.all([signals[index].good for index in set(pieces[:, 0])], axis=0)[extractor.fitted_sensors.is_meg]
+    good = np.all([signals[index].good_in(*window) for index, *window in pieces], axis=0)[
+        extractor.fitted_sensors.is_meg
+    ]
     eeg = [torch.from_numpy(window["input_values"]) for window in arrays]
     sources = {
         "real": [torch.from_numpy(window["labels"]) for window in arrays],
@@ -69,7 +71,7 @@ def score_synthesis(network: EEG2MEGModel, unseen: Unseen, settings: SynthesisSc
         f"Scores are means over {len(pieces)} windows ({seconds:.0f} s) and {good.sum()} sensors. The mean is of "
         f"{num_draws + num_draws % 2} draws. Ridge regression was fitted on the model's own training data.",
     ]
-    if any(signal.mapping is not None for signal in signals):
+    if any(signal.source is not None for signal in signals):
         notes.append("The EEG comes from another cap than the model's, and was mapped onto that by spherical splines.")
     if not network.config.pretrained_encoder:
         notes.append(f"{NOT_PRETRAINED}.")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import compress
 from typing import Any
 
 import mne
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from meg_transformers.errors import InputError, check_known, warn
+from meg_transformers.errors import InputError, check_known
 from meg_transformers.progress import track
 from meg_transformers.recordings.finding import only_one
 from meg_transformers.recordings.preprocess import preprocess
@@ -23,9 +24,9 @@ POOLS = ("time", "channels", "both", "none")
 class FeatureExtractionPipeline(RecordingPipeline):
     """Embed a recording or epochs with MEG-XL, LaBraM or a forecaster, as `(rows, features)` for scikit-learn.
 
-    Each epoch gives a row. A continuous recording gives a row for every `window` seconds, of which the last may be
-    shorter; the transformer still sees its whole context around them. Call it with a `Raw`, an `Epochs` or a path,
-    and optionally:
+    Each row of `epochs.events` gives a row, which is NaN if MNE drops that epoch or it has bad data. A continuous
+    recording gives a row for every `window` seconds, of which the last may be shorter; the transformer still sees its
+    whole context around them. Call it with a `Raw`, an `Epochs` or a path, and optionally:
 
     - `pool`: what to average. `"time"`, the default, keeps `channels * hidden_size` features, as the paper's probe
       does, with zeros for bad channels. `"both"` gives `hidden_size` features, whatever the helmet. `"channels"`
@@ -64,12 +65,14 @@ class FeatureExtractionPipeline(RecordingPipeline):
             length = min(length, samples)
         elif window is not None:
             raise InputError("Each epoch gives one row, so window does not apply. Leave it out, or crop the epochs.")
-        if isinstance(data, mne.BaseEpochs) and len(data.events) != len(stretches):
-            warn(
-                f"MNE drops {len(data.events) - len(stretches)} of these epochs on loading, so the rows do not line up "
-                "with epochs.events. Call epochs.drop_bad() first."
-            )
-        return {"signal": signal, "stretches": stretches, "row_samples": length}
+        places = None
+        if signal.epoched:
+            places = np.zeros(len(data.events) if isinstance(data, mne.BaseEpochs) else len(stretches), bool)
+            places[source.epoch_numbers(len(stretches))] = whole = signal.whole_epochs()
+            stretches = list(compress(stretches, whole))
+            if not stretches:
+                raise InputError(f"Every epoch of {signal.name} has bad data. Crop them to the part that is good.")
+        return {"signal": signal, "stretches": stretches, "row_samples": length, "places": places}
 
     def _forward(self, read: dict[str, Any], pool: str = "time", layer: int = -1) -> dict[str, Any]:
         rows = [
@@ -77,7 +80,7 @@ class FeatureExtractionPipeline(RecordingPipeline):
             for start, stop in track(read["stretches"], "Embedding")
             for row in self._rows(read["signal"], start, stop, read["row_samples"], pool, layer)
         ]
-        return {"rows": rows}
+        return {"rows": rows, "places": read["places"]}
 
     def _rows(
         self, signal: Signal, start: int, stop: int, row_samples: float, pool: str, layer: int
@@ -103,9 +106,10 @@ class FeatureExtractionPipeline(RecordingPipeline):
     def _states(self, signal: Signal, start: int, stop: int, average_channels: bool, layer: int) -> Iterator[Tensor]:
         """Yield the `(tokens, features)` of one pass after another."""
         extractor = self.feature_extractor
-        step, good = extractor.state_samples(self.model.config)[1], extractor.token_mask(signal.good)
+        step = extractor.state_samples(self.model.config)[1]
         for first in track(range(start, stop, step), "Embedding"):
             layers = extractor.hidden_states(self.model, signal, first, min(first + step, stop))
+            good = extractor.token_mask(signal.good_in(first, min(first + step, stop)))
             if not -len(layers) <= layer < len(layers):
                 raise InputError(f"layer must be from 0 to {len(layers) - 1}, or count back from -1; got {layer}.")
             states = layers[layer][0].float().cpu() * torch.from_numpy(good)[:, None, None]
@@ -113,4 +117,9 @@ class FeatureExtractionPipeline(RecordingPipeline):
 
     def postprocess(self, found: dict[str, Any]) -> np.ndarray:
         """Stack the rows."""
-        return torch.stack(found["rows"]).numpy()
+        rows = torch.stack(found["rows"]).numpy()
+        if (places := found["places"]) is None:
+            return rows
+        every = np.full((len(places), rows.shape[1]), np.nan, rows.dtype)
+        every[places] = rows
+        return every

@@ -13,8 +13,9 @@ from meg_transformers.errors import listing
 from meg_transformers.evaluation.alignment import align
 from meg_transformers.evaluation.checks.subjects import add_subjects
 from meg_transformers.evaluation.compare import LEGEND, add_comparison, training_pieces
-from meg_transformers.models.forecasting.feature_extraction import DEFAULT_SUBJECT, ForecasterFeatureExtractor
+from meg_transformers.models.forecasting.feature_extraction import ForecasterFeatureExtractor
 from meg_transformers.models.forecasting.modeling import Forecaster
+from meg_transformers.recordings.compatibility import DEFAULT_SUBJECT, UNSEEN_SUBJECT
 from meg_transformers.recordings.limits import MAX_SECONDS
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import total_length
@@ -60,7 +61,8 @@ def training_data(unseen: Unseen, settings: ForecastingScoring) -> list[Signal]:
     if settings.training is None:
         return learned
     reading = {name: unseen.options.get(name) for name in ("line_freq", "allow_maxshield")}
-    return learned + trained_parts(unseen.summary, unseen.load(settings.training, reading | {"events": "none"}))
+    given = unseen.load(settings.training, reading | {"events": "none", "new_subject": True})
+    return learned + trained_parts(unseen.summary, given)
 
 
 def score(model: Forecaster, unseen: Unseen, settings: ForecastingScoring, learned: list[Signal]) -> Report:
@@ -127,7 +129,8 @@ def _one_per_subject(parts: list[HeldOut], extractor: ForecasterFeatureExtractor
         if len(part.unseen):
             subject = part.signal.subject
             if subject is None or extractor.subject_names == [DEFAULT_SUBJECT]:
-                subject = extractor.subject_names[extractor.subject_id(None)]
+                index = extractor.scored_subject_id(part.signal)
+                subject = "" if index == UNSEEN_SUBJECT else extractor.subject_names[index]
             longest.setdefault(subject, part)
     new = count(1)
     return {name if name in extractor.subject_names else f"new {next(new)}": part for name, part in longest.items()}

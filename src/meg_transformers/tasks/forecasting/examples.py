@@ -20,7 +20,7 @@ def stretches(data: PreparedData, split: str, config: ForecasterConfig) -> Stret
     """Give pieces that overlap by the model's context, so that no sample is scored twice."""
 
     def read(recording: int, start: int, first: int, stop: int) -> TokenStretch:
-        arrays, whose = data.read(split, recording, start, stop), _subject_and_mask(data, recording)
+        arrays, whose = data.read(split, recording, start, stop), _subject_and_mask(data, recording, start, stop)
         return TokenStretch(
             arrays["input_ids"], arrays["condition_ids"], *whose, arrays.get("covariates"), first - start
         )
@@ -31,9 +31,9 @@ def stretches(data: PreparedData, split: str, config: ForecasterConfig) -> Stret
     return Stretches(pieces, np.array(subjects), read)
 
 
-def _subject_and_mask(data: PreparedData, recording: int) -> tuple[int, np.ndarray]:
+def _subject_and_mask(data: PreparedData, recording: int, start: int, stop: int) -> tuple[int, np.ndarray]:
     subject = data.extractor.training_subject_id(data.recordings[recording]["subject"])
-    return subject, data.extractor.token_mask(data.good(recording))
+    return subject, data.extractor.token_mask(data.good(recording, start, stop))
 
 
 def training_windows(
@@ -51,10 +51,10 @@ def training_windows(
     flexible, spans = config.shortest_context < config.context_length, data.spans(split)
     windows, starts = Windows(spans, length, keep_short=flexible), set(map(tuple, spans[:, :2].tolist()))
     # Without bad channels there is no mask, which a joint density would have to read on the host.
-    masked = not all(_subject_and_mask(data, recording)[1].all() for recording in np.unique(spans[:, 0]))
+    masked = not all(data.good(i).all() and not len(data.bad_stretches[i]) for i in np.unique(spans[:, 0]))
 
     def make(draw: Draw) -> Example:
-        arrays, (subject, good) = data.read(split, *windows[draw.item]), _subject_and_mask(data, windows[draw.item][0])
+        arrays, (subject, good) = data.read(split, *windows[draw.item]), _subject_and_mask(data, *windows[draw.item])
         rows = np.arange(len(good))
         if channels is not None:
             rows = np.resize(draw.random.permutation(rows[good]), min(channels, len(good)))

@@ -31,8 +31,7 @@ STIMULUS_USE = Check("stimulus_use", "Uses its stimuli", "Loss with the true con
 BEYOND_CORE = Check("beyond_core", "Next sample: beyond the linear core", "")
 IGNORED_STIMULI = (
     "The model shows no use of its stimuli: held-out data is about as likely with them shifted in time, so it may "
-    "generate no evoked responses. Check the events with `inspect`, and train for longer. GPT2MEG learns them far "
-    "faster with --set response_loss_weight=16, or with the tiny presets' --set response_length=48."
+    "generate no evoked responses. Check the events with `inspect`."
 )
 _BASELINES = {
     "frequencies": "token frequencies",
@@ -89,17 +88,17 @@ def add_forecasts(
     if "core" in results[0]:
         report.scores.append(_score(replace(BEYOND_CORE, measure=f"Loss in {unit}"), results, "loss", ["core"]))
     if (model.conditioner.num_stimuli or stretches[0].covariates is not None) and "loss" in found:
-        report.scores.append(_stimulus_use(scorer, stretches, [result["model"] for result in results], unit))
+        report.scores.append(_stimulus_use(scorer, stretches, [result["model"] for result in results], model))
 
 
 def _stimulus_use(
     scorer: Callable[[TokenStretch], Scores],
     stretches: Sequence[TokenStretch],
     true: Sequence[dict[str, float]],
-    unit: str,
+    model: Forecaster,
 ) -> Score:
     """Set the loss with the true conditions and covariates beside that with the same ones at other times."""
-    check = replace(STIMULUS_USE, measure=STIMULUS_USE.measure.format(unit=unit))
+    check = replace(STIMULUS_USE, measure=STIMULUS_USE.measure.format(unit=model.distribution.unit))
     timeline = np.concatenate([stretch.condition_ids for stretch in stretches])
     covariates = [stretch.covariates for stretch in stretches if stretch.covariates is not None]
     onsets = np.count_nonzero(np.diff(timeline) * timeline[1:]) + sum(np.count_nonzero(np.diff(x)) for x in covariates)
@@ -123,8 +122,8 @@ def _stimulus_use(
         return replace(score, verdict="inconclusive", reason=f"Fewer than {_FEWEST_ONSETS} stimuli are scored.")
     if np.average(np.subtract(wrong, losses), weights=tokens) > _NEGLIGIBLE_GAIN:
         return score
-    warn(IGNORED_STIMULI)
-    return replace(score, verdict="no better", reason=IGNORED_STIMULI)
+    warn(reason := f"{IGNORED_STIMULI} {model.advice_on_responses}")
+    return replace(score, verdict="no better", reason=reason)
 
 
 def _score(check: Check, results: list[Scores], key: str = "", among: Sequence[str] = _SIMPLE) -> Score:
@@ -149,16 +148,18 @@ def signal_stretch(
     context: int | None = None,
 ) -> TokenStretch:
     """Cut samples `[start, stop)` out of an aligned signal, whose condition ids are `timeline`."""
-    subject = extractor.scored_subject_id(signal.subject)
+    subject = extractor.scored_subject_id(signal)
     ids = model_inputs(extractor, signal, subject, start, stop)
     covariates = model_covariates(extractor, signal, start, stop)
-    return TokenStretch(ids, timeline[start:stop], subject, extractor.token_mask(signal.good), covariates, context)
+    return TokenStretch(
+        ids, timeline[start:stop], subject, extractor.token_mask(signal.good_in(start, stop)), covariates, context
+    )
 
 
 def signal_counts(extractor: ForecasterFeatureExtractor, signals: Sequence[Signal]) -> np.ndarray:
     """Count the tokens of the signals' spans, `(channels, vocabulary)`."""
     return extractor.count_tokens(
-        (model_inputs(extractor, signal, extractor.scored_subject_id(signal.subject), *block), signal.good)
+        (model_inputs(extractor, signal, extractor.scored_subject_id(signal), *block), signal.good_in(*block))
         for signal in signals
         for block in blocks(signal.spans, 10_000)
     )

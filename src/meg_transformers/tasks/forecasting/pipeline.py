@@ -16,6 +16,7 @@ from meg_transformers.models.forecasting.feature_extraction import ForecasterFea
 from meg_transformers.models.forecasting.modeling import Forecaster
 from meg_transformers.outputs import StrPath
 from meg_transformers.progress import track
+from meg_transformers.randomness import some_seed
 from meg_transformers.recordings.building import make_raw
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.finding import only_one
@@ -24,8 +25,8 @@ from meg_transformers.recordings.names import match_names
 from meg_transformers.recordings.preprocess import preprocess
 from meg_transformers.recordings.reader import OWN_EVENTS, Source, read_events
 from meg_transformers.recordings.stimuli import Covariates, Vectors
-from meg_transformers.recordings.write import fif_output, names_epochs, write_pieces
-from meg_transformers.settings import Positive, Seed, checked
+from meg_transformers.recordings.write import fif_output, names_epochs, save_fif, write_pieces
+from meg_transformers.settings import Positive, checked
 from meg_transformers.tasks.forecasting.requests import LONGEST_PROMPT, Request
 from meg_transformers.tasks.forecasting.surprise import surprise
 from meg_transformers.tasks.forecasting.trials import Schedule, TrialPlan
@@ -60,12 +61,13 @@ class MEGGenerationPipeline(RecordingPipeline):
             inputs: A recording to continue, or a list of them. The result leaves it out. Without one, the rollout
                 starts from noise or from rest, and its first steps are dropped.
             **kwargs: `duration` in seconds: by default 10, or until a second after the last event if that is later.
-                `events`: a recording whose schedule to repeat, a table, an events array, `mne.Annotations` or
-                `(onset, duration, condition)` tuples, in seconds from the first generated sample; `label_column`.
-                `subject`. `prompt_events` and the other arguments of `Source`, to read the prompt. For JointMEG,
-                `covariates`: values by name or a table, at the model's rate, or a recording that has them, which
-                then set the default duration; and `condition_vectors`, of conditions that it has not seen. All else
-                goes to `generate`: `seed`, `top_p`, `temperature`, `guidance_scale`, `coupled`, `num_return_sequences`.
+                `events`: a recording whose schedule to repeat, a table, an events array with its `sfreq`,
+                `mne.Annotations` or `(onset, duration, condition)` tuples, in seconds from the first generated sample;
+                `label_column`. `subject`, or `new_subject`. `prompt_events` and the other arguments of `Source`, to
+                read the prompt. For JointMEG, `covariates`: values by name or a table, at the model's rate, or a
+                recording that has them, which then set the default duration; and `condition_vectors`, of conditions
+                that it has not seen. All else goes to `generate`: `seed`, `top_p`, `temperature`, `guidance_scale`,
+                `coupled`, `num_return_sequences`.
 
         Returns:
             An `mne.io.Raw` in SI units, with sensor positions and the events as annotations. Covariates follow the
@@ -87,7 +89,7 @@ class MEGGenerationPipeline(RecordingPipeline):
             destination = fif_output(output, overwrite, input_files(*kwargs.values()))
             epochs = self.epochs(**kwargs | ({} if inputs is None else {"inputs": inputs}))
             with destination.writing() as path:
-                epochs.save(path, verbose="error")
+                save_fif(epochs, path)
             return len(epochs) * len(epochs.times) / epochs.info["sfreq"]
         reading, generating, _ = self._sanitize_parameters(**kwargs)
         reading = self._preprocess_params | reading
@@ -137,10 +139,12 @@ class MEGGenerationPipeline(RecordingPipeline):
         chosen = checked("stimulus_duration", stimulus_duration, Positive | None)
         durations = {name: chosen or usual.get(name, typical) for name in plan.counts}
 
+        seed = some_seed(seed)
+
         def rollout(events: Schedule, seconds: float) -> mne.io.BaseRaw:
             return self(duration=seconds, events=events, seed=seed, **kwargs)
 
-        return plan.generate(rollout, extractor.sampling_rate, durations, checked("seed", seed, Seed | None))
+        return plan.generate(rollout, extractor.sampling_rate, durations, seed)
 
     def score(self, data: object, **options: Any) -> mne.io.RawArray:
         """Give each sample's surprise, given the samples and the stimuli before it, for a recording of any length.
@@ -156,8 +160,7 @@ class MEGGenerationPipeline(RecordingPipeline):
         """
         extractor: ForecasterFeatureExtractor = self.feature_extractor
         signal = extractor.load(data, **options)
-        subject = extractor.subject_id(signal.subject, given="subject" in options)
-        extractor.check_units(signal, subject)
+        subject = extractor.subject_of(signal, given="subject" in options)
         with evaluating(self.model):
             return surprise(self.model, extractor, signal, subject)
 
@@ -175,7 +178,7 @@ class MEGGenerationPipeline(RecordingPipeline):
         source = only_one(extractor.find(data, **options))
         signal = preprocess(source.read(), extractor.preprocessing)
         repaired = extractor.repair(signal)
-        extractor.subject_id(signal.subject, given="subject" in options)  # refuses an unknown one
+        extractor.subject_of(signal, given="subject" in options)  # refuses an unknown one
         bads = np.array(signal.sensors.names)[~signal.good].tolist()
         if unknown := [
             n for n, row in zip(bads, match_names(bads, extractor.channel_names), strict=True) if row is None
@@ -183,7 +186,7 @@ class MEGGenerationPipeline(RecordingPipeline):
             warn(
                 f"The model was not trained on {listing(unknown)}, which therefore cannot be repaired and is left out."
             )
-        result = repaired.to_epochs(source.open()) if signal.epoched else repaired.to_raw()
+        result = repaired.to_epochs(source.epochs()) if signal.epoched else repaired.to_raw()
         result.info["bads"] = []
         return result
 
@@ -209,18 +212,18 @@ class MEGGenerationPipeline(RecordingPipeline):
             if inputs is None and events != "none":
                 raise InputError(f"Without a recording there are no {events}. Give a table or a recording as events.")
             events, prompt_events = None, events
-        reading = extractor.sampling_rate, label_column, options.get("stim_channel"), options.get("trigger_mask")
+        reading = options.get("sfreq"), label_column, options.get("stim_channel"), options.get("trigger_mask")
         schedule = Events() if events is None else read_events(events, None, *reading)
         if inputs is None:
-            subject_id = extractor.subject_id(subject, ambiguous="first")
+            subject_id = extractor.subject_id(subject, options.get("new_subject", False))
             return Request.of(model, extractor, subject_id, schedule, covariates, duration)
         signal = extractor.load(inputs, events=prompt_events, subject=subject, **options)
-        subject_id = extractor.subject_id(signal.subject, given=subject is not None)
+        subject_id = extractor.subject_of(signal, given=subject is not None)
         return Request.of(model, extractor, subject_id, schedule, covariates, duration).after(signal, extractor)
 
     def _pieces(self, request: Request, seed: int | None = None, **settings: Any) -> Iterator[np.ndarray]:
         """Check the settings now, and give an iterator over `(rollouts, channels, time)` in SI units."""
-        extractor, done = self.feature_extractor, 0
+        extractor, done, seed = self.feature_extractor, 0, some_seed(seed)
         prompt, skip, stimuli = request.start(len(extractor.channel_names), seed)
         rollout = request.model.rollout(
             extractor.model_input(prompt)[None],

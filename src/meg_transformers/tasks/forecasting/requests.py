@@ -66,16 +66,16 @@ class Request:
         """Lay the stimuli out over `duration` seconds, or over as many as they need."""
         sfreq, sensors = extractor.sampling_rate, extractor.fitted_sensors
         schedule = schedule.take(~schedule.are_marks() | np.isin(schedule.labels, extractor.condition_names))
+        schedule = schedule.joined(1 / sfreq)
         if len(schedule) and not model.conditional:
             raise InputError(
                 f"This {type(model).__name__} takes no conditions, so it cannot respond to events. "
                 "Leave them out, or use a conditional model such as jointmeg or gpt2meg."
             )
+        schedule = extractor.with_durations(schedule)
         names, values, scaled = extractor.scale_covariates(covariates) or ([], None, None)
         if duration is None:
-            duration = (
-                _duration_of(schedule, extractor.stimulus_duration) if values is None else values.shape[1] / sfreq
-            )
+            duration = _duration_of(schedule) if values is None else values.shape[1] / sfreq
         steps = duration_to_samples(duration, sfreq)
         beside = np.zeros((0, steps), np.float32)
         if values is not None and scaled is not None:
@@ -87,7 +87,7 @@ class Request:
             sensors, beside, scaled = sensors.union(Sensors.misc(names)), values[:, :steps], scaled[:, :steps]
         schedule = schedule.within(steps / sfreq, "the rollout")
         conditions = extractor.condition_ids(schedule, steps)
-        starts, stops, _ = schedule.to_samples(sfreq, extractor.stimulus_duration)
+        starts, stops, _ = schedule.to_samples(sfreq, 0)
         shown = replace(schedule, onsets=starts / sfreq, durations=(stops - starts) / sfreq, columns={})
         # A model that was saved without its history keeps giving just the channels that it always gave.
         if extractor.history_of(subject) and (triggers := trigger_line(shown, steps, sfreq)) is not None:
@@ -97,7 +97,6 @@ class Request:
 
     def after(self, signal: Signal, extractor: ForecasterFeatureExtractor) -> "Request":
         """Take the end of a recording as the prompt."""
-        extractor.check_units(signal, self.subject)
         events, (start, stop), sfreq = (
             with_known_conditions(signal, self.model, extractor).events,
             signal.spans[-1],
@@ -118,11 +117,11 @@ class Request:
             prompt_covariates=extractor.read_covariates(signal, start, stop),
         )
 
-    def start(self, channels: int, seed: int | None) -> tuple[np.ndarray, int, dict[str, np.ndarray]]:
+    def start(self, channels: int, seed: int) -> tuple[np.ndarray, int, dict[str, np.ndarray]]:
         """Give the prompt, how many first steps to drop, and the model's stimuli for the prompt and all steps."""
         prompt, skip, steps = self.prompt, 0, len(self.conditions)
         if prompt is None:
-            generator = None if seed is None else torch.Generator().manual_seed(seed + 1)
+            generator = torch.Generator().manual_seed(seed + 1)
             prompt, skip = self.model.blank_prompt(channels, generator).numpy(), _WARM_UP_STEPS
         lead, count = prompt.shape[1] + skip, self.model.conditioner.num_covariates
 
@@ -136,7 +135,7 @@ class Request:
         return prompt, skip, stimuli
 
 
-def _duration_of(schedule: Events, stimulus_duration: float) -> float:
+def _duration_of(schedule: Events) -> float:
     """Give the seconds to generate where none are asked for."""
     if not len(schedule):
         return _USUAL_SECONDS
@@ -146,5 +145,4 @@ def _duration_of(schedule: Events, stimulus_duration: float) -> float:
             f"The events run from {schedule.onsets[0]:g} to {schedule.onsets[-1]:g}, which looks like milliseconds "
             "or samples. Convert them to seconds; or if they are seconds, pass the duration."
         )
-    lengths = np.where(schedule.durations > 0, schedule.durations, stimulus_duration)
-    return max(_USUAL_SECONDS, float((schedule.onsets + lengths).max()) + _SECONDS_AFTER_EVENTS)
+    return max(_USUAL_SECONDS, float((schedule.onsets + schedule.durations).max()) + _SECONDS_AFTER_EVENTS)

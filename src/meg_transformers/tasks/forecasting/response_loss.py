@@ -56,7 +56,11 @@ def _pieces(data: PreparedData, spans: np.ndarray) -> Iterator[Piece]:
     for span in spans:
         for start, stop in blocks(span[None, 1:], _READ_SAMPLES):
             arrays = data.read("train", span[0], start, stop)
-            yield data.extractor.detokenize(arrays["input_ids"]), arrays["condition_ids"], data.good(span[0])
+            yield (
+                data.extractor.detokenize(arrays["input_ids"]),
+                arrays["condition_ids"],
+                data.good(span[0], start, stop),
+            )
 
 
 def _denoised(halves: dict[int, np.ndarray]) -> dict[int, np.ndarray]:

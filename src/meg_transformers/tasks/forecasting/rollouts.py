@@ -28,7 +28,7 @@ class Rollouts:
     @cached_property
     def subject(self) -> int:
         """The model's id for the recording's subject."""
-        return self.extractor.scored_subject_id(self.real.subject)
+        return self.extractor.scored_subject_id(self.real)
 
     @cached_property
     def timeline(self) -> np.ndarray:

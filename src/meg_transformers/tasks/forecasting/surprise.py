@@ -11,6 +11,7 @@ from meg_transformers.models.forecasting.feature_extraction import ForecasterFea
 from meg_transformers.models.forecasting.modeling import Forecaster
 from meg_transformers.models.forecasting.scoring import TokenStretch, forecasts
 from meg_transformers.progress import track
+from meg_transformers.recordings.bad_data import segments
 from meg_transformers.recordings.sensors import Sensors
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import blocks
@@ -33,10 +34,15 @@ def surprise(model: Forecaster, extractor: ForecasterFeatureExtractor, signal: S
     """Give the negative log-density of each z, given its past. At a span's start that past is mirrored."""
     context, step = model.config.context_length, _WINDOWS_AT_ONCE * model.config.scored_length
     timeline = timeline_of(model, extractor, with_known_conditions(signal, model, extractor))
-    peak, good = (torch.from_numpy(each).to(model.device) for each in (extractor.peak[:, None], signal.good))
+    peak = torch.from_numpy(extractor.peak[:, None]).to(model.device)
     nats = np.zeros((len(signal.sensors), signal.length), np.float32)
-    pieces = [(span[0], *block) for span in signal.spans for block in blocks(span[None], step)]
-    for begin, start, stop in track(pieces, "Scoring"):
+    pieces = [
+        (span[0], first + part.start, first + part.stop, good)
+        for span in signal.spans
+        for first, last in blocks(span[None], step)
+        for part, good in segments(signal.bad_stretches, signal.good, first, last)
+    ]
+    for begin, start, stop, good in track(pieces, "Scoring"):
         first = max(begin, start - context)
         padding = ((0, 0), (context - start + first, 0))
         z = extractor.scale(np.pad(signal.read(first, stop), padding, "reflect"), subject).astype(np.float32)
@@ -45,14 +51,17 @@ def surprise(model: Forecaster, extractor: ForecasterFeatureExtractor, signal: S
             extractor.model_input(z),
             np.pad(timeline[first:stop], padding[1]),
             subject,
-            signal.good,
+            good,
             None if covariates is None else np.pad(covariates, padding),
         )
         values = torch.from_numpy(z[:, context:]).to(model.device).split(model.config.scored_length, 1)
         found = zip(forecasts(model, stretch), values, strict=True)
-        parts = [model.distribution.surprise(predictions[0], each, peak, good) for (predictions, _), each in found]
+        mask = torch.from_numpy(good).to(model.device)
+        parts = [model.distribution.surprise(predictions[0], each, peak, mask) for (predictions, _), each in found]
         nats[:, start:stop] = torch.cat(parts, 1).cpu().numpy()
     result = replace(signal.with_samples(nats, signal.events), good=signal.good, spans=signal.spans, history=None)
-    raw = replace(result, sensors=Sensors.misc(signal.sensors.names), synthetic=False).to_raw()
+    raw = replace(
+        result, bad_stretches=signal.bad_stretches, sensors=Sensors.misc(signal.sensors.names), synthetic=False
+    ).to_raw()
     raw.info["description"] = "Surprise in nats, from meg-transformers; not a measurement."
     return raw

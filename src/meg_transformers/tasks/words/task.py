@@ -160,19 +160,14 @@ def _add_linear(model: MEGXLForWordDecoding, words: WordGroups, training: list[G
 
 
 def _check_pretrained(recipe: Recipe) -> None:
-    if not (name := recipe.arguments.get("pretrained")):
+    if not recipe.arguments.get("pretrained"):
         return
-    model, extractor = recipe.backbone("pretrained", MEGXLModel)
+    model = recipe.backbone("pretrained", MEGXLModel)[0]
     asked = sorted(recipe.changed & set(BACKBONE_SETTINGS))
     if fixed := [key for key in asked if getattr(recipe.config, key) != getattr(model.config, key)]:
         raise InputError(f"{listing(fixed)} comes from the pre-trained model. Leave it out, or train from scratch.")
     if "codec" in recipe.changed:
         warn("A pre-trained model brings its own codec, so the setting codec is not used.")
-    names = ("sampling_rate", "l_freq", "h_freq", "segment_seconds")
-    if other := [
-        f"{key}={getattr(extractor, key)}" for key in names if getattr(extractor, key) != getattr(recipe.extractor, key)
-    ]:
-        warn(f"{name} was pre-trained with other preprocessing. To match it, pass --set {' --set '.join(other)}.")
 
 
 def _build(
