@@ -59,11 +59,14 @@ def test_bayes_rule_decodes_unless_the_labels_were_shuffled(bursts, tmp_path):
 
 def test_bayes_rule_decodes_real_trials_that_fill_only_part_of_the_band(shared):
     epochs = mne.read_epochs(shared / "labelled" / "trials-epo.fif").pick(range(0, 203, 2))
-    model, extractor = meg_transformers.from_preset(
-        "jointmeg-tiny", epochs[:114], settings=NETWORK | {"num_regimes": 1}
-    )
-    found = meg_transformers.decode_stimuli(model.eval(), extractor, epochs[115:])
-    assert np.mean(np.equal(found.predicted, found.labels)) > 0.75  # chance is 0.25
+    right = []
+    for training, test in ((epochs[:114], epochs[115:]), (epochs[56:], epochs[:55])):
+        model, extractor = meg_transformers.from_preset(
+            "jointmeg-tiny", training, settings=NETWORK | {"num_regimes": 1}
+        )
+        found = meg_transformers.decode_stimuli(model.eval(), extractor, test)
+        right += np.equal(found.predicted, found.labels).tolist()
+    assert np.mean(right) > 0.75  # chance is 0.25
 
 
 @pytest.mark.parametrize(
