@@ -33,7 +33,7 @@ def test_each_result_carries_its_epochs_number(fitted, small_model):
     raw._data[:, 620:625] = np.nan
     lazy = epochs_of(raw, reject={"grad": 1e-10})
     truth, kept = lazy.events[:, 2], [0, 1, 3, 4, 6, 7, 8, 9]
-    results = pipeline(model=fitted.model_, feature_extractor=fitted.feature_extractor_)(lazy)
+    results = pipeline("meg-classification", model=fitted.model_, feature_extractor=fitted.feature_extractor_)(lazy)
     assert [(each["epoch"], each["label"]) for each in results] == [(row, str(truth[row])) for row in kept]
     rows = pipeline("meg-feature-extraction", model=str(small_model[0]))(lazy)
     assert np.flatnonzero(np.isfinite(rows).all(axis=1)).tolist() == kept and len(rows) == len(lazy.events) == 10

@@ -156,7 +156,8 @@ def test_the_command_line_runs_where_it_is_told(stand_in, cli, small_model, tmp_
 )
 def test_an_absent_device_is_refused_before_any_work(command, cli, small_model, tmp_path):
     given = {"generate": small_model[:1], "study": ["top-p"], "demo": []}.get(command, small_model)
-    status, printed = cli(command, *given, "--output", tmp_path / "a_raw.fif", "--device", "cuda:99")
+    output = tmp_path / ("a.tsv" if command in ("decode", "classify") else "a_raw.fif")
+    status, printed = cli(command, *given, "--output", output, "--device", "cuda:99")
     assert status == 1 and "no device 'cuda:99'" in printed and "'cpu'" in printed and not any(tmp_path.iterdir())
 
 

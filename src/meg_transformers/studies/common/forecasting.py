@@ -22,7 +22,6 @@ from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import as_spans, total_length
 from meg_transformers.reports.report import Report
-from meg_transformers.settings import Share
 from meg_transformers.studies.common.frame import Study
 from meg_transformers.tasks.forecasting.forecasts import signal_counts, signal_stretch
 from meg_transformers.tasks.forecasting.pipeline import MEGGenerationPipeline
@@ -97,7 +96,7 @@ class Candidate:
         """Generate the subject of `like` under `events`. The model may be `shown` other labels for them."""
         schedule = replace(events, labels=list(shown or events.labels)) if self.model.conditioner.num_stimuli else None
         subject = self.extractor.subject_names[max(0, self.extractor.scored_subject_id(like.subject))]
-        papers = {"top_p": self.study.option("top_p", PAPER_TOP_P, Share)} if self.model.distribution.has_logits else {}
+        papers = {"top_p": self.study.setting("top_p", PAPER_TOP_P)} if self.model.distribution.has_logits else {}
         raw = self.generator(
             duration=seconds, events=schedule, subject=subject, **{"seed": self.study.seed} | papers | sampling
         )
