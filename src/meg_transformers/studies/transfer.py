@@ -82,7 +82,7 @@ def run(study: Study) -> Outcome:
 def _cut(candidate: Candidate, signal: Signal, spans: np.ndarray) -> _Set:
     """Give the trials within `spans` in z units, and their classes."""
     extractor, length = candidate.extractor, round(_TRIAL_SECONDS * signal.sfreq)
-    names, subject = extractor.condition_names[1:], extractor.scored_subject_id(signal.subject)
+    names, subject = extractor.condition_names[1:], extractor.scored_subject_id(signal)
     onsets = signal.events.to_samples(signal.sfreq, 0)[0]
     events = zip(onsets, signal.events.labels, inside(onsets, spans, length), strict=True)
     kept = [(onset, names.index(label)) for onset, label, fits in events if fits and label in names]

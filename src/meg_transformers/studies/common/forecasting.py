@@ -95,7 +95,7 @@ class Candidate:
     ) -> Signal:
         """Generate the subject of `like` under `events`. The model may be `shown` other labels for them."""
         schedule = replace(events, labels=list(shown or events.labels)) if self.model.conditioner.num_stimuli else None
-        subject = self.extractor.subject_names[max(0, self.extractor.scored_subject_id(like.subject))]
+        subject = self.extractor.subject_names[max(0, self.extractor.scored_subject_id(like))]
         papers = {"top_p": self.study.setting("top_p", PAPER_TOP_P)} if self.model.distribution.has_logits else {}
         raw = self.generator(
             duration=seconds, events=schedule, subject=subject, **{"seed": self.study.seed} | papers | sampling
