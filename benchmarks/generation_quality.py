@@ -93,7 +93,7 @@ def depth(folder):
     print(f"gpt2meg ({frequencies - loss:.2f} below frequencies): loss {exact:.4f}")
     for options in ({"disable_compile": True}, {"disable_compile": False}, {"precision": "bfloat16"}):
         print(f"  {options}: {rollout_loss(model, inputs, 128, **options) - exact:+.5f}", flush=True)
-    with mock.patch("meg_transformers.kernels.wide_registers", return_value=True):
+    with mock.patch("meg_transformers.models.forecasting.stepping.wide_registers", return_value=True):
         loss = rollout_loss(model, inputs, 128, disable_compile=False)
     print(f"  the compiled cache in bfloat16, as with AVX-512: {loss - exact:+.5f}")
 

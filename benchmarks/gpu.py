@@ -18,7 +18,8 @@ from torch._dynamo.utils import counters
 from training import our_loss, steps, stock_loss, windows
 
 from meg_transformers.hub.resources import preset_names
-from meg_transformers.kernels import GraphStepper, fast_bfloat16, find_device, full_precision
+from meg_transformers.kernels import fast_bfloat16, find_device, full_precision
+from meg_transformers.models.forecasting.stepping import GraphStepper
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import stand_in_device

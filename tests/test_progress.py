@@ -6,7 +6,7 @@ from small_data import small_raw
 
 from meg_transformers import progress
 from meg_transformers.recordings.cache import preprocess_all
-from meg_transformers.recordings.preprocess import Preprocessing
+from meg_transformers.recordings.preprocessing import Preprocessing
 from meg_transformers.recordings.reader import Source
 
 

@@ -47,6 +47,11 @@ from .recordings.reader import Source as Source
 from .registration import register as register
 from .tasks.classification.estimators import MEGClassifier as MEGClassifier
 from .tasks.classification.estimators import MEGRegressor as MEGRegressor
+from .tasks.classification.pipeline import ClassificationPipeline as ClassificationPipeline
+from .tasks.eeg_to_meg.pipeline import EEGToMEGPipeline as EEGToMEGPipeline
+from .tasks.features.pipeline import FeatureExtractionPipeline as FeatureExtractionPipeline
+from .tasks.forecasting.pipeline import MEGGenerationPipeline as MEGGenerationPipeline
+from .tasks.words.pipeline import WordDecodingPipeline as WordDecodingPipeline
 from .training.presets import from_preset as from_preset
 from .training.train import prepare as prepare
 from .training.train import train as train

@@ -13,7 +13,8 @@ from meg_transformers.errors import DataWarning, InputError
 from meg_transformers.evaluation.evaluate import evaluate, evaluation_report
 from meg_transformers.models.loading import load_model
 from meg_transformers.outputs import read_json
-from meg_transformers.recordings.preprocess import Preprocessing, preprocess
+from meg_transformers.recordings.preprocess import preprocess
+from meg_transformers.recordings.preprocessing import Preprocessing
 from meg_transformers.recordings.reader import Source
 from meg_transformers.simulation import simulate
 from meg_transformers.training.train import train

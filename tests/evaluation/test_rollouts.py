@@ -5,7 +5,8 @@ import numpy as np
 from small_data import small_raw
 
 from meg_transformers.recordings.finding import read_recording
-from meg_transformers.recordings.preprocess import Preprocessing, preprocess
+from meg_transformers.recordings.preprocess import preprocess
+from meg_transformers.recordings.preprocessing import Preprocessing
 from meg_transformers.tasks.forecasting.rollouts import Rollouts
 
 

@@ -16,7 +16,7 @@ from torch.nn.parallel import replicate
 from torch.utils._pytree import tree_leaves
 
 from meg_transformers import InputError, MEGXLForPreTraining, kernels
-from meg_transformers.kernels import graphs
+from meg_transformers.models.forecasting import stepping
 
 GENERATORS = [*FORECASTERS, *jointmeg_cases.CASES]
 COMPILED = ["gpt2meg", "gpt2meg-stream", "flatgpt2", *jointmeg_cases.CASES]
@@ -120,13 +120,13 @@ def test_compiled_steps_repeat_one_list_of_kernels_on_one_memory(name, stand_in,
 
     def recorded(trunk, embeddings, cache):
         with watching() as log:
-            result = graphs._step(trunk, embeddings, cache)
+            result = stepping._step(trunk, embeddings, cache)
         assert not log.waits
         calls = [(call, [getattr(each, "shape", each) for each in tree_leaves(given)]) for call, *given, _ in log.calls]
         steps.append((calls, [each.data_ptr() for each in (*cache.keys, *cache.values, cache.position)]))
         return result
 
-    monkeypatch.setattr(graphs, "_compiled", lambda: recorded)
+    monkeypatch.setattr(stepping, "_compiled", lambda: recorded)
     found = rollout_logits(model.to(stand_in), inputs, 14, disable_compile=False)
     torch.testing.assert_close(found, expected, **CLOSE)
     assert len(steps) > 6 and all(step == steps[0] for step in steps)
@@ -137,12 +137,12 @@ def test_compiled_steps_repeat_one_list_of_kernels_on_one_memory(name, stand_in,
 def test_the_compiler_takes_the_step_as_one_graph_for_all_positions(name, monkeypatch):
     trunk, embeddings, graphs_seen = forecaster(name).transformer, torch.randn(3, 12, 16), []
     compiled = torch.compile(
-        graphs._step, backend=lambda graph, _: graphs_seen.append(graph) or graph, fullgraph=True, dynamic=False
+        stepping._step, backend=lambda graph, _: graphs_seen.append(graph) or graph, fullgraph=True, dynamic=False
     )
-    monkeypatch.setattr(graphs, "_compiled", lambda: compiled)
+    monkeypatch.setattr(stepping, "_compiled", lambda: compiled)
     config = trunk.config
     cache = kernels.StaticCache((2, 3, config.key_value_heads, 4, config.attention_window), embeddings)
-    step = kernels.GraphStepper(trunk, cache)
+    step = stepping.GraphStepper(trunk, cache)
     step(trunk.layers[0].mlp_input.weight[:3, None], cache, 0)  # a parameter's view, as FlatGPT2's separator is
     found = torch.cat([step(each, cache, time) for time, each in enumerate(embeddings.split(1, 1))], 1)
     torch.testing.assert_close(found, trunk(embeddings), atol=1e-4, rtol=0)

@@ -6,6 +6,7 @@ from forecaster_cases import forecaster, random_inputs
 from torch import nn
 
 from meg_transformers import kernels
+from meg_transformers.models.forecasting.stepping import Stepper, new_stepper
 
 CHANGES = {
     "hooked": lambda layer: layer.mlp_output.register_forward_hook(lambda _, __, output: -output),
@@ -20,7 +21,7 @@ CHANGES = {
 @pytest.mark.parametrize("change", CHANGES)
 def test_every_step_of_a_rollout_goes_through_a_changed_layer(name, change):
     model, inputs = forecaster(name), random_inputs(2, 8)
-    assert isinstance(kernels.new_stepper(model.transformer, 1), kernels.Stepper)
+    assert isinstance(new_stepper(model.transformer, 1), Stepper)
     CHANGES[change](model.transformer.layers[0])
     options = {"coupled": False, "return_dict_in_generate": True, "output_logits": True}
     output = model.generate(**inputs, max_new_tokens=8, **options)

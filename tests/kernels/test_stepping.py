@@ -4,7 +4,7 @@ import pytest
 import torch
 from forecaster_cases import forecaster
 
-from meg_transformers.kernels import Stepper, new_cache
+from meg_transformers.models.forecasting.stepping import Stepper, new_cache
 
 ROWS = 240  # enough for the weights to be packed
 

@@ -8,7 +8,8 @@ from small_data import saved, small_raw
 import meg_transformers as mt
 from meg_transformers import DataWarning
 from meg_transformers.recordings import quality
-from meg_transformers.recordings.preprocess import Preprocessing, preprocess
+from meg_transformers.recordings.preprocess import preprocess
+from meg_transformers.recordings.preprocessing import Preprocessing
 
 pytestmark = pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")
 NAMES = ["Fz", "Cz", "Pz", "Oz", "C3", "C4"]

@@ -9,7 +9,8 @@ from small_data import small_raw
 
 from meg_transformers import DataWarning, InputError, Source
 from meg_transformers.recordings.finding import read_recording
-from meg_transformers.recordings.preprocess import Preprocessing, preprocess
+from meg_transformers.recordings.preprocess import preprocess
+from meg_transformers.recordings.preprocessing import Preprocessing
 from meg_transformers.recordings.survey import survey
 
 VALUES = np.random.default_rng(0).standard_normal((2, 2000))

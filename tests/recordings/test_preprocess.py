@@ -6,7 +6,8 @@ from small_data import saved, small_raw
 from meg_transformers import DataWarning, GPT2MEGFeatureExtractor, InputError
 from meg_transformers.recordings import filtering
 from meg_transformers.recordings.finding import read_recording
-from meg_transformers.recordings.preprocess import Preprocessing, preprocess
+from meg_transformers.recordings.preprocess import preprocess
+from meg_transformers.recordings.preprocessing import Preprocessing
 
 
 def signal_of(data, path=None, **settings):

@@ -11,7 +11,8 @@ from small_data import saved, small_raw
 from meg_transformers import DataWarning, InputError, Source
 from meg_transformers.recordings.finding import find_recordings, read_recording
 from meg_transformers.recordings.names import match_names
-from meg_transformers.recordings.preprocess import Preprocessing, preprocess
+from meg_transformers.recordings.preprocess import preprocess
+from meg_transformers.recordings.preprocessing import Preprocessing
 
 pytestmark = pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")
 

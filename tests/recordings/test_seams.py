@@ -10,7 +10,8 @@ import pytest
 from meg_transformers import DataWarning, InputError
 from meg_transformers.recordings import seams
 from meg_transformers.recordings.finding import read_recording
-from meg_transformers.recordings.preprocess import Preprocessing, preprocess
+from meg_transformers.recordings.preprocess import preprocess
+from meg_transformers.recordings.preprocessing import Preprocessing
 
 pytestmark = pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")
 

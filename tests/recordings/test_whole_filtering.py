@@ -7,13 +7,13 @@ from authors_steps import megxl_input
 from small_data import saved, small_raw
 
 from meg_transformers import DataWarning, LaBraMFeatureExtractor, MEGXLFeatureExtractor
-from meg_transformers.recordings import whole_filtering
+from meg_transformers.recordings import filtering
 
 EXTRACTOR = MEGXLFeatureExtractor(authors_preprocessing=True)
 
 
 def test_groups_of_channels_joined_files_give_what_mne_gives_and_bad_stretches_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr(whole_filtering, "_VALUES_AT_ONCE", 20_000)
+    monkeypatch.setattr(filtering, "_VALUES_AT_ONCE", 20_000)
     parts = [small_raw(seconds, 6, 250, seed).crop(1) for seed, seconds in enumerate((9.5, 7.31))]
     raw = mne.concatenate_raws([mne.io.read_raw(saved(p, tmp_path / f"{n}_raw.fif")) for n, p in enumerate(parts)])
     np.testing.assert_allclose(EXTRACTOR(raw).input_values[0], megxl_input(raw), atol=1e-4)

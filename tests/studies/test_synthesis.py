@@ -7,7 +7,7 @@ from eeg2meg_cases import SETTINGS, paired_raw, trained_generator
 
 from meg_transformers import DataWarning, InputError, Source
 from meg_transformers.data.store import PreparedData
-from meg_transformers.models.eeg2meg.sampling import Sampling
+from meg_transformers.models.eeg2meg.modeling_eeg2meg import Sampling
 from meg_transformers.studies import bci
 from meg_transformers.studies.common import svm_decoder, synthesis
 from meg_transformers.studies.common.frame import run_study

@@ -18,7 +18,8 @@ from meg_transformers.recordings.channels import as_names, first_channel_type
 from meg_transformers.recordings.compatibility import suggests_other_unit
 from meg_transformers.recordings.finding import read_recording
 from meg_transformers.recordings.names import match_names
-from meg_transformers.recordings.preprocess import Preprocessing, preprocess
+from meg_transformers.recordings.preprocess import preprocess
+from meg_transformers.recordings.preprocessing import Preprocessing
 from meg_transformers.recordings.reader import Recording
 from meg_transformers.recordings.sensors import MODELLED_TYPES, Sensors
 from meg_transformers.recordings.signal import Signal

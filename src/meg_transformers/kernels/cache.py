@@ -7,6 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from meg_transformers.kernels.torch_private import mark_static_address
+
 _PADDING = 16  # rows a power of two apart would all compete for the same few lines of the CPU's cache
 
 
@@ -138,3 +140,29 @@ def _feature_bags(count: int, group: int, size: int) -> tuple[Tensor, Tensor]:
 def _slot_bags(count: int, capacity: int, used: int) -> tuple[Tensor, Tensor]:
     heads = torch.arange(count, dtype=torch.int32)
     return (capacity * heads[:, None] + torch.arange(used, dtype=torch.int32)).flatten(), used * heads
+
+
+class StaticCache(KeyValueCache):
+    """A cache whose shapes and addresses are the same at every position, which it holds as a tensor.
+
+    A CUDA graph replays the same kernels on the same memory, so every step reads every slot.
+    """
+
+    def __init__(self, shape: tuple[int, int, int, int, int], like: Tensor) -> None:
+        layers, self.capacity = shape[0], shape[-1]
+        with torch.inference_mode():  # as in a rollout, or a fork of it would be compiled apart
+            # A tensor for each layer, since the compiler would copy a shared one to write into a part of it.
+            self.keys, self.values = ([like.new_zeros(shape[1:]) for _ in range(layers)] for _ in range(2))  # type: ignore[assignment]
+            self.position = like.new_zeros(1, dtype=torch.long)
+        for tensor in (*self.keys, *self.values, self.position):
+            mark_static_address(tensor)
+
+    def attend_at_position(self, layer: int, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
+        """Store one position and attend from it. All tensors are `(rows, heads, 1, head size)`."""
+        slot = self.position % self.capacity
+        keys, values = self.keys[layer].index_copy_(3, slot, key.mT), self.values[layer].index_copy_(3, slot, value.mT)
+        unused = torch.arange(self.capacity, device=slot.device) > self.position
+        # As sums the products fuse into one kernel. A matrix product would be handed to BLAS, a head at a time.
+        grouped = query.unflatten(1, (keys.shape[1], -1)).mT.float() / math.sqrt(query.shape[-1])
+        weights = (grouped * keys[:, :, None]).sum(3, keepdim=True).masked_fill(unused, -math.inf).softmax(-1)
+        return (weights * values[:, :, None]).sum(-1).reshape(query.shape).to(query.dtype)

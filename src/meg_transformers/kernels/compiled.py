@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from meg_transformers.kernels.cache import KeyValueCache, base_two, within_range
 from meg_transformers.kernels.compiling import compile_by_shape
+from meg_transformers.kernels.torch_private import compiler_options, mark_dynamic
 
 _LARGEST = 110  # exponent; weights beyond it are out of `within_range`, and those within never become subnormal
 _SERIES = (1.0000001, 0.69314695, 0.24022122, 0.055507426, 0.0096754597, 0.001326697)  # 2 ** x on ±1/2, to 1e-7
@@ -58,7 +59,7 @@ class CompiledCache(KeyValueCache):
     def attend(self, layer: int, heads: Tensor, position: int) -> Tensor:
         """Do what `KeyValueCache.attend` does."""
         used = self._store[layer, :, : min(position + 1, self.capacity)]
-        torch._dynamo.maybe_mark_dynamic(used, 1)
+        mark_dynamic(used, 1)
         mixed, exact = _compiled()(heads.to(self._dtype), self.shared, used, torch.tensor([position % self.capacity]))
         if exact:
             return mixed
@@ -75,7 +76,7 @@ def wide_registers() -> bool:
 
 @functools.cache
 def _compiled() -> Callable[[Tensor, int, Tensor, Tensor], tuple[Tensor, Tensor]]:
-    known = torch._inductor.list_options()  # torch 2.11 always compiles for the native CPU
+    known = compiler_options()  # torch 2.11 always compiles for the native CPU
     return compile_by_shape(_attend, options={name: value for name, value in _OPTIONS.items() if name in known})
 
 

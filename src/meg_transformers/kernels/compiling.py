@@ -7,6 +7,8 @@ from typing import ParamSpec, TypeVar
 
 import torch
 
+from meg_transformers.kernels.torch_private import recompile_limit
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 _SHAPES = 256  # each size of model and of batch is compiled once; by default the ninth would fail
@@ -23,7 +25,7 @@ def compile_by_shape(
     compiled = build()
 
     def with_limit(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with torch._dynamo.config.patch(recompile_limit=_SHAPES):
+        with recompile_limit(_SHAPES):
             return compiled(*args, **kwargs)
 
     return with_limit

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from meg_transformers.kernels.modules import any_hooked
+from meg_transformers.kernels.torch_private import any_hooked
 
 
 def in_tiles(

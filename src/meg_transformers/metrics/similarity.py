@@ -1,8 +1,9 @@
 """How closely a synthetic window follows the real one. Both are `(sensors, time)`, with sensors on a common scale."""
 
 import numpy as np
-from scipy import fft, stats
+from scipy import fft
 from skimage.metrics import structural_similarity
+from sklearn.metrics import normalized_mutual_info_score
 
 from meg_transformers.metrics.scaling import correlate, ratio
 
@@ -25,9 +26,7 @@ def similarity(real: np.ndarray, synthetic: np.ndarray) -> dict[str, float]:
 def _normalised_mutual_information(first: np.ndarray, second: np.ndarray) -> float:
     """Give `2·I / (H₁ + H₂)` from equal bins on [0, 1]. What lies outside counts in the outermost bins."""
     rows, columns = (np.clip(values * _BINS, 0, _BINS - 1).astype(int).ravel() for values in (first, second))
-    joint = np.bincount(rows * _BINS + columns, minlength=_BINS**2).reshape(_BINS, _BINS)
-    marginal = stats.entropy(joint.sum(0)) + stats.entropy(joint.sum(1))
-    return float(ratio(2 * (marginal - stats.entropy(joint.ravel())), marginal))
+    return float(normalized_mutual_info_score(rows, columns)) if np.ptp(rows) else 0.0
 
 
 def split_bands(values: np.ndarray, sfreq: float, bands: dict[str, tuple[float, float]]) -> dict[str, np.ndarray]:

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from functools import wraps
 from json import JSONDecodeError
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from huggingface_hub import HfApi
@@ -25,6 +25,7 @@ from meg_transformers.hub.folders import ADAPTERS, CONFIG, EXTRACTOR, GENERATION
 from meg_transformers.hub.publishing import push_to_hub
 from meg_transformers.hub.resources import LOADER, SUMMARY
 from meg_transformers.hub.wrappers import has_adapters, with_adapters_merged
+from meg_transformers.kernels import RefusesDataParallel
 from meg_transformers.models.architecture import ARCHITECTURES
 from meg_transformers.models.memory import check_memory
 from meg_transformers.models.saving import HubBehaviour
@@ -112,7 +113,7 @@ class MEGConfig(HubBehaviour, PreTrainedConfig):
         super()._save_files(folder, *args, **kwargs)
 
 
-class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
+class MEGPreTrainedModel(HubBehaviour, RefusesDataParallel, PreTrainedModel):
     """The base of all models.
 
     Attributes:
@@ -225,13 +226,6 @@ class MEGPreTrainedModel(HubBehaviour, PreTrainedModel):
                 f"{type(self).__name__} needs float32, not {dtype}, for its parts that were fitted in closed form. "
                 "Load it without a dtype."
             )
-
-    def _replicate_for_data_parallel(self) -> NoReturn:
-        # Replicas have no `parameters()`, and what they learn in a forward pass is lost.
-        raise InputError(
-            f"{type(self).__name__} cannot run under DataParallel. Use one GPU, or a process for each: start the "
-            "script with `accelerate launch` or `torchrun`, and use Trainer or DistributedDataParallel."
-        )
 
     def lora_targets(self) -> list[str]:
         """Name the layers that LoRA adapts by default, for `peft.LoraConfig(target_modules=...)`.

@@ -28,7 +28,8 @@ from meg_transformers.recordings.finding import find_recordings, only_one, read_
 from meg_transformers.recordings.history import History
 from meg_transformers.recordings.ica import ICACleaning
 from meg_transformers.recordings.names import match_names
-from meg_transformers.recordings.preprocess import ALL_SUBJECTS, Preprocessing, preprocess
+from meg_transformers.recordings.preprocess import preprocess
+from meg_transformers.recordings.preprocessing import ALL_SUBJECTS, Preprocessing
 from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.sensors import Sensors
 from meg_transformers.recordings.serialization import from_json, to_json

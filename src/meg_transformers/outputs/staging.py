@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import shutil
 import socket
 import tempfile
@@ -74,13 +73,11 @@ def clear_leftovers(folder: Path, name: str | None = None) -> None:
     for scratch in folder.glob(".*.partial"):
         wanted = name is None or scratch.name.startswith(_prefix(name))
         with suppress(OSError):  # it is in use, or another account's
-            if (scratch / _HOST).is_file() and (scratch / "new").is_dir():
-                if wanted or (scratch / _HOST).read_text() == socket.gethostname():
-                    with filelock.FileLock(scratch / _OWNER, blocking=False):
-                        pass
-                    _discard(scratch)
-            elif name is not None:
-                _clear_unmarked(scratch, name)
+            ours = (scratch / _HOST).is_file() and (scratch / "new").is_dir()
+            if ours and (wanted or (scratch / _HOST).read_text() == socket.gethostname()):
+                with filelock.FileLock(scratch / _OWNER, blocking=False):
+                    pass
+                _discard(scratch)
 
 
 def remove_files(files: Iterable[Path], root: Path) -> None:
@@ -118,16 +115,3 @@ def _discard(scratch: Path) -> None:
     for part in ("old", "new"):
         shutil.rmtree(scratch / part, ignore_errors=True)
     remove_files([scratch / _HOST, scratch / _OWNER], scratch)
-
-
-def _clear_unmarked(scratch: Path, name: str) -> None:
-    """Remove the two forms of scratch of the first release, which are known by their names alone."""
-    if found := re.fullmatch(rf"\.{re.escape(name)}\.(\d+)\.partial", scratch.name):
-        import psutil
-
-        if scratch.is_file() and not psutil.pid_exists(int(found[1])):
-            scratch.unlink()
-    elif re.fullmatch(rf"\.{re.escape(name)}\.\w{{8}}\.partial", scratch.name) and [*scratch.iterdir()] == [
-        scratch / "new"
-    ]:
-        shutil.rmtree(scratch)

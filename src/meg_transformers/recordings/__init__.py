@@ -1,5 +1,5 @@
 """Read, match, preprocess and write recordings, with MNE and NumPy alone."""
 
-from meg_transformers.recordings.old_numpy import mend_annotations
+from meg_transformers.recordings.mne_private import mend_annotations
 
 mend_annotations()

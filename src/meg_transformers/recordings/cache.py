@@ -10,7 +10,8 @@ import joblib
 from meg_transformers.errors import DataWarning, InputError, warn
 from meg_transformers.outputs import matching, write_json
 from meg_transformers.progress import hiding_progress, progress_is_hidden, track
-from meg_transformers.recordings.preprocess import Preprocessing, preprocess
+from meg_transformers.recordings.preprocess import preprocess
+from meg_transformers.recordings.preprocessing import Preprocessing
 from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.signal import Signal
 

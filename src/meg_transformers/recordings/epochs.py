@@ -5,6 +5,7 @@ import numpy as np
 
 from meg_transformers.errors import warn
 from meg_transformers.recordings.events import Events
+from meg_transformers.recordings.mne_private import events_rate
 from meg_transformers.recordings.spans import as_spans, spread_evenly
 
 _SAMPLES_TO_COMPARE = 8
@@ -32,8 +33,7 @@ def overlapping_origins(epochs: mne.BaseEpochs) -> np.ndarray | None:
 
     The result is empty if none do, and `None` if the events' samples look made up and so cannot tell.
     """
-    # Events keep counting at the original rate after decimation, and MNE has no public name for that rate.
-    seconds = epochs.events[:, 0] / float(np.ravel(epochs._raw_sfreq)[0])
+    seconds = epochs.events[:, 0] / events_rate(epochs)
     order = np.argsort(seconds)
     steps = np.diff(epochs.events[order, 0].astype(np.int64))
     shifts = np.rint(np.diff(seconds[order]) * epochs.info["sfreq"]).astype(np.int64)

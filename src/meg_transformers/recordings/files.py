@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import mne
-from mne._fiff.open import _get_next_fname, fiff_open
 
 from meg_transformers.errors import InputError
 from meg_transformers.recordings import libribrain
 from meg_transformers.recordings.annotations import is_annotation_file
 from meg_transformers.recordings.formats import BTI_DATA, open_file
+from meg_transformers.recordings.mne_private import next_part
 
 _FIF = (".fif", ".fif.gz")
 _MEG_SUFFIXES = (*_FIF, ".ds", ".sqd", ".con", "_meg.bin", libribrain.SUFFIX)
@@ -130,10 +130,6 @@ def data_files(path: Path) -> list[Path]:
 def _epochs_parts(path: Path) -> list[Path]:
     """MNE follows the parts of an epochs file, but keeps no list of them."""
     parts = [path]
-    while path.name.lower().endswith(_FIF):
-        file, tree, _ = fiff_open(parts[-1], verbose="error")
-        with file:
-            if (following := _get_next_fname(file, parts[-1], tree)) is None:
-                break
+    while path.name.lower().endswith(_FIF) and (following := next_part(parts[-1])) is not None:
         parts.append(following)
     return parts

@@ -10,6 +10,7 @@ import mne
 from meg_transformers.errors import InputError, listing
 from meg_transformers.recordings import libribrain
 from meg_transformers.recordings.building import is_generated, rename_conditions, unescaped
+from meg_transformers.recordings.mne_private import file_headers
 from meg_transformers.recordings.names import guess_type
 
 BTI_DATA = re.compile(r"(h?c|e),rf.*")
@@ -52,7 +53,7 @@ def open_file(path: Path) -> mne.io.BaseRaw | mne.BaseEpochs:
 
 def with_one_rate(raw: mne.io.BaseRaw) -> mne.io.BaseRaw:
     """Load a copy of an EDF, BDF or GDF whose channels differ in rate, which MNE resamples rightly only as a whole."""
-    header = raw._raw_extras[0]  # MNE has no public view of a file's header
+    header = file_headers(raw)[0]
     if raw.preload or "max_samp" not in header or (header["n_samps"][header["sel"]] == header["max_samp"]).all():
         return raw
     return raw.copy().load_data(verbose="error")

@@ -8,6 +8,7 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from meg_transformers.errors import warn
+from meg_transformers.recordings.mne_private import unlocked
 from meg_transformers.recordings.names import match_names
 from meg_transformers.recordings.sensors import Sensors
 
@@ -135,7 +136,7 @@ class History:
     def describe(self, info: mne.Info) -> None:
         """Enter all this into an `info`. The compensation goes only into one that has the reference sensors."""
         projectors = [weights for item in self.projectors if (weights := item.on(info.ch_names)).values.any()]
-        with info._unlock():  # MNE sets these only when it does the work itself
+        with unlocked(info):
             info["highpass"], info["lowpass"] = self.band[0], min(self.band[1], info["sfreq"] / 2)
             info["projs"] = [_projection(item, number) for number, item in enumerate(projectors, start=1)]
             if self.custom_reference and "eeg" in info.get_channel_types():

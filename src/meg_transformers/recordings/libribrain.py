@@ -5,9 +5,12 @@ from pathlib import Path
 
 import mne
 import numpy as np
-from mne._fiff.utils import _mult_cal_one
 
 from meg_transformers.errors import InputError
+from meg_transformers.recordings.mne_private import (
+    RawOnDisk,
+    unlocked,
+)
 from meg_transformers.recordings.names import match_names
 from meg_transformers.recordings.tables import read_text
 
@@ -38,7 +41,7 @@ def sensors_file(path: Path) -> Path | None:
     return next((file for file in files if file.is_file()), None)
 
 
-class RawLibriBrain(mne.io.BaseRaw):
+class RawLibriBrain(RawOnDisk):
     """One recording, whose samples stay on disk."""
 
     def __init__(self, path: Path) -> None:
@@ -53,18 +56,17 @@ class RawLibriBrain(mne.io.BaseRaw):
             raise ValueError(f"it names {len(names)} channels, but its data has shape {(channels, length)}")
         info = mne.create_info(names, float(stated["sample_frequency"]), types)
         info["line_freq"] = _MAINS
-        with info._unlock():  # MNE sets these only when it filters
+        with unlocked(info):
             info.update({key: float(stated.get(f"{key}_cutoff", info[key])) for key in ("highpass", "lowpass")})
         _place_sensors(info, sensors_file(path))
         super().__init__(info, last_samps=[length - 1], filenames=[path], orig_format="single", verbose="error")
 
-    def _read_segment_file(
-        self, data: np.ndarray, idx: slice | np.ndarray, fi: int, start: int, stop: int, cals: np.ndarray, mult: None
-    ) -> None:
+    @staticmethod
+    def read_samples(path: Path, start: int, stop: int) -> np.ndarray:
         import h5py
 
-        with h5py.File(self.filenames[fi], "r") as file:
-            _mult_cal_one(data, file["data"][:, start:stop], idx, cals, mult)
+        with h5py.File(path, "r") as file:
+            return file["data"][:, start:stop]
 
 
 def _items(joined: str | bytes) -> list[str]:

@@ -1,8 +1,6 @@
 """Preprocess a recording block by block, so that memory does not grow with its length."""
 
-import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 
 import mne
@@ -19,69 +17,19 @@ from meg_transformers.recordings.bad_data import (
     without_channels,
 )
 from meg_transformers.recordings.building import is_synthetic
-from meg_transformers.recordings.channels import check_channel_type, check_finite, pick_channels, pick_covariates
-from meg_transformers.recordings.filtering import TemporalFilter
+from meg_transformers.recordings.channels import check_finite, pick_channels, pick_covariates
+from meg_transformers.recordings.filtering import TemporalFilter, WholeFilter
 from meg_transformers.recordings.history import History
 from meg_transformers.recordings.ica import ICACleaning
+from meg_transformers.recordings.mne_private import unlocked
 from meg_transformers.recordings.names import match_names
+from meg_transformers.recordings.preprocessing import Preprocessing
 from meg_transformers.recordings.reader import Recording
 from meg_transformers.recordings.sensors import Sensors, with_standard_positions
 from meg_transformers.recordings.signal import Signal, create_storage, write_block
 from meg_transformers.recordings.spans import as_spans, gaps
-from meg_transformers.recordings.whole_filtering import WholeFilter
 
-ALL_SUBJECTS = "*"
 _UNITS = {"mag": 1e-15, "grad": 1e-13, "eeg": 1e-6}  # in which the types are about equally large
-
-
-@dataclass(frozen=True, eq=False)
-class Preprocessing:
-    """How a recording is cleaned, filtered and resampled. Frequencies are in Hz.
-
-    Attributes:
-        sampling_rate: The rate of the result.
-        l_freq: The lower edge of the pass band, or `None`.
-        h_freq: The upper edge of the pass band, or `None`.
-        channel_type: The types of channel to keep, as for `pick_channels`.
-        channels: The names of those to keep, or `None` for all.
-        notch: Remove the mains frequency, where the file or the user states it.
-        detect_bad_channels: Also treat noisy channels as bad.
-        average_reference: Reference the EEG to the mean of its good electrodes.
-        compensation_grade: The CTF grade to bring data to, where the file has the reference sensors for it.
-        ica: ICA cleanings by subject name; the key `*` stands for all other subjects.
-        authors_preprocessing: Leave projectors, the CTF grade and channels marked bad as they are, and use
-            `WholeFilter`.
-        covariates: The names of channels that describe the stimulus. They are not modelled, and only resampled.
-        joins_events: Make one event of those that begin within a sample of each other.
-        finds_dead_stretches: Take a channel for bad while it stands still.
-    """
-
-    sampling_rate: float = 100.0
-    l_freq: float | None = 1.0
-    h_freq: float | None = 50.0
-    channel_type: str = "auto"
-    channels: Sequence[str] | None = None
-    notch: bool = True
-    detect_bad_channels: bool = False
-    average_reference: bool = False
-    compensation_grade: int = 3
-    ica: Mapping[str, ICACleaning] = field(default_factory=dict)
-    authors_preprocessing: bool = False
-    covariates: Sequence[str] | None = None
-    joins_events: bool = True
-    finds_dead_stretches: bool = True
-
-    def __post_init__(self) -> None:
-        check_channel_type(self.channel_type)
-        if not 0 <= (self.l_freq or 0) < min(self.h_freq or math.inf, self.sampling_rate / 2) < math.inf:
-            raise InputError(
-                "The band needs 0 <= l_freq < h_freq, and l_freq below half of sampling_rate; got "
-                f"l_freq={self.l_freq}, h_freq={self.h_freq}, sampling_rate={self.sampling_rate}."
-            )
-
-    def ica_of(self, subject: str | None) -> ICACleaning | None:
-        """Give the cleaning for a subject's recordings."""
-        return self.ica.get(subject or ALL_SUBJECTS, self.ica.get(ALL_SUBJECTS))
 
 
 def preprocess(recording: Recording, settings: Preprocessing, path: Path | None = None) -> Signal:
@@ -170,7 +118,7 @@ def _info_to_follow(recording: Recording, settings: Preprocessing) -> mne.Info:
             "of those that are left, and are not applied. To use them, call raw.apply_proj before you pick channels."
         )
     info = info.copy()
-    with info._unlock():  # MNE deletes projectors only from a `Raw`, whose copy would include its samples
+    with unlocked(info):  # MNE deletes projectors only from a `Raw`, whose copy would include its samples
         info["bads"], info["projs"] = [] if authors else info["bads"], kept
     return info
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from meg_transformers.errors import InputError, warn
 from meg_transformers.recordings.marks import SEAM
+from meg_transformers.recordings.mne_private import file_headers
 from meg_transformers.recordings.names import canonical_name
 
 # GDF's "start of a new segment", and EEGLAB's boundary among numeric event types.
@@ -55,7 +56,7 @@ def _first_file(raw: mne.io.BaseRaw) -> Path:
 
 def _edf_pauses(raw: mne.io.BaseRaw) -> tuple[np.ndarray, np.ndarray]:
     """Give the recorded seconds before each pause of an EDF+D or BDF+D file, and the seconds paused up to its end."""
-    path, header = _first_file(raw), raw._raw_extras[0]  # MNE has no public view of a file's header
+    path, header = _first_file(raw), file_headers(raw)[0]
     if not len(header.get("tal_idx", ())) or not path.is_file():
         return np.zeros(0), np.zeros(0)
     edges = np.append(0, np.cumsum(header["n_samps"], dtype=np.int64)) * header["dtype_byte"]
@@ -85,7 +86,7 @@ def _biosemi_restarts(raw: mne.io.BaseRaw) -> np.ndarray:
 
 def _trial_starts(raw: mne.io.BaseRaw) -> np.ndarray:
     """MNE lays the trials of a CTF or BTi file end to end."""
-    headers = raw._raw_extras
+    headers = file_headers(raw)
     if "res4_nsamp" in headers[0]:
         total = sum(header["n_samp"] for header in headers)
         starts = np.arange(0, total, headers[0]["res4_nsamp"])

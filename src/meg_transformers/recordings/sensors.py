@@ -9,6 +9,7 @@ import mne
 import numpy as np
 
 from meg_transformers.errors import InputError, listing
+from meg_transformers.recordings.mne_private import unlocked
 from meg_transformers.recordings.names import match_names
 
 MODELLED_TYPES = ("mag", "grad", "eeg", "seeg", "ecog", "misc")
@@ -65,7 +66,7 @@ class Sensors:
             channel["loc"][:] = location if any(location) else np.nan
         if self.device_to_head is not None:
             info["dev_head_t"] = mne.Transform("meg", "head", np.array(self.device_to_head))
-        with info._unlock():  # MNE has no public setter for it
+        with unlocked(info):
             info["kit_system_id"] = self.kit_system_id
         return info
 

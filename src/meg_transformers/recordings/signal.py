@@ -24,6 +24,7 @@ from meg_transformers.recordings.building import make_info, make_raw
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.history import History
 from meg_transformers.recordings.marks import SEAM
+from meg_transformers.recordings.mne_private import events_rate
 from meg_transformers.recordings.sensors import Sensors
 from meg_transformers.recordings.serialization import from_json, to_json
 from meg_transformers.recordings.spans import as_spans, blocks, gaps, inside, spread_evenly, subtract
@@ -215,7 +216,7 @@ class Signal:
             **kept,
             proj=False,
             on_missing="ignore",
-            raw_sfreq=like._raw_sfreq,
+            raw_sfreq=events_rate(like),
             verbose="error",
         )
         return epochs.drop(~self.whole_epochs(), "BAD_segment", verbose="error")

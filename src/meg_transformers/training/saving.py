@@ -1,8 +1,11 @@
 """Write a finished model folder: weights, feature extractor, summary, figure and card."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
+
+from matplotlib.figure import Figure
 
 from meg_transformers.data.held_out import UNRECORDED, has_used
 from meg_transformers.errors import warn
@@ -12,10 +15,10 @@ from meg_transformers.hub.resources import SUMMARY, preset_names, resolve_model
 from meg_transformers.models.base import MODEL_FORMAT
 from meg_transformers.outputs import read_json, write_json
 from meg_transformers.outputs.ownership import CARD
-from meg_transformers.reports.training_figures import draw_losses, draw_scores
+from meg_transformers.reports.style import save_png
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.run import Run
-from meg_transformers.training.task import Trained
+from meg_transformers.training.task import HeldOutScore, Trained
 
 # Where a run's results went, and through which account, is not part of how the model was trained. Nor does
 # the next run inherit adapters.
@@ -99,3 +102,30 @@ def _cautions(run: Run, parent: dict[str, Any]) -> dict[str, object]:
 def _earlier_training(parent: dict[str, Any]) -> list[dict[str, Any]]:
     """Describe the runs whose weights this one began with, the first one first. Their data is in the model too."""
     return [*parent.get("earlier", []), {key: parent.get(key) for key in ("preset", "steps", "data")}]
+
+
+def draw_scores(scores: Sequence[HeldOutScore], path: Path) -> None:
+    """Draw each score beside its baseline, for a model that is solved in closed form and has no course of losses."""
+    figure = Figure(figsize=(7, 0.4 + 0.9 * len(scores)), layout="constrained")
+    for axes, score in zip(figure.subplots(len(scores), squeeze=False)[:, 0], scores, strict=True):
+        bars = axes.barh([score.baseline_name, "model"], [score.baseline, score.value], color=["0.7", "C0"])
+        axes.bar_label(bars, fmt="%.3f", padding=3)
+        axes.set_title(score.name, loc="left", fontsize=10)
+        axes.set_xticks([])
+        axes.spines[["top", "right", "bottom"]].set_visible(False)
+    save_png(figure, path, metadata={"Software": None})
+
+
+def draw_losses(history: list[dict[str, float]], path: Path) -> None:
+    """Draw the training and validation losses of `Trainer`'s log."""
+    figure = Figure(figsize=(5.5, 3), layout="constrained")
+    axes = figure.subplots()
+    for key, label, style in (("loss", "training", "-"), ("eval_loss", "validation", "o-")):
+        if entries := [entry for entry in history if key in entry]:
+            axes.plot([entry["step"] for entry in entries], [entry[key] for entry in entries], style, label=label, ms=3)
+    axes.set_xlim(left=0)
+    axes.locator_params("x", integer=True)
+    axes.set(xlabel="Step", ylabel="Loss")
+    axes.legend(frameon=False)
+    axes.spines[["top", "right"]].set_visible(False)
+    save_png(figure, path, metadata={"Software": None})

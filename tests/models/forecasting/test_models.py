@@ -8,9 +8,9 @@ from torch.nn import functional
 from transformers import GPT2Config, GPT2Model
 
 from meg_transformers import InputError
-from meg_transformers.kernels import Stepper, new_cache
 from meg_transformers.models.forecasting.mulaw import mulaw_decode
 from meg_transformers.models.forecasting.scoring import TokenStretch, forecasts, score_forecasts
+from meg_transformers.models.forecasting.stepping import Stepper, new_cache
 from meg_transformers.training.recipe import load_recipe
 
 PAPER_SIZES = {

@@ -11,8 +11,11 @@ from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.models.architecture import find_architecture
 from meg_transformers.models.base import MEGConfig
 from meg_transformers.models.classifier.backbones import backbone_inputs
-from meg_transformers.models.classifier.labelling import Labelling, Windows
-from meg_transformers.models.classifier.labels import (
+from meg_transformers.models.feature_extraction import Chunk, LowerEdge, RecordingFeatureExtractor, stack_examples
+from meg_transformers.recordings.compatibility import check_unit, on_sensors
+from meg_transformers.recordings.finding import only_one
+from meg_transformers.recordings.labelling import Labelling, Windows
+from meg_transformers.recordings.labels import (
     ANY_OTHER,
     GIVEN_LABEL,
     SPEECH,
@@ -21,9 +24,6 @@ from meg_transformers.models.classifier.labels import (
     check_target,
     selects,
 )
-from meg_transformers.models.feature_extraction import Chunk, LowerEdge, RecordingFeatureExtractor, stack_examples
-from meg_transformers.recordings.compatibility import check_unit, on_sensors
-from meg_transformers.recordings.finding import only_one
 from meg_transformers.recordings.preprocess import preprocess
 from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.signal import Signal

@@ -19,12 +19,12 @@ from meg_transformers.models.batches import masked_mean
 from meg_transformers.models.classifier.backbones import backbone_of, backbone_states, pick_layer, state_width
 from meg_transformers.models.classifier.configuration_classifier import ClassifierConfig
 from meg_transformers.models.classifier.decoders import DECODERS, Decoder
-from meg_transformers.models.classifier.labelling import NO_LABEL
 from meg_transformers.models.classifier.network import ConvBackbone, Head
 from meg_transformers.models.shapes import check_range, check_shape
 from meg_transformers.models.weights import hub_options
 from meg_transformers.outputs import StrPath
 from meg_transformers.randomness import keeping_random_state
+from meg_transformers.recordings.labelling import NO_LABEL
 
 _BINS_WITHOUT_DATA = 8
 _LABEL_SETTINGS = ("id2label", "label2id")

@@ -1,7 +1,11 @@
-"""The closed-form solutions of the classifier's linear parts. They run in training only, on the CPU."""
+"""Ridge regression and whitening for the linear decoders. They run in training only, on the CPU."""
+
+import warnings
 
 import torch
 import torch.nn.functional as F
+from scipy.linalg import LinAlgWarning
+from sklearn.linear_model import Ridge
 from torch import Tensor
 
 _PENALTY = 0.3  # of the features' total variance
@@ -15,14 +19,14 @@ def ridge(features: Tensor, targets: Tensor, weights: Tensor, penalty: float = _
     Returns:
         The coefficients `(outputs, n)` and the bias `(outputs,)`.
     """
-    centre, level, root = weights @ features / len(weights), weights @ targets / len(weights), weights.sqrt()[:, None]
-    x, y = (features - centre).mul_(root), (targets - level) * root
-    dual = len(x) <= x.shape[1]
-    gram = (x @ x.T if dual else x.T @ x).double()
-    gram.diagonal().add_(penalty * gram.trace() / len(x) + _TINY)
-    solved = torch.cholesky_solve((y if dual else x.T @ y).double(), torch.linalg.cholesky(gram)).float()
-    coefficients = (x.T @ solved if dual else solved).T
-    return coefficients, level - coefficients @ centre
+    centre = weights @ features / len(weights)
+    variance = float(weights @ (features - centre).square_().sum(1)) / len(weights)
+    with warnings.catch_warnings(action="ignore", category=LinAlgWarning):  # of features that are all constant
+        fitted = Ridge(penalty * variance + _TINY, solver="cholesky").fit(
+            features.numpy(), targets.numpy(), weights.numpy()
+        )
+    outputs = targets.shape[1]
+    return torch.tensor(fitted.coef_).float().view(outputs, -1), torch.tensor(fitted.intercept_).float().view(outputs)
 
 
 def covariance(values: Tensor) -> Tensor:

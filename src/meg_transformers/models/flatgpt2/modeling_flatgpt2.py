@@ -5,13 +5,13 @@ import torch
 from torch import Tensor, nn
 
 from meg_transformers.generation.state import RolloutOptions, RolloutState
-from meg_transformers.kernels import start_stepping
 from meg_transformers.models.base import States
 from meg_transformers.models.flatgpt2.configuration_flatgpt2 import FlatGPT2Config
 from meg_transformers.models.flatgpt2.feature_extraction_flatgpt2 import FlatGPT2FeatureExtractor
 from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, SubjectEmbedding
 from meg_transformers.models.forecasting.distributions import OutputDistribution
 from meg_transformers.models.forecasting.modeling import Forecaster, WindowState
+from meg_transformers.models.forecasting.stepping import start_stepping
 from meg_transformers.models.forecasting.transformer import Transformer
 
 _TOKEN_SCALE = 0.25  # large beside a training step, so that the first steps do not erase it

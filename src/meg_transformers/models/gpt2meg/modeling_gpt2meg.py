@@ -8,13 +8,14 @@ from torch import Tensor, nn
 from transformers import initialization as init
 
 from meg_transformers.generation.state import RolloutOptions, RolloutState
-from meg_transformers.kernels import batch_size, plan_rollout, start_stepping
+from meg_transformers.kernels import batch_size
 from meg_transformers.models.base import States
 from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, SubjectEmbedding
 from meg_transformers.models.forecasting.feature_extraction import ForecasterFeatureExtractor
 from meg_transformers.models.forecasting.modeling import Forecaster, WindowState
 from meg_transformers.models.forecasting.mulaw import smooth_token_table
 from meg_transformers.models.forecasting.scoring import TokenStretch
+from meg_transformers.models.forecasting.stepping import plan_rollout, start_stepping
 from meg_transformers.models.forecasting.transformer import Transformer
 from meg_transformers.models.gpt2meg.configuration_gpt2meg import GPT2MEGConfig
 from meg_transformers.models.gpt2meg.responses import ResponseEmbedding

@@ -12,11 +12,12 @@ from torch import Tensor, nn
 from transformers import initialization as init
 
 from meg_transformers.generation.state import RolloutOptions, RolloutState
-from meg_transformers.kernels import event_responses
+from meg_transformers.kernels import event_responses, replace_buffer
 from meg_transformers.models.base import States
 from meg_transformers.models.forecasting.conditioning import Conditioner
 from meg_transformers.models.forecasting.modeling import Forecaster
-from meg_transformers.models.forecasting.scoring import Scores, Stretches, TokenStretch
+from meg_transformers.models.forecasting.scoring import Scores, Stretches, TokenStretch, forecasts
+from meg_transformers.models.forecasting.stepping import start_stepping
 from meg_transformers.models.jointmeg.configuration_jointmeg import JointMEGConfig
 from meg_transformers.models.jointmeg.core import Autoregression, LinearCore
 from meg_transformers.models.jointmeg.density import Forecast, JointDensity
@@ -25,15 +26,14 @@ from meg_transformers.models.jointmeg.fit_core import fit_cores
 from meg_transformers.models.jointmeg.fit_regimes import fit_regimes
 from meg_transformers.models.jointmeg.network import RECENT_SIZES, SwitchingNetwork
 from meg_transformers.models.jointmeg.regimes import Regimes, advance, evidence
-from meg_transformers.models.jointmeg.rollout import JointState
-from meg_transformers.models.jointmeg.scoring import score_stretch
 from meg_transformers.models.jointmeg.selection import keep_what_helps
-from meg_transformers.models.jointmeg.space import Space
+from meg_transformers.models.jointmeg.space import Space, of_subjects
 from meg_transformers.models.jointmeg.stimuli import CovariateConditioner, impulses, lagged
 
 logger = logging.getLogger(__name__)
 
 _EMPTY = 0.1  # the noise in a component that a subject lacks, in units of the weakest one
+_BLOCK = 64  # positions whose stimuli are worked out at once
 
 
 class JointMEGModel(Forecaster):
@@ -148,7 +148,7 @@ class JointMEGModel(Forecaster):
 
     def with_condition_vectors(self, vectors: Tensor) -> Self:
         other = copy.copy(self)
-        other._buffers = self._buffers | {"condition_vectors": vectors.to(self.spread)}
+        replace_buffer(other, "condition_vectors", vectors.to(self.spread))
         return other
 
     def start_from_data(self, extractor: JointMEGFeatureExtractor, stretches: Stretches) -> None:
@@ -194,3 +194,112 @@ class JointMEGModel(Forecaster):
         if self.condition_vectors is not None:
             model.get_buffer("condition_vectors")[: len(self.condition_vectors)] = self.condition_vectors
         return model.to(self.device)
+
+
+class JointState(RolloutState):
+    """The latest components, the regimes' probabilities, and the network's cache.
+
+    Its predictions are of the core's whitened errors, which `emit` turns into samples.
+    """
+
+    evoked: Tensor
+    shifts: Tensor
+    prior: Tensor
+    precision: Tensor
+
+    def __init__(self, model: JointMEGModel, subjects: Tensor, compiled: bool) -> None:
+        config, zeros, batch = model.config, model.spread.new_zeros, len(subjects)
+        self.model, self.core, self.regimes, self.network = model, model.core, model.regimes, model.network
+        self.space, self.subjects, self.stride, self.time = model.space, subjects, config.stride, 0
+        self.memory = config.window_length + config.num_hidden_layers * config.sliding_window * config.stride
+        self.history = zeros(batch, config.ar_order, config.components)
+        self.sizes = zeros(batch, 1, 2, RECENT_SIZES)
+        # A step costs what its calls do, so all that stays the same is laid out once.
+        self.volumes = self.regimes.log_likelihoods(zeros(()))
+        self.colouring = of_subjects(self.core.cholesky, subjects).squeeze(0).mT.contiguous()
+        self.patterns = (self.space.basis.T / self.space.weights).contiguous()
+        self.offset = of_subjects(self.space.offset, subjects)
+        self.latest: list[tuple[Tensor, ...]] = []
+        trunk = self.network.transformer
+        self.cache, self.step = start_stepping(trunk, batch, config.sliding_window, compiled=compiled)
+
+    def plan(self, conditions: Tensor) -> None:
+        self.conditions = conditions
+
+    def feed(self, samples: Tensor, conditions: Tensor) -> None:
+        if self.time:
+            return  # `emit` has taken in its own step
+        skipped = max(0, samples.shape[-1] - self.memory)
+        self.conditions = self.conditions[:, skipped:]
+        self._forecast()
+        for components in self.space.project(samples[..., skipped:], self.subjects).split(1, 1):
+            ongoing = components - self.evoked
+            self._take(ongoing, self.core.whiten(ongoing - self.mean, self.subjects))
+
+    def predict(self, drawn: Tensor) -> Tensor:
+        return torch.cat([self.shifts.flatten(2), self.prior, self.log_scales], -1)
+
+    def emit(self, drawn: Tensor) -> Tensor:
+        white = drawn.narrow(1, 0, self.history.shape[-1]).unsqueeze(1)
+        ongoing = self.mean + white @ self.colouring
+        sample = torch.addmm(self.offset, (ongoing + self.evoked).squeeze(1), self.patterns)
+        self._take(ongoing, white)
+        return sample
+
+    def _take(self, ongoing: Tensor, white: Tensor) -> None:
+        distances = self.regimes.distances(white, self.shifts)
+        self.evidence = evidence(self.volumes.addcmul(distances, self.precision, value=-0.5))
+        self.latest.append((distances, self.shifts, white, ongoing, self.evoked))
+        self.history = torch.cat([self.history[:, 1:], ongoing], 1)
+        self.time += 1
+        if self.time < self.conditions.shape[1]:
+            self._forecast()
+
+    def _forecast(self) -> None:
+        if not (place := self.time % (_BLOCK * self.stride)):
+            self._read_stimuli()
+        if not self.time % self.stride:
+            self._run_network(self.stimuli[place // self.stride])
+        self.evoked, self.mean = self.responses[place], self.core.forward(self.history, self.subjects)
+        self.shifts = self.regimes.forward(self.history, self.mean)
+        self.prior = advance(self.prior, self.evidence, self.moves) if self.time else self.moves.mean(1, True)
+
+    def _read_stimuli(self) -> None:
+        model, stride = self.model, self.stride
+        lead = min(self.time, (model.config.response_length // stride + 1) * stride)
+        conditions = self.conditions[:, self.time - lead : self.time + _BLOCK * stride]
+        self.responses = model.evoked(conditions, self.subjects)[:, lead:].split(1, 1)
+        embedded = self.network.embed_stimuli(conditions, model.condition_vectors, self.subjects)
+        self.stimuli = embedded[:, lead // stride :].split(1, 1)
+
+    def _run_network(self, stimulus: Tensor) -> None:
+        network = self.network
+        if self.time:
+            observed = self.model.observe(*(torch.cat(each, 1) for each in zip(*self.latest, strict=True)))
+            self.latest, self.sizes = [], torch.cat([self.sizes[..., 1:], observed[..., :2, None]], -1)
+            embeddings = stimulus + network.observation_embedding(observed)
+            hidden = self.step(embeddings, cache=self.cache, position=self.time // self.stride)
+        else:
+            nothing = stimulus.new_zeros(1, 1, network.observation_embedding.in_features)
+            hidden = network.transformer(stimulus + network.observation_embedding(nothing), 1, self.cache)
+        self.moves = network.transitions(hidden, self.regimes.log_transitions)[:, 0]
+        self.log_scales = network.log_scales(self.sizes)
+        self.precision = (-2 * self.log_scales[..., :1]).exp()
+
+
+@torch.inference_mode()
+def score_stretch(model: JointMEGModel, stretch: TokenStretch) -> Scores:
+    """Give the `loss` of the `model`, of its `core` and of `ar`, and how many values they scored, as `tokens`."""
+    good = torch.from_numpy(stretch.good).to(model.device)[None]
+    found = [model.distribution.losses(each, samples[:, 1:], good) for each, samples in forecasts(model, stretch)]
+    ours, core = (torch.cat([each[index] for each in found], 1) for index in (0, 1))
+    z, subjects = (
+        torch.from_numpy(stretch.input_ids).to(model.device)[None],
+        torch.tensor([stretch.subject_id]).to(good.device),
+    )
+    channels, baseline = model.space.weighted(z, subjects), model.baseline
+    errors = (channels - baseline(model.history(channels), subjects))[:, -ours.shape[1] :] @ model.space.basis
+    white, _, least = baseline.marginalise(baseline.whiten(errors, subjects), subjects, model.space, good)
+    count = float(found[0][2]) * ours.shape[1]
+    nats = {"model": ours, "core": core, "ar": white.square().sum(-1) / 2 + least}
+    return {name: {"loss": float(each.sum()) / count, "tokens": count} for name, each in nats.items()}

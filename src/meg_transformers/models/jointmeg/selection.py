@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from meg_transformers.models.forecasting.scoring import Stretches, TokenStretch
-from meg_transformers.models.jointmeg.scoring import score_stretch
+from meg_transformers.models.jointmeg.modeling_jointmeg import score_stretch
 from meg_transformers.progress import track
 
 if TYPE_CHECKING:

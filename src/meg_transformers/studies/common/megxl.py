@@ -66,8 +66,7 @@ class Plan:
         folder = self.study.train(name, self.word_preset, self.data, cache=str(self.study.folder / "cache"), **settings)
         summary = read_json(folder / SUMMARY)
         score = summary["scores"][0]
-        # A run that an earlier release kept has only its own score, beside chance.
-        found = summary.get("accuracies", {"chance": score["baseline"]})
+        found = summary["accuracies"]
         return {
             "training_words": summary["training_words"],
             "accuracy": score["value"],

@@ -13,7 +13,7 @@ from meg_transformers.data.held_out import find_held_out
 from meg_transformers.errors import InputError, warn
 from meg_transformers.hub.resources import SUMMARY, resolve_model
 from meg_transformers.models.eeg2meg import EEG2MEGModel
-from meg_transformers.models.eeg2meg.sampling import Sampling, synthesize
+from meg_transformers.models.eeg2meg.modeling_eeg2meg import Sampling, synthesize
 from meg_transformers.models.loading import load_for_use
 from meg_transformers.outputs import read_json
 from meg_transformers.recordings.cache import preprocess_all

@@ -19,10 +19,10 @@ from meg_transformers.data.prepare import prepare_data
 from meg_transformers.errors import InputError, listing
 from meg_transformers.kernels import Device, on_device
 from meg_transformers.models.classifier import ClassifierFeatureExtractor
-from meg_transformers.models.classifier.labels import without_missing
 from meg_transformers.outputs import StrPath
 from meg_transformers.progress import hiding_progress, without_bars
 from meg_transformers.randomness import keeping_random_state
+from meg_transformers.recordings.labels import without_missing
 from meg_transformers.settings import Seed, checked
 from meg_transformers.tasks.classification.pipeline import ClassificationPipeline
 from meg_transformers.tasks.classification.task import TASK

@@ -7,6 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 import torch
+from sklearn.utils.class_weight import compute_sample_weight
 from torch import Tensor
 
 from meg_transformers.data.sampler import collate
@@ -15,8 +16,8 @@ from meg_transformers.data.unseen import PreparedSignal
 from meg_transformers.metrics.classifiers import FOLDS, share_of_class
 from meg_transformers.models.batches import for_model
 from meg_transformers.models.classifier import ClassifierFeatureExtractor, ClassifierModel
-from meg_transformers.models.classifier.labelling import Windows, has_label
 from meg_transformers.progress import track
+from meg_transformers.recordings.labelling import Windows, has_label
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import inside, spread_evenly
 
@@ -191,8 +192,7 @@ def balanced_weights(labels: np.ndarray) -> np.ndarray:
     """Give weights of mean 1 with which all classes count alike. Numbers all get 1."""
     if labels.dtype.kind == "f":
         return np.ones(len(labels), np.float32)
-    _, index, counts = np.unique(labels, return_inverse=True, return_counts=True)
-    return (len(labels) / len(counts) / counts[index]).astype(np.float32)
+    return compute_sample_weight("balanced", labels).astype(np.float32)
 
 
 def split_unit(first: Sequence[Example], second: Sequence[Example]) -> str:

@@ -9,8 +9,8 @@ from meg_transformers.data.held_out import HeldOut
 from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError, listing
 from meg_transformers.models.classifier import ClassifierConfig, ClassifierFeatureExtractor
-from meg_transformers.models.classifier.labels import EPOCH_START
 from meg_transformers.recordings.events import Events
+from meg_transformers.recordings.labels import EPOCH_START
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import as_spans
 

@@ -17,7 +17,6 @@ from meg_transformers.models.classifier import ClassifierConfig, ClassifierFeatu
 from meg_transformers.models.classifier.decoders import DECODERS, DECODERS_BY_LEVEL, Decoder
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import subtract
-from meg_transformers.reports.label_figures import confusion_figure, prediction_figure, scores_figure
 from meg_transformers.reports.report import Panel, Report
 from meg_transformers.settings import Count
 from meg_transformers.tasks.classification.baselines import BASELINES
@@ -30,6 +29,7 @@ from meg_transformers.tasks.classification.examples import (
     split_unit,
     within_memory,
 )
+from meg_transformers.tasks.classification.figures import confusion_figure, prediction_figure, scores_figure
 from meg_transformers.tasks.classification.fitting import Targets, solve
 from meg_transformers.tasks.classification.information import add_information
 from meg_transformers.tasks.classification.notes import cautions_for, describe_parts, describe_split

@@ -9,8 +9,8 @@ import numpy as np
 
 from meg_transformers.data.splits import SPLITS, Parts, SplitSettings
 from meg_transformers.errors import InputError, listing, warn
-from meg_transformers.models.classifier.labelling import Labelling, Windows, has_label
-from meg_transformers.models.classifier.labels import EPOCH_SAMPLE
+from meg_transformers.recordings.labelling import Labelling, Windows, has_label
+from meg_transformers.recordings.labels import EPOCH_SAMPLE
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import as_spans, gaps, subtract
 

@@ -15,10 +15,10 @@ from meg_transformers.metrics.spectra import log_ratio, power_spectra
 from meg_transformers.models.eeg2meg.configuration_eeg2meg import bands_within
 from meg_transformers.progress import track
 from meg_transformers.recordings.sensors import Sensors
-from meg_transformers.reports import synthesis_figures as figures
 from meg_transformers.reports.report import Panel, Report
 from meg_transformers.reports.style import UNITS
 from meg_transformers.reports.topography import mappable, topography_figure
+from meg_transformers.tasks.eeg_to_meg import figures
 
 _RIDGE = "ridge regression"
 _MEASURES: dict[str, tuple[str, str, Better]] = {

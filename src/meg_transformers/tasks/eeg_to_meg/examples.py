@@ -13,7 +13,7 @@ from meg_transformers.data.store import PreparedData
 from meg_transformers.models.batches import Example
 from meg_transformers.models.eeg2meg import EEG2MEGConfig
 from meg_transformers.models.eeg2meg.linear_map import REACH
-from meg_transformers.models.eeg2meg.sampling import pad_to
+from meg_transformers.models.eeg2meg.modeling_eeg2meg import pad_to
 from meg_transformers.progress import track
 from meg_transformers.recordings.spans import blocks
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from scipy.signal import resample_poly
 
-from meg_transformers.models.eeg2meg.sampling import Sampling, synthesize
+from meg_transformers.models.eeg2meg.modeling_eeg2meg import Sampling, synthesize
 from meg_transformers.randomness import some_seed
 from meg_transformers.recordings.building import make_joinable
 from meg_transformers.recordings.filtering import SampleGrid

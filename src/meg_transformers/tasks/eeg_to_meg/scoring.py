@@ -10,7 +10,7 @@ from meg_transformers.data.pieces import numbered, spread_pieces
 from meg_transformers.data.unseen import PreparedSignal, Unseen
 from meg_transformers.errors import InputError
 from meg_transformers.models.eeg2meg import EEG2MEGFeatureExtractor, EEG2MEGModel
-from meg_transformers.models.eeg2meg.sampling import Sampling, synthesize
+from meg_transformers.models.eeg2meg.modeling_eeg2meg import Sampling, synthesize
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import at_least
 from meg_transformers.reports.report import Report

@@ -16,7 +16,7 @@ from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError, warn
 from meg_transformers.models.eeg2meg import EEG2MEGConfig, EEG2MEGFeatureExtractor, EEG2MEGModel
 from meg_transformers.models.eeg2meg.configuration_eeg2meg import ENCODER_SIZES
-from meg_transformers.models.eeg2meg.sampling import Sampling, pad_to, synthesize
+from meg_transformers.models.eeg2meg.modeling_eeg2meg import Sampling, pad_to, synthesize
 from meg_transformers.models.labram import LaBraMModel
 from meg_transformers.models.labram.electrodes import ELECTRODES, electrode_ids
 from meg_transformers.models.labram.feature_extraction_labram import SAMPLING_RATE, UNIT

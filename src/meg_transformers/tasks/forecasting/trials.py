@@ -12,6 +12,7 @@ from meg_transformers.errors import InputError, check_count, listing
 from meg_transformers.recordings.building import SYNTHETIC
 from meg_transformers.recordings.event_sources import as_label
 from meg_transformers.recordings.limits import MAX_EVENTS, check_limit
+from meg_transformers.recordings.mne_private import events_rate, set_times, unlocked
 from meg_transformers.recordings.names import match_names
 from meg_transformers.recordings.sensors import MODELLED_TYPES, Sensors
 
@@ -127,7 +128,7 @@ class TrialPlan:
             return mne.pick_info(generated, np.flatnonzero(wanted), verbose="error"), np.eye(len(wanted))[wanted]
         theirs = self.like.info
         info = mne.create_info(theirs.ch_names, theirs["sfreq"])
-        with info._unlock():
+        with unlocked(info):
             info.update({key: copy.deepcopy(theirs[key]) for key in _DESCRIBES_SAMPLES if key in theirs})
             info["description"], info["highpass"] = SYNTHETIC, generated["highpass"]
             info["lowpass"] = min(generated["lowpass"], info["sfreq"] / 2)
@@ -135,7 +136,7 @@ class TrialPlan:
         mixing = (np.array([-1 if row is None else row for row in found])[:, None] == np.arange(len(wanted))) * wanted
         # Projectors that are listed as applied must be, whether or not the training data had them.
         probe = mne.io.RawArray(mixing.astype(float), info.copy(), verbose="error")
-        with probe.info._unlock():
+        with unlocked(probe.info):
             probe.info["projs"] = [each for each in probe.info["projs"] if each["active"]]
             for each in probe.info["projs"]:
                 each["active"] = False
@@ -144,15 +145,15 @@ class TrialPlan:
     def _wrap(self, values: np.ndarray, info: mne.Info, seconds: np.ndarray, labels: list[str]) -> mne.EpochsArray:
         like = self.like
         codes = _codes(list(self.counts), {} if like is None else like.event_id)
-        rate = info["sfreq"] if like is None else float(np.ravel(like._raw_sfreq)[0])
+        rate = info["sfreq"] if like is None else events_rate(like)
         events = np.column_stack([np.rint(seconds * rate), 0 * seconds, [codes[label] for label in labels]]).astype(int)
         start = self.times[0] if like is None else 0
         epochs = mne.EpochsArray(values, info, events, start, codes, proj=False, raw_sfreq=rate, verbose="error")
         if like is not None:
             # To be joined, epochs must agree in their times (which MNE would round), baseline, and having metadata.
             epochs.shift_time(self.times[0], relative=False)
-            epochs._set_times(self.times.copy())
-            epochs._raw_times, epochs.baseline = self.times.copy(), like.baseline
+            set_times(epochs, self.times)
+            epochs.baseline = like.baseline
             if like.metadata is not None:
                 epochs.metadata = like.metadata.iloc[:0].reindex(range(len(epochs)))
         return epochs

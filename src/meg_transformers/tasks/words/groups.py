@@ -10,7 +10,7 @@ from torch import Tensor
 
 from meg_transformers.data.store import PreparedData
 from meg_transformers.models.batches import as_tensor
-from meg_transformers.models.megxl.feature_extraction_words import WordFeatureExtractor
+from meg_transformers.models.megxl.feature_extraction_megxl import WordFeatureExtractor
 from meg_transformers.models.megxl.words import Words
 from meg_transformers.progress import track
 from meg_transformers.recordings.signal import Signal

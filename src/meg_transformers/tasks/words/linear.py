@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from meg_transformers.metrics.words import CANDIDATE_COUNTS, balanced_log_rank
-from meg_transformers.models.megxl.feature_extraction_words import WordFeatureExtractor
+from meg_transformers.models.megxl.feature_extraction_megxl import WordFeatureExtractor
 from meg_transformers.models.megxl.linear_decoder import (
     LinearDecoder,
     LinearLayout,

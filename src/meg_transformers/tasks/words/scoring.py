@@ -13,7 +13,7 @@ from meg_transformers.metrics.scores import Score, against_baseline, jackknife, 
 from meg_transformers.metrics.words import balanced_accuracy, by_frequency, candidate_counts, top_for
 from meg_transformers.models.biocodec.scaling import scale_segments
 from meg_transformers.models.megxl import MEGXLForWordDecoding
-from meg_transformers.models.megxl.feature_extraction_words import WordFeatureExtractor
+from meg_transformers.models.megxl.feature_extraction_megxl import WordFeatureExtractor
 from meg_transformers.models.megxl.words import Words
 from meg_transformers.progress import track
 from meg_transformers.recordings.spans import inside

@@ -7,7 +7,7 @@ import numpy as np
 
 from meg_transformers.data.splits import SPLITS, Parts, SplitSettings
 from meg_transformers.errors import InputError, listing, warn
-from meg_transformers.models.megxl.feature_extraction_words import WordFeatureExtractor
+from meg_transformers.models.megxl.feature_extraction_megxl import WordFeatureExtractor
 from meg_transformers.models.megxl.words import SENTENCE_COLUMNS, Words, text_hash
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import as_spans, inside

@@ -9,8 +9,8 @@ from typing import Literal
 import numpy as np
 
 from meg_transformers.errors import InputError, listing
-from meg_transformers.models.classifier.labels import EPOCH_START, LEVELS, SILENCE, SPEECH, Cells, Level
 from meg_transformers.recordings.events import NO_STIMULUS, natural_order
+from meg_transformers.recordings.labels import EPOCH_START, LEVELS, SILENCE, SPEECH, Cells, Level
 from meg_transformers.recordings.signal import Signal, first_sample, shortest_epoch
 from meg_transformers.recordings.spans import as_spans, blocks, inside, windows
 

@@ -1,1 +1,0 @@
-"""Where the pipelines are imported from. Each lives with its task."""

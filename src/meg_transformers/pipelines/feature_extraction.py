@@ -1,3 +1,0 @@
-"""The pipeline `meg-feature-extraction`."""
-
-from meg_transformers.tasks.features.pipeline import FeatureExtractionPipeline as FeatureExtractionPipeline

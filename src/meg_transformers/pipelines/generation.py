@@ -1,3 +1,0 @@
-"""The pipeline `meg-generation`."""
-
-from meg_transformers.tasks.forecasting.pipeline import MEGGenerationPipeline as MEGGenerationPipeline
