@@ -77,14 +77,14 @@ class Filling(Task):
         return recipe.split(FillingSettings.of(recipe.arguments).window, seed)
 
     def fit(self, run):
-        data, length = run.prepare(), FillingSettings.of(run.recipe.arguments).window
+        data, length = run.data, FillingSettings.of(run.recipe.arguments).window
 
         def examples(split, count):
             windows = Windows(data.spans(split), length)
             return Sampler(lambda draw: data.read(split, *windows[draw.item]), len(windows), count, run.seed)
 
-        model = run.recipe.trained_model() if run.recipe.trained else self.build(run.recipe, data)
-        return Trained(run.fit(model, examples("train", run.example_count), examples("validation", 16)), data.extractor)
+        model = run.fit(run.model, examples("train", run.example_count), examples("validation", 16))
+        return Trained(model, data.extractor)
 
     @torch.no_grad()
     def score(self, model, unseen, settings):

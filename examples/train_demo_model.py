@@ -11,11 +11,10 @@ from accelerate import PartialState
 
 import meg_transformers
 from meg_transformers.cli.scripts import run_script
-from meg_transformers.hub.cards import make_card
-from meg_transformers.hub.folders import MODEL
-from meg_transformers.hub.resources import SUMMARY
-from meg_transformers.outputs import Output, read_json, write_json
+from meg_transformers.hub.cards import MODEL_WITH_CARD, make_card
 from meg_transformers.simulation import simulate
+from meg_transformers.storage import Output
+from meg_transformers.storage.records import TrainingRecord
 
 NOTE = (
     "This is a demonstration model. It was trained on simulated Neuromag data for a few minutes, and says nothing "
@@ -27,10 +26,10 @@ def main(data, output, preset, max_steps, **options):
     data = data or {"01": simulate(duration=1200, preload=False).raw}
     meg_transformers.train(preset, data, output, max_steps=max_steps or 4000, **options)
     if PartialState().is_main_process:
-        with Output(output, MODEL, overwrite=True).writing() as folder:
-            for file in MODEL.recognise(output):
+        with Output(output, MODEL_WITH_CARD, overwrite=True).writing() as folder:
+            for file in MODEL_WITH_CARD.recognise(output):
                 shutil.copy(file, folder)
-            write_json(folder / SUMMARY, read_json(output / SUMMARY) | {"note": NOTE})
+            TrainingRecord.read(output).changed(note=NOTE).write(folder)
             make_card(folder).save(folder / "README.md")
 
 

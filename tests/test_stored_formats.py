@@ -10,6 +10,8 @@ from tiny_runs import output_of
 import meg_transformers
 from meg_transformers.data.store import PreparedData
 from meg_transformers.models.loading import load_model
+from meg_transformers.outputs import read_json
+from meg_transformers.storage.records import TrainingRecord
 from meg_transformers.training.recipe import load_recipe
 
 pytestmark = pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")
@@ -36,7 +38,7 @@ def test_a_prepared_set_gives_its_tokens_and_still_recognises_its_recording(fold
     np.testing.assert_array_equal(
         prepared.read("train", 0, 400, 600)["input_ids"], np.load(folder / "expected.npz")["prepared"]
     )
-    assert prepared.extractor.load(folder / "input_raw.fif").digest == prepared.recordings[0]["digest"]
+    assert prepared.extractor.load(folder / "input_raw.fif").digest == prepared.recordings[0].digest
 
 
 @each_format
@@ -53,9 +55,8 @@ def test_a_checkpoint_resumes(folder, tmp_path, caplog):
     )
 
 
-@pytest.mark.parametrize("name", ["channels_per_window", "channels_per_example"])
-def test_a_folder_keeps_the_settings_that_it_holds_under_other_names(name):
-    folder = FIXTURES / "format_1/models/megxl-tiny"
-    arguments = load_recipe(folder).arguments
+def test_a_folder_keeps_what_it_holds_under_other_names():
+    arguments = load_recipe(FIXTURES / "format_1/models/megxl-tiny").arguments
     assert (arguments["channels_per_window"], arguments["validation_windows"]) == (12, 2)
-    assert load_recipe(folder, {name: 5}).arguments["channels_per_window"] == 5
+    words = FIXTURES / "format_1/models/megxl-words-tiny"
+    assert TrainingRecord.read(words).details["training_sentences"] == read_json(words / "training.json")["heard"] != []

@@ -8,16 +8,16 @@ from meg_transformers.data.held_out import trained_parts
 from meg_transformers.evaluation.alignment import align
 from meg_transformers.evaluation.compare import LEGEND, add_comparison, training_pieces
 from meg_transformers.evaluation.overview import plot_overview
-from meg_transformers.hub.folders import MODEL
-from meg_transformers.hub.resources import SUMMARY
+from meg_transformers.hub.cards import MODEL_WITH_CARD
 from meg_transformers.kernels import Device, on_device
-from meg_transformers.outputs import Kind, Output, StrPath, matching, read_json
 from meg_transformers.recordings.finding import find_recordings
 from meg_transformers.recordings.inputs import input_files
 from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.write import save_fif
 from meg_transformers.reports.report import MARKER, REPORT, Report
 from meg_transformers.simulation import simulate
+from meg_transformers.storage import Output, OutputFormat, StrPath, matching
+from meg_transformers.storage.records import TrainingRecord
 from meg_transformers.tasks.forecasting.pipeline import MEGGenerationPipeline
 from meg_transformers.training.train import train
 
@@ -29,17 +29,17 @@ _PRESET = "gpt2meg-stream-tiny"  # it never re-encodes, and so generates sooner
 
 
 def _demo_files(folder: Path) -> list[Path]:
-    report, model = list(REPORT.recognise(folder)), list(MODEL.recognise(folder / "model"))
+    report, model = list(REPORT.recognise(folder)), list(MODEL_WITH_CARD.recognise(folder / "model"))
     others = matching(folder, [FIGURE, "generated_raw.fif", "simulated_raw.fif"])
     return [*report, *model, *others] if report and (folder / FIGURE).is_file() else []
 
 
-DEMO = Kind(
+DEMO = OutputFormat(
     "demo",
     _demo_files,
     marker=MARKER,
-    changed=lambda folder: MODEL.changed(folder / "model"),
-    original_card=MODEL.original_card,
+    changed=lambda folder: MODEL_WITH_CARD.changed(folder / "model"),
+    original_card=MODEL_WITH_CARD.original_card,
 )
 
 
@@ -87,7 +87,7 @@ def run_demo(
             f"as in the papers. `meg-transformers evaluate` uses held-out data. {trained.scores[0]}."
         )
         pair = align(real, extractor.load(generated), seed=seed)
-        learnt = trained_parts(read_json(folder / "model" / SUMMARY), [whole])
+        learnt = trained_parts(TrainingRecord.read(folder / "model"), [whole])
         add_comparison(report, pair, (piece for signal in learnt for piece in training_pieces(signal, pair)))
         report.write_files(folder)
     return report

@@ -1,12 +1,9 @@
 """Make architectures, tasks and pipelines known, to this package and to `transformers`."""
 
 import importlib
-import inspect
 import logging
 import pkgutil
-from collections.abc import Callable
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import wrapt
@@ -14,19 +11,19 @@ from transformers import AutoConfig, AutoFeatureExtractor, AutoModel, AutoModelF
 from transformers.pipelines import PIPELINE_REGISTRY
 
 from meg_transformers import models, tasks
-from meg_transformers.hub.folders import ADAPTERS, CONFIG
-from meg_transformers.hub.trainer import wrap_trainer
-from meg_transformers.hub.wrappers import unwrapped, wrap_mixins
+from meg_transformers.hub.patches import patch_peft, patch_pipeline, patch_trainer, patch_wrappers_of_models
+from meg_transformers.hub.resources import hub_options, stored_file
+from meg_transformers.hub.unwrapping import unwrapped
 from meg_transformers.models.architecture import ARCHITECTURES, Architecture
 from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.classifier.modeling_classifier import ClassifierModel, HeadOnBackbone
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
-from meg_transformers.models.weights import hub_options, stored_file
-from meg_transformers.models.with_peft import wrap_peft
-from meg_transformers.outputs import read_json
+from meg_transformers.storage.layout import ADAPTERS, CONFIG
+from meg_transformers.storage.model_folder import read_settings
 from meg_transformers.tasks.pipeline import PipelineModelLoader, RecordingPipeline
-from meg_transformers.training.stock_trainer import start_stock_trainer
+from meg_transformers.training.stock_trainer import adjust_stock_trainer
 from meg_transformers.training.task import TASKS, Task
+from meg_transformers.transformers_private import keep_source_out_of_folders
 
 _PIPELINES: list[type[RecordingPipeline]] = []
 
@@ -47,8 +44,7 @@ def register(*parts: Architecture | Task | type[RecordingPipeline]) -> None:
         else:
             default = None if part.default_model is None else {"model": (str(part.default_model), "main")}
             PIPELINE_REGISTRY.register_pipeline(part.task_name, part, pt_model=PipelineModelLoader, default=default)
-            # With this attribute, saving would copy our source into the folder and make later loads ask for trust.
-            del part._registered_impl
+            keep_source_out_of_folders(part)
             _PIPELINES.append(part)
 
 
@@ -58,9 +54,9 @@ def _pipeline_for(model: object, **loading: Any) -> str | None:
         options = hub_options(loading)
         file = stored_file(str(model), CONFIG, options)
         if file is None and (adapters := stored_file(str(model), ADAPTERS, options)):
-            base = read_json(adapters).get("base_model_name_or_path")
+            base = read_settings(adapters.parent, ADAPTERS).get("base_model_name_or_path")
             file = base and stored_file(base, CONFIG, options | {"revision": None, "subfolder": ""})
-        settings = read_json(file) if file else {}
+        settings = read_settings(file.parent) if file else {}
         if (architecture := ARCHITECTURES.get(settings.get("model_type", ""))) is None:
             return None
         model = architecture.model_class(architecture.config.from_dict(settings))
@@ -70,29 +66,10 @@ def _pipeline_for(model: object, **loading: Any) -> str | None:
     return next(each.task_name for each in [*fitting, *_PIPELINES] if fitting or each.model_tasks is None)
 
 
-def _get_task(stock: Callable[..., str], _: None, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str:
-    return _pipeline_for(args[0], token=args[1] if args[1:] else kwargs.get("token")) or stock(*args, **kwargs)
-
-
-def _pipeline(stock: Callable[..., object], _: None, args: tuple[Any, ...], kwargs: dict[str, Any]) -> object:
-    given = dict(zip(inspect.signature(stock).parameters, args, strict=False)) | kwargs
-    if given.get("task") is None:
-        given["task"] = _pipeline_for(**{"model": None} | given)
-    ours = unwrapped(given.get("model"), MEGPreTrainedModel)
-    if ours is not None and given.get("feature_extractor") is None:
-        given["feature_extractor"] = ours.remembered_extractor()
-    return stock(**given)
-
-
 def _concerns_no_bundled_model(record: logging.LogRecord) -> bool:
     """Drop the warning of a default model, which shows a local path. A bundled one cannot change as a Hub's can."""
     bundled = [f"defaulted to {each.default_model} " for each in _PIPELINES if each.default_model]
     return not any(phrase in record.getMessage() for phrase in bundled)
-
-
-def _wrap_trainer(module: ModuleType) -> None:
-    wrap_trainer(module.Trainer, MEGPreTrainedModel, RecordingFeatureExtractor)
-    wrapt.wrap_function_wrapper(module.Trainer, "__init__", start_stock_trainer)
 
 
 for found in pkgutil.iter_modules(models.__path__):
@@ -102,11 +79,11 @@ for file in sorted(Path(tasks.__file__).parent.glob("*/pipeline.py")):
     importlib.import_module(f"{tasks.__name__}.{file.parent.name}.pipeline")
 register(*RecordingPipeline.__subclasses__())
 
-# Left alone, `pipeline` asks the Hub for a model's task, which a folder or an object cannot answer. The first wrapper
-# serves a `pipeline` that was imported before this package.
-wrapt.wrap_function_wrapper("transformers.pipelines", "get_task", _get_task)
-wrapt.wrap_function_wrapper("transformers.pipelines", "pipeline", _pipeline)
-wrap_mixins(MEGPreTrainedModel)
-wrapt.register_post_import_hook(_wrap_trainer, "transformers.trainer")
-wrapt.register_post_import_hook(lambda module: wrap_peft(module.PeftModel, MEGPreTrainedModel), "peft.peft_model")
+patch_pipeline(MEGPreTrainedModel, _pipeline_for)
+patch_wrappers_of_models(MEGPreTrainedModel)
+wrapt.register_post_import_hook(
+    lambda module: patch_trainer(module.Trainer, MEGPreTrainedModel, RecordingFeatureExtractor, adjust_stock_trainer),
+    "transformers.trainer",
+)
+wrapt.register_post_import_hook(lambda module: patch_peft(module.PeftModel, MEGPreTrainedModel), "peft.peft_model")
 logging.getLogger("transformers.pipelines").addFilter(_concerns_no_bundled_model)

@@ -12,6 +12,7 @@ import meg_transformers
 from meg_transformers import DataWarning, InputError
 from meg_transformers.data.sampler import Sampler, Windows
 from meg_transformers.data.store import PreparedData
+from meg_transformers.outputs import read_json
 from meg_transformers.recordings import cache
 
 
@@ -132,7 +133,7 @@ def test_changed_files_and_settings_are_noticed(files, tmp_path, preprocessed):
 
 
 def test_a_set_from_an_earlier_reader_is_refused_and_is_renewed_on_request(files, tmp_path, preprocessed):
-    manifest = prepare(files[0], tmp_path / "set").manifest
+    manifest = read_json(prepare(files[0], tmp_path / "set").folder / "prepared.json") | {"format_version": 1}
     del manifest["reader_version"]
     (tmp_path / "set/prepared.json").write_text(json.dumps(manifest))
     (tmp_path / "set/.meg-transformers.json").unlink()
@@ -140,7 +141,7 @@ def test_a_set_from_an_earlier_reader_is_refused_and_is_renewed_on_request(files
         prepare(files[0], tmp_path / "set")
     with pytest.raises(InputError, match="earlier release, which misread"):
         meg_transformers.train("gpt2meg-tiny", tmp_path / "set", tmp_path / "model")
-    assert len(preprocessed) == 1 and "reader_version" in prepare(files[0], tmp_path / "set", overwrite=True).manifest
+    assert len(preprocessed) == 1 and prepare(files[0], tmp_path / "set", overwrite=True).manifest.reader_version > 1
 
 
 def test_a_copy_of_a_recording_cannot_leak_into_another_split(files, tmp_path):
@@ -149,7 +150,7 @@ def test_a_copy_of_a_recording_cannot_leak_into_another_split(files, tmp_path):
         first, _, second = prepare([*files, copy], tmp_path / "set", settings={"split": "recording"}).recordings
         with pytest.raises(InputError, match="would leak"):
             prepare([*files, copy], tmp_path / "other", settings={"split": "subject"})
-    assert first["spans"] == second["spans"]
+    assert first.spans == second.spans
 
 
 def test_namesakes_of_one_size_and_time_stay_two_recordings(tmp_path):
@@ -173,7 +174,7 @@ def test_training_takes_a_prepared_set_but_not_one_for_another_model(files, tmp_
 
 
 def test_a_set_from_a_later_release_asks_for_an_upgrade(files, tmp_path):
-    manifest = prepare(files, tmp_path / "set").manifest
+    manifest = read_json(prepare(files, tmp_path / "set").folder / "prepared.json")
     (tmp_path / "set/prepared.json").write_text(json.dumps(manifest | {"format_version": 99}))
     with pytest.raises(InputError, match="Upgrade meg-transformers"):
         PreparedData(tmp_path / "set")

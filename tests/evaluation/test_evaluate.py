@@ -12,11 +12,11 @@ from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import DataWarning, InputError
 from meg_transformers.evaluation.evaluate import evaluate, evaluation_report
 from meg_transformers.models.loading import load_model
-from meg_transformers.outputs import read_json
 from meg_transformers.recordings.preprocess import preprocess
 from meg_transformers.recordings.preprocessing import Preprocessing
 from meg_transformers.recordings.reader import Source
 from meg_transformers.simulation import simulate
+from meg_transformers.storage.records import TrainingRecord
 from meg_transformers.training.train import train
 
 QUICK = {"duration": 3, "prompts": 0, "scored_seconds": 5}
@@ -117,10 +117,10 @@ def test_held_out_data_is_told_from_training_data(trained, tmp_path):
     model, data, _ = trained
     extractor = load_model(model)[1]
     known, new = extractor.load(data), extractor.load(recording(1, 5))
-    (part,), status, _ = find_held_out(read_json(model / "training.json"), [known])
+    (part,), status, _ = find_held_out(TrainingRecord.read(model), [known])
     assert status == "test" and part.trained.max() < part.unseen.min() < part.scored.min()
-    assert find_held_out(read_json(model / "training.json"), [new])[1] == "new"
-    _, status, note = find_held_out(read_json(tmp_path / "training.json"), [known])
+    assert find_held_out(TrainingRecord.read(model), [new])[1] == "new"
+    _, status, note = find_held_out(TrainingRecord.read(tmp_path), [known])
     assert status == "unknown" and "cannot tell" in note
 
     # A later run that trains on the whole recording leaves nothing of it held out.
@@ -128,10 +128,8 @@ def test_held_out_data_is_told_from_training_data(trained, tmp_path):
     summary["seen"].append(summary["seen"][0] | {"spans": {"train": [[0, known.length]], "validation": [], "test": []}})
     (tmp_path / "training.json").write_text(json.dumps(summary))
     with pytest.raises(InputError, match="trained on all of this data"):
-        find_held_out(read_json(tmp_path / "training.json"), [known])
-    np.testing.assert_array_equal(
-        find_held_out(read_json(tmp_path / "training.json"), [known, new])[0][1].scored, new.spans
-    )
+        find_held_out(TrainingRecord.read(tmp_path), [known])
+    np.testing.assert_array_equal(find_held_out(TrainingRecord.read(tmp_path), [known, new])[0][1].scored, new.spans)
 
 
 def test_training_data_can_be_given_apart_and_the_seed_repeats(trained):

@@ -14,9 +14,9 @@ from transformers import AutoFeatureExtractor, AutoModel, pipeline
 
 import meg_transformers
 from meg_transformers import DataWarning, GPT2MEGModel, InputError, MEGXLForWordDecoding, MEGXLModel
-from meg_transformers.hub.folders import MODEL, weights_digest
 from meg_transformers.models.loading import load_model
-from meg_transformers.outputs.ownership import Record
+from meg_transformers.storage.model_folder import MODEL, weights_digest
+from meg_transformers.storage.ownership import Inventory
 
 FIXTURES = Path(__file__).parents[1] / "fixtures/format_1"
 LOADERS = {
@@ -106,7 +106,7 @@ def test_a_garbled_feature_extractor_and_lost_sampling_settings_are_named(folder
 def test_damage_that_leaves_a_file_readable_is_refused_but_saving_over_is_not(folder, with_record):
     (folder / "training.json").write_text(json.dumps({"format_version": 1, "weights": weights_digest(folder)}))
     if with_record:
-        Record.of(MODEL, folder, folder.iterdir()).write(folder)
+        Inventory.of(MODEL, folder, folder.iterdir()).write(folder)
     model = AutoModel.from_pretrained(folder)
     weights = (folder / "model.safetensors").read_bytes()
     (folder / "model.safetensors").write_bytes(weights[:-400] + bytes(400))

@@ -16,8 +16,8 @@ from meg_transformers import demo
 from meg_transformers.cli.main import app
 from meg_transformers.evaluation import compare
 from meg_transformers.models.biocodec import convert_biocodec
-from meg_transformers.outputs.ownership import RECORD
 from meg_transformers.reports.report import Report
+from meg_transformers.storage.ownership import INVENTORY
 from meg_transformers.studies import attention
 from meg_transformers.studies.common.frame import Outcome
 
@@ -133,7 +133,7 @@ def test_foreign_files_and_inputs_outlive_every_later_run(command, tmp_path):
     assert command(source=source)[0] == 1 and contents(tmp_path) == before
     for flags in (*command.flags, None):
         if flags is None:  # as the first release left it
-            for record in list(tmp_path.rglob(RECORD)):
+            for record in list(tmp_path.rglob(INVENTORY)):
                 record.unlink()
             source.touch()
         status, printed = command(*flags or ["--overwrite"], source=source)

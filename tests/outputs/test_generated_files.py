@@ -63,9 +63,8 @@ def test_a_full_disk_gets_a_true_message(generate, tmp_path):
 def test_the_next_run_clears_what_a_killed_one_left(generate, tmp_path):
     with subprocess.Popen([sys.executable, "-c", KILLED, "a_raw.fif"]) as killed:
         assert killed.wait() == -signal.SIGKILL
-    Path(f".a_raw.fif.{killed.pid}.partial").write_text("as the first release left it")
     Path(".a_raw.fif.mine.partial").write_text("theirs")
-    assert len(list(tmp_path.iterdir())) == 3 and generate()[0] == 0
+    assert len(list(tmp_path.iterdir())) == 2 and generate()[0] == 0
     assert {path.name for path in tmp_path.iterdir()} == {"a_raw.fif", ".a_raw.fif.mine.partial"}
 
 

@@ -11,11 +11,11 @@ import pytest
 from small_data import contents
 
 from meg_transformers import DataWarning, InputError
-from meg_transformers.outputs import Kind, Output, read_or_make
-from meg_transformers.outputs.edits import merge_edits
-from meg_transformers.outputs.ownership import RECORD
+from meg_transformers.storage import Output, OutputFormat, read_or_make
+from meg_transformers.storage.edits import merge_edits
+from meg_transformers.storage.ownership import INVENTORY
 
-NOTES = Kind("notes", lambda folder: [], marker="a")
+NOTES = OutputFormat("notes", lambda folder: [], marker="a")
 KILLED = """
 import os, pathlib, signal, sys
 from meg_transformers.outputs import Kind, Output
@@ -89,9 +89,9 @@ def test_a_record_cannot_claim_files_outside_its_folder(tmp_path):
     write(tmp_path / "out", a="old")
     (tmp_path / "thesis").write_text("years")
     (tmp_path / "out/link").symlink_to(tmp_path)
-    record = json.loads((tmp_path / "out" / RECORD).read_text())
+    record = json.loads((tmp_path / "out" / INVENTORY).read_text())
     record["files"] |= dict.fromkeys(["../thesis", str(tmp_path / "thesis"), "link/thesis"], "")
-    (tmp_path / "out" / RECORD).write_text(json.dumps(record))
+    (tmp_path / "out" / INVENTORY).write_text(json.dumps(record))
     write(tmp_path / "out", True, a="new")
     assert (tmp_path / "thesis").read_text() == "years"
 

@@ -11,9 +11,9 @@ from transformers import AutoModel
 import meg_transformers
 from meg_transformers import DataWarning, InputError, MEGTrainer
 from meg_transformers.data.store import PreparedData
-from meg_transformers.outputs.ownership import RECORD
-from meg_transformers.recordings.cache import cached_files
-from meg_transformers.training.checkpoints import sound_checkpoint
+from meg_transformers.storage.checkpoints import sound_checkpoint
+from meg_transformers.storage.layout import cached_files
+from meg_transformers.storage.ownership import INVENTORY
 
 FIXTURES = Path(__file__).parents[1] / "fixtures/format_1"
 SETTINGS = QUICK | {"hidden_size": 8, "num_attention_heads": 2, "eval_steps": 2, "validation_windows": 2}
@@ -39,7 +39,7 @@ def lab(finished, tmp_path, monkeypatch):
 
 
 def without_records(folder):
-    for record in list(folder.rglob(RECORD)) + list(folder.rglob("models.json")):
+    for record in list(folder.rglob(INVENTORY)) + list(folder.rglob("models.json")):
         record.unlink()
 
 
@@ -175,7 +175,7 @@ def test_any_damaged_file_of_a_prepared_set_gives_a_message_and_overwrite_rebuil
     whole = contents(lab / "set")
     if not recorded:
         without_records(lab)
-    for path in set(whole) - {lab / "set" / RECORD}:
+    for path in set(whole) - {lab / "set" / INVENTORY}:
         for damage in (cut_short, Path.unlink, lambda path: path.write_text("{}")):
             damage(path)
             # An empty description of the columns is harmless, since the Arrow files hold them too.

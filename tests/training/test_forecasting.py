@@ -15,7 +15,7 @@ from transformers import pipeline
 import meg_transformers
 from meg_transformers import GPT2MEGModel, InputError, MEGTrainer
 from meg_transformers.models.loading import load_model
-from meg_transformers.training.checkpoints import last_checkpoint
+from meg_transformers.storage.checkpoints import last_checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")
 

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from meg_transformers.errors import DataWarning, InputError
-from meg_transformers.outputs.signals import handling_signals
+from meg_transformers.storage.signals import handling_signals
 
 
 @contextmanager

@@ -1,14 +1,15 @@
 """Tell the stretches that a model was trained on from those that it was not."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from meg_transformers.errors import InputError
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import as_spans, intersect, subtract, total_length
+from meg_transformers.storage.migrations import spans_on_epochs
+from meg_transformers.storage.records import SeenRecording, SpansBySplit, TrainingRecord
 
 UNRECORDED = "Part of the model's earlier training has no record. If it used the scored data, the scores flatter it."
 
@@ -30,13 +31,13 @@ class HeldOut:
     scored: np.ndarray
 
 
-def find_held_out(summary: Mapping[str, Any], signals: Sequence[Signal]) -> tuple[list[HeldOut], str, str]:
+def find_held_out(record: TrainingRecord, signals: Sequence[Signal]) -> tuple[list[HeldOut], str, str]:
     """Look recordings up in a model's record of its training data, by the fingerprints of their samples.
 
     Returns:
         Each recording's spans; what they are (`test`, `validation`, `new` or `unknown`); and a sentence that says so.
     """
-    seen = summary.get("seen", [])
+    seen = record.seen
     parts, known = [], 0
     for signal in signals:
         runs = _runs_on(seen, signal)
@@ -57,8 +58,8 @@ def find_held_out(summary: Mapping[str, Any], signals: Sequence[Signal]) -> tupl
     if not seen:
         note = "The model has no record of its training data, so we cannot tell whether it was trained on this data."
         return parts, "unknown", f"{note} If it was, the scores flatter it."
-    since = " The model has changed since, on data that we cannot know." * bool(summary.get("changed_since"))
-    since += f" {UNRECORDED}" * bool(summary.get("unrecorded"))
+    since = " The model has changed since, on data that we cannot know." * record.changed_since
+    since += f" {UNRECORDED}" * record.unrecorded
     if not known:
         note = "No recording here is one that the model was trained on."
         return parts, "new", f"{note} We cannot tell if one is a cropped or filtered copy of such a recording.{since}"
@@ -74,43 +75,38 @@ def find_held_out(summary: Mapping[str, Any], signals: Sequence[Signal]) -> tupl
     return parts, "validation", f"{note} There is no test split, so scores use the one that decided when to stop."
 
 
-def _runs_on(seen: Sequence[Mapping[str, Any]], signal: Signal) -> list[dict[str, list[list[int]]]]:
-    """Return the spans by split of each run that used a recording. Earlier releases resampled epochs end to end."""
-
-    def moved(spans: list[list[int]], length: int) -> list[list[int]]:
-        if not signal.epoch_length or length == signal.length:
-            return spans
-        edges = np.array(spans) * signal.length / length
-        nearest = np.rint(edges / signal.epoch_length) * signal.epoch_length
-        return np.where(np.abs(edges - nearest) < 2, nearest, np.rint(edges)).astype(int).tolist()
-
-    runs = (entry for entry in seen if entry["digest"] == signal.digest)
-    return [
-        {name: moved(spans, run["length"]) if signal.epoched else spans for name, spans in run["spans"].items()}
-        for run in runs
-    ]
-
-
-def has_used(
-    summary: Mapping[str, Any], splits: Sequence[str], recordings: Sequence[Mapping[str, Any]], held_out: str
-) -> bool:
+def has_used(record: TrainingRecord, splits: Sequence[str], recordings: Sequence[SeenRecording], held_out: str) -> bool:
     """Say whether these `splits` of a model's runs overlap the `held_out` split of a prepared set's recordings."""
-    for run in summary.get("seen", []):
-        for entry in (entry for entry in recordings if entry["digest"] == run["digest"]):
-            spans = as_spans(sorted(span for name in splits for span in run["spans"][name]))
-            if len(intersect(as_spans(entry["spans"][held_out]), as_spans(spans * entry["length"] // run["length"]))):
+    for run in record.seen:
+        for entry in (entry for entry in recordings if entry.digest == run.digest):
+            spans = as_spans(sorted(span for name in splits for span in run.spans[name]))
+            if len(intersect(as_spans(entry.spans[held_out]), as_spans(spans * entry.length // run.length))):
                 return True
     return False
 
 
 def trained_parts(
-    summary: Mapping[str, Any], signals: Sequence[Signal], splits: Sequence[str] = ("train",)
+    record: TrainingRecord, signals: Sequence[Signal], splits: Sequence[str] = ("train",)
 ) -> list[Signal]:
     """Narrow recordings that the user calls training data to these `splits` of theirs, where the record knows them."""
-    seen = summary.get("seen", [])
+    seen = record.seen
     parts = []
     for signal in signals:
         runs = [run[name] for run in _runs_on(seen, signal) for name in splits]
         trained = intersect(signal.spans, as_spans(span for run in runs for span in run))
         parts.append(replace(signal, spans=trained) if runs else signal)
     return [part for part in parts if len(part.spans)]
+
+
+def _runs_on(seen: Sequence[SeenRecording], signal: Signal) -> list[SpansBySplit]:
+    """Return the spans by split of each run that used a recording."""
+    return [
+        {
+            name: spans_on_epochs(spans, run.length, signal.length, signal.epoch_length)
+            if signal.epoch_length
+            else spans
+            for name, spans in run.spans.items()
+        }
+        for run in seen
+        if run.digest == signal.digest
+    ]

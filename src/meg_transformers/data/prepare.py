@@ -1,8 +1,6 @@
 """Preprocess, split and encode recordings once, into a prepared data set."""
 
 import copy
-import hashlib
-import json
 import logging
 import uuid
 from collections.abc import Iterator, Sequence
@@ -15,33 +13,27 @@ import numpy as np
 import safetensors.numpy
 
 from meg_transformers.data.splits import SPLITS, Parts, SplitSettings
-from meg_transformers.data.store import FEATURES, STORE_FORMAT, PreparedData
+from meg_transformers.data.store import FEATURES, PreparedData
 from meg_transformers.errors import DamagedError, InputError, listing
-from meg_transformers.hub.folders import PREPARED
-from meg_transformers.hub.resources import MANIFEST
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
-from meg_transformers.outputs import Kind, Output, remove_files, work_folder, write_json
-from meg_transformers.outputs.ownership import RECORD
-from meg_transformers.outputs.staging import scratch_folder
+from meg_transformers.outputs import content_hash
 from meg_transformers.progress import track, without_bars
 from meg_transformers.recordings.bad_data import ALL_CHANNELS
-from meg_transformers.recordings.cache import cached_files, preprocess_all
+from meg_transformers.recordings.cache import preprocess_all
 from meg_transformers.recordings.events import natural_order
 from meg_transformers.recordings.inputs import input_files
 from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.signal import Signal, shortest_epoch
 from meg_transformers.recordings.spans import total_length
+from meg_transformers.storage import Output, remove_files, work_folder
+from meg_transformers.storage.layout import PREPARED, PREPROCESSED, cached_files
+from meg_transformers.storage.records import DataSummary, Manifest, Origin, PreparedRecording, SplitRecord
+from meg_transformers.storage.staging import scratch_folder
 
 logger = logging.getLogger(__name__)
 
-PREPROCESSED = Kind("preprocessed recordings", cached_files, marker=RECORD)
 _READER_VERSION = 3  # goes up when the same files come to be read differently
 _ROWS_IN_MEMORY = 32
-
-
-def content_hash(content: Any) -> str:
-    """Hash anything that JSON can hold."""
-    return hashlib.sha256(json.dumps(content, sort_keys=True, default=str).encode()).hexdigest()[:32]
 
 
 def prepare_data(
@@ -54,7 +46,6 @@ def prepare_data(
     jobs: int = 1,
     overwrite: bool = False,
     inputs: Sequence[object] = (),
-    keep_earlier_reading: bool = False,
 ) -> PreparedData:
     """Build a prepared data set, or give the one at `output` if it is up to date.
 
@@ -69,25 +60,19 @@ def prepare_data(
         jobs: How many recordings to preprocess at once.
         overwrite: Replace a set that was made from other files or settings, or that is damaged.
         inputs: What else the run reads, as for `input_files`.
-        keep_earlier_reading: Keep a set that an earlier release made of the same files, as a resumed run must.
     """
     stamps = {source.stamp(): source.name for source in sources}
-    origin = {"settings": content_hash([extractor.to_dict(), asdict(split), extend]), "sources": sorted(stamps)}
-    if (earlier := _earlier_set(output, overwrite)) is not None:
-        known = earlier.manifest.get("origin", {})
-        current = earlier.manifest.get("reader_version") == _READER_VERSION
-        if known == origin and (current or keep_earlier_reading):
+    origin = Origin(settings=content_hash([extractor.to_dict(), asdict(split), extend]), sources=sorted(stamps))
+    if (earlier := open_if_sound(output, strict=not overwrite)) is not None:
+        known, current = earlier.manifest.origin, earlier.manifest.reader_version == _READER_VERSION
+        if known == origin and current:
             logger.info(f"{output} is up to date.")
             return earlier
-        if known == origin and not overwrite:
-            raise InputError(
-                f"{output} is out of date: an earlier release prepared it, which read some recordings differently. "
-                "Pass --overwrite to prepare it again."
-            )
         if not overwrite:
-            changed = [name for stamp, name in stamps.items() if stamp not in known.get("sources", [])]
+            changed = [name for stamp, name in stamps.items() if stamp not in known.sources]
             reason = f"{listing(changed)} is new or has changed" if changed else "it holds further recordings"
-            reason = reason if known.get("settings") == origin["settings"] else "the settings have changed"
+            reason = reason if known.settings == origin.settings else "the settings have changed"
+            reason = reason if current else "an earlier release prepared it, which read some recordings differently"
             raise InputError(f"{output} is out of date: {reason}. Pass --overwrite to prepare it again.")
     destination = Output(output, PREPARED, overwrite, input_files(*sources, *inputs))
     work = output.absolute().with_name(f"{output.absolute().name}.partial")
@@ -111,20 +96,17 @@ def prepare_data(
             }
             datasets.DatasetDict(splits).save_to_disk(folder, max_shard_size="100MB")
             extractor.save_pretrained(folder)
-            write_json(
-                folder / MANIFEST,
-                _manifest(signals, parts, split) | {"origin": origin, "reader_version": _READER_VERSION},
-            )
+            _manifest(signals, parts, split, origin).write(folder)
         remove_files(cached_files(work), work)
     return PreparedData(output)
 
 
-def _earlier_set(output: Path, overwrite: bool) -> PreparedData | None:
-    """Open the set at `output`. One that is damaged counts as none, if it may be replaced."""
+def open_if_sound(folder: Path, strict: bool = False) -> PreparedData | None:
+    """Open the prepared set in a folder, if there is one. Unless `strict`, a damaged one counts as none."""
     try:
-        return PreparedData(output) if list(PREPARED.recognise(output)) else None
+        return PreparedData(folder) if list(PREPARED.recognise(folder)) else None
     except DamagedError:
-        if not overwrite:
+        if strict:
             raise
         return None
 
@@ -151,32 +133,32 @@ def _encode(
         raise error.__cause__ or error from None
 
 
-def _manifest(signals: Sequence[Signal], parts: Sequence[Parts], split: SplitSettings) -> dict[str, Any]:
-    """Describe the set without a file name or a path, since it may be published."""
+def _manifest(signals: Sequence[Signal], parts: Sequence[Parts], split: SplitSettings, origin: Origin) -> Manifest:
     recordings = [
-        {
-            "subject": signal.subject,
-            "digest": signal.digest,
-            "length": signal.length,
-            "bad_channels": np.flatnonzero(~signal.good).tolist(),
-            "conditions": signal.events.counts(),
-            "spans": {name: spans.tolist() for name, spans in part.items()},
-        }
-        | (
-            {"bad_stretches": single}
-            if (single := [x for x in signal.bad_stretches.tolist() if x[0] != ALL_CHANNELS])
-            else {}
+        PreparedRecording(
+            subject=signal.subject,
+            digest=signal.digest,
+            length=signal.length,
+            bad_channels=np.flatnonzero(~signal.good).tolist(),
+            conditions=signal.events.counts(),
+            spans={name: spans.tolist() for name, spans in part.items()},
+            bad_stretches=[row for row in signal.bad_stretches.tolist() if row[0] != ALL_CHANNELS],
         )
         for signal, part in zip(signals, parts, strict=True)
     ]
-    summary = {
-        "systems": sorted({signal.sensors.system for signal in signals}),
-        "channels": max(len(signal.sensors) for signal in signals),
-        "subjects": len({signal.subject for signal in signals}),
-        "seconds": {name: sum(total_length(part[name]) for part in parts) / signals[0].sfreq for name in SPLITS},
-        "split": split.by,
-        "synthetic": all(signal.synthetic for signal in signals),
-    }
-    if (epoch := shortest_epoch(signals)) is not None:
-        summary["shortest_epoch"] = epoch
-    return {"format_version": STORE_FORMAT, "summary": summary, "split": asdict(split), "recordings": recordings}
+    summary = DataSummary(
+        systems=sorted({signal.sensors.system for signal in signals}),
+        channels=max(len(signal.sensors) for signal in signals),
+        subjects=len({signal.subject for signal in signals}),
+        seconds={name: sum(total_length(part[name]) for part in parts) / signals[0].sfreq for name in SPLITS},
+        split=split.by,
+        synthetic=all(signal.synthetic for signal in signals),
+        shortest_epoch=shortest_epoch(signals),
+    )
+    return Manifest(
+        summary=summary,
+        split=SplitRecord(**asdict(split)),
+        recordings=recordings,
+        origin=origin,
+        reader_version=_READER_VERSION,
+    )

@@ -1,16 +1,14 @@
-"""The examples of every task for `Trainer`: one sampler, and one collator."""
+"""The one sampler of every task's examples for `Trainer`."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 import torch
-from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from meg_transformers.errors import InputError
-from meg_transformers.models.batches import Example, as_tensor
+from meg_transformers.models.batches import Example
 
 
 @dataclass(frozen=True)
@@ -81,13 +79,3 @@ class Windows:
             return recording, start, stop
         stop -= int(self.ends[span]) - 1 - item
         return recording, stop - self.length, stop
-
-
-def collate(examples: Sequence[Example]) -> dict[str, Tensor | bool]:
-    """Stack examples. Smaller helmets are padded with zeros, which `channel_mask` then excludes. A flag stays one."""
-    batch: dict[str, Tensor | bool] = {}
-    for name, first in examples[0].items():
-        values = [as_tensor(example[name]) for example in examples]
-        stacked = pad_sequence(values, batch_first=True) if values[0].ndim else torch.stack(values)
-        batch[name] = first if isinstance(first, bool) else stacked
-    return batch

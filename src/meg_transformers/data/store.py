@@ -18,16 +18,16 @@ import safetensors.numpy
 from transformers import AutoFeatureExtractor
 
 from meg_transformers.data.pieces import numbered, sort_key
-from meg_transformers.errors import DamagedError, InputError, check_format, listing
-from meg_transformers.hub.folders import PREPARED
-from meg_transformers.hub.resources import MANIFEST
-from meg_transformers.outputs import StrPath, read_json
-from meg_transformers.outputs.ownership import check_unchanged
+from meg_transformers.errors import DamagedError, InputError
 from meg_transformers.recordings.auxiliary import has_auxiliary_name
 from meg_transformers.recordings.bad_data import as_stretches, good_throughout
 from meg_transformers.recordings.survey import summarise
+from meg_transformers.storage import StrPath
+from meg_transformers.storage.layout import MANIFEST, PREPARED
+from meg_transformers.storage.migrations import misreading
+from meg_transformers.storage.ownership import check_unchanged
+from meg_transformers.storage.records import Manifest
 
-STORE_FORMAT = 1
 FEATURES = datasets.Features(
     recording=datasets.Value("int32"),
     subject=datasets.Value("string"),
@@ -48,9 +48,9 @@ class PreparedData:
 
     Attributes:
         folder: Where it lies.
-        manifest: Its settings and summary.
-        recordings: For each recording its `subject`, `digest`, `length`, `bad_channels` (indices), `conditions`
-            (counts) and `spans` by split.
+        manifest: Its record.
+        summary: The manifest's.
+        recordings: The manifest's.
         bad_stretches: For each recording, where single channels are bad, as rows of `(channel, start, stop)`.
         extractor: The feature extractor, as fitted on the training split.
         dataset: The `datasets.DatasetDict`. A split without data is absent.
@@ -69,11 +69,10 @@ class PreparedData:
             ) from error
 
     def _open(self) -> None:
-        self.manifest = read_json(self.folder / MANIFEST)
-        check_format(self.manifest["format_version"], STORE_FORMAT, f"The prepared data set {self.folder}")
+        self.manifest = Manifest.read(self.folder)
         check_unchanged(self.folder, PREPARED)
-        self.recordings: list[dict[str, Any]] = self.manifest["recordings"]
-        self.bad_stretches = [as_stretches(entry.get("bad_stretches", ())) for entry in self.recordings]
+        self.summary, self.recordings = self.manifest.summary, self.manifest.recordings
+        self.bad_stretches = [as_stretches(entry.bad_stretches) for entry in self.recordings]
         self.extractor = AutoFeatureExtractor.from_pretrained(self.folder)
         self.dataset = datasets.load_from_disk(str(self.folder), keep_in_memory=False)
         self._places = {split: list(_places(rows)) for split, rows in self.dataset.items()}
@@ -88,17 +87,14 @@ class PreparedData:
         return "test" if "test" in self.dataset else "validation"
 
     def check_reading(self) -> None:
-        """Refuse a set that an earlier release may have made of misread recordings."""
-        summary, sensors = self.manifest["summary"], self.extractor.sensors
-        version = self.manifest.get("reader_version", 1)
-        problem: object = None
-        # The simulator's recordings have nothing that could be misread.
-        if version < 2 and (not summary["synthetic"] or "shortest_epoch" in summary):
-            problem = "misread some pauses, triggers and epochs"
-        elif version < 3 and sensors is not None and not self.extractor.channels:
-            doubtful = np.array(sensors.names)[sensors.is_eeg & ~sensors.located]
-            problem = (names := list(filter(has_auxiliary_name, doubtful))) and f"took {listing(names)} for EEG"
-        if problem:
+        """Refuse a set that may hold misread recordings."""
+        sensors, plain = self.extractor.sensors, self.summary.synthetic and self.summary.shortest_epoch is None
+        doubtful = (
+            []
+            if sensors is None or self.extractor.channels
+            else np.array(sensors.names)[sensors.is_eeg & ~sensors.located]
+        )
+        if problem := misreading(self.manifest.reader_version, plain, list(filter(has_auxiliary_name, doubtful))):
             raise InputError(
                 f"{self.folder} was prepared by an earlier release, which {problem}. Prepare the recordings again, "
                 "with --overwrite. A run that began on it can still be finished with --resume."
@@ -106,18 +102,18 @@ class PreparedData:
 
     def survey(self) -> dict[str, Any]:
         """Describe the set as `inspect` describes recordings."""
-        summary, sensors, sfreq = self.manifest["summary"], self.extractor.sensors, self.extractor.sampling_rate
+        summary, sensors, sfreq = self.summary, self.extractor.sensors, self.extractor.sampling_rate
         entries = [
             {
                 "name": f"prepared recording {index}",
-                "subject": entry["subject"],
-                "system": "/".join(summary["systems"]),
-                "channels": dict(Counter(sensors.types)) if sensors else {"at most": summary["channels"]},
-                "bads": [sensors.names[i] if sensors else str(i) for i in entry["bad_channels"]],
+                "subject": entry.subject,
+                "system": "/".join(summary.systems),
+                "channels": dict(Counter(sensors.types)) if sensors else {"at most": summary.channels},
+                "bads": [sensors.names[i] if sensors else str(i) for i in entry.bad_channels],
                 "sfreq": sfreq,
-                "duration": entry["length"] / sfreq,
-                "usable_duration": sum(b - a for spans in entry["spans"].values() for a, b in spans) / sfreq,
-                "conditions": entry["conditions"],
+                "duration": entry.length / sfreq,
+                "usable_duration": sum(b - a for spans in entry.spans.values() for a, b in spans) / sfreq,
+                "conditions": entry.conditions,
                 "warnings": [],
                 "errors": [],
             }
@@ -127,7 +123,7 @@ class PreparedData:
 
     def spans(self, split: str) -> np.ndarray:
         """Give a split's stretches as rows of `(recording, start, stop)`."""
-        return numbered(entry["spans"][split] for entry in self.recordings)
+        return numbered(entry.spans[split] for entry in self.recordings)
 
     def rows(self, split: str) -> np.ndarray:
         """Give the stored pieces of a split as rows of `(recording, start, stop)`."""
@@ -136,7 +132,7 @@ class PreparedData:
 
     def good(self, recording: int, start: int = 0, stop: int = 0) -> np.ndarray:
         """Return which channels `(channels,)` hold a measurement in a recording, and throughout `[start, stop)`."""
-        good = ~np.isin(np.arange(self.manifest["summary"]["channels"]), self.recordings[recording]["bad_channels"])
+        good = ~np.isin(np.arange(self.summary.channels), self.recordings[recording].bad_channels)
         return good_throughout(self.bad_stretches[recording], good, start, stop)
 
     def piece(self, split: str, row: int) -> dict[str, np.ndarray]:
@@ -192,7 +188,7 @@ class PreparedData:
         """Like `read`, for samples that may lie in any split, or in several."""
         found = sorted(
             (max(first, start), min(last, stop), split)
-            for split, spans in self.recordings[recording]["spans"].items()
+            for split, spans in self.recordings[recording].spans.items()
             for first, last in spans
             if first < stop and start < last
         )

@@ -14,14 +14,14 @@ from meg_transformers.data.held_out import HeldOut, find_held_out
 from meg_transformers.data.pieces import numbered, whole_pieces
 from meg_transformers.data.store import PreparedData, is_prepared
 from meg_transformers.errors import InputError
-from meg_transformers.hub.resources import SUMMARY, resolve_data
+from meg_transformers.hub.resources import resolve_data
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
-from meg_transformers.outputs import read_json
 from meg_transformers.progress import track
 from meg_transformers.recordings.cache import preprocess_all
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import as_spans, intersect, spread_evenly
+from meg_transformers.storage.records import TrainingRecord
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -51,7 +51,7 @@ class Unseen:
 
     Attributes:
         extractor: The model's feature extractor.
-        summary: The model's record of its training, as in `training.json`.
+        record: The model's record of its training.
         options: How recordings are read: arguments of `Source`.
         parts: One for each recording.
         status: What the scored parts are, as from `find_held_out`.
@@ -59,7 +59,7 @@ class Unseen:
     """
 
     extractor: RecordingFeatureExtractor
-    summary: Mapping[str, Any]
+    record: TrainingRecord
     options: Mapping[str, Any] = field(default_factory=dict)
     parts: list[HeldOut] = field(default_factory=list)
     status: str = ""
@@ -71,15 +71,15 @@ class Unseen:
         cls, folder: Path, extractor: RecordingFeatureExtractor, data: object, options: Mapping[str, Any]
     ) -> "Unseen":
         """Read recordings, or one prepared data set, for the model in `folder`."""
-        unseen = cls(extractor, read_json(folder / SUMMARY), options)
-        unseen.parts, unseen.status, unseen.note = find_held_out(unseen.summary, unseen.load(data, options))
+        unseen = cls(extractor, TrainingRecord.read(folder), options)
+        unseen.parts, unseen.status, unseen.note = find_held_out(unseen.record, unseen.load(data, options))
         return unseen
 
     @classmethod
-    def of_run(cls, data: PreparedData, extractor: RecordingFeatureExtractor, summary: Mapping[str, Any]) -> "Unseen":
+    def of_run(cls, data: PreparedData, extractor: RecordingFeatureExtractor, record: TrainingRecord) -> "Unseen":
         """Give what a run has just held out of its data."""
-        parts, status, note = find_held_out({"seen": data.recordings}, _prepared_signals(data))
-        return cls(extractor, summary, {}, parts, status, note)
+        parts, status, note = find_held_out(TrainingRecord(seen=list(data.recordings)), _prepared_signals(data))
+        return cls(extractor, record, {}, parts, status, note)
 
     @property
     def prepared(self) -> PreparedData | None:
@@ -101,7 +101,7 @@ class Unseen:
         if not any(map(is_prepared, items)):
             signals = preprocess_all(extractor.find(items, **options), extractor.preprocessing, self.scratch())
             # A subject that training held out is new on purpose.
-            held_out = {entry["digest"] for entry in self.summary.get("seen", []) if not entry["spans"]["train"]}
+            held_out = {entry.digest for entry in self.record.seen if not entry.spans["train"]}
             signals = [
                 replace(each, new_subject=True) if each.subject and each.digest in held_out else each
                 for each in signals
@@ -119,7 +119,7 @@ class Unseen:
         """Yield the model's inputs for up to `most` stretches of `length` samples, evenly spread."""
         spans, data = [part.scored for part in self.parts], self.prepared
         if data is not None:
-            held_out = (as_spans(entry["spans"][data.held_out]) for entry in data.recordings)
+            held_out = (as_spans(entry.spans[data.held_out]) for entry in data.recordings)
             spans = list(map(intersect, spans, held_out))
         if not (found := whole_pieces(numbered(spans), length)):
             raise InputError(
@@ -140,19 +140,19 @@ def _prepared_signals(prepared: PreparedData) -> list[PreparedSignal]:
     return [
         PreparedSignal(
             name="the prepared data",
-            subject=entry["subject"],
+            subject=entry.subject,
             sensors=extractor.sensors,
             good=prepared.good(index),
             bad_stretches=prepared.bad_stretches[index],
-            new_subject=entry["subject"] is not None,
+            new_subject=entry.subject is not None,
             sfreq=extractor.sampling_rate,
             band=extractor.band,
-            length=entry["length"],
-            spans=as_spans(sorted(span for spans in entry["spans"].values() for span in spans)),
+            length=entry.length,
+            spans=as_spans(sorted(span for spans in entry.spans.values() for span in spans)),
             events=Events(),
-            digest=entry["digest"],
+            digest=entry.digest,
             storage=np.zeros(0),
-            synthetic=prepared.manifest["summary"]["synthetic"],
+            synthetic=prepared.summary.synthetic,
             prepared=prepared,
             index=index,
         )

@@ -10,13 +10,13 @@ from meg_transformers.evaluation.alignment import read_pair
 from meg_transformers.evaluation.checks import connectivity, decoding, evoked, responses, rollout, signal, states
 from meg_transformers.evaluation.uses import opening
 from meg_transformers.metrics.pair import Pair
-from meg_transformers.outputs import StrPath
 from meg_transformers.progress import track
 from meg_transformers.randomness import keeping_random_state
 from meg_transformers.recordings.finding import find_recordings
 from meg_transformers.recordings.preprocess import preprocess
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.reports.report import Report, report_output
+from meg_transformers.storage import StrPath
 
 LEGEND = (
     "The ceiling is the same score between two separate stretches of the real data. The floor is the score of a "

@@ -10,10 +10,10 @@ from meg_transformers.hub.resources import resolve_model
 from meg_transformers.kernels import Device, on_device
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 from meg_transformers.models.loading import as_stored, load_for_use
-from meg_transformers.outputs import StrPath
 from meg_transformers.randomness import keeping_random_state
 from meg_transformers.recordings.finding import READING_OPTIONS
 from meg_transformers.reports.report import Report, report_output
+from meg_transformers.storage import StrPath
 from meg_transformers.training.task import find_task
 
 

@@ -24,6 +24,7 @@ from meg_transformers.generation.processors import ConditionLogitsProcessor, Nuc
 from meg_transformers.generation.sampling import Noise
 from meg_transformers.generation.state import RolloutOptions, RolloutState, Sampler
 from meg_transformers.settings import plain
+from meg_transformers.transformers_private import stock_processors
 
 logger = logging.getLogger(__name__)
 Ids = ArrayLike | None
@@ -212,10 +213,7 @@ class RolloutGenerationMixin(GenerationMixin):
     def _processors(self, config: GenerationConfig, prompt: Tensor, custom: list[Any]) -> LogitsProcessorList:
         config = copy.copy(config)
         config.guidance_scale = None  # the loop guides by condition, where the stock processor would by prompt
-        config._eos_token_tensor = None  # the stock loop sets it; a signal has no end token
-        built = self._get_logits_processor(
-            config, prompt.shape[-1], logits_processor=LogitsProcessorList(custom), device=prompt.device
-        )
+        built = stock_processors(self, config, prompt, LogitsProcessorList(custom))
         return LogitsProcessorList(
             NucleusLogitsWarper(item.top_p) if isinstance(item, TopPLogitsWarper) and item not in custom else item
             for item in built

@@ -13,25 +13,32 @@ from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi
 from huggingface_hub.errors import EntryNotFoundError, HfHubHTTPError, HFValidationError, RevisionNotFoundError
 
 from meg_transformers.errors import InputError, check_known, listing, warn
-from meg_transformers.hub.cards import FIGURE, card_for_hub, make_card, make_dataset_card
-from meg_transformers.hub.folders import (
+from meg_transformers.hub.cards import MODEL_WITH_CARD, card_for_hub, make_card, make_dataset_card
+from meg_transformers.hub.pairing import SizedExtractor, check_fit
+from meg_transformers.hub.resources import resolve_model
+from meg_transformers.storage import StrPath, matching
+from meg_transformers.storage.edits import merge_edits, read_card
+from meg_transformers.storage.layout import (
+    CONFIG,
     DATA_FILES,
-    MODEL,
+    EXTRACTOR,
+    FIGURE,
+    GENERATION,
+    MANIFEST,
     MODEL_FILES,
     PREPARED,
+    TRAINING,
     WEIGHTS,
-    SizedExtractor,
-    check_fit,
-    check_readable,
-    extractor_digest,
     weight_files,
-    weights_digest,
 )
-from meg_transformers.hub.resources import CONFIG, EXTRACTOR, GENERATION, MANIFEST, SUMMARY, resolve_model
-from meg_transformers.outputs import StrPath, has_keys, matching, read_json
-from meg_transformers.outputs.edits import merge_edits, read_card
-from meg_transformers.outputs.ownership import CARD, check_unchanged
-from meg_transformers.outputs.results import original_card
+from meg_transformers.storage.model_folder import (
+    changed_since_scored,
+    check_readable,
+    read_settings,
+)
+from meg_transformers.storage.ownership import CARD, check_unchanged
+from meg_transformers.storage.records import Manifest
+from meg_transformers.storage.results import original_card
 
 logger = logging.getLogger(__name__)
 
@@ -75,14 +82,14 @@ def push_to_hub(
         if revision is not None and not revision.startswith("refs/"):  # such as a pull request, which is no branch
             api.create_branch(repo_id, branch=revision, repo_type=kind, exist_ok=True)
         if not is_data and EXTRACTOR not in files:
-            check_joins(api, repo_id, revision, config=read_json(folder / CONFIG))
+            check_joins(api, repo_id, revision, config=read_settings(folder))
         card = (
             make_dataset_card(folder, repo_id, revision)
             if is_data
             else card_for_hub(_card_text(folder, scored), repo_id, revision)
         )
         # An earlier upload's shards or scores would describe something that is no longer there.
-        replaced = DATA_FILES if is_data else (*WEIGHTS, GENERATION, SUMMARY, FIGURE)
+        replaced = DATA_FILES if is_data else (*WEIGHTS, GENERATION, TRAINING, FIGURE)
         earlier = api.list_repo_files(repo_id, revision=revision, repo_type=kind)
         stale = [name for name in earlier if name not in files and any(fnmatchcase(name, form) for form in replaced)]
         operations: list[Any] = [CommitOperationAdd(name, file) for name, file in files.items()]
@@ -106,7 +113,7 @@ def _model_files(folder: Path) -> tuple[list[Path], bool]:
     if not (weights := weight_files(folder)):
         raise InputError(f"{folder} holds no weights. Give the output of `train`, `convert` or `prepare`.")
     check_readable(files := [*weights, *matching(folder, set(MODEL_FILES) - set(WEIGHTS))])
-    if not has_keys(folder / CONFIG, "format_version", "model_type"):
+    if not {"format_version", "model_type"} <= read_settings(folder).keys():
         raise InputError(f"{folder / CONFIG} is damaged, or is not that of a model of this package. Copy it again.")
     config = AutoModel.from_pretrained(folder).config.to_dict()
     if (folder / EXTRACTOR).is_file():
@@ -116,11 +123,9 @@ def _model_files(folder: Path) -> tuple[list[Path], bool]:
             "The model is of no use without its feature extractor. Push that too, or pass it along: "
             "as feature_extractor= to push_to_hub, or as processing_class= to Trainer."
         )
-    summary = read_json(folder / SUMMARY)
-    found = {"weights": weights_digest(folder), "extractor": extractor_digest(folder)}
-    if changed := [part for part, digest in found.items() if summary.get(part, digest) != digest]:
+    if changed := changed_since_scored(folder):
         warn(f"The {changed[0]} in {folder} changed after its scores were measured, so it goes without them.")
-        files = [file for file in files if file.name not in (SUMMARY, FIGURE)]
+        files = [file for file in files if file.name not in (TRAINING, FIGURE)]
     return files, not changed
 
 
@@ -130,7 +135,7 @@ def _card_text(folder: Path, scored: bool) -> str:
         return str(make_card(folder, scored))
     if scored:
         return read_card(folder / CARD)
-    original = original_card(folder, CARD, MODEL) or ""
+    original = original_card(folder, CARD, MODEL_WITH_CARD) or ""
     return merge_edits(original, read_card(folder / CARD), str(make_card(folder, with_training=False)))
 
 
@@ -152,18 +157,23 @@ def check_joins(
         other = Path(api.hf_hub_download(repo_id, EXTRACTOR if extractor is None else CONFIG, revision=revision))
     except (EntryNotFoundError, RevisionNotFoundError):
         return
-    check_fit(config or read_json(other), extractor or _extractor_in(other.parent), f"In {repo_id}, after this upload")
-    if extractor is not None and api.file_exists(repo_id, SUMMARY, revision=revision):
+    check_fit(
+        config or read_settings(other.parent),
+        extractor or _extractor_in(other.parent),
+        f"In {repo_id}, after this upload",
+    )
+    if extractor is not None and api.file_exists(repo_id, TRAINING, revision=revision):
         warn(f"The scores in {repo_id} are of its earlier feature extractor. To drop them, push the whole model.")
 
 
 def _announce_names(folder: Path) -> None:
     """Say which names go along. They may come from file names and annotations, and the user never typed them."""
-    extractor, recordings = read_json(folder / EXTRACTOR), read_json(folder / MANIFEST).get("recordings", [])
+    extractor = read_settings(folder, EXTRACTOR)
+    recordings = Manifest.read(folder).recordings if (folder / MANIFEST).is_file() else []
     names = {
-        "subjects": [*extractor.get("subject_names", []), *(entry["subject"] for entry in recordings)],
-        "conditions": [*extractor.get("condition_names", [])[1:], *(c for e in recordings for c in e["conditions"])],
-        "words": read_json(folder / CONFIG).get("vocabulary") or [],
+        "subjects": [*extractor.get("subject_names", []), *(entry.subject for entry in recordings)],
+        "conditions": [*extractor.get("condition_names", [])[1:], *(c for e in recordings for c in e.conditions)],
+        "words": read_settings(folder).get("vocabulary") or [],
     }
     for kind, found in names.items():
         if distinct := list(dict.fromkeys(filter(None, found))):

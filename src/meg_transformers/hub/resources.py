@@ -2,20 +2,18 @@
 
 import os
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from meg_transformers.errors import InputError, listing, unknown_name
-from meg_transformers.outputs import StrPath, read_json
+from meg_transformers.storage import StrPath
+from meg_transformers.storage.layout import CONFIG, TRAINING
+from meg_transformers.storage.records import TrainingRecord
 
 DEMO_MODEL = Path(__file__).with_name("demo_model")
-CONFIG = "config.json"
-EXTRACTOR = "preprocessor_config.json"
-GENERATION = "generation_config.json"
-SUMMARY = "training.json"
-MANIFEST = "prepared.json"
-LOADER = "load_meg_transformers"
+_HUB_OPTIONS = ("cache_dir", "local_files_only", "proxies", "revision", "subfolder", "token")
 
 
 def resource(name: str) -> Path:
@@ -37,8 +35,7 @@ def resolve_preset_or_model(name: StrPath) -> tuple[Path, bool]:
         raise unknown_name("preset", str(name), preset_names(), "A model folder or a Hub id (org/name) works too.")
     folder = _folder(name, with_record=True)
     # A model that has lost its weights must not pass for a preset.
-    was_trained = {"steps", "note"} & set(read_json(folder / SUMMARY))
-    return folder, any(folder.glob("*.safetensors")) or bool(was_trained)
+    return folder, TrainingRecord.read(folder).is_of_weights or any(folder.glob("*.safetensors"))
 
 
 def resolve_model(name: StrPath, with_record: bool = False) -> Path:
@@ -57,7 +54,7 @@ def _folder(name: StrPath, with_record: bool) -> Path:
     path = Path(name).expanduser()
     if not path.exists():
         path = download(str(name), "model")
-        if with_record and not (path / SUMMARY).exists():
+        if with_record and not (path / TRAINING).exists():
             _check_no_record(str(name), path.name)
     if not (path / CONFIG).is_file():
         found = listing(sorted(item.name for item in path.iterdir()), 5) if path.is_dir() else "it is a file"
@@ -71,10 +68,10 @@ def _check_no_record(name: str, commit: str) -> None:
 
     repo_id = name.partition("@")[0]
     with suppress(Exception):  # whatever the Hub answers, the cache notes a file that it does not have
-        hf_hub_download(repo_id, SUMMARY, revision=commit)
-    if try_to_load_from_cache(repo_id, SUMMARY, revision=commit) is None:
+        hf_hub_download(repo_id, TRAINING, revision=commit)
+    if try_to_load_from_cache(repo_id, TRAINING, revision=commit) is None:
         raise InputError(
-            f"The cached copy of {name} lacks {SUMMARY}, which holds its settings and what it was trained on, and the "
+            f"The cached copy of {name} lacks {TRAINING}, which holds its settings and what it was trained on, and the "
             "Hub cannot be reached. Run this once with a connection."
         )
 
@@ -108,3 +105,19 @@ def download(name: str, repo_type: str) -> Path:
             f"{name} is no local folder, and the Hub does not give it ({type(error).__name__}). Check the name and "
             "your connection, and for a private repository log in with `hf auth login`."
         ) from error
+
+
+def hub_options(loading: Mapping[str, Any]) -> dict[str, Any]:
+    """Pick what says where files lie from the arguments of `from_pretrained`."""
+    return {name: loading[name] for name in _HUB_OPTIONS if loading.get(name) is not None}
+
+
+def stored_file(name: str, file: str, options: Mapping[str, Any]) -> Path | None:
+    """Give a file of a model folder or a Hub model, if it has that file."""
+    from transformers.utils import cached_file
+
+    try:
+        found = cached_file(name, file, **options)
+    except OSError:
+        return None
+    return None if found is None else Path(found)

@@ -1,7 +1,7 @@
 """What the package needs to know of an architecture."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 from meg_transformers.errors import unknown_name
 
@@ -10,6 +10,30 @@ if TYPE_CHECKING:
     from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 
 ARCHITECTURES: dict[str, "Architecture"] = {}
+Model = TypeVar("Model")
+Extractor = TypeVar("Extractor")
+Data = TypeVar("Data")
+
+
+class Fitter(Generic[Model, Extractor, Data]):
+    """Fits the parts of a model that are solved for, and not trained by gradients. This one has none to fit.
+
+    A subclass lies in the architecture's `fitting.py`. The task chooses the form of the `Data`, and calls these steps.
+    """
+
+    def start(self, model: Model, extractor: Extractor, training: Data) -> None:
+        """Choose the first weights of a new model in the light of the training data."""
+
+    def adapt(self, model: Model, extractor: Extractor, training: Data) -> None:
+        """Like `start`, before a trained model is fine-tuned."""
+
+    def solve(self, model: Model, extractor: Extractor, training: Data) -> bool:
+        """Fit the whole model, if that needs no gradients, and say whether it is done."""
+        return False
+
+    def finish(self, model: Model, training: Data, validation: Data, seed: int) -> dict[str, object]:
+        """Take a last step after `Trainer`'s, and return what the training record is to say of it."""
+        return {}
 
 
 @dataclass(frozen=True)
@@ -20,11 +44,13 @@ class Architecture:
         config: A subclass of `MEGConfig`.
         models: The subclasses of `MEGPreTrainedModel`, one for each head. The first is the default.
         feature_extractor: A subclass of `RecordingFeatureExtractor`.
+        fitter: What fits the parts of a forecaster that gradients do not.
     """
 
     config: type["MEGConfig"]
     models: tuple[type["MEGPreTrainedModel"], ...]
     feature_extractor: type["RecordingFeatureExtractor"]
+    fitter: Fitter = field(default_factory=Fitter)
 
     def model_class(self, config: "MEGConfig") -> type["MEGPreTrainedModel"]:
         """Give the class that `config.architectures` names."""

@@ -1,5 +1,6 @@
 """What all configs and models share."""
 
+import inspect
 import json
 import shutil
 import tempfile
@@ -20,33 +21,31 @@ from transformers import AutoFeatureExtractor, PreTrainedConfig, PreTrainedModel
 
 from meg_transformers import __version__
 from meg_transformers.errors import DamagedError, InputError, check_format, warn
-from meg_transformers.hub.cards import FIGURE
-from meg_transformers.hub.folders import ADAPTERS, CONFIG, EXTRACTOR, GENERATION, weights_digest
 from meg_transformers.hub.publishing import push_to_hub
-from meg_transformers.hub.resources import LOADER, SUMMARY
-from meg_transformers.hub.wrappers import has_adapters, with_adapters_merged
+from meg_transformers.hub.resources import hub_options, stored_file
+from meg_transformers.hub.unwrapping import has_adapters, load_fitted_buffers, with_adapters_merged
 from meg_transformers.kernels import RefusesDataParallel
 from meg_transformers.models.architecture import ARCHITECTURES
 from meg_transformers.models.memory import check_memory
 from meg_transformers.models.saving import HubBehaviour
-from meg_transformers.models.weights import (
-    check_as_written,
-    check_generation_config,
-    check_weights,
-    hub_options,
-    note_saved_over,
-    stored_file,
-)
-from meg_transformers.models.with_peft import load_fitted_buffers
-from meg_transformers.outputs import StrPath, matching, read_json, write_json
-from meg_transformers.outputs.ownership import CARD
+from meg_transformers.models.weights import check_weights
 from meg_transformers.randomness import keeping_random_state
 from meg_transformers.settings import plain
+from meg_transformers.storage import StrPath, matching
+from meg_transformers.storage.layout import ADAPTERS, CONFIG, EXTRACTOR, FIGURE, FORMAT, GENERATION, LOADER, TRAINING
+from meg_transformers.storage.migrations import upgraded
+from meg_transformers.storage.model_folder import (
+    check_as_written,
+    has_sampling_settings,
+    note_saved_over,
+    weights_digest,
+)
+from meg_transformers.storage.ownership import CARD
+from meg_transformers.storage.records import TrainingRecord
 
 if TYPE_CHECKING:
     from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 
-MODEL_FORMAT = 1
 States = list[Tensor] | None  # where layers put their hidden states, if those are wanted
 _LOADER_TEXT = """\
 # The code is in the meg-transformers package.
@@ -65,7 +64,10 @@ class MEGConfig(HubBehaviour, PreTrainedConfig):
         format_version: The version of the model folder's format.
     """
 
-    format_version: int = MODEL_FORMAT
+    # The settings that may name a file or a folder, which no output may then replace.
+    file_settings: ClassVar[tuple[str, ...]] = ()
+
+    format_version: int = FORMAT
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -79,7 +81,7 @@ class MEGConfig(HubBehaviour, PreTrainedConfig):
         cls.__init__ = start  # type: ignore[method-assign, assignment]
 
     def __post_init__(self, **kwargs: Any) -> None:
-        check_format(self.format_version, MODEL_FORMAT, "This model")
+        check_format(self.format_version, FORMAT, "This model")
         super().__post_init__(**kwargs)
         if self.model_type in ARCHITECTURES and len(ARCHITECTURES[self.model_type].models) > 1:
             # AutoModel looks through it to choose among the heads, and fails on None.
@@ -88,7 +90,7 @@ class MEGConfig(HubBehaviour, PreTrainedConfig):
     @classmethod
     def from_dict(cls, config_dict: dict[str, Any], **kwargs: Any) -> Any:
         """Build a config. A later format is refused first, since its fields may not pass today's checks."""
-        check_format(config_dict.get("format_version", MODEL_FORMAT), MODEL_FORMAT, "This model")
+        config_dict = upgraded(CONFIG, config_dict, "This model")
         try:
             return super().from_dict(config_dict, **{name: plain(value) for name, value in kwargs.items()})
         except StrictDataclassError as error:
@@ -143,7 +145,10 @@ class MEGPreTrainedModel(HubBehaviour, RefusesDataParallel, PreTrainedModel):
             return super().from_pretrained(None, *args, **kwargs)
         name, options = str(pretrained_model_name_or_path), hub_options(kwargs)
         wants_report = kwargs.pop("output_loading_info", False)
-        has_sampling = kwargs.get("generation_config") is not None or check_generation_config(name, options)
+        sampling = None if kwargs.get("generation_config") is not None else stored_file(name, GENERATION, options)
+        has_sampling = kwargs.get("generation_config") is not None or (
+            sampling and has_sampling_settings(sampling.parent)
+        )
         try:
             model, report = super().from_pretrained(name, *args, output_loading_info=True, **kwargs)
         except (InputError, torch.OutOfMemoryError):
@@ -172,7 +177,9 @@ class MEGPreTrainedModel(HubBehaviour, RefusesDataParallel, PreTrainedModel):
                 if not wants_report:
                     raise
                 warn(str(error))
-            check_as_written(name, options)
+            stored_file(name, TRAINING, options)  # from the Hub, it arrives beside the config
+            if (config := stored_file(name, CONFIG, options)) is not None:
+                check_as_written(config.parent, name)
             if model.can_generate() and not has_sampling:
                 warn(
                     f"{name} has no sampling settings ({GENERATION}), so defaults apply, which may not be the model's."
@@ -193,7 +200,7 @@ class MEGPreTrainedModel(HubBehaviour, RefusesDataParallel, PreTrainedModel):
         config, extractor = (stored_file(name, file, options) for file in (CONFIG, EXTRACTOR))
         self.name_or_path, self._source = name, config and config.absolute().parent
         # Fetched now, with the caller's token, so that a later push or an offline run finds them in the cache.
-        for file in (SUMMARY, FIGURE, CARD):
+        for file in (TRAINING, FIGURE, CARD):
             stored_file(name, file, options)
         self._extractor_json = None if extractor is None else extractor.read_bytes()
         if feature_extractor is not None:
@@ -261,6 +268,15 @@ class MEGPreTrainedModel(HubBehaviour, RefusesDataParallel, PreTrainedModel):
         wanted = self.config.output_hidden_states if output_hidden_states is None else output_hidden_states
         return [] if wanted else None
 
+    @property
+    def serves_as_backbone(self) -> bool:
+        """Whether a classifier can read its `window_states`."""
+        return "output_hidden_states" in inspect.signature(self.forward).parameters
+
+    def state_widths(self) -> list[int]:
+        """Return the width of each of the `window_states`, or one width if all have the same."""
+        return [int(self.config.hidden_size)]
+
     def window_states(self, inputs: Mapping[str, Tensor]) -> list[Tensor]:
         """Give each layer's states `(batch, rows, time, width)` for windows of any length, each taken alone."""
         return list(self(**inputs, output_hidden_states=True, return_dict=True).hidden_states)
@@ -279,8 +295,8 @@ class MEGPreTrainedModel(HubBehaviour, RefusesDataParallel, PreTrainedModel):
         for unused in ("tags", "safe_serialization"):
             kwargs.pop(unused, None)
         with self.as_folder(feature_extractor, kwargs.pop("max_shard_size", "50GB")) as folder:
-            if read_json(folder / SUMMARY).get("changed_since"):
-                (folder / SUMMARY).unlink()
+            if TrainingRecord.read(folder).changed_since:
+                (folder / TRAINING).unlink()
             # The folder would be gone before a future had read it.
             later = kwargs.pop("run_as_future", False)
             commit = push_to_hub(folder, repo_id, **kwargs)
@@ -305,10 +321,10 @@ class MEGPreTrainedModel(HubBehaviour, RefusesDataParallel, PreTrainedModel):
             elif source is not None and (source / EXTRACTOR).is_file():
                 shutil.copy(source / EXTRACTOR, folder)
             if source is not None and _same_model(source, folder):
-                for file in matching(source, [EXTRACTOR, SUMMARY, FIGURE, CARD]):
+                for file in matching(source, [EXTRACTOR, TRAINING, FIGURE, CARD]):
                     shutil.copy(file, folder)
             elif source is not None:
-                write_json(folder / SUMMARY, read_json(source / SUMMARY) | {"changed_since": True})
+                TrainingRecord.read(source).changed(changed_since=True).write(folder)
             yield folder
 
 
@@ -318,7 +334,7 @@ def as_tuple(states: States) -> tuple[Tensor, ...] | None:
 
 
 def _same_model(*folders: Path) -> bool:
-    """Compare weights and extractors. The latter are loaded, since an earlier release saved them with fewer fields."""
+    """Say whether folders hold the same weights and the same feature extractor."""
     if len(set(map(weights_digest, folders))) > 1 or not all((folder / EXTRACTOR).is_file() for folder in folders):
         return False
     first, *others = (AutoFeatureExtractor.from_pretrained(folder).to_dict() for folder in folders)

@@ -1,6 +1,6 @@
 """Make, pad, run and average batches."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, Literal
 
@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
+from torch.nn.utils.rnn import pad_sequence
 from transformers import PreTrainedModel
 
 from meg_transformers.kernels import upload
@@ -59,3 +60,13 @@ def moved(values: Tensor | ArrayLike, device: torch.device) -> Tensor:
     """Give a tensor on a device. NumPy's float64 becomes float32 first, since MPS has none."""
     tensor = torch.as_tensor(values)
     return (tensor.float() if tensor.dtype == torch.float64 else tensor).to(device)
+
+
+def collate(examples: Sequence[Example]) -> dict[str, Tensor | bool]:
+    """Stack examples. Smaller helmets are padded with zeros, which `channel_mask` then excludes. A flag stays one."""
+    batch: dict[str, Tensor | bool] = {}
+    for name, first in examples[0].items():
+        values = [as_tensor(example[name]) for example in examples]
+        stacked = pad_sequence(values, batch_first=True) if values[0].ndim else torch.stack(values)
+        batch[name] = first if isinstance(first, bool) else stacked
+    return batch

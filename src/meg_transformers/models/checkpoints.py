@@ -13,10 +13,10 @@ from torch import Tensor
 
 from meg_transformers.errors import InputError, listing
 from meg_transformers.hub.cards import make_card
-from meg_transformers.hub.resources import SUMMARY, resource
-from meg_transformers.models.base import MODEL_FORMAT
-from meg_transformers.outputs import StrPath, read_json, write_json
-from meg_transformers.outputs.ownership import CARD
+from meg_transformers.hub.resources import resource
+from meg_transformers.storage import StrPath
+from meg_transformers.storage.ownership import CARD
+from meg_transformers.storage.records import TrainingRecord
 
 
 def read_checkpoint(path: StrPath) -> dict[str, Any]:
@@ -113,9 +113,11 @@ def save_converted(model: Any, feature_extractor: Any, folder: Path, preset: str
 
     Further training takes its settings from `preset`.
     """
-    training = read_json(resource("hub_configs") / preset / SUMMARY) | {"preset": preset} if preset else {}
+    record = (
+        TrainingRecord.read(resource("hub_configs") / preset).changed(preset=preset) if preset else TrainingRecord()
+    )
     note = "Converted from a checkpoint in the authors' format. The weights keep their own licence."
     model.save_pretrained(folder)
     feature_extractor.save_pretrained(folder)
-    write_json(folder / SUMMARY, training | {"format_version": MODEL_FORMAT, "note": note})
+    record.changed(note=note).write(folder)
     make_card(folder).save(folder / CARD)

@@ -13,10 +13,8 @@ from pydantic import Field
 from torch import Tensor
 from transformers import BatchFeature, FeatureExtractionMixin
 
-from meg_transformers.errors import DamagedError, InputError, check_format, listing, warn
-from meg_transformers.hub.folders import EXTRACTOR
-from meg_transformers.hub.resources import LOADER
-from meg_transformers.models.base import MODEL_FORMAT, MEGConfig, MEGPreTrainedModel
+from meg_transformers.errors import DamagedError, InputError, listing, warn
+from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel
 from meg_transformers.models.saving import HubBehaviour
 from meg_transformers.randomness import keeping_random_state
 from meg_transformers.recordings.bad_data import good_spans
@@ -36,6 +34,9 @@ from meg_transformers.recordings.serialization import from_json, to_json
 from meg_transformers.recordings.signal import Estimator, Signal
 from meg_transformers.recordings.spans import total_length
 from meg_transformers.settings import MainsFrequency, Positive, plain
+from meg_transformers.storage.layout import EXTRACTOR, FORMAT, LOADER
+from meg_transformers.storage.migrations import upgraded
+from meg_transformers.transformers_private import is_from_auto_class
 
 if TYPE_CHECKING:
     from datasets import Dataset
@@ -45,10 +46,6 @@ Rate = Annotated[float, Field(ge=1, le=20_000)]
 LowerEdge = Annotated[float, Field(ge=0.001)] | Literal[0] | None
 Chunk = tuple[int, int, dict[str, np.ndarray]]
 _LEAST_GOOD = 0.1  # of a recording's training data
-# Older folders lack these, and get the defaults.
-_LATER_FIELDS = {"channels": None, "histories": None, "window_scales": None, "authors_preprocessing": False}
-_LATER_FIELDS |= {"condition_durations": None, "runs_by_text": False, "fitted_band": None, "fitted_sizes": None}
-_LATER_FIELDS |= {"covariate_centre": None}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -83,6 +80,8 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
     # Training settings that may name a model, each with the settings that a preset then takes from that model's input,
     # unless the user has set them. The first that is set counts.
     input_follows: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+    # The settings that may name a file, which no output may then replace.
+    file_settings: ClassVar[tuple[str, ...]] = ("ica",)
     # Whether a cap of other names is mapped onto the model's by its positions.
     maps_any_cap: ClassVar[bool] = False
     # Whether a recording at a low rate is right to take, since the result is then at that rate too.
@@ -104,7 +103,7 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
     sensors: Sensors | None = None
     histories: list[History | None] | None = None  # of a generator's training data, by subject id
     fitted_band: list[float] | None = None  # in Hz: what the rates of all training recordings could hold of the band
-    format_version: int = MODEL_FORMAT
+    format_version: int = FORMAT
 
     def __post_init__(self) -> None:
         for entry in fields(self):
@@ -342,21 +341,19 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
         """Give the content of `preprocessor_config.json`."""
         name = vars(type(self)).get("saved_as", type(self).__name__)
         state = {field.name: to_json(getattr(self, field.name)) for field in fields(self)}
-        # Checkpoints and prepared sets are known by a hash of this, which fields that came later must not change.
-        state = {key: value for key, value in state.items() if value is not _LATER_FIELDS.get(key, ...)}
         return state | {"feature_extractor_type": name, "auto_map": {"AutoFeatureExtractor": f"{LOADER}.{name}"}}
 
     @classmethod
     def from_dict(cls, feature_extractor_dict: dict[str, Any], **kwargs: Any) -> Any:
         """Build an extractor from the content of `preprocessor_config.json`."""
-        check_format(feature_extractor_dict.get("format_version", MODEL_FORMAT), MODEL_FORMAT, "This feature extractor")
+        feature_extractor_dict = upgraded(EXTRACTOR, feature_extractor_dict, "This feature extractor")
         known = {field.name for field in fields(cls)}
         try:
-            if kwargs.get("_from_auto") and not known & set(feature_extractor_dict):
+            if is_from_auto_class(kwargs) and not known & set(feature_extractor_dict):
                 raise ValueError("it holds no settings")
             # A preset gives some settings only, but what was saved has all.
             saved = feature_extractor_dict.get("auto_map") == {"AutoFeatureExtractor": f"{LOADER}.{cls.__name__}"}
-            if saved and (lacking := known - {*feature_extractor_dict, *_LATER_FIELDS}):
+            if saved and (lacking := known - feature_extractor_dict.keys()):
                 raise ValueError(f"it lacks {listing(sorted(lacking))}")
             state = {name: from_json(value) for name, value in feature_extractor_dict.items() if name in known}
             return super().from_dict(state, **kwargs)

@@ -8,14 +8,16 @@ from torch import nn
 from transformers import AutoFeatureExtractor, AutoModel
 
 from meg_transformers.errors import DamagedError, InputError
-from meg_transformers.hub.folders import CONFIG, EXTRACTOR, check_fit, check_readable
-from meg_transformers.hub.resources import SUMMARY, resolve_model
-from meg_transformers.hub.wrappers import unwrapped
+from meg_transformers.hub.pairing import check_fit
+from meg_transformers.hub.resources import resolve_model
+from meg_transformers.hub.unwrapping import unwrapped
 from meg_transformers.kernels import find_device, reuse_freed_memory
 from meg_transformers.models.architecture import find_architecture
 from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
-from meg_transformers.outputs import StrPath, matching, read_json
+from meg_transformers.storage import StrPath, matching
+from meg_transformers.storage.layout import CONFIG, EXTRACTOR, TRAINING
+from meg_transformers.storage.model_folder import check_readable, read_settings
 
 
 def load_for_use(name: StrPath) -> tuple[MEGPreTrainedModel, RecordingFeatureExtractor]:
@@ -28,8 +30,8 @@ def load_for_use(name: StrPath) -> tuple[MEGPreTrainedModel, RecordingFeatureExt
 def load_model(name: StrPath) -> tuple[MEGPreTrainedModel, RecordingFeatureExtractor]:
     """Give the model, in evaluation mode, and its feature extractor."""
     folder = resolve_model(name)
-    check_readable(matching(folder, [CONFIG, EXTRACTOR, SUMMARY]))
-    find_architecture(read_json(folder / CONFIG).get("model_type", ""))
+    check_readable(matching(folder, [CONFIG, EXTRACTOR, TRAINING]))
+    find_architecture(read_settings(folder).get("model_type", ""))
     if not (folder / EXTRACTOR).is_file():
         raise DamagedError(f"The model in {name} is incomplete or damaged (it has no {EXTRACTOR}). Copy it again.")
     model, extractor = AutoModel.from_pretrained(folder), AutoFeatureExtractor.from_pretrained(folder)

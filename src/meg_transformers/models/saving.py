@@ -8,10 +8,11 @@ from huggingface_hub import HfApi
 from safetensors import SafetensorError
 from transformers import PreTrainedConfig
 
-from meg_transformers.hub.folders import SAVED_PARTS, WEIGHTS
 from meg_transformers.hub.publishing import check_joins, open_repository
-from meg_transformers.outputs import StrPath
-from meg_transformers.outputs.results import updating
+from meg_transformers.models.architecture import ARCHITECTURES
+from meg_transformers.storage import StrPath
+from meg_transformers.storage.layout import WEIGHTS, saved_parts
+from meg_transformers.storage.results import updating
 
 _UPLOAD_OPTIONS = ("private", "token", "revision", "commit_message", "commit_description", "create_pr")
 
@@ -32,7 +33,7 @@ class HubBehaviour:
         options = {name: kwargs.pop(name) for name in _UPLOAD_OPTIONS if push and name in kwargs}
         shared = torch.distributed.is_available() and torch.distributed.is_initialized()
         try:
-            with updating(save_directory, SAVED_PARTS, WEIGHTS, shared) as folder:
+            with updating(save_directory, saved_parts(ARCHITECTURES), WEIGHTS, shared) as folder:
                 saved = self._save_files(folder, *args, **kwargs)
         except SafetensorError as error:
             raise OSError(f"Cannot write {save_directory} ({error}); the disk may be full") from error

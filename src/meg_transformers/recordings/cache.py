@@ -8,7 +8,7 @@ from pathlib import Path
 import joblib
 
 from meg_transformers.errors import DataWarning, InputError, warn
-from meg_transformers.outputs import matching, write_json
+from meg_transformers.outputs import write_json
 from meg_transformers.progress import hiding_progress, progress_is_hidden, track
 from meg_transformers.recordings.preprocess import preprocess
 from meg_transformers.recordings.preprocessing import Preprocessing
@@ -62,11 +62,6 @@ def _without_copies(signals: Sequence[Signal]) -> list[Signal]:
 def _same_content(first: Signal, second: Signal) -> bool:
     facts = [(x.subject, x.sensors.names, x.events.to_dict(), x.spans.tolist()) for x in (first, second)]
     return facts[0] == facts[1]
-
-
-def cached_files(folder: Path) -> list[Path]:
-    """List the files that `preprocess_all` keeps in a folder."""
-    return matching(folder, [f"{'[0-9a-f]' * 32}.{ending}" for ending in ("json", "warnings", "f32")])
 
 
 def _is_whole(header: Path) -> bool:

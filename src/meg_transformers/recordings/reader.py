@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import joblib
 import mne
 import numpy as np
 
@@ -24,6 +23,7 @@ from meg_transformers.recordings.speech import read_events_table
 from meg_transformers.recordings.subjects import subject_in_path
 from meg_transformers.recordings.triggers import DoubtfulTriggersError, from_triggers
 from meg_transformers.settings import MainsFrequency, checked
+from meg_transformers.storage.migrations import source_stamp
 
 OWN_EVENTS = ("triggers", "annotations", "none")
 
@@ -120,10 +120,6 @@ class Source:
     def stamp(self) -> str:
         """Hash the options, and each file's size and time or an object's content, so that any change shows."""
         options = dict(vars(self))
-        if not self.new_subject:
-            del options["new_subject"]
-        if self.trigger_mask is None:
-            del options["trigger_mask"]  # prepared sets store stamps that were made without it
         read = []
         if self.path is not None:
             read += [self.path, *files.data_files(self.path), *bids.sidecars(self.path)]
@@ -131,7 +127,7 @@ class Source:
         if isinstance(self.events, str | os.PathLike) and Path(self.events).expanduser().is_file():
             read.append(Path(options.pop("events")).expanduser())
         stats = [(str(file.resolve()), file.stat().st_size, file.stat().st_mtime_ns) for file in read if file.is_file()]
-        return str(joblib.hash((repr(stats), options)))
+        return source_stamp(repr(stats), options)
 
     def read(self) -> Recording:
         """Open the recording and read its events. The samples stay on disk where the format allows."""

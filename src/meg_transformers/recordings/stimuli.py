@@ -13,13 +13,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from meg_transformers.errors import InputError, check_known, listing
-from meg_transformers.outputs import StrPath
 from meg_transformers.recordings.channels import check_finite, pick_covariates
 from meg_transformers.recordings.event_sources import as_codes, as_label
 from meg_transformers.recordings.files import is_recording
 from meg_transformers.recordings.finding import read_recording
 from meg_transformers.recordings.preprocess import temporal_resampler
 from meg_transformers.recordings.tables import Table, column_name, find_column, read_table
+from meg_transformers.storage import StrPath
 
 Covariates: TypeAlias = Mapping[str, ArrayLike] | mne.io.BaseRaw | StrPath
 Vectors = Mapping[str, ArrayLike] | StrPath

@@ -10,11 +10,11 @@ import mne
 import numpy as np
 
 from meg_transformers.errors import InputError
-from meg_transformers.outputs import Kind, Output, StrPath
-from meg_transformers.outputs.signals import deferring_signals
 from meg_transformers.recordings.building import escaped, is_generated, rename_conditions, unescaped
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.files import data_files
+from meg_transformers.storage import Output, OutputFormat, StrPath
+from meg_transformers.storage.signals import deferring_signals
 
 
 class _StoredRaw(mne.io.BaseRaw):
@@ -79,7 +79,7 @@ def write_pieces(pieces: Iterable[np.ndarray], outputs: Sequence[Output], info: 
     return float(writers[0].length / info["sfreq"])
 
 
-GENERATED = Kind("generated recording", lambda path: data_files(path) if is_generated(path) else [])
+GENERATED = OutputFormat("generated recording", lambda path: data_files(path) if is_generated(path) else [])
 
 
 def save_fif(data: mne.io.BaseRaw | mne.BaseEpochs, path: Path) -> None:

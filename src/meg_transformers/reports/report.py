@@ -15,9 +15,10 @@ import mne
 
 from meg_transformers import __version__
 from meg_transformers.metrics.scores import Score
-from meg_transformers.outputs import Kind, Output, StrPath, has_keys, jsonable, write_json
+from meg_transformers.outputs import has_keys, jsonable, write_json
 from meg_transformers.progress import track
 from meg_transformers.recordings.inputs import input_files
+from meg_transformers.storage import Output, OutputFormat, StrPath
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -125,7 +126,7 @@ def _report_files(folder: Path) -> list[Path]:
     return [folder / MARKER, folder / PAGE] if ours else []
 
 
-REPORT = Kind("report", _report_files, marker=MARKER)
+REPORT = OutputFormat("report", _report_files, marker=MARKER)
 
 
 def report_output(output: StrPath, overwrite: bool = False, *inputs: object) -> Output:

@@ -9,9 +9,10 @@ import mne
 import numpy as np
 
 from meg_transformers.errors import check_count
-from meg_transformers.outputs import Kind, Output, StrPath, has_keys, matching, read_json, write_json, write_table
+from meg_transformers.outputs import has_keys, read_json, write_json, write_table
 from meg_transformers.progress import track
 from meg_transformers.simulation.recording import Simulation, simulate
+from meg_transformers.storage import Output, OutputFormat, StrPath, matching
 
 FORMAT_VERSION = 1
 _TRUTH = "derivatives/truth"
@@ -35,7 +36,7 @@ def _simulation_files(root: Path) -> list[Path]:
     return matching(root, patterns)
 
 
-SIMULATION = Kind("simulation", _simulation_files, marker=_SETTINGS)
+SIMULATION = OutputFormat("simulation", _simulation_files, marker=_SETTINGS)
 
 
 def write_simulation(

@@ -9,11 +9,10 @@ from matplotlib.figure import Figure
 from scipy.stats import binomtest
 
 from meg_transformers.errors import InputError
-from meg_transformers.hub.resources import SUMMARY
 from meg_transformers.models.forecasting.bayes import decodable_trials, decode_signal
-from meg_transformers.outputs import read_json
 from meg_transformers.recordings.spans import subtract
 from meg_transformers.reports.style import BASELINE, GENERATED
+from meg_transformers.storage.records import TrainingRecord
 from meg_transformers.studies.common.forecasting import Candidate, relabelled, study_model
 from meg_transformers.studies.common.frame import Outcome, Study
 
@@ -25,7 +24,7 @@ def run(study: Study) -> Outcome:
     true = study_model(study, sources)
     random = np.random.default_rng(study.seed)
     shuffled = relabelled(sources, lambda labels: random.permutation(labels).tolist())
-    preset = read_json(true.folder / SUMMARY).get("preset", "gpt2meg-tiny")
+    preset = TrainingRecord.read(true.folder).preset or "gpt2meg-tiny"
     control = Candidate(study, study.train("shuffled", preset, shuffled), sources)
 
     def decode(candidate: Candidate) -> dict[str, Any]:

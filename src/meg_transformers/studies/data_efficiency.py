@@ -3,10 +3,11 @@
 from matplotlib.figure import Figure
 
 from meg_transformers.errors import InputError
-from meg_transformers.hub.resources import CONFIG, resolve_model
+from meg_transformers.hub.resources import resolve_model
 from meg_transformers.models.megxl.configuration_megxl import BACKBONE_SETTINGS
 from meg_transformers.outputs import read_json
 from meg_transformers.reports.style import BASELINE, GENERATED, REAL
+from meg_transformers.storage.layout import CONFIG
 from meg_transformers.studies.common.frame import Outcome, Study
 from meg_transformers.studies.common.megxl import Plan
 

@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 
 from meg_transformers.errors import InputError
 from meg_transformers.kernels import find_device
-from meg_transformers.outputs import read_or_make
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import inside, subtract
 from meg_transformers.reports.style import BASELINE, GENERATED, REAL
+from meg_transformers.storage import read_or_make
 from meg_transformers.studies.common.forecasting import Candidate, study_model
 from meg_transformers.studies.common.frame import Outcome, Study
 from meg_transformers.studies.common.linear_decoder import Trials, accuracy, fit_decoder, make_decoder

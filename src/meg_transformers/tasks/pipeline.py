@@ -8,16 +8,16 @@ import torch
 from transformers import AutoModel, Pipeline, PreTrainedConfig
 
 from meg_transformers.errors import InputError, check_known
-from meg_transformers.hub.folders import check_fit
+from meg_transformers.hub.pairing import check_fit
 from meg_transformers.kernels import Device, find_device, reuse_freed_memory
 from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.batches import evaluating
 from meg_transformers.models.loading import load_model
 from meg_transformers.models.saving import HubBehaviour
-from meg_transformers.outputs import StrPath
 from meg_transformers.randomness import keeping_random_state
 from meg_transformers.recordings.finding import READING_OPTIONS
 from meg_transformers.settings import plain
+from meg_transformers.storage import StrPath
 
 
 class PipelineModelLoader(AutoModel):

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 from torch import nn
 
 from meg_transformers.errors import InputError, listing
-from meg_transformers.hub.wrappers import has_adapters, unwrapped, with_adapters_merged
+from meg_transformers.hub.unwrapping import has_adapters, unwrapped, with_adapters_merged
 from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.training.recipe import Recipe
+from meg_transformers.training.task import Names
 
 if TYPE_CHECKING:
     from peft import PeftConfig
@@ -39,7 +40,7 @@ class Adapters:
         config = config or peft.LoraConfig(r=rank, lora_alpha=2 * rank)
         if not isinstance(config, peft.PeftConfig) or config.is_prompt_learning:
             raise InputError(f"peft_config must be of adapters, such as peft.LoraConfig(r=4); got {config!r}.")
-        if not (recipe.trained or recipe.arguments.get("pretrained")):
+        if not (recipe.trained or recipe.models_named(Names.PARENT)):
             raise InputError("Adapters change a trained model, and a preset has only random weights. Train it first.")
         if recipe.trained and not recipe.trained_model().lora_targets():
             raise InputError(f"A {recipe.model_class.__name__} has no layer to adapt. Train it without adapters.")

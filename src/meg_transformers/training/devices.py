@@ -1,9 +1,15 @@
 """Make `Trainer` run on one chosen device, unless a launcher has started a process for each."""
 
+from typing import TYPE_CHECKING
+
 import torch
 from transformers import TrainingArguments
 
 from meg_transformers.errors import InputError, warn
+from meg_transformers.transformers_private import keep_to_one_gpu
+
+if TYPE_CHECKING:
+    from transformers import Trainer
 
 _USE_ALL = "To use all, start a process for each: accelerate launch -m meg_transformers train …, or your own script."
 
@@ -29,13 +35,13 @@ class ArgumentsOnDevice(TrainingArguments):
                 "out, and choose the GPUs with CUDA_VISIBLE_DEVICES."
             )
         self._chosen = self.distributed_state.device = device
-        self._n_gpu = 1
+        keep_to_one_gpu(self)
         if device.type == "cuda":
             torch.cuda.set_device(device)  # whose random state the checkpoints hold
 
 
-def use_one_gpu(arguments: TrainingArguments) -> None:
+def use_one_gpu(arguments: TrainingArguments, trainer: "Trainer | None" = None) -> None:
     """Keep `Trainer` from `DataParallel`, which these models refuse."""
     if arguments.n_gpu > 1:
         warn(f"This machine has {arguments.n_gpu} GPUs, and training takes the first. {_USE_ALL}")
-        arguments._n_gpu = 1
+        keep_to_one_gpu(arguments, trainer)

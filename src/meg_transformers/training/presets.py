@@ -8,15 +8,15 @@ from typing import Any
 
 import torch
 
-from meg_transformers.data.prepare import prepare_data
 from meg_transformers.data.splits import SPLITS, Parts, SplitSettings
 from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
-from meg_transformers.outputs import StrPath
 from meg_transformers.progress import hiding_progress
 from meg_transformers.randomness import seeded
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.settings import Seed, checked
+from meg_transformers.storage import StrPath
+from meg_transformers.training.fit import Recordings, prepare_for
 from meg_transformers.training.recipe import load_recipe
 
 
@@ -44,10 +44,10 @@ def from_preset(
     """
     recipe, seed = load_recipe(preset, settings), checked("seed", seed, Seed)
     recipe.model_class.check_memory(recipe.config)
-    usual = recipe.task.split(recipe, seed)
-    split, sources = _NothingHeldOut(usual.window, usual=usual), recipe.extractor.find(data, **options)
+    recipe = recipe.task.configure(recipe)
+    recordings = Recordings(data, options, change_split=lambda usual: _NothingHeldOut(usual.window, usual=usual))
     with tempfile.TemporaryDirectory() as scratch, seeded(seed), hiding_progress(recipe.quiet):
-        prepared = prepare_data(recipe.extractor, sources, Path(scratch, "data"), split, extend=recipe.trained)
+        prepared = prepare_for(recipe, recordings, Path(scratch, "data"), seed)
         torch.manual_seed(seed)
         model = recipe.task.build(recipe, prepared)
     model.remember_source(str(recipe.folder), prepared.extractor)

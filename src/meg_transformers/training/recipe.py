@@ -3,9 +3,10 @@
 import json
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from types import MappingProxyType
+from typing import Any, Literal, Self, TypeVar
 
 import numpy as np
 from pydantic import NonNegativeInt
@@ -13,23 +14,18 @@ from torch import nn
 from transformers import PreTrainedConfig, TrainingArguments
 
 from meg_transformers.data.splits import SplitSettings
-from meg_transformers.errors import InputError, check_format, unknown_name
-from meg_transformers.hub.resources import (
-    CONFIG,
-    EXTRACTOR,
-    GENERATION,
-    SUMMARY,
-    preset_names,
-    resolve_model,
-    resolve_preset_or_model,
-)
+from meg_transformers.errors import InputError, unknown_name
+from meg_transformers.hub.resources import preset_names, resolve_model, resolve_preset_or_model
 from meg_transformers.models.architecture import ARCHITECTURES, Architecture, find_architecture
-from meg_transformers.models.base import MODEL_FORMAT, MEGConfig, MEGPreTrainedModel
+from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 from meg_transformers.models.loading import load_model
-from meg_transformers.outputs import StrPath, read_json
 from meg_transformers.settings import Count, Fraction, NotNegative, Positive, Seed, Share, checked
-from meg_transformers.training.task import Task, TrainingSettings, find_task
+from meg_transformers.storage import StrPath
+from meg_transformers.storage.layout import CONFIG, EXTRACTOR, GENERATION
+from meg_transformers.storage.model_folder import read_settings
+from meg_transformers.storage.records import TrainingRecord
+from meg_transformers.training.task import Names, Task, TrainingSettings, find_task
 
 Part = TypeVar("Part", bound=nn.Module)
 TRAINER_ARGUMENTS = {field.name: field.type for field in fields(TrainingArguments) if field.init}
@@ -60,11 +56,9 @@ _FITTED = (
 # A config's other numbers are sizes, rates and weights.
 _SIGNED = ("backbone_layer", "text_layer")
 _RANGES = {"rope_theta": Positive}
-# Some MEG-XL folders of format 1 hold these names.
-_OTHER_NAMES = {"channels_per_example": "channels_per_window", "validation_examples": "validation_windows"}
 
 
-@dataclass
+@dataclass(frozen=True)
 class Recipe:
     """What to train, and how.
 
@@ -78,7 +72,8 @@ class Recipe:
         arguments: `TrainingArguments` by name, and the task's own settings such as `split` and `patience`.
         generation: The `GenerationConfig` by name, for models that have one.
         changed: The names of the settings that the user changed.
-        backbones: The models that settings name, once they are loaded.
+        record: The folder's training record.
+        files: What the settings name that a run reads, and must therefore not replace.
     """
 
     name: str
@@ -87,10 +82,30 @@ class Recipe:
     architecture: Architecture
     config: MEGConfig
     extractor: RecordingFeatureExtractor
-    arguments: dict[str, Any]
-    generation: dict[str, Any]
-    changed: set[str]
-    backbones: dict[str, tuple[MEGPreTrainedModel, RecordingFeatureExtractor]] = field(default_factory=dict)
+    arguments: Mapping[str, Any]
+    generation: Mapping[str, Any]
+    changed: frozenset[str]
+    record: TrainingRecord
+    files: tuple[object, ...] = ()
+    _loaded: dict[str, tuple[MEGPreTrainedModel, RecordingFeatureExtractor]] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        for name in ("arguments", "generation"):
+            object.__setattr__(self, name, MappingProxyType(dict(getattr(self, name))))
+
+    def with_defaults(self, **arguments: object) -> Self:
+        """Return a recipe with these training settings, except where the user has set them."""
+        new = {name: value for name, value in arguments.items() if name not in self.changed}
+        return replace(self, arguments={**self.arguments, **new})
+
+    def with_part(self, setting: str, model: MEGPreTrainedModel, extractor: RecordingFeatureExtractor) -> Self:
+        """Return a recipe in which a setting stands for this model."""
+        return replace(self, _loaded=self._loaded | {setting: (model, extractor)})
+
+    def models_named(self, *marks: Names) -> list[StrPath]:
+        """List the folders or Hub ids that the settings with these marks name."""
+        names = (self.arguments.get(setting) for setting in self.task.settings.naming(*marks))
+        return [name for name in names if name and name not in preset_names()]
 
     @property
     def model_class(self) -> type[MEGPreTrainedModel]:
@@ -122,14 +137,14 @@ class Recipe:
     def backbone(self, setting: str, kind: type[Part]) -> tuple[Part, RecordingFeatureExtractor]:
         """Give the module of this kind in the model that a setting names, and that model's feature extractor."""
         name = self.arguments.get(setting)
-        if setting not in self.backbones:
+        if setting not in self._loaded:
             if name is None or name in preset_names() or str(name).endswith((".pth", ".pt", ".ckpt")):
                 raise InputError(
                     f"{setting} must name a model folder or a Hub id, got {name!r}. Make one with "
                     "`meg-transformers train`, or from the authors' file with `meg-transformers convert`."
                 )
-            self.backbones[setting] = load_model(name)
-        model, extractor = self.backbones[setting]
+            self._loaded[setting] = load_model(name)
+        model, extractor = self._loaded[setting]
         for part in model.modules():
             if isinstance(part, kind):
                 return part, extractor
@@ -154,14 +169,12 @@ def parse_settings(assignments: Iterable[str] | None) -> dict[str, Any]:
 def load_recipe(name: StrPath, settings: Mapping[str, Any] | None = None) -> Recipe:
     """Read a preset, a model folder or a Hub id, and hand each setting to the parts that know its name."""
     folder, trained = resolve_preset_or_model(name)
-    config, extractor, summary, generation = (
-        read_json(folder / file) for file in (CONFIG, EXTRACTOR, SUMMARY, GENERATION)
-    )
-    check_format(summary.get("format_version", MODEL_FORMAT), MODEL_FORMAT, f"The model {name}")
+    config, extractor, generation = (read_settings(folder, file) for file in (CONFIG, EXTRACTOR, GENERATION))
+    record = TrainingRecord.read(folder)
     architecture = find_architecture(config.get("model_type", ""))
     task = find_task(architecture.model_class(architecture.config.from_dict(config)))
     shared = TrainingSettings().model_dump(include={"split", "held_out", "patience"})
-    arguments, settings = shared | _renamed(summary.get("arguments", {})), _renamed(settings or {})
+    arguments, settings = shared | record.arguments, _without_arrays(settings or {})
     own = {name: field.rebuild_annotation() for name, field in task.settings.model_fields.items()}
     config_types = _field_types(architecture.config, *_field_types(PreTrainedConfig))
     extractor_types = _field_types(architecture.feature_extractor, *_FITTED)
@@ -190,8 +203,12 @@ def load_recipe(name: StrPath, settings: Mapping[str, Any] | None = None) -> Rec
     if not trained and (start := next(filter(arguments.get, follows), None)):
         inherited = {*follows[start]} - {*settings}
         extractor |= {name: value for name, value in _input_of(arguments[start]).items() if name in inherited}
+    naming = (*task.settings.naming(Names.PARENT, Names.PART), *architecture.config.file_settings)
+    files = [
+        (arguments | config | extractor).get(key) for key in (*naming, *architecture.feature_extractor.file_settings)
+    ]
     return Recipe(
-        name=summary.get("preset", folder.name if not trained else config["model_type"]),
+        name=record.preset or (config["model_type"] if trained else folder.name),
         folder=folder,
         trained=trained,
         architecture=architecture,
@@ -199,7 +216,9 @@ def load_recipe(name: StrPath, settings: Mapping[str, Any] | None = None) -> Rec
         extractor=architecture.feature_extractor.from_dict(extractor),
         arguments=arguments,
         generation=generation,
-        changed=set(settings),
+        changed=frozenset(settings),
+        record=record,
+        files=(folder, *(each for each in files if str(each) not in preset_names())),
     )
 
 
@@ -216,15 +235,12 @@ def _input_of(name: StrPath | None) -> dict[str, Any]:
     """Return the feature extractor's settings of a model that a run starts from."""
     if name is not None and name not in preset_names():
         with suppress(InputError):  # `Recipe.backbone` reports it
-            return read_json(resolve_model(name) / EXTRACTOR)
+            return read_settings(resolve_model(name), EXTRACTOR)
     return {}
 
 
-def _renamed(settings: Mapping[str, Any]) -> dict[str, Any]:
-    return {
-        _OTHER_NAMES.get(name, name): value.tolist() if isinstance(value, np.ndarray) else value
-        for name, value in settings.items()
-    }
+def _without_arrays(settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in settings.items()}
 
 
 def _field_types(cls: type, *without: str) -> dict[str, object]:

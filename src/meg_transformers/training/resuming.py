@@ -1,20 +1,23 @@
-"""Tell whether checkpoints belong to the run that would continue them."""
+"""Continue a run with the settings and the data that it began with, and refuse a command that asks for others."""
 
+import json
+import tempfile
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from transformers import TrainingArguments
-
-from meg_transformers.data.prepare import content_hash
+from meg_transformers.data.prepare import open_if_sound
 from meg_transformers.data.store import PreparedData
-from meg_transformers.errors import InputError, listing
-from meg_transformers.hub.resources import EXTRACTOR, SUMMARY
-from meg_transformers.outputs import has_keys, read_json, write_json
-from meg_transformers.training.checkpoints import CHECKPOINT_FORMAT, last_checkpoint
+from meg_transformers.recordings.cache import preprocess_all
+from meg_transformers.recordings.reader import Source
+from meg_transformers.storage.checkpoints import check_unchanged_run, saved_settings
+from meg_transformers.storage.layout import EXTRACTOR, RUN_DATA
+from meg_transformers.storage.records import RunRecord
+from meg_transformers.training.adapters import Adapters
 from meg_transformers.training.recipe import Recipe
-from meg_transformers.training.run_folder import RUN_FILE
 
-# These may change between the parts of a resumed run.
-_FREE_ARGUMENTS = {
+# These may change between the parts of a resumed run, and are not stored.
+FREE_ARGUMENTS = {
     "max_steps",
     "report_to",
     "disable_tqdm",
@@ -26,45 +29,71 @@ _FREE_ARGUMENTS = {
     "hub_model_id",
     "hub_token",
 }
-_DESCRIPTIVE = ("histories", "fitted_band", "fitted_sizes")
 
 
-def earlier_defaults(recipe: Recipe, folder: Path) -> dict[str, object]:
-    """Give the values that a preset had when the run in `folder` began, if it has gained a setting since."""
-    if (checkpoint := last_checkpoint(folder)) is None or not has_keys(folder / RUN_FILE, "settings"):
-        return {}
-    earlier = read_json(recipe.folder / SUMMARY).get("earlier_defaults", {})
-    earlier = earlier if set(earlier) - set(read_json(folder / RUN_FILE)["settings"]) else {}
-    # A run keeps the input that it began with, which an earlier release did not take from its backbone.
-    begun = read_json(checkpoint / EXTRACTOR)
-    names = set() if recipe.trained else set().union(*recipe.extractor.input_follows.values())
-    return earlier | {
-        name: begun[name] for name in names if begun.get(name, now := getattr(recipe.extractor, name)) != now
-    }
+def describe_run(recipe: Recipe, seed: int, adapters: Adapters | None) -> RunRecord:
+    """Return the record of a run that begins with this recipe. Its data is not known yet."""
+    arguments = {name: value for name, value in recipe.arguments.items() if name not in FREE_ARGUMENTS}
+    config = {name: value for name, value in recipe.config.to_diff_dict().items() if name != "transformers_version"}
+    settings = {"arguments": arguments, "config": config, "generation": dict(recipe.generation)}
+    return RunRecord(
+        preset=recipe.name,
+        explicit=sorted(recipe.changed - FREE_ARGUMENTS),
+        **json.loads(json.dumps(settings | {"extractor": recipe.extractor.to_dict()}, default=str)),
+        seed=recipe.arguments.get("seed", seed),
+        adapters=adapters.describe() if adapters else None,
+        data="",
+    )
 
 
-def check_same_run(recipe: Recipe, arguments: TrainingArguments, prepared: PreparedData, adapters: object) -> None:
-    """Refuse to continue checkpoints that come from other data or settings. Record those of a new run."""
-    folder = Path(arguments.output_dir)
-    config = recipe.config.to_diff_dict()
-    now = {name: value for name, value in recipe.arguments.items() if name not in _FREE_ARGUMENTS}
-    now |= {name: value for name, value in config.items() if name != "transformers_version"}
-    # Some fields only describe the data, and a run that began without them may go on with them.
-    preprocessing = {name: value for name, value in prepared.extractor.to_dict().items() if name not in _DESCRIPTIVE}
-    now |= {"seed": int(arguments.seed), "the preprocessing": content_hash(preprocessing)}
-    now |= {"the data": content_hash(prepared.recordings), "the adapters": adapters}
-    now = {name: content_hash(value) for name, value in now.items()}
-    if last_checkpoint(folder) is not None:
-        if not has_keys(folder / RUN_FILE, "settings"):
-            raise InputError(
-                f"Cannot resume {folder}: its {RUN_FILE} is missing or damaged, so its settings are unknown. "
-                "Copy it again, or pass --overwrite in place of --resume to start again."
-            )
-        earlier = {"the adapters": content_hash(None)} | read_json(folder / RUN_FILE)["settings"]
-        if changed := [name for name in earlier if name in now and earlier[name] != now[name]]:
-            raise InputError(
-                f"Cannot resume {folder}: {listing(changed)} changed since it began. "
-                "Use the same command as before, or pass --overwrite in place of --resume to start again."
-            )
-    elif arguments.process_index == 0:
-        write_json(folder / RUN_FILE, {"format_version": CHECKPOINT_FORMAT, "settings": now})
+def as_begun(recipe: Recipe, asked: RunRecord, begun: RunRecord, folder: Path) -> Recipe:
+    """Return the recipe with the settings of the run in `folder`. `asked` describes the recipe as it is."""
+    parts = [
+        (getattr(asked, part), getattr(begun, part)) for part in ("arguments", "config", "extractor", "generation")
+    ]
+    changed = [name for name in asked.explicit if any(name in new and new[name] != old.get(name) for new, old in parts)]
+    changed += ["seed"] * (asked.seed != begun.seed) + ["the adapters"] * _other_adapters(asked, begun)
+    # A preset may have been edited or renamed since, but not both.
+    if asked.config["model_type"] != begun.config["model_type"] or (
+        asked.preset != begun.preset and any(begun.config.get(name, x) != x for name, x in asked.config.items())
+    ):
+        changed.append("the model")
+    check_unchanged_run(folder, changed)
+    kept = {name: value for name, value in recipe.arguments.items() if name in FREE_ARGUMENTS | recipe.changed}
+    return replace(
+        recipe,
+        arguments=begun.arguments | kept,
+        config=recipe.architecture.config.from_dict(dict(begun.config)),
+        extractor=recipe.architecture.feature_extractor.from_dict(begun.extractor),
+        generation=begun.generation,
+        changed=frozenset(begun.explicit) | (recipe.changed & FREE_ARGUMENTS),
+    )
+
+
+def _other_adapters(asked: RunRecord, begun: RunRecord) -> bool:
+    from_settings = asked.adapters is None and bool(begun.arguments.get("lora_rank"))
+    return asked.adapters != begun.adapters and not from_settings
+
+
+def kept_data(recipe: Recipe, sources: Sequence[Source], folder: Path) -> PreparedData | None:
+    """Return the data that the run in `folder` has prepared, if that is still there, and refuse other recordings."""
+    if (kept := open_if_sound(folder / RUN_DATA)) is None:
+        return None
+    if kept.manifest.origin.sources != sorted({source.stamp() for source in sources}):
+        # Files may only have moved, so their samples decide.
+        with tempfile.TemporaryDirectory() as scratch:
+            signals = preprocess_all(sources, recipe.extractor.preprocessing, Path(scratch))
+        now = [(signal.subject, signal.digest, signal.events.counts()) for signal in signals]
+        if now != [(each.subject, each.digest, each.conditions) for each in kept.recordings]:
+            check_unchanged_run(folder, ["the data"])
+    return kept
+
+
+def check_same_data(begun: RunRecord, data: PreparedData, folder: Path) -> None:
+    """Refuse to continue checkpoints on other recordings or splits, or on data that was prepared in another way."""
+    saved: Mapping[str, object] = saved_settings(folder, EXTRACTOR)
+    saved, now = saved and type(data.extractor).from_dict(dict(saved)).to_dict(), data.extractor.to_dict()
+    other_way = any(value is not None and value != now[name] for name, value in saved.items())
+    check_unchanged_run(
+        folder, ["the data"] * (begun.data != data.manifest.data_hash) + ["the preprocessing"] * other_way
+    )

@@ -1,6 +1,5 @@
 """One training run: what a task is handed."""
 
-import logging
 import math
 import os
 from collections.abc import Collection, Sequence
@@ -11,52 +10,46 @@ from typing import Any, TypeVar
 import torch
 from transformers import EarlyStoppingCallback, TrainerCallback, TrainingArguments
 
-from meg_transformers.data.prepare import prepare_data
-from meg_transformers.data.sampler import Sampler, collate
-from meg_transformers.data.splits import SplitSettings
-from meg_transformers.data.store import PreparedData, is_prepared
-from meg_transformers.errors import InputError, listing, warn
+from meg_transformers.data.sampler import Sampler
+from meg_transformers.data.store import PreparedData
+from meg_transformers.errors import InputError
 from meg_transformers.models.base import MEGPreTrainedModel
+from meg_transformers.models.batches import collate
+from meg_transformers.storage.checkpoints import last_checkpoint
+from meg_transformers.storage.records import RunRecord
 from meg_transformers.training.adapters import Adapters
 from meg_transformers.training.recipe import Recipe
-from meg_transformers.training.resuming import check_same_run
-from meg_transformers.training.run_folder import has_progress
 from meg_transformers.training.trainer import MEGTrainer
 
-logger = logging.getLogger(__name__)
 Model = TypeVar("Model", bound=MEGPreTrainedModel)
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Run:
     """A run in progress.
 
     Attributes:
-        recipe: What to train.
-        data: The recordings, or a prepared data set, as the user gave them.
-        options: How to read recordings: arguments of `Source`.
-        folder: Holds the checkpoints and the prepared data, and outlives an interrupted run.
+        recipe: What to train, as the task has configured it.
+        data: The prepared data.
+        model: The model, as the task has built it.
+        folder: Holds the checkpoints, and outlives an interrupted run.
         arguments: The `TrainingArguments`.
-        jobs: How many recordings to preprocess at once.
-        resume: Whether it continues an earlier run.
+        record: What is stored beside the checkpoints, so that they can be resumed.
         callbacks: The user's.
         adapters: What is trained in place of all weights.
         frozen: The names of the parameters that must stay as they are.
-        prepared: The prepared data, after `prepare`.
         trainer: The trainer, after `fit`.
     """
 
     recipe: Recipe
-    data: Sequence[Any]
-    options: dict[str, Any]
+    data: PreparedData
+    model: Any
     folder: Path
     arguments: TrainingArguments
-    jobs: int = 1
-    resume: bool = False
+    record: RunRecord
     callbacks: Sequence[TrainerCallback] = ()
     adapters: Adapters | None = None
     frozen: Collection[str] = ()
-    prepared: PreparedData | None = None
     trainer: MEGTrainer | None = None
 
     @property
@@ -90,46 +83,6 @@ class Run:
             arguments.eval_steps = arguments.save_steps = epoch
             arguments.logging_steps = max(1, epoch // 4)
 
-    def prepare(self) -> PreparedData:
-        """Give the prepared data. One process prepares it, unless the user already has."""
-        if self.prepared is not None:
-            return self.prepared
-        split = self.recipe.task.split(self.recipe, self.seed)
-        if any(map(is_prepared, self.data)):
-            self.prepared = self._given_data(split)
-        else:
-            with self.arguments.main_process_first(local=False):
-                if self.is_main:
-                    extractor = self.recipe.extractor
-                    sources = extractor.find(list(self.data), **self.options)
-                    options: dict[str, Any] = {"extend": self.recipe.trained, "jobs": self.jobs, "overwrite": True}
-                    prepare_data(
-                        extractor, sources, self.folder / "data", split, keep_earlier_reading=self.resume, **options
-                    )
-            self.prepared = PreparedData(self.folder / "data")
-        summary = self.prepared.manifest["summary"]
-        seconds = ", ".join(f"{value:.0f} s {name}" for name, value in summary["seconds"].items() if value)
-        logger.info(f"Data: {summary['channels']} {'/'.join(summary['systems'])} channels; {seconds}.")
-        return self.prepared
-
-    def _given_data(self, split: SplitSettings) -> PreparedData:
-        if len(self.data) > 1:
-            raise InputError("A prepared data set cannot be mixed with other data. Prepare all recordings together.")
-        prepared = PreparedData(self.data[0])
-        if not (self.resume and has_progress(self.folder)):
-            prepared.check_reading()
-        fixed = self.recipe.changed & {*vars(self.recipe.extractor), "split", "held_out"}
-        if unused := sorted(fixed | {name for name, value in self.options.items() if value}):
-            raise InputError(f"{listing(unused)} cannot change data that is already prepared. Pass it to `prepare`.")
-        if not prepared.extractor.suits(self.recipe.extractor, self.recipe.trained):
-            raise InputError(
-                f"{self.data[0]} was prepared for another model. Prepare the recordings again, naming this preset or "
-                "model and its settings: meg-transformers prepare MODEL DATA --output DIR"
-            )
-        if split.by == "time" and prepared.manifest["split"]["window"] < split.window:
-            warn("The gaps between the prepared splits are shorter than this model's window.")
-        return prepared
-
     def fit(
         self,
         model: Model,
@@ -144,8 +97,8 @@ class Run:
         The sampler is sequential: `train_dataset` shuffles by index, and usually has `example_count` items. The
         `new_parts` are trained in full even with adapters.
         """
-        with self.arguments.main_process_first(local=False):
-            check_same_run(self.recipe, self.arguments, self.prepare(), self.adapters and self.adapters.describe())
+        if self.is_main and last_checkpoint(self.folder) is None:
+            self.record.write(self.folder)
         if self.adapters is not None:
             if self.arguments.fsdp or os.environ.get("ACCELERATE_USE_FSDP") == "true":
                 raise InputError("Adapters are not trained with FSDP. Launch the run without sharding.")
@@ -159,7 +112,7 @@ class Run:
             args=self.arguments,
             train_dataset=train_dataset,
             eval_dataset=eval_dataset,
-            processing_class=self.prepare().extractor,
+            processing_class=self.data.extractor,
             callbacks=[EarlyStoppingCallback(self.recipe.arguments["patience"]), *self.callbacks],
             data_collator=collate,
             **trainer_options,

@@ -1,7 +1,6 @@
 """Write a finished model folder: weights, feature extractor, summary, figure and card."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +8,17 @@ from matplotlib.figure import Figure
 
 from meg_transformers.data.held_out import UNRECORDED, has_used
 from meg_transformers.errors import warn
-from meg_transformers.hub.cards import FIGURE, make_card
-from meg_transformers.hub.folders import extractor_digest, weights_digest
-from meg_transformers.hub.resources import SUMMARY, preset_names, resolve_model
-from meg_transformers.models.base import MODEL_FORMAT
-from meg_transformers.outputs import read_json, write_json
-from meg_transformers.outputs.ownership import CARD
+from meg_transformers.hub.cards import make_card
+from meg_transformers.hub.resources import resolve_model
 from meg_transformers.reports.style import save_png
+from meg_transformers.storage.layout import FIGURE
+from meg_transformers.storage.model_folder import extractor_digest, weights_digest
+from meg_transformers.storage.ownership import CARD
+from meg_transformers.storage.records import EarlierRun, HeldOutScore, SeenRecording, TrainingRecord
 from meg_transformers.training.recipe import Recipe
+from meg_transformers.training.resuming import FREE_ARGUMENTS
 from meg_transformers.training.run import Run
-from meg_transformers.training.task import HeldOutScore, Trained
+from meg_transformers.training.task import Names, Trained
 
 # Where a run's results went, and through which account, is not part of how the model was trained. Nor does
 # the next run inherit adapters.
@@ -32,76 +32,69 @@ _PRIVATE_ARGUMENTS = (
     "resume_from",
     "lora_rank",
 )
-# The model now holds what these folders held.
-_PARENTS = ("pretrained", "codec", "encoder")
-_PATHS = (*_PARENTS, "cache")
 _SEEN = "An earlier run trained the model on data that this one holds out, so the scores flatter it."
 
 
 def save_model_folder(run: Run, trained: Trained, folder: Path) -> None:
     """Fill a new model folder. It holds no pickle, file name or path."""
-    history = run.trainer.state.log_history if run.trainer else []
-    parent = _parent_summary(run.recipe)
-    arguments = {
-        name: None if name in _PATHS or (isinstance(value, str | Path) and Path(value).is_absolute()) else value
-        for name, value in run.recipe.arguments.items()
-        if not name.startswith(_PRIVATE_ARGUMENTS)
-    }
-    summary: dict[str, Any] = {
-        "format_version": MODEL_FORMAT,
-        "preset": run.recipe.name,
-        "arguments": arguments,
-        "seed": run.seed,
-        "steps": run.trainer.state.global_step if run.trainer else 0,
-        "parameters": trained.model.num_parameters(),
-        "trained_parameters": (run.trainer.model if run.trainer else trained.model).num_parameters(only_trainable=True),
-        "adapters": run.adapters and type(run.adapters.config).__name__.removesuffix("Config"),
-        "scores": [asdict(score) for score in trained.scores],
-        # Lets `evaluate` tell which stretches of a recording the model has seen, in this run or an earlier one.
-        "seen": read_json(run.recipe.folder / SUMMARY).get("seen", []),
-        "earlier": [] if parent is None else _earlier_training(parent),
-    }
-    if run.prepared is not None:
-        summary["data"] = run.prepared.manifest["summary"]
-        summary["seen"] += [
-            {key: entry[key] for key in ("digest", "length", "spans")} for entry in run.prepared.recordings
-        ]
-        if parent is not None and (run.recipe.trained or run.recipe.arguments.get("pretrained")):
-            summary |= _cautions(run, parent)
     trained.model.save_pretrained(folder)
     trained.feature_extractor.save_pretrained(folder)
-    digests = {"weights": weights_digest(folder), "extractor": extractor_digest(folder)}
-    write_json(folder / SUMMARY, trained.details | summary | digests)
-    if history:
-        draw_losses(history, folder / FIGURE)
+    _record_of(run, trained).changed(weights=weights_digest(folder), extractor=extractor_digest(folder)).write(folder)
+    if run.trainer and run.trainer.state.log_history:
+        draw_losses(run.trainer.state.log_history, folder / FIGURE)
     elif trained.scores:
         draw_scores(trained.scores, folder / FIGURE)
     make_card(folder).save(folder / CARD)
 
 
-def _parent_summary(recipe: Recipe) -> dict[str, Any] | None:
-    """Give the record of the model whose weights the run began with, if there is such a model."""
-    named = [name for key in _PARENTS if (name := recipe.arguments.get(key)) and name not in preset_names()]
-    if not recipe.trained and not named:
-        return None
-    return read_json((recipe.folder if recipe.trained else resolve_model(named[0])) / SUMMARY)
+def _record_of(run: Run, trained: Trained) -> TrainingRecord:
+    recipe, folders = run.recipe, run.recipe.task.settings.naming(*Names)
+    # What the task has derived from the settings, it derives again in the next run.
+    asked = run.record.arguments | {name: x for name, x in recipe.arguments.items() if name in FREE_ARGUMENTS}
+    arguments = {
+        name: None if name in folders or (isinstance(value, str | Path) and Path(value).is_absolute()) else value
+        for name, value in asked.items()
+        if not name.startswith(_PRIVATE_ARGUMENTS)
+    }
+    parent = _parent_record(recipe, Names.PARENT, Names.PART)
+    own = [SeenRecording(digest=each.digest, length=each.length, spans=each.spans) for each in run.data.recordings]
+    return TrainingRecord(
+        **trained.details | _cautions(run),
+        preset=recipe.name,
+        arguments=arguments,
+        seed=run.seed,
+        steps=run.trainer.state.global_step if run.trainer else 0,
+        parameters=trained.model.num_parameters(),
+        trained_parameters=(run.trainer.model if run.trainer else trained.model).num_parameters(only_trainable=True),
+        adapters=type(run.adapters.config).__name__.removesuffix("Config") if run.adapters else None,
+        scores=trained.scores,
+        data=run.data.summary,
+        seen=[*recipe.record.seen, *own],
+        earlier=[*parent.earlier, EarlierRun(preset=parent.preset, steps=parent.steps, data=parent.data)]
+        if parent
+        else [],
+    )
 
 
-def _cautions(run: Run, parent: dict[str, Any]) -> dict[str, object]:
+def _parent_record(recipe: Recipe, *marks: Names) -> TrainingRecord | None:
+    """Return the record of the model whose weights the run began with, if there is such a model."""
+    if recipe.trained:
+        return recipe.record
+    return next((TrainingRecord.read(resolve_model(name)) for name in recipe.models_named(*marks)), None)
+
+
+def _cautions(run: Run) -> dict[str, Any]:
     """Warn if the weights that the run began with have, or may have, seen what it holds out, and record that."""
-    recipe, data = run.recipe, run.prepare()
-    unrecorded = not parent.get("seen") or bool(parent.get("changed_since") or parent.get("unrecorded"))
-    # Without a trainer, the model was fitted anew in closed form.
-    seen = recipe.trained and run.trainer is not None and has_used(parent, ["train"], data.recordings, data.held_out)
+    if (parent := _parent_record(run.recipe, Names.PARENT)) is None:
+        return {}
+    unrecorded = not parent.seen or parent.changed_since or parent.unrecorded
+    # Without a trainer, a trained model was fitted anew.
+    keeps_weights = run.trainer is not None or not run.recipe.trained
+    seen = keeps_weights and has_used(parent, ["train"], run.data.recordings, run.data.held_out)
     if not (seen or unrecorded):
         return {}
     warn(caution := _SEEN if seen else UNRECORDED)
     return {"caution": caution, "unrecorded": unrecorded}
-
-
-def _earlier_training(parent: dict[str, Any]) -> list[dict[str, Any]]:
-    """Describe the runs whose weights this one began with, the first one first. Their data is in the model too."""
-    return [*parent.get("earlier", []), {key: parent.get(key) for key in ("preset", "steps", "data")}]
 
 
 def draw_scores(scores: Sequence[HeldOutScore], path: Path) -> None:

@@ -1,11 +1,9 @@
 """What any `Trainer` does in addition when its model is one of ours."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from transformers import TrainerCallback, TrainerControl
 
-from meg_transformers.hub.wrappers import holds
 from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.training.devices import use_one_gpu
 
@@ -13,15 +11,10 @@ if TYPE_CHECKING:
     from transformers import Trainer
 
 
-def start_stock_trainer(
-    stock: Callable[..., None], trainer: "Trainer", args: tuple[object, ...], kwargs: dict[str, object]
-) -> None:
-    """Wrap `Trainer.__init__`: keep to one GPU, and let the model fit what no gradient does."""
-    stock(*args, **kwargs)
-    if holds(trainer.model, MEGPreTrainedModel):
-        use_one_gpu(trainer.args)
-        trainer._train_batch_size = trainer.args.train_batch_size
-        trainer.add_callback(_Finishing(trainer))
+def adjust_stock_trainer(trainer: "Trainer") -> None:
+    """Keep a trainer that has just been built to one GPU, and let its model fit what no gradient does."""
+    use_one_gpu(trainer.args, trainer)
+    trainer.add_callback(_Finishing(trainer))
 
 
 class _Finishing(TrainerCallback):

@@ -4,25 +4,35 @@ import importlib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from enum import Enum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
+from meg_transformers.data.splits import SplitSettings
+from meg_transformers.data.store import PreparedData
+from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError, unknown_name
+from meg_transformers.models.base import MEGPreTrainedModel
+from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 from meg_transformers.settings import Count, Seed, Settings
+from meg_transformers.storage.records import HeldOutScore
 
 if TYPE_CHECKING:
-    from meg_transformers.data.splits import SplitSettings
-    from meg_transformers.data.store import PreparedData
-    from meg_transformers.data.unseen import Unseen
-    from meg_transformers.models.base import MEGPreTrainedModel
-    from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
     from meg_transformers.reports.report import Report
     from meg_transformers.training.recipe import Recipe
     from meg_transformers.training.run import Run
 
 TASKS: dict[str, "Task"] = {}
+
+
+class Names(Enum):
+    """Marks a setting that names a folder, as in `Annotated[str | Path | None, Names.PARENT]`. No card shows it."""
+
+    PARENT = "a model whose weights the run begins with"
+    PART = "a model that becomes a part of the new one, such as its tokeniser"
+    SCRATCH = "a folder for the run's own files"
 
 
 class TrainingSettings(Settings):
@@ -34,25 +44,16 @@ class TrainingSettings(Settings):
     lora_rank: Count | None = None
     metric_for_best_model: Literal["loss", "eval_loss"] | None = None
 
+    @classmethod
+    def naming(cls, *marks: Names) -> list[str]:
+        """List the settings that have these marks, in the marks' order."""
+        return [name for mark in marks for name, entry in cls.model_fields.items() if mark in entry.metadata]
+
 
 class ScoringSettings(Settings):
     """What every task's scoring takes, beside the reading options."""
 
     seed: Seed = 0
-
-
-@dataclass(frozen=True)
-class HeldOutScore:
-    """A held-out score beside its baseline."""
-
-    name: str
-    value: float
-    baseline_name: str
-    baseline: float
-
-    def __str__(self) -> str:
-        digits = 4 if 0 < abs(self.value - self.baseline) < 0.01 else 3
-        return f"{self.name}: {self.value:.{digits}f} ({self.baseline_name}: {self.baseline:.{digits}f})"
 
 
 @dataclass
@@ -63,11 +64,11 @@ class Trained:
         model: The model, at its best validation loss.
         feature_extractor: Its fitted feature extractor.
         scores: The held-out scores, each beside its baseline.
-        details: Further entries for the folder's `training.json`. A `note` opens the card.
+        details: Further entries for the training record. A `note` opens the card.
     """
 
-    model: "MEGPreTrainedModel"
-    feature_extractor: "RecordingFeatureExtractor"
+    model: MEGPreTrainedModel
+    feature_extractor: RecordingFeatureExtractor
     scores: list[HeldOutScore] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
 
@@ -88,23 +89,31 @@ class Task(ABC):
     reading: ClassVar[Mapping[str, object]] = {}
     headline: ClassVar[Mapping[str, str]] = {}
 
-    @abstractmethod
-    def split(self, recipe: "Recipe", seed: int) -> "SplitSettings":
-        """Say how to hold data out. It is called before any work, and refuses a recipe that cannot be trained."""
+    def configure(self, recipe: "Recipe") -> "Recipe":
+        """Return the recipe with all that follows from its settings, or refuse one that cannot be trained."""
+        return recipe
 
-    def build(self, recipe: "Recipe", data: "PreparedData") -> "MEGPreTrainedModel":
-        """Make the preset's model for this data, ready for its first step."""
-        return recipe.model_class(recipe.config_for(data.extractor))
+    @abstractmethod
+    def split(self, recipe: "Recipe", seed: int) -> SplitSettings:
+        """Return the rule by which data is held out."""
+
+    def first_stage(self, recipe: "Recipe") -> "tuple[str, Recipe] | None":
+        """Return the setting and the recipe of a part that must be trained first, on the same data, if there is one."""
+        return None
+
+    def build(self, recipe: "Recipe", data: PreparedData) -> MEGPreTrainedModel:
+        """Make the model for this data, ready for its first step."""
+        return recipe.trained_model() if recipe.trained else recipe.model_class(recipe.config_for(data.extractor))
 
     @abstractmethod
     def fit(self, run: "Run") -> Trained:
-        """Train the run's model. `train` then adds the held-out scores."""
+        """Train `run.model` on `run.data`. `train` then adds the held-out scores."""
 
     @abstractmethod
-    def score(self, model: Any, unseen: "Unseen", settings: Any) -> "Report":
+    def score(self, model: Any, unseen: Unseen, settings: Any) -> "Report":
         """Score held-out data beside the baselines, for `train`, the card and `evaluate` alike."""
 
-    def evaluate(self, model: Any, unseen: "Unseen", settings: Any) -> "Report":
+    def evaluate(self, model: Any, unseen: Unseen, settings: Any) -> "Report":
         """Give the whole report: the scores, and whatever takes too long for the end of every run."""
         return self.score(model, unseen, settings)
 

@@ -1,52 +1,42 @@
 """From a preset or a model, and data, to a prepared data set or a trained model folder."""
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import transformers
 from torch import nn
 
-from meg_transformers.data.prepare import prepare_data
 from meg_transformers.data.store import PreparedData
 from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError
-from meg_transformers.hub.folders import MODEL
-from meg_transformers.hub.resources import preset_names, resolve_data
-from meg_transformers.hub.trainer import push_folder
+from meg_transformers.hub.cards import MODEL_WITH_CARD
+from meg_transformers.hub.resources import resolve_data
+from meg_transformers.hub.trainer_uploads import push_folder
 from meg_transformers.kernels import Device, on_device
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 from meg_transformers.models.loading import as_stored
-from meg_transformers.outputs import Output, StrPath, jsonable, work_folder
+from meg_transformers.outputs import jsonable
 from meg_transformers.progress import hiding_progress, without_bars
 from meg_transformers.randomness import keeping_random_state
 from meg_transformers.recordings.inputs import input_files
 from meg_transformers.settings import Seed, checked
-from meg_transformers.training.adapters import Adapters, what_stays
+from meg_transformers.storage import StrPath
+from meg_transformers.storage.checkpoints import claimed, note_model, run_folder_of
+from meg_transformers.storage.records import TrainingRecord
+from meg_transformers.training.adapters import what_stays
 from meg_transformers.training.arguments import training_arguments
-from meg_transformers.training.recipe import Recipe, load_recipe
-from meg_transformers.training.resuming import earlier_defaults
+from meg_transformers.training.fit import Recordings, fit, prepare_for
+from meg_transformers.training.recipe import load_recipe
 from meg_transformers.training.run import Run
-from meg_transformers.training.run_folder import (
-    RUN_FOLDER,
-    clear_codes,
-    has_begun,
-    is_noted,
-    note_model,
-    protect_from_run,
-    replacing_earlier_run,
-    restore_replaced,
-    what_is_kept,
-)
 from meg_transformers.training.saving import save_model_folder
 from meg_transformers.training.task import Trained
 
 if TYPE_CHECKING:
     from peft import PeftConfig
-
-CHECKPOINTS = ".checkpoints"
-_FILE_SETTINGS = ("pretrained", "codec", "encoder", "ica", "text_model", "condition_vectors")
 
 
 @keeping_random_state()
@@ -65,20 +55,10 @@ def prepare(
 
     An interrupted call continues when it is repeated. The arguments are those of `train`.
     """
-    recipe = load_recipe(model, settings)
-    sources = recipe.extractor.find(data, **options)
-    split = recipe.task.split(recipe, checked("seed", seed, Seed))
+    recipe, seed = load_recipe(model, settings), checked("seed", seed, Seed)
     with hiding_progress(recipe.quiet):
-        return prepare_data(
-            recipe.extractor,
-            sources,
-            Path(output).expanduser(),
-            split,
-            extend=recipe.trained,
-            jobs=jobs,
-            overwrite=overwrite,
-            inputs=[recipe.folder, data, *_named_files(recipe, settings)],
-        )
+        recordings = Recordings(data, options, jobs)
+        return prepare_for(recipe.task.configure(recipe), recordings, Path(output).expanduser(), seed, overwrite)
 
 
 @keeping_random_state()
@@ -126,73 +106,49 @@ def train(
         The model, its feature extractor and its held-out scores.
     """
     data, output = resolve_data(data), Path(output).expanduser()
-    folder = output.absolute().with_name(output.absolute().name + CHECKPOINTS)
+    folder = run_folder_of(output)
     settings = {**(settings or {}), **({} if max_steps is None else {"max_steps": max_steps})}
     if not isinstance(callbacks, Sequence | None):
         raise InputError(f"callbacks must be a list of TrainerCallbacks; got {callbacks!r}.")
     with contextlib.ExitStack() as stack:
         stack.enter_context(on_device(device))
         stack.enter_context(without_bars(transformers.logging))
-        recipe = load_recipe(stored := stack.enter_context(as_stored(model, feature_extractor)), settings)
-        if resume and (earlier := earlier_defaults(recipe, folder)):
-            recipe = load_recipe(stored, earlier | settings)
-        recipe.model_class.check_memory(recipe.config)
+        recipe = load_recipe(stack.enter_context(as_stored(model, feature_extractor)), settings)
         frozen, peft_config = what_stays(model, recipe, peft_config)
-        arguments, adapters = training_arguments(recipe, folder, seed), Adapters.of(recipe, peft_config)
+        arguments = training_arguments(recipe, folder, seed)
         stack.enter_context(hiding_progress(arguments.disable_tqdm))
-        read = [recipe.folder, data, options.get("events"), *_named_files(recipe, settings)]
+
         if arguments.process_index == 0:
-            destination = stack.enter_context(_claimed(output, folder, resume, overwrite, read))
+            inputs = partial(input_files, data, options.get("events"), *recipe.files)
+            destination = stack.enter_context(claimed(output, MODEL_WITH_CARD, resume, overwrite, inputs))
         arguments.distributed_state.wait_for_everyone()
-        run = Run(recipe, data, options, folder, arguments, jobs, resume, callbacks or (), adapters, frozen)
-        transformers.set_seed(run.seed)
-        trained = recipe.task.fit(run)
-        if arguments.process_index == 0:
-            _add_scores(run, trained)
+        trained, run = fit(
+            recipe,
+            Recordings(data, options, jobs),
+            folder,
+            seed,
+            resume=resume,
+            callbacks=callbacks or (),
+            peft_config=peft_config,
+            frozen=frozen,
+        )
+        if run.is_main:
+            trained = _with_scores(run, trained)
             with destination.writing() as new:
                 save_model_folder(run, trained, new)
                 note_model(folder, new)
             trained.model.remember_source(str(output))
-    if arguments.push_to_hub:
-        push_folder(arguments, output, "End of training")
-    arguments.distributed_state.wait_for_everyone()
+    if run.arguments.push_to_hub:
+        push_folder(run.arguments, output, "End of training")
+    run.arguments.distributed_state.wait_for_everyone()
     return trained
 
 
-def _add_scores(run: Run, trained: Trained) -> None:
-    task, unseen = run.recipe.task, Unseen.of_run(run.prepare(), trained.feature_extractor, trained.details)
+def _with_scores(run: Run, trained: Trained) -> Trained:
+    """Score the model on what the run has held out."""
+    task = run.recipe.task
+    unseen = Unseen.of_run(run.data, trained.feature_extractor, TrainingRecord(**trained.details))
     settings = task.scoring.of({"seed": run.seed} | task.after_training(run.recipe))
-    trained.scores[:0] = task.summarise(
-        report := task.score(trained.model.to(run.arguments.device).eval(), unseen, settings)
-    )
-    trained.details = jsonable(report.details) | {"scored_on": unseen.status} | trained.details
-
-
-@contextlib.contextmanager
-def _claimed(output: Path, folder: Path, resume: bool, overwrite: bool, read: list[Any]) -> Iterator[Output]:
-    """Take the model folder and the run's own folder, before any work is done."""
-    with work_folder(folder, RUN_FOLDER):
-        protect_from_run(folder, input_files(*read))
-        restore_replaced(folder)
-        begun = has_begun(folder)
-        own = resume and begun and is_noted(folder, output)
-        destination = Output(output, MODEL, overwrite or own, input_files(*read))
-        if begun and not (resume or overwrite):
-            raise InputError(
-                f"{folder} holds an earlier run. Pass --resume to continue it, or --overwrite to start again."
-            )
-        with (
-            destination.noting_failure(lambda: what_is_kept(folder)),
-            replacing_earlier_run(folder, resume),
-        ):
-            if not resume:
-                clear_codes(folder)
-            if destination.overwrite and output.exists():
-                note_model(folder, output)
-            yield destination
-
-
-def _named_files(recipe: Recipe, settings: Mapping[str, Any] | None) -> list[Any]:
-    """Give the settings that name files or model folders to read."""
-    given = recipe.arguments | vars(recipe.config) | dict(settings or {})
-    return [given.get(name) for name in _FILE_SETTINGS if str(given.get(name)) not in preset_names()]
+    report = task.score(trained.model.to(run.arguments.device).eval(), unseen, settings)
+    details = jsonable(report.details) | {"scored_on": unseen.status} | trained.details
+    return replace(trained, scores=[*task.summarise(report), *trained.scores], details=details)

@@ -1,6 +1,8 @@
 """`transformers.Trainer`, made to survive: checkpoints count only when whole, and a failure keeps the last good one."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,23 +12,25 @@ from transformers import PrinterCallback, ProgressCallback, Trainer, TrainerCall
 
 from meg_transformers.errors import InputError
 from meg_transformers.kernels import Checks, require, reuse_freed_memory
-from meg_transformers.outputs import matching, read_json, remove_files, write_json
-from meg_transformers.training.checkpoints import (
-    MARKER,
-    STATE,
+from meg_transformers.storage import matching, remove_files
+from meg_transformers.storage.checkpoints import (
     best_checkpoint,
     check_checkpoint,
     delete_checkpoints,
     last_checkpoint,
     list_checkpoints,
     mark_complete,
+    relocate_best,
     sound_checkpoint,
 )
+from meg_transformers.storage.layout import COMPLETE, TRAINER_ARGUMENTS_PICKLE, TRAINER_STATE
+from meg_transformers.storage.records import CheckpointMarker
+from meg_transformers.transformers_private import GuardsCheckpoints, load_weights
 
 logger = logging.getLogger(__name__)
 
 
-class MEGTrainer(Trainer):
+class MEGTrainer(GuardsCheckpoints, Trainer):
     """A `Trainer` whose runs can be killed at any moment, and whose saved folders hold no pickle.
 
     It takes the same arguments. Pass the feature extractor as `processing_class`, so that it is saved too.
@@ -49,25 +53,21 @@ class MEGTrainer(Trainer):
         """Train. With `resume_from_checkpoint=True`, continue from the last sound checkpoint, if there is one."""
         reuse_freed_memory()
         if resume_from_checkpoint is not True:
-            if resume_from_checkpoint and Path(resume_from_checkpoint, MARKER).is_file():
+            if resume_from_checkpoint and Path(resume_from_checkpoint, COMPLETE).is_file():
                 check_checkpoint(Path(resume_from_checkpoint))
             return super().train(resume_from_checkpoint, **kwargs)
         if (checkpoint := sound_checkpoint(Path(self.args.output_dir), self.args.load_best_model_at_end)) is None:
             return super().train(**kwargs)
         logger.info(f"Resuming from {checkpoint.name}.")
-        marker, state = read_json(checkpoint / MARKER), TrainerState.load_from_json(checkpoint / STATE)
-        if state.best_global_step:
-            # The state holds a path, which is wrong once the folder has moved.
-            state.best_model_checkpoint = str(best_checkpoint(checkpoint))
-            if self.args.should_save:
-                write_json(checkpoint / STATE, vars(state))
-            self.accelerator.wait_for_everyone()
-        if not (marker["stopped_early"] or 0 < self.args.max_steps <= state.global_step):
+        if self.args.should_save:
+            relocate_best(checkpoint)
+        self.accelerator.wait_for_everyone()
+        state = TrainerState.load_from_json(checkpoint / TRAINER_STATE)
+        if not (CheckpointMarker.read(checkpoint).stopped_early or 0 < self.args.max_steps <= state.global_step):
             return super().train(str(checkpoint), **kwargs)
         # The run had ended. Trainer would take one more step before it noticed.
         self.state = state
-        best = state.best_model_checkpoint if self.args.load_best_model_at_end else None
-        self._load_from_checkpoint(best or str(checkpoint))
+        load_weights(self, (self.args.load_best_model_at_end and best_checkpoint(checkpoint)) or checkpoint)
         return None
 
     def training_step(self, *args: Any, **kwargs: Any) -> torch.Tensor:
@@ -102,9 +102,11 @@ class MEGTrainer(Trainer):
         """Save the model, without the pickle of arguments, which holds local paths and which nothing reads back."""
         super().save_model(output_dir, *args, **kwargs)
         if self.args.should_save:
-            Path(output_dir or self.args.output_dir, "training_args.bin").unlink(missing_ok=True)
+            Path(output_dir or self.args.output_dir, TRAINER_ARGUMENTS_PICKLE).unlink(missing_ok=True)
 
-    def _save_checkpoint(self, model: Any, trial: Any) -> None:
+    @contextmanager
+    def saving_checkpoint(self) -> Iterator[None]:
+        """Mark the checkpoint as whole once it is written, and only then delete older ones."""
         folder = Path(self.args.output_dir, f"checkpoint-{self.state.global_step}")
         # Trainer would delete old checkpoints before the new one is marked as whole.
         keep, self.args.save_total_limit = self.args.save_total_limit, None
@@ -113,7 +115,7 @@ class MEGTrainer(Trainer):
         foreign = set(matching(folder, ["**/*"]))
         self.accelerator.wait_for_everyone()
         try:
-            super()._save_checkpoint(model, trial)
+            yield
             self.accelerator.wait_for_everyone()
             if self.args.should_save:
                 early = self.control.should_training_stop and self.state.global_step < self.state.max_steps

@@ -10,6 +10,7 @@ from sklearn.model_selection import GridSearchCV, KFold
 from transformers import AutoModel
 
 from meg_transformers import InputError
+from meg_transformers.models.eeg2meg.fitting import fit_latent_space, fit_linear_map
 from meg_transformers.models.eeg2meg.linear_map import REACH, LinearMap
 from meg_transformers.training.recipe import load_recipe
 
@@ -31,12 +32,12 @@ def test_the_linear_map_is_scikit_learns_ridge():
     eeg = torch.randn(4, 500) + 1
     meg = torch.randn(3, 4) @ eeg.roll(2, 1) + 4 * torch.randn(3, 500) + 2
     padded, ours = F.pad(eeg, (REACH, REACH)), LinearMap(4, 3)
-    penalty = ours.fit([(padded[:, a : b + 2 * REACH], meg[:, a:b]) for a, b in ((0, 130), (130, 500))], 500)
+    fit_linear_map(ours, [(padded[:, a : b + 2 * REACH], meg[:, a:b]) for a, b in ((0, 130), (130, 500))], 500)
     design = torch.cat([padded[:, lag : lag + 500] for lag in range(0, 9, 2)]).T.double().numpy()
     grid = {"alpha": 400 * 10 ** np.arange(-4, 3.1, 0.5)}
     search = GridSearchCV(Ridge(), grid, cv=KFold(5), scoring="neg_mean_squared_error").fit(design, meg.T.numpy())
-    assert penalty == pytest.approx(search.best_params_["alpha"] / 400)
-    theirs = Ridge(500 * penalty).fit(design, meg.T.numpy()).predict(design).T
+    assert ours.penalty == pytest.approx(search.best_params_["alpha"] / 400)
+    theirs = Ridge(500 * ours.penalty).fit(design, meg.T.numpy()).predict(design).T
     np.testing.assert_allclose(ours(eeg), theirs, atol=1e-4)
 
 
@@ -46,7 +47,7 @@ def test_the_latent_is_white_and_loses_nothing_at_full_size():
         torch.randn(10, 10)
         @ torch.tensor(lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=(99, 10, 96)))).float()
     )
-    model.latent.fit(windows)
+    fit_latent_space(model.latent, windows)
     latent = model.latent.encode(windows)
     assert welch(latent.numpy(), nperseg=32, detrend=False)[1].mean((0, 1))[1:-1] == pytest.approx(2, rel=0.15)
     torch.testing.assert_close(model.decode(latent), windows, atol=2e-3, rtol=0)
@@ -56,7 +57,7 @@ def test_the_latent_is_white_and_loses_nothing_at_full_size():
 def test_every_sampler_draws_the_spectrum_and_has_no_seams(scheduler):
     model = small_generator(latent_size=6, num_inference_steps=30).eval()
     real = lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=(10, 96 * 50))).astype(np.float32)
-    model.latent.fit(torch.from_numpy(real).unflatten(1, (50, 96)).transpose(0, 1))
+    fit_latent_space(model.latent, torch.from_numpy(real).unflatten(1, (50, 96)).transpose(0, 1))
     draw = model.generate(torch.randn(1, 5, 48 * 40), seed=0, scheduler=scheduler)[0].numpy()
     gap = 10 * np.log10(welch(draw, nperseg=32)[1].mean(0) / welch(real, nperseg=32)[1].mean(0))
     assert np.abs(gap[1:-1]).max() < 1.5  # the outermost bins hold half the samples

@@ -8,6 +8,7 @@ from torch.nn import functional
 from transformers import GPT2Config, GPT2Model
 
 from meg_transformers import InputError
+from meg_transformers.models.ar.fitting import ARFitter
 from meg_transformers.models.forecasting.mulaw import mulaw_decode
 from meg_transformers.models.forecasting.scoring import TokenStretch, forecasts, score_forecasts
 from meg_transformers.models.forecasting.stepping import Stepper, new_cache
@@ -168,7 +169,7 @@ def fitted_ar():
     stretches = [
         TokenStretch(piece, None, 0, good) for piece, good in zip((z[:, :3000], z[:, 2996:]), goods, strict=True)
     ]
-    model.fit_directly(type("Scales", (), {"peak": np.full(5, 4, np.float32)}), stretches)
+    ARFitter().solve(model, type("Scales", (), {"peak": np.full(5, 4, np.float32)}), stretches)
     return model, z
 
 

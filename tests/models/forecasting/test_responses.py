@@ -3,6 +3,7 @@ import tracemalloc
 import numpy as np
 import torch
 
+from meg_transformers.models.gpt2meg.fitting import start_from_averages
 from meg_transformers.models.gpt2meg.responses import ResponseEmbedding
 
 
@@ -15,7 +16,7 @@ def test_the_start_is_the_mean_response_in_memory_that_follows_the_conditions_th
     timeline[550:560], z[:, 551:557] = 5, 1  # too rare to be averaged
     embedding = ResponseEmbedding(100_000, 102, length, 2, 1)
     tracemalloc.start()
-    embedding.start_from_averages([(z, timeline, np.ones(102, bool))])
+    start_from_averages(embedding, [(z, timeline, np.ones(102, bool))])
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 5e6  # a mean for every condition would take 245 MB

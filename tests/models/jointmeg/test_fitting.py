@@ -16,6 +16,7 @@ import meg_transformers
 from meg_transformers import DataWarning, InputError
 from meg_transformers.data.store import PreparedData
 from meg_transformers.models.jointmeg.covariance import covariance_with_gaps
+from meg_transformers.models.jointmeg.fitting import JointMEGFitter
 from meg_transformers.outputs import read_json
 from meg_transformers.tasks.forecasting.examples import stretches
 
@@ -81,7 +82,9 @@ def test_a_part_that_does_harm_is_dropped(bursts, harm, kept):
         model.network.scaling_head.bias.data += 1
     else:
         model.regimes.weights *= -3
-    found = model.finish_training(*(stretches(data, split, model.config) for split in ("train", "validation")), 0)
+    found = JointMEGFitter().finish(
+        model, *(stretches(data, split, model.config) for split in ("train", "validation")), 0
+    )
     assert re.search(kept, found["kept"])
     scores = model.scorer(None)(next(iter(stretches(data, "validation", model.config))))
     assert scores["model"]["loss"] <= scores["core"]["loss"] + 1e-6

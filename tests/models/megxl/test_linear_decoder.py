@@ -12,10 +12,10 @@ from transformers import AutoModel
 from meg_transformers import MEGXLFeatureExtractor, MEGXLForWordDecoding
 from meg_transformers.metrics.words import balanced_accuracy
 from meg_transformers.models.biocodec.scaling import scale_segments
+from meg_transformers.models.megxl.fitting import cross_validated, fit_word_decoders, scores_of
+from meg_transformers.models.megxl.groups import Group, word_ids
 from meg_transformers.models.megxl.linear_decoder import LinearDecoder, LinearLayout, describe_sensors
 from meg_transformers.simulation import simulate
-from meg_transformers.tasks.words.groups import Group, word_ids
-from meg_transformers.tasks.words.linear import cross_validated, fit_linear, scores_of
 
 WORDS = [f"word{number}" for number in range(20)]
 EXTRACTOR = MEGXLFeatureExtractor(word_head="pooled", segment_seconds=0.96, word_lead_seconds=0.24, window_scales=True)
@@ -57,12 +57,12 @@ def data():
 
 @pytest.fixture(scope="module")
 def fitted(data):
-    return fit_linear(*data[:2], WORDS, EXTRACTOR, low_rank=True)
+    return fit_word_decoders(*data[:2], WORDS, EXTRACTOR, low_rank=True)
 
 
 def test_the_baseline_is_scikit_learns_ridge_on_white_components(data, monkeypatch):
-    monkeypatch.setattr("meg_transformers.tasks.words.linear._PENALTIES", (10.0,))
-    (decoder,) = fit_linear(*data[:2], WORDS, EXTRACTOR)
+    monkeypatch.setattr("meg_transformers.models.megxl.fitting._PENALTIES", (10.0,))
+    (decoder,) = fit_word_decoders(*data[:2], WORDS, EXTRACTOR)
     training, validation, test = (
         torch.cat([decoder.components(group.batch())[0][0] for group in groups]).double().numpy() for groups in data
     )
@@ -79,7 +79,7 @@ def test_low_rank_beats_ridge_and_neither_learns_shuffled_labels(data, fitted):
     assert ridge > 0.4 and low_rank > ridge + 0.1
     random = np.random.default_rng(7)  # seed 0 would draw the true labels again
     shuffled = [[replace(group, words=random.choice(WORDS, 20)) for group in groups] for groups in data[:2]]
-    assert max(accuracy(each, data[2]) for each in fit_linear(*shuffled, WORDS, EXTRACTOR, low_rank=True)) < 0.1
+    assert max(accuracy(each, data[2]) for each in fit_word_decoders(*shuffled, WORDS, EXTRACTOR, low_rank=True)) < 0.1
 
 
 def test_channels_may_be_reordered_or_bad_and_another_helmet_scores_nothing(data, fitted):
@@ -109,7 +109,7 @@ def test_sensors_are_found_although_dropping_some_moves_all_others(dropped):
 
 def test_one_decoder_serves_each_helmet_that_it_was_fitted_on(data):
     others = make_groups(10, helmet=1), make_groups(10, 1, helmet=1), make_groups(10, 2, helmet=1)
-    _, decoder = fit_linear(data[0] + others[0], data[1] + others[1], WORDS, EXTRACTOR, low_rank=True)
+    _, decoder = fit_word_decoders(data[0] + others[0], data[1] + others[1], WORDS, EXTRACTOR, low_rank=True)
     assert min(accuracy(decoder, data[2]), accuracy(decoder, others[2])) > 0.2
 
 

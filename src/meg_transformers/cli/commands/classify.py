@@ -5,8 +5,8 @@ from typing import Annotated, Any
 from typer import Argument, Option, echo
 
 from meg_transformers.cli import options
-from meg_transformers.outputs import Kind, Output, write_table
-from meg_transformers.outputs.formats import table_delimiter
+from meg_transformers.outputs import table_delimiter, write_table
+from meg_transformers.storage import Output, OutputFormat
 
 
 def _label_files(path: Path) -> list[Path]:
@@ -14,7 +14,7 @@ def _label_files(path: Path) -> list[Path]:
         return [path] if re.match(rb"recording.subject.epoch.onset.label.score\b", file.readline(10**6)) else []
 
 
-_LABELS = Kind("table of labels", _label_files)
+_LABELS = OutputFormat("table of labels", _label_files)
 
 
 @options.reads_recordings

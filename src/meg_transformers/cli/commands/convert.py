@@ -6,7 +6,7 @@ from typer import Argument, Option, echo
 
 from meg_transformers.cli import options
 from meg_transformers.errors import InputError, unknown_name
-from meg_transformers.outputs import Output
+from meg_transformers.storage import Output
 
 # Found by their files, since importing the models would load torch.
 _MODELS = sorted(path.parent.name for path in Path(__file__).parents[2].glob("models/*/convert_*.py"))
@@ -24,9 +24,9 @@ def convert(
         raise unknown_name("model", name, _MODELS)
     if backbone is not None and name != "megxl":
         raise InputError("Only a probe of MEG-XL takes --backbone. Leave it out.")
-    from meg_transformers.hub.folders import MODEL
+    from meg_transformers.hub.cards import MODEL_WITH_CARD
 
-    with Output(output, MODEL, overwrite, [checkpoint.expanduser()]).writing() as folder:
+    with Output(output, MODEL_WITH_CARD, overwrite, [checkpoint.expanduser()]).writing() as folder:
         importlib.import_module(f"meg_transformers.models.{name}.convert_{name}").convert(
             checkpoint, folder, *[backbone] * bool(backbone)
         )

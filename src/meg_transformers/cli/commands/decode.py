@@ -5,8 +5,8 @@ from typing import Annotated, Any
 from typer import Argument, Option, echo
 
 from meg_transformers.cli import options
-from meg_transformers.outputs import Kind, Output, write_table
-from meg_transformers.outputs.formats import table_delimiter
+from meg_transformers.outputs import table_delimiter, write_table
+from meg_transformers.storage import Output, OutputFormat
 
 
 def _ranking_files(path: Path) -> list[Path]:
@@ -14,7 +14,7 @@ def _ranking_files(path: Path) -> list[Path]:
         return [path] if re.fullmatch(rb"onset.label(.word_\d+.score_\d+)+\s*", file.readline(10**6)) else []
 
 
-_RANKING = Kind("table of words", _ranking_files)
+_RANKING = OutputFormat("table of words", _ranking_files)
 
 
 @options.reads_recordings

@@ -54,8 +54,8 @@ def generate(
     **reading: Any,
 ) -> None:
     """Generate a recording as a FIF file, of which Ctrl-C keeps what there is; or trials, as NAME-epo.fif."""
-    from meg_transformers.outputs.results import labelled
     from meg_transformers.recordings.write import names_epochs
+    from meg_transformers.storage.results import labelled
     from meg_transformers.tasks.forecasting.pipeline import MEGGenerationPipeline
 
     settings = reading | {

@@ -13,9 +13,10 @@ def inspect(
     **reading: Any,
 ) -> None:
     """Show what is in recordings, and what will go wrong. Exits with 1 if any cannot be used."""
-    from meg_transformers.hub.resources import MANIFEST, resolve_data
+    from meg_transformers.hub.resources import resolve_data
     from meg_transformers.recordings.finding import search
     from meg_transformers.recordings.survey import survey
+    from meg_transformers.storage.layout import MANIFEST
 
     data = resolve_data(data)
     found: dict[str, Any]

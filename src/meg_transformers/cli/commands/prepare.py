@@ -23,5 +23,5 @@ def prepare(
     prepared = training.prepare(
         model, data, output, settings=parse_settings(settings), seed=seed, jobs=jobs, overwrite=overwrite, **reading
     )
-    seconds = ", ".join(f"{value:.0f} s {name}" for name, value in prepared.manifest["summary"]["seconds"].items())
+    seconds = ", ".join(f"{value:.0f} s {name}" for name, value in prepared.summary.seconds.items())
     echo(f"{output} holds {len(prepared.recordings)} recordings: {seconds}.")

@@ -3,6 +3,7 @@ from typing import Annotated, Any
 from typer import Argument, Option, echo
 
 from meg_transformers.cli import options
+from meg_transformers.storage.layout import CHECKPOINTS
 
 
 @options.reads_recordings
@@ -38,4 +39,4 @@ def train(
     )
     for score in trained.scores:
         echo(score)
-    echo(f"Saved the model in {output}. {output}{training.CHECKPOINTS} is needed only for --resume.")
+    echo(f"Saved the model in {output}. {output}{CHECKPOINTS} is needed only for --resume.")

@@ -1,8 +1,5 @@
 """One autoregressive model for each channel."""
 
-from collections.abc import Iterable
-
-import numpy as np
 import torch
 from torch import Tensor, nn
 from transformers import initialization as init
@@ -12,13 +9,9 @@ from meg_transformers.generation.state import RolloutOptions, RolloutState
 from meg_transformers.kernels import require
 from meg_transformers.models.ar.configuration_ar import ARConfig
 from meg_transformers.models.base import States
-from meg_transformers.models.forecasting.autoregression import add_moments, noise_gain, solve_moments
 from meg_transformers.models.forecasting.distributions import Gaussian
-from meg_transformers.models.forecasting.feature_extraction import ForecasterFeatureExtractor
 from meg_transformers.models.forecasting.modeling import Forecaster, WindowState
-from meg_transformers.models.forecasting.scoring import TokenStretch
 
-_MOST_POWER = 2.0  # of a rollout, in units of the data's
 _DIVERGED = 1e3  # in z units, where real data stays within tens
 
 
@@ -34,6 +27,7 @@ class ARModel(Forecaster):
     distribution: Gaussian
     distribution_class = Gaussian
     conditional = False
+    serves_as_backbone = False
     dtypes = (torch.float32, torch.float64)
     residual_std: Tensor
     peak: Tensor
@@ -69,48 +63,11 @@ class ARModel(Forecaster):
     ) -> Tensor:
         return self.predict(self.values(ids, channels), channels, self.residual_std)[:, :, -keep:]
 
-    @torch.no_grad()
-    def fit_directly(self, extractor: ForecasterFeatureExtractor, stretches: Iterable[TokenStretch]) -> bool:
-        """Solve each channel's ridge regression in float64. Channels that the data lacks keep their weights."""
-        order = self.config.order
-        moments = np.zeros((self.config.num_channels, order + 2, order + 2))
-        for stretch in stretches:
-            add_moments(moments, stretch.input_ids.astype(np.float64) * stretch.good[:, None], stretch.good)
-        self.peak.copy_(torch.from_numpy(extractor.peak))
-        if (most := moments[:, -1, -1].max()) <= 2 * order:
-            raise InputError(
-                f"An order of {order} needs more than {most:.0f} training samples. Lower it: --set order=16."
-            )
-        for channel in np.flatnonzero(moments[:, -1, -1]).tolist():
-            # A channel that was good for too short a time borrows from the others.
-            own = moments[channel] + (moments.sum(0) / len(moments) if moments[channel, -1, -1] <= 2 * order else 0)
-            solution, variance = _stable_fit(own, self.config.ridge)
-            self.weight[channel], self.bias[channel] = torch.from_numpy(solution[:-1]), solution[-1]
-            self.residual_std[channel] = np.sqrt(variance)
-        return True
-
     def solved_parameters(self) -> list[str]:
         return ["weight", "bias"]
 
     def start_rollout(self, prompt: Tensor, subject_ids: Tensor, options: RolloutOptions) -> RolloutState:
         return _History(self, prompt, subject_ids)
-
-
-def _stable_fit(moments: np.ndarray, ridge: float) -> tuple[np.ndarray, float]:
-    """Return one channel's weights and noise variance, at the least penalty from `ridge` up that keeps its size.
-
-    Least squares does not bound a rollout: on band-limited data and on short epochs it often gives one that grows.
-    """
-    order, rows = len(moments) - 2, moments[-1, -1]
-    power = moments[order, order] / rows - (moments[order, -1] / rows) ** 2
-    while True:
-        (solution,), (error,) = solve_moments(moments[None], ridge)
-        variance = max(error / max(rows - order - 1, 1), 1e-12)
-        # The rollout runs on rounded weights.
-        gain = noise_gain(solution[:-1].astype(np.float32).astype(np.float64))
-        if gain * variance <= _MOST_POWER * power or ridge > 1:
-            return solution, variance
-        ridge *= 10**0.5
 
 
 class _History(WindowState):

@@ -9,7 +9,7 @@ from meg_transformers.models.biocodec.configuration_biocodec import BioCodecConf
 from meg_transformers.models.biocodec.feature_extraction_biocodec import BioCodecFeatureExtractor
 from meg_transformers.models.biocodec.modeling_biocodec import BioCodecModel
 from meg_transformers.models.checkpoints import find_weights, load_strictly, read_checkpoint, save_converted, shape_of
-from meg_transformers.outputs import StrPath
+from meg_transformers.storage import StrPath
 
 # From our names to the authors'. Layers 3, 7 and 11 of their decoder are the transposed convolutions.
 THEIR_NAMES = {

@@ -50,6 +50,7 @@ class BioCodecModel(MEGPreTrainedModel):
     base_model_prefix = "biocodec"
     main_input_name = "input_values"
     task = "codec"
+    serves_as_backbone = False
     supports_gradient_checkpointing = True
     gradient_checkpointing = False
 

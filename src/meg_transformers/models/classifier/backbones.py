@@ -1,28 +1,27 @@
 """What the classifier needs of a pre-trained network: its input for a window, and its hidden states for a batch."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
+from typing import TypeVar
 
 import mne
 import numpy as np
-import torch
 from scipy.signal import resample_poly
 from torch import Tensor
 
 from meg_transformers.errors import InputError
 from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
-from meg_transformers.models.forecasting.modeling import Forecaster
-from meg_transformers.models.labram import LaBraMModel
-from meg_transformers.models.megxl import MEGXLModel
 from meg_transformers.recordings.filtering import LONGEST_MATRIX, rate_ratio
 from meg_transformers.recordings.signal import Signal
+
+Layer = TypeVar("Layer")
 
 
 def backbone_of(model: MEGPreTrainedModel) -> MEGPreTrainedModel:
     """Give the part of a model that has hidden states, and refuse a model without any."""
-    if isinstance(part := model.base_model, Forecaster | MEGXLModel | LaBraMModel) and part.lora_targets():
+    if (part := model.base_model).serves_as_backbone:
         return part
     raise InputError(
         f"A {type(model).__name__} has no hidden states to classify. Use MEG-XL, LaBraM or a forecaster's network."
@@ -60,21 +59,8 @@ def backbone_states(backbone: MEGPreTrainedModel, inputs: Mapping[str, Tensor]) 
     return backbone.window_states(inputs)
 
 
-def pick_layer(states: list[Tensor], layer: int | None) -> Tensor:
+def pick_layer(states: Sequence[Layer], layer: int | None) -> Layer:
     """Give one layer's states, by default the last."""
     if layer is not None and not -len(states) <= layer < len(states):
         raise InputError(f"backbone_layer must be from 0 to {len(states) - 1}, or count back from -1; got {layer}.")
     return states[-1 if layer is None else layer]
-
-
-@torch.no_grad()
-def state_width(backbone: MEGPreTrainedModel, layer: int | None) -> int:
-    """Give the width of the hidden states of a layer."""
-    if not isinstance(backbone, Forecaster):
-        return int(backbone.config.hidden_size)
-    silence = torch.zeros(1, backbone.config.num_channels, 2, device=backbone.device)
-    try:
-        states = backbone.window_states({"input_ids": silence.long()})
-    except InputError:  # a model of a density takes floats
-        states = backbone.window_states({"input_ids": silence})
-    return pick_layer(states, layer).shape[-1]

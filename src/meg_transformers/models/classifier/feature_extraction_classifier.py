@@ -1,6 +1,6 @@
 """From recordings and their labels to the classifier's examples."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Literal
 
@@ -82,6 +82,7 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
         if self.backbone is not None:
             kind = find_architecture(self.backbone["model_type"]).feature_extractor
             self._backbone_extractor = kind.from_dict(dict(self.backbone["extractor"]))
+            self.backbone = self.backbone | {"extractor": self._backbone_extractor.to_dict()}
 
     @property
     def labelling(self) -> Labelling:
@@ -95,7 +96,7 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
         return self.target != SPEECH
 
     def for_backbone(
-        self, model_type: str, extractor: RecordingFeatureExtractor, keep: set[str]
+        self, model_type: str, extractor: RecordingFeatureExtractor, keep: Collection[str]
     ) -> "ClassifierFeatureExtractor":
         """Give an extractor that also feeds a pre-trained model, and cleans as that does but for the settings `keep`.
 

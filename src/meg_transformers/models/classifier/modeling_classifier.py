@@ -1,6 +1,7 @@
 """A classifier or regressor of trials, recordings or frames: linear decoders, and a head on any backbone."""
 
 import copy
+import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -12,19 +13,19 @@ from transformers import AutoModel
 from transformers import initialization as init
 from transformers.utils import ModelOutput, can_return_tuple
 
-from meg_transformers.errors import InputError
+from meg_transformers.errors import InputError, check_known
+from meg_transformers.hub.resources import hub_options
 from meg_transformers.models.architecture import find_architecture
 from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel
 from meg_transformers.models.batches import masked_mean
-from meg_transformers.models.classifier.backbones import backbone_of, backbone_states, pick_layer, state_width
+from meg_transformers.models.classifier.backbones import backbone_of, backbone_states, pick_layer
 from meg_transformers.models.classifier.configuration_classifier import ClassifierConfig
 from meg_transformers.models.classifier.decoders import DECODERS, Decoder
 from meg_transformers.models.classifier.network import ConvBackbone, Head
 from meg_transformers.models.shapes import check_range, check_shape
-from meg_transformers.models.weights import hub_options
-from meg_transformers.outputs import StrPath
 from meg_transformers.randomness import keeping_random_state
 from meg_transformers.recordings.labelling import NO_LABEL
+from meg_transformers.storage import StrPath
 
 _BINS_WITHOUT_DATA = 8
 _LABEL_SETTINGS = ("id2label", "label2id")
@@ -59,6 +60,7 @@ class ClassifierModel(MEGPreTrainedModel):
 
     config: ClassifierConfig
     task = "classification"
+    serves_as_backbone = False
     main_input_name = "signal_values"
     supports_gradient_checkpointing = True
 
@@ -159,6 +161,7 @@ class ClassifierModel(MEGPreTrainedModel):
         electrode_ids: Tensor | None = None,
         labels: Tensor | None = None,
         output_hidden_states: bool | None = None,
+        **other_inputs: Tensor | None,
     ) -> ClassifierOutput:
         """Score each example, or each of its frames. The arguments after the first are the pre-trained backbone's.
 
@@ -176,6 +179,7 @@ class ClassifierModel(MEGPreTrainedModel):
             electrode_ids: As for LaBraM.
             labels: Class ids or numbers `(batch,)`, or for frames `(batch, time)`. -100 and NaN are ignored.
             output_hidden_states: Whether to give `hidden_states`. By default the config says.
+            **other_inputs: Any further inputs of the backbone.
         """
         given = {
             "signal_values": signal_values,
@@ -188,7 +192,9 @@ class ClassifierModel(MEGPreTrainedModel):
             "channel_mask": channel_mask,
             "electrode_ids": electrode_ids,
         }
-        inputs = {name: value for name, value in given.items() if value is not None}
+        own = inspect.signature(self.backbone.forward).parameters
+        check_known("input", [name for name, x in other_inputs.items() if x is not None and name not in own], given)
+        inputs = {name: value for name, value in (given | other_inputs).items() if value is not None}
         wanted = self.collect_states(output_hidden_states) is not None
         runs_network = wanted or self.training or not self.decoders or self.network_share > 0
         states = self.states(inputs) if runs_network else []
@@ -244,11 +250,12 @@ class HeadOnBackbone:
     @staticmethod
     def _with_head(stored: MEGPreTrainedModel, settings: dict[str, int]) -> ClassifierModel:
         backbone = backbone_of(stored)
+        widths = backbone.state_widths()
         config = ClassifierConfig(
             **{"num_time_bins": _BINS_WITHOUT_DATA} | settings,
             **{name: getattr(stored.config, name) for name in _LABEL_SETTINGS},
             num_channels=getattr(stored.config, "num_channels", ClassifierConfig.num_channels),
             num_rows=None,
-            state_size=state_width(backbone, settings.get("backbone_layer")),
+            state_size=pick_layer(widths, settings.get("backbone_layer") if widths[1:] else None),
         )
         return ClassifierModel.on_backbone(backbone, config).to(backbone.device, backbone.dtype)

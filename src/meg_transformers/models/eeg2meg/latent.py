@@ -5,10 +5,8 @@ nothing already draws with the right spectrum, and training is spent on what the
 """
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-_FLOOR = 1e-4  # of a component's mean power: what whitening assumes outside the pass band
 _WEAK = 0.1  # of the same: frequencies below it count as holding little signal
 
 
@@ -27,20 +25,6 @@ class LatentSpace(nn.Module):
         self.amplitude = nn.Buffer(torch.ones(size, length + 1))
         self.dropped_amplitude = nn.Buffer(torch.zeros(channels, length + 1))
 
-    @torch.no_grad()
-    def fit(self, windows: Tensor) -> None:
-        """Learn the components and spectra of `(windows, channels, time)`."""
-        covariance = torch.zeros(windows.shape[1], windows.shape[1], dtype=torch.float64)
-        for window in windows:
-            covariance += (window @ window.T).cpu().double() / windows[:, 0].numel()
-        variances, vectors = (part.flip(-1)[..., : len(self.filters)] for part in torch.linalg.eigh(covariance))
-        spread = variances.clamp(min=1e-6 * float(variances[0])).sqrt()
-        self.filters.copy_((vectors / spread).T.float())
-        self.patterns.copy_((vectors * spread).float())
-        components = self.filters @ windows
-        self.amplitude.copy_((_power(components) + _FLOOR).sqrt())
-        self.dropped_amplitude.copy_(_power(windows - self.patterns @ components).sqrt())
-
     def encode(self, signal: Tensor) -> Tensor:
         """Give the latent of a signal."""
         return _filter(self.filters @ signal, 1 / self.amplitude)
@@ -58,16 +42,10 @@ class LatentSpace(nn.Module):
         return _filter(noise, self.dropped_amplitude)
 
 
-def _transform(signal: Tensor) -> Tensor:
-    """Transform a window together with its mirror image, so that its ends do not meet."""
+def mirrored_spectrum(signal: Tensor) -> Tensor:
+    """Return the spectrum of a window together with its mirror image, so that its ends do not meet."""
     return torch.fft.rfft(torch.cat([signal, signal.flip(-1)], dim=-1).float(), norm="ortho")
 
 
 def _filter(signal: Tensor, gains: Tensor) -> Tensor:
-    return torch.fft.irfft(_transform(signal) * gains.float(), norm="ortho")[..., : signal.shape[-1]]
-
-
-def _power(windows: Tensor) -> Tensor:
-    """Give smoothed spectra, 1 for unit white noise. A taper would hide the edges, which whitening does meet."""
-    total = torch.as_tensor(sum(_transform(window).abs().square() for window in windows))
-    return F.avg_pool1d(total / len(windows), 5, stride=1, padding=2, count_include_pad=False)
+    return torch.fft.irfft(mirrored_spectrum(signal) * gains.float(), norm="ortho")[..., : signal.shape[-1]]

@@ -70,6 +70,7 @@ class EEG2MEGModel(MEGPreTrainedModel):
     base_model_prefix = "eeg2meg"
     main_input_name = "input_values"
     task = "eeg_to_meg"
+    serves_as_backbone = False
     shardable = False  # the quantiser starts and renews its codebook from the batch
     dtypes = (torch.float32,)
     supports_gradient_checkpointing = True

@@ -1,20 +1,16 @@
 """FlatGPT2."""
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from meg_transformers.generation.state import RolloutOptions, RolloutState
 from meg_transformers.models.base import States
 from meg_transformers.models.flatgpt2.configuration_flatgpt2 import FlatGPT2Config
-from meg_transformers.models.flatgpt2.feature_extraction_flatgpt2 import FlatGPT2FeatureExtractor
 from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, SubjectEmbedding
 from meg_transformers.models.forecasting.distributions import OutputDistribution
 from meg_transformers.models.forecasting.modeling import Forecaster, WindowState
 from meg_transformers.models.forecasting.stepping import start_stepping
 from meg_transformers.models.forecasting.transformer import Transformer
-
-_TOKEN_SCALE = 0.25  # large beside a training step, so that the first steps do not erase it
 
 
 class FlatGPT2Model(Forecaster):
@@ -46,21 +42,6 @@ class FlatGPT2Model(Forecaster):
         self.post_init()
         # Not in `_init_weights`, which transformers skips for a module that has no tensor of its own.
         self.transformer.scale_residual_branches()
-
-    @torch.no_grad()
-    def start_from_data(self, extractor: FlatGPT2FeatureExtractor, stretches: object) -> None:
-        """Start the token embeddings as random projections of their vectors, if the config asks for it."""
-        if not self.config.smooth_token_init:
-            return
-        every_token = np.tile(np.arange(self.config.vocab_size), (self.config.num_channels, 1))
-        vectors = torch.from_numpy(extractor.detokenize(every_token))
-        for bucket, table in enumerate(self.heads):
-            own = vectors[extractor.buckets == bucket].T
-            projected = own @ torch.randn(own.shape[1], table.shape[1])
-            table += (_TOKEN_SCALE * projected / projected.std()).to(table)
-        # They must hold their own against the tokens, or attention cannot find a bucket's own past.
-        for table in (self.channel_embedding.weight, self.time_embedding.weight):
-            table.normal_(std=_TOKEN_SCALE)
 
     @property
     def heads(self) -> Tensor:

@@ -1,9 +1,9 @@
 """The base of all forecasters, which joins a backbone, a conditioner and an output distribution."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
+from collections.abc import Callable, Mapping, Sequence, Sized
 from contextlib import suppress
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
@@ -30,7 +30,6 @@ from meg_transformers.models.forecasting.distributions import AmplitudeTokens, O
 from meg_transformers.models.forecasting.scoring import (
     Example,
     Scores,
-    Stretches,
     TokenStretch,
     fit_coupling,
     score_forecasts,
@@ -38,9 +37,6 @@ from meg_transformers.models.forecasting.scoring import (
 )
 from meg_transformers.models.shapes import check_range, check_shape
 from meg_transformers.randomness import some_seed
-
-if TYPE_CHECKING:
-    from meg_transformers.models.forecasting.feature_extraction import ForecasterFeatureExtractor
 
 
 @strict
@@ -234,6 +230,19 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         used = ids.shape[-1] - self.label_shift
         return self._predict(ids[..., :used], conditions[:, :used], subjects, channels, steps)
 
+    @property
+    def serves_as_backbone(self) -> bool:
+        return type(self).backbone is not Forecaster.backbone
+
+    @torch.no_grad()
+    def state_widths(self) -> list[int]:
+        silence = torch.zeros(1, self.config.num_channels, 2, device=self.device)
+        try:
+            states = self.window_states({"input_ids": silence.long()})
+        except InputError:  # a model of a density takes floats
+            states = self.window_states({"input_ids": silence})
+        return [layer.shape[-1] for layer in states]
+
     def window_states(self, inputs: Mapping[str, Tensor]) -> list[Tensor]:
         """Walk through each window, after its mirror image. No stimulus is given, which would give a label away."""
         lead, step, length = self.config.context_length - 1, self.config.scored_length, inputs["input_ids"].shape[-1]
@@ -271,20 +280,6 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
 
     def fitted_buffers(self) -> dict[str, Tensor]:
         return {} if self.coupling is None else {"coupling": self.coupling}
-
-    def start_from_data(self, extractor: "ForecasterFeatureExtractor", stretches: Stretches) -> None:
-        """Choose first weights in the light of the training stretches. Most models keep their random ones."""
-
-    def adapt_to_data(self, extractor: "ForecasterFeatureExtractor", stretches: Stretches) -> None:
-        """Like `start_from_data`, before fine-tuning."""
-
-    def finish_training(self, training: Stretches, validation: Stretches, seed: int) -> dict[str, object]:
-        """Take a last step after `Trainer`'s, and give what `training.json` is to say of it."""
-        return {}
-
-    def fit_directly(self, extractor: "ForecasterFeatureExtractor", stretches: Iterable[TokenStretch]) -> bool:
-        """Fit the model to training stretches in closed form, if it has one, and say whether it has."""
-        return False
 
     def _predict(
         self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int, states: States = None

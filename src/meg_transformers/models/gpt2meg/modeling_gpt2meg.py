@@ -1,7 +1,6 @@
 """GPT2MEG."""
 
 import copy
-from collections.abc import Iterable
 
 import torch
 from torch import Tensor, nn
@@ -11,10 +10,8 @@ from meg_transformers.generation.state import RolloutOptions, RolloutState
 from meg_transformers.kernels import batch_size
 from meg_transformers.models.base import States
 from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, SubjectEmbedding
-from meg_transformers.models.forecasting.feature_extraction import ForecasterFeatureExtractor
 from meg_transformers.models.forecasting.modeling import Forecaster, WindowState
 from meg_transformers.models.forecasting.mulaw import smooth_token_table
-from meg_transformers.models.forecasting.scoring import TokenStretch
 from meg_transformers.models.forecasting.stepping import plan_rollout, start_stepping
 from meg_transformers.models.forecasting.transformer import Transformer
 from meg_transformers.models.gpt2meg.configuration_gpt2meg import GPT2MEGConfig
@@ -75,12 +72,6 @@ class GPT2MEGModel(Forecaster):
                 taken = self.transformer.look_nearby()
                 for other in filter(None, (self.token_embedding, self.channel_embedding)):
                     init.copy_(other.weight, nn.functional.pad(other.weight[:, taken:], (taken, 0)))
-
-    def start_from_data(self, extractor: ForecasterFeatureExtractor, stretches: Iterable[TokenStretch]) -> None:
-        """Start the response embedding, if there is one, from the training data's averages."""
-        if self.response_embedding is not None:
-            pieces = ((extractor.detokenize(each.input_ids), each.condition_ids, each.good) for each in stretches)
-            self.response_embedding.start_from_averages(pieces)
 
     def get_input_embeddings(self) -> nn.Module:
         """Give the token embedding."""

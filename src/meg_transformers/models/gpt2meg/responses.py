@@ -1,12 +1,8 @@
 """An embedding of each channel's evoked responses, which the paper's model lacks."""
 
-from collections.abc import Iterable
-
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from meg_transformers.models.forecasting.averages import Piece, average_responses, reliability
 from meg_transformers.models.forecasting.conditioning import ConditionEmbedding
 
 
@@ -41,25 +37,3 @@ class ResponseEmbedding(nn.Module):
         happened = (recent >= 0).flatten(0, 1).to(table.dtype)
         courses = nn.functional.embedding_bag(rows.flatten(0, 1), table, mode="sum", per_sample_weights=happened)
         return self.output(courses.unflatten(0, (-1, 1, steps)) * self.topographies(channels)[:, :, None])
-
-    @torch.no_grad()
-    def start_from_averages(self, pieces: Iterable[Piece]) -> None:
-        """Start from the leading components of the mean signal after each change, as far as they are reliable.
-
-        `pieces` gives z `(channels, time)`, its conditions `(time,)`, and which channels are good.
-        """
-        channels, rank = self.topographies.weight.shape
-        rank, halves = min(rank, channels), average_responses(pieces, self.length, channels)
-        moments = np.zeros((channels, channels))
-        for odd, even in halves.values():
-            moments += (odd + even).T @ (odd + even)
-        topographies = np.linalg.eigh(moments)[1][:, : -rank - 1 : -1]
-        courses = self.courses.weight.view(self.courses.num_embeddings, self.length, -1)
-        courses[..., :rank] = 0
-        for condition, both in halves.items():
-            components = both @ topographies
-            reliable = components.mean(0) * reliability(components) ** 2
-            courses[condition, :, :rank] = torch.from_numpy(reliable / channels**0.25)
-        self.topographies.weight[:, :rank] = torch.from_numpy(topographies * channels**0.25)
-        # The components add up to one number, the response, so they begin with one direction between them.
-        self.output.weight[:] = self.output.weight[:, :1].clone()

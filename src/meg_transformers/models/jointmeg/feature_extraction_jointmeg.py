@@ -48,6 +48,7 @@ class JointMEGFeatureExtractor(ARFeatureExtractor):
         "condition_vectors",
         "vector_columns",
     )
+    file_settings: ClassVar[tuple[str, ...]] = (*ARFeatureExtractor.file_settings, "condition_vectors")
     refitted_fields: ClassVar[tuple[str, ...]] = ("basis", "variances")
     separates_stimuli: ClassVar[bool] = True
 

@@ -1,7 +1,6 @@
 """Fit JointMEG's linear core, and the AR baseline beside it, in closed form."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -12,11 +11,9 @@ from meg_transformers.models.forecasting.autoregression import add_moments, solv
 from meg_transformers.models.forecasting.scoring import Stretches
 from meg_transformers.models.jointmeg.core import Autoregression, LinearCore, recent
 from meg_transformers.models.jointmeg.covariance import shrunk_covariance
+from meg_transformers.models.jointmeg.modeling_jointmeg import JointMEGModel
 from meg_transformers.models.jointmeg.responses import fit_responses, unexplained
 from meg_transformers.progress import track
-
-if TYPE_CHECKING:
-    from meg_transformers.models.jointmeg.modeling_jointmeg import JointMEGModel
 
 MOST_SAMPLES = 60_000  # from all over the data; the responses alone use all of it
 # White noise of this share of the amplitude keeps the fit of band-limited data well posed.
@@ -30,7 +27,7 @@ _FEWEST_ALIKE = 10
 
 
 @torch.no_grad()
-def fit_cores(model: "JointMEGModel", stretches: Stretches, pooled: bool) -> None:
+def fit_cores(model: JointMEGModel, stretches: Stretches, pooled: bool) -> None:
     """Fit the core of each subject in the data. With `pooled`, a group's is fitted first, and theirs start from it."""
     if pooled and model.config.num_cores > 1:
         _fit_core(model, stretches, -1)
@@ -47,7 +44,7 @@ def dithered(values: Tensor, spread: Tensor, seed: int) -> Tensor:
     )
 
 
-def _fit_core(model: "JointMEGModel", stretches: Stretches, subject: int) -> None:
+def _fit_core(model: JointMEGModel, stretches: Stretches, subject: int) -> None:
     space, core, order = model.space, model.core, model.config.ar_order
     sample, subjects = list(stretches.spread(MOST_SAMPLES)), torch.tensor([subject], device=model.device)
     starts, good = [(each.context or order) - order for each in sample], [each.good for each in sample]

@@ -1,7 +1,6 @@
 """Fit JointMEG's regimes by expectation-maximisation, as an autoregressive hidden Markov model of the core's errors."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -10,12 +9,10 @@ from torch import Tensor
 from meg_transformers.metrics.hmm import forward_backward, guess_states
 from meg_transformers.models.forecasting.scoring import Stretches
 from meg_transformers.models.jointmeg.fit_core import MOST_SAMPLES, dithered
+from meg_transformers.models.jointmeg.modeling_jointmeg import JointMEGModel
 from meg_transformers.models.jointmeg.regimes import Regimes
 from meg_transformers.models.jointmeg.responses import unexplained
 from meg_transformers.progress import track
-
-if TYPE_CHECKING:
-    from meg_transformers.models.jointmeg.modeling_jointmeg import JointMEGModel
 
 _SAMPLES_PER_COMPONENT = 80  # that each regime needs, on average
 _FADE = 0.9  # for each lag, so that the features favour the latest samples
@@ -29,7 +26,7 @@ _NEVER = -30.0  # the log-odds of a regime that the data is too short for
 
 
 @torch.no_grad()
-def fit_regimes(model: "JointMEGModel", stretches: Stretches) -> None:
+def fit_regimes(model: JointMEGModel, stretches: Stretches) -> None:
     """Fit as many regimes as the data can fill. With fewer than two, all of them stay the core."""
     regimes, sample, generator = model.regimes, stretches.spread(MOST_SAMPLES), torch.Generator().manual_seed(0)
 

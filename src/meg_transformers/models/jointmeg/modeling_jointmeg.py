@@ -1,7 +1,6 @@
 """JointMEG: an exact density over all channels of each step."""
 
 import copy
-import logging
 from collections.abc import Callable
 from functools import partial
 from typing import Self
@@ -16,21 +15,15 @@ from meg_transformers.kernels import event_responses, replace_buffer
 from meg_transformers.models.base import States
 from meg_transformers.models.forecasting.conditioning import Conditioner
 from meg_transformers.models.forecasting.modeling import Forecaster
-from meg_transformers.models.forecasting.scoring import Scores, Stretches, TokenStretch, forecasts
+from meg_transformers.models.forecasting.scoring import Scores, TokenStretch, forecasts
 from meg_transformers.models.forecasting.stepping import start_stepping
 from meg_transformers.models.jointmeg.configuration_jointmeg import JointMEGConfig
 from meg_transformers.models.jointmeg.core import Autoregression, LinearCore
 from meg_transformers.models.jointmeg.density import Forecast, JointDensity
-from meg_transformers.models.jointmeg.feature_extraction_jointmeg import JointMEGFeatureExtractor
-from meg_transformers.models.jointmeg.fit_core import fit_cores
-from meg_transformers.models.jointmeg.fit_regimes import fit_regimes
 from meg_transformers.models.jointmeg.network import RECENT_SIZES, SwitchingNetwork
 from meg_transformers.models.jointmeg.regimes import Regimes, advance, evidence
-from meg_transformers.models.jointmeg.selection import keep_what_helps
 from meg_transformers.models.jointmeg.space import Space, of_subjects
 from meg_transformers.models.jointmeg.stimuli import CovariateConditioner, impulses, lagged
-
-logger = logging.getLogger(__name__)
 
 _EMPTY = 0.1  # the noise in a component that a subject lacks, in units of the weakest one
 _BLOCK = 64  # positions whose stimuli are worked out at once
@@ -150,24 +143,6 @@ class JointMEGModel(Forecaster):
         other = copy.copy(self)
         replace_buffer(other, "condition_vectors", vectors.to(self.spread))
         return other
-
-    def start_from_data(self, extractor: JointMEGFeatureExtractor, stretches: Stretches) -> None:
-        """Fit the core of each subject, and then the regimes."""
-        self.adapt_to_data(extractor, stretches, pooled=True)
-        fit_regimes(self, stretches)
-
-    def adapt_to_data(self, extractor: JointMEGFeatureExtractor, stretches: Stretches, pooled: bool = False) -> None:
-        """Fit the cores of the subjects in the data, and with `pooled` their group's. The regimes stay."""
-        self.space.set_to(torch.from_numpy(extractor.weights), torch.from_numpy(extractor.basis))
-        self.spread.copy_(torch.from_numpy(extractor.variances).sqrt())
-        if self.condition_vectors is not None:
-            self.condition_vectors.copy_(torch.from_numpy(extractor.vectors))
-        fit_cores(self, stretches, pooled)
-
-    def finish_training(self, training: Stretches, validation: Stretches, seed: int) -> dict[str, object]:
-        """Fall back towards the core where the regimes or the network do harm."""
-        logger.info(f"Kept {(kept := keep_what_helps(self, training, validation, seed))}.")
-        return {"kept": kept}
 
     def scorer(self, count_tokens: Callable[[], np.ndarray]) -> Callable[[TokenStretch], Scores]:
         return partial(score_stretch, self)

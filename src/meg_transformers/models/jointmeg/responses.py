@@ -1,7 +1,7 @@
 """Regress the components on the lags of the stimulus, and keep what two halves of the data agree on."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,10 +10,8 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.sparse.linalg import LinearOperator, cg
 
 from meg_transformers.models.forecasting.scoring import Stretches, TokenStretch
+from meg_transformers.models.jointmeg.modeling_jointmeg import JointMEGModel
 from meg_transformers.models.jointmeg.stimuli import EVENTS, impulses, lagged
-
-if TYPE_CHECKING:
-    from meg_transformers.models.jointmeg.modeling_jointmeg import JointMEGModel
 
 _RIDGE = 0.01  # of an input's mean square
 _RISE = 5  # samples
@@ -31,7 +29,7 @@ class _Piece(NamedTuple):
     half: int
 
 
-def unexplained(model: "JointMEGModel", stretch: TokenStretch, subject: int) -> tuple[torch.Tensor, torch.Tensor]:
+def unexplained(model: JointMEGModel, stretch: TokenStretch, subject: int) -> tuple[torch.Tensor, torch.Tensor]:
     """Give a stretch's ongoing activity `(1, time, components)` under a subject's core, and its conditions."""
     z, conditions, subjects, _ = model.check_inputs(
         stretch.input_ids[None], stretch.condition_ids, subject, covariates=stretch.covariates
@@ -39,7 +37,7 @@ def unexplained(model: "JointMEGModel", stretch: TokenStretch, subject: int) -> 
     return model.space.project(z, subjects) - model.evoked(conditions, subjects), conditions
 
 
-def fit_responses(model: "JointMEGModel", stretches: Stretches, subject: int) -> None:
+def fit_responses(model: JointMEGModel, stretches: Stretches, subject: int) -> None:
     """Add to a core's responses what they leave unexplained. A subject's thus start from those of the group."""
     core, lags, spread = model.core, model.config.response_length, model.spread.cpu().numpy()
     # At random, since the conditions may come in a cycle.

@@ -3,18 +3,14 @@
 import logging
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from meg_transformers.models.forecasting.scoring import Stretches, TokenStretch
-from meg_transformers.models.jointmeg.modeling_jointmeg import score_stretch
+from meg_transformers.models.jointmeg.modeling_jointmeg import JointMEGModel, score_stretch
 from meg_transformers.progress import track
-
-if TYPE_CHECKING:
-    from meg_transformers.models.jointmeg.modeling_jointmeg import JointMEGModel
 
 logger = logging.getLogger(__name__)
 
@@ -36,7 +32,7 @@ _TOLERANCE, _MOST_CORRECTED = math.log(1.06), math.log(1.2)  # of the amplitude
 
 
 @torch.no_grad()
-def keep_what_helps(model: "JointMEGModel", training: Stretches, validation: Stretches, seed: int) -> str:
+def keep_what_helps(model: JointMEGModel, training: Stretches, validation: Stretches, seed: int) -> str:
     """Take the choice of parts with the lowest validation loss, among those whose rollouts keep the real amplitude.
 
     A loss is measured on real samples, and so cannot show that a model's own draws run hot or cold.
@@ -82,7 +78,7 @@ def keep_what_helps(model: "JointMEGModel", training: Stretches, validation: Str
     return core
 
 
-def _amplitudes(model: "JointMEGModel", real: list[TokenStretch], seed: int) -> tuple[float, Tensor]:
+def _amplitudes(model: JointMEGModel, real: list[TokenStretch], seed: int) -> tuple[float, Tensor]:
     """Set rollouts beside real stretches, under their stimuli.
 
     Returns:

@@ -7,7 +7,7 @@ from meg_transformers.models.checkpoints import find_weights, load_strictly, rea
 from meg_transformers.models.labram.configuration_labram import LaBraMConfig
 from meg_transformers.models.labram.feature_extraction_labram import LaBraMFeatureExtractor
 from meg_transformers.models.labram.modeling_labram import LaBraMModel
-from meg_transformers.outputs import StrPath
+from meg_transformers.storage import StrPath
 
 _PREFIX = "student."
 _FOR_PRETRAINING = (f"{_PREFIX}mask_token", f"{_PREFIX}lm_head.", "lm_head.", "projection_head.", "logit_scale")

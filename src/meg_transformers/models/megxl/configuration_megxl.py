@@ -53,6 +53,7 @@ class MEGXLConfig(MEGConfig):
     """
 
     model_type = "megxl"
+    file_settings = ("text_model",)
     sub_configs: ClassVar = {"codec_config": BioCodecConfig}
 
     codec_config: Any = None

@@ -15,7 +15,7 @@ from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
 from meg_transformers.models.megxl.feature_extraction_megxl import MEGXLFeatureExtractor
 from meg_transformers.models.megxl.modeling_megxl import MEGXLForPreTraining, MEGXLPreTrainedModel
 from meg_transformers.models.megxl.modeling_words import MEGXLForLinearProbing, MEGXLForWordDecoding
-from meg_transformers.outputs import StrPath
+from meg_transformers.storage import StrPath
 
 # From our names to the authors'.
 THEIR_NAMES = {

@@ -3,6 +3,7 @@
 from meg_transformers.models.architecture import Architecture
 from meg_transformers.models.repeat.configuration_repeat import RepeatConfig
 from meg_transformers.models.repeat.feature_extraction_repeat import RepeatFeatureExtractor
+from meg_transformers.models.repeat.fitting import RepeatFitter
 from meg_transformers.models.repeat.modeling_repeat import RepeatModel
 
-ARCHITECTURE = Architecture(RepeatConfig, (RepeatModel,), RepeatFeatureExtractor)
+ARCHITECTURE = Architecture(RepeatConfig, (RepeatModel,), RepeatFeatureExtractor, RepeatFitter())

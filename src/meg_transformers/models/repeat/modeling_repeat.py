@@ -18,6 +18,7 @@ class RepeatModel(Forecaster):
     config: RepeatConfig
     distribution_class = PointForecast
     conditional = False
+    serves_as_backbone = False
     default_top_p = 1.0
 
     def __init__(self, config: RepeatConfig) -> None:
@@ -35,6 +36,3 @@ class RepeatModel(Forecaster):
 
     def read_out(self, hidden: Tensor) -> Tensor:
         return -self.sharpness * (hidden - torch.arange(self.config.vocab_size, device=hidden.device)).abs()
-
-    def fit_directly(self, extractor: object, stretches: object) -> bool:
-        return True  # there is nothing to fit

@@ -12,16 +12,16 @@ from meg_transformers.data.held_out import HeldOut, find_held_out
 from meg_transformers.errors import InputError
 from meg_transformers.evaluation.alignment import align
 from meg_transformers.evaluation.checks import connectivity, evoked, signal
-from meg_transformers.hub.resources import SUMMARY, resolve_model
+from meg_transformers.hub.resources import resolve_model
 from meg_transformers.metrics.spectra import power_spectra
 from meg_transformers.models.forecasting.scoring import score_forecasts
-from meg_transformers.outputs import read_json
 from meg_transformers.recordings.cache import preprocess_all
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import as_spans, total_length
 from meg_transformers.reports.report import Report
+from meg_transformers.storage.records import TrainingRecord
 from meg_transformers.studies.common.frame import Study
 from meg_transformers.tasks.forecasting.forecasts import signal_counts, signal_stretch
 from meg_transformers.tasks.forecasting.pipeline import MEGGenerationPipeline
@@ -88,7 +88,7 @@ class Candidate:
     @cached_property
     def parts(self) -> list[HeldOut]:
         """Which of their spans the model has seen."""
-        return find_held_out(read_json(self.folder / SUMMARY), self.signals)[0]
+        return find_held_out(TrainingRecord.read(self.folder), self.signals)[0]
 
     def generate(
         self, like: Signal, seconds: float, events: Events, shown: Sequence[str] | None = None, **sampling: Any

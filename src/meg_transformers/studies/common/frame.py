@@ -13,24 +13,11 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from meg_transformers.data.prepare import content_hash
 from meg_transformers.data.store import PreparedData, is_prepared
 from meg_transformers.errors import InputError, listing, unknown_name, warn
-from meg_transformers.hub.resources import CONFIG, resolve_data, resolve_model
+from meg_transformers.hub.resources import resolve_data, resolve_model
 from meg_transformers.kernels import Device, on_device
-from meg_transformers.outputs import (
-    Kind,
-    Output,
-    StrPath,
-    has_keys,
-    jsonable,
-    matching,
-    read_or_make,
-    work_folder,
-    write_json,
-    write_table,
-)
-from meg_transformers.outputs.ownership import RECORD
+from meg_transformers.outputs import content_hash, has_keys, jsonable, write_json, write_table
 from meg_transformers.randomness import seeded
 from meg_transformers.recordings.building import is_synthetic
 from meg_transformers.recordings.finding import find_recordings
@@ -39,6 +26,9 @@ from meg_transformers.recordings.reader import Source
 from meg_transformers.reports.style import tidy
 from meg_transformers.settings import Seed, checked, plain
 from meg_transformers.simulation import write_simulation
+from meg_transformers.storage import Output, OutputFormat, StrPath, matching, read_or_make, work_folder
+from meg_transformers.storage.layout import CONFIG
+from meg_transformers.storage.ownership import INVENTORY
 from meg_transformers.studies import study_names
 from meg_transformers.training.train import train
 
@@ -57,8 +47,8 @@ def _kept_runs(folder: Path) -> list[Path]:
     return matching(folder, [f"{name}-{'[0-9a-f]' * 8}/**/*.json" for name in study_names()])
 
 
-STUDY = Kind("study", _study_files, marker=_SUMMARY)
-RUNS = Kind("finished steps", _kept_runs, marker=RECORD)
+STUDY = OutputFormat("study", _study_files, marker=_SUMMARY)
+RUNS = OutputFormat("finished steps", _kept_runs, marker=INVENTORY)
 
 
 @dataclass
@@ -181,7 +171,7 @@ def run_study(
     stamps = [source.stamp() for source in sources]
     prepared = [PreparedData(item) for item in data if is_prepared(item)]
     simulated = all(is_synthetic(source.read().raw.info) for source in sources)
-    simulated &= all(each.manifest["summary"]["synthetic"] for each in prepared)
+    simulated &= all(each.summary.synthetic for each in prepared)
     files = [file for each in prepared for file in each.folder.glob("*.json")]
     files += [] if model is None else resolve_model(model).glob("*.safetensors")
     stamps += [str(file.stat().st_mtime_ns) for file in sorted(files)]

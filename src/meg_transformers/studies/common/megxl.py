@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from meg_transformers.errors import InputError, unknown_name
-from meg_transformers.hub.resources import SUMMARY
-from meg_transformers.outputs import read_json
+from meg_transformers.storage.records import TrainingRecord
 from meg_transformers.studies.common.frame import Study
 from meg_transformers.training.recipe import load_recipe
 
@@ -64,13 +63,12 @@ class Plan:
         They are the model's `accuracy`, that of its `network` alone, the `linear_decoder`'s, and `chance`.
         """
         folder = self.study.train(name, self.word_preset, self.data, cache=str(self.study.folder / "cache"), **settings)
-        summary = read_json(folder / SUMMARY)
-        score = summary["scores"][0]
-        found = summary["accuracies"]
+        record = TrainingRecord.read(folder)
+        accuracy, found = record.scores[0].value, record.details["accuracies"]
         return {
-            "training_words": summary["training_words"],
-            "accuracy": score["value"],
-            "network": found.get("network", score["value"]),
+            "training_words": record.details["training_words"],
+            "accuracy": accuracy,
+            "network": found.get("network", accuracy),
             "linear_decoder": found.get("linear", math.nan),
             "chance": found["chance"],
         }

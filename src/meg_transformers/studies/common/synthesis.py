@@ -11,15 +11,15 @@ import torch
 
 from meg_transformers.data.held_out import find_held_out
 from meg_transformers.errors import InputError, warn
-from meg_transformers.hub.resources import SUMMARY, resolve_model
+from meg_transformers.hub.resources import resolve_model
 from meg_transformers.models.eeg2meg import EEG2MEGModel
 from meg_transformers.models.eeg2meg.modeling_eeg2meg import Sampling, synthesize
 from meg_transformers.models.loading import load_for_use
-from meg_transformers.outputs import read_json
 from meg_transformers.recordings.cache import preprocess_all
 from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import as_spans
+from meg_transformers.storage.records import TrainingRecord
 from meg_transformers.studies.common.frame import Study
 
 # What stands beside the EEG, and how tables name the combination.
@@ -114,11 +114,11 @@ def unseen_trials(
 
 def _unseen_parts(folder: Path, signals: Sequence[Signal], vouched: bool) -> list[Signal]:
     """Narrow recordings to their test split. The validation split counts as seen: it stopped training."""
-    seen = read_json(folder / SUMMARY).get("seen", [])
+    seen = TrainingRecord.read(folder).seen
     if not seen and not vouched:
         raise InputError("The model has no record of its training data. If it never saw these, pass --set unseen=true.")
-    known = {entry["digest"] for entry in seen}
-    suspects = {} if vouched else {entry["length"]: entry["digest"] for entry in seen}
+    known = {entry.digest for entry in seen}
+    suspects = {} if vouched else {entry.length: entry.digest for entry in seen}
     checked = []
     for signal in signals:
         # A recording is recognised by its MEG. Without that, only its length can give it away.
@@ -129,7 +129,7 @@ def _unseen_parts(folder: Path, signals: Sequence[Signal], vouched: bool) -> lis
             )
             signal = replace(signal, digest=suspects[signal.length])
         checked.append(signal)
-    parts, status, _ = find_held_out({"seen": seen}, checked)
+    parts, status, _ = find_held_out(TrainingRecord(seen=seen), checked)
     return [replace(part.signal, spans=as_spans([]) if status == "validation" else part.scored) for part in parts]
 
 

@@ -13,8 +13,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from meg_transformers.models.classifier import ClassifierConfig
+from meg_transformers.models.classifier.items import Items
 from meg_transformers.recordings.filtering import LONGEST_MATRIX
-from meg_transformers.tasks.classification.examples import Items
 
 Baseline = Callable[[Items, Items, ClassifierConfig], np.ndarray]
 _RHYTHM_BAND = (8.0, 30.0)  # Hz

@@ -15,21 +15,19 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from meg_transformers.data.prepare import prepare_data
+from meg_transformers.data.splits import SplitSettings
 from meg_transformers.errors import InputError, listing
 from meg_transformers.kernels import Device, on_device
 from meg_transformers.models.classifier import ClassifierFeatureExtractor
-from meg_transformers.outputs import StrPath
 from meg_transformers.progress import hiding_progress, without_bars
 from meg_transformers.randomness import keeping_random_state
 from meg_transformers.recordings.labels import without_missing
 from meg_transformers.settings import Seed, checked
+from meg_transformers.storage import StrPath
 from meg_transformers.tasks.classification.pipeline import ClassificationPipeline
-from meg_transformers.tasks.classification.task import TASK
-from meg_transformers.training.adapters import Adapters
-from meg_transformers.training.arguments import training_arguments
+from meg_transformers.tasks.classification.splits import LabelSplit
+from meg_transformers.training.fit import Recordings, fit
 from meg_transformers.training.recipe import load_recipe
-from meg_transformers.training.run import Run
 
 # scikit-learn's splitters turn `Epochs` into a list of single ones.
 Trials: TypeAlias = mne.BaseEpochs | Sequence[mne.BaseEpochs] | np.ndarray
@@ -71,21 +69,17 @@ class _Estimator(BaseEstimator):
         if set(epochs.get_channel_types()) == {"misc"}:
             if self.pretrained and bare:
                 raise InputError("A backbone must know the channels of an array. Pass their mne.Info as info=.")
-            extractor.channel_type = "misc"
-        recipe.extractor = replace(extractor, target="label", level="trial", label_type=label_type, classes=None)
-        split = replace(TASK.split(recipe, checked("seed", self.seed, Seed)), with_test=False, named_classes=True)
+            extractor = replace(extractor, channel_type="misc")
+        extractor = replace(extractor, target="label", level="trial", label_type=label_type, classes=None)
+        data = Recordings(epochs, change_split=_without_test)
         with (
             on_device(self.device),
             tempfile.TemporaryDirectory() as scratch,
             without_bars(transformers.logging),
             hiding_progress(recipe.quiet),
         ):
-            arguments = training_arguments(recipe, folder := Path(scratch), self.seed)
-            data = prepare_data(
-                recipe.extractor, recipe.extractor.find(epochs), folder / "data", split, extend=recipe.trained
-            )
-            trained = TASK.fit(
-                Run(recipe, [], {}, folder, arguments, adapters=Adapters.of(recipe, None), prepared=data)
+            trained, _ = fit(
+                replace(recipe, extractor=extractor), data, Path(scratch), checked("seed", self.seed, Seed)
             )
         self.model_, self.feature_extractor_ = trained.model, trained.feature_extractor
         self.info_, self.times_ = epochs.info, epochs.times
@@ -127,6 +121,11 @@ class _Estimator(BaseEstimator):
         config, mean = self.model_.config, self.model_.label_scale[0].item()
         unknown = dict.fromkeys(config.label2id, mean if config.predicts_numbers else 1 / config.num_labels)
         return [found.get(index, unknown) for index in range(len(epochs))]
+
+
+def _without_test(split: SplitSettings) -> SplitSettings:
+    assert isinstance(split, LabelSplit)
+    return replace(split, with_test=False, named_classes=True)
 
 
 def _epochs_in(X: Trials) -> list[mne.BaseEpochs]:

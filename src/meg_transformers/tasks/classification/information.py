@@ -9,8 +9,8 @@ from torch import Tensor
 
 from meg_transformers.metrics.labels import explained_variance
 from meg_transformers.models.classifier import ClassifierFeatureExtractor
+from meg_transformers.models.classifier.items import Items
 from meg_transformers.reports.report import Panel, Report
-from meg_transformers.tasks.classification.examples import Items
 from meg_transformers.tasks.classification.figures import information_figure
 
 _BEST_SHARE = 0.1

@@ -7,12 +7,8 @@ import numpy as np
 
 from meg_transformers.metrics.labels import estimate
 from meg_transformers.models.classifier import ClassifierModel
-from meg_transformers.tasks.classification.examples import (
-    Example,
-    Items,
-    balanced_weights,
-    in_order,
-)
+from meg_transformers.models.classifier.items import Example, Items, balanced_weights
+from meg_transformers.tasks.classification.examples import in_order
 from meg_transformers.tasks.classification.scorer import Scorer
 from meg_transformers.tasks.classification.splits import confound_note, follows
 

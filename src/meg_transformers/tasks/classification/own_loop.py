@@ -13,6 +13,7 @@ from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.labels import EPOCH_START
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import as_spans
+from meg_transformers.storage.records import TrainingRecord
 
 _NOTE = (
     "Your own loop trained this head, so we cannot tell whether it was trained on these epochs. If it was, the scores "
@@ -51,7 +52,7 @@ def with_labels(unseen: Unseen, training: Sequence[Signal], config: ClassifierCo
     extractor.fit_scale(signals)
     extractor.label_names = names
     parts = [HeldOut(signal, as_spans([]), signal.spans, signal.spans) for signal in signals]
-    return replace(unseen, extractor=extractor, summary={}, parts=parts, status="unknown", note=_NOTE)
+    return replace(unseen, extractor=extractor, record=TrainingRecord(), parts=parts, status="unknown", note=_NOTE)
 
 
 def labelled_by_condition(signal: Signal) -> Signal:

@@ -10,10 +10,11 @@ import torch
 
 from meg_transformers.errors import InputError
 from meg_transformers.models.classifier import ClassifierFeatureExtractor
+from meg_transformers.models.classifier.items import Example, run_on
 from meg_transformers.recordings.finding import find_recordings, only_one
 from meg_transformers.recordings.subjects import subject_in_path
 from meg_transformers.settings import checked
-from meg_transformers.tasks.classification.examples import Example, run_on, window_examples
+from meg_transformers.tasks.classification.examples import window_examples
 from meg_transformers.tasks.pipeline import RecordingPipeline, with_bare_onsets
 
 

@@ -7,9 +7,7 @@ import numpy as np
 
 from meg_transformers.metrics.labels import Measure, balanced_accuracy, estimate, mean_error, r_squared
 from meg_transformers.metrics.scores import Score, against_baseline
-from meg_transformers.tasks.classification.examples import (
-    Items,
-)
+from meg_transformers.models.classifier.items import Items
 from meg_transformers.tasks.classification.splits import follows
 
 

@@ -15,22 +15,15 @@ from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.metrics.scores import Score, left_out
 from meg_transformers.models.classifier import ClassifierConfig, ClassifierFeatureExtractor, ClassifierModel
 from meg_transformers.models.classifier.decoders import DECODERS, DECODERS_BY_LEVEL, Decoder
+from meg_transformers.models.classifier.fitting import Targets, solve
+from meg_transformers.models.classifier.items import Example, Items, run_on
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import subtract
 from meg_transformers.reports.report import Panel, Report
 from meg_transformers.settings import Count
 from meg_transformers.tasks.classification.baselines import BASELINES
-from meg_transformers.tasks.classification.examples import (
-    Example,
-    Items,
-    examples_within,
-    in_order,
-    run_on,
-    split_unit,
-    within_memory,
-)
+from meg_transformers.tasks.classification.examples import examples_within, in_order, split_unit, within_memory
 from meg_transformers.tasks.classification.figures import confusion_figure, prediction_figure, scores_figure
-from meg_transformers.tasks.classification.fitting import Targets, solve
 from meg_transformers.tasks.classification.information import add_information
 from meg_transformers.tasks.classification.notes import cautions_for, describe_parts, describe_split
 from meg_transformers.tasks.classification.own_loop import labelled_by_condition, with_labels
@@ -94,7 +87,7 @@ def score_classifier(
     for caution in cautions:
         warn(caution)
     report.notes = [*unseen.notes, split, describe_parts(model), *cautions]
-    report.notes += [unseen.summary["note"]] if "note" in unseen.summary and unseen.status == "test" else []
+    report.notes += [unseen.record.note] if unseen.record.note and unseen.status == "test" else []
     report.details = {
         "split": split,
         "cautions": cautions,
@@ -139,7 +132,7 @@ def _examples(unseen: Unseen, others: Sequence[Signal]) -> tuple[list[Example], 
     training = examples_within(extractor, signals, [spans[np.argsort(spans[:, 0])] for spans in fitted])
     if others and not training:
         # The linear part was fitted to the validation split too, and so must the classical decoders be.
-        others = trained_parts(unseen.summary, others, ("train", "validation"))
+        others = trained_parts(unseen.record, others, ("train", "validation"))
         found_there = examples_within(extractor, others, [signal.spans for signal in others]) if others else []
         training = [replace(each, recording=each.recording + len(signals)) for each in found_there]
     return scored, training

@@ -3,43 +3,34 @@
 import logging
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
 import torch
 
-from meg_transformers.data.held_out import has_used
 from meg_transformers.data.sampler import Draw, Sampler
 from meg_transformers.data.store import PreparedData
 from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError, check_known, warn
-from meg_transformers.hub.resources import SUMMARY, resolve_model
 from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.batches import as_batch
 from meg_transformers.models.classifier import ClassifierConfig, ClassifierModel
 from meg_transformers.models.classifier.backbones import backbone_of, backbone_states, pick_layer
 from meg_transformers.models.classifier.decoders import DECODERS, DECODERS_BY_LEVEL
+from meg_transformers.models.classifier.fitting import Targets, confirmed_share, fit_head, fit_linear
+from meg_transformers.models.classifier.items import Example, Items, run_on
 from meg_transformers.models.classifier.network import ConvBackbone
 from meg_transformers.models.classifier.ridge import covariance, symmetric_whitener
-from meg_transformers.outputs import read_json
 from meg_transformers.recordings.spans import spread_evenly
 from meg_transformers.reports.report import Report
 from meg_transformers.settings import Count, Positive
-from meg_transformers.tasks.classification.examples import (
-    Example,
-    Items,
-    in_order,
-    run_on,
-    split_unit,
-    stored_examples,
-    within_memory,
-)
-from meg_transformers.tasks.classification.fitting import Targets, confirmed_share, fit_head, fit_linear
+from meg_transformers.storage.records import HeldOutScore
+from meg_transformers.tasks.classification.examples import in_order, split_unit, stored_examples, within_memory
 from meg_transformers.tasks.classification.scoring import CLASSICAL, ClassifierScoring, score_classifier
 from meg_transformers.tasks.classification.splits import LabelSplit, check_variety
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.run import Run
-from meg_transformers.training.task import HeldOutScore, Task, Trained, TrainingSettings
+from meg_transformers.training.task import Names, Task, Trained, TrainingSettings
 
 logger = logging.getLogger(__name__)
 
@@ -48,10 +39,6 @@ _MOST_VALIDATED = 256
 _WHITENED_EXAMPLES = 200
 _FIRST_FILTERS = 0.05  # of their usual size: a short run would never unlearn large random ones
 _MOST_NOISE = 1.5  # times a trial's own size
-_SEEN = (
-    "The backbone was pre-trained on data that is held out here. If it was told of the stimuli or the labels then, "
-    "the network's scores flatter it."
-)
 
 
 class ClassifierSettings(TrainingSettings):
@@ -59,7 +46,7 @@ class ClassifierSettings(TrainingSettings):
 
     Attributes:
         pretrained: A model whose hidden states the head reads. Without one, a small network is trained from scratch.
-        freeze_backbone: Keep that model as it is, and solve the head in closed form. `lora_rank` overrides it.
+        freeze_backbone: Keep that model as it is, and solve for the head. `lora_rank` overrides it.
         backbone_learning_rate: The rate with which it is fine-tuned, in place of the preset's `learning_rate`.
         backbone_batch_size: Likewise, in place of `per_device_train_batch_size`.
         decoders: The linear decoders to try. By default all that suit the labels' level.
@@ -67,7 +54,7 @@ class ClassifierSettings(TrainingSettings):
     """
 
     split: Literal["auto", "time", "recording", "subject"] = "auto"  # type: ignore[assignment]
-    pretrained: str | Path | None = None
+    pretrained: Annotated[str | Path | None, Names.PARENT] = None
     freeze_backbone: bool = True
     backbone_learning_rate: Positive = 3e-4
     backbone_batch_size: Count = 4
@@ -80,8 +67,8 @@ class Classification(Task):
 
     name, settings, scoring = "classification", ClassifierSettings, ClassifierScoring
 
-    def split(self, recipe: Recipe, seed: int) -> LabelSplit:
-        """Hold out labelled examples. A preset's extractor is first made to feed the pre-trained model."""
+    def configure(self, recipe: Recipe) -> Recipe:
+        """Make a preset's extractor feed the pre-trained model, which also takes smaller steps and batches."""
         settings = ClassifierSettings.of(recipe.arguments)
         check_known("decoder", settings.decoders or [], DECODERS)
         if not settings.use_network and (settings.decoders == [] or settings.pretrained):
@@ -95,9 +82,19 @@ class Classification(Task):
             raise InputError("A trained classifier keeps its backbone. Leave pretrained out, or train from a preset.")
         if settings.pretrained and recipe.extractor.backbone is None:
             model, extractor = recipe.backbone("pretrained", MEGPreTrainedModel)
-            recipe.extractor = recipe.extractor.for_backbone(
-                backbone_of(model).config.model_type, extractor, recipe.changed
-            )
+            feeding = recipe.extractor.for_backbone(backbone_of(model).config.model_type, extractor, recipe.changed)
+            recipe = replace(recipe, extractor=feeding)
+        if not (settings.pretrained or recipe.config.backbone_config):
+            return recipe
+        return recipe.with_defaults(
+            learning_rate=settings.backbone_learning_rate,
+            per_device_train_batch_size=settings.backbone_batch_size,
+            per_device_eval_batch_size=settings.backbone_batch_size,
+        )
+
+    def split(self, recipe: Recipe, seed: int) -> LabelSplit:
+        """Hold out labelled examples."""
+        settings = ClassifierSettings.of(recipe.arguments)
         labelling, named = recipe.extractor.labelling, recipe.trained or bool(recipe.extractor.classes)
         return LabelSplit(1, settings.split, settings.held_out, seed, labelling=labelling, named_classes=named)
 
@@ -128,15 +125,14 @@ class Classification(Task):
         return model.train()
 
     def fit(self, run: Run) -> Trained:
-        """Train all parts. The closed forms use the validation split too, since inner folds check them."""
-        data, settings = run.prepare(), ClassifierSettings.of(run.recipe.arguments)
+        """Train all parts. The linear decoders use the validation split too, since inner folds check them."""
+        data, settings = run.data, ClassifierSettings.of(run.recipe.arguments)
         level, training, validation = data.extractor.level, *(stored_examples(data, x) for x in ("train", "validation"))
         names = DECODERS_BY_LEVEL[level] if settings.decoders is None else settings.decoders
         check_known(f"{level} decoder", names, DECODERS_BY_LEVEL[level])
-        data.manifest["summary"]["split"] = unit = split_unit(training, validation)
+        unit = split_unit(training, validation)
         logger.info(f"Labels: {level}s, as {data.extractor.label_type}; split by {unit}.")
-        torch.manual_seed(run.seed)
-        model = self.build(run.recipe, data).to(run.arguments.device)
+        model = run.model.to(run.arguments.device)
         items = _items(in_order(training + validation), level)
         pretrained = model.config.backbone_config is not None
         checked, network = np.ones(len(items), bool), None
@@ -145,7 +141,6 @@ class Classification(Task):
         elif settings.use_network:
             if pretrained:
                 fit_head(model, _items(training, level), unit, choose_layer=False)
-                _slow_down(run, settings)
             examples = _samplers(run, training, validation, noisy=level == "trial" and not pretrained)
             model = run.fit(model.train(), *examples, new_parts=[model.head])
             if run.is_main and names:
@@ -155,11 +150,7 @@ class Classification(Task):
             targets = Targets.of(items.labels, model)[checked]
             model.set_decoders(decoders, 0.0 if network is None else confirmed_share(linear[checked], network, targets))
         model.config.has_network = settings.use_network
-        if run.recipe.trained and settings.use_network:
-            note = _seen_in_pretraining(run.recipe.folder, ("train", "validation"), data)
-        else:
-            note = _seen_in_pretraining(settings.pretrained, ("train",), data)
-        return Trained(model.eval(), data.extractor, details={"note": note} if note else {})
+        return Trained(model.eval(), data.extractor)
 
     def score(self, model: ClassifierModel, unseen: Unseen, settings: ClassifierScoring) -> Report:
         """Score the model and its parts, beside chance, shuffled labels and the classical decoders."""
@@ -194,16 +185,9 @@ def _on_backbone(recipe: Recipe, config: ClassifierConfig, example: Example) -> 
     states = pick_layer(backbone_states(backbone, as_batch(inputs, backbone)), config.backbone_layer)
     _, config.num_rows, count, config.state_size = states.shape
     config.num_time_bins = min(config.num_time_bins, count)
-    config.state_length = extractor.state_samples(backbone.config)[0] * config.sfreq / extractor.sampling_rate
+    if config.label_level == "frame":
+        config.state_length = extractor.state_samples(backbone.config)[0] * config.sfreq / extractor.sampling_rate
     return ClassifierModel.on_backbone(backbone, config)
-
-
-def _seen_in_pretraining(pretrained: str | Path | None, splits: tuple[str, ...], data: PreparedData) -> str:
-    """Warn if an earlier model has used the test split in one of its `splits`, and give that warning."""
-    if not (pretrained and has_used(read_json(resolve_model(pretrained) / SUMMARY), splits, data.recordings, "test")):
-        return ""
-    warn(_SEEN)
-    return _SEEN
 
 
 def _continued(trained: ClassifierModel, config: ClassifierConfig) -> ClassifierModel:
@@ -219,14 +203,6 @@ def _items(examples: list[Example], level: str) -> Items:
     if len(kept := within_memory(examples, level)) < len(examples) and level == "trial":
         warn(f"To fit in memory, the linear decoders use {len(kept):,} of the {len(examples):,} trials, evenly spread.")
     return Items.of(kept, level)
-
-
-def _slow_down(run: Run, settings: ClassifierSettings) -> None:
-    """A pre-trained network needs smaller steps than a new one, and more memory for each example."""
-    if "learning_rate" not in run.recipe.changed:
-        run.arguments.learning_rate = settings.backbone_learning_rate
-    for name in {"per_device_train_batch_size", "per_device_eval_batch_size"} - run.recipe.changed:
-        setattr(run.arguments, name, settings.backbone_batch_size)
 
 
 def _samplers(run: Run, training: list[Example], validation: list[Example], noisy: bool) -> tuple[Sampler, Sampler]:

@@ -1,35 +1,30 @@
 """Train BioCodec: alone, or as the first stage of a MEG-XL."""
 
 import logging
-from dataclasses import replace
 from itertools import islice
 from typing import Annotated, ClassVar
 
 import numpy as np
 import torch
 from pydantic import Field
-from transformers import set_seed
 
 from meg_transformers.data.sampler import Draw, Sampler
 from meg_transformers.data.splits import SplitSettings
 from meg_transformers.data.store import PreparedData
 from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError
-from meg_transformers.hub.folders import CONFIG, MODEL
 from meg_transformers.hub.resources import preset_names
 from meg_transformers.metrics.scores import beside_baseline
+from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.batches import Example
 from meg_transformers.models.biocodec.feature_extraction_biocodec import BioCodecFeatureExtractor
 from meg_transformers.models.biocodec.modeling_biocodec import MIN_TRAINING_SAMPLES, BioCodecModel
-from meg_transformers.outputs import Output
 from meg_transformers.reports import token_figures
 from meg_transformers.reports.report import Panel, Report
 from meg_transformers.settings import Count
 from meg_transformers.tasks.codec.scoring import reconstruction_scores
-from meg_transformers.training.arguments import training_arguments
 from meg_transformers.training.recipe import Recipe, load_recipe
 from meg_transformers.training.run import Run
-from meg_transformers.training.run_folder import CODEC
 from meg_transformers.training.task import ScoringSettings, Task, Trained, TrainingSettings
 
 logger = logging.getLogger(__name__)
@@ -60,14 +55,17 @@ class Codec(Task):
         """Keep stretches as long as a clip."""
         return recipe.split(CodecSettings.of(recipe.arguments).clip_samples, seed)
 
+    def build(self, recipe: Recipe, data: PreparedData) -> MEGPreTrainedModel:
+        """Make a codec, which has no size that follows from the data."""
+        return recipe.trained_model() if recipe.trained else BioCodecModel(recipe.config)
+
     def fit(self, run: Run) -> Trained:
         """Train on clips of the stored pieces, whichever model they were prepared for."""
-        data, recipe, settings = run.prepare(), run.recipe, CodecSettings.of(run.recipe.arguments)
-        model = recipe.trained_model() if recipe.trained else BioCodecModel(recipe.config)
-        samples = data.lengths("train", "input_values").sum() * data.manifest["summary"]["channels"]
+        data, settings = run.data, CodecSettings.of(run.recipe.arguments)
+        samples = data.lengths("train", "input_values").sum() * data.summary.channels
         run.plan_steps(max(1, int(samples // (settings.clip_samples * (settings.clips_per_example or 1)))))
         validation = _clips(data, "validation", settings, _VALIDATION_EXAMPLES, run.seed)
-        model = run.fit(model, _clips(data, "train", settings, run.example_count, run.seed), validation)
+        model = run.fit(run.model, _clips(data, "train", settings, run.example_count, run.seed), validation)
         return Trained(model, BioCodecFeatureExtractor.from_dict(data.extractor.to_dict() | {"sensors": None}))
 
     def score(self, model: BioCodecModel, unseen: Unseen, settings: CodecScoring) -> Report:
@@ -117,26 +115,15 @@ def _clips(data: PreparedData, split: str, settings: CodecSettings, count: int, 
     return Sampler(make, len(rows), count, seed, in_passes=True)
 
 
-def train_codec_first(run: Run) -> None:
-    """If the setting `codec` names a preset, train that on the run's data, and make it the recipe's codec."""
-    folder, given = run.folder / CODEC, run.recipe.arguments
+def codec_stage(recipe: Recipe) -> tuple[str, Recipe] | None:
+    """Return the first stage of a run whose setting `codec` names a preset."""
+    given = recipe.arguments
     if (preset := given.get("codec")) not in preset_names():
-        return
-    if not (run.resume and (folder / "model" / CONFIG).exists()):
-        recipe = load_recipe(preset, {name: given[name] for name in ("use_cpu", "disable_tqdm") if name in given})
-        if recipe.model_class is not BioCodecModel:
-            raise InputError(f"The preset {preset} is no codec. Use --set codec=biocodec or codec=biocodec-tiny.")
-        if "max_steps" in run.recipe.changed:  # a short trial should not begin with a long first stage
-            recipe.arguments["max_steps"] = min(given["max_steps"], recipe.arguments.get("max_steps", np.inf))
-        logger.info(f"Training a codec first ({preset}). To use one that you have, pass --set codec=FOLDER.")
-        stage = replace(run, recipe=recipe, folder=folder, arguments=training_arguments(recipe, folder, run.seed))
-        stage.callbacks = ()
-        model = TASK.fit(stage).model
-        if stage.is_main:
-            with Output(folder / "model", MODEL, overwrite=True).writing() as scratch:
-                model.save_pretrained(scratch)
-        stage.arguments.distributed_state.wait_for_everyone()
-        # Accelerate keeps one state for the process, which the first stage has set to its own precision.
-        run.arguments = training_arguments(run.recipe, run.folder, run.seed)
-    run.recipe.backbones["codec"] = BioCodecModel.from_pretrained(folder / "model"), run.prepare().extractor
-    set_seed(run.seed)
+        return None
+    stage = load_recipe(preset, {name: given[name] for name in ("use_cpu", "disable_tqdm") if name in given})
+    if stage.model_class is not BioCodecModel:
+        raise InputError(f"The preset {preset} is no codec. Use --set codec=biocodec or codec=biocodec-tiny.")
+    if "max_steps" in recipe.changed:  # a short trial should not begin with a long first stage
+        stage = stage.with_defaults(max_steps=min(given["max_steps"], stage.arguments.get("max_steps", np.inf)))
+    logger.info(f"Training a codec first ({preset}). To use one that you have, pass --set codec=FOLDER.")
+    return "codec", stage

@@ -7,7 +7,6 @@ from typing import Annotated, ClassVar
 import numpy as np
 import torch
 from pydantic import Field
-from torch import Tensor
 
 from meg_transformers.data.pieces import spread_pieces
 from meg_transformers.data.splits import SplitSettings
@@ -16,7 +15,8 @@ from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError, warn
 from meg_transformers.models.eeg2meg import EEG2MEGConfig, EEG2MEGFeatureExtractor, EEG2MEGModel
 from meg_transformers.models.eeg2meg.configuration_eeg2meg import ENCODER_SIZES
-from meg_transformers.models.eeg2meg.modeling_eeg2meg import Sampling, pad_to, synthesize
+from meg_transformers.models.eeg2meg.fitting import fit_latent, fit_linear_map, fit_mean_gain
+from meg_transformers.models.eeg2meg.modeling_eeg2meg import Sampling, pad_to
 from meg_transformers.models.labram import LaBraMModel
 from meg_transformers.models.labram.electrodes import ELECTRODES, electrode_ids
 from meg_transformers.models.labram.feature_extraction_labram import SAMPLING_RATE, UNIT
@@ -28,19 +28,18 @@ from meg_transformers.tasks.eeg_to_meg.scoring import NOT_PRETRAINED, SynthesisS
 from meg_transformers.tasks.eeg_to_meg.splits import PairedSplit
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.run import Run
-from meg_transformers.training.task import Task, Trained, TrainingSettings
+from meg_transformers.training.task import Names, Task, Trained, TrainingSettings
 
 logger = logging.getLogger(__name__)
 
 _DRAWS = 4
 _LATENT_WINDOWS = 128
-_LOWEST_PLAIN_GAIN = 0.05
 
 
 class SynthesisSettings(TrainingSettings):
     """`encoder` names a LaBraM's folder. `scored_seconds` of held-out data fit the mean's gain, and are scored."""
 
-    encoder: str | Path | None = None
+    encoder: Annotated[str | Path | None, Names.PART] = None
     validation_windows: Count | None = 64
     scored_seconds: Annotated[float, Field(gt=0, le=3600)] = 20.0
 
@@ -55,20 +54,31 @@ class Synthesis(Task):
         "pearson_draw": "Held-out Pearson r of one draw",
     }
 
+    def configure(self, recipe: Recipe) -> Recipe:
+        """Refuse an encoder that does not suit the recipe."""
+        _load_encoder(recipe)
+        return recipe
+
     def split(self, recipe: Recipe, seed: int) -> SplitSettings:
         """Keep short trials too."""
-        _load_encoder(recipe)
         return recipe.split(recipe.config.window_length, seed, PairedSplit)
 
     def build(self, recipe: Recipe, data: PreparedData) -> EEG2MEGModel:
         """Make a generator whose linear map and latent are fitted to the data."""
-        return _start(recipe, data)[0]
+        model = recipe.trained_model() if recipe.trained else _build(recipe, data.extractor, _load_encoder(recipe))
+        fit_linear_map(model.linear_map, ridge_pieces(data), total_length(data.spans("train")[:, 1:]))
+        if not recipe.trained:
+            size = model.config.window_length
+            pieces = spread_pieces(data.spans("train"), size, _LATENT_WINDOWS * size, size // 2)[: 4 * _LATENT_WINDOWS]
+            pairs = (read_pair(data, "train", *piece) for piece in pieces)
+            fit_latent(model, ((pad_to(eeg, size), pad_to(meg, size)) for eeg, meg in pairs))
+        return model
 
     def fit(self, run: Run) -> Trained:
-        """Fit the linear map and the latent in closed form, then the network, then one gain."""
-        data, settings = run.prepare(), SynthesisSettings.of(run.recipe.arguments)
-        model, penalty = _start(run.recipe, data)
-        details: dict[str, object] = {"ridge_penalty": penalty}
+        """Train the network, and then fit one gain."""
+        data, settings = run.data, SynthesisSettings.of(run.recipe.arguments)
+        model = run.model
+        details: dict[str, object] = {"ridge_penalty": model.linear_map.penalty}
         if not model.config.pretrained_encoder:
             fate = (
                 "keeps its random weights" if model.config.freeze_encoder else "is trained with the rest of the model"
@@ -81,7 +91,7 @@ class Synthesis(Task):
         if run.is_main:
             samples, size = round(settings.scored_seconds * data.extractor.sampling_rate), model.config.window_length
             eeg, meg, good = spread_windows(data, "validation", model.config, samples)
-            _fit_mean_gain(model, eeg, meg, good, Sampling(num_draws=_DRAWS, seed=run.seed))
+            fit_mean_gain(model, eeg, meg, good, Sampling(num_draws=_DRAWS, seed=run.seed))
             with torch.no_grad():
                 firsts = (pad_to(values[:, :size], size).to(model.device)[None] for values in eeg)
                 codes = [model(first, return_dict=True).codes for first in firsts]
@@ -111,15 +121,6 @@ def _load_encoder(recipe: Recipe) -> LaBraMModel | None:
     return recipe.backbone("encoder", LaBraMModel)[0]
 
 
-def _start(recipe: Recipe, data: PreparedData) -> tuple[EEG2MEGModel, float]:
-    """Give the model with its parts in closed form, and the linear map's penalty."""
-    model = recipe.trained_model() if recipe.trained else _build(recipe, data.extractor, _load_encoder(recipe))
-    penalty = model.linear_map.fit(ridge_pieces(data), total_length(data.spans("train")[:, 1:]))
-    if not recipe.trained:
-        _fit_latent(model, data)
-    return model, penalty
-
-
 def _build(recipe: Recipe, extractor: EEG2MEGFeatureExtractor, encoder: LaBraMModel | None) -> EEG2MEGModel:
     settings = recipe.config_for(extractor).to_dict() | {"pretrained_encoder": encoder is not None}
     if encoder is not None:
@@ -136,31 +137,3 @@ def _build(recipe: Recipe, extractor: EEG2MEGFeatureExtractor, encoder: LaBraMMo
     model.conditioner.electrode_ids.copy_(torch.from_numpy(ids))
     model.conditioner.encoder_scale.copy_(torch.from_numpy(extractor.scales("eeg")[1][:, 0] / UNIT))
     return model
-
-
-def _fit_latent(model: EEG2MEGModel, data: PreparedData) -> None:
-    size, powers, residuals = model.config.window_length, [], []
-    for piece in spread_pieces(data.spans("train"), size, _LATENT_WINDOWS * size, size // 2)[: 4 * _LATENT_WINDOWS]:
-        eeg, meg = (pad_to(values, size) for values in read_pair(data, "train", *piece))
-        residuals.append(model.residual(meg, model.start(eeg)))
-        powers.append(model.band_powers(meg[None]))
-    model.latent.fit(torch.stack(residuals))
-    if model.config.band_weighting == "inverse_power":
-        power = torch.stack(powers).mean(0)
-        # A band that the filters have emptied must not get all the weight.
-        model.band_weights.copy_(power.mean() / power.clamp(min=0.01 * float(power.mean())))
-
-
-def _fit_mean_gain(
-    model: EEG2MEGModel, eeg: list[Tensor], meg: list[Tensor], good: list[np.ndarray], sampling: Sampling
-) -> None:
-    """Find how much of the generated part brings a mean closest to the truth."""
-    model.mean_gain.fill_(1)
-    shared = power = 0.0
-    for values, truth, rows, mean in zip(eeg, meg, good, synthesize(model, eeg, sampling), strict=True):
-        start = model.start(values.to(model.device)).cpu()
-        shared += float(((mean - start) * (truth - start))[rows].sum())
-        power += float((mean - start)[rows].square().sum())
-    # With no linear map to fall back to, a gain of zero would give flat channels, which other tools reject.
-    lowest = 0.0 if model.config.use_linear_map else _LOWEST_PLAIN_GAIN
-    model.mean_gain.fill_(float(np.clip(shared / power if power else 0, lowest, 1)))

@@ -62,7 +62,7 @@ def training_data(unseen: Unseen, settings: ForecastingScoring) -> list[Signal]:
         return learned
     reading = {name: unseen.options.get(name) for name in ("line_freq", "allow_maxshield")}
     given = unseen.load(settings.training, reading | {"events": "none", "new_subject": True})
-    return learned + trained_parts(unseen.summary, given)
+    return learned + trained_parts(unseen.record, given)
 
 
 def score(model: Forecaster, unseen: Unseen, settings: ForecastingScoring, learned: list[Signal]) -> Report:

@@ -27,12 +27,12 @@ def stretches(data: PreparedData, split: str, config: ForecasterConfig) -> Stret
 
     step = config.scored_length * math.ceil(_PIECE_SAMPLES / config.scored_length)
     pieces = scored_pieces(data.spans(split), config.context_length, config.shortest_context, step)
-    subjects = [data.extractor.training_subject_id(entry["subject"]) for entry in data.recordings]
+    subjects = [data.extractor.training_subject_id(entry.subject) for entry in data.recordings]
     return Stretches(pieces, np.array(subjects), read)
 
 
 def _subject_and_mask(data: PreparedData, recording: int, start: int, stop: int) -> tuple[int, np.ndarray]:
-    subject = data.extractor.training_subject_id(data.recordings[recording]["subject"])
+    subject = data.extractor.training_subject_id(data.recordings[recording].subject)
     return subject, data.extractor.token_mask(data.good(recording, start, stop))
 
 
@@ -46,7 +46,7 @@ def training_windows(
     averages: TrialAverages | None = None,
 ) -> Sampler:
     """Draw `count` windows, each with that many of its good `channels` at random, or with all."""
-    length = min(config.window_length, data.manifest["summary"].get("shortest_epoch", config.window_length))
+    length = min(config.window_length, data.summary.shortest_epoch or config.window_length)
     # A model that can score a span from near its start also learns from spans that are shorter than its window.
     flexible, spans = config.shortest_context < config.context_length, data.spans(split)
     windows, starts = Windows(spans, length, keep_short=flexible), set(map(tuple, spans[:, :2].tolist()))

@@ -14,7 +14,6 @@ from meg_transformers.hub.resources import DEMO_MODEL
 from meg_transformers.models.batches import evaluating
 from meg_transformers.models.forecasting.feature_extraction import ForecasterFeatureExtractor
 from meg_transformers.models.forecasting.modeling import Forecaster
-from meg_transformers.outputs import StrPath
 from meg_transformers.progress import track
 from meg_transformers.randomness import some_seed
 from meg_transformers.recordings.building import make_raw
@@ -27,6 +26,7 @@ from meg_transformers.recordings.reader import OWN_EVENTS, Source, read_events
 from meg_transformers.recordings.stimuli import Covariates, Vectors
 from meg_transformers.recordings.write import fif_output, names_epochs, save_fif, write_pieces
 from meg_transformers.settings import Positive, checked
+from meg_transformers.storage import StrPath
 from meg_transformers.tasks.forecasting.requests import LONGEST_PROMPT, Request
 from meg_transformers.tasks.forecasting.surprise import surprise
 from meg_transformers.tasks.forecasting.trials import Schedule, TrialPlan

@@ -28,7 +28,7 @@ class TrialAverages:
 
     def __init__(self, data: PreparedData) -> None:
         spans, extractor = data.spans("train"), data.extractor
-        subjects = np.array([extractor.training_subject_id(data.recordings[i]["subject"]) for i in spans[:, 0]])
+        subjects = np.array([extractor.training_subject_id(data.recordings[i].subject) for i in spans[:, 0]])
         self.length, channels = round(_SECONDS * extractor.sampling_rate), len(extractor.channel_names)
         average = partial(average_responses, length=self.length, channels=channels, until_next=True)
         self.means = {

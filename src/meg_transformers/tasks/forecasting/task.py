@@ -19,12 +19,13 @@ from meg_transformers.progress import track
 from meg_transformers.recordings.signal import Signal, shortest_epoch
 from meg_transformers.reports.report import Report
 from meg_transformers.settings import Count, NotNegative
+from meg_transformers.storage.records import HeldOutScore
 from meg_transformers.tasks.forecasting.evaluation import ForecastingScoring, add_rollouts, score, training_data
 from meg_transformers.tasks.forecasting.examples import stretches, training_windows
 from meg_transformers.tasks.forecasting.response_loss import ResponseTrainer, TrialAverages
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.run import Run
-from meg_transformers.training.task import HeldOutScore, Task, Trained, TrainingSettings
+from meg_transformers.training.task import Task, Trained, TrainingSettings
 
 _SHORTEST_EPOCH = 8  # samples
 # Samples from all over a split. Beyond these, the copula gains little, and large models take long.
@@ -42,7 +43,7 @@ class _ForecastingSplit(SplitSettings):
 
 def _fit_to_epochs(recipe: Recipe, config: ForecasterConfig, data: PreparedData) -> ForecasterConfig:
     """Give the config, with a shorter context if a preset meets short epochs."""
-    epoch, sfreq = data.manifest["summary"].get("shortest_epoch"), data.extractor.sampling_rate
+    epoch, sfreq = data.summary.shortest_epoch, data.extractor.sampling_rate
     if epoch is None or epoch >= config.window_length:
         return config
     # A window that filled its epoch would always meet the stimulus at one position, and learn that in its place.
@@ -92,16 +93,16 @@ class Forecasting(Task):
         config = _fit_to_epochs(recipe, recipe.config_for(data.extractor), data)
         model = recipe.trained_model().resize_embeddings(config) if recipe.trained else recipe.model_class(config)
         model.generation_config = GenerationConfig.from_dict(model.generation_config.to_diff_dict() | recipe.generation)
-        start = model.adapt_to_data if recipe.trained else model.start_from_data
-        start(data.extractor, stretches(data, "train", config))
+        start = recipe.architecture.fitter.adapt if recipe.trained else recipe.architecture.fitter.start
+        start(model, data.extractor, stretches(data, "train", config))
         return model
 
     def fit(self, run: Run) -> Trained:
-        """Fit the model, in closed form if it has one, and then its coupling."""
-        recipe, data, settings = run.recipe, run.prepare(), ForecastingSettings.of(run.recipe.arguments)
-        model = self.build(recipe, data)
+        """Solve for the model or train it, and then fit its coupling."""
+        recipe, data, settings = run.recipe, run.data, ForecastingSettings.of(run.recipe.arguments)
+        model, fitter = run.model, recipe.architecture.fitter
         training = stretches(data, "train", model.config)
-        if not model.fit_directly(data.extractor, training):
+        if not fitter.solve(model, data.extractor, training):
             channels = model.channels_per_pass(settings.channels_per_window)
             examples = partial(training_windows, data, model.config, channels)
             validation = examples("validation", settings.validation_windows or 64, 0)
@@ -113,9 +114,9 @@ class Forecasting(Task):
             # In fine-tuning, each of the earlier subjects counts as much as each of those in the new data.
             earlier = recipe.config.num_subjects if recipe.trained and model.coupling.tril(-1).any() else 0
             pieces = track(list(training.spread(_COUPLING_SAMPLES)), "Coupling channels")
-            fit_coupling(model.eval(), pieces, run.seed, earlier / (earlier + data.manifest["summary"]["subjects"]))
+            fit_coupling(model.eval(), pieces, run.seed, earlier / (earlier + data.summary.subjects))
         held_out = stretches(data, "validation", model.config)
-        details = model.eval().finish_training(training, held_out, run.seed) if run.is_main else {}
+        details = fitter.finish(model.eval(), training, held_out, run.seed) if run.is_main else {}
         if "power" not in data.piece("validation", 0):  # only a learnt tokeniser keeps what it loses
             return Trained(model, data.extractor, details=details)
         lost = HeldOutScore("Share of variance lost by the tokeniser", tokeniser_error(data), "no information", 1.0)

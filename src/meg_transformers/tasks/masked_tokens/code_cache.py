@@ -9,11 +9,12 @@ import numpy as np
 import safetensors.torch
 import torch
 
-from meg_transformers.data.prepare import content_hash
 from meg_transformers.models.biocodec.modeling_biocodec import BioCodecModel
-from meg_transformers.outputs import read_or_make
-from meg_transformers.outputs.staging import clear_leftovers
+from meg_transformers.outputs import content_hash
 from meg_transformers.progress import track
+from meg_transformers.storage import read_or_make
+from meg_transformers.storage.layout import RUN_CACHE
+from meg_transformers.storage.staging import clear_leftovers
 from meg_transformers.training.run import Run
 
 Example = dict[str, torch.Tensor]
@@ -48,9 +49,9 @@ class Cached(torch.utils.data.Dataset):
 
 def cache_folder(run: Run, model: torch.nn.Module, *details: str) -> Path:
     """A folder for what `model` computes from the run's data. Other weights or data get another one."""
-    root = Path(run.recipe.arguments.get("cache") or run.folder / "cache").expanduser()
+    root = Path(run.recipe.arguments.get("cache") or run.folder / RUN_CACHE).expanduser()
     weights = hashlib.sha256(safetensors.torch.save({name: t.cpu().clone() for name, t in model.state_dict().items()}))
-    return root / content_hash([weights.hexdigest(), run.prepare().manifest["origin"], *details])
+    return root / content_hash([weights.hexdigest(), run.data.manifest.origin.model_dump(), *details])
 
 
 def encoded(

@@ -1,7 +1,7 @@
 """Pre-train MEG-XL to predict the codes of masked blocks."""
 
 from pathlib import Path
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
 import torch
@@ -20,12 +20,12 @@ from meg_transformers.models.megxl.masking import block_mask
 from meg_transformers.reports import token_figures
 from meg_transformers.reports.report import Panel, Report
 from meg_transformers.settings import Count
-from meg_transformers.tasks.codec.task import train_codec_first
+from meg_transformers.tasks.codec.task import codec_stage
 from meg_transformers.tasks.masked_tokens.code_cache import encoded, some_channels
 from meg_transformers.tasks.masked_tokens.scoring import count_codes, score_masked
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.run import Run
-from meg_transformers.training.task import ScoringSettings, Task, Trained, TrainingSettings
+from meg_transformers.training.task import Names, ScoringSettings, Task, Trained, TrainingSettings
 
 _COUNTED_EXAMPLES = 256
 
@@ -33,8 +33,8 @@ _COUNTED_EXAMPLES = 256
 class CodeSettings(TrainingSettings):
     """A model of codes names its `codec`, a folder or a preset, and may `cache` the codes in a folder of its own."""
 
-    codec: str | Path | None = "biocodec"
-    cache: str | Path | None = None
+    codec: Annotated[str | Path | None, Names.PART] = "biocodec"
+    cache: Annotated[str | Path | None, Names.SCRATCH] = None
     channels_per_window: Count | None = None
 
 
@@ -56,26 +56,33 @@ class MaskedTokens(Task):
     name, settings, scoring = "pretraining", MaskedSettings, MaskedScoring
     headline: ClassVar = {"masked_loss": "Masked-token loss in nats a code", "masked_accuracy": "Masked-token accuracy"}
 
-    def split(self, recipe: Recipe, seed: int) -> SplitSettings:
-        """Keep stretches as long as a context."""
+    def configure(self, recipe: Recipe) -> Recipe:
+        """Refuse a word head, and a context that is too short to mask."""
         if recipe.extractor.word_head is not None:
             raise InputError("word_head belongs to word decoding. Use the preset megxl-words or megxl-words-tiny.")
-        _mask(recipe.config, recipe.extractor.context_samples, 0)  # refuses a context that is too short for it
+        _mask(recipe.config, recipe.extractor.context_samples, 0)
+        return recipe
+
+    def split(self, recipe: Recipe, seed: int) -> SplitSettings:
+        """Keep stretches as long as a context."""
         return recipe.split(recipe.extractor.context_samples, seed)
+
+    def first_stage(self, recipe: Recipe) -> tuple[str, Recipe] | None:
+        """Train a codec, unless the recipe has one."""
+        return None if recipe.trained else codec_stage(recipe)
 
     def build(self, recipe: Recipe, data: PreparedData) -> MEGXLForPreTraining:
         """Make a transformer around the recipe's codec."""
+        if recipe.trained:
+            return recipe.trained_model()
         codec = recipe.backbone("codec", BioCodecModel)[0]
         model = MEGXLForPreTraining(with_codec(recipe.config, codec))
         model.megxl.set_codec(codec)
         return model
 
     def fit(self, run: Run) -> Trained:
-        """Get or train a codec, pre-train the transformer, and count the codes for the baseline."""
-        data, recipe, settings = run.prepare(), run.recipe, MaskedSettings.of(run.recipe.arguments)
-        if not recipe.trained:
-            train_codec_first(run)
-        model = recipe.trained_model() if recipe.trained else self.build(recipe, data)
+        """Pre-train the transformer, and count the codes for the baseline."""
+        data, model, settings = run.data, run.model, MaskedSettings.of(run.recipe.arguments)
         length = data.extractor.context_samples
 
         def examples(split: str, count: int | None, channels: int | None) -> Sampler:
@@ -111,7 +118,7 @@ class MaskedTokens(Task):
         length, generator = unseen.extractor.context_samples, torch.Generator().manual_seed(settings.seed)
         contexts = unseen.stretches(length, settings.examples)
         masked = (inputs | {"token_mask": _mask(model.config, length, generator)} for inputs in contexts)
-        found = score_masked(model, masked, unseen.summary.get("code_counts"))
+        found = score_masked(model, masked, unseen.record.details.get("code_counts"))
         losses = found.loss.mean(axis=1), found.frequency_loss.mean(axis=1)
         hits = found.accuracy.mean(axis=1), found.frequency_accuracy.mean(axis=1)
         scores = [

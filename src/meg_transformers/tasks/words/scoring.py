@@ -14,13 +14,14 @@ from meg_transformers.metrics.words import balanced_accuracy, by_frequency, cand
 from meg_transformers.models.biocodec.scaling import scale_segments
 from meg_transformers.models.megxl import MEGXLForWordDecoding
 from meg_transformers.models.megxl.feature_extraction_megxl import WordFeatureExtractor
+from meg_transformers.models.megxl.fitting import cross_validated, scores_of
+from meg_transformers.models.megxl.groups import Group, own_words, word_ids
 from meg_transformers.models.megxl.words import Words
 from meg_transformers.progress import track
 from meg_transformers.recordings.spans import inside
 from meg_transformers.reports import token_figures
 from meg_transformers.reports.report import Panel, Report
-from meg_transformers.tasks.words.groups import Group, own_words, recorded_groups, stored_groups, word_ids
-from meg_transformers.tasks.words.linear import cross_validated, scores_of
+from meg_transformers.tasks.words.groups import recorded_groups, stored_groups
 from meg_transformers.tasks.words.vectors import WordScorer
 from meg_transformers.training.task import ScoringSettings
 
@@ -38,7 +39,7 @@ class WordScoring(ScoringSettings):
 
 def score_words(decoder: MEGXLForWordDecoding, unseen: Unseen, settings: WordScoring) -> Report:
     """Rank the most frequent words for each held-out word."""
-    extractor, heard = unseen.extractor, unseen.summary.get("heard", [])
+    extractor, heard = unseen.extractor, unseen.record.details.get("training_sentences", [])
     groups = _groups(unseen, extractor, heard, held_out=True)
     if not (texts := own_words(groups)):
         raise InputError(

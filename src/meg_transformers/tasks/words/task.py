@@ -2,17 +2,15 @@
 
 import logging
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import torch
-from transformers import EarlyStoppingCallback, set_seed
+from transformers import EarlyStoppingCallback
 
 from meg_transformers.data.store import PreparedData
 from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError, listing, warn
-from meg_transformers.hub.folders import CONFIG, EXTRACTOR
-from meg_transformers.hub.resources import SUMMARY
 from meg_transformers.metrics.words import (
     CANDIDATE_COUNTS,
     balanced_accuracy,
@@ -21,42 +19,48 @@ from meg_transformers.metrics.words import (
     top_for,
 )
 from meg_transformers.models.biocodec import BioCodecModel
-from meg_transformers.models.megxl import MEGXLConfig, MEGXLModel
+from meg_transformers.models.megxl import MEGXLModel
 from meg_transformers.models.megxl.configuration_megxl import BACKBONE_SETTINGS
+from meg_transformers.models.megxl.fitting import fit_word_decoders, scores_of
+from meg_transformers.models.megxl.groups import Group, own_words, word_ids
 from meg_transformers.models.megxl.modeling_words import NO_WORD, MEGXLForLinearProbing, MEGXLForWordDecoding
 from meg_transformers.models.megxl.text_vectors import embed_words, settings_for
-from meg_transformers.outputs import read_json
+from meg_transformers.randomness import keeping_random_state
 from meg_transformers.reports.report import Report
 from meg_transformers.settings import NotNegative, Positive, Share
-from meg_transformers.tasks.codec.task import train_codec_first
+from meg_transformers.storage.records import HeldOutScore
+from meg_transformers.tasks.codec.task import codec_stage
 from meg_transformers.tasks.masked_tokens.code_cache import Cached
 from meg_transformers.tasks.masked_tokens.task import CodeSettings, with_codec
 from meg_transformers.tasks.words.examples import WordGroups
-from meg_transformers.tasks.words.groups import Group, own_words, word_ids
-from meg_transformers.tasks.words.linear import fit_linear, scores_of
 from meg_transformers.tasks.words.scoring import WordScoring, score_words
 from meg_transformers.tasks.words.splits import WordSplit
 from meg_transformers.tasks.words.vectors import WordScorer, vectors_of
 from meg_transformers.training.arguments import training_device
-from meg_transformers.training.checkpoints import last_checkpoint
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.run import Run
-from meg_transformers.training.task import HeldOutScore, Task, Trained
+from meg_transformers.training.task import Names, Task, Trained
 from meg_transformers.training.trainer import MEGTrainer
 
 logger = logging.getLogger(__name__)
 
 _MIN_GAIN = 0.001
 _LINEAR_SHARES = (0.0, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9)
-_HEAD_SETTINGS = ("temporal_filters", "num_virtual_sensors", "linear_path")
-_WORD_SETTINGS = ("sampling_rate", "segment_seconds", "words_per_input", "word_lead_seconds", "silence_labels")
+_WORD_SETTINGS = (
+    "runs_by_text",
+    "sampling_rate",
+    "segment_seconds",
+    "words_per_input",
+    "word_lead_seconds",
+    "silence_labels",
+)
 
 
 class WordSettings(CodeSettings):
     """A word decoder starts from `pretrained`, or from scratch, and learns from a `data_fraction` of its words."""
 
     split: Literal["sentence", "group", "time", "recording", "subject"] = "sentence"  # type: ignore[assignment]
-    pretrained: str | Path | None = None
+    pretrained: Annotated[str | Path | None, Names.PARENT] = None
     metric_for_best_model: Literal["loss", "eval_loss", "accuracy", "eval_accuracy"] | None = None  # type: ignore[assignment]
     data_fraction: Share = 1.0
     learning_rate: Positive = 1e-3
@@ -69,14 +73,23 @@ class WordDecoding(Task):
 
     name, settings, scoring = "words", WordSettings, WordScoring
 
-    def split(self, recipe: Recipe, seed: int) -> WordSplit:
-        """Hold out words."""
+    def configure(self, recipe: Recipe) -> Recipe:
+        """Refuse settings that a pre-trained model decides. Validation needs the predictions, for their accuracy."""
         if not recipe.trained:
             _check_pretrained(recipe)
+        return recipe.with_defaults(prediction_loss_only=False)
+
+    def split(self, recipe: Recipe, seed: int) -> WordSplit:
+        """Hold out words."""
         words = {name: getattr(recipe.extractor, name) for name in _WORD_SETTINGS}
-        if recipe.extractor.runs_by_text:  # a prepared set is known by these settings, and older ones lack it
-            words["runs_by_text"] = True
         return WordSplit(**vars(recipe.split(recipe.extractor.segment_samples, seed)), words=words)
+
+    def first_stage(self, recipe: Recipe) -> tuple[str, Recipe] | None:
+        """From scratch, train a codec, unless the recipe has one."""
+        if not _from_scratch(recipe):
+            return None
+        logger.info("Training from scratch. To start from a pre-trained model, pass --set pretrained=FOLDER.")
+        return codec_stage(recipe)
 
     def build(self, recipe: Recipe, data: PreparedData) -> MEGXLForWordDecoding:
         """Make a decoder for the data's words."""
@@ -84,17 +97,11 @@ class WordDecoding(Task):
 
     def fit(self, run: Run) -> Trained:
         """Train a decoder, whole or as a linear probe."""
-        _continue_as_begun(run)
-        recipe, data, settings = run.recipe, run.prepare(), WordSettings.of(run.recipe.arguments)
-        words, scratch = WordGroups(data), not recipe.trained and not settings.pretrained
+        recipe, data, settings = run.recipe, run.data, WordSettings.of(run.recipe.arguments)
+        model, words, scratch = run.model, WordGroups(data), _from_scratch(recipe)
         rows = words.training_rows(settings.data_fraction, run.seed)
-        if scratch:
-            logger.info("Training from scratch. To start from a pre-trained model, pass --set pretrained=FOLDER.")
-            train_codec_first(run)
-        model = _build(recipe, data, words.vocabulary, run.seed)
         channels = settings.channels_per_window if model.config.word_head == "pooled" else None
         run.plan_steps(len(rows))
-        run.arguments.prediction_loss_only = False
         examples = words.examples(run, model, "train", rows, channels), words.examples(run, model, "validation")
         model = run.fit(
             model,
@@ -108,9 +115,10 @@ class WordDecoding(Task):
         if run.is_main:
             _add_linear(model, words, training, codes)
         details: dict[str, object] = {"training_words": len(own_words(training)), "from_scratch": scratch}
-        if data.manifest["split"]["by"] == "sentence":
+        if data.manifest.split.by == "sentence":
             # Lets `evaluate` hold these sentences out for other subjects too.
-            details["heard"] = sorted({*words.used_sentences(), *read_json(recipe.folder / SUMMARY).get("heard", [])})
+            earlier = recipe.record.details.get("training_sentences", [])
+            details["training_sentences"] = sorted({*words.used_sentences(), *earlier})
         return Trained(model, data.extractor, details=details)
 
     def after_training(self, recipe: Recipe) -> dict[str, object]:
@@ -133,21 +141,16 @@ class WordDecoding(Task):
 TASK = WordDecoding()
 
 
-def _continue_as_begun(run: Run) -> None:
-    """Keep the head and the inputs of a run's checkpoints, which an earlier release's preset may have set."""
-    if not run.resume or (checkpoint := last_checkpoint(run.folder)) is None or not (checkpoint / CONFIG).is_file():
-        return
-    recipe, begun = run.recipe, MEGXLConfig.from_dict(read_json(checkpoint / CONFIG))
-    recipe.config.update({name: getattr(begun, name) for name in _HEAD_SETTINGS if name not in recipe.changed})
-    stored = {"window_scales": None, "runs_by_text": False} | read_json(checkpoint / EXTRACTOR)
-    for name in {"window_scales", "runs_by_text"} - recipe.changed:
-        setattr(recipe.extractor, name, stored[name])
+def _from_scratch(recipe: Recipe) -> bool:
+    return not (recipe.trained or recipe.arguments.get("pretrained"))
 
 
 def _add_linear(model: MEGXLForWordDecoding, words: WordGroups, training: list[Group], codes: Cached) -> None:
     """Fit the baseline and any linear path on the network's training words. The validation `codes` set the mix."""
     validation, candidates = words.groups["validation"], list(model.config.vocabulary[: max(CANDIDATE_COUNTS)])
-    baseline, *paths = fit_linear(training, validation, candidates, words.prepared.extractor, model.config.linear_path)
+    baseline, *paths = fit_word_decoders(
+        training, validation, candidates, words.prepared.extractor, model.config.linear_path
+    )
     if not paths:
         model.set_linear(baseline)
         return
@@ -170,9 +173,7 @@ def _check_pretrained(recipe: Recipe) -> None:
         warn("A pre-trained model brings its own codec, so the setting codec is not used.")
 
 
-def _build(
-    recipe: Recipe, prepared: PreparedData, vocabulary: list[str], seed: int | None = None
-) -> MEGXLForWordDecoding:
+def _build(recipe: Recipe, prepared: PreparedData, vocabulary: list[str]) -> MEGXLForWordDecoding:
     if recipe.trained:
         model = recipe.trained_model()
         vocabulary = list(dict.fromkeys([*vocabulary, *model.config.vocabulary]))
@@ -184,15 +185,14 @@ def _build(
         config.update(
             {key: value for key, value in settings_for(config.text_model).items() if key not in recipe.changed}
         )
-    vectors = embed_words(vocabulary, config, training_device(recipe))
+    with keeping_random_state():
+        vectors = embed_words(vocabulary, config, training_device(recipe))
     if Path(config.text_model).exists():  # a saved model holds no local path
         config.text_model = Path(config.text_model).resolve().name
     backbone = recipe.backbone("pretrained", MEGXLModel)[0] if recipe.arguments.get("pretrained") else None
     codec = recipe.backbone("codec" if backbone is None else "pretrained", BioCodecModel)[0]
     if backbone is not None:
         config.update({name: getattr(backbone.config, name) for name in BACKBONE_SETTINGS})
-    if seed is not None:
-        set_seed(seed)
     kind = MEGXLForLinearProbing if config.word_head == "linear" else MEGXLForWordDecoding
     model = kind(with_codec(config, codec))
     model.megxl.set_codec(codec)

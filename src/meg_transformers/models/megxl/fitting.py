@@ -12,6 +12,7 @@ from torch import Tensor
 
 from meg_transformers.metrics.words import CANDIDATE_COUNTS, balanced_log_rank
 from meg_transformers.models.megxl.feature_extraction_megxl import WordFeatureExtractor
+from meg_transformers.models.megxl.groups import Group, word_ids
 from meg_transformers.models.megxl.linear_decoder import (
     LinearDecoder,
     LinearLayout,
@@ -21,7 +22,6 @@ from meg_transformers.models.megxl.linear_decoder import (
 )
 from meg_transformers.progress import track
 from meg_transformers.recordings.spans import spread_evenly
-from meg_transformers.tasks.words.groups import Group, word_ids
 
 _RATE, _SECONDS = 25.0, 0.56  # what is read after an onset
 _PENALTIES = (0.1, 1.0, 10.0, 100.0)  # multiples of a feature's variance
@@ -67,7 +67,7 @@ class _Moments:
 
 
 @torch.no_grad()
-def fit_linear(
+def fit_word_decoders(
     training: Sequence[Group],
     validation: Sequence[Group],
     words: Sequence[str],
@@ -118,7 +118,7 @@ def cross_validated(
     for fold in np.array_split(np.arange(len(scored)), 1 if len(others) >= len(scored) else min(_FOLDS, len(scored))):
         rest = [*others, *scored[: fold[0]], *scored[fold[-1] + 1 :]]
         training = [group for index, group in enumerate(rest) if index % _FOLDS]
-        (decoder,) = fit_linear(training, rest[::_FOLDS], words, extractor)
+        (decoder,) = fit_word_decoders(training, rest[::_FOLDS], words, extractor)
         found.append(scores_of(decoder, scored[fold[0] : fold[-1] + 1], words))
     return np.concatenate(found)
 

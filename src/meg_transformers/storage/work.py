@@ -8,15 +8,15 @@ from typing import TypeVar
 import filelock
 
 from meg_transformers.errors import InputError, warn
-from meg_transformers.outputs.ownership import RECORD, Kind, Record, own_files
-from meg_transformers.outputs.staging import clear_leftovers, remove_files, staged
+from meg_transformers.storage.ownership import INVENTORY, Inventory, OutputFormat, own_files
+from meg_transformers.storage.staging import clear_leftovers, remove_files, staged
 
 LOCK = ".lock"
 Content = TypeVar("Content")
 
 
 @contextmanager
-def work_folder(folder: Path, kind: Kind) -> Iterator[Path]:
+def work_folder(folder: Path, kind: OutputFormat) -> Iterator[Path]:
     """Yield a work folder, and keep a second run out of it. Refuse a folder of that name that we did not make.
 
     The folder goes if the run leaves nothing in it. What the run deletes there, it deletes by name.
@@ -36,12 +36,12 @@ def work_folder(folder: Path, kind: Kind) -> Iterator[Path]:
     try:
         for parent in {scratch.parent for scratch in folder.rglob(".*.partial")}:
             clear_leftovers(parent)
-        Record(kind.name).write(folder)
+        Inventory(kind.name).write(folder)
         yield folder
     finally:
         lock.release()
         if not _content(folder):
-            remove_files([folder / RECORD, folder / LOCK], folder)
+            remove_files([folder / INVENTORY, folder / LOCK], folder)
 
 
 def read_or_make(path: Path, read: Callable[[Path], Content], make: Callable[[Path], object]) -> Content:
@@ -57,4 +57,4 @@ def read_or_make(path: Path, read: Callable[[Path], Content], make: Callable[[Pa
 
 
 def _content(folder: Path) -> list[Path]:
-    return [item for item in folder.iterdir() if item.name not in (RECORD, LOCK) and not item.match(".*.partial")]
+    return [item for item in folder.iterdir() if item.name not in (INVENTORY, LOCK) and not item.match(".*.partial")]

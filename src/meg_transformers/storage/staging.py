@@ -11,7 +11,8 @@ from pathlib import Path
 
 import filelock
 
-from meg_transformers.outputs.signals import deferring_signals
+from meg_transformers.outputs import write_json
+from meg_transformers.storage.signals import deferring_signals
 
 StrPath = str | os.PathLike[str]
 Move = tuple[Path, Path]
@@ -46,6 +47,12 @@ def staged(path: StrPath) -> Iterator[Path]:
     with scratch_folder(path.parent, path.name) as scratch:
         yield scratch / path.name
         (scratch / path.name).replace(path)
+
+
+def replace_json(path: Path, content: object) -> None:
+    """Write a JSON file in one step, so that a kill leaves the earlier one."""
+    with staged(path) as scratch:
+        write_json(scratch, content)
 
 
 def move_together(moves: Sequence[Move], scratch: Path) -> None:

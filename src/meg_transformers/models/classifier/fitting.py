@@ -11,14 +11,14 @@ from scipy.special import log_softmax
 from torch import Tensor
 
 from meg_transformers.metrics.scores import jackknife
-from meg_transformers.models.classifier import ClassifierModel
 from meg_transformers.models.classifier.backbones import pick_layer
 from meg_transformers.models.classifier.decoders import DECODERS, Decoder
+from meg_transformers.models.classifier.items import Example, Items, balanced_weights, batches
+from meg_transformers.models.classifier.modeling_classifier import ClassifierModel
 from meg_transformers.models.classifier.network import Head
 from meg_transformers.models.classifier.ridge import components, covariance
 from meg_transformers.progress import track
 from meg_transformers.recordings.spans import spread_evenly
-from meg_transformers.tasks.classification.examples import Example, Items, balanced_weights, batches
 
 _SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
 _EVIDENCE = 2.0  # nats by which a decoder must beat guessing, which chance does about one time in forty

@@ -13,10 +13,10 @@ from pathlib import Path
 import filelock
 
 from meg_transformers.errors import InputError, listing, warn
-from meg_transformers.outputs.edits import merge_edits, read_card
-from meg_transformers.outputs.ownership import CARD, RECORD, Kind, Record, matching, own_files
-from meg_transformers.outputs.signals import deferring_signals
-from meg_transformers.outputs.staging import (
+from meg_transformers.storage.edits import merge_edits, read_card
+from meg_transformers.storage.ownership import CARD, INVENTORY, Inventory, OutputFormat, matching, own_files
+from meg_transformers.storage.signals import deferring_signals
+from meg_transformers.storage.staging import (
     Move,
     StrPath,
     clear_leftovers,
@@ -39,7 +39,7 @@ class Output:
         inputs: The files and folders that the work reads. They are looked at only if there is something to replace.
     """
 
-    def __init__(self, path: StrPath, kind: Kind, overwrite: bool = False, inputs: Iterable[Path] = ()) -> None:
+    def __init__(self, path: StrPath, kind: OutputFormat, overwrite: bool = False, inputs: Iterable[Path] = ()) -> None:
         self.path, self.kind, self.overwrite = Path(path).expanduser(), kind, overwrite
         self._place, self._asked, self._written = self.path.resolve(), self.path, ""
         if self._place == Path.cwd():
@@ -117,9 +117,9 @@ class Output:
             found, needed = ("file", "folder") if is_folder else ("folder", "file")
             raise InputError(f"{self.path} is a {found}, but the output is a {needed}. Choose another name.")
         if is_folder and all(
-            item.match(".*.partial") or item.name in (".DS_Store", RECORD) for item in place.iterdir()
+            item.match(".*.partial") or item.name in (".DS_Store", INVENTORY) for item in place.iterdir()
         ):
-            return matching(place, [RECORD])
+            return matching(place, [INVENTORY])
         earlier = [place] if place.is_file() and not place.stat().st_size else self._earlier()
         if not earlier:
             raise InputError(
@@ -136,8 +136,8 @@ class Output:
         source, target = (new, self._place) if is_folder else (scratch, self._place.parent)
         files = matching(source, ["**/*"])
         if is_folder:
-            Record.of(self.kind, new, files).write(new)
-            files.insert(0, new / RECORD)
+            Inventory.of(self.kind, new, files).write(new)
+            files.insert(0, new / INVENTORY)
         _flush(files)
         last = new / self.kind.marker if self.kind.marker else new
         arrivals = [(file, target / file.relative_to(source)) for file in sorted(files, key=lambda file: file == last)]
@@ -171,13 +171,13 @@ class Output:
 
     def _keep_edits(self, earlier: list[Path], new: Path) -> dict[Path, Path]:
         """Merge edited cards into the new ones. Give a name to keep for each other file that is not as we wrote it."""
-        record, kept = Record.read(self._place), {}
+        inventory, kept = Inventory.read(self._place), {}
         for file in earlier:
             name = file.relative_to(self._place).as_posix()
-            if record is None:
+            if inventory is None:
                 changed = file.name == CARD or file in self.kind.changed(self._place)
             else:
-                changed = file.name != RECORD and record.has_changed(self._place, name)
+                changed = file.name != INVENTORY and inventory.has_changed(self._place, name)
             if not changed or any(map(file.match, self.kind.never_edited)):
                 continue
             if file.name == CARD and (new / name).is_file():
@@ -193,7 +193,9 @@ class Output:
 
 
 @contextmanager
-def updating(folder: StrPath, kind: Kind, alternatives: Sequence[str] = (), shared: bool = False) -> Iterator[Path]:
+def updating(
+    folder: StrPath, kind: OutputFormat, alternatives: Sequence[str] = (), shared: bool = False
+) -> Iterator[Path]:
     """Yield a scratch folder, whose files then join `folder` all at once. They replace only files of ours.
 
     This is `save_pretrained`, which adds one part after another to a folder.
@@ -215,7 +217,7 @@ def updating(folder: StrPath, kind: Kind, alternatives: Sequence[str] = (), shar
             _join(scratch, folder, kind, alternatives)
 
 
-def _join(scratch: Path, folder: Path, kind: Kind, alternatives: Sequence[str]) -> None:
+def _join(scratch: Path, folder: Path, kind: OutputFormat, alternatives: Sequence[str]) -> None:
     files = sorted(matching(scratch, ["**/*"]), key=lambda file: file.name == kind.marker)
     arrivals = {file: folder / file.relative_to(scratch) for file in files}
     ours = set(kind.recognise(folder))
@@ -226,9 +228,9 @@ def _join(scratch: Path, folder: Path, kind: Kind, alternatives: Sequence[str]) 
     outdated = matching(folder, alternatives) if matching(scratch, alternatives) else []
     stale = [file for file in outdated if file in ours and file not in present]
     _replace([*present, *stale], list(arrivals.items()), scratch, folder, {})
-    if differing and (record := Record.read(folder)) is not None:
-        record.files.update({path.name: "" for path in differing if path.name in record.files})
-        record.write(folder)
+    if differing and (inventory := Inventory.read(folder)) is not None:
+        inventory.files.update({path.name: "" for path in differing if path.name in inventory.files})
+        inventory.write(folder)
 
 
 def protect_inputs(inputs: Iterable[Path], doomed: Sequence[Path], output: Path) -> None:
@@ -244,10 +246,10 @@ def protect_inputs(inputs: Iterable[Path], doomed: Sequence[Path], output: Path)
             raise InputError(f"Writing {output} would destroy the input {source}. Choose another output.")
 
 
-def original_card(folder: Path, name: str, kind: Kind) -> str | None:
+def original_card(folder: Path, name: str, kind: OutputFormat) -> str | None:
     """Give a card as we wrote it, if that can be known. `name` is its path within the folder."""
-    if (record := Record.read(folder)) is not None and name in record.cards:
-        return record.cards[name]
+    if (inventory := Inventory.read(folder)) is not None and name in inventory.cards:
+        return inventory.cards[name]
     return kind.original_card((folder / name).parent) if kind.original_card else None
 
 

@@ -1,4 +1,4 @@
-"""Which files at a path are ours. A result records them; one without a record is known by its kind's own signs."""
+"""Which files at a path are ours. A result records them; one without an inventory is known by its kind's own signs."""
 
 import hashlib
 from collections.abc import Callable, Iterable
@@ -6,26 +6,27 @@ from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
 from meg_transformers.errors import DamagedError, check_format
-from meg_transformers.outputs.formats import has_keys, read_json, write_json
+from meg_transformers.outputs import has_keys, read_json
+from meg_transformers.storage.staging import replace_json
 
-RECORD = ".meg-transformers.json"
-RECORD_FORMAT = 1
+INVENTORY = ".meg-transformers.json"
+INVENTORY_FORMAT = 1
 CARD = "README.md"
 _LARGE_FILE = 10_000_000  # bytes
 _known_digests: dict[tuple[int, int, int, int], str] = {}
 
 
 @dataclass(frozen=True)
-class Kind:
+class OutputFormat:
     """A kind of result.
 
     Attributes:
-        name: What messages and records call it.
-        recognise: Lists our files at a path that has no record; none if what lies there is not of this kind.
+        name: What messages and inventories call it.
+        recognise: Lists our files at a path that has no inventory; none if what lies there is not of this kind.
         marker: For a folder, the file without which nothing takes it for finished. `None` says that it is a file.
-        never_edited: Patterns of files that are damaged, and not edited, if they differ from the record.
-        changed: Lists the files, of a folder without a record, that show themselves not to be as we wrote them.
-        original_card: Makes the card that a folder without a record had before its user edited it.
+        never_edited: Patterns of files that are damaged, and not edited, if they differ from the inventory.
+        changed: Lists the files, of a folder without an inventory, that show themselves not to be as we wrote them.
+        original_card: Makes the card that a folder without an inventory had before its user edited it.
     """
 
     name: str
@@ -37,11 +38,11 @@ class Kind:
 
 
 @dataclass(frozen=True)
-class Record:
+class Inventory:
     """What a result's folder held when it was written.
 
     Attributes:
-        kind: The name of its `Kind`.
+        kind: The name of its `OutputFormat`.
         files: Each file's SHA-256, by its path within the folder. It is empty for one that the user has saved anew.
         cards: The text of each card, against which a user's edits show.
     """
@@ -51,22 +52,22 @@ class Record:
     cards: dict[str, str] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, kind: Kind, folder: Path, files: Iterable[Path]) -> "Record":
+    def of(cls, kind: OutputFormat, folder: Path, files: Iterable[Path]) -> "Inventory":
         """Describe these files of a folder."""
         names = {file.relative_to(folder).as_posix(): file for file in sorted(files)}
         cards = {name: file.read_text(encoding="utf-8") for name, file in names.items() if file.name == CARD}
         return cls(kind.name, {name: file_digest(file) for name, file in names.items()}, cards)
 
     @classmethod
-    def read(cls, folder: Path) -> "Record | None":
-        """Give a folder's record. A damaged one counts as none."""
-        if not has_keys(folder / RECORD, "format_version"):
+    def read(cls, folder: Path) -> "Inventory | None":
+        """Give a folder's inventory. A damaged one counts as none."""
+        if not has_keys(folder / INVENTORY, "format_version"):
             return None
-        content = read_json(folder / RECORD)
-        check_format(content["format_version"], RECORD_FORMAT, str(folder))
+        content = read_json(folder / INVENTORY)
+        check_format(content["format_version"], INVENTORY_FORMAT, str(folder))
         if "kind" not in content or not all(isinstance(content.get(key), dict) for key in ("files", "cards")):
             return None
-        # A record may come with a stranger's folder, and must not lead out of it.
+        # An inventory may come with a stranger's folder, and must not lead out of it.
         home = folder.resolve()
         files = {
             name: digest
@@ -76,32 +77,32 @@ class Record:
         return cls(content["kind"], files, content["cards"])
 
     def write(self, folder: Path) -> None:
-        """Save the record in its folder."""
-        write_json(folder / RECORD, {"format_version": RECORD_FORMAT, **vars(self)})
+        """Save the inventory in its folder."""
+        replace_json(folder / INVENTORY, {"format_version": INVENTORY_FORMAT, **vars(self)})
 
     def has_changed(self, folder: Path, name: str) -> bool:
         """Say whether a recorded file is gone, or differs from what was written."""
         return not (folder / name).is_file() or file_digest(folder / name) != self.files[name]
 
 
-def own_files(path: Path, kind: Kind) -> list[Path]:
-    """List the files of an earlier result of this kind: its marker first, and its record last."""
+def own_files(path: Path, kind: OutputFormat) -> list[Path]:
+    """List the files of an earlier result of this kind: its marker first, and its inventory last."""
     if kind.marker is None:
         return list(kind.recognise(path)) if path.is_file() else []
-    if (record := Record.read(path)) is not None and record.kind != kind.name:
+    if (inventory := Inventory.read(path)) is not None and inventory.kind != kind.name:
         return []
-    named = kind.recognise(path) if record is None else [path / name for name in record.files]
+    named = kind.recognise(path) if inventory is None else [path / name for name in inventory.files]
     files = [file for file in dict.fromkeys(named) if file.is_file()]
-    if (files or record is not None) and (path / RECORD).is_file():
-        files.append(path / RECORD)
+    if (files or inventory is not None) and (path / INVENTORY).is_file():
+        files.append(path / INVENTORY)
     return sorted(files, key=lambda file: file != path / str(kind.marker))
 
 
-def check_unchanged(folder: Path, kind: Kind) -> None:
-    """Refuse a result in which a file that nobody edits is gone, or differs from its record."""
-    if (record := Record.read(folder)) is not None and record.kind == kind.name:
-        for name in record.files:
-            if any(map(Path(name).match, kind.never_edited)) and record.has_changed(folder, name):
+def check_unchanged(folder: Path, kind: OutputFormat) -> None:
+    """Refuse a result in which a file that nobody edits is gone, or differs from its inventory."""
+    if (inventory := Inventory.read(folder)) is not None and inventory.kind == kind.name:
+        for name in inventory.files:
+            if any(map(Path(name).match, kind.never_edited)) and inventory.has_changed(folder, name):
                 raise DamagedError(f"{folder / name} is missing, or no longer as it was written.")
 
 

@@ -1,19 +1,19 @@
 """Our models inside other objects: under peft, `torch.compile`, `DataParallel`, or a module of the user's own."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import Any
 
-import wrapt
-from huggingface_hub import HfApi, ModelHubMixin
+import safetensors.torch
 from torch import nn
-from transformers import PreTrainedModel
-from transformers.utils import PushToHubMixin
 
-from meg_transformers.hub.publishing import open_repository
+from meg_transformers.hub.resources import stored_file
+from meg_transformers.kernels import is_compiled_wrapper
+from meg_transformers.storage.layout import FITTED_BUFFERS
+from meg_transformers.transformers_private import forget_adapters
 
 # What only runs or adapts the model within it, so that this model is all there is to publish.
-_TRANSPARENT = ("peft.", "torch._dynamo.", "torch.nn.parallel.", "torch.distributed.")
+_TRANSPARENT = ("peft.", "torch.nn.parallel.", "torch.distributed.")
 
 
 def holds(wrapper: object, our_models: type) -> bool:
@@ -26,7 +26,7 @@ def unwrapped(wrapper: object, our_models: type) -> Any:
     for part in wrapper.modules() if isinstance(wrapper, nn.Module) else ():
         if isinstance(part, our_models):
             return part
-        if not type(part).__module__.startswith(_TRANSPARENT):
+        if not (is_compiled_wrapper(part) or type(part).__module__.startswith(_TRANSPARENT)):
             break
     return None
 
@@ -55,32 +55,12 @@ def with_adapters_merged(model: Any) -> Any:
             merge(getattr(parent, name))
 
     merge(model)
-    vars(model).pop("peft_config", None)
-    model._hf_peft_config_loaded = False  # or it would save the adapters alone
+    forget_adapters(model)
     return model
 
 
-def wrap_mixins(our_models: type) -> None:
-    """Make a wrapper's own `push_to_hub` private by default. Under peft it publishes the model within."""
-
-    def push(stock: Callable[..., Any], wrapper: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        if isinstance(wrapper, our_models) or not holds(wrapper, our_models):
-            return stock(*args, **kwargs)
-        if (model := unwrapped(wrapper, our_models)) is not None:
-            return model.push_to_hub(*args, **kwargs)
-        _open_privately(args[0] if args else kwargs["repo_id"], kwargs)
-        return stock(*args, **kwargs)
-
-    def save(stock: Callable[..., Any], wrapper: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        if kwargs.get("push_to_hub") and holds(wrapper, our_models):
-            folder = args[0] if args else kwargs["save_directory"]
-            _open_privately(kwargs.get("repo_id") or str(folder).split("/")[-1], kwargs)
-        return stock(*args, **kwargs)
-
-    wrapt.wrap_function_wrapper(PushToHubMixin, "push_to_hub", push)
-    wrapt.wrap_function_wrapper(ModelHubMixin, "push_to_hub", push)
-    wrapt.wrap_function_wrapper(PreTrainedModel, "save_pretrained", save)
-
-
-def _open_privately(repo_id: str, options: dict[str, Any]) -> None:
-    open_repository(HfApi(token=options.get("token")), repo_id, "model", options.get("private"))
+def load_fitted_buffers(model: nn.Module, name: str, options: Mapping[str, Any]) -> None:
+    """Fill in the buffers that were saved beside the adapters in a folder or a Hub repository, if any were."""
+    if (file := stored_file(name, FITTED_BUFFERS, options)) is not None:
+        for key, value in safetensors.torch.load_file(file).items():
+            model.get_buffer(key).copy_(value)

@@ -1,6 +1,7 @@
-"""JSON files and tables."""
+"""JSON files and tables. To put one in a user's folder, write it within a `storage.Output`."""
 
 import csv
+import hashlib
 import json
 import math
 import re
@@ -9,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from meg_transformers.errors import DamagedError, InputError
-from meg_transformers.outputs.staging import StrPath, staged
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -31,24 +31,28 @@ def has_keys(path: Path, *keys: str) -> bool:
         return False
 
 
-def write_json(path: StrPath, content: Any) -> None:
-    """Write readable JSON in one step."""
-    with staged(path) as scratch:
-        scratch.write_text(json.dumps(content, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
+def write_json(path: Path, content: Any) -> None:
+    """Write readable JSON."""
+    path.write_text(json.dumps(content, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
 
 
-def table_delimiter(path: StrPath) -> str:
+def content_hash(content: Any) -> str:
+    """Hash anything that JSON can hold."""
+    return hashlib.sha256(json.dumps(content, sort_keys=True, default=str).encode()).hexdigest()[:32]
+
+
+def table_delimiter(path: Path) -> str:
     """Return the delimiter that a table's name stands for, and refuse the name of any other format."""
-    if (suffix := Path(path).suffix.lower()) not in (".csv", ".tsv", ".txt", ".tab", ""):
+    if (suffix := path.suffix.lower()) not in (".csv", ".tsv", ".txt", ".tab", ""):
         raise InputError(f"The output is a text table, so its name cannot end in {suffix}. Use .tsv or .csv.")
     return "," if suffix == ".csv" else "\t"
 
 
-def write_table(path: StrPath, rows: Iterable[Mapping[str, Any]]) -> None:
+def write_table(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
     """Write rows as CSV or TSV, as the name says. Text that a spreadsheet would run gets a leading quote."""
     rows = list(rows)
     columns = list(dict.fromkeys(name for row in rows for name in row))
-    with staged(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+    with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, delimiter=table_delimiter(path), lineterminator="\n")
         writer.writerow(map(_cell, columns))
         writer.writerows([_cell(row.get(name)) for name in columns] for row in rows)

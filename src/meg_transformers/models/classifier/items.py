@@ -1,0 +1,131 @@
+"""Labelled examples, and the items that are fitted and scored: trials, recordings or frames."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import torch
+from sklearn.utils.class_weight import compute_sample_weight
+from torch import Tensor
+
+from meg_transformers.metrics.classifiers import FOLDS, share_of_class
+from meg_transformers.models.batches import collate, for_model
+from meg_transformers.models.classifier.modeling_classifier import ClassifierModel
+from meg_transformers.progress import track
+from meg_transformers.recordings.labelling import has_label
+from meg_transformers.recordings.spans import spread_evenly
+
+Inputs = dict[str, Tensor]
+_FITTED_FRAMES = 6000
+_BATCH_VALUES = {True: 40_000, False: 1_000_000}  # with a pre-trained backbone, and without
+
+
+@dataclass(frozen=True, eq=False)
+class Example:
+    """One window. `read` gives the model's inputs without a batch axis, and `labels` is as in `Windows`."""
+
+    read: Callable[[], dict[str, np.ndarray]]
+    labels: np.ndarray
+    recording: int
+    subject: str
+    start: int
+
+
+def batches(examples: Sequence[Example], model: ClassifierModel, title: str) -> Iterator[Inputs]:
+    """Yield the examples' inputs on the model's device, a few at a time."""
+    values = max(value.size for value in examples[0].read().values())
+    size = max(1, _BATCH_VALUES[model.config.backbone_config is not None] // values)
+    for first in track(range(0, len(examples), size), title):
+        yield for_model(collate([each.read() for each in examples[first : first + size]]), model)
+
+
+@torch.no_grad()
+def run_on(examples: Sequence[Example], model: ClassifierModel, compute: Callable[[Inputs], Tensor]) -> Tensor:
+    """Give what `compute` makes of each example's inputs, on the CPU."""
+    return torch.cat([compute(batch).float().cpu() for batch in batches(examples, model, "Classifying")])
+
+
+@dataclass(frozen=True, eq=False)
+class Items:
+    """What has one label each: trials, recordings, or single frames.
+
+    Attributes:
+        examples: The windows that they come from, in order.
+        level: Which of the three they are.
+        sources: The index of each one's example, `(items,)`; for a recording its first.
+        positions: A frame's sample within its example, `(items,)`.
+        labels: Class ids or numbers, `(items,)`.
+    """
+
+    examples: Sequence[Example]
+    level: str
+    sources: np.ndarray
+    positions: np.ndarray
+    labels: np.ndarray
+
+    @classmethod
+    def of(cls, examples: Sequence[Example], level: str, most_frames: int = _FITTED_FRAMES) -> "Items":
+        """Find the items. Neighbouring frames are much alike, so `most_frames` of them stand for all."""
+        labels = np.stack([each.labels for each in examples])
+        if level == "frame":
+            found = np.argwhere(has_label(labels))
+            sources, positions = found[spread_evenly(len(found), most_frames)].T
+            return cls(examples, level, sources, positions, labels[sources, positions])
+        sources = np.arange(len(examples))
+        if level == "recording":
+            sources = np.unique([each.recording for each in examples], return_index=True)[1]
+        return cls(examples, level, sources, np.zeros_like(sources), labels[sources])
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def are_numbers(self) -> bool:
+        """Whether the labels are numbers."""
+        return self.labels.dtype.kind == "f"
+
+    def groups(self, unit: str) -> np.ndarray:
+        """Give each item's `subject` or `recording`."""
+        return np.array([getattr(each, unit) for each in self.examples])[self.sources]
+
+    def read(self, rows: Iterable[int]) -> Tensor:
+        """Give the `signal_values` of some examples, `(examples, channels, time)`."""
+        return torch.from_numpy(np.stack([self.examples[row].read()["signal_values"] for row in rows]))
+
+    def sample(self, count: int = 500) -> Tensor:
+        """Give the `signal_values` of up to `count` examples, evenly spread."""
+        return self.read(spread_evenly(len(self.examples), count))
+
+    def collect(self, compute: Callable[[Tensor], Tensor] = torch.detach, values: Tensor | None = None) -> Tensor:
+        """Give each item what `compute` makes of its examples' `values`, by default their signals.
+
+        A recording gets the mean over its examples. For frames, the second axis of the result must be time.
+        """
+        count, found = len(self.examples), []
+        firsts = self.sources.tolist() if self.level == "recording" else range(0, count, 32)
+        for first, last in pairwise([*firsts, count]):
+            part = compute(self.read(range(first, last)) if values is None else values[first:last])
+            if self.level == "frame":
+                own = (first <= self.sources) & (self.sources < last)
+                part = part[self.sources[own] - first, self.positions[own]]
+            found.append(part.mean(0, keepdim=True) if self.level == "recording" else part)
+        return torch.cat(found)
+
+    def folds(self, unit: str) -> list[np.ndarray]:
+        """Divide the items into folds as the split by `unit` does: whole groups, or else consecutive blocks."""
+        if unit != "time" and len(set(groups := self.groups(unit))) > 1:
+            _, first, index = np.unique(groups, return_index=True, return_inverse=True)
+            fold = np.argsort(np.argsort(self.labels[first], kind="stable"))[index] % FOLDS
+        elif self.level == "frame":
+            fold = self.sources * FOLDS // len(self.examples)
+        else:
+            fold = (share_of_class(self.labels * (not self.are_numbers)) * FOLDS + 1e-9).astype(int)
+        return [fold == number for number in np.unique(fold)]
+
+
+def balanced_weights(labels: np.ndarray) -> np.ndarray:
+    """Give weights of mean 1 with which all classes count alike. Numbers all get 1."""
+    if labels.dtype.kind == "f":
+        return np.ones(len(labels), np.float32)
+    return compute_sample_weight("balanced", labels).astype(np.float32)

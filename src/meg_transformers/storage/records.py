@@ -1,0 +1,248 @@
+"""The package's own stored records, typed. Reading one gives today's format, whichever it was stored in."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+from pydantic import BaseModel, ConfigDict, JsonValue, ValidationError
+
+from meg_transformers.errors import DamagedError
+from meg_transformers.outputs import content_hash, read_json
+from meg_transformers.storage import migrations
+from meg_transformers.storage.layout import COMPLETE, FORMAT, MANIFEST, OWN_MODELS, RUN, TRAINING
+from meg_transformers.storage.staging import replace_json
+
+SpansBySplit = dict[str, list[list[int]]]  # rows of `(start, stop)`, in samples at the model's rate
+
+
+class _Entry(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    def changed(self, **values: object) -> Self:
+        """Return a copy with these values."""
+        return self.model_copy(update=values)
+
+
+class StoredRecord(_Entry):
+    """The content of one JSON file."""
+
+    file: ClassVar[str]
+
+    @classmethod
+    def read(cls, folder: Path) -> Self:
+        """Read a folder's record. A missing file counts as an empty one."""
+        return cls.parse(migrations.upgraded(cls.file, read_json(folder / cls.file), folder), folder)
+
+    @classmethod
+    def read_if_sound(cls, folder: Path) -> Self | None:
+        """Read a folder's record, or return `None` if it is missing or damaged."""
+        try:
+            return cls.read(folder) if (folder / cls.file).is_file() else None
+        except DamagedError:
+            return None
+
+    @classmethod
+    def parse(cls, content: Mapping[str, object], folder: Path) -> Self:
+        """Check content in today's format that was read from `folder`."""
+        try:
+            return cls.model_validate({key: value for key, value in content.items() if key != "format_version"})
+        except ValidationError as error:
+            reason = "{}: {}".format(".".join(map(str, error.errors()[0]["loc"])), error.errors()[0]["msg"].lower())
+            raise DamagedError(f"{folder / cls.file} is damaged ({reason}). Copy it again.") from None
+
+    def write(self, folder: Path) -> None:
+        """Save the record in a folder, in one step."""
+        replace_json(folder / self.file, {"format_version": FORMAT} | self.model_dump(exclude_unset=True))
+
+
+@dataclass(frozen=True)
+class HeldOutScore:
+    """A held-out score beside its baseline."""
+
+    name: str
+    value: float
+    baseline_name: str
+    baseline: float
+
+    def __str__(self) -> str:
+        digits = 4 if 0 < abs(self.value - self.baseline) < 0.01 else 3
+        return f"{self.name}: {self.value:.{digits}f} ({self.baseline_name}: {self.baseline:.{digits}f})"
+
+
+class DataSummary(_Entry):
+    """What a card says of the data.
+
+    Attributes:
+        seconds: The duration of each split.
+        split: What was held out: whole subjects, recordings, stretches of time, …
+        shortest_epoch: In samples, if epochs are most of the data.
+    """
+
+    systems: list[str]
+    channels: int
+    subjects: int
+    seconds: dict[str, float]
+    split: str
+    synthetic: bool
+    shortest_epoch: int | None = None
+
+
+class SeenRecording(_Entry):
+    """How one run has used a recording. `digest` is `Signal.digest`, and `length` is in samples at the model's rate."""
+
+    digest: str
+    length: int
+    spans: SpansBySplit
+
+
+class PreparedRecording(SeenRecording):
+    """A recording of a prepared data set.
+
+    Attributes:
+        bad_channels: Their indices.
+        conditions: How often each occurs.
+        bad_stretches: Where single channels are bad, as rows of `(channel, start, stop)`.
+    """
+
+    subject: str | None
+    bad_channels: list[int]
+    conditions: dict[str, int]
+    bad_stretches: list[list[int]] = []
+
+
+class EarlierRun(_Entry):
+    """A run whose weights a later one began with."""
+
+    preset: str | None = None
+    steps: int | None = None
+    data: DataSummary | None = None
+
+
+class TrainingRecord(StoredRecord):
+    """`training.json`: a preset's training settings, or how a model was trained. It holds no file name or path.
+
+    Attributes:
+        arguments: `TrainingArguments` and the task's settings, by name.
+        steps: The optimiser's steps. A preset has none.
+        adapters: The kind of adapters that were trained and merged.
+        scored_on: The split of the `scores`.
+        seen: The recordings of this run, after those of the runs before it.
+        earlier: The runs before it, the first one first.
+        note: What opens the card.
+        caution: What the card says above the scores.
+        unrecorded: Whether a run before it left no record.
+        changed_since: Whether the model has changed since this was written.
+        weights: The hash of the weights that earned the scores. `extractor` is that of the feature extractor.
+        saved_over: The hash of weights that `save_pretrained` has put in their place.
+    """
+
+    model_config = ConfigDict(extra="allow")
+    file = TRAINING
+
+    preset: str | None = None
+    arguments: dict[str, Any] = {}
+    seed: int | None = None
+    steps: int | None = None
+    parameters: int | None = None
+    trained_parameters: int | None = None
+    adapters: str | None = None
+    scores: list[HeldOutScore] = []
+    scored_on: str | None = None
+    data: DataSummary | None = None
+    seen: list[SeenRecording] = []
+    earlier: list[EarlierRun] = []
+    note: str | None = None
+    caution: str | None = None
+    unrecorded: bool = False
+    changed_since: bool = False
+    weights: str | None = None
+    extractor: str | None = None
+    saved_over: str | None = None
+
+    @property
+    def details(self) -> dict[str, Any]:
+        """What the model's task has added, by name."""
+        return self.model_extra or {}
+
+    @property
+    def is_of_weights(self) -> bool:
+        """Whether it describes a model that was trained or converted, and not a preset."""
+        return self.steps is not None or self.note is not None
+
+
+class SplitRecord(_Entry):
+    """The settings of a prepared set's split, as in `SplitSettings`."""
+
+    model_config = ConfigDict(extra="allow")
+
+    window: int
+    by: str
+
+
+class Origin(_Entry):
+    """What a prepared set was made from: a hash of the settings, and each source's stamp."""
+
+    settings: str
+    sources: list[str]
+
+
+class Manifest(StoredRecord):
+    """`prepared.json`: what a prepared data set holds. It may be published, so it has no file name or path.
+
+    Attributes:
+        reader_version: That of the code which read the recordings.
+    """
+
+    file = MANIFEST
+
+    summary: DataSummary
+    split: SplitRecord
+    recordings: list[PreparedRecording]
+    origin: Origin
+    reader_version: int
+
+    @property
+    def data_hash(self) -> str:
+        """A hash of the recordings and their splits."""
+        return content_hash(content_hash([each.model_dump(exclude_defaults=True) for each in self.recordings]))
+
+
+class RunRecord(StoredRecord):
+    """`run.json`: the resolved settings with which a run began, and with which it is resumed.
+
+    Attributes:
+        explicit: The names of the settings that the user gave.
+        arguments: `TrainingArguments` and the task's settings, without those that may change on resuming.
+        config: The content of `config.json`, before the data sized it. Likewise `extractor` and `generation`.
+        adapters: peft's settings, as text.
+        data: The prepared data's `Manifest.data_hash`.
+    """
+
+    file = RUN
+
+    preset: str
+    explicit: list[str]
+    arguments: dict[str, JsonValue]
+    config: dict[str, Any]
+    extractor: dict[str, Any]
+    generation: dict[str, Any]
+    seed: int
+    adapters: dict[str, str] | None
+    data: str
+
+
+class OwnModels(StoredRecord):
+    """`models.json`: the hashes of the weights that a run has written, or was told to overwrite."""
+
+    file = OWN_MODELS
+
+    weights: list[str | None]
+
+
+class CheckpointMarker(StoredRecord):
+    """`complete.json`, which says that a checkpoint was written to its end."""
+
+    file = COMPLETE
+
+    stopped_early: bool
