@@ -42,7 +42,7 @@ def csp(train, labels, test):
 
 @torch.no_grad()
 def parts(classifier, epochs):
-    """Give the predictions of both parts together, of the linear part and of the network."""
+    """Return the predictions of both parts together, of the linear part and of the network."""
     model, inputs = classifier.model_, classifier.feature_extractor_(epochs, return_tensors="pt")
     batches = [{name: value[row : row + 4] for name, value in inputs.items()} for row in range(0, len(epochs), 4)]
     linear, network = (torch.cat([*map(part, batches)]) for part in (model.linear_scores, model.network_scores))

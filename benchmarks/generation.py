@@ -61,7 +61,7 @@ def our_steps(model, prompt, **options):
 
 
 def limits():
-    """Give the machine's best rate of matrix products in FLOP/s, and of reading memory in bytes/s."""
+    """Return the machine's best rate of matrix products in FLOP/s, and of reading memory in bytes/s."""
     rates = []
     for dtype in (torch.float32, torch.bfloat16) if fast_bfloat16("cpu") else (torch.float32,):
         matrix = torch.randn(1536, 1536, dtype=dtype)

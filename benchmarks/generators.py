@@ -23,7 +23,7 @@ WARM_UP = 48  # samples of each span that no loss counts
 
 
 def measures(generator, subject, held_out, reference, options):
-    """Give the loss in nats a sample of each standardised channel, and the two-sample test with its ceiling."""
+    """Return the loss in nats a sample of each standardised channel, and the two-sample test with its ceiling."""
     extractor, options = generator.feature_extractor, options | {"subject": subject}
     signal = extractor.load(held_out, **options)
     spans = as_spans(signal.spans + np.array([WARM_UP, 0]))

@@ -29,7 +29,7 @@ TOLERANCE = 0.01  # of a result's norm; a code that rounds the other way costs m
 
 
 def results(model, inputs, device):
-    """Give the loss, all gradients, and for a forecaster the predictions of a rollout."""
+    """Return the loss, all gradients, and for a forecaster the predictions of a rollout."""
     model, inputs = copy.deepcopy(model).to(device), moved(inputs, device)
     with full_precision(device):
         loss = model(**inputs).loss

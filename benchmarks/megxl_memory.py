@@ -18,7 +18,7 @@ from meg_transformers.models.megxl.modeling_megxl import MEGXLForPreTraining
 
 
 def peak_bytes(device):
-    """Give the most that a GPU's tensors have taken, what MPS's driver holds, or the most of the whole process."""
+    """Return the most that a GPU's tensors have taken, what MPS's driver holds, or the most of the whole process."""
     if device.type == "cuda":
         return torch.cuda.max_memory_allocated(device)
     if device.type == "mps":

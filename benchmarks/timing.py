@@ -35,7 +35,7 @@ def seconds(work, repeats=1, device="cpu"):
 
 
 def take_turns(runners, steps, turn, device="cpu"):
-    """Give each runner's seconds a step. They take short turns, so that a machine's drift slows all alike."""
+    """Return each runner's seconds a step. They take short turns, so that a machine's drift slows all alike."""
     totals = dict.fromkeys(runners, 0.0)
     for _ in range(steps // turn):
         for name, runner in runners.items():

@@ -51,7 +51,7 @@ class MixerFeatureExtractor(RecordingFeatureExtractor):
 
     def fit_signals(self, signals):
         super().fit_signals(signals)
-        first = self.adapt(signals[0])
+        first = self.align_channels(signals[0])
         self.scale = first.read(*first.spans[0]).std(axis=1, keepdims=True)
 
     def inputs(self, signal, values):

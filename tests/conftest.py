@@ -27,7 +27,7 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(items):
     """Workers take whole files in this order. Folders of short files go last, so that the workers end together."""
-    last = ["models", "pipelines", "outputs", "kernels", "data", "generation", "simulation", "recordings", "metrics"]
+    last = ["models", "storage", "kernels", "data", "generation", "simulation", "recordings", "metrics"]
     ranks = {Path(__file__).parent / name: rank for rank, name in enumerate(last, 1)}
     items.sort(key=lambda item: max(ranks.get(folder, 0) for folder in item.path.parents))
 

@@ -36,7 +36,7 @@ def build(name):
 
 
 def training_pass(model, inputs):
-    """Give the loss, the gradients, and how many values the forward pass kept for them."""
+    """Return the loss, the gradients, and how many values the forward pass kept for them."""
     kept = []
     torch.manual_seed(0)
     with torch.autograd.graph.saved_tensors_hooks(lambda tensor: kept.append(tensor.numel()) or tensor, lambda x: x):

@@ -38,7 +38,7 @@ def _write_table(path, rows, **options):
 
 
 def libribrain(root, below="", sensors=True):
-    """Give the recording's path. `below` is a folder between the root and the task's."""
+    """Return the recording's path. `below` is a folder between the root and the task's."""
     name, folder = "sub-0_ses-1_task-Sherlock1_run-1", root / below / "Sherlock1" / "derivatives"
     rows = [
         {"kind": kind, "segment": label or "", "sentenceidx": sentence, "timemeg": onset, "duration": 0.1}
@@ -61,7 +61,7 @@ def libribrain(root, below="", sensors=True):
 
 
 def armeni(root):
-    """Give the recording's path. As CTF does, it stores the samples in trials of 10 s, with a clock that runs on."""
+    """Return the recording's path. As CTF does, it stores the samples in trials of 10 s, with a clock that runs on."""
     name, folder = "sub-001_ses-001_task-compr", root / "sub-001" / "ses-001" / "meg"
     rows = [{"onset": 0.9, "duration": None, "type": "wav_onset", "value": "100"}]
     for onset, kind, label, _ in _rows():
@@ -76,7 +76,7 @@ def armeni(root):
 
 
 def meg_masc(root, flat):
-    """Give the recording's path. Without `flat`, the table has the original's dicts."""
+    """Return the recording's path. Without `flat`, the table has the original's dicts."""
     name, folder, rows = "sub-01_ses-0_task-0", root / "sub-01" / "ses-0" / "meg", []
     for onset, kind, label, sentence in _rows():
         entry = {"story": "lw1", "kind": "sound" if label is None else kind, "speech_rate": float("nan")}

@@ -56,7 +56,7 @@ def bursting_raw(seconds=120, seed=0):
 
 
 def trained(data, folder, max_steps=2, start="jointmeg-tiny", **settings):
-    """Give the pipeline, and each baseline's loss by its name, beside the model's."""
+    """Return the pipeline, and each baseline's loss by its name, beside the model's."""
     settings = (SETTINGS if start == "jointmeg-tiny" else QUICK) | settings
     result = meg_transformers.train(start, data, folder, max_steps=max_steps, settings=settings)
     losses = {score.baseline_name: score.baseline for score in result.scores} | {"model": result.scores[0].value}

@@ -7,13 +7,16 @@ from unittest import mock
 
 import numpy as np
 import pytest
+import torch
 from huggingface_hub.dataclasses import strict
 from small_data import small_raw
-from transformers import AutoFeatureExtractor, AutoModel
+from transformers import AutoFeatureExtractor, AutoModel, pipeline
+from transformers.modeling_outputs import BaseModelOutput
 
 import meg_transformers
 from meg_transformers import InputError
-from meg_transformers.models.architecture import ARCHITECTURES
+from meg_transformers.models.architecture import ARCHITECTURES, Architecture
+from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.training.recipe import load_recipe
 from meg_transformers.training.task import TASKS
 
@@ -51,3 +54,29 @@ def test_a_config_from_outside_may_hold_negative_numbers(tmp_path):
         assert load_recipe(tmp_path, {"shift": -1.5}).config.shift == -1.5
         with pytest.raises(meg_transformers.InputError, match="order cannot be -1"):
             load_recipe(tmp_path, {"order": -1})
+
+
+def test_a_new_encoder_is_a_classifiers_backbone(example, tmp_path):
+    class Extractor(example["MixerFeatureExtractor"]):
+        def inputs(self, signal, values):
+            return {"waves": (values / self.scale).astype(np.float32)}
+
+    class Encoder(MEGPreTrainedModel):
+        config_class, main_input_name = example["MixerConfig"], "waves"
+
+        def __init__(self, config):
+            super().__init__(config)
+            self.lift = torch.nn.Linear(1, 4)
+            self.post_init()
+
+        def forward(self, waves, output_hidden_states=None, return_dict=None):
+            return BaseModelOutput(hidden_states=(self.lift(waves[..., None]),))
+
+    meg_transformers.register(Architecture(example["MixerConfig"], (Encoder,), Extractor), example["Filling"]())
+    raw = small_raw(60, 3)
+    for part in (Encoder(example["MixerConfig"](num_channels=3)), Extractor().fit(small_raw(10, 3, seed=1))):
+        part.save_pretrained(tmp_path / "encoder")
+    settings = {"pretrained": tmp_path / "encoder", "decoders": []}
+    assert meg_transformers.train("classifier-tiny", raw, tmp_path / "run", settings=settings).scores[0].value > 0.9
+    results = pipeline("meg-classification", model=str(tmp_path / "run"))(raw)
+    assert np.mean([each["label"] for each in results] == raw.annotations.description) > 0.9

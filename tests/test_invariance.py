@@ -42,7 +42,7 @@ def recording():
 
 
 def results(family, data):
-    """Give a row for each trial, of about unit size."""
+    """Return a row for each trial, of about unit size."""
     run, onsets = loaded(family), {} if isinstance(data, mne.BaseEpochs) else {"events": [2.0, 12.0]}
     if run.task == "meg-generation":
         found = run.score(data, events="none").get_data(reject_by_annotation="omit")

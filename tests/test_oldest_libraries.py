@@ -12,7 +12,7 @@ from pages import ROOT
 OLDEST = ROOT / ".venv/oldest"
 NAMES = ["accelerate", "huggingface_hub", "numpy", "pandas", "transformers"]
 TESTS = [
-    "tests/test_stored_formats.py",
+    "tests/storage/test_migrations.py",
     "tests/hub/test_publishing.py",
     "tests/models/test_damaged_folders.py::test_damage_to_the_model_gets_a_message",
     "tests/recordings/test_events.py",

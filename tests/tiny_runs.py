@@ -29,6 +29,11 @@ SETTINGS = {
     "eeg2meg-tiny": _QUICK
     | {"hidden_size": 8, "token_size": 16, "codebook_size": 8, "latent_size": 4, "num_hidden_layers": 1},
 }
+STORED_RUNS = {
+    "jointmeg-tiny": SETTINGS["jointmeg-tiny"],
+    "classifier-tiny": {"hidden_size": 4, "num_hidden_layers": 1, "decoders": ["waveform"]},
+    "megxl-tiny": _MEGXL | {"validation_windows": 2, "context_seconds": 3.84},
+}
 TINY_PRESETS = [name for name in preset_names() if name.endswith("-tiny") or f"{name}-tiny" not in preset_names()]
 
 
@@ -48,6 +53,10 @@ def train_all(folder, **options):
         )
         settings |= {"disable_tqdm": True}
         meg_transformers.train(preset, data, folder / preset, max_steps=2, settings=settings, **options)
+
+
+def weight_sums(model):
+    return np.array([value.detach().abs().sum() for _, value in sorted(model.named_parameters())])
 
 
 @torch.no_grad()

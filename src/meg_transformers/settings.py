@@ -44,10 +44,10 @@ def checked(name: str, value: Value, kind: object) -> Value:
     """Refuse a value that is not of the annotated type. A number comes back as that type: 1e3 as 1000."""
     value = plain(value)
     try:
-        found = TypeAdapter(list[kind], config=_CONFIG).validate_python([value])[0]  # type: ignore[valid-type]
+        parsed = TypeAdapter(list[kind], config=_CONFIG).validate_python([value])[0]  # type: ignore[valid-type]
     except ValidationError as error:
         raise _explained(error, name) from None
-    return cast(Value, found) if isinstance(found, int | float) else value
+    return cast(Value, parsed) if isinstance(parsed, int | float) else value
 
 
 def _explained(error: ValidationError, name: str | None = None) -> InputError:

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import torch
 
+from meg_transformers.data.evaluation_data import EvaluationData
 from meg_transformers.data.held_out import find_held_out
-from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import DataWarning, InputError
 from meg_transformers.evaluation.evaluate import evaluate, evaluation_report
 from meg_transformers.models.loading import load_model
@@ -103,7 +103,7 @@ def test_the_note_counts_the_validation_split():
 def test_the_scratch_goes_with_the_last_copy_and_without_a_warning(recwarn):
     gc.collect()  # what earlier tests have left
     recwarn.clear()
-    unseen = Unseen(None, {})
+    unseen = EvaluationData(None, {})
     folder, copy = unseen.scratch(), replace(unseen)
     del unseen
     gc.collect()

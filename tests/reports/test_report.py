@@ -8,14 +8,14 @@ from browser import open_report
 from meg_transformers.errors import InputError
 from meg_transformers.metrics.scores import Score, left_out
 from meg_transformers.reports.report import Panel, Report, report_output
-from meg_transformers.reports.style import plain, subplots
+from meg_transformers.reports.style import as_plain_text, subplots
 
 LABEL = "<b id=marked>R&D</b> $\\oops$"
 
 
 def draw():
     figure, axes = subplots(1, 1, 2)
-    axes[0, 0].set_title(plain(LABEL))
+    axes[0, 0].set_title(as_plain_text(LABEL))
     return figure
 
 

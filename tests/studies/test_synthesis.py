@@ -45,7 +45,7 @@ def test_the_eeg_of_a_training_recording_is_not_taken_for_new():
 
 def test_shuffled_labels_decode_at_chance():
     trials = trials_of(paired_raw(80, seed=7))
-    features = svm_decoder.trial_features(trials.meg["synthetic"], 200, (1, 50))
+    features = svm_decoder.svm_features(trials.meg["synthetic"], 200, (1, 50))
     assert svm_decoder.cross_validate(features, trials.labels, 1, 0)["accuracy"] > 0.9
     shuffled = np.random.default_rng(0).permutation(trials.labels)
     assert svm_decoder.cross_validate(features, shuffled, 1, 0)["accuracy"] < 0.65
@@ -65,6 +65,11 @@ def test_the_ablations_switch_each_part_off(tmp_path):
     settings = SETTINGS | {"runs": 1, "duration": 1.0, "num_draws": 2, "num_inference_steps": 2, "scored_seconds": 1.0}
     rows = run_study("eeg2meg-ablations", [paired_raw(56)], tmp_path / "a", max_steps=2, settings=settings).rows
     scores = {row["variant"]: row["pearson"] for row in rows}
-    assert scores["full"] == pytest.approx(scores["ridge regression"], abs=0.02) and scores["plain"] < scores["full"]
-    configs = [json.loads(file.read_text()) for file in tmp_path.glob("a.runs/*/*/config.json")]
-    assert len({tuple(value for name, value in config.items() if name.startswith("use_")) for config in configs}) == 6
+    # The MEG is a linear function of the EEG, and two steps teach a network nothing: only the linear map can score.
+    without_map = [scores.pop(name) for name in ("no linear map", "plain")]
+    assert min(scores.values()) > 0.7 and max(without_map) < 0.3
+    configs = {file.parent.name: json.loads(file.read_text()) for file in tmp_path.glob("a.runs/*/*/config.json")}
+    switches = ("use_spatial_focus", "use_spectral_calibration", "use_waveform", "use_linear_map")
+    off = {name: [switch for switch in switches if not config[switch]] for name, config in configs.items()}
+    expected = {f"no-{switch[4:].replace('_', '-')}": [switch] for switch in switches}
+    assert off == expected | {"full": [], "plain": ["use_waveform", "use_linear_map"]}

@@ -45,7 +45,7 @@ _READING = {
 
 def reads_recordings(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the options that say how to read recordings. Those that are set reach it as `**reading`."""
-    own = [each for each in signature(command).parameters.values() if each.kind is not each.VAR_KEYWORD]
+    declared = [each for each in signature(command).parameters.values() if each.kind is not each.VAR_KEYWORD]
     added = {
         name: Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind | None, option])
         for name, (kind, option) in _READING.items()
@@ -57,6 +57,6 @@ def reads_recordings(command: Callable[..., None]) -> Callable[..., None]:
         command(**{name: value for name, value in given.items() if value or name not in added})
 
     del run.__wrapped__
-    run.__signature__ = Signature([*own, *added.values()])  # type: ignore[attr-defined]
-    run.__annotations__ = {each.name: each.annotation for each in (*own, *added.values())}
+    run.__signature__ = Signature([*declared, *added.values()])  # type: ignore[attr-defined]
+    run.__annotations__ = {each.name: each.annotation for each in (*declared, *added.values())}
     return run

@@ -55,6 +55,6 @@ def without_shared(signal: Signal, parts: dict[str, np.ndarray], shortest: int) 
 
 
 def overlap_note(signals: Sequence[Signal]) -> str:
-    """Give the sentence that a message about too little data needs where epochs overlap."""
+    """Return the sentence that a message about too little data needs where epochs overlap."""
     overlap = any(signal.origins for signal in signals)
     return " The epochs overlap, and time that two splits would share is left to one." if overlap else ""

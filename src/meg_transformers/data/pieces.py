@@ -42,8 +42,8 @@ def scored_pieces(spans: np.ndarray, context: int, shortest: int, step: int, sam
     A span's first piece has only the `shortest` context.
     """
     scored = pieces_after_context(spans, shortest, step, samples) + np.array([0, shortest, 0])
-    own = spans[np.searchsorted(sort_key(*spans.T[:2]), sort_key(*scored.T[:2]), side="right") - 1]
-    return np.insert(scored, 1, np.maximum(own[:, 1], scored[:, 1] - context), axis=1)
+    home_spans = spans[np.searchsorted(sort_key(*spans.T[:2]), sort_key(*scored.T[:2]), side="right") - 1]
+    return np.insert(scored, 1, np.maximum(home_spans[:, 1], scored[:, 1] - context), axis=1)
 
 
 def thinned(pieces: np.ndarray, samples: int) -> np.ndarray:
@@ -52,13 +52,15 @@ def thinned(pieces: np.ndarray, samples: int) -> np.ndarray:
 
 
 def sort_key(recording: int | np.ndarray, sample: int | np.ndarray) -> np.ndarray:
-    """Give one number that sorts by recording, then by time."""
+    """Return one number that sorts by recording, then by time."""
     return (np.asarray(recording, np.int64) << 40) + sample
 
 
 def numbered(spans: Iterable[Any]) -> np.ndarray:
     """Join the `(start, stop)` spans of one recording after another."""
-    return np.array([(index, *span) for index, own in enumerate(spans) for span in own], np.int64).reshape(-1, 3)
+    return np.array(
+        [(index, *span) for index, recording_spans in enumerate(spans) for span in recording_spans], np.int64
+    ).reshape(-1, 3)
 
 
 def whole_pieces(spans: np.ndarray, length: int) -> list[tuple[int, int, int]]:

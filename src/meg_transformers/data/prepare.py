@@ -87,7 +87,9 @@ def prepare_data(
         training = [replace(signal, spans=part["train"]) for signal, part in zip(signals, parts, strict=True)]
         (extractor.extend if extend else extractor.fit_signals)(training)
         # A subject that the split holds out is new on purpose.
-        signals = [extractor.adapt(replace(signal, new_subject=signal.subject is not None)) for signal in signals]
+        signals = [
+            extractor.align_channels(replace(signal, new_subject=signal.subject is not None)) for signal in signals
+        ]
         with scratch_folder(work, "arrow") as arrow, destination.writing() as folder, without_bars(datasets.logging):
             splits = {
                 name: _encode(extractor, signals, [part[name] for part in parts], name, arrow)

@@ -32,16 +32,16 @@ class SplitSettings:
     seed: int = 0
 
     def apply(self, signals: Sequence[Signal]) -> list[Parts]:
-        """Give each signal's spans by split. A task with a rule of its own overrides this."""
+        """Return each signal's spans by split. A task with a rule of its own overrides this."""
         return split_signals(signals, self)
 
     def usable(self, signal: Signal) -> np.ndarray:
-        """Give the spans of all splits together, without the gaps between them."""
+        """Return the spans of all splits together, without the gaps between them."""
         return signal.spans
 
 
 def split_signals(signals: Sequence[Signal], settings: SplitSettings) -> list[Parts]:
-    """Give each signal's spans by split. Where the data is too short for three splits, `test` is empty."""
+    """Return each signal's spans by split. Where the data is too short for three splits, `test` is empty."""
     seconds = settings.window / signals[0].sfreq
     if short := [signal.name for signal in signals if not len(at_least(signal.spans, settings.window))]:
         raise InputError(
@@ -124,7 +124,10 @@ def _assign(groups: Sequence[str], settings: SplitSettings) -> Callable[[str], s
 
 
 def _by_stimulus(signal: Signal, assign: Callable[[str], str]) -> Parts:
-    """A trial lasts from its onset to the next one's. Time when stimuli of two splits are on belongs to neither."""
+    """Return the spans by split, where a trial lasts from its onset to the next.
+
+    Time that two splits share is left out.
+    """
     starts = np.rint(signal.events.onsets * signal.sfreq).astype(np.int64)
     ends = np.rint((signal.events.onsets + signal.events.durations) * signal.sfreq).astype(np.int64)
     following = np.append(starts, signal.length)[np.searchsorted(starts, starts, side="right")]

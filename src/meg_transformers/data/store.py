@@ -122,11 +122,11 @@ class PreparedData:
         return summarise(entries)
 
     def spans(self, split: str) -> np.ndarray:
-        """Give a split's stretches as rows of `(recording, start, stop)`."""
+        """Return a split's stretches as rows of `(recording, start, stop)`."""
         return numbered(entry.spans[split] for entry in self.recordings)
 
     def rows(self, split: str) -> np.ndarray:
-        """Give the stored pieces of a split as rows of `(recording, start, stop)`."""
+        """Return the stored pieces of a split as rows of `(recording, start, stop)`."""
         table = self.dataset[split].data
         return np.column_stack([table[name].to_numpy() for name in ("recording", "start", "stop")])
 
@@ -136,7 +136,7 @@ class PreparedData:
         return good_throughout(self.bad_stretches[recording], good, start, stop)
 
     def piece(self, split: str, row: int) -> dict[str, np.ndarray]:
-        """Give the arrays of one row."""
+        """Return the arrays of one row."""
         # A plain read, since pages read through the memory map would count against this process until it ends.
         name, offset, size = self._places[split][row]
         with Path(name).open("rb") as file:
@@ -169,30 +169,30 @@ class PreparedData:
     def read_with_sensors(self, split: str, recording: int, start: int, stop: int) -> dict[str, np.ndarray]:
         """Like `read`, for `input_values`, beside the arrays that describe the recording's sensors."""
         pieces = self._pieces_at(split, recording, start, stop)
-        found = pieces[0][0] | _joined([{"input_values": arrays["input_values"][..., at]} for arrays, at in pieces])
-        if "channel_mask" in found:
+        inputs = pieces[0][0] | _joined([{"input_values": arrays["input_values"][..., at]} for arrays, at in pieces])
+        if "channel_mask" in inputs:
             masks = np.sum([arrays["channel_mask"] for arrays, _ in pieces], axis=0)
-            found["channel_mask"] = masks == masks.max()
-        return found
+            inputs["channel_mask"] = masks == masks.max()
+        return inputs
 
     def lengths(self, split: str, array: str) -> np.ndarray:
-        """Give the length of an array's last axis in each row, from the rows' headers alone."""
-        found = []
+        """Return the length of an array's last axis in each row, from the rows' headers alone."""
+        lengths = []
         for name, offset, _ in self._places[split]:
             with Path(name).open("rb") as file:
                 file.seek(offset)
-                found.append(json.loads(file.read(int.from_bytes(file.read(8), "little")))[array]["shape"][-1])
-        return np.array(found)
+                lengths.append(json.loads(file.read(int.from_bytes(file.read(8), "little")))[array]["shape"][-1])
+        return np.array(lengths)
 
     def read_any(self, recording: int, start: int, stop: int) -> dict[str, np.ndarray]:
         """Like `read`, for samples that may lie in any split, or in several."""
-        found = sorted(
+        parts = sorted(
             (max(first, start), min(last, stop), split)
             for split, spans in self.recordings[recording].spans.items()
             for first, last in spans
             if first < stop and start < last
         )
-        return _joined([self.read(split, recording, first, last) for first, last, split in found])
+        return _joined([self.read(split, recording, first, last) for first, last, split in parts])
 
 
 def _joined(parts: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:

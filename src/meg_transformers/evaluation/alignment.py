@@ -86,7 +86,7 @@ def read_pair(
     rows, theirs = _shared_channels(*(signal.sensors for signal in signals))
     lost = np.array(signals[1].sensors.names)[theirs[signals[0].good[rows] & ~_complete(signals[1]).good[theirs]]]
     marked = match_names(lost.tolist(), infos[1]["bads"])
-    dead = tuple(str(name) for name, found in zip(lost, marked, strict=True) if found is None)
+    dead = tuple(str(name) for name, match in zip(lost, marked, strict=True) if match is None)
     return replace(pair, notes=pair.notes + notes, dead=dead), settings
 
 

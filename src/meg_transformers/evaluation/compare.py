@@ -58,6 +58,12 @@ def compare(
     Returns:
         For each metric's name, its `value`, `interval`, `ceiling`, `floor` and `verdict`. A metric that the data does
         not allow has the value `None` and a `reason`. `two_sample` is the headline figure.
+
+    Example:
+        ```python
+        generated = pipeline("meg-generation", model="model")(duration=10, seed=0)
+        print(meg_transformers.compare(raw, generated)["spectrum"]["verdict"])
+        ```
     """
     read = (real, generated, *map(options.get, ("training", "events", "generated_events")))
     destination = None if output is None else report_output(output, overwrite, *read)
@@ -103,14 +109,14 @@ def add_comparison(
             "scores, which may therefore pass their ceilings."
         )
     for add in track(_STEPS, "Comparing"):
-        add(found := Report(""), pair)
-        if with_training is not None and any(score.value is None for score in found.scores):
+        add(fallback := Report(""), pair)
+        if with_training is not None and any(score.value is None for score in fallback.scores):
             add(longer := Report(""), with_training())
-            _fill_in(found, longer)
-        report.scores += found.scores
-        report.notes += found.notes
-        report.panels += found.panels
-        report.details |= found.details
+            _fill_in(fallback, longer)
+        report.scores += fallback.scores
+        report.notes += fallback.notes
+        report.panels += fallback.panels
+        report.details |= fallback.details
     if with_training is not None and len(pair.real) < rollout.SHORTEST_FOR_REPLAY * pair.sfreq:
         rollout.add_replay(report, with_training(), training)
         report.scores[-1] = replace(report.scores[-1], on_training_data=report.scores[-1].value is not None)
@@ -131,8 +137,8 @@ def _fill_in(found: Report, longer: Report) -> None:
     given = {score.name: score for score in longer.scores}
     scores = [given[score.name] if score.value is None else score for score in found.scores]
     found.scores = [
-        replace(score, on_training_data=True) if score is not own and score.value is not None else score
-        for score, own in zip(scores, found.scores, strict=True)
+        replace(score, on_training_data=True) if score is not on_training and score.value is not None else score
+        for score, on_training in zip(scores, found.scores, strict=True)
     ]
     if any(score.on_training_data for score in found.scores):
         found.notes += [f"With training data: {note}" for note in longer.notes if note not in found.notes]

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import nn
 
-from meg_transformers.data.unseen import Unseen
+from meg_transformers.data.evaluation_data import EvaluationData
 from meg_transformers.errors import check_known
 from meg_transformers.hub.resources import resolve_model
 from meg_transformers.kernels import Device, on_device
@@ -45,6 +45,12 @@ def evaluate(
 
     Returns:
         The metrics by name, as from `compare`.
+
+    Example:
+        ```python
+        metrics = meg_transformers.evaluate("model", raw, duration=5, prompts=0)
+        print(metrics["loss"]["value"], metrics["loss"]["floor"])
+        ```
     """
     items = list(data) if isinstance(data, list | tuple) else [data]
     read = (model, items, options.get("training"), options.get("events"))
@@ -64,7 +70,7 @@ def evaluation_report(model: StrPath, data: list[Any], seed: int, options: dict[
     check_known("setting", options, [*task.scoring.model_fields, *READING_OPTIONS])
     settings = task.scoring.of(options | {"seed": seed})
     reading = {**task.reading, **{name: options[name] for name in READING_OPTIONS if name in options}}
-    unseen = Unseen.find(folder, extractor, data, reading)
+    unseen = EvaluationData.find(folder, extractor, data, reading)
     report = task.evaluate(network, unseen, settings)
     report.details |= {"held_out": unseen.status, "seed": settings.seed}
     return report

@@ -9,7 +9,7 @@ from meg_transformers.metrics.spectra import power_spectra
 from meg_transformers.recordings.events import natural_order
 from meg_transformers.reports.evoked_figures import draw_condition
 from meg_transformers.reports.signal_figures import draw_spectrum, draw_traces
-from meg_transformers.reports.style import UNITS, plain, tidy
+from meg_transformers.reports.style import UNITS, as_plain_text, tidy
 
 _SPECTRUM_SAMPLES = 120_000
 
@@ -22,6 +22,12 @@ def plot_overview(real: Any, generated: Any, *, title: str = "", **options: Any)
         generated: A generated recording.
         title: A heading.
         **options: The reading options of `compare`.
+
+    Example:
+        ```python
+        generated = pipeline("meg-generation", model="model")(duration=10, seed=0)
+        meg_transformers.plot_overview(raw, generated).savefig("overview.png")
+        ```
     """
     pair, _ = read_pair(real, generated, **options)
     conditions = natural_order(pair.shared_conditions(fewest=3)[:4])
@@ -46,5 +52,5 @@ def plot_overview(real: Any, generated: Any, *, title: str = "", **options: Any)
     for axis in figure.axes:
         tidy(axis)
     if title:
-        figure.suptitle(plain(title, 120), fontsize=13)
+        figure.suptitle(as_plain_text(title, 120), fontsize=13)
     return figure

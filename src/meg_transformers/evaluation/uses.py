@@ -41,19 +41,21 @@ def opening(scores: Sequence[Score], pair: Pair) -> list[str]:
             f"A classifier tells this data from the {reference} data in {test.value:.0%} of windows. Guessing gets "
             f"50%, and one {reference} stretch against another {test.ceiling:.0%}."
         )
-    found: dict[str, list[str]] = {"differs": [], "partly matches": [], "matches": [], "unknown": []}
+    by_verdict: dict[str, list[str]] = {"differs": [], "partly matches": [], "matches": [], "unknown": []}
     for use, (needed, others) in _USES.items():
         verdicts = {rows[name].verdict for name in (*needed, *others)}
         passes = all(rows[name].verdict == "matches" for name in (*needed, *{shape} & set(others)))
-        found[next((each for each in FAILED[::-1] if each in verdicts), "matches" if passes else "unknown")].append(use)
+        by_verdict[
+            next((each for each in FAILED[::-1] if each in verdicts), "matches" if passes else "unknown")
+        ].append(use)
     for key, words in (
         ("matches", "As far as these checks see, you can use it for"),
         ("partly matches", "It is measurably off, so take care with"),
         ("differs", "Do not use it for"),
         ("unknown", "There is too little data, or too weak an effect, to judge"),
     ):
-        if found[key]:
-            sentences.append(f"{words}: {'; '.join(found[key])}.")
+        if by_verdict[key]:
+            sentences.append(f"{words}: {'; '.join(by_verdict[key])}.")
     if "stimulus_use" in rows and rows["stimulus_use"].verdict == "no better":
         sentences.append("The model shows no use of its stimuli.")
     if rows["replay"].verdict == "differs":

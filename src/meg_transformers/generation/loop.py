@@ -9,7 +9,7 @@ from transformers import LogitsProcessorList, StoppingCriteriaList
 
 from meg_transformers.generation.processors import ConditionLogitsProcessor
 from meg_transformers.generation.sampling import Noise
-from meg_transformers.generation.state import RolloutState, Sampler
+from meg_transformers.generation.state import RolloutState, StepSampler
 from meg_transformers.kernels import Checks, batch_size
 
 _STEPS_AHEAD = 128  # that an accelerator takes before the host waits for it, and checks them
@@ -35,7 +35,7 @@ class Rollout:
     """
 
     state: RolloutState
-    sampler: Sampler
+    sampler: StepSampler
     prompt: Tensor
     steps: int
     conditioning: ConditionLogitsProcessor

@@ -22,7 +22,7 @@ from meg_transformers.errors import InputError, listing
 from meg_transformers.generation.loop import Rollout
 from meg_transformers.generation.processors import ConditionLogitsProcessor, NucleusLogitsWarper
 from meg_transformers.generation.sampling import Noise
-from meg_transformers.generation.state import RolloutOptions, RolloutState, Sampler
+from meg_transformers.generation.state import RolloutOptions, RolloutState, StepSampler
 from meg_transformers.settings import plain
 from meg_transformers.transformers_private import stock_processors
 
@@ -35,7 +35,7 @@ class RolloutGenerationMixin(GenerationMixin):
 
     compiles: ClassVar[bool] = False  # whether its rollouts have a step that `torch.compile` can take
     coupling: Tensor | None
-    distribution: Sampler
+    distribution: StepSampler
     check_inputs: Callable[..., tuple[Tensor, Tensor, Tensor, Tensor]]
     start_rollout: Callable[..., RolloutState]
 

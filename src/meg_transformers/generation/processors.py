@@ -21,6 +21,9 @@ class ConditionLogitsProcessor(LogitsProcessor):
     Args:
         conditions: Condition ids `(batch, time)` or `(time,)` for the prompt and the new steps. 0 is no stimulus.
         guidance_scale: 1 is plain conditioning, at one forward pass a step. 0 ignores the stimulus.
+
+    References:
+        Ho and Salimans (2022). Classifier-Free Diffusion Guidance.
     """
 
     def __init__(self, conditions: ArrayLike, guidance_scale: float = 1.0) -> None:

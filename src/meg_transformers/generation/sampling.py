@@ -35,7 +35,7 @@ class Noise:
 
 
 def draw_tokens(scores: Tensor, normals: Tensor) -> Tensor:
-    """Give the token `(...)` at each normal's quantile of `softmax(scores)` `(..., vocabulary)`."""
+    """Return the token `(...)` at each normal's quantile of `softmax(scores)` `(..., vocabulary)`."""
     cumulative = scores.softmax(-1).cumsum(-1)
     total = cumulative[..., -1:]
     require(

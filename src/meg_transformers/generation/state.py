@@ -29,7 +29,7 @@ class RolloutOptions:
     steps: int = 0
 
     def shift(self, configured: int | None, context: int) -> int:
-        """Give the steps between re-encodings: the caller's, or else the config's, or else half the context."""
+        """Return the steps between re-encodings: the caller's, or else the config's, or else half the context."""
         shift = next(value for value in (self.generate_shift, configured, context // 2) if value is not None)
         if not 1 <= shift < context:
             raise InputError(f"generate_shift must be 1 to {context - 1}, got {shift}.")
@@ -54,17 +54,17 @@ class RolloutState(ABC):
 
     @abstractmethod
     def predict(self, drawn: Tensor) -> Tensor:
-        """Give predictions `(batch, k, n)` for the next k channels of this step, after those `drawn` so far.
+        """Return predictions `(batch, k, n)` for the next k channels of this step, after those `drawn` so far.
 
         Most models predict all channels at once, and so are only asked with none drawn. A joint density has one row.
         """
 
     def emit(self, drawn: Tensor) -> Tensor:
-        """Give a finished step `(batch, channels)` in the form of the prompt."""
+        """Return a finished step `(batch, channels)` in the form of the prompt."""
         return drawn
 
     def fork(self) -> Self:
-        """Give an independent copy that shares the model."""
+        """Return an independent copy that shares the model."""
         shared = {id(value): value for value in vars(self).values() if isinstance(value, nn.Module)}
         return copy.deepcopy(self, shared)
 
@@ -74,13 +74,13 @@ class TokenState(RolloutState):
 
     @abstractmethod
     def logits(self, drawn: Tensor) -> Tensor:
-        """Give what `predict` gives: logits `(batch, k, vocabulary)`."""
+        """Return what `predict` gives: logits `(batch, k, vocabulary)`."""
 
     def predict(self, drawn: Tensor) -> Tensor:
         return self.logits(drawn)
 
 
-class Sampler(Protocol):
+class StepSampler(Protocol):
     """What a rollout asks of an output distribution."""
 
     extra_normals: int

@@ -37,9 +37,11 @@ def make_card(folder: Path, with_training: bool = True) -> ModelCard:
 def card_for_hub(text: str, repo_id: str, revision: str | None = None) -> str:
     """Make a card's snippet load from the repository."""
     # The card of a model that came from the Hub names that repository in place of the folder.
-    own = re.search(_LOADING, text.partition("\n## Use\n")[2])
+    snippet = re.search(_LOADING, text.partition("\n## Use\n")[2])
     place = _literal(repo_id) + ("" if revision in (None, "main") else f", revision={_literal(revision)}")
-    return re.sub(_LOADING, lambda found: found[1] + place if found[2] in (".", own and own[2]) else found[0], text)
+    return re.sub(
+        _LOADING, lambda found: found[1] + place if found[2] in (".", snippet and snippet[2]) else found[0], text
+    )
 
 
 def make_dataset_card(folder: Path, repo_id: str, revision: str | None = None) -> str:

@@ -10,17 +10,17 @@ class SizedExtractor(Protocol):
     """A feature extractor, as far as it decides a model's sizes."""
 
     def config_settings(self) -> Mapping[str, object]:
-        """Give the model's settings that follow from the data."""
+        """Return the model's settings that follow from the data."""
 
 
 def check_fit(config: Mapping[str, object], extractor: SizedExtractor, where: str) -> None:
     """Refuse a feature extractor that belongs to another model. `config` is the content of `config.json`."""
     for name, needed in extractor.config_settings().items():
-        found = config.get(name, needed)
+        actual = config.get(name, needed)
         # A model may have been given room for more of these than its data had.
-        roomy = name in ("num_conditions", "num_subjects") and isinstance(found, int) and found > int(str(needed))
-        if found != needed and not roomy:
+        roomy = name in ("num_conditions", "num_subjects") and isinstance(actual, int) and actual > int(str(needed))
+        if actual != needed and not roomy:
             raise InputError(
-                f"{where}, the model has {name}={found} but the feature extractor has {needed}, so they do not "
+                f"{where}, the model has {name}={actual} but the feature extractor has {needed}, so they do not "
                 "belong together. Use the feature extractor that the model was trained with, and push the two together."
             )

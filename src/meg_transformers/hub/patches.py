@@ -167,5 +167,5 @@ def patch_peft(peft_model: type, our_models: type) -> None:
 def _without_text_arguments(
     module: nn.Module, args: tuple[Tensor, ...], kwargs: dict[str, object]
 ) -> tuple[tuple[Tensor, ...], dict[str, object]]:
-    """With a `task_type`, peft passes a text model's arguments, also where they are `None`."""
+    """Drop the arguments of a text model, which peft passes with a `task_type` even where they are `None`."""
     return args, {name: value for name, value in kwargs.items() if value is not None or name not in _TEXT_ARGUMENTS}

@@ -67,6 +67,11 @@ def push_to_hub(
 
     Returns:
         The commit's `CommitInfo`.
+
+    Example:
+        ```python
+        meg_transformers.push_to_hub("model", "my-lab/my-model")  # a private repository
+        ```
     """
     check_known("option", commit_options, ["commit_description", "create_pr", "parent_commit", "run_as_future"])
     is_data = Path(folder, MANIFEST).expanduser().is_file()
@@ -130,7 +135,7 @@ def _model_files(folder: Path) -> tuple[list[Path], bool]:
 
 
 def _card_text(folder: Path, scored: bool) -> str:
-    """Give the folder's card. One that must lose its scores is made anew, and keeps what the user added."""
+    """Return the folder's card. One that must lose its scores is made anew, and keeps what the user added."""
     if not (folder / CARD).is_file():
         return str(make_card(folder, scored))
     if scored:
@@ -175,8 +180,8 @@ def _announce_names(folder: Path) -> None:
         "conditions": [*extractor.get("condition_names", [])[1:], *(c for e in recordings for c in e.conditions)],
         "words": read_settings(folder).get("vocabulary") or [],
     }
-    for kind, found in names.items():
-        if distinct := list(dict.fromkeys(filter(None, found))):
+    for kind, listed in names.items():
+        if distinct := list(dict.fromkeys(filter(None, listed))):
             logger.info(f"The upload names these {kind}: {listing(distinct)}.")
 
 

@@ -28,7 +28,7 @@ def preset_names() -> list[str]:
 
 
 def resolve_preset_or_model(name: StrPath) -> tuple[Path, bool]:
-    """Give the folder of a preset, a local model or a Hub model, and whether it holds trained weights."""
+    """Return the folder of a preset, a local model or a Hub model, and whether it holds trained weights."""
     if str(name) in preset_names():
         return resource("hub_configs") / str(name), False
     if not Path(name).exists() and "/" not in str(name):
@@ -39,7 +39,7 @@ def resolve_preset_or_model(name: StrPath) -> tuple[Path, bool]:
 
 
 def resolve_model(name: StrPath, with_record: bool = False) -> Path:
-    """Give the folder of a trained model, fetching it if `name` is a Hub id such as `org/name` or `org/name@v1`.
+    """Return the folder of a trained model, fetching it if `name` is a Hub id such as `org/name` or `org/name@v1`.
 
     `with_record` refuses a cached copy that may lack the model's record of its training.
     """
@@ -57,8 +57,10 @@ def _folder(name: StrPath, with_record: bool) -> Path:
         if with_record and not (path / TRAINING).exists():
             _check_no_record(str(name), path.name)
     if not (path / CONFIG).is_file():
-        found = listing(sorted(item.name for item in path.iterdir()), 5) if path.is_dir() else "it is a file"
-        raise InputError(f"{name} is not a model folder: it has no config.json ({found}). Give the output of `train`.")
+        content = listing(sorted(item.name for item in path.iterdir()), 5) if path.is_dir() else "it is a file"
+        raise InputError(
+            f"{name} is not a model folder: it has no config.json ({content}). Give the output of `train`."
+        )
     return path
 
 
@@ -77,7 +79,7 @@ def _check_no_record(name: str, commit: str) -> None:
 
 
 def resolve_data(data: Any) -> list[Any]:
-    """Give `data` as a list, in which each `hf://datasets/org/name` has been fetched and each `~` expanded."""
+    """Return `data` as a list, in which each `hf://datasets/org/name` has been fetched and each `~` expanded."""
 
     def resolve(item: Any) -> Any:
         if not isinstance(item, str | os.PathLike):
@@ -113,11 +115,11 @@ def hub_options(loading: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def stored_file(name: str, file: str, options: Mapping[str, Any]) -> Path | None:
-    """Give a file of a model folder or a Hub model, if it has that file."""
+    """Return a file of a model folder or a Hub model, if it has that file."""
     from transformers.utils import cached_file
 
     try:
-        found = cached_file(name, file, **options)
+        path = cached_file(name, file, **options)
     except OSError:
         return None
-    return None if found is None else Path(found)
+    return None if path is None else Path(path)

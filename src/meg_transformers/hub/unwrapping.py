@@ -22,7 +22,7 @@ def holds(wrapper: object, our_models: type) -> bool:
 
 
 def unwrapped(wrapper: object, our_models: type) -> Any:
-    """Give our model, if the wrapper adds nothing to it but adapters. Otherwise give `None`."""
+    """Return our model, if the wrapper adds nothing to it but adapters. Otherwise give `None`."""
     for part in wrapper.modules() if isinstance(wrapper, nn.Module) else ():
         if isinstance(part, our_models):
             return part
@@ -37,7 +37,7 @@ def has_adapters(model: nn.Module) -> bool:
 
 
 def with_adapters_merged(model: Any) -> Any:
-    """Give a copy of a model in which peft's active adapters are part of the weights, so it loads without peft."""
+    """Return a copy of a model in which peft's active adapters are part of the weights, so it loads without peft."""
     model = copy.deepcopy(model)
 
     def merge(parent: nn.Module) -> None:

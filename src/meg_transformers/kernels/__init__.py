@@ -80,7 +80,7 @@ def rows_where(wanted: Tensor, *values: Tensor) -> list[Tensor]:
 
 
 def event_responses(ids: Tensor, onsets: Tensor, subjects: Tensor, responses: Tensor, vectors: Tensor | None) -> Tensor:
-    """Give `(batch, time + lags - 1, size)`: what the conditions `ids` `(batch, time)` add from their `onsets` on.
+    """Return `(batch, time + lags - 1, size)`: what the conditions `ids` `(batch, time)` add from their `onsets` on.
 
     `responses` is `(subjects, conditions, lags, size)`, or with `vectors` has a row for each of their entries.
     """
@@ -96,7 +96,7 @@ def ascending(values: Tensor) -> Tensor:
 
 
 def argmax(scores: Tensor) -> Tensor:
-    """Give the index of the largest value along the last axis. NumPy is the quicker here too."""
+    """Return the index of the largest value along the last axis. NumPy is the quicker here too."""
     in_numpy = scores.is_cpu and scores.dtype == torch.float32 and not torch.compiler.is_compiling()
     return torch.from_numpy(scores.numpy().argmax(-1)) if in_numpy else scores.argmax(-1)
 

@@ -40,7 +40,7 @@ def attend_with_dropout(query: Tensor, key: Tensor, value: Tensor, allowed: Tens
 
 
 def causal_mask(start: int, stop: int, first: int, window: int, like: Tensor) -> Tensor:
-    """Give the additive mask of queries `[start, stop)` on keys `[first, stop)`."""
+    """Return the additive mask of queries `[start, stop)` on keys `[first, stop)`."""
     lags = torch.arange(start, stop, device=like.device)[:, None] - torch.arange(first, stop, device=like.device)
     return like.new_zeros(lags.shape).masked_fill_((lags < 0) | (lags >= window), -math.inf)
 
@@ -86,23 +86,23 @@ class _NarrowAttention(torch.autograd.Function):
     @staticmethod
     def tiles(query: Tensor, key: Tensor, steps: int, window: int) -> Iterator[tuple[Any, Any, Tensor]]:
         group = query.shape[-1] // steps
-        for own, seen, mask in _blocks(steps, key.shape[-1], window, BLOCK // min(2 * group, 8), query):
+        for queries, seen, mask in _blocks(steps, key.shape[-1], window, BLOCK // min(2 * group, 8), query):
             mask = mask.repeat_interleave(group, 0)
             count = max(2, _TILE_SCORES // mask.numel())
             for first in range(0, len(query), count):
                 rows = slice(first, first + count), slice(None)
-                yield (*rows, slice(own.start * group, own.stop * group)), (*rows, seen), mask
+                yield (*rows, slice(queries.start * group, queries.stop * group)), (*rows, seen), mask
 
     @staticmethod
     def forward(ctx: Any, query: Tensor, key: Tensor, value: Tensor, steps: int, window: int) -> Tensor:
         mixed = torch.empty_like(query)
         shift, total = (torch.empty_like(query[:, :1]) for _ in range(2))
-        for own, seen, mask in _NarrowAttention.tiles(query, key, steps, window):
-            scores = torch.baddbmm(mask, query[own].mT, key[seen])
+        for queries, seen, mask in _NarrowAttention.tiles(query, key, steps, window):
+            scores = torch.baddbmm(mask, query[queries].mT, key[seen])
             largest = scores.amax(-1, keepdim=True)
             weights = scores.sub_(largest).exp2_()
-            shift[own], total[own] = largest.mT, weights.sum(-1)[:, None]
-            mixed[own] = torch.bmm(value[seen], weights.mT)
+            shift[queries], total[queries] = largest.mT, weights.sum(-1)[:, None]
+            mixed[queries] = torch.bmm(value[seen], weights.mT)
         ctx.save_for_backward(query, key, value, mixed.div_(total), shift.add_(total.log2_()))
         ctx.sizes = steps, window
         return mixed
@@ -114,10 +114,10 @@ class _NarrowAttention(torch.autograd.Function):
         gradient = gradient.contiguous()
         mean = (gradient * mixed).sum(1, keepdim=True)
         by_query, by_key, by_value = torch.empty_like(query), torch.zeros_like(key), torch.zeros_like(value)
-        for own, seen, mask in _NarrowAttention.tiles(query, key, *ctx.sizes):
-            weights = (mask - shift[own].mT).baddbmm_(query[own].mT, key[seen]).exp2_()
-            by_value[seen].add_(torch.bmm(gradient[own], weights))
-            by_scores = torch.bmm(gradient[own].mT, value[seen]).sub_(mean[own].mT).mul_(weights)
-            by_query[own] = torch.bmm(key[seen], by_scores.mT)
-            by_key[seen].add_(torch.bmm(query[own], by_scores))
+        for queries, seen, mask in _NarrowAttention.tiles(query, key, *ctx.sizes):
+            weights = (mask - shift[queries].mT).baddbmm_(query[queries].mT, key[seen]).exp2_()
+            by_value[seen].add_(torch.bmm(gradient[queries], weights))
+            by_scores = torch.bmm(gradient[queries].mT, value[seen]).sub_(mean[queries].mT).mul_(weights)
+            by_query[queries] = torch.bmm(key[seen], by_scores.mT)
+            by_key[seen].add_(torch.bmm(query[queries], by_scores))
         return by_query.mul_(math.log(2)), by_key.mul_(math.log(2)), by_value, None, None

@@ -126,7 +126,7 @@ def _scores(queries: Tensor, keys: Tensor) -> Tensor:
 
 
 def _sum_rows(table: Tensor, rows: Tensor, offsets: Tensor, weights: Tensor) -> Tensor:
-    """Give weighted sums of rows. This runs near the speed of memory, which no bfloat16 product so thin does."""
+    """Return weighted sums of rows. This runs near the speed of memory, which no bfloat16 product so thin does."""
     return nn.functional.embedding_bag(rows, table, offsets, mode="sum", per_sample_weights=weights.flatten())
 
 

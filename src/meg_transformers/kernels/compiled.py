@@ -111,7 +111,7 @@ def _total(terms: list[Tensor]) -> Tensor:
 
 
 def _exp2(x: Tensor) -> Tensor:
-    """Give `2 ** x` in plain arithmetic. A call to the library's exponential would double the loop's time."""
+    """Return `2 ** x` in plain arithmetic. A call to the library's exponential would double the loop's time."""
     whole = x.round()
     part, c = x - whole, _SERIES
     square = part * part

@@ -14,7 +14,7 @@ _chosen: ContextVar[torch.device | None] = ContextVar("device", default=None)
 
 
 def find_device(name: Device = None) -> torch.device:
-    """Give the named device, or refuse one that this machine lacks. As in `pipeline`, 0 is a GPU and -1 the CPU.
+    """Return the named device, or refuse one that this machine lacks. As in `pipeline`, 0 is a GPU and -1 the CPU.
 
     `None` and `"auto"` give the device of an enclosing `on_device`, or else the accelerator, or else the CPU.
     """

@@ -19,13 +19,13 @@ def fast_bfloat16(device: torch.device | str) -> bool:
 
 
 def onednn_features(device: torch.device | str) -> Mapping[str, Any]:
-    """Give the CPU's instruction sets, or none where oneDNN does not run."""
+    """Return the CPU's instruction sets, or none where oneDNN does not run."""
     usable = torch.device(device).type == "cpu" and torch.backends.mkldnn.is_available()
     return torch.cpu.get_capabilities() if usable and torch.backends.mkldnn.enabled else {}
 
 
 def device_memory(device: torch.device) -> int:
-    """Give a device's memory in bytes. A Mac's GPU shares the host's."""
+    """Return a device's memory in bytes. A Mac's GPU shares the host's."""
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     return psutil.virtual_memory().total

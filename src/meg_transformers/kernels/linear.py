@@ -12,7 +12,7 @@ _WORTH_PACKING = 2e6  # multiplications; below it, oneDNN's cost for each call o
 
 
 def frozen_linear(layer: nn.Linear, rows: int, gelu: str | None = None) -> Callable[[Tensor], Tensor]:
-    """Give a quick function for a layer whose weights no longer change, on inputs `(rows, features)`.
+    """Return a quick function for a layer whose weights no longer change, on inputs `(rows, features)`.
 
     With `gelu`, `"none"` or `"tanh"`, GELU with that approximation follows. With AVX-512, which the BLAS leaves
     unused on some CPUs, large products go to oneDNN with the weights packed once. Elsewhere they are plain `addmm`.

@@ -24,5 +24,5 @@ def full_precision(device: torch.device) -> Iterator[None]:
 
 
 def for_solvers(values: Tensor) -> Tensor:
-    """Give values where there are float64 and all of `torch.linalg`: on the CPU, unless they are on CUDA."""
+    """Return values where there are float64 and all of `torch.linalg`: on the CPU, unless they are on CUDA."""
     return values if values.is_cuda else values.cpu()

@@ -41,9 +41,9 @@ def _slices(tensors: Sequence[Tensor], dim: int, size: int) -> Iterator[tuple[in
 
 
 def _random_states(device: torch.device) -> dict[torch.device, Tensor]:
-    """Give the host's and the device's. The library's helper for this needs calls that MPS lacks."""
-    own = {} if device.type == "cpu" else {device: torch.get_device_module(device).get_rng_state(device)}
-    return own | {torch.device("cpu"): torch.get_rng_state()}
+    """Return the host's and the device's. The library's helper for this needs calls that MPS lacks."""
+    device_states = {} if device.type == "cpu" else {device: torch.get_device_module(device).get_rng_state(device)}
+    return device_states | {torch.device("cpu"): torch.get_rng_state()}
 
 
 def _set_random_states(states: dict[torch.device, Tensor]) -> None:

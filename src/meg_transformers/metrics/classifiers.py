@@ -25,7 +25,9 @@ def window_features(windows: np.ndarray, sfreq: float, band: Band) -> np.ndarray
     """Describe windows `(windows, channels, time)` by the band powers and tails of their principal components."""
     variances = np.array([window.var(axis=1, dtype=np.float64) for window in windows]) + TINY
     # Each window counts alike, so that one explosion does not decide the components.
-    matrix = sum(covariance(window) / own.mean() for window, own in zip(windows, variances, strict=True))
+    matrix = sum(
+        covariance(window) / window_variance.mean() for window, window_variance in zip(windows, variances, strict=True)
+    )
     components = np.linalg.eigh(matrix)[1].T[::-1][:_COMPONENTS].astype(np.float32) @ windows
     flat, seconds = components.reshape(-1, windows.shape[2]), windows.shape[2] / sfreq
     bands = band_powers(*power_spectra(flat, sfreq, band, seconds))
@@ -39,8 +41,12 @@ def window_features(windows: np.ndarray, sfreq: float, band: Band) -> np.ndarray
     return np.hstack([standardise(group, axis=0) / np.sqrt(group.shape[1]) for group in groups])
 
 
-def tell_apart(first: np.ndarray, second: np.ndarray, sfreq: float, band: Band) -> np.ndarray:
-    """Say which windows of two equal sets a classifier places rightly after training on others, `(2, windows)`."""
+def classifier_two_sample_test(first: np.ndarray, second: np.ndarray, sfreq: float, band: Band) -> np.ndarray:
+    """Say which windows of two equal sets a classifier places rightly after training on others, `(2, windows)`.
+
+    References:
+        Lopez-Paz and Oquab (2017). Revisiting Classifier Two-Sample Tests.
+    """
     features, sides = window_features(np.concatenate([first, second]), sfreq, band), np.repeat([0, 1], len(first))
     right = np.zeros(len(sides), bool)
     for test in _folds(sides):
@@ -55,13 +61,17 @@ def trial_features(trials: np.ndarray, sfreq: float) -> np.ndarray:
     return trials[..., : bins * size].reshape(len(trials), -1, size).mean(axis=2, dtype=np.float64)
 
 
-def train_on_either(
+def train_on_synthetic_test_on_real(
     real: np.ndarray, classes: np.ndarray, generated: np.ndarray, generated_classes: np.ndarray
 ) -> np.ndarray:
     """Say which real trials are decoded rightly after training on other real trials, and on generated ones.
 
     Both decoders get the same number of trials of each class. Features are `(trials, features)`, and the result
     `(2, real trials)`.
+
+    References:
+        Esteban, Hyland and Rätsch (2017). Real-valued (Medical) Time Series Generation with Recurrent Conditional
+        GANs.
     """
     right = np.zeros((2, len(classes)), bool)
     for fold, test in enumerate(_folds(classes)):

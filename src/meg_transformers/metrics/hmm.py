@@ -1,4 +1,8 @@
-"""A Gaussian hidden Markov model with full covariances, fitted by EM on many short sequences at once."""
+"""A Gaussian hidden Markov model with full covariances, fitted by EM on many short sequences at once.
+
+References:
+    Rabiner (1989). A tutorial on hidden Markov models and selected applications in speech recognition.
+"""
 
 from dataclasses import dataclass
 
@@ -89,7 +93,7 @@ class GaussianHMM:
 def forward_backward(
     log_densities: np.ndarray, initial: np.ndarray, transitions: np.ndarray, sequence_length: int
 ) -> tuple[float, np.ndarray, np.ndarray]:
-    """Give what `GaussianHMM.infer` gives, from each sample's log-density in each state, `(time, states)`."""
+    """Return what `GaussianHMM.infer` gives, from each sample's log-density in each state, `(time, states)`."""
     count, states = log_densities.shape
     length, peaks = min(sequence_length, count), log_densities.max(axis=1, keepdims=True)
     # The last sequence is filled up with samples that say nothing.
@@ -143,7 +147,7 @@ def fit_hmm(
 
 
 def guess_states(data: np.ndarray, states: int, by_means: bool, seed: int) -> np.ndarray:
-    """Give first posteriors `(time, states)` by clustering whole pieces of 20 samples, which spares EM many steps."""
+    """Return first posteriors `(time, states)` by clustering whole pieces of 20 samples, which spares EM many steps."""
     from sklearn.cluster import KMeans
 
     size = 20

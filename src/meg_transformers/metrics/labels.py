@@ -11,41 +11,46 @@ Measure = Callable[[np.ndarray, np.ndarray], float]  # of the truth and the pred
 
 
 def balanced_accuracy(truth: np.ndarray, predicted: np.ndarray) -> float:
-    """Give the mean recall of the classes that occur."""
+    """Return the mean recall of the classes that occur."""
     _, index, counts = np.unique(truth, return_inverse=True, return_counts=True)
     return float((np.bincount(index, predicted == truth) / counts).mean())
 
 
 def r_squared(truth: np.ndarray, predicted: np.ndarray) -> float:
-    """Give the share of the truth's variance that is explained; NaN if it has none."""
+    """Return the share of the truth's variance that is explained; NaN if it has none."""
     variance = float(np.var(truth, dtype=float))
     return 1 - float(np.mean((truth - predicted) ** 2.0)) / variance if variance else np.nan
 
 
 def mean_error(truth: np.ndarray, predicted: np.ndarray) -> float:
-    """Give the mean absolute error, in the truth's unit."""
+    """Return the mean absolute error, in the truth's unit."""
     return float(np.abs(truth - predicted).mean())
 
 
 def estimate(measure: Measure, truth: np.ndarray, predicted: np.ndarray, units: np.ndarray) -> Estimate:
-    """Give a score with its 95 % interval, from leaving out blocks of `units` such as trials or subjects."""
-    found = jackknife(lambda kept: measure(*(x[np.isin(units, kept)] for x in (truth, predicted))), np.unique(units))
+    """Return a score with its 95 % interval, from leaving out blocks of `units` such as trials or subjects."""
+    resampled = jackknife(
+        lambda kept: measure(*(x[np.isin(units, kept)] for x in (truth, predicted))), np.unique(units)
+    )
     if measure is not balanced_accuracy:
         lowest, highest = (
             (-np.inf, 1) if measure is r_squared else (0, np.inf) if measure is mean_error else (None, None)
         )
-        interval = found.interval and np.clip(found.interval, lowest, highest).tolist()
-        return Estimate(found.value, found.error, interval and (interval[0], interval[1]))
+        interval = resampled.interval and np.clip(resampled.interval, lowest, highest).tolist()
+        return Estimate(resampled.value, resampled.error, interval and (interval[0], interval[1]))
     # Blocks that are all right agree perfectly, however few they are. Wilson's interval knows better.
     counts = np.array([len(set(units[truth == name].tolist())) for name in np.unique(truth)])
     size, z = len(counts) ** 2 / (1 / counts).sum(), stats.norm.ppf(0.975)
-    reach = z * np.sqrt(found.value * (1 - found.value) / size + z**2 / (4 * size**2))
-    ends = [*(found.value + z**2 / (2 * size) + np.array([-reach, reach])) / (1 + z**2 / size), *(found.interval or ())]
-    return Estimate(found.value, found.error, (max(0.0, float(min(ends))), min(1.0, float(max(ends)))))
+    reach = z * np.sqrt(resampled.value * (1 - resampled.value) / size + z**2 / (4 * size**2))
+    ends = [
+        *(resampled.value + z**2 / (2 * size) + np.array([-reach, reach])) / (1 + z**2 / size),
+        *(resampled.interval or ()),
+    ]
+    return Estimate(resampled.value, resampled.error, (max(0.0, float(min(ends))), min(1.0, float(max(ends)))))
 
 
 def explained_variance(values: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Give the share of the variance of each of `values` `(items, ...)` that the labels explain; 0 is chance."""
+    """Return the share of the variance of each of `values` `(items, ...)` that the labels explain; 0 is chance."""
     numbers = labels.dtype.kind == "f"
     design = labels[:, None].astype(float) if numbers else (labels[:, None] == np.unique(labels)[1:]).astype(float)
     basis = np.linalg.qr(design - design.mean(axis=0))[0].astype(values.dtype)

@@ -15,6 +15,13 @@ def load_metric(name: str, **options: Any) -> "evaluate.Metric":
         name: `forecasting`, `spectrum`, `covariance`, `coherence`, `states`, `envelope_states`, `evoked`, `stability`,
             `prompt_specificity` or `replay`. A module's `inputs_description` says what it takes and gives.
         **options: Arguments of `evaluate.Metric`, such as `num_process` and `process_id`.
+
+    Example:
+        ```python
+        values = raw.get_data()
+        metric = meg_transformers.load_metric("covariance")
+        print(metric.compute(predictions=[values[:, :1000]], references=[values[:, 1000:]]))
+        ```
     """
     from meg_transformers.metrics.modules import MODULES  # importing `evaluate` takes seconds
 

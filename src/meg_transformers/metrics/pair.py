@@ -144,9 +144,9 @@ class Pair:
         earlier, later = np.zeros((2, len(self.real.onsets)), bool)
         lacking = False
         for name in np.unique(self.real.labels):
-            own = np.flatnonzero(self.real.labels == name)
-            count = min(len(own) // 2, (self.generated.labels == name).sum())
-            earlier[own[:count]] = later[own[len(own) // 2 :][:count]] = True
+            class_rows = np.flatnonzero(self.real.labels == name)
+            count = min(len(class_rows) // 2, (self.generated.labels == name).sum())
+            earlier[class_rows[:count]] = later[class_rows[len(class_rows) // 2 :][:count]] = True
             lacking |= count >= 4 and any(name not in half.labels for half in self.halves)
         return (self.real.with_events(earlier), self.real.with_events(later)) if lacking else self.halves
 

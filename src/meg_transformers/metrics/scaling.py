@@ -11,7 +11,7 @@ def ratio(numerator: ArrayLike, denominator: ArrayLike) -> np.ndarray:
 
 
 def standardise(data: np.ndarray, axis: int = -1) -> np.ndarray:
-    """Give zero mean and unit variance along an axis. What is constant becomes zero."""
+    """Return zero mean and unit variance along an axis. What is constant becomes zero."""
     centred = data - data.mean(axis, keepdims=True)
     return ratio(centred, centred.std(axis, keepdims=True))
 

@@ -120,5 +120,7 @@ def beside_baseline(
     def mean(values: np.ndarray) -> Estimate:
         return jackknife(lambda rows: np.average(rows[:, 0], weights=rows[:, 1]), np.column_stack([values, weights]))
 
-    found, verdict = mean(ours), against_baseline(mean(ours - theirs), 0, better)
-    return Score(name, title, measure, found.value, better, verdict, found.interval, None, mean(theirs).value, baseline)
+    average, verdict = mean(ours), against_baseline(mean(ours - theirs), 0, better)
+    return Score(
+        name, title, measure, average.value, better, verdict, average.interval, None, mean(theirs).value, baseline
+    )

@@ -12,7 +12,7 @@ _SSIM_WINDOW = 7
 
 
 def similarity(real: np.ndarray, synthetic: np.ndarray) -> dict[str, float]:
-    """Give Pearson's r, RMSE, NMI and SSIM. The last three see both signals mapped by the real range to [0, 1]."""
+    """Return Pearson's r, RMSE, NMI and SSIM. The last three see both signals mapped by the real range to [0, 1]."""
     first, second = (ratio(values - real.min(), np.ptp(real)) for values in (real, synthetic))
     side = min(_SSIM_WINDOW, (min(real.shape) - 1) // 2 * 2 + 1)
     return {
@@ -24,7 +24,7 @@ def similarity(real: np.ndarray, synthetic: np.ndarray) -> dict[str, float]:
 
 
 def _normalised_mutual_information(first: np.ndarray, second: np.ndarray) -> float:
-    """Give `2·I / (H₁ + H₂)` from equal bins on [0, 1]. What lies outside counts in the outermost bins."""
+    """Return `2·I / (H₁ + H₂)` from equal bins on [0, 1]. What lies outside counts in the outermost bins."""
     rows, columns = (np.clip(values * _BINS, 0, _BINS - 1).astype(int).ravel() for values in (first, second))
     return float(normalized_mutual_info_score(rows, columns)) if np.ptp(rows) else 0.0
 

@@ -11,7 +11,7 @@ from meg_transformers.metrics.spectra import BANDS, DEFAULT_BAND, Band, band_pow
 _MAX_WINDOWS = 200
 
 
-def window_features(data: np.ndarray, sfreq: float, band: Band = DEFAULT_BAND) -> dict[str, float]:
+def window_statistics(data: np.ndarray, sfreq: float, band: Band = DEFAULT_BAND) -> dict[str, float]:
     """Describe one `(channels, time)` window of at least 4 s, whose channels are scaled by the real data's spread."""
     frequencies, spectra = power_spectra(data, sfreq, band, segment=1.0)
     shares = normalise(spectra)
@@ -46,7 +46,7 @@ def sliding_features(
     size = round(window * sfreq)
     step = int(np.clip(data.shape[1] // _MAX_WINDOWS, size // 6, size)) if overlap else size
     starts = np.arange(0, data.shape[1] - size + 1, step)
-    rows = [window_features(np.ascontiguousarray(data[:, start : start + size]), sfreq, band) for start in starts]
+    rows = [window_statistics(np.ascontiguousarray(data[:, start : start + size]), sfreq, band) for start in starts]
     return (starts + size / 2) / sfreq, list(rows[0]), np.array([list(row.values()) for row in rows])
 
 

@@ -1,4 +1,10 @@
-"""Brain states: time-delay-embedded and amplitude-envelope HMMs, and what is measured on their paths."""
+"""Brain states: time-delay-embedded and amplitude-envelope HMMs, and what is measured on their paths.
+
+References:
+    Baker et al. (2014). Fast transient networks in spontaneous human brain activity.
+    Vidaurre et al. (2018). Spontaneous cortical activity transiently organises into frequency specific
+    phase-coupling networks.
+"""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -11,7 +17,7 @@ from meg_transformers.metrics.samples import Samples, empty_samples
 from meg_transformers.metrics.scaling import correlate, ratio, standardise
 from meg_transformers.metrics.spectra import DEFAULT_BAND, Band, log_ratio
 
-Kind = Literal["tde", "envelope"]
+StateModelKind = Literal["tde", "envelope"]
 STATISTICS = ("occupancy", "lifetime", "interval", "switching_rate")
 _LAGS = 15
 _CHUNK = 8192
@@ -27,13 +33,13 @@ class StateModel:
         hmm: The model of those components.
     """
 
-    kind: Kind
+    kind: StateModelKind
     projection: np.ndarray
     hmm: GaussianHMM
 
     @classmethod
     def fit(
-        cls, data: np.ndarray, kind: Kind = "tde", states: int = 12, components: int = 80, seed: int = 0
+        cls, data: np.ndarray, kind: StateModelKind = "tde", states: int = 12, components: int = 80, seed: int = 0
     ) -> "StateModel":
         """Fit the preparation and the HMM to `(channels, time)` data."""
         prepared = _prepare(data, kind)[:]
@@ -49,7 +55,7 @@ class StateModel:
         return self.hmm.infer(project(_prepare(data, self.kind), self.projection))[1]
 
 
-def _prepare(data: Samples, kind: Kind) -> Samples:
+def _prepare(data: Samples, kind: StateModelKind) -> Samples:
     prepared = empty_samples(*data.shape)
     length = data.shape[1]
     for start in range(0, len(data), 16):
@@ -104,8 +110,8 @@ def state_statistics(path: np.ndarray, states: int, sfreq: float) -> dict[str, n
     edges = np.flatnonzero(np.diff(path, prepend=-1, append=-1))
     table = np.full((len(STATISTICS), states), np.nan)
     for state in range(states):
-        own = path[edges[:-1]] == state
-        starts, stops = edges[:-1][own], edges[1:][own]
+        visits = path[edges[:-1]] == state
+        starts, stops = edges[:-1][visits], edges[1:][visits]
         table[0, state] = (stops - starts).sum() / len(path)
         table[1, state] = (stops - starts).mean() / sfreq if len(starts) else np.nan
         table[2, state] = (starts[1:] - stops[:-1]).mean() / sfreq if len(starts) > 1 else np.nan

@@ -1,4 +1,9 @@
-"""Surrogates: `(channels, time)` data that lacks just what one metric looks for."""
+"""Surrogates: `(channels, time)` data that lacks just what one metric looks for.
+
+References:
+    Prichard and Theiler (1994). Generating surrogate data for time series with several simultaneously measured
+    variables.
+"""
 
 from collections.abc import Callable
 

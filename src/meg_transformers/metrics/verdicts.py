@@ -85,5 +85,5 @@ def _badness(value: float, better: Better) -> float:
 
 
 def _error(estimate: Estimate, better: Better) -> float:
-    """Give the standard error on the scale of `_badness`. A ratio near zero is surely far from one."""
+    """Return the standard error on the scale of `_badness`. A ratio near zero is surely far from one."""
     return estimate.error / max(estimate.value, 0.25) if better == "one" else estimate.error

@@ -15,7 +15,7 @@ def by_frequency(words: Iterable[str]) -> list[str]:
 
 
 def true_ranks(scores: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Give the rank of each example's true word, from 1. Ties and NaN count against it.
+    """Return the rank of each example's true word, from 1. Ties and NaN count against it.
 
     Args:
         scores: `(examples, candidates)`; higher is likelier.
@@ -24,7 +24,7 @@ def true_ranks(scores: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return (~(scores < np.take_along_axis(scores, labels[:, None], axis=1))).sum(axis=1)
 
 
-def balanced_accuracy(scores: np.ndarray, labels: np.ndarray, candidates: int, top: int = TOP) -> float:
+def balanced_top_accuracy(scores: np.ndarray, labels: np.ndarray, candidates: int, top: int = TOP) -> float:
     """Average, over the words that occur, how often the true word is among the `top` best of the first `candidates`.
 
     Examples of other words are ignored. Always guessing frequent words gains nothing by this measure: chance is
@@ -34,7 +34,7 @@ def balanced_accuracy(scores: np.ndarray, labels: np.ndarray, candidates: int, t
 
 
 def balanced_log_rank(scores: np.ndarray, labels: np.ndarray, candidates: int) -> float:
-    """Average the logarithm of the true word's rank, as `balanced_accuracy` averages hits. Lower is better.
+    """Average the logarithm of the true word's rank, as `balanced_top_accuracy` averages hits. Lower is better.
 
     It uses the whole ranking, so a few hundred words can tell settings apart whose accuracies tie.
     """
@@ -53,7 +53,7 @@ def _balanced(
 
 
 def candidate_counts(vocabulary_size: int) -> list[int]:
-    """The paper's numbers of candidates, as far as the vocabulary reaches."""
+    """Return the paper's numbers of candidates, as far as the vocabulary reaches."""
     return sorted({min(count, vocabulary_size) for count in CANDIDATE_COUNTS})
 
 

@@ -53,7 +53,7 @@ class Architecture:
     fitter: Fitter = field(default_factory=Fitter)
 
     def model_class(self, config: "MEGConfig") -> type["MEGPreTrainedModel"]:
-        """Give the class that `config.architectures` names."""
+        """Return the class that `config.architectures` names."""
         return next((model for model in self.models if model.__name__ in (config.architectures or ())), self.models[0])
 
 

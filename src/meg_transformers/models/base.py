@@ -106,8 +106,8 @@ class MEGConfig(HubBehaviour, PreTrainedConfig):
         """Save the config, with the small module that lets `trust_remote_code=True` find the installed package."""
         if (architecture := ARCHITECTURES.get(self.model_type)) is not None:
             classes = {"AutoConfig": architecture.config, "AutoModel": architecture.model_class(self)}
-            self.auto_map = {auto: f"{LOADER}.{found.__name__}" for auto, found in classes.items()}
-            names = ", ".join(found.__name__ for found in (*classes.values(), architecture.feature_extractor))
+            self.auto_map = {auto: f"{LOADER}.{cls.__name__}" for auto, cls in classes.items()}
+            names = ", ".join(cls.__name__ for cls in (*classes.values(), architecture.feature_extractor))
             home = architecture.model_class(self).__module__
             package = "meg_transformers" if home.startswith("meg_transformers.") else home
             folder.mkdir(parents=True, exist_ok=True)
@@ -212,7 +212,7 @@ class MEGPreTrainedModel(HubBehaviour, RefusesDataParallel, PreTrainedModel):
         return self._extractor_json is not None
 
     def remembered_extractor(self) -> "RecordingFeatureExtractor | None":
-        """Give the feature extractor that it was loaded or made with, if any."""
+        """Return the feature extractor that it was loaded or made with, if any."""
         if self._extractor_json is None or (architecture := ARCHITECTURES.get(self.config.model_type)) is None:
             return None
         return architecture.feature_extractor.from_dict(json.loads(self._extractor_json))
@@ -245,7 +245,7 @@ class MEGPreTrainedModel(HubBehaviour, RefusesDataParallel, PreTrainedModel):
         ]
 
     def frozen_parts(self) -> list[nn.Module]:
-        """Give the modules that training leaves as they are."""
+        """Return the modules that training leaves as they are."""
         return []
 
     def new_parts(self) -> list[str]:
@@ -264,7 +264,7 @@ class MEGPreTrainedModel(HubBehaviour, RefusesDataParallel, PreTrainedModel):
         """Fit those buffers to the examples of a `Trainer`, before it saves and when it ends."""
 
     def collect_states(self, output_hidden_states: bool | None) -> States:
-        """Give a list for the hidden states, if the argument or else the config asks for them."""
+        """Return a list for the hidden states, if the argument or else the config asks for them."""
         wanted = self.config.output_hidden_states if output_hidden_states is None else output_hidden_states
         return [] if wanted else None
 
@@ -278,11 +278,11 @@ class MEGPreTrainedModel(HubBehaviour, RefusesDataParallel, PreTrainedModel):
         return [int(self.config.hidden_size)]
 
     def window_states(self, inputs: Mapping[str, Tensor]) -> list[Tensor]:
-        """Give each layer's states `(batch, rows, time, width)` for windows of any length, each taken alone."""
+        """Return each layer's states `(batch, rows, time, width)` for windows of any length, each taken alone."""
         return list(self(**inputs, output_hidden_states=True, return_dict=True).hidden_states)
 
     def get_input_embeddings(self) -> Any:
-        """Give `None`, where `transformers` would raise: most models have no one table, and FSDP asks for it."""
+        """Return the table of input embeddings: `None`, since most models have no single one. FSDP asks for it."""
 
     def push_to_hub(
         self, repo_id: str, *, feature_extractor: "RecordingFeatureExtractor | None" = None, **kwargs: Any
@@ -329,7 +329,7 @@ class MEGPreTrainedModel(HubBehaviour, RefusesDataParallel, PreTrainedModel):
 
 
 def as_tuple(states: States) -> tuple[Tensor, ...] | None:
-    """Give collected hidden states as outputs hold them."""
+    """Return collected hidden states as outputs hold them."""
     return None if states is None else tuple(states)
 
 

@@ -40,7 +40,7 @@ def evaluating(model: nn.Module) -> Iterator[None]:
 
 
 def as_tensor(value: Tensor | ArrayLike) -> Tensor:
-    """Give a tensor, whose whole numbers are of the type that indexes."""
+    """Return a tensor, whose whole numbers are of the type that indexes."""
     tensor = torch.as_tensor(value)
     return tensor if tensor.is_floating_point() or tensor.dtype == torch.bool else tensor.long()
 
@@ -57,7 +57,7 @@ def mirrored(values: Tensor, before: int, after: int, mode: Literal["reflect", "
 
 
 def moved(values: Tensor | ArrayLike, device: torch.device) -> Tensor:
-    """Give a tensor on a device. NumPy's float64 becomes float32 first, since MPS has none."""
+    """Return a tensor on a device. NumPy's float64 becomes float32 first, since MPS has none."""
     tensor = torch.as_tensor(values)
     return (tensor.float() if tensor.dtype == torch.float64 else tensor).to(device)
 

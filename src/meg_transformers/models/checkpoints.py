@@ -62,7 +62,7 @@ def find_weights(checkpoint: Mapping[str, Any], names: Iterable[str], kind: str)
 
 
 def shape_of(weights: Mapping[str, Tensor], key: str, ndim: int) -> tuple[int, ...]:
-    """The shape of a tensor from which a model's size is read."""
+    """Return the shape of a tensor from which a model's size is read."""
     if key not in weights:
         raise InputError(f"The checkpoint is missing the tensor {key!r}. Use the original, complete file.")
     if weights[key].ndim != ndim:
@@ -99,9 +99,9 @@ def load_strictly(ours: Mapping[str, Tensor], weights: Mapping[str, Tensor], the
         ],
         "Not finite": [key for key in shared if not weights[key].isfinite().all()],
     }
-    if found := [f"{fault}: {listing(keys, 5)}." for fault, keys in faults.items() if keys]:
+    if problems := [f"{fault}: {listing(keys, 5)}." for fault, keys in faults.items() if keys]:
         raise InputError(
-            f"The checkpoint's tensors do not fit the model. {' '.join(found)} "
+            f"The checkpoint's tensors do not fit the model. {' '.join(problems)} "
             "Use the original, complete file, and check the model's name."
         )
     for theirs, key in source.items():

@@ -157,13 +157,19 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
             data: A `Raw`, an `Epochs`, an array, a path, a folder or a BIDS root; a list of these; or a dict from
                 subject names to them.
             **options: How to read it: the arguments of `Source`, such as `events` and `subject`.
+
+        Example:
+            ```python
+            extractor = meg_transformers.GPT2MEGFeatureExtractor().fit(raw)
+            print(extractor(raw, return_tensors="pt")["input_ids"].shape)
+            ```
         """
         with tempfile.TemporaryDirectory() as scratch:
             self.fit_signals(preprocess_all(self.find(data, **options), self.preprocessing, Path(scratch)))
         return self
 
     def preprocess(self, data: Any, **options: Any) -> mne.io.RawArray:
-        """Give one recording as the model sees it: cleaned, filtered, resampled, and with the model's channels."""
+        """Return one recording as the model sees it: cleaned, filtered, resampled, and with the model's channels."""
         return self.load(data, **options).to_raw()
 
     def preprocess_epochs(self, data: Any, **options: Any) -> mne.EpochsArray:
@@ -197,7 +203,7 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
         return make_info(sensors, sfreq, self.band, history, synthetic=True)
 
     def history_of(self, subject: int) -> History | None:
-        """Give what had been done to a subject's training data, unless the model was saved without that."""
+        """Return what had been done to a subject's training data, unless the model was saved without that."""
         return self.histories[subject] if self.histories else None
 
     def _say_once(self, message: str) -> None:
@@ -218,15 +224,15 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
 
         with tempfile.TemporaryDirectory() as scratch:
             signals = preprocess_all(self.find(data, **options), self.preprocessing, Path(scratch))
-            examples = [example for signal in signals for example in self.examples(self.adapt(signal), config)]
+            examples = [example for signal in signals for example in self.examples(self.align_channels(signal), config)]
         if not examples:
             raise InputError("The data has no good stretch as long as the model's window. Give longer recordings.")
         return Dataset.from_list(examples).with_format("torch")
 
     def find(self, data: Any, **options: Any) -> list[Source]:
         """List the recordings in `data`, with this extractor's mains frequency as their fallback."""
-        found = find_recordings(data, **options)
-        return [replace(source, line_freq=source.line_freq or self.line_freq) for source in found]
+        sources = find_recordings(data, **options)
+        return [replace(source, line_freq=source.line_freq or self.line_freq) for source in sources]
 
     def load(self, data: Any, **options: Any) -> Signal:
         """Read and preprocess one recording. Where the channels are fixed, missing and bad ones are interpolated."""
@@ -289,16 +295,16 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
     def extend(self, signals: Sequence[Signal]) -> None:
         """Take in what fine-tuning data adds, keeping all that was learnt. The base adds nothing."""
 
-    def adapt(self, signal: Signal) -> Signal:
+    def align_channels(self, signal: Signal) -> Signal:
         """Bring a signal to the model's channels for training."""
         return self.conform(signal, self.missing_channels)
 
-    def adapt_for_scoring(self, signal: Signal) -> Signal:
+    def align_for_scoring(self, signal: Signal) -> Signal:
         """Bring a signal to the model's channels for evaluation."""
-        return self.adapt(signal)
+        return self.align_channels(signal)
 
     def encode_signal(self, signal: Signal) -> Iterator[Chunk]:
-        """Yield `(start, stop, arrays)` for pieces of the `spans` of an adapted signal: what a prepared set stores.
+        """Yield `(start, stop, arrays)` for pieces of the `spans` of an aligned signal: what a prepared set stores.
 
         Arrays whose last axis is time can later be cut into windows across pieces.
         """
@@ -309,15 +315,15 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
         return good
 
     def examples(self, signal: Signal, config: MEGConfig) -> Iterator[Mapping[str, Any]]:
-        """Yield the model's inputs and labels, without a batch axis, for windows of an adapted signal."""
+        """Yield the model's inputs and labels, without a batch axis, for windows of an aligned signal."""
         raise InputError(f"A {config.model_type} has no loss of its own, so there are no examples to train it on.")
 
     def state_samples(self, config: MEGConfig) -> tuple[int, int, int]:
-        """Give the samples that one hidden state stands for, that one pass covers, and that a row of features does."""
+        """Return the samples that one hidden state, one pass, and one row of features each cover."""
         raise InputError(f"A {config.model_type} gives no features. Use MEG-XL, LaBraM or a forecaster's network.")
 
     def inputs(self, signal: Signal, values: np.ndarray) -> dict[str, np.ndarray]:
-        """Give the model's inputs, without a batch axis, for values `(channels, time)` of an adapted signal."""
+        """Return the model's inputs, without a batch axis, for values `(channels, time)` of an aligned signal."""
         raise NotImplementedError
 
     def window(self, signal: Signal, start: int, stop: int) -> dict[str, np.ndarray]:
@@ -326,19 +332,19 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
         return self.inputs(signal, signal.read(start, stop))
 
     def hidden_states(self, model: MEGPreTrainedModel, signal: Signal, start: int, stop: int) -> tuple[Tensor, ...]:
-        """Give each layer's states `(1, channels, tokens, width)` for samples `[start, stop)` of an adapted signal."""
+        """Return each layer's states `(1, channels, tokens, width)` for samples `[start, stop)` of a signal."""
         raise NotImplementedError
 
-    def suits(self, wanted: "RecordingFeatureExtractor", trained: bool) -> bool:
+    def is_compatible_with(self, wanted: "RecordingFeatureExtractor", trained: bool) -> bool:
         """Say whether data that this extractor prepared suits a preset's extractor, or a `trained` model's."""
         return type(self) is type(wanted) and (not trained or self.to_dict() == wanted.to_dict())
 
     def config_settings(self) -> dict[str, Any]:
-        """Give the model's settings that follow from the data, such as the number of channels."""
+        """Return the model's settings that follow from the data, such as the number of channels."""
         return {}
 
     def to_dict(self) -> dict[str, Any]:
-        """Give the content of `preprocessor_config.json`."""
+        """Return the content of `preprocessor_config.json`."""
         name = vars(type(self)).get("saved_as", type(self).__name__)
         state = {field.name: to_json(getattr(self, field.name)) for field in fields(self)}
         return state | {"feature_extractor_type": name, "auto_map": {"AutoFeatureExtractor": f"{LOADER}.{name}"}}
@@ -376,5 +382,5 @@ def stack_examples(examples: Sequence[dict[str, np.ndarray]], return_tensors: st
 
 
 def to_numpy(values: Any) -> np.ndarray:
-    """Give a tensor from any device, or anything like an array, as an array."""
+    """Return a tensor from any device, or anything like an array, as an array."""
     return np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)

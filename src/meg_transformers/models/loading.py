@@ -28,7 +28,7 @@ def load_for_use(name: StrPath) -> tuple[MEGPreTrainedModel, RecordingFeatureExt
 
 
 def load_model(name: StrPath) -> tuple[MEGPreTrainedModel, RecordingFeatureExtractor]:
-    """Give the model, in evaluation mode, and its feature extractor."""
+    """Return the model, in evaluation mode, and its feature extractor."""
     folder = resolve_model(name)
     check_readable(matching(folder, [CONFIG, EXTRACTOR, TRAINING]))
     find_architecture(read_settings(folder).get("model_type", ""))

@@ -47,7 +47,7 @@ def check_memory(build: Callable[..., nn.Module], config: PreTrainedConfig, copi
 
 
 def _total_memory() -> int:
-    """Give the bytes of the host and all its GPUs."""
+    """Return the bytes of the host and all its GPUs."""
     gpus = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
     return sum(map(device_memory, [torch.device("cpu"), *gpus]))
 

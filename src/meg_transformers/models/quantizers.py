@@ -137,7 +137,7 @@ class VectorQuantizer(nn.Module):
             self.codebook.copy_(self.sums / self.usage[:, None].clamp(min=1e-12))
 
     def _draw(self, rows: Tensor) -> Tensor:
-        """One random row for each code, distinct as far as there are enough."""
+        """Return one random row for each code, distinct as far as there are enough."""
         order = torch.randperm(len(rows), device=rows.device)
         drawn = rows[order[torch.arange(len(self.codebook), device=rows.device) % len(rows)]]
         if dist.is_available() and dist.is_initialized():
@@ -190,7 +190,7 @@ class ResidualVectorQuantizer(nn.Module):
         return Quantized(total, torch.stack(codes, dim=-1), torch.stack(losses).mean())
 
     def codebooks(self) -> Tensor:
-        """All codewords, `(levels, codebook_size, codebook_dim)`."""
+        """Return all codewords, `(levels, codebook_size, codebook_dim)`."""
         return torch.stack([level.state_dict()["codebook"] for level in self.levels])
 
     def decode(self, codes: Tensor) -> Tensor:

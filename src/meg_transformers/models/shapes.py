@@ -10,16 +10,16 @@ _FROM_EXTRACTOR = "Take it from the model's feature extractor."
 
 def check_shape(name: str, tensor: Tensor | None, *axes: int | str, fix: str = _FROM_EXTRACTOR) -> None:
     """Require one size for each of `axes`: the number given, or where it is a name, any size above 0."""
-    found = None if tensor is None else tuple(tensor.shape)
-    if found is not None and len(found) == len(axes):
-        pairs = zip(found, axes, strict=True)
+    actual = None if tensor is None else tuple(tensor.shape)
+    if actual is not None and len(actual) == len(axes):
+        pairs = zip(actual, axes, strict=True)
         if all(size > 0 if isinstance(axis, str) else size == axis for size, axis in pairs):
             return
-    raise InputError(f"{name} needs shape ({', '.join(map(str, axes))}), got {found}. {fix}")
+    raise InputError(f"{name} needs shape ({', '.join(map(str, axes))}), got {actual}. {fix}")
 
 
 def check_range(name: str, values: Tensor, low: int, high: int) -> Tensor:
-    """Give whole numbers in `[low, high)` as int64, or refuse them."""
+    """Return whole numbers in `[low, high)` as int64, or refuse them."""
     if values.is_floating_point():
         raise InputError(f"{name} must be whole numbers, got {values.dtype}. Use the model's feature extractor.")
     smallest, largest = (values := values.long()).aminmax()

@@ -61,10 +61,10 @@ def on_their_samples(events: Events, raw: mne.io.BaseRaw | None, name: str) -> E
     """Count a table from the first sample, if it is a copy of annotations, which count from the acquisition's start."""
     if raw is None or not raw.first_time or not len(events):
         return events
-    own = set(zip(raw.annotations.onset.round(3), raw.annotations.description, strict=True))
+    noted = set(zip(raw.annotations.onset.round(3), raw.annotations.description, strict=True))
 
     def copied(onsets: np.ndarray) -> bool:
-        return set(zip(onsets.round(3), events.labels, strict=True)) <= own
+        return set(zip(onsets.round(3), events.labels, strict=True)) <= noted
 
     if not copied(events.onsets) or copied(events.onsets + raw.first_time):
         return events

@@ -35,12 +35,12 @@ def auxiliary_channels(recording: Recording, electrodes: np.ndarray) -> np.ndarr
     doubtful = np.array([not np.nan_to_num(info["chs"][i]["loc"][:3]).any() for i in electrodes], bool)
     if not doubtful.any():
         return electrodes[:0]
-    found = doubtful & [has_auxiliary_name(info.ch_names[i]) for i in electrodes]
-    if not found.all():
-        by_values = _unlike_eeg(recording, electrodes[~found])
+    by_name = doubtful & [has_auxiliary_name(info.ch_names[i]) for i in electrodes]
+    if not by_name.all():
+        by_values = _unlike_eeg(recording, electrodes[~by_name])
         # Values tell only beside the electrodes, which must then be the majority.
-        found[~found] = by_values & doubtful[~found] & (by_values.mean() < 0.5)
-    return electrodes[found]
+        by_name[~by_name] = by_values & doubtful[~by_name] & (by_values.mean() < 0.5)
+    return electrodes[by_name]
 
 
 def _unlike_eeg(recording: Recording, picks: np.ndarray) -> np.ndarray:
@@ -55,17 +55,17 @@ def _unlike_eeg(recording: Recording, picks: np.ndarray) -> np.ndarray:
         size = np.ma.median(np.ma.masked_invalid([piece.std(axis=1) for piece in pieces]), axis=0)
         roughness = np.ma.masked_invalid([np.diff(each).std(axis=1) / each.std(axis=1) for each in steps]).max(axis=0)
     large, slow = size > _OTHER_UNIT * np.ma.median(size[size > 0]), roughness < _SLOW * np.ma.median(roughness)
-    found = ((digital > _MOSTLY) & (digital <= 1)) | np.ma.filled(large, False) | np.ma.filled(slow, False)
+    unlike = ((digital > _MOSTLY) & (digital <= 1)) | np.ma.filled(large, False) | np.ma.filled(slow, False)
     # EEG wanders. An analogue marker line rests within its own noise.
     noise = np.ma.median(np.ma.masked_invalid([np.median(np.abs(each), axis=1) for each in steps]), axis=0)
     level = np.ma.median(
         np.ma.masked_invalid([np.median(np.abs(p.T - np.median(p, axis=1)), axis=0) for p in pieces]), 0
     )
-    resting = np.flatnonzero(np.ma.filled(level < noise, False) & ~found)
+    resting = np.flatnonzero(np.ma.filled(level < noise, False) & ~unlike)
     if len(resting):
         traces = read_block(recording, picks[resting], 0, min(recording.raw.n_times, _SEARCHED_SAMPLES))
-        found[resting] = [_has_pulses(trace, noise[row]) for trace, row in zip(traces, resting, strict=True)]
-    return found
+        unlike[resting] = [_has_pulses(trace, noise[row]) for trace, row in zip(traces, resting, strict=True)]
+    return unlike
 
 
 def _has_pulses(trace: np.ndarray, noise: float) -> bool:

@@ -17,9 +17,9 @@ MOST_MISSING = 0.4  # of the channels. Beyond this share, the others no longer s
 
 def as_stretches(rows: Iterable[Sequence[int]] | np.ndarray = ()) -> np.ndarray:
     """Return the non-empty stretches, with those of one channel joined where they touch."""
-    found = np.array(list(rows), np.int64).reshape(-1, 3)
+    stretches = np.array(list(rows), np.int64).reshape(-1, 3)
     joined: list[list[int]] = []
-    for channel, start, stop in sorted(found[found[:, 2] > found[:, 1]].tolist()):
+    for channel, start, stop in sorted(stretches[stretches[:, 2] > stretches[:, 1]].tolist()):
         if joined and joined[-1][0] == channel and start <= joined[-1][2]:
             joined[-1][2] = max(joined[-1][2], stop)
         else:
@@ -29,8 +29,8 @@ def as_stretches(rows: Iterable[Sequence[int]] | np.ndarray = ()) -> np.ndarray:
 
 def overlapping(stretches: np.ndarray, start: int, stop: int) -> np.ndarray:
     """Return the parts of the stretches that lie in `[start, stop)`."""
-    found = stretches[(stretches[:, 1] < stop) & (stretches[:, 2] > start)]
-    return np.column_stack([found[:, 0], found[:, 1:].clip(start, stop)])
+    touched = stretches[(stretches[:, 1] < stop) & (stretches[:, 2] > start)]
+    return np.column_stack([touched[:, 0], touched[:, 1:].clip(start, stop)])
 
 
 def on_channels(stretches: np.ndarray, channels: np.ndarray) -> np.ndarray:
@@ -47,16 +47,16 @@ def good_spans(stretches: np.ndarray, channel: int, spans: np.ndarray) -> np.nda
 
 def good_throughout(stretches: np.ndarray, good: np.ndarray, start: int, stop: int) -> np.ndarray:
     """Return which of the `good` channels have no bad stretch in a window. If all have, those with the least."""
-    found = overlapping(stretches[stretches[:, 0] != ALL_CHANNELS], start, stop)
-    lost = np.bincount(found[:, 0], found[:, 2] - found[:, 1], len(good))
+    in_window = overlapping(stretches[stretches[:, 0] != ALL_CHANNELS], start, stop)
+    lost = np.bincount(in_window[:, 0], in_window[:, 2] - in_window[:, 1], len(good))
     return good & (lost <= lost[good].min(initial=stop - start))
 
 
 def segments(stretches: np.ndarray, good: np.ndarray, start: int, stop: int) -> Iterator[tuple[slice, np.ndarray]]:
     """Yield the parts of a window in which the same channels are good: their samples within it, and those channels."""
-    found = overlapping(stretches, start, stop)
-    for first, last in pairwise(sorted({start, stop, *found[:, 1:].ravel().tolist()})):
-        channels = found[(found[:, 1] < last) & (found[:, 2] > first), 0]
+    in_window = overlapping(stretches, start, stop)
+    for first, last in pairwise(sorted({start, stop, *in_window[:, 1:].ravel().tolist()})):
+        channels = in_window[(in_window[:, 1] < last) & (in_window[:, 2] > first), 0]
         bad = np.isin(np.arange(len(good)), channels) | (ALL_CHANNELS in channels)
         yield slice(first - start, last - start), good & ~bad
 

@@ -23,7 +23,7 @@ _CHANNEL_TYPES |= {"VEOG": "eog", "HEOG": "eog", "TRIG": "stim"}
 
 
 def _bids_entry(path: Path) -> tuple[Path, Path] | None:
-    """Give the BIDS root and the entry in `meg/` or `eeg/`, which for BTi is the folder around the data."""
+    """Return the BIDS root and the entry in `meg/` or `eeg/`, which for BTi is the folder around the data."""
     path = path.absolute()
     entry = path if path.name.startswith("sub-") else path.parent
     if entry.name.startswith("sub-") and entry.parent.name in _DATATYPES:
@@ -57,9 +57,9 @@ def find_sidecar(path: Path, ending: str) -> Path | None:
 
 
 def _described(path: Path, key: str) -> tuple[object, Path | None]:
-    """Give a field of the recording's JSON description and the file that states it: the closest that does."""
-    found = _bids_entry(path)
-    for file in _inherited(path, f"{found[1].parent.name}.json") if found else ():
+    """Return a field of the recording's JSON description and the file that states it: the closest that does."""
+    entry = _bids_entry(path)
+    for file in _inherited(path, f"{entry[1].parent.name}.json") if entry else ():
         try:
             fields = dict(json.loads(read_text(file)))
         except (ValueError, TypeError) as error:
@@ -85,20 +85,24 @@ def find_events_file(path: Path) -> Path | None:
 def sidecars(path: Path) -> list[Path]:
     """List the files beside a recording that change how it is read."""
     endings = ("channels.tsv", "electrodes.tsv", *(f"{datatype}.json" for datatype in _DATATYPES))
-    found = [find_events_file(path), path.with_suffix(".vmrk"), *(find_sidecar(path, ending) for ending in endings)]
+    candidates = [
+        find_events_file(path),
+        path.with_suffix(".vmrk"),
+        *(find_sidecar(path, ending) for ending in endings),
+    ]
     if libribrain.is_serialised(path):
-        found.append(libribrain.sensors_file(path))
+        candidates.append(libribrain.sensors_file(path))
     with suppress(InputError):  # it is reported when the recording is read
-        found.append(_described(path, "PowerLineFrequency")[1])
-    return [file for file in dict.fromkeys(found) if file is not None and file.is_file()]
+        candidates.append(_described(path, "PowerLineFrequency")[1])
+    return [file for file in dict.fromkeys(candidates) if file is not None and file.is_file()]
 
 
 def apply_sidecars(opened: mne.io.BaseRaw | mne.BaseEpochs, path: Path) -> None:
     """Apply the channel status and types, electrode positions, mains frequency and trials that BIDS keeps beside."""
-    if (found := _bids_entry(path)) is None:
+    if (entry := _bids_entry(path)) is None:
         return
     epoched = _described(path, "RecordingType")[0] == "epoched"
-    described = _info_by_mne_bids(path, *found, epoched=epoched or isinstance(opened, mne.BaseEpochs))
+    described = _info_by_mne_bids(path, *entry, epoched=epoched or isinstance(opened, mne.BaseEpochs))
     channels = find_sidecar(path, "channels.tsv")
     if described is not None:
         # Only what the sidecars say is taken over: mne-bids also drops KIT's trigger channel, and sets annotations.

@@ -73,7 +73,7 @@ def make_raw(values: np.ndarray, info: mne.Info, events: Events | None = None) -
 
 
 def trigger_line(events: Events, length: int, sfreq: float) -> np.ndarray | None:
-    """Give a stimulus channel `(length,)` with a pulse for each event, if all conditions are trigger codes."""
+    """Return a stimulus channel `(length,)` with a pulse for each event, if all conditions are trigger codes."""
     # A FIF file holds samples in single precision.
     if not len(events) or not all(re.fullmatch(r"[1-9][0-9]{0,7}", x) and int(x) <= 2**24 for x in events.labels):
         return None

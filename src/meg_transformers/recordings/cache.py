@@ -77,7 +77,7 @@ def _is_whole(header: Path) -> bool:
 
 
 def _run(source: Source, settings: Preprocessing, header: Path, quiet: bool) -> str | None:
-    """Give the reason if the source cannot be used. The header is written last, and so marks a finished one."""
+    """Return the reason if the source cannot be used. The header is written last, and so marks a finished one."""
     try:
         with warnings.catch_warnings(record=True) as caught, hiding_progress(quiet):
             warnings.simplefilter("always", DataWarning)

@@ -85,7 +85,7 @@ def cap_difference(cap: Sensors, other: Sensors, name: str, needs_positions: boo
 
     Numbered electrodes have the same names in every cap, so those that cannot be shown to agree are refused.
     """
-    index = np.array([-1 if found is None else found for found in match_names(cap.names, other.names)])
+    index = np.array([-1 if match is None else match for match in match_names(cap.names, other.names)])
     both = (index >= 0) & cap.located & np.append(other.located, False)[index]
     standard = has_standard_names(cap.pick(np.flatnonzero(index >= 0)))
     cosines = (directions(cap)[both] * directions(other)[index[both]]).sum(axis=1)
@@ -112,7 +112,7 @@ def cap_difference(cap: Sensors, other: Sensors, name: str, needs_positions: boo
 
 def _highest_number(cap: Sensors) -> int:
     """Return the highest number among the names, if most of them end in one."""
-    numbers = [int(found[0]) for name in cap.names if (found := re.search(r"\d+$", canonical_name(name)))]
+    numbers = [int(number[0]) for name in cap.names if (number := re.search(r"\d+$", canonical_name(name)))]
     return max(numbers) if 2 * len(numbers) > len(cap) else 0
 
 
@@ -121,7 +121,7 @@ def _degrees(cosines: np.ndarray) -> np.ndarray:
 
 
 def _splines(source: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Give MNE's interpolation `(target, source)` between two sets of unit vectors, from an identity matrix."""
+    """Return MNE's interpolation `(target, source)` between two sets of unit vectors, from an identity matrix."""
 
     def montage(points: np.ndarray) -> mne.channels.DigMontage:
         places = {str(number): _HEAD_RADIUS * point for number, point in enumerate(points)}

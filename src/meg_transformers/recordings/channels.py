@@ -27,13 +27,13 @@ def check_channel_type(channel_type: str) -> None:
 
 
 def channel_type_of(types: Iterable[str]) -> str:
-    """Give the `channel_type` that takes all of these MNE types."""
+    """Return the `channel_type` that takes all of these MNE types."""
     present = set(types)
     return "+".join(name for name in _GROUPS if name not in _GROUPS["meg"] and present & set(_GROUPS[name]))
 
 
 def first_channel_type(types: Iterable[str]) -> str:
-    """Give what to look at where no type is named: MEG, else EEG, else whatever can be modelled."""
+    """Return what to look at where no type is named: MEG, else EEG, else whatever can be modelled."""
     return channel_type_of(types).partition("+")[0] or "auto"
 
 
@@ -48,16 +48,16 @@ def as_names(channels: Sequence[str] | str | None, setting: str = "channels") ->
 
 
 def pick_covariates(recording: Recording, names: Sequence[str]) -> np.ndarray:
-    """Give the indices of the channels of these names, in their order. They may be of any type."""
+    """Return the indices of the channels of these names, in their order. They may be of any type."""
     known = recording.raw.ch_names
-    found = match_names(names, known)
-    if None in found:
+    rows = match_names(names, known)
+    if None in rows:
         fix = f"Add it to {recording.name} with raw.add_channels, as a channel of type misc."
         others = [
             name for name, kind in zip(known, recording.raw.get_channel_types(), strict=True) if kind not in _BRAIN
         ]
-        raise unknown_name("covariate channel", names[found.index(None)], others, fix)
-    return np.array(found, int)
+        raise unknown_name("covariate channel", names[rows.index(None)], others, fix)
+    return np.array(rows, int)
 
 
 def check_finite(recording: Recording, picks: np.ndarray) -> None:
@@ -73,7 +73,7 @@ def check_finite(recording: Recording, picks: np.ndarray) -> None:
 def pick_channels(
     recording: Recording, channel_type: str, names: Sequence[str] | None = None, without: np.ndarray | None = None
 ) -> np.ndarray:
-    """Give the indices of the channels to model. Reference, stimulus, EOG and ECG channels never are.
+    """Return the indices of the channels to model. Reference, stimulus, EOG and ECG channels never are.
 
     `auto` takes MEG if there is any, else EEG; or with `names`, those channels whatever their type. The indices
     `without` are passed over.

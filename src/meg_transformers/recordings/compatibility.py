@@ -87,8 +87,8 @@ def check_rate(signal: Signal, wanted: float, fitted: float | None, any_rate: bo
 def typical_sizes(signal: Signal, unit: np.ndarray | float = 1.0) -> dict[str, float]:
     """Return the median spread of the good channels of each type, in each channel's `unit`."""
     spread = signal.spread() / unit if len(signal.spans) else np.zeros(len(signal.good))
-    found = {kind: spread[rows][spread[rows] > 0] for kind, rows in signal.sensors.by_type().items()}
-    return {kind: float(np.median(sizes)) for kind, sizes in found.items() if len(sizes)}
+    by_type = {kind: spread[rows][spread[rows] > 0] for kind, rows in signal.sensors.by_type().items()}
+    return {kind: float(np.median(sizes)) for kind, sizes in by_type.items() if len(sizes)}
 
 
 def suggests_other_unit(factor: float) -> bool:

@@ -55,15 +55,15 @@ class DropoutFinder:
 
     def stretches(self, with_dead: bool) -> np.ndarray:
         """Return what was found. Good data that is too short to filter, between two stretches, counts as bad too."""
-        found = as_stretches(self.not_finite + self.dead * (with_dead and self._is_measured()))
+        dropouts = as_stretches(self.not_finite + self.dead * (with_dead and self._is_measured()))
         between = [
             (channel, stop, start)
-            for (channel, _, stop), (following, start, _) in pairwise(found.tolist())
+            for (channel, _, stop), (following, start, _) in pairwise(dropouts.tolist())
             if channel == following
             and start - stop < _SHORTEST_GOOD * self.sfreq
             and inside(np.array([stop - 1]), self.spans, start - stop + 2)[0]
         ]
-        return as_stretches([*found.tolist(), *between])
+        return as_stretches([*dropouts.tolist(), *between])
 
     def _is_measured(self) -> bool:
         """Data without noise, such as test pulses, rests between its events. A measurement moves for long somewhere."""

@@ -13,14 +13,14 @@ _PAIRS_TO_COMPARE = 20
 
 
 def unroll(epochs: mne.BaseEpochs) -> tuple[mne.io.RawArray, np.ndarray]:
-    """Give loaded epochs as one `Raw`, and the span of each in samples, `(epochs, 2)`."""
+    """Return loaded epochs as one `Raw`, and the span of each in samples, `(epochs, 2)`."""
     raw = mne.io.RawArray(np.concatenate(epochs.get_data(copy=False), axis=1), epochs.info, verbose="error")
     starts = np.arange(len(epochs)) * len(epochs.times)
     return raw, as_spans(np.column_stack([starts, starts + len(epochs.times)]))
 
 
 def events_of(epochs: mne.BaseEpochs, name: str) -> Events:
-    """Give each unrolled epoch's event, at its time zero."""
+    """Return each unrolled epoch's event, at its time zero."""
     if not (has_zero := epochs.tmin <= 0 <= epochs.tmax):
         warn(f"The epochs of {name} do not contain time zero, so each event is put at its epoch's start.")
     names = {code: label for label, code in epochs.event_id.items()}
@@ -29,7 +29,7 @@ def events_of(epochs: mne.BaseEpochs, name: str) -> Events:
 
 
 def overlapping_origins(epochs: mne.BaseEpochs) -> np.ndarray | None:
-    """Give the second of the original recording at which each epoch lies, `(epochs,)`, if any two overlap.
+    """Return the second of the original recording at which each epoch lies, `(epochs,)`, if any two overlap.
 
     The result is empty if none do, and `None` if the events' samples look made up and so cannot tell.
     """

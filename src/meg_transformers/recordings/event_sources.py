@@ -55,7 +55,7 @@ def from_tuples(rows: Iterable[Any], own_marks: Collection[str] = ()) -> Events:
 
 
 def frame_as_table(frame: "pd.DataFrame") -> Table:
-    """Give a pandas `DataFrame` as the table that it would be saved as."""
+    """Return a pandas `DataFrame` as the table that it would be saved as."""
     cells = frame.astype(object).where(frame.notna(), None).itertuples(index=False)
     rows = [(number, list(map(as_label, row))) for number, row in enumerate(cells, start=1)]
     table = in_flat_layout(Table.from_rows("the DataFrame", list(map(str, frame.columns)), rows))
@@ -65,7 +65,7 @@ def frame_as_table(frame: "pd.DataFrame") -> Table:
 
 
 def as_label(value: object) -> str:
-    """Give a condition's name, in which 3.0 is `3`. It is empty for a missing value."""
+    """Return a condition's name, in which 3.0 is `3`. It is empty for a missing value."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
@@ -115,7 +115,7 @@ def _events(table: Table, labels: list[str | None]) -> Events:
 
 
 def _marks(table: Table, label_column: str | None, own_marks: Collection[str]) -> list[str | None]:
-    """Give each row's mark, if it is one, whichever column names the conditions."""
+    """Return each row's mark, if it is one, whichever column names the conditions."""
     marks: list[str | None] = [None] * len(table.lines)
     for column in _MARK_COLUMNS:
         cells = table.columns.get(column, [])

@@ -101,12 +101,12 @@ class Events:
         return np.array([label in self.marks for label in self.labels], bool)
 
     def to_dict(self) -> dict[str, Any]:
-        """Give the JSON form, which `Events.create(**fields)` reads."""
+        """Return the JSON form, which `Events.create(**fields)` reads."""
         times = {"onsets": self.onsets.tolist(), "durations": self.durations.tolist()}
         return times | {"labels": self.labels, "columns": self.columns}
 
     def to_annotations(self) -> mne.Annotations:
-        """Give the events as annotations of a recording whose first sample is at time zero."""
+        """Return the events as annotations of a recording whose first sample is at time zero."""
         return mne.Annotations(self.onsets, self.durations, self.labels)
 
     def within(self, duration: float, name: str) -> "Events":
@@ -124,7 +124,7 @@ class Events:
         return self.take(inside)
 
     def to_samples(self, sfreq: float, default_duration: float) -> tuple[np.ndarray, np.ndarray, int]:
-        """Give each event's first and one-past-last sample, and how many events the next one cuts short."""
+        """Return each event's first and one-past-last sample, and how many events the next one cuts short."""
         starts = np.floor(self.onsets * sfreq + 0.5 + 1e-6).astype(np.int64).clip(min=0)
         lengths = np.rint(np.where(self.durations > 0, self.durations, default_duration) * sfreq).clip(1, 2**40)
         stops = starts + lengths.astype(np.int64)
@@ -132,7 +132,7 @@ class Events:
         return starts, np.minimum(stops, limits), int((stops > limits).sum())
 
     def timeline(self, names: Sequence[str], length: int, sfreq: float, default_duration: float) -> np.ndarray:
-        """Give the condition id of each of `length` samples, as an index into `names`; 0 is no stimulus.
+        """Return the condition id of each of `length` samples, as an index into `names`; 0 is no stimulus.
 
         Where events overlap, the later one takes over at its onset.
         """

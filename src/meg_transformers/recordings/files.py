@@ -50,8 +50,8 @@ def _holds_samples(path: Path) -> bool:
 
 def is_events_table(path: Path) -> bool:
     """Say whether a file of events is a text table, rather than a recording or one of MNE's own files."""
-    own = path.name.endswith((*_FIF, ".eve", "-eve.txt", "-eve.lst"))
-    return not (own or is_recording(path) or is_annotation_file(path))
+    of_mne = path.name.endswith((*_FIF, ".eve", "-eve.txt", "-eve.lst"))
+    return not (of_mne or is_recording(path) or is_annotation_file(path))
 
 
 def walk(folder: Path) -> Iterator[tuple[Path, str | None]]:
@@ -59,16 +59,16 @@ def walk(folder: Path) -> Iterator[tuple[Path, str | None]]:
     for path in sorted(folder.iterdir()):
         if path.name.startswith("."):
             continue
-        found = is_recording(path)
+        usable = is_recording(path)
         if path.name == "derivatives" and libribrain.holds_recordings(path / "serialised"):
             yield from walk(path / "serialised")
             others = (other for other in sorted(path.glob("[!.]*")) if other.name not in ("serialised", "events"))
             yield from ((other, _NOT_RAW_DATA) for other in others)
         elif path.name in _SKIPPED_FOLDERS and path.is_dir():
             yield path, _NOT_RAW_DATA
-        elif _EMPTY_ROOM.search(path.name) and (found or path.is_dir()):
+        elif _EMPTY_ROOM.search(path.name) and (usable or path.is_dir()):
             yield path, "an empty-room recording"
-        elif found:
+        elif usable:
             yield path, None
         elif path.is_dir():
             if not folder.resolve().is_relative_to(path.resolve()):
@@ -92,12 +92,12 @@ def without_later_parts(paths: list[Path]) -> list[Path]:
 
 
 def stem(path: Path) -> str:
-    """Give a file's name without its format's suffix."""
+    """Return a file's name without its format's suffix."""
     return Path(path.name.removesuffix(".gz")).stem
 
 
 def unprocessed_stem(path: Path) -> str:
-    """Give the stem that a file had before MaxFilter or an ICA added to it: `a_raw` for `a_raw_tsss.fif`."""
+    """Return the stem that a file had before MaxFilter or an ICA added to it: `a_raw` for `a_raw_tsss.fif`."""
     return _PROCESSING.sub("", stem(path))
 
 
@@ -128,7 +128,7 @@ def data_files(path: Path) -> list[Path]:
 
 
 def _epochs_parts(path: Path) -> list[Path]:
-    """MNE follows the parts of an epochs file, but keeps no list of them."""
+    """List the parts of a split epochs file, of which MNE keeps no list."""
     parts = [path]
     while path.name.lower().endswith(_FIF) and (following := next_part(parts[-1])) is not None:
         parts.append(following)

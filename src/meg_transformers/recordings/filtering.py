@@ -28,7 +28,7 @@ _VALUES_AT_ONCE = 64_000_000  # 512 MB. Most formats must be read in full for ea
 
 
 def rate_ratio(new: float, old: float) -> Fraction:
-    """Give the fraction by which data is resampled from the rate `old` to `new`."""
+    """Return the fraction by which data is resampled from the rate `old` to `new`."""
     return Fraction(new / old).limit_denominator(_MAX_DOWN)
 
 
@@ -39,7 +39,7 @@ def _band_pass(sfreq: float, l_freq: float | None, h_freq: float | None) -> np.n
 
 @lru_cache(8)
 def _anti_alias(factor: int) -> np.ndarray:
-    """The filter that `resample_poly` would design at every call."""
+    """Return the filter that `resample_poly` would design at every call."""
     return firwin(20 * factor + 1, 1 / factor, window=("kaiser", 5.0))
 
 

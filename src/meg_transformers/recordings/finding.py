@@ -45,14 +45,14 @@ def _search_aloud(data: Any, options: dict[str, Any]) -> list[Source]:
 
 
 def search(data: Any, **options: Any) -> tuple[list[Source], dict[Path, str]]:
-    """Give what `find_recordings` gives, and the files and folders that were passed over, each with the reason."""
+    """Return what `find_recordings` gives, and the files and folders that were passed over, each with the reason."""
     check_known("option", options, READING_OPTIONS)
     options = {name: value for name, value in options.items() if value is not None}
     passed_over: dict[Path, str] = {}
-    found = list(_expand(data, options, passed_over))
-    paths = set(files.without_later_parts([source.path for source in found if source.path]))
+    sources = list(_expand(data, options, passed_over))
+    paths = set(files.without_later_parts([source.path for source in sources if source.path]))
     unique: dict[Any, Source] = {}
-    for source in found:
+    for source in sources:
         if source.path is None or source.path in paths:
             unique.setdefault(source.path.resolve() if source.path else id(source.data), source)
     if not unique:
@@ -127,7 +127,7 @@ def _expand(data: Any, options: dict[str, Any], passed_over: dict[Path, str]) ->
     elif not (path := Path(data).expanduser()).exists():
         raise InputError(f"{path} does not exist. Check the path.")
     elif path.is_dir() and not files.is_recording(path):
-        yield from (Source(found, **options) for found in _in_folder(path, passed_over))
+        yield from (Source(file, **options) for file in _in_folder(path, passed_over))
     else:
         yield Source(path, **options)
 
@@ -138,7 +138,7 @@ def read_recording(data: Any, **options: Any) -> Recording:
 
 
 def only_one(sources: Sequence[Source]) -> Source:
-    """Give the source, and refuse several."""
+    """Return the source, and refuse several."""
     if len(sources) > 1:
         raise InputError(
             f"One recording is needed here, but there are {len(sources)}. Name one, such as {sources[0].name}."

@@ -112,7 +112,7 @@ def _open_fieldtrip(path: Path) -> mne.io.BaseRaw | mne.BaseEpochs:
 
 
 def _retype_auxiliary_channels(info: mne.Info) -> None:
-    """These formats call every channel EEG, eye and heart electrodes included."""
+    """Set the types of eye, heart and other auxiliary channels, which these formats all call EEG."""
     electrodes = [info.ch_names[i] for i in mne.pick_types(info, eeg=True, exclude=())]
     types = {name: kind for name in electrodes if (kind := guess_type(name)) not in ("eeg", "mag", "grad")}
     info.set_channel_types(types, on_unit_change="ignore", verbose="error")

@@ -24,7 +24,7 @@ _SLACK = 2  # samples by which resampling may leave an epoch short
 
 
 @dataclass(frozen=True, eq=False)
-class Windows:
+class LabelledWindows:
     """The examples of one recording.
 
     Attributes:
@@ -42,10 +42,10 @@ class Windows:
     def __len__(self) -> int:
         return len(self.spans)
 
-    def labelled(self) -> "Windows":
+    def labelled(self) -> "LabelledWindows":
         """Keep the examples that have a label."""
         kept = has_label(self.labels).any(axis=tuple(range(1, self.labels.ndim)))
-        return Windows(self.spans[kept], self.limits[kept], self.events[kept], self.labels[kept])
+        return LabelledWindows(self.spans[kept], self.limits[kept], self.events[kept], self.labels[kept])
 
 
 def has_label(labels: np.ndarray) -> np.ndarray:
@@ -78,38 +78,38 @@ class Labelling:
         seconds = (self.tmax or 0) - (self.tmin or 0) if self.level == "trial" else self.window_seconds
         return round(seconds * self.sampling_rate)
 
-    def settled(self, signals: Sequence[Signal]) -> "Labelling":
+    def resolve(self, signals: Sequence[Signal]) -> "Labelling":
         """Decide from the signals, which a `LabelledSource` has read, all that the settings leave open."""
         if len(levels := {level for signal in signals for level in LEVELS if level in signal.events.columns}) > 1:
             raise InputError(f"The target labels {listing(sorted(levels))} in different recordings. Set level to one.")
-        found, epoch = replace(self, level=levels.pop()), shortest_epoch(signals)
-        if found.level == "trial":
-            found = found._with_times(signals)
+        resolved, epoch = replace(self, level=levels.pop()), shortest_epoch(signals)
+        if resolved.level == "trial":
+            resolved = resolved._with_times(signals)
         elif epoch is not None and not self.label_names:
-            found = replace(found, window_seconds=min(self.window_seconds, epoch / self.sampling_rate))
-        if found.window_length < _FEWEST_SAMPLES:
+            resolved = replace(resolved, window_seconds=min(self.window_seconds, epoch / self.sampling_rate))
+        if resolved.window_length < _FEWEST_SAMPLES:
             raise InputError(
-                f"An example would have {max(0, found.window_length)} samples, and needs {_FEWEST_SAMPLES}. Use longer "
-                "epochs, or change tmin, tmax or window_seconds."
+                f"An example would have {max(0, resolved.window_length)} samples, and needs {_FEWEST_SAMPLES}. Use "
+                "longer epochs, or change tmin, tmax or window_seconds."
             )
-        cells = [cell for signal in signals for cell in found.cells(signal) if cell]
+        cells = [cell for signal in signals for cell in resolved.cells(signal) if cell]
         if not cells:
-            raise found._no_labels(signals)
+            raise resolved._no_labels(signals)
         kind = self.label_type
         if kind == "auto":
             kind = "numbers" if self.target and (_look_like_numbers(cells) or _are_garbled(cells)) else "classes"
         if kind == "classes":
-            between = [found._background] * (found.level == "frame" and any(map(_has_pauses, signals)))
-            return replace(found, label_type=kind, label_names=natural_order([*cells, *between]))
+            between = [resolved._background] * (resolved.level == "frame" and any(map(_has_pauses, signals)))
+            return replace(resolved, label_type=kind, label_names=natural_order([*cells, *between]))
         if words := [cell for cell in dict.fromkeys(cells) if math.isnan(_number(cell))]:
             raise InputError(
                 f"The labels are read as numbers, but include {listing(words, 5)}. Write them like 1234.5, or n/a "
                 "where one is missing; or set label_type=classes."
             )
-        return replace(found, label_type=kind, label_names=[self.target or "value"])
+        return replace(resolved, label_type=kind, label_names=[self.target or "value"])
 
     def _with_times(self, signals: Sequence[Signal]) -> "Labelling":
-        """A trial is what all epochs cover, or else it lasts as long as the usual stimulus."""
+        """Return the labelling with a trial's `tmin` and `tmax`: what all epochs cover, or else the usual stimulus."""
         epoched = [signal for signal in signals if signal.epoched and len(signal.spans)]
         if epoched:
             first = max(map(_epoch_start, epoched))
@@ -129,8 +129,10 @@ class Labelling:
                 "column of participants.tsv: --set target=COLUMN."
             )
         if any(cell == "" for signal in signals for cell in self.cells(signal)):
-            found = listing(natural_order(label for signal in signals for label in signal.events.labels))
-            return InputError(f"classes names none of the labels of {names}, whose conditions are {found}. Check it.")
+            conditions = listing(natural_order(label for signal in signals for label in signal.events.labels))
+            return InputError(
+                f"classes names none of the labels of {names}, whose conditions are {conditions}. Check it."
+            )
         return InputError(
             f"The target {self.target!r} is missing for every {self.level} of {names}. Fill that column in, or name "
             "another. A recording is looked up by the sub-NAME in its path."
@@ -141,11 +143,11 @@ class Labelling:
         return SILENCE if self.target == SPEECH else NO_STIMULUS
 
     def cells(self, signal: Signal) -> Cells:
-        """Give the label of each event as text: `None` if it is missing, and empty if `classes` leaves it out."""
+        """Return the label of each event as text: `None` if it is missing, and empty if `classes` leaves it out."""
         return signal.events.columns.get(self.level, [None] * len(signal.events))
 
-    def windows(self, signal: Signal) -> Windows:
-        """Give the examples within the signal's spans, with or without a label."""
+    def windows(self, signal: Signal) -> LabelledWindows:
+        """Return the examples within the signal's spans, with or without a label."""
         length, values = self.window_length, self._values(self.cells(signal))
         if self.level == "trial":
             offset = round((self.tmin or 0) * self.sampling_rate)
@@ -165,7 +167,7 @@ class Labelling:
         limits = signal.spans[np.searchsorted(signal.spans[:, 0], spans[:, 0], side="right") - 1]
         spans = np.column_stack([spans[:, 0], np.minimum(spans[:, 1], limits[:, 1])])
         labels = self._frames(signal, values, spans) if self.level == "frame" else values[events]
-        return Windows(spans, limits, events, labels)
+        return LabelledWindows(spans, limits, events, labels)
 
     def _values(self, cells: Cells) -> np.ndarray:
         if self.label_type == "numbers":
@@ -187,7 +189,7 @@ class Labelling:
 
 
 def _extents(signal: Signal) -> np.ndarray:
-    """Give the samples for which each event is on, `(events, 2)`."""
+    """Return the samples for which each event is on, `(events, 2)`."""
     onsets, durations = signal.events.onsets, signal.events.durations
     ends = onsets + np.where(durations > 0, durations, _STIMULUS_SECONDS)
     return np.floor(np.column_stack([onsets, ends]) * signal.sfreq + 0.5).astype(np.int64).clip(min=0)

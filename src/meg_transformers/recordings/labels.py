@@ -62,9 +62,9 @@ class LabelledSource(Source):
         subject, cells = self._subject(), plain_cells(table, column)
         if subject and subject.isdigit() and not any(name[:-1].startswith("0") for name in names):
             subject = subject.lstrip("0") or "0"  # a spreadsheet saves 007 as 7
-        if len(found := {cell for name, cell in zip(names, cells, strict=True) if name == subject}) > 1:
+        if len(distinct := {cell for name, cell in zip(names, cells, strict=True) if name == subject}) > 1:
             raise InputError(f"{table.name} has rows that differ for sub-{subject}. Keep one row for each subject.")
-        return replace(self, subject=self._subject(), participant=(next(iter(found), None),))
+        return replace(self, subject=self._subject(), participant=(next(iter(distinct), None),))
 
     def read(self) -> Recording:
         """Read the recording, and put the labels among its events."""
@@ -77,8 +77,8 @@ class LabelledSource(Source):
         recording = self._read_with_metadata()
         events, level = recording.events, "trial" if self.level == "auto" else self.level
         cells: Cells = list(events.labels)
-        if (own := self._target_cells(recording)) is not None:
-            cells = own
+        if (target_cells := self._target_cells(recording)) is not None:
+            cells = target_cells
         elif column_name(self.target or "") == SPEECH and self.level != "trial":
             level, cells = "frame", [SILENCE if label.lower() in _SILENCES else SPEECH for label in events.labels]
         elif self.target and self.needs_labels:
@@ -101,18 +101,18 @@ class LabelledSource(Source):
                 recording = self._read_with_metadata()
         except InputError:  # labels of recordings need no events
             return False
-        found = set(self._target_cells(recording) or ()) - {None}
-        if len(found) == 1 and self.participant[0] not in (None, *found):
+        distinct = set(self._target_cells(recording) or ()) - {None}
+        if len(distinct) == 1 and self.participant[0] not in (None, *distinct):
             raise InputError(
                 f"The target {self.target!r} is a column of {_PARTICIPANTS} and of the trials of {self.name}, and the "
                 "two differ. Choose with the setting level: level=trial or level=recording."
             )
-        return bool(found) and found != set(self.participant)
+        return bool(distinct) and distinct != set(self.participant)
 
     def _read_with_metadata(self) -> Recording:
         """Give epochs an event at their start, with their metadata as its columns."""
-        own = self.events is None or (isinstance(self.events, str) and self.events in OWN_EVENTS)
-        if not own or not isinstance(epochs := self.open(), mne.BaseEpochs):
+        uses_own_events = self.events is None or (isinstance(self.events, str) and self.events in OWN_EVENTS)
+        if not uses_own_events or not isinstance(epochs := self.open(), mne.BaseEpochs):
             return Source.read(self)
         epochs = epochs if epochs.preload else epochs.copy().load_data()
         count, names = len(epochs), {code: name for name, code in epochs.event_id.items()}
@@ -136,12 +136,12 @@ class LabelledSource(Source):
         names = {label: name for name, labels in joined.items() for label in labels}
 
         def rename(cell: str) -> str:
-            found = {names[cell]} if cell in names else {name for key, name in names.items() if selects(key, cell)}
-            if len(found) > 1:
+            selecting = {names[cell]} if cell in names else {name for key, name in names.items() if selects(key, cell)}
+            if len(selecting) > 1:
                 raise InputError(
-                    f"classes puts {cell!r} into {listing(sorted(found))} at once. Name it in full in one of them."
+                    f"classes puts {cell!r} into {listing(sorted(selecting))} at once. Name it in full in one of them."
                 )
-            return next(iter(found), names.get(ANY_OTHER, ""))
+            return next(iter(selecting), names.get(ANY_OTHER, ""))
 
         renamed = {cell: rename(cell) for cell in dict.fromkeys(cells) if cell}
         return {level: [cell and renamed[cell] for cell in cells], GIVEN_LABEL: cells}
@@ -152,7 +152,7 @@ class LabelledSource(Source):
         return None if (file := self._file()) is None else subject_in_path(file)
 
     def _file(self) -> Path | None:
-        """Give the recording's path, or that from which a `Raw` or an `Epochs` was read."""
+        """Return the recording's path, or that from which a `Raw` or an `Epochs` was read."""
         path = self.path or next(iter(getattr(self.data, "filenames", ())), getattr(self.data, "filename", None))
         return Path(path) if isinstance(path, str | Path) else None
 
@@ -205,7 +205,10 @@ def without_missing(cells: Cells) -> Cells:
 
 
 def plain_cells(table: Table, column: str) -> Cells:
-    """Give a column's text. If it holds only numbers, they are written one way: `23,5` as `23.5`, and `3.0` as `3`."""
+    """Return a column's text.
+
+    If it holds only numbers, they are written one way: `23,5` as `23.5`, and `3.0` as `3`.
+    """
     cells = without_missing(table.columns[column])
     try:
         numbers = table.numbers(column)

@@ -1,6 +1,7 @@
 """LibriBrain's recordings: HDF5 files without sensor positions, in `TASK/derivatives/serialised`."""
 
 import json
+from functools import partial
 from pathlib import Path
 
 import mne
@@ -8,7 +9,8 @@ import numpy as np
 
 from meg_transformers.errors import InputError
 from meg_transformers.recordings.mne_private import (
-    RawOnDisk,
+    Channels,
+    LazyRaw,
     unlocked,
 )
 from meg_transformers.recordings.names import match_names
@@ -31,7 +33,7 @@ def holds_recordings(folder: Path) -> bool:
 
 
 def events_folder(path: Path) -> Path:
-    """Give the folder of a recording's events table."""
+    """Return the folder of a recording's events table."""
     return path.absolute().parent.parent / "events"
 
 
@@ -41,7 +43,7 @@ def sensors_file(path: Path) -> Path | None:
     return next((file for file in files if file.is_file()), None)
 
 
-class RawLibriBrain(RawOnDisk):
+class RawLibriBrain(LazyRaw):
     """One recording, whose samples stay on disk."""
 
     def __init__(self, path: Path) -> None:
@@ -59,14 +61,14 @@ class RawLibriBrain(RawOnDisk):
         with unlocked(info):
             info.update({key: float(stated.get(f"{key}_cutoff", info[key])) for key in ("highpass", "lowpass")})
         _place_sensors(info, sensors_file(path))
-        super().__init__(info, last_samps=[length - 1], filenames=[path], orig_format="single", verbose="error")
+        super().__init__(info, length, partial(_read_samples, path.absolute()), path)
 
-    @staticmethod
-    def read_samples(path: Path, start: int, stop: int) -> np.ndarray:
-        import h5py
 
-        with h5py.File(path, "r") as file:
-            return file["data"][:, start:stop]
+def _read_samples(path: Path, channels: Channels, start: int, stop: int) -> np.ndarray:
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        return file["data"][:, start:stop][channels]
 
 
 def _items(joined: str | bytes) -> list[str]:

@@ -12,6 +12,9 @@ import mne
 import numpy as np
 import wrapt
 
+Channels = slice | np.ndarray
+Reader = Callable[[Channels, int, int], np.ndarray]
+
 
 def unlocked(info: mne.Info) -> AbstractContextManager[None]:
     """Allow the filters, projectors and other guarded entries of an `info` to be set, within the block."""
@@ -54,21 +57,26 @@ def next_part(path: Path) -> Path | None:
         return _get_next_fname(file, path, tree)
 
 
-class RawOnDisk(mne.io.BaseRaw):
-    """A recording in a format that MNE does not read. A subclass implements `read_samples`."""
+class LazyRaw(mne.io.BaseRaw):
+    """A recording whose samples are read or computed on demand.
 
-    @staticmethod
-    def read_samples(path: Path, start: int, stop: int) -> np.ndarray:
-        """Return the samples `(channels, stop - start)` of a file."""
-        raise NotImplementedError
+    Args:
+        info: The channels.
+        length: The number of samples.
+        read: Given some channels, a start and a stop, it returns their samples in SI units. It must be picklable.
+        path: The file that holds the samples, if there is one.
+    """
+
+    def __init__(self, info: mne.Info, length: int, read: Reader, path: Path | None = None) -> None:
+        extras = [{"read": read}]
+        super().__init__(info, last_samps=[length - 1], filenames=[path], raw_extras=extras, verbose="error")
 
     # This is how MNE's own readers load on demand. Goes with the first MNE that has a public way; 1.13 has none.
     def _read_segment_file(
-        self, data: np.ndarray, idx: slice | np.ndarray, fi: int, start: int, stop: int, cals: np.ndarray, mult: None
+        self, data: np.ndarray, idx: Channels, fi: int, start: int, stop: int, cals: np.ndarray, mult: np.ndarray | None
     ) -> None:
-        from mne._fiff.utils import _mult_cal_one
-
-        _mult_cal_one(data, self.read_samples(self.filenames[fi], start, stop), idx, cals, mult)
+        values = self._raw_extras[fi]["read"](idx, start, stop)
+        data[:] = values if mult is None else mult @ values
 
 
 def mend_annotations() -> None:

@@ -99,7 +99,7 @@ def preprocess(recording: Recording, settings: Preprocessing, path: Path | None 
 
 
 def temporal_resampler(recording: Recording, sampling_rate: float) -> TemporalFilter:
-    """Give the filter that covariates go through: it changes their rate, and nothing else."""
+    """Return the filter that covariates go through: it changes their rate, and nothing else."""
     return TemporalFilter(recording, Preprocessing(sampling_rate, None, None, notch=False), np.arange(1))
 
 
@@ -131,7 +131,7 @@ def _fits(projector: mne.Projection, info: mne.Info) -> bool:
 
 
 def _origins(recording: Recording, temporal: TemporalFilter) -> list[tuple[int, int, float]] | None:
-    """Give `Recording.origins` as `Signal.origins`, in samples of the result."""
+    """Return `Recording.origins` as `Signal.origins`, in samples of the result."""
     if recording.origins is None:
         return None
     length = temporal.grid.to_output(recording.epoch_length or 0)
@@ -140,7 +140,7 @@ def _origins(recording: Recording, temporal: TemporalFilter) -> list[tuple[int, 
 
 
 def _channels_to_read(info: mne.Info, picks: np.ndarray, ica: ICACleaning | None) -> np.ndarray:
-    """Give the picks, and the channels that compensation, projectors or ICA mix into them."""
+    """Return the picks, and the channels that compensation, projectors or ICA mix into them."""
     names = {info.ch_names[i] for i in picks}
     for projector in info["projs"]:
         if not projector["active"] and names & set(projector["data"]["col_names"]):

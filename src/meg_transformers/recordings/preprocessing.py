@@ -57,5 +57,5 @@ class Preprocessing:
             )
 
     def ica_of(self, subject: str | None) -> ICACleaning | None:
-        """Give the cleaning for a subject's recordings."""
+        """Return the cleaning for a subject's recordings."""
         return self.ica.get(subject or ALL_SUBJECTS, self.ica.get(ALL_SUBJECTS))

@@ -61,16 +61,16 @@ def scan(
             part = block[:, first:last]
             low, high = np.fmin(low, np.fmin.reduce(part, axis=1)), np.fmax(high, np.fmax.reduce(part, axis=1))
 
-    found, marked = finder.stretches(find_dead), np.isin(names, bads)
-    lost = np.array([not len(good_spans(found, row, recording.spans)) for row in range(len(picks))])
+    dropouts, marked = finder.stretches(find_dead), np.isin(names, bads)
+    lost = np.array([not len(good_spans(dropouts, row, recording.spans)) for row in range(len(picks))])
     flat = (low == high) & np.isfinite(low)
     for rows, problem in ((lost & ~flat, "hold NaN or infinity, or are dead, throughout"), (flat, "are flat")):
         if (rows & ~marked).any():
             warn(f"{recording.name}: these channels {problem} and count as bad: {listing(names[rows & ~marked])}.")
     bad = marked | lost | flat
-    found = found[~bad[found[:, 0]]]
-    found[:, 0] = picks[found[:, 0]]
-    recording = _with_bad_stretches(recording, found, np.intersect1d(modelled, picks[~bad]))
+    dropouts = dropouts[~bad[dropouts[:, 0]]]
+    dropouts[:, 0] = picks[dropouts[:, 0]]
+    recording = _with_bad_stretches(recording, dropouts, np.intersect1d(modelled, picks[~bad]))
     return recording, names[bad].tolist(), digest.hexdigest()[:32]
 
 
@@ -142,7 +142,11 @@ def find_noisy_channels(recording: Recording, picks: np.ndarray, bads: list[str]
     filtered = np.concatenate([mne.filter.filter_data(piece, sfreq, 1.0, None, verbose="error") for piece in values], 1)
     noisy = []
     for kind in dict.fromkeys(info.get_channel_types()):
-        rows = [i for i, found in enumerate(info.get_channel_types()) if found == kind and info.ch_names[i] not in bads]
+        rows = [
+            i
+            for i, channel_type in enumerate(info.get_channel_types())
+            if channel_type == kind and info.ch_names[i] not in bads
+        ]
         if len(rows) < 8:
             continue
         # The outlier factor adds 1e-10 to its distances, which would swamp values in tesla.

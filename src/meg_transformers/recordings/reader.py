@@ -88,6 +88,12 @@ class Source:
         channel_types: An array's MNE channel types. By default they follow from the names.
         trigger_mask: The bits of the trigger channel that count, as `mask` in `mne.find_events`: 255 keeps lines 1-8.
         new_subject: Let a model of several subjects take one that it has not seen, as the average of its own.
+
+    Example:
+        ```python
+        source = meg_transformers.Source(raw, events=[(1.0, 0.5, "face")], subject="01")
+        print(source.read().events.counts())
+        ```
     """
 
     data: Any
@@ -173,7 +179,7 @@ class Source:
         )
 
     def open(self) -> mne.io.BaseRaw | mne.BaseEpochs:
-        """Give the MNE object, which may be the caller's own."""
+        """Return the MNE object, which may be the caller's own."""
         if self.path is not None:
             opened = formats.open_file(self.path)
             if isinstance(opened, mne.io.BaseRaw):
@@ -211,7 +217,7 @@ class Source:
         return np.flatnonzero(np.isin(self.data.selection, self.epochs().selection))
 
     def _read_epochs(self, opened: mne.BaseEpochs) -> tuple[mne.BaseEpochs, Events]:
-        """Give the epochs with their samples loaded, and their conditions."""
+        """Return the epochs with their samples loaded, and their conditions."""
         if not isinstance(self.events, Events | None) and not (
             isinstance(self.events, str) and self.events in OWN_EVENTS
         ):
@@ -228,7 +234,7 @@ class Source:
         return self.stim_channel is not None or self.trigger_mask is not None
 
     def _read_events(self, raw: mne.io.BaseRaw, noted: Events) -> Events:
-        """Give the conditions, with any marks among them. `noted` are the recording's annotations."""
+        """Return the conditions, with any marks among them. `noted` are the recording's annotations."""
         given = self.events
         if given is None and self._asks_for_triggers:
             given = "triggers"
@@ -257,7 +263,10 @@ class Source:
         return read_events(given, raw, raw.info["sfreq"], self.label_column, own_marks=noted.marks)
 
     def _marks_beside(self) -> Events:
-        """Give the marks in a BIDS table that is not the source of the conditions. The data is broken all the same."""
+        """Return the marks in a BIDS table that is not the source of the conditions.
+
+        The data is broken all the same.
+        """
         table = bids.find_sidecar(self.path, "events.tsv") if self.path else None
         if table is None or (self.events is None and not self._asks_for_triggers):
             return Events()

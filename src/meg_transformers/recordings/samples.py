@@ -23,8 +23,8 @@ def read_block(recording: Recording, picks: np.ndarray, start: int, stop: int) -
 
 def blank(block: np.ndarray, recording: Recording, picks: np.ndarray, start: int) -> np.ndarray:
     """Put NaN, in place, where single channels of a block from `read_block` are bad."""
-    found = on_channels(overlapping(recording.bad_stretches, start, start + block.shape[1]), picks)
-    for row, first, last in found.tolist():
+    in_block = on_channels(overlapping(recording.bad_stretches, start, start + block.shape[1]), picks)
+    for row, first, last in in_block.tolist():
         block[row, first - start : last - start] = np.nan
     return block
 
@@ -39,7 +39,7 @@ def read_finite(recording: Recording, picks: np.ndarray, start: int, stop: int) 
 def sample_pieces(recording: Recording, picks: np.ndarray) -> list[np.ndarray]:
     """Return short pieces `(channels, time)` from all over the usable data, with NaN where a channel is bad."""
     length = max(8 * _FEWEST_SAMPLES, round(_PIECE_SECONDS * recording.raw.info["sfreq"]))
-    found = np.array(list(blocks(recording.spans, length)), np.int64).reshape(-1, 2)
-    found = at_least(found, max(_FEWEST_SAMPLES, np.diff(found).max(initial=0) // 2))
-    chosen = found[spread_evenly(len(found), _PIECES)].tolist()
+    pieces = np.array(list(blocks(recording.spans, length)), np.int64).reshape(-1, 2)
+    pieces = at_least(pieces, max(_FEWEST_SAMPLES, np.diff(pieces).max(initial=0) // 2))
+    chosen = pieces[spread_evenly(len(pieces), _PIECES)].tolist()
     return [blank(read_block(recording, picks, start, stop), recording, picks, start) for start, stop in chosen]

@@ -41,7 +41,7 @@ def annotate_file(raw: mne.io.BaseRaw, path: Path) -> None:
 
 
 def find_seams(raw: mne.io.BaseRaw, name: str) -> np.ndarray:
-    """Give the first sample after each break that a recording's header or its status channel shows, `(seams,)`."""
+    """Return the first sample after each break that a recording's header or its status channel shows, `(seams,)`."""
     if SEAM not in raw.annotations.description and len(_edf_pauses(raw)[0]):
         raise InputError(
             f"{name} comes from a discontinuous file (EDF+D), whose pauses MNE does not see, so its later events are "
@@ -55,7 +55,7 @@ def _first_file(raw: mne.io.BaseRaw) -> Path:
 
 
 def _edf_pauses(raw: mne.io.BaseRaw) -> tuple[np.ndarray, np.ndarray]:
-    """Give the recorded seconds before each pause of an EDF+D or BDF+D file, and the seconds paused up to its end."""
+    """Return the recorded seconds before each pause of an EDF+D or BDF+D file, and the seconds paused up to its end."""
     path, header = _first_file(raw), file_headers(raw)[0]
     if not len(header.get("tal_idx", ())) or not path.is_file():
         return np.zeros(0), np.zeros(0)
@@ -85,7 +85,7 @@ def _biosemi_restarts(raw: mne.io.BaseRaw) -> np.ndarray:
 
 
 def _trial_starts(raw: mne.io.BaseRaw) -> np.ndarray:
-    """MNE lays the trials of a CTF or BTi file end to end."""
+    """Return the first sample of each later trial of a CTF or BTi file, which MNE lays end to end."""
     headers = file_headers(raw)
     if "res4_nsamp" in headers[0]:
         total = sum(header["n_samp"] for header in headers)

@@ -71,7 +71,7 @@ class Sensors:
         return info
 
     def to_dict(self) -> dict[str, Any]:
-        """Give the JSON form, which `Sensors(**fields)` reads."""
+        """Return the JSON form, which `Sensors(**fields)` reads."""
         return asdict(self)
 
     def __len__(self) -> int:
@@ -84,7 +84,7 @@ class Sensors:
 
     def union(self, other: "Sensors") -> "Sensors":
         """Append the channels that only `other` has."""
-        new = other.pick([i for i, found in enumerate(match_names(other.names, self.names)) if found is None])
+        new = other.pick([i for i, match in enumerate(match_names(other.names, self.names)) if match is None])
         return replace(self, **{name: getattr(self, name) + getattr(new, name) for name in _PER_CHANNEL})
 
     @property
@@ -113,7 +113,7 @@ class Sensors:
         return np.array(self.coil_types) % (1 << _GRADE_SHIFT)
 
     def by_type(self) -> dict[str, np.ndarray]:
-        """Give the indices of each channel type that is present, magnetometers first."""
+        """Return the indices of each channel type that is present, magnetometers first."""
         return {kind: np.flatnonzero(np.array(self.types) == kind) for kind in MODELLED_TYPES if kind in self.types}
 
     @property
@@ -130,7 +130,7 @@ class Sensors:
         return max(self.coil_types) >> _GRADE_SHIFT if self.system == "CTF" else None
 
     def find_in(self, other: "Sensors", name: str) -> np.ndarray:
-        """Give each channel's index in the recording `name`, or -1, and refuse another helmet or cap."""
+        """Return each channel's index in the recording `name`, or -1, and refuse another helmet or cap."""
         index = np.array([-1 if i is None else i for i in match_names(self.names, other.names)])
         ours, theirs = np.flatnonzero(index >= 0), index[index >= 0]
         # KIT and BTi both call their sensors MEG 001, MEG 002, and so on, so the geometry must agree too.
@@ -153,7 +153,7 @@ class Sensors:
         return index
 
     def interpolation(self, good: np.ndarray) -> np.ndarray:
-        """Give the matrix `(bad channels, channels)` by which MNE estimates the others from the `good` ones.
+        """Return the matrix `(bad channels, channels)` by which MNE estimates the others from the `good` ones.
 
         A channel that has no position, or too few good neighbours of its kind, gets a row of zeros.
         """
@@ -175,7 +175,7 @@ _PER_CHANNEL = ("names", "types", "coil_types", "locations")
 
 
 def sphere_centre(points: np.ndarray) -> np.ndarray:
-    """Give the centre of the sphere that fits `(points, 3)` best, in metres."""
+    """Return the centre of the sphere that fits `(points, 3)` best, in metres."""
     design = np.column_stack([2 * points, np.ones(len(points))])
     centre = np.linalg.lstsq(design, (points**2).sum(axis=1))[0][:3]
     # A small patch of sensors does not pin a sphere down.
@@ -202,15 +202,15 @@ def has_standard_names(sensors: Sensors) -> bool:
 
 
 def with_standard_positions(sensors: Sensors) -> Sensors:
-    """Give electrodes their place in the 10-05 system, if none has a position and most names are standard."""
+    """Return electrodes their place in the 10-05 system, if none has a position and most names are standard."""
     electrodes = np.flatnonzero(sensors.is_eeg)
     if not len(electrodes) or sensors.located[electrodes].any():
         return sensors
     matches = match_names([sensors.names[i] for i in electrodes], _standard_cap().names)
-    found = {int(electrode): match for electrode, match in zip(electrodes, matches, strict=True) if match is not None}
-    if 2 * len(found) < len(electrodes):
+    placed = {int(electrode): match for electrode, match in zip(electrodes, matches, strict=True) if match is not None}
+    if 2 * len(placed) < len(electrodes):
         return sensors
     standard = _standard_cap().locations
     return replace(
-        sensors, locations=[standard[found[i]] if i in found else old for i, old in enumerate(sensors.locations)]
+        sensors, locations=[standard[placed[i]] if i in placed else old for i, old in enumerate(sensors.locations)]
     )

@@ -139,7 +139,7 @@ class Signal:
         return values if self.rows is None else values[self.rows]
 
     def read_covariates(self, start: int = 0, stop: int | None = None) -> np.ndarray:
-        """Give the covariates `(covariates, stop - start)` in their own units: resampled, but not filtered."""
+        """Return the covariates `(covariates, stop - start)` in their own units: resampled, but not filtered."""
         rows = self._all_rows()
         return np.array(rows[len(rows) - self.num_covariates :, start:stop])
 
@@ -186,14 +186,14 @@ class Signal:
         return replace(self, spans=subtract(self.spans, [(self.spans[0, 0] + seconds * self.sfreq, self.length)]))
 
     def with_samples(self, values: np.ndarray, events: Events) -> "Signal":
-        """Give an unbroken signal of these sensors that holds `values` `(channels, time)`, such as a rollout."""
+        """Return an unbroken signal of these sensors that holds `values` `(channels, time)`, such as a rollout."""
         channels, length = values.shape
         whole = replace(self, rows=None, estimator=None, source=None, good=np.ones(channels, bool), num_covariates=0)
         whole = replace(whole, epoch_length=None, origins=(), bad_stretches=as_stretches())
         return replace(whole, storage=values, length=length, spans=as_spans([(0, length)]), events=events)
 
     def to_raw(self) -> mne.io.RawArray:
-        """Give a `Raw` with the events, bad stretches and seams as annotations, and the bad channels marked."""
+        """Return a `Raw` with the events, bad stretches and seams as annotations, and the bad channels marked."""
         # What is bad in all channels stays as it was recorded, so that the user can still look at it.
         single = self.bad_stretches[self.bad_stretches[:, 0] != ALL_CHANNELS]
         raw = make_raw(replace(self, bad_stretches=single).read(), self._info(), self.events)
@@ -253,7 +253,7 @@ def first_sample(seconds: float, sfreq: float) -> int:
 
 
 def shortest_epoch(signals: Sequence[Signal]) -> int | None:
-    """Give the samples in the shortest epoch, if epochs are most of the data."""
+    """Return the samples in the shortest epoch, if epochs are most of the data."""
     epoched = [signal for signal in signals if signal.epoched and len(signal.spans)]
     most = 2 * sum(signal.length for signal in epoched) > sum(signal.length for signal in signals)
     return min(signal.epoch_length or 0 for signal in epoched) if most else None

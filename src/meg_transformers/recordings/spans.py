@@ -36,7 +36,7 @@ def blocks(spans: np.ndarray, length: int) -> Iterator[tuple[int, int]]:
 
 
 def intersect(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Give the parts of `first` that lie within `second`."""
+    """Return the parts of `first` that lie within `second`."""
     return subtract(first, subtract(first, second))
 
 
@@ -54,7 +54,7 @@ def spread_evenly(count: int, limit: int) -> np.ndarray:
 
 
 def joined_range(spans: np.ndarray, first: int, last: int) -> np.ndarray:
-    """Give samples `[first, last)` of the spans, counted as if they were joined."""
+    """Return samples `[first, last)` of the spans, counted as if they were joined."""
     lengths = spans[:, 1] - spans[:, 0]
     before = np.cumsum(lengths) - lengths
     return as_spans(np.column_stack([spans[:, 0] + np.clip(edge - before, 0, lengths) for edge in (first, last)]))
@@ -66,13 +66,13 @@ def at_least(spans: np.ndarray, length: int) -> np.ndarray:
 
 
 def longest(spans: np.ndarray, most: int) -> tuple[int, int]:
-    """Give the longest span, cut to its first `most` samples."""
+    """Return the longest span, cut to its first `most` samples."""
     start, stop = spans[np.diff(spans).argmax()].tolist()
     return start, min(stop, start + most)
 
 
 def gaps(spans: np.ndarray, length: int) -> np.ndarray:
-    """Give what the spans leave out of `length` samples."""
+    """Return what the spans leave out of `length` samples."""
     return subtract(as_spans([(0, length)]), spans)
 
 

@@ -56,7 +56,7 @@ def _armeni_columns(types: Cells, values: Cells) -> dict[str, Cells]:
 
 
 def _with_dicts_as_columns(table: Table) -> Table:
-    """Rows without a dict, such as marks of bad data, keep their `trial_type`."""
+    """Return the table with the dicts of `trial_type` as columns. Rows without one keep their `trial_type`."""
     rows = [
         _parse_dict(cell, f"{table.name}, line {line}") if cell and cell.startswith("{") else {"kind": cell}
         for cell, line in zip(table.columns["trial_type"], table.lines, strict=True)

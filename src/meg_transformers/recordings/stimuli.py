@@ -29,7 +29,7 @@ _TIME_COLUMN = re.compile(r"(t|times?|onset|seconds)(_(s|secs?|seconds|(?P<milli
 
 
 def read_covariates(given: Covariates, names: Sequence[str], sfreq: float) -> np.ndarray:
-    """Give the covariates of these `names` as `(covariates, time)` at `sfreq` Hz.
+    """Return the covariates of these `names` as `(covariates, time)` at `sfreq` Hz.
 
     They are values by name or the columns of a table, at that rate; or the channels of a recording, at any rate.
     """
@@ -58,7 +58,7 @@ def read_covariates(given: Covariates, names: Sequence[str], sfreq: float) -> np
 def read_condition_vectors(
     given: Vectors, columns: list[str] | None = None
 ) -> tuple[dict[str, np.ndarray], list[str] | None]:
-    """Give equally long vectors by condition: from a dict, an `.npz`, or a table with a column `condition`.
+    """Return equally long vectors by condition: from a dict, an `.npz`, or a table with a column `condition`.
 
     A table's other columns are the `columns`, if an earlier table has set them. They are given back too.
     """
@@ -74,19 +74,19 @@ def _by_name(given: object, what: str) -> dict[str, np.ndarray]:
     """Check that there are names, and for each as many finite numbers."""
     if not isinstance(given, Mapping) or not given:
         raise InputError(f"{what} must be a file, or a dict from names to numbers; got {str(given)[:60]}.")
-    found = {}
+    by_name = {}
     for name, values in given.items():
         try:
-            found[as_label(name)] = numbers = np.asarray(values, np.float32)
+            by_name[as_label(name)] = numbers = np.asarray(values, np.float32)
         except (TypeError, ValueError, RuntimeError):
             fix = "For a tensor, pass tensor.detach().cpu()."
             raise InputError(f"In {what}, {name!r} is not a list of numbers. {fix}") from None
         if numbers.ndim != 1 or not len(numbers) or not np.isfinite(numbers).all():
             raise InputError(f"In {what}, {name!r} must be one row of finite numbers; it has shape {numbers.shape}.")
-    if len(sizes := {len(numbers): name for name, numbers in found.items()}) > 1:
+    if len(sizes := {len(numbers): name for name, numbers in by_name.items()}) > 1:
         lengths = " and ".join(f"{name!r} has {size}" for size, name in list(sizes.items())[:2])
         raise InputError(f"All of {what} must be equally long, but {lengths} values.")
-    return found
+    return by_name
 
 
 def _read_archive(path: Path) -> dict[str, np.ndarray]:
@@ -135,7 +135,7 @@ def _column(table: Table, name: str) -> np.ndarray:
 
 
 def _check_times(table: Table, sfreq: float) -> None:
-    """A table has no rate of its own, unless it lists its times. Without them, no row may be missing."""
+    """Refuse a table whose times do not fit the rate, or that has no times and lacks a row."""
     if (header := next(filter(None, map(_TIME_COLUMN.fullmatch, table.columns)), None)) is None:
         gaps = [table.lines[row] + 1 for row in np.flatnonzero(np.diff(table.lines) > 1)]
         if gaps := [line for line in table.empty_lines if line < min(table.lines, default=0)] + gaps:

@@ -10,13 +10,13 @@ _AFTER_SUBJECT = re.compile(r"_([a-z]+-.*|(run|ses|session|block)\d.*|(meg|eeg|i
 
 
 def subject_in_path(path: Path) -> str | None:
-    """Give the NAME of the innermost `sub-NAME` in a path. A folder's NAME is all that follows, as in `sub-P_01`."""
+    """Return the NAME of the innermost `sub-NAME` in a path. A folder's NAME is all that follows, as in `sub-P_01`."""
     path = path.absolute()
     folders = [match for part in path.parent.parts if (match := _SUBJECT.search(part))]
-    own = _SUBJECT.search(path.name)
-    if own is not None and not (folders and own[1] == folders[-1][1]):
-        numbered = _NUMBERED.match(own[1] + own[2])
-        return numbered[0] if numbered else own[1]
+    in_name = _SUBJECT.search(path.name)
+    if in_name is not None and not (folders and in_name[1] == folders[-1][1]):
+        numbered = _NUMBERED.match(in_name[1] + in_name[2])
+        return numbered[0] if numbered else in_name[1]
     # BTi's data lies in a folder that is named like a file, below the subject's own.
     names = [match[1] + _AFTER_SUBJECT.sub("", match[2]) for match in folders if match[1] == folders[-1][1]]
     return names[0] if names else None
@@ -24,7 +24,11 @@ def subject_in_path(path: Path) -> str | None:
 
 def number_after_subject(path: Path) -> str | None:
     """Return the number that follows the subject's name in a file's name alone, as in `sub-A1_02_raw.fif`."""
-    own = _SUBJECT.search(path.name)
-    if own is None or own[1] != subject_in_path(path) or subject_in_path(path.absolute().parent / "_") == own[1]:
+    in_name = _SUBJECT.search(path.name)
+    if (
+        in_name is None
+        or in_name[1] != subject_in_path(path)
+        or subject_in_path(path.absolute().parent / "_") == in_name[1]
+    ):
         return None
-    return None if own[1].isdigit() or not (number := re.match(r"[-_](\d+)", own[2])) else number[1]
+    return None if in_name[1].isdigit() or not (number := re.match(r"[-_](\d+)", in_name[2])) else number[1]

@@ -178,14 +178,14 @@ def _find_header(path: Path, lines: list[str], keys: tuple[str, ...]) -> tuple[i
     for delimiters in (_DELIMITERS[:-1], " "):
         for number, line in enumerate(lines[:_HEADER_SEARCH_LINES]):
             splits = {delimiter: line.strip("\n").split(delimiter) for delimiter in delimiters}
-            if found := [delimiter for delimiter, cells in splits.items() if {*keys} & {*_header_names(cells)}]:
-                return number, max(found, key=lambda delimiter: len(splits[delimiter]))
+            if fitting := [delimiter for delimiter, cells in splits.items() if {*keys} & {*_header_names(cells)}]:
+                return number, max(fitting, key=lambda delimiter: len(splits[delimiter]))
     start = f"It starts with {lines[0].strip()[:80]!r}" if lines else "It is empty"
     raise InputError(f"{path} has no column called {keys[0]!r}. {start}. Add a header row that names the columns.")
 
 
 def _split(path: Path, lines: list[str], delimiter: str) -> list[tuple[int, list[str]]]:
-    """Give each row with its line number. BIDS tables may hold stray quotes, which must not swallow rows."""
+    """Return each row with its line number. BIDS tables may hold stray quotes, which must not swallow rows."""
     if delimiter == " ":
         lines = [line.strip() + "\n" for line in lines]
     for quoting in (csv.QUOTE_MINIMAL, csv.QUOTE_NONE):

@@ -34,15 +34,17 @@ def from_triggers(raw: mne.io.BaseRaw, stim_channel: str | None, mask: int | Non
         if len(events := _read_line(raw, name, mask)):
             return events
     others = [name for name in names if name not in summed and canonical_name(name) not in _SYSTEM_LINES]
-    found = {name: events for name in others if len(events := _read_line(raw, name, mask))}
-    if len(found) > 1:
+    by_line = {name: events for name in others if len(events := _read_line(raw, name, mask))}
+    if len(by_line) > 1:
         raise InputError(
-            f"Several channels carry triggers: {listing(found)}. Pick one with --stim-channel (stim_channel=), "
+            f"Several channels carry triggers: {listing(by_line)}. Pick one with --stim-channel (stim_channel=), "
             "or pass --events none."
         )
-    if found and summed:
-        warn(f"{summed[0]!r} has no triggers, so they come from {listing(found)}. If it has none, pass --events none.")
-    return next(iter(found.values()), Events())
+    if by_line and summed:
+        warn(
+            f"{summed[0]!r} has no triggers, so they come from {listing(by_line)}. If it has none, pass --events none."
+        )
+    return next(iter(by_line.values()), Events())
 
 
 def _read_line(raw: mne.io.BaseRaw, name: str, mask: int | None, named: bool = False) -> Events:
@@ -87,13 +89,13 @@ def _digitise(trace: np.ndarray, sfreq: float, name: str) -> np.ndarray:
 
 
 def _runs(values: np.ndarray, lengths: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Give the value and the length of each run of equal values."""
+    """Return the value and the length of each run of equal values."""
     starts = np.flatnonzero(np.diff(values, prepend=-1))
     return values[starts], np.diff(starts, append=len(values)) if lengths is None else np.add.reduceat(lengths, starts)
 
 
 def _pulses(values: np.ndarray, name: str, named: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Give the first sample of each pulse of a digital line, and its code: the bits that differ from the rest level."""
+    """Return the first sample of each pulse of a digital line, and its code: the bits that differ from rest."""
     codes, lengths = _runs(values)
     if len(codes) == 1:
         return np.zeros(0, np.int64), np.zeros(0, np.int64)
@@ -161,7 +163,7 @@ def _rest_of_two(codes: np.ndarray, lengths: np.ndarray, longest: int, zero_shar
 
 
 def _outlasting(codes: np.ndarray, lengths: np.ndarray) -> set[int]:
-    """Give the levels at a line's ends that last too long to be what is left of a cropped pulse."""
+    """Return the levels at a line's ends that last too long to be what is left of a cropped pulse."""
     return {
         int(codes[end])
         for end in (0, -1)

@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 import mne
 import numpy as np
@@ -13,17 +12,9 @@ from meg_transformers.errors import InputError
 from meg_transformers.recordings.building import escaped, is_generated, rename_conditions, unescaped
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.files import data_files
+from meg_transformers.recordings.mne_private import Channels, LazyRaw
 from meg_transformers.storage import Output, OutputFormat, StrPath
 from meg_transformers.storage.signals import deferring_signals
-
-
-class _StoredRaw(mne.io.BaseRaw):
-    """A recording whose samples lie in a file of float32 time steps, so that MNE saves it a buffer at a time."""
-
-    def _read_segment_file(self, data: Any, idx: Any, fi: int, start: int, stop: int, cals: Any, mult: Any) -> None:
-        channels = self._raw_extras[fi]["orig_nchan"]
-        values = np.fromfile(self.filenames[fi], np.float32, (stop - start) * channels, offset=4 * start * channels)
-        data[:] = values.reshape(-1, channels).T[idx]
 
 
 class PieceWriter:
@@ -44,10 +35,15 @@ class PieceWriter:
             file.write(values.T.astype(np.float32).tobytes())
         self.length += values.shape[1]
 
+    def _read(self, channels: Channels, start: int, stop: int) -> np.ndarray:
+        count = self.info["nchan"]
+        values = np.fromfile(self.samples, np.float32, (stop - start) * count, offset=4 * start * count)
+        return values.reshape(-1, count).T[channels]
+
     def save(self, events: Events, label: str | None) -> None:
         """Write what has been added, if anything, with the events within it. `label` is as for `Output.writing`."""
         if self.length:
-            raw = _StoredRaw(self.info, last_samps=[self.length - 1], filenames=[self.samples], verbose="error")
+            raw = LazyRaw(self.info, self.length, self._read)  # so that MNE saves it a buffer at a time
             raw.set_annotations(events.between(0, self.length / self.info["sfreq"]).to_annotations(), verbose="error")
             with self.output.writing(label) as path:
                 save_fif(raw, path)

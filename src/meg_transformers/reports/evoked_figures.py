@@ -9,7 +9,7 @@ from scipy import stats
 from meg_transformers.metrics.evoked import responsive_channels
 from meg_transformers.metrics.pair import Pair
 from meg_transformers.recordings.names import match_names
-from meg_transformers.reports.style import COLOURS, LABELS, UNITS, legend_above, plain, subplots, tidy
+from meg_transformers.reports.style import COLOURS, LABELS, UNITS, as_plain_text, legend_above, subplots, tidy
 
 _PAPER_CHANNELS = ("MEG0111", "MEG1011", "MEG2332")
 
@@ -28,7 +28,7 @@ def draw_response(axis: Any, pair: Pair, channel: int, conditions: list[str] | N
 def draw_condition(axis: Any, pair: Pair, condition: str) -> None:
     """Draw one condition's response at its best channel."""
     draw_response(axis, pair, best_channel(pair, [condition]), [condition])
-    axis.set_title(f"Response to “{plain(condition, 16)}”", fontsize=10, loc="left")
+    axis.set_title(f"Response to “{as_plain_text(condition, 16)}”", fontsize=10, loc="left")
 
 
 def pooled_figure(pair: Pair, conditions: list[str] | None) -> Figure:
@@ -52,7 +52,7 @@ def conditions_figure(pair: Pair, conditions: list[str], correlations: np.ndarra
         draw_condition(axis, pair, condition)
     axis = figure.add_subplot(grid[:, 2])
     figure.colorbar(axis.imshow(correlations, cmap="RdBu_r", vmin=-1, vmax=1), shrink=0.6, label="Correlation (r)")
-    names = [plain(name, 12) for name in conditions]
+    names = [as_plain_text(name, 12) for name in conditions]
     axis.set_xticks(range(len(names)), names, rotation=90, fontsize=8)
     axis.set_yticks(range(len(names)), names, fontsize=8)
     axis.set_xlabel("Generated", color=COLOURS["generated"])
@@ -69,11 +69,17 @@ def subjects_figure(pairs: dict[str, Pair]) -> Figure:
     figure, axes = subplots(len(pairs) + 1, len(channels), 2 * len(pairs) + 2.3, width=min(11, 6 * len(channels)))
     for column, channel in zip(axes.T, channels, strict=True):
         trials = [_trials(pair, pair.sensors.names.index(names[channel]), None, length) for pair in pairs.values()]
-        for axis, own in zip(column, trials, strict=False):
-            _draw_means(axis, first, channel, own, "trials")
-        means = first.named(*np.array([[side.mean(axis=0) for side in own.values()] for own in trials]).swapaxes(0, 1))
+        for axis, subject_trials in zip(column, trials, strict=False):
+            _draw_means(axis, first, channel, subject_trials, "trials")
+        means = first.named(
+            *np.array([[side.mean(axis=0) for side in subject_trials.values()] for subject_trials in trials]).swapaxes(
+                0, 1
+            )
+        )
         _draw_means(column[-1], first, channel, means, "subjects")
-    for axis, title in zip(axes[:, 0], [*(f"Subject {plain(name)}" for name in pairs), "Grand average"], strict=True):
+    for axis, title in zip(
+        axes[:, 0], [*(f"Subject {as_plain_text(name)}" for name in pairs), "Grand average"], strict=True
+    ):
         axis.set_title(title, fontsize=10, loc="left")
     legend_above(axes[-1, 0])
     return figure
@@ -99,5 +105,5 @@ def _draw_means(axis: Any, pair: Pair, channel: int, sides: dict[str, np.ndarray
         mean, reach = rows.mean(axis=0), stats.sem(rows) * stats.t.ppf(0.975, len(rows) - 1)
         axis.fill_between(times, mean - reach, mean + reach, color=COLOURS[name], alpha=0.18, linewidth=0)
         axis.plot(times, mean, color=COLOURS[name], linewidth=1.3, label=f"{name}, {len(rows)} {noun}")
-    label = f"{plain(pair.sensors.names[channel])} ({UNITS[pair.sensors.types[channel]][1]})"
+    label = f"{as_plain_text(pair.sensors.names[channel])} ({UNITS[pair.sensors.types[channel]][1]})"
     axis.set(xlabel="Time from onset (s)", ylabel=label, xmargin=0)

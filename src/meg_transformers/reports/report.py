@@ -75,11 +75,9 @@ class Report:
                 continue
             references = (("ceiling", score.ceiling), ("floor", score.floor))
             beside = ", ".join(f"{name} {_number(value, score)}" for name, value in references if value is not None)
-            found = _number(score.value, score) + (f" ({beside})" if beside else "")
-            found += (
-                f"; worst: {score.worst_part}" * bool(score.worst_part) + "; training data" * score.on_training_data
-            )
-            lines.append(f"{score.title:<{width}}  {score.verdict or '':<14}  {found}")
+            text = _number(score.value, score) + (f" ({beside})" if beside else "")
+            text += f"; worst: {score.worst_part}" * bool(score.worst_part) + "; training data" * score.on_training_data
+            lines.append(f"{score.title:<{width}}  {score.verdict or '':<14}  {text}")
         lines += [f"Left out: {', '.join(names)}. {reason}" for reason, names in omitted.items()]
         return "\n".join([*lines, "", *self.opening] if self.opening else lines)
 

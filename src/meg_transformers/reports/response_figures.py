@@ -9,7 +9,7 @@ from scipy import signal
 from meg_transformers.metrics.pair import Pair, Stretch
 from meg_transformers.metrics.spectra import TINY
 from meg_transformers.recordings.spans import spread_evenly
-from meg_transformers.reports.style import BASELINE, UNITS, plain, side_title, subplots, tidy
+from meg_transformers.reports.style import BASELINE, UNITS, as_plain_text, side_title, subplots, tidy
 from meg_transformers.reports.topography import draw_maps, mappable
 
 _PEAKS, _LATEST_PEAK = 3, 0.6
@@ -48,7 +48,7 @@ def butterfly_figure(pair: Pair, title: str, conditions: list[str] | None) -> Fi
             "titles": {kind: ""},
         }
         each.plot("all", axes=axis, spatial_colors=False, selectable=False, show=False, verbose="error", **look)
-        _restyle(axis, side, f"{each.nave} trials of “{plain(title, 24)}”, {len(rows)} {name}", each.times)
+        _restyle(axis, side, f"{each.nave} trials of “{as_plain_text(title, 24)}”, {len(rows)} {name}", each.times)
         for peak in peaks if mapped is not None else ():
             axis.axvline(each.times[peak], color=BASELINE, linewidth=0.7, linestyle=":")
     if mapped is not None:
@@ -76,8 +76,8 @@ def _restyle(axis: Axes, side: str, description: str, times: np.ndarray) -> None
 def _peaks(response: np.ndarray, sfreq: float) -> np.ndarray:
     """Find the samples, at least 50 ms apart, at which `(channels, time)` has the most power."""
     power = np.square(response).mean(axis=0)
-    found = signal.find_peaks(np.pad(power, 1), distance=max(1, round(0.05 * sfreq)))[0] - 1
-    return np.sort(found[np.argsort(-power[found])[:_PEAKS]])
+    peaks = signal.find_peaks(np.pad(power, 1), distance=max(1, round(0.05 * sfreq)))[0] - 1
+    return np.sort(peaks[np.argsort(-power[peaks])[:_PEAKS]])
 
 
 def time_frequency_figure(pair: Pair, conditions: list[str] | None) -> Figure:
@@ -102,7 +102,7 @@ def time_frequency_figure(pair: Pair, conditions: list[str] | None) -> Figure:
             power.plot([index], axes=axis, show=False, verbose="error", **look)
             axis.axvline(0, color="black", linewidth=0.6)
             axis.set_xlabel(_ONSET)
-            axis.set_title(plain(info.ch_names[index]), loc="right", fontsize=9)
+            axis.set_title(as_plain_text(info.ch_names[index]), loc="right", fontsize=9)
             axis.label_outer()
         side_title(row[0], side)
     figure.colorbar(axes[0, 0].images[0], ax=axes, shrink=0.7, label="Change in power (dB)")
@@ -112,12 +112,12 @@ def time_frequency_figure(pair: Pair, conditions: list[str] | None) -> Figure:
 def _induced_change(
     pair: Pair, side: Stretch, channels: np.ndarray, frequencies: np.ndarray, part: slice
 ) -> np.ndarray:
-    """Give the power without each condition's mean, in dB from its mean over time: `(channels, frequencies, time)`."""
+    """Return the power without each condition's mean, in dB from its time average: `(channels, frequencies, time)`."""
     chosen = side.with_events(spread_evenly(len(side.onsets), _MAX_TRIALS)[part])
     trials = chosen.trials(channels, pair.trial_length(), pair.baseline_length()).astype(np.float64)
     for name in np.unique(chosen.labels):
-        own = chosen.labels == name
-        trials[own] -= trials[own].mean(axis=0) if own.sum() > 1 else trials.mean(axis=0)
+        in_class = chosen.labels == name
+        trials[in_class] -= trials[in_class].mean(axis=0) if in_class.sum() > 1 else trials.mean(axis=0)
     # Mirrored, so that short epochs fit the wavelets and their edges do not fade.
     margin = round(pair.sfreq)
     padded = np.pad(trials, [(0, 0), (0, 0), (margin, margin)], "reflect")

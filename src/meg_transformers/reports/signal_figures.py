@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from meg_transformers.metrics.pair import Pair
 from meg_transformers.recordings.spans import spread_evenly
-from meg_transformers.reports.style import COLOURS, LABELS, UNITS, label_spectrum, plain, side_title, subplots
+from meg_transformers.reports.style import COLOURS, LABELS, UNITS, as_plain_text, label_spectrum, side_title, subplots
 
 Spectra = dict[str, np.ndarray]  # by side: (channels, frequencies), in units of the real variances per Hz
 
@@ -27,7 +27,9 @@ def draw_traces(axes: Any, pair: Pair) -> None:
         axis.plot((start + np.arange(length)) / pair.sfreq, traces.T, color=COLOURS[name], linewidth=0.7)
         side_title(axis, name)
         axis.set(xlabel="Time (s)", ylim=(offsets[-1] - gap, gap), xmargin=0)
-        axis.set_yticks(offsets, [plain(pair.sensors.names[c]) if name != "generated" else "" for c in channels])
+        axis.set_yticks(
+            offsets, [as_plain_text(pair.sensors.names[c]) if name != "generated" else "" for c in channels]
+        )
     axes[0].set_ylabel(f"Rows are {gap:g} {unit} apart")
 
 

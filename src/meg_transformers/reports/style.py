@@ -50,7 +50,7 @@ def tidy(axis: Any) -> None:
     axis.tick_params(labelsize=9)
 
 
-def plain(text: object, limit: int = 40) -> str:
+def as_plain_text(text: object, limit: int = 40) -> str:
     """Make a user's label safe to draw: short, and never read as a formula."""
     label = str(text)
     return (label if len(label) <= limit else label[: limit - 1] + "…").replace("$", r"\$")

@@ -15,7 +15,7 @@ _FEWEST_PLACES = 8
 
 
 def mappable(sensors: Sensors) -> np.ndarray | None:
-    """Give the located sensors of the first type that lies around the head, and has enough places for a map."""
+    """Return the located sensors of the first type that lies around the head, and has enough places for a map."""
     for rows in sensors.by_type().values():
         rows = rows[(sensors.located & (sensors.is_meg | sensors.is_eeg))[rows]]
         if len(np.unique(sensors.positions[rows].round(4), axis=0)) >= _FEWEST_PLACES:

@@ -6,7 +6,7 @@ from functools import lru_cache
 import mne
 import numpy as np
 
-from meg_transformers.simulation.sensors import HEAD_CENTRE, lead_field, make_info, tangents, unit
+from meg_transformers.simulation.sensors import HEAD_CENTRE, lead_field, simulated_info, tangents, unit
 
 STATE_NAMES = ("quiet", "alpha", "left beta", "right beta")
 NUM_WORD_FEATURES = 24
@@ -17,7 +17,7 @@ _AUDITORY_DIRECTIONS = ((-1.0, 0.0, 0.15), (1.0, 0.0, 0.15))
 
 
 @dataclass(frozen=True)
-class Source:
+class DipoleSource:
     """One dipole. `start` and `width` (seconds) place a response's single cycle after its event."""
 
     role: str
@@ -32,7 +32,7 @@ class Brain:
     """A subject in a scanner. `gain` is (MEG and EEG channels, sources), per A·m."""
 
     info: mne.Info
-    sources: list[Source]
+    sources: list[DipoleSource]
     gain: np.ndarray
     alpha_frequency: float
     beta_frequency: float
@@ -53,23 +53,25 @@ def make_brain(subject: int, system: str, eeg: bool, sfreq: float, conditions: t
     for source in plan:
         position = source.position + rng.uniform(-0.005, 0.005, 3)
         orientation = unit(source.orientation + rng.normal(0, 0.15, 3))
-        sources.append(Source(source.role, position, orientation, source.start + delay, source.width))
-    info = make_info(system, eeg, sfreq, head_shift)
+        sources.append(DipoleSource(source.role, position, orientation, source.start + delay, source.width))
+    info = simulated_info(system, eeg, sfreq, head_shift)
     gain = lead_field(info, np.array([s.position for s in sources]), np.array([s.orientation for s in sources]))
     return Brain(info, sources, gain, alpha, beta)
 
 
-def _plan(conditions: tuple[str, ...]) -> list[Source]:
+def _plan(conditions: tuple[str, ...]) -> list[DipoleSource]:
     """List the sources. Without conditions, the responses are those to words."""
     rng = np.random.default_rng(0)
 
-    def place(role: str, direction: object, spread: float = 0.0, start: float = 0.0, width: float = 0.0) -> Source:
+    def place(
+        role: str, direction: object, spread: float = 0.0, start: float = 0.0, width: float = 0.0
+    ) -> DipoleSource:
         outward = unit(unit(np.asarray(direction)) + rng.normal(0, spread, 3))
         angle = rng.uniform(0, 2 * np.pi)
         first, second = tangents(outward)
         # Mostly tangential, as MEG is blind to the radial part.
         orientation = unit(np.cos(angle) * first + np.sin(angle) * second + rng.normal(0, 0.3) * outward)
-        return Source(role, HEAD_CENTRE + rng.uniform(0.056, 0.064) * outward, orientation, start, width)
+        return DipoleSource(role, HEAD_CENTRE + rng.uniform(0.056, 0.064) * outward, orientation, start, width)
 
     plan = [place("background", direction) for direction in _cap(_NUM_BACKGROUND, lowest=-0.35)]
     for state, centre in zip(STATE_NAMES[1:], _RHYTHM_DIRECTIONS, strict=True):

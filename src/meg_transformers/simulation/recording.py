@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Annotated, Any
 
 import mne
@@ -11,6 +11,7 @@ from pydantic import Field
 
 from meg_transformers.errors import InputError, check_count, check_known
 from meg_transformers.recordings.limits import MAX_SECONDS
+from meg_transformers.recordings.mne_private import Channels, LazyRaw
 from meg_transformers.settings import checked
 from meg_transformers.simulation.brain import STATE_NAMES, Brain, make_brain
 from meg_transformers.simulation.envelope import CHANNEL, Envelope
@@ -145,6 +146,13 @@ def simulate(
         vector_size: Give each condition of the evoked task a vector of this length, which follows from its name. Its
             response is then a linear function of that vector.
         preload: If false, `raw` computes samples when they are read, so that any duration fits in memory.
+
+    Example:
+        ```python
+        from meg_transformers.simulation import simulate
+
+        print(simulate(duration=5, seed=0).raw)
+        ```
     """
     names = _check_conditions(conditions)
     lengths = np.atleast_1d(stimulus_duration).astype(float).tolist()
@@ -187,7 +195,7 @@ def simulate(
     info["description"] = "Synthetic data from the meg-transformers simulator"
     info["line_freq"] = line_freq
     renderer = _Renderer(Ongoing(brain, states, line_freq, entropy), rhythms, responses, events, speech)
-    raw = _SimulatedRaw(info, len(states), renderer)
+    raw = LazyRaw(info, len(states), partial(_render, renderer, info["nchan"]))
     if preload:
         raw = mne.io.RawArray(raw.get_data(), info, verbose="error")
     onsets, durations = [e.onset / sfreq for e in events], [e.length / sfreq for e in events]
@@ -237,18 +245,10 @@ class _Renderer:
         return np.vstack([block, values])
 
 
-class _SimulatedRaw(mne.io.BaseRaw):
-    """A recording whose samples are computed when they are read."""
-
-    def __init__(self, info: mne.Info, length: int, renderer: _Renderer):
-        super().__init__(info, last_samps=[length - 1], raw_extras=[{"renderer": renderer}], verbose="error")
-
-    def _read_segment_file(self, data: Any, idx: Any, fi: int, start: int, stop: int, cals: Any, mult: Any) -> None:
-        signal = data if mult is None else np.empty((mult.shape[1], stop - start))
-        signal[:] = 0
-        self._raw_extras[fi]["renderer"].read(signal, idx, start)
-        if mult is not None:
-            data[:] = mult @ signal
+def _render(renderer: _Renderer, count: int, channels: Channels, start: int, stop: int) -> np.ndarray:
+    signal = np.zeros((len(np.arange(count)[channels]), stop - start))
+    renderer.read(signal, channels, start)
+    return signal
 
 
 def _add(target: np.ndarray, piece: np.ndarray, offset: int) -> None:

@@ -21,7 +21,7 @@ class SlowRhythms:
     """
 
     def __init__(self, brain: Brain, size: float, duration: float, entropy: list[int]) -> None:
-        """`size` is the rhythm's root mean square over that of the 1/f background."""
+        """Make a rhythm whose root mean square is `size` times that of the 1/f background."""
         self._sfreq, self._entropy = brain.info["sfreq"], entropy
         self._gain = size * BACKGROUND_MOMENT * brain.gain[:, brain.indices("background")]
         rng = np.random.default_rng([*entropy, 3])
@@ -41,6 +41,6 @@ class SlowRhythms:
         return (np.column_stack([self._field(number), self._field(number + 1)]) @ (fades * carrier)).real
 
     def _field(self, number: int) -> np.ndarray:
-        """Each channel's amplitude and phase at the start of a block, as a complex number."""
+        """Return each channel's amplitude and phase at the start of a block, as a complex number."""
         draws = np.random.default_rng([*self._entropy, 4, number]).standard_normal((self._gain.shape[1], 2))
         return self._gain @ draws @ np.array([1, 1j])

@@ -16,7 +16,7 @@ STIM_CHANNEL = "STI 014"
 _KIT_CHANNELS = 208
 
 
-def make_info(system: str, eeg: bool, sfreq: float, head_shift: np.ndarray) -> mne.Info:
+def simulated_info(system: str, eeg: bool, sfreq: float, head_shift: np.ndarray) -> mne.Info:
     """Describe a scanner: MEG, then EEG if asked for, then the stimulus channel.
 
     Args:

@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from meg_transformers.simulation.brain import NUM_WORD_FEATURES, Brain, Source
+from meg_transformers.simulation.brain import NUM_WORD_FEATURES, Brain, DipoleSource
 from meg_transformers.simulation.language import VOCABULARY, sentences
 from meg_transformers.simulation.ongoing import ongoing_spread
 
@@ -125,15 +125,15 @@ class Responses:
         return (self._brain.gain[:, self._members[role]] * weights) @ self._courses[role]
 
 
-def _cycle(source: Source, times: np.ndarray) -> np.ndarray:
-    """One tapered cycle. It has no mean, so a high-pass filter leaves it nearly as it is."""
+def _cycle(source: DipoleSource, times: np.ndarray) -> np.ndarray:
+    """Return one tapered cycle. It has no mean, so a high-pass filter leaves it nearly as it is."""
     phase = np.clip((times - source.start) / source.width, 0, 1)
     return np.sin(2 * np.pi * phase) * np.sin(np.pi * phase)
 
 
 @cache
 def features(name: str, size: int = NUM_WORD_FEATURES) -> np.ndarray:
-    """Give a word's or a stimulus's pattern over its sources, which every subject shares."""
+    """Return a word's or a stimulus's pattern over its sources, which every subject shares."""
     values = np.random.default_rng(zlib.crc32(name.encode())).normal(size=size)
     return values / values.std()
 

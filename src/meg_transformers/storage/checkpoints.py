@@ -49,12 +49,12 @@ CHECKPOINT = OutputFormat(
 
 def list_checkpoints(folder: Path) -> list[Path]:
     """List the folders that are named as `Trainer` names checkpoints, the earliest first."""
-    found = [path for path in folder.glob("checkpoint-*") if re.fullmatch(r"checkpoint-\d+", path.name)]
-    return sorted(found, key=lambda path: int(path.name.removeprefix("checkpoint-")))
+    checkpoints = [path for path in folder.glob("checkpoint-*") if re.fullmatch(r"checkpoint-\d+", path.name)]
+    return sorted(checkpoints, key=lambda path: int(path.name.removeprefix("checkpoint-")))
 
 
 def last_checkpoint(folder: Path) -> Path | None:
-    """Give the latest checkpoint that was written to its end."""
+    """Return the latest checkpoint that was written to its end."""
     return next((path for path in reversed(list_checkpoints(folder)) if (path / COMPLETE).is_file()), None)
 
 
@@ -74,7 +74,7 @@ def delete_checkpoints(checkpoints: Iterable[Path]) -> None:
 
 
 def best_checkpoint(checkpoint: Path) -> Path | None:
-    """Give the checkpoint that had the best score when this one was written."""
+    """Return the checkpoint that had the best score when this one was written."""
     step = read_json(checkpoint / TRAINER_STATE).get("best_global_step")
     return checkpoint.with_name(f"checkpoint-{step}") if step else None
 
@@ -109,7 +109,7 @@ def check_checkpoint(checkpoint: Path, with_best: bool = False) -> None:
 
 
 def sound_checkpoint(folder: Path, with_best: bool) -> Path | None:
-    """Give the latest whole checkpoint that is not damaged. Refuse to start anew just because all of them are."""
+    """Return the latest whole checkpoint that is not damaged. Refuse to start anew just because all of them are."""
     faults = []
     for checkpoint in reversed(list_checkpoints(folder)):
         if (checkpoint / COMPLETE).is_file():
@@ -286,8 +286,8 @@ def claimed(
         protect_from_run(folder, inputs())
         restore_replaced(folder)
         begun = has_begun(folder)
-        own = resume and begun and is_noted(folder, output)
-        destination = Output(output, kind, overwrite or own, inputs())
+        wrote_it = resume and begun and is_noted(folder, output)
+        destination = Output(output, kind, overwrite or wrote_it, inputs())
         if begun and not (resume or overwrite):
             raise InputError(
                 f"{folder} holds an earlier run. Pass --resume to continue it, or --overwrite to start again."

@@ -40,6 +40,6 @@ def merge_edits(original: str, edited: str, new: str) -> str:
 
 
 def _nearest_text(lines: list[str], place: int) -> list[int]:
-    """Give the lines with text that lie just before and just after a place."""
+    """Return the lines with text that lie just before and just after a place."""
     filled = [number for number, line in enumerate(lines) if line.strip()]
     return [number for number in filled if number < place][-1:] + [number for number in filled if number >= place][:1]

@@ -70,11 +70,11 @@ _STEPS: dict[tuple[str, int], Callable[[Content], Content]] = {
 
 def upgraded(file: str, content: Mapping[str, Any], owner: object) -> Content:
     """Return a JSON file's content in today's format, and refuse a later one. `owner` names it in the message."""
-    found, version = dict(content), content.get("format_version", 1)
+    migrated, version = dict(content), content.get("format_version", 1)
     check_format(version, FORMAT, str(owner))
     for step in range(version, FORMAT):
-        found = _STEPS.get((file, step), dict)(found)
-    return found | {"format_version": FORMAT} if "format_version" in found else found
+        migrated = _STEPS.get((file, step), dict)(migrated)
+    return migrated | {"format_version": FORMAT} if "format_version" in migrated else migrated
 
 
 def is_hashed_run(content: Content) -> bool:
@@ -98,7 +98,7 @@ def run_from_hashes(content: Content, asked: Content, config: Content, extractor
     explicit, unknown = set(asked["explicit"]), []
 
     def recovered(name: str, *candidates: object) -> object:
-        matches = [value for value in candidates if content_hash(value) == hashes.get(name)]
+        matches = [value for value in candidates if content_hash(_marked_as_1(value)) == hashes.get(name)]
         if name in hashes and not matches:
             unknown.append(name)
         return (matches or candidates)[0]
@@ -126,6 +126,11 @@ def run_from_hashes(content: Content, asked: Content, config: Content, extractor
         "data": hashes.get("the data", ""),
     }
     return record, unknown
+
+
+def _marked_as_1(value: object) -> object:
+    """Return a setting as format 1 hashed it. One that is a config, such as a codec's, has a version of its own."""
+    return value | {"format_version": 1} if isinstance(value, dict) and "format_version" in value else value
 
 
 def source_stamp(files: str, options: Mapping[str, object]) -> str:

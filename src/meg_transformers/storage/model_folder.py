@@ -69,15 +69,20 @@ def check_as_written(folder: Path, name: str) -> None:
 def note_saved_over(folder: Path) -> None:
     """Note the hash of weights that have replaced a trained model's, in a folder that has no inventory to hold it."""
     record = TrainingRecord.read_if_sound(folder)
-    if record and record.weights and not Inventory.read(folder) and (found := weights_digest(folder)) != record.weights:
-        record.changed(saved_over=found).write(folder)
+    if (
+        record
+        and record.weights
+        and not Inventory.read(folder)
+        and (digest := weights_digest(folder)) != record.weights
+    ):
+        record.changed(saved_over=digest).write(folder)
 
 
 def changed_since_scored(folder: Path) -> list[str]:
     """List which of the `weights` and the `extractor` are no longer those that earned a folder's scores."""
     record = TrainingRecord.read(folder)
-    found = {"weights": weights_digest(folder), "extractor": extractor_digest(folder)}
-    return [part for part, digest in found.items() if getattr(record, part) not in (None, digest)]
+    digests = {"weights": weights_digest(folder), "extractor": extractor_digest(folder)}
+    return [part for part, digest in digests.items() if getattr(record, part) not in (None, digest)]
 
 
 def has_sampling_settings(folder: Path) -> bool:

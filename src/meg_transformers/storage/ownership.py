@@ -60,7 +60,7 @@ class Inventory:
 
     @classmethod
     def read(cls, folder: Path) -> "Inventory | None":
-        """Give a folder's inventory. A damaged one counts as none."""
+        """Return a folder's inventory. A damaged one counts as none."""
         if not has_keys(folder / INVENTORY, "format_version"):
             return None
         content = read_json(folder / INVENTORY)
@@ -112,7 +112,7 @@ def matching(folder: Path, patterns: Iterable[str]) -> list[Path]:
 
 
 def file_digest(path: Path) -> str:
-    """Give a file's SHA-256."""
+    """Return a file's SHA-256."""
     status = path.stat()
     if status.st_size < _LARGE_FILE:
         return _digest(path)

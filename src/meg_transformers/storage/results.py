@@ -109,13 +109,13 @@ class Output:
         return own_files(self._place, self.kind)
 
     def _check(self) -> list[Path]:
-        """Give the files of the earlier result, and refuse a place that is not ours to take."""
+        """Return the files of the earlier result, and refuse a place that is not ours to take."""
         place, is_folder = self._place, self.kind.marker is not None
         if not place.exists():
             return []
         if place.is_dir() != is_folder:
-            found, needed = ("file", "folder") if is_folder else ("folder", "file")
-            raise InputError(f"{self.path} is a {found}, but the output is a {needed}. Choose another name.")
+            actual, needed = ("file", "folder") if is_folder else ("folder", "file")
+            raise InputError(f"{self.path} is a {actual}, but the output is a {needed}. Choose another name.")
         if is_folder and all(
             item.match(".*.partial") or item.name in (".DS_Store", INVENTORY) for item in place.iterdir()
         ):
@@ -247,7 +247,7 @@ def protect_inputs(inputs: Iterable[Path], doomed: Sequence[Path], output: Path)
 
 
 def original_card(folder: Path, name: str, kind: OutputFormat) -> str | None:
-    """Give a card as we wrote it, if that can be known. `name` is its path within the folder."""
+    """Return a card as we wrote it, if that can be known. `name` is its path within the folder."""
     if (inventory := Inventory.read(folder)) is not None and name in inventory.cards:
         return inventory.cards[name]
     return kind.original_card((folder / name).parent) if kind.original_card else None
@@ -259,7 +259,7 @@ def labelled(path: Path, label: str) -> Path:
 
 
 def _replace(earlier: list[Path], arrivals: list[Move], scratch: Path, target: Path, kept: dict[Path, Path]) -> None:
-    """All earlier files leave before any new one comes, so that the two results never mix."""
+    """Put the new files in place of the earlier ones. All of those leave first, so that the two never mix."""
     if len(arrivals) == 1 and earlier in ([], [arrivals[0][1]]):
         arrivals[0][0].replace(arrivals[0][1])
         return
@@ -269,7 +269,7 @@ def _replace(earlier: list[Path], arrivals: list[Move], scratch: Path, target: P
 
 
 def _identity(path: Path) -> tuple[int, int]:
-    """The same for every spelling of a path, and for every link to it."""
+    """Return what is the same for every spelling of a path, and for every link to it."""
     status = path.stat()
     return status.st_dev, status.st_ino
 

@@ -15,8 +15,8 @@ def handling_signals(handler: Callable[[int, FrameType | None], object]) -> Iter
     try:
         yield
     finally:
-        for number, found in earlier.items():
-            signal.signal(number, signal.SIG_DFL if found is None else found)
+        for number, previous in earlier.items():
+            signal.signal(number, signal.SIG_DFL if previous is None else previous)
 
 
 @contextmanager

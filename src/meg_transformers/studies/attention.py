@@ -11,7 +11,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from meg_transformers.data.unseen import Unseen
+from meg_transformers.data.evaluation_data import EvaluationData
 from meg_transformers.errors import InputError
 from meg_transformers.hub.resources import resolve_model
 from meg_transformers.models.batches import as_batch
@@ -43,11 +43,13 @@ def run(study: Study) -> Outcome:
         layers = sorted({row["layer"] for row in rows})
         for axis, (measure, label) in zip(figure.subplots(1, 2), _MEASURES.items(), strict=True):
             for seconds in dict.fromkeys(row["context_seconds"] for row in rows):
-                own = [row for row in rows if row["context_seconds"] == seconds]
-                heads = np.array([row[measure] for row in own]).reshape(len(layers), -1)
+                context_rows = [row for row in rows if row["context_seconds"] == seconds]
+                heads = np.array([row[measure] for row in context_rows]).reshape(len(layers), -1)
                 (line,) = axis.plot(layers, heads.mean(axis=1), "o-", label=f"{seconds:g} s context")
                 axis.plot(layers, heads, ".", color=line.get_color(), alpha=0.4)
-                axis.axhline(own[0][f"uniform_{measure}"], color=line.get_color(), linestyle=":", label="if uniform")
+                axis.axhline(
+                    context_rows[0][f"uniform_{measure}"], color=line.get_color(), linestyle=":", label="if uniform"
+                )
             axis.set(xlabel="Layer", ylabel=label, xticks=layers, ylim=(0, 1.1 * axis.get_ylim()[1]))
         figure.legend(*axis.get_legend_handles_labels(), loc="outside right center", frameon=False)
 
@@ -59,9 +61,9 @@ def _rows(plan: Plan, folder: Path, examples: int) -> list[dict[str, Any]]:
     model, extractor = load_for_use(folder)
     if not isinstance(model.config, MEGXLConfig):
         raise InputError(f"The attention study needs a MEG-XL, got a {type(model).__name__}.")
-    unseen = Unseen.find(folder, extractor, plan.data, plan.study.options)
+    unseen = EvaluationData.find(folder, extractor, plan.data, plan.study.options)
     inputs = unseen.stretches(extractor.context_samples, examples)
-    found = attention_statistics(model.base_model, inputs)
+    statistics = attention_statistics(model.base_model, inputs)
     tokens = math.ceil(extractor.context_samples / model.config.hop_length)
     step = model.config.hop_length / extractor.sampling_rate
     uniform = {
@@ -70,23 +72,23 @@ def _rows(plan: Plan, folder: Path, examples: int) -> list[dict[str, Any]]:
     }
     return [
         {"context_seconds": extractor.context_seconds, "layer": layer + 1, "head": head + 1}
-        | {"distance_seconds": step * found[layer, head, 0], "entropy_nats": found[layer, head, 1]}
+        | {"distance_seconds": step * statistics[layer, head, 0], "entropy_nats": statistics[layer, head, 1]}
         | uniform
-        for layer, head in np.ndindex(found.shape[:2])
+        for layer, head in np.ndindex(statistics.shape[:2])
     ]
 
 
 @torch.no_grad()
 def attention_statistics(model: Any, examples: Iterable[dict[str, Any]]) -> np.ndarray:
-    """Give `(layers, temporal heads, 2)`: the mean distance in tokens, and the entropy in nats, over good channels."""
-    found: list[list[Tensor]] = [[] for _ in model.layers]
+    """Return `(layers, temporal heads, 2)`: the mean distance in tokens and entropy in nats, over good channels."""
+    by_layer: list[list[Tensor]] = [[] for _ in model.layers]
 
     def measure(layer: int, attention: Any, arguments: tuple[Tensor]) -> None:
         # A few channels at a time: one layer's weights take 1.9 GB at the paper's size.
         for states in arguments[0].split(_CHANNELS_AT_ONCE):
             weights, token = attention.weights(states), torch.arange(states.shape[1], device=states.device)
             terms = (weights * (token[:, None] - token).abs(), torch.special.entr(weights))
-            found[layer].append(torch.stack([term.sum(-1).mean(-1) for term in terms], dim=-1).cpu())
+            by_layer[layer].append(torch.stack([term.sum(-1).mean(-1) for term in terms], dim=-1).cpu())
 
     hooks = [layer.time_attn.register_forward_pre_hook(partial(measure, i)) for i, layer in enumerate(model.layers)]
     good = []
@@ -97,4 +99,4 @@ def attention_statistics(model: Any, examples: Iterable[dict[str, Any]]) -> np.n
     finally:
         for hook in hooks:
             hook.remove()
-    return np.stack([torch.cat(layer).numpy()[np.concatenate(good)].mean(axis=0) for layer in found])
+    return np.stack([torch.cat(layer).numpy()[np.concatenate(good)].mean(axis=0) for layer in by_layer])

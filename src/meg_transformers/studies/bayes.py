@@ -33,11 +33,13 @@ def run(study: Study) -> Outcome:
             signal = replace(part.signal, spans=subtract(part.unseen, other.trained))
             trials = np.flatnonzero(decodable_trials(candidate.model, candidate.extractor, signal))[: limit - len(hits)]
             if len(trials):
-                found = decode_signal(candidate.model, candidate.extractor, signal, trials)
-                hits += list(np.array(found.conditions)[found.cumulative.argmax(-1)] == np.array(found.labels)[:, None])
+                decoding = decode_signal(candidate.model, candidate.extractor, signal, trials)
+                hits += list(
+                    np.array(decoding.conditions)[decoding.cumulative.argmax(-1)] == np.array(decoding.labels)[:, None]
+                )
         if not hits:
             raise InputError("No whole trial lies in the held-out data. Use longer recordings, or --set held_out=0.4.")
-        return {"hits": hits, "times": found.times, "chance": 1 / len(found.conditions)}
+        return {"hits": hits, "times": decoding.times, "chance": 1 / len(decoding.conditions)}
 
     candidates = {"true labels": true, "shuffled labels": control}
     results = {

@@ -5,9 +5,8 @@ from matplotlib.figure import Figure
 from meg_transformers.errors import InputError
 from meg_transformers.hub.resources import resolve_model
 from meg_transformers.models.megxl.configuration_megxl import BACKBONE_SETTINGS
-from meg_transformers.outputs import read_json
 from meg_transformers.reports.style import BASELINE, GENERATED, REAL
-from meg_transformers.storage.layout import CONFIG
+from meg_transformers.storage.model_folder import read_settings
 from meg_transformers.studies.common.frame import Outcome, Study
 from meg_transformers.studies.common.megxl import Plan
 
@@ -18,7 +17,7 @@ def run(study: Study) -> Outcome:
     if not all(isinstance(share, int | float) and 0 < share <= 1 for share in fractions):
         raise InputError(f"fractions is a list of shares above 0 and at most 1, such as [0.13, 1]; got {fractions}.")
     pretrained = str(study.model or plan.pretrain("pretrained"))
-    config = read_json(resolve_model(pretrained) / CONFIG)
+    config = read_settings(resolve_model(pretrained))
     # From scratch, the transformer has the same size and the same codec, and only its weights are new.
     sizes = {name: value for name, value in config.items() if name in BACKBONE_SETTINGS}
     starts = {"pre-trained": {"pretrained": pretrained}, "scratch": {"codec": pretrained, **sizes}}

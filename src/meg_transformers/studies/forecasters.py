@@ -24,7 +24,7 @@ def run(study: Study) -> Outcome:
     }
     # Each model's split depends on its window, so only what all of them held out is scored, after the longest context.
     held_out = zip(*([part.scored for part in each.parts] for each in candidates.values()), strict=True)
-    spans = first_samples([reduce(intersect, own) for own in held_out], _SCORED_SAMPLES)
+    spans = first_samples([reduce(intersect, candidate_spans) for candidate_spans in held_out], _SCORED_SAMPLES)
     first = max(each.model.config.context_length for each in candidates.values())
 
     def judge(candidate: Candidate) -> dict[str, Any]:

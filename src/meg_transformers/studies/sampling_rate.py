@@ -5,7 +5,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from meg_transformers.reports.style import BASELINE, plain
+from meg_transformers.reports.style import BASELINE, as_plain_text
 from meg_transformers.studies.common.forecasting import Candidate, first_samples
 from meg_transformers.studies.common.frame import Outcome, Study
 
@@ -46,7 +46,7 @@ def run(study: Study) -> Outcome:
                     [100 * row[key] for row in rows if row["model"] == name],
                     "o-",
                     color=colour,
-                    label=plain(name),
+                    label=as_plain_text(name),
                 )
             axis.set(xlabel="Sampling rate (Hz)", ylabel=f"{label} accuracy (%)", ylim=(0, None), xticks=rates)
         axis.legend(frameon=False)

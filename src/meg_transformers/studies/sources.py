@@ -72,8 +72,8 @@ def _sphere_forward(extractor: Any, spacing: float) -> mne.Forward:
 def _true_dipoles(sources: Sequence[Source], subject: str | None) -> pd.DataFrame | None:
     """Read the truth that the simulator wrote beside a subject's recording."""
     roots = {root for source in sources if source.path for root in source.path.resolve().parents[:4]}
-    found = (file for root in sorted(roots) for file in (root / "derivatives" / "truth").glob("sub-*/*_dipoles.tsv"))
-    file = next((file for file in found if file.parent.name == f"sub-{subject}"), None)
+    files = (file for root in sorted(roots) for file in (root / "derivatives" / "truth").glob("sub-*/*_dipoles.tsv"))
+    file = next((file for file in files if file.parent.name == f"sub-{subject}"), None)
     return None if file is None else pd.read_csv(file, sep="\t")
 
 

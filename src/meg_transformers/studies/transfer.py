@@ -18,7 +18,7 @@ from meg_transformers.reports.style import BASELINE, GENERATED, REAL
 from meg_transformers.storage import read_or_make
 from meg_transformers.studies.common.forecasting import Candidate, study_model
 from meg_transformers.studies.common.frame import Outcome, Study
-from meg_transformers.studies.common.linear_decoder import Trials, accuracy, fit_decoder, make_decoder
+from meg_transformers.studies.common.linear_decoder import LabelledTensors, accuracy, fit_decoder, make_decoder
 
 _TRIAL_SECONDS = 0.5
 _Set = tuple[np.ndarray, np.ndarray]
@@ -80,7 +80,7 @@ def run(study: Study) -> Outcome:
 
 
 def _cut(candidate: Candidate, signal: Signal, spans: np.ndarray) -> _Set:
-    """Give the trials within `spans` in z units, and their classes."""
+    """Return the trials within `spans` in z units, and their classes."""
     extractor, length = candidate.extractor, round(_TRIAL_SECONDS * signal.sfreq)
     names, subject = extractor.condition_names[1:], extractor.scored_subject_id(signal)
     onsets = signal.events.to_samples(signal.sfreq, 0)[0]
@@ -91,7 +91,7 @@ def _cut(candidate: Candidate, signal: Signal, spans: np.ndarray) -> _Set:
 
 
 def _real_trials(candidate: Candidate) -> dict[str, _Set]:
-    """Give the first subject's trials from the forecaster's three splits."""
+    """Return the first subject's trials from the forecaster's three splits."""
     if not candidate.model.conditioner.num_stimuli or len(candidate.extractor.condition_names) < 3:
         raise InputError("The study needs a conditional model, such as gpt2meg, that knows two conditions or more.")
     parts = [part for part in candidate.parts if part.signal.subject == candidate.signals[0].subject]
@@ -101,9 +101,9 @@ def _real_trials(candidate: Candidate) -> dict[str, _Set]:
         "test": [part.scored for part in parts],
     }
     sets = {}
-    for name, own in spans.items():
+    for name, split_spans in spans.items():
         trials, classes = zip(
-            *(_cut(candidate, part.signal, each) for part, each in zip(parts, own, strict=True)), strict=True
+            *(_cut(candidate, part.signal, each) for part, each in zip(parts, split_spans, strict=True)), strict=True
         )
         sets[name] = np.concatenate(trials), np.concatenate(classes)
         if not len(sets[name][1]):
@@ -142,17 +142,17 @@ def _decoders(sets: dict[str, _Set], counts: list[int], real_count: int, epochs:
         trials, labels = sets[name]
         shuffled = [random.permutation(np.flatnonzero(labels == k)) for k in range(classes)]
         edges = np.cumsum([0, *sizes])
-        picks = [np.concatenate([own[a:b] for own in shuffled]) for a, b in pairwise(edges)]
+        picks = [np.concatenate([class_rows[a:b] for class_rows in shuffled]) for a, b in pairwise(edges)]
         return [(trials[pick], labels[pick]) for pick in picks]
 
-    def standardised(reference: _Set, *others: _Set) -> list[Trials]:
+    def standardised(reference: _Set, *others: _Set) -> list[LabelledTensors]:
         mean, spread = reference[0].mean((0, 2), keepdims=True), reference[0].std((0, 2), keepdims=True)
         return [
             (torch.tensor((x - mean) / spread, device=device), torch.tensor(y, device=device))
             for x, y in (reference, *others)
         ]
 
-    def new_decoder(training: Trials, validation: Trials) -> torch.nn.Module:
+    def new_decoder(training: LabelledTensors, validation: LabelledTensors) -> torch.nn.Module:
         decoder = make_decoder(training[0].shape[1], training[0].shape[2], classes).to(device)
         fit_decoder(decoder, training, validation, epochs)
         return decoder
@@ -167,9 +167,9 @@ def _decoders(sets: dict[str, _Set], counts: list[int], real_count: int, epochs:
         own_training, own_validation = standardised(*draw("generated", count - count // 5, count // 5))
         decoder = new_decoder(own_training, own_validation)
         before = {"own_validation": own_validation, "zero_shot_validation": validation, "zero_shot_test": test}
-        found = {name: accuracy(decoder, trials) for name, trials in before.items()}
+        accuracies = {name: accuracy(decoder, trials) for name, trials in before.items()}
         fit_decoder(decoder, training, validation, epochs)
-        scores[f"generated ({count})"] = found | {
+        scores[f"generated ({count})"] = accuracies | {
             "validation": accuracy(decoder, validation),
             "test": accuracy(decoder, test),
         }

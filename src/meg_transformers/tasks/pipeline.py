@@ -28,7 +28,7 @@ class PipelineModelLoader(AutoModel):
 
     @classmethod
     def from_pretrained(cls, *args: Any, **kwargs: Any) -> Any:
-        """Give the model, or the `InputError` that says why it cannot be loaded."""
+        """Return the model, or the `InputError` that says why it cannot be loaded."""
         try:
             return AutoModel.from_pretrained(*args, **kwargs)
         except InputError as error:
@@ -112,7 +112,7 @@ class RecordingPipeline(HubBehaviour, Pipeline):
 
 
 def with_bare_onsets(events: object) -> object:
-    """Give seconds alone as events whose label is still to be found, and any other events as they are."""
+    """Return seconds alone as events whose label is still to be found, and any other events as they are."""
     if isinstance(events, list | tuple | np.ndarray) and all(np.isscalar(onset) for onset in events):
         return [(onset, 0.0, "?") for onset in events]
     return events

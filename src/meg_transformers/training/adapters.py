@@ -23,6 +23,9 @@ class Adapters:
 
     Attributes:
         config: peft's settings. Without `target_modules`, the model's `lora_targets` are taken.
+
+    References:
+        Hu et al. (2022). LoRA: Low-Rank Adaptation of Large Language Models.
     """
 
     config: "PeftConfig"
@@ -30,7 +33,7 @@ class Adapters:
 
     @classmethod
     def of(cls, recipe: Recipe, config: "PeftConfig | None") -> "Adapters | None":
-        """Give those that `config`, or else the setting `lora_rank`, asks for. Refuse what they cannot train."""
+        """Return those that `config`, or else the setting `lora_rank`, asks for. Refuse what they cannot train."""
         if not (rank := recipe.arguments.get("lora_rank") or 0) and config is None:
             return None
         try:
@@ -47,7 +50,7 @@ class Adapters:
         return cls(config)
 
     def describe(self) -> dict[str, str]:
-        """Give the settings as text that is the same in every process."""
+        """Return the settings as text that is the same in every process."""
         settings = {
             name: sorted(value) if isinstance(value, set) else value for name, value in self.config.to_dict().items()
         }
@@ -72,7 +75,7 @@ class Adapters:
             value.requires_grad_(True)
 
     def merged(self, model: MEGPreTrainedModel) -> MEGPreTrainedModel:
-        """Give the model with the adapters in its weights, and as trainable as before."""
+        """Return the model with the adapters in its weights, and as trainable as before."""
         model = with_adapters_merged(model)
         for name, value in model.named_parameters():
             value.requires_grad_(name in self._trainable)
@@ -87,9 +90,9 @@ def what_stays(given: object, recipe: Recipe, config: "PeftConfig | None") -> tu
     if (model := unwrapped(given, MEGPreTrainedModel)) is None:
         return set(), config
     if has_adapters(model):
-        own = next(iter(getattr(model, "peft_config", {}).values()), None)
-        if config is None and own is not None and not recipe.arguments.get("lora_rank"):
-            config = replace(own, modules_to_save=None, task_type=None, inference_mode=False)
+        wrapped_with = next(iter(getattr(model, "peft_config", {}).values()), None)
+        if config is None and wrapped_with is not None and not recipe.arguments.get("lora_rank"):
+            config = replace(wrapped_with, modules_to_save=None, task_type=None, inference_mode=False)
         return set(), config
     always = {value for part in model.frozen_parts() for value in part.parameters()}
     frozen = {name for name, value in model.named_parameters() if not (value.requires_grad or value in always)}

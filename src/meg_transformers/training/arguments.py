@@ -14,12 +14,12 @@ from meg_transformers.training.recipe import TRAINER_ARGUMENTS, Recipe
 
 
 def training_device(recipe: Recipe) -> torch.device:
-    """Give the device that was chosen, unless the recipe says `use_cpu`."""
+    """Return the device that was chosen, unless the recipe says `use_cpu`."""
     return find_device("cpu" if recipe.arguments.get("use_cpu") else None)
 
 
 def training_arguments(recipe: Recipe, folder: Path, seed: int) -> TrainingArguments:
-    """Give the recipe's `TrainingArguments`. Under `accelerate launch` this also joins the other processes."""
+    """Return the recipe's `TrainingArguments`. Under `accelerate launch` this also joins the other processes."""
     device = training_device(recipe)
     given = {name: value for name, value in recipe.arguments.items() if name in TRAINER_ARGUMENTS}
     if given.get("bf16") == "auto":

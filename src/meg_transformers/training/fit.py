@@ -144,7 +144,7 @@ def _given_set(
     fixed = recipe.changed & {*vars(recipe.extractor), "split", "held_out"}
     if unused := sorted(fixed | {name for name, value in options.items() if value}):
         raise InputError(f"{listing(unused)} cannot change data that is already prepared. Pass it to `prepare`.")
-    if not prepared.extractor.suits(recipe.extractor, recipe.trained):
+    if not prepared.extractor.is_compatible_with(recipe.extractor, recipe.trained):
         raise InputError(
             f"{items[0]} was prepared for another model. Prepare the recordings again, naming this preset or "
             "model and its settings: meg-transformers prepare MODEL DATA --output DIR"

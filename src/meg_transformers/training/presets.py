@@ -31,9 +31,10 @@ class _NothingHeldOut(SplitSettings):
 def from_preset(
     preset: StrPath, data: Any, *, settings: Mapping[str, Any] | None = None, seed: int = 0, **options: Any
 ) -> tuple[MEGPreTrainedModel, RecordingFeatureExtractor]:
-    """Give a preset's untrained model, sized to the data, and its feature extractor, fitted on all of that data.
+    """Return a preset's untrained model, sized to the data, and its feature extractor, fitted on all of that data.
 
-    The model starts as it would in `train`. MEG-XL needs a trained codec: `settings={"codec": FOLDER}`.
+    The model starts as it would in `train`. A part that `train` would train first, such as MEG-XL's codec, must be
+    given as a folder, in `settings`.
 
     Args:
         preset: A preset's name, or a folder with a preset's files.
@@ -41,6 +42,12 @@ def from_preset(
         settings: Changes to the config or the feature extractor, by name.
         seed: The same seed gives the same weights.
         **options: How to read the recordings: the arguments of `Source`.
+
+    Example:
+        ```python
+        model, extractor = meg_transformers.from_preset("gpt2meg-tiny", raw)
+        dataset = extractor.as_dataset(raw, config=model.config)  # for `Trainer`
+        ```
     """
     recipe, seed = load_recipe(preset, settings), checked("seed", seed, Seed)
     recipe.model_class.check_memory(recipe.config)

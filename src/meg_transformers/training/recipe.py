@@ -113,7 +113,7 @@ class Recipe:
         return self.architecture.model_class(self.config)
 
     def config_for(self, extractor: RecordingFeatureExtractor) -> MEGConfig:
-        """Give the config with the sizes of the data that `extractor` was fitted on."""
+        """Return the config with the sizes of the data that `extractor` was fitted on."""
         return self.architecture.config.from_dict(self.config.to_dict() | extractor.config_settings())
 
     @property
@@ -122,7 +122,7 @@ class Recipe:
         return find_task(self.model_class)
 
     def split(self, window: int, seed: int, kind: type[SplitSettings] = SplitSettings) -> SplitSettings:
-        """Give the split that the settings ask for, of stretches that hold `window` samples."""
+        """Return the split that the settings ask for, of stretches that hold `window` samples."""
         return kind(window, self.arguments["split"], self.arguments["held_out"], seed)
 
     @property
@@ -135,7 +135,7 @@ class Recipe:
         return load_model(self.folder)[0]
 
     def backbone(self, setting: str, kind: type[Part]) -> tuple[Part, RecordingFeatureExtractor]:
-        """Give the module of this kind in the model that a setting names, and that model's feature extractor."""
+        """Return the module of this kind in the model that a setting names, and that model's feature extractor."""
         name = self.arguments.get(setting)
         if setting not in self._loaded:
             if name is None or name in preset_names() or str(name).endswith((".pth", ".pt", ".ckpt")):
@@ -175,11 +175,11 @@ def load_recipe(name: StrPath, settings: Mapping[str, Any] | None = None) -> Rec
     task = find_task(architecture.model_class(architecture.config.from_dict(config)))
     shared = TrainingSettings().model_dump(include={"split", "held_out", "patience"})
     arguments, settings = shared | record.arguments, _without_arrays(settings or {})
-    own = {name: field.rebuild_annotation() for name, field in task.settings.model_fields.items()}
+    task_types = {name: field.rebuild_annotation() for name, field in task.settings.model_fields.items()}
     config_types = _field_types(architecture.config, *_field_types(PreTrainedConfig))
     extractor_types = _field_types(architecture.feature_extractor, *_FITTED)
     parts: list[tuple[dict[str, Any], Mapping[str, object]]] = [
-        (arguments, dict.fromkeys(arguments, Any) | TRAINER_ARGUMENTS | own),
+        (arguments, dict.fromkeys(arguments, Any) | TRAINER_ARGUMENTS | task_types),
         (config, config_types),
         (extractor, extractor_types),
         (generation, {name: _SAMPLING.get(name, type(value)) for name, value in generation.items()}),

@@ -57,7 +57,9 @@ def _record_of(run: Run, trained: Trained) -> TrainingRecord:
         if not name.startswith(_PRIVATE_ARGUMENTS)
     }
     parent = _parent_record(recipe, Names.PARENT, Names.PART)
-    own = [SeenRecording(digest=each.digest, length=each.length, spans=each.spans) for each in run.data.recordings]
+    recordings = [
+        SeenRecording(digest=each.digest, length=each.length, spans=each.spans) for each in run.data.recordings
+    ]
     return TrainingRecord(
         **trained.details | _cautions(run),
         preset=recipe.name,
@@ -69,7 +71,7 @@ def _record_of(run: Run, trained: Trained) -> TrainingRecord:
         adapters=type(run.adapters.config).__name__.removesuffix("Config") if run.adapters else None,
         scores=trained.scores,
         data=run.data.summary,
-        seen=[*recipe.record.seen, *own],
+        seen=[*recipe.record.seen, *recordings],
         earlier=[*parent.earlier, EarlierRun(preset=parent.preset, steps=parent.steps, data=parent.data)]
         if parent
         else [],

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
+from meg_transformers.data.evaluation_data import EvaluationData
 from meg_transformers.data.splits import SplitSettings
 from meg_transformers.data.store import PreparedData
-from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError, unknown_name
 from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
@@ -110,15 +110,15 @@ class Task(ABC):
         """Train `run.model` on `run.data`. `train` then adds the held-out scores."""
 
     @abstractmethod
-    def score(self, model: Any, unseen: Unseen, settings: Any) -> "Report":
+    def score(self, model: Any, unseen: EvaluationData, settings: Any) -> "Report":
         """Score held-out data beside the baselines, for `train`, the card and `evaluate` alike."""
 
-    def evaluate(self, model: Any, unseen: Unseen, settings: Any) -> "Report":
-        """Give the whole report: the scores, and whatever takes too long for the end of every run."""
+    def evaluate(self, model: Any, unseen: EvaluationData, settings: Any) -> "Report":
+        """Return the whole report: the scores, and whatever takes too long for the end of every run."""
         return self.score(model, unseen, settings)
 
     def after_training(self, recipe: "Recipe") -> dict[str, object]:
-        """Give the settings with which `train` scores."""
+        """Return the settings with which `train` scores."""
         return {}
 
     def summarise(self, report: "Report") -> list[HeldOutScore]:
@@ -131,7 +131,7 @@ class Task(ABC):
 
 
 def find_task(model_class: type) -> Task:
-    """Give the task of a model's class."""
+    """Return the task of a model's class."""
     if (name := getattr(model_class, "task", None)) is None:
         raise InputError(
             f"A {model_class.__name__} is a part of other models, and is not trained or evaluated alone. "

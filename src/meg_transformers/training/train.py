@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import transformers
 from torch import nn
 
+from meg_transformers.data.evaluation_data import EvaluationData
 from meg_transformers.data.store import PreparedData
-from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError
 from meg_transformers.hub.cards import MODEL_WITH_CARD
 from meg_transformers.hub.resources import resolve_data
@@ -54,6 +54,12 @@ def prepare(
     """Preprocess, split and tokenise recordings once. `train` and `datasets.load_from_disk` take the result.
 
     An interrupted call continues when it is repeated. The arguments are those of `train`.
+
+    Example:
+        ```python
+        meg_transformers.prepare("ar-tiny", raw, "prepared")
+        meg_transformers.train("ar-tiny", "prepared", "from-prepared")
+        ```
     """
     recipe, seed = load_recipe(model, settings), checked("seed", seed, Seed)
     with hiding_progress(recipe.quiet):
@@ -104,6 +110,12 @@ def train(
 
     Returns:
         The model, its feature extractor and its held-out scores.
+
+    Example:
+        ```python
+        trained = meg_transformers.train("ar-tiny", raw, "run", settings={"order": 8})
+        print(trained.scores[0])
+        ```
     """
     data, output = resolve_data(data), Path(output).expanduser()
     folder = run_folder_of(output)
@@ -147,7 +159,7 @@ def train(
 def _with_scores(run: Run, trained: Trained) -> Trained:
     """Score the model on what the run has held out."""
     task = run.recipe.task
-    unseen = Unseen.of_run(run.data, trained.feature_extractor, TrainingRecord(**trained.details))
+    unseen = EvaluationData.of_run(run.data, trained.feature_extractor, TrainingRecord(**trained.details))
     settings = task.scoring.of({"seed": run.seed} | task.after_training(run.recipe))
     report = task.score(trained.model.to(run.arguments.device).eval(), unseen, settings)
     details = jsonable(report.details) | {"scored_on": unseen.status} | trained.details

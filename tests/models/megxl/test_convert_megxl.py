@@ -102,7 +102,7 @@ def test_a_preset_that_starts_from_converted_weights_takes_their_input(folder):
     words = extractor("megxl-words", pretrained=str(folder))
     assert words.authors_preprocessing and extractor("megxl", codec=str(folder)).authors_preprocessing
     assert not extractor("megxl-words", pretrained=str(folder), authors_preprocessing=False).authors_preprocessing
-    assert not extractor("megxl-words").suits(words, trained=False)
+    assert not extractor("megxl-words").is_compatible_with(words, trained=False)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from sklearn.linear_model import Ridge
 from transformers import AutoModel
 
 from meg_transformers import MEGXLFeatureExtractor, MEGXLForWordDecoding
-from meg_transformers.metrics.words import balanced_accuracy
+from meg_transformers.metrics.words import balanced_top_accuracy
 from meg_transformers.models.biocodec.scaling import scale_segments
 from meg_transformers.models.megxl.fitting import cross_validated, fit_word_decoders, scores_of
 from meg_transformers.models.megxl.groups import Group, word_ids
@@ -47,7 +47,7 @@ def changed(groups, change):
 
 
 def accuracy(decoder, groups):
-    return balanced_accuracy(scores_of(decoder, groups, WORDS), word_ids(groups, WORDS), len(WORDS), top=1)
+    return balanced_top_accuracy(scores_of(decoder, groups, WORDS), word_ids(groups, WORDS), len(WORDS), top=1)
 
 
 @pytest.fixture(scope="module")
@@ -117,7 +117,7 @@ def test_cross_validation_never_sees_the_words_that_it_scores(data):
     random = np.random.default_rng(7)  # seed 0 would draw the true labels again
     shuffled = [replace(group, words=random.choice(WORDS, 20)) for group in data[2]]
     real, chance = (
-        balanced_accuracy(cross_validated(groups, [], WORDS, EXTRACTOR), word_ids(groups, WORDS), 20, top=1)
+        balanced_top_accuracy(cross_validated(groups, [], WORDS, EXTRACTOR), word_ids(groups, WORDS), 20, top=1)
         for groups in (data[2], shuffled)
     )
     assert real > 0.2 and chance < 0.1

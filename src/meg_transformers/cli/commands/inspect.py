@@ -19,17 +19,17 @@ def inspect(
     from meg_transformers.storage.layout import MANIFEST
 
     data = resolve_data(data)
-    found: dict[str, Any]
+    overview: dict[str, Any]
     if len(data) == 1 and (data[0] / MANIFEST).is_file():
         from meg_transformers.data.store import PreparedData
 
-        found = PreparedData(data[0]).survey() | {"passed_over": []}
+        overview = PreparedData(data[0]).survey() | {"passed_over": []}
     else:
         sources, passed_over = search(data, **reading)
-        found = survey(sources)
-        found["passed_over"] = [{"path": str(path), "reason": reason} for path, reason in passed_over.items()]
-    echo(json.dumps(found, indent=2, ensure_ascii=False) if as_json else "\n".join(_lines(found)))
-    if any(entry["errors"] for entry in found["recordings"]):
+        overview = survey(sources)
+        overview["passed_over"] = [{"path": str(path), "reason": reason} for path, reason in passed_over.items()]
+    echo(json.dumps(overview, indent=2, ensure_ascii=False) if as_json else "\n".join(_lines(overview)))
+    if any(entry["errors"] for entry in overview["recordings"]):
         raise Exit(1)
 
 

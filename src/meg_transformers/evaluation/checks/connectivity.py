@@ -6,12 +6,12 @@ import numpy as np
 
 from meg_transformers.evaluation.checks.scoring import (
     Check,
+    compared_stretches,
     effect_score,
     leave_out,
     long_enough,
     of_means,
     per_block,
-    stretches,
 )
 from meg_transformers.metrics import connectivity, spectra, surrogates
 from meg_transformers.metrics.pair import Pair
@@ -38,7 +38,7 @@ def add_connectivity(report: Report, pair: Pair) -> None:
         return
     if not long_enough(report, pair, 3, checks):
         return
-    parts, names = stretches(pair, surrogates.shifted_channels), pair.sensors.names
+    parts, names = compared_stretches(pair, surrogates.shifted_channels), pair.sensors.names
     matrices = per_block(parts, connectivity.covariance, round(pair.sfreq))
     report.scores += [
         COVARIANCE.score(of_means(connectivity.covariance_distance, connectivity.row_distances), matrices, names=names),

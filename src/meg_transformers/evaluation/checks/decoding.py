@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from meg_transformers.evaluation.checks.scoring import Check, leave_out, unless_unseen, with_mean
+from meg_transformers.evaluation.checks.scoring import Check, leave_out, with_mean, withhold_if_undetected
 from meg_transformers.metrics import classifiers, surrogates
 from meg_transformers.metrics.pair import Pair, Stretch
 from meg_transformers.metrics.scores import Estimate, Score, jackknife, jackknife_each, left_out
@@ -37,10 +37,12 @@ def add_two_sample(report: Report, pair: Pair) -> None:
         starts = [side.windows(length) for side in sides]
         count = min(_MAX_WINDOWS, *map(len, starts))
         first, second = (
-            np.array([side.data[:, start : start + length] for start in own[spread_evenly(len(own), count)]])
-            for side, own in zip(sides, starts, strict=True)
+            np.array(
+                [side.data[:, start : start + length] for start in side_starts[spread_evenly(len(side_starts), count)]]
+            )
+            for side, side_starts in zip(sides, starts, strict=True)
         )
-        right = classifiers.tell_apart(first, second, pair.sfreq, pair.band).mean(axis=0)
+        right = classifiers.classifier_two_sample_test(first, second, pair.sfreq, pair.band).mean(axis=0)
         # Folds share their training data, which spreads an accuracy more than its windows' own differences show.
         found, least = jackknife(np.mean, right), 0.5 / np.sqrt(count)
         error = max(found.error, least)
@@ -65,11 +67,11 @@ def usefulness(real: Labelled, generated: Labelled, pair: Pair) -> Score:
     sides = []
     for trials, labels in (real, generated):
         members = [np.flatnonzero(labels == name) for name in names]
-        kept = np.concatenate([own[spread_evenly(len(own), most)] for own in members])
-        codes = np.repeat(np.arange(len(names)), [min(len(own), most) for own in members])
+        kept = np.concatenate([class_rows[spread_evenly(len(class_rows), most)] for class_rows in members])
+        codes = np.repeat(np.arange(len(names)), [min(len(class_rows), most) for class_rows in members])
         sides.append((classifiers.trial_features(trials[kept], pair.sfreq), codes, kept))
     (features, codes, places), (made, made_codes, _) = sides
-    right = classifiers.train_on_either(features, codes, made, made_codes)
+    right = classifiers.train_on_synthetic_test_on_real(features, codes, made, made_codes)
     # Each condition's trials are dealt over the rows in turn, so that leaving some rows out leaves every condition.
     rows = np.column_stack([codes, *right])[np.lexsort((places, classifiers.share_of_class(codes)))]
 
@@ -77,9 +79,11 @@ def usefulness(real: Labelled, generated: Labelled, pair: Pair) -> Score:
         classes = rows[:, 0].astype(int)
         return with_mean(np.bincount(classes, rows[:, column]) / np.bincount(classes))
 
-    ceilings, found = (jackknife_each(lambda kept, column=column: recall(kept, column), rows) for column in (1, 2))
+    ceilings, recalls = (jackknife_each(lambda kept, column=column: recall(kept, column), rows) for column in (1, 2))
     chance, parts = 1 / len(names), [f"“{name}”" for name in names]
-    score = USEFULNESS.row(found, ceilings, [chance] * len(found), "chance", parts)
+    score = USEFULNESS.row(recalls, ceilings, [chance] * len(recalls), "chance", parts)
     score = replace(score, interval=score.interval and (max(0, score.interval[0]), score.interval[1]))
     decodable = ceilings[0].interval is not None and ceilings[0].interval[0] > chance
-    return unless_unseen(score, decodable, "A linear decoder cannot tell the conditions apart in the real trials.")
+    return withhold_if_undetected(
+        score, decodable, "A linear decoder cannot tell the conditions apart in the real trials."
+    )

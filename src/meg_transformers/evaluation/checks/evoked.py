@@ -8,12 +8,12 @@ import numpy as np
 from meg_transformers.errors import listing
 from meg_transformers.evaluation.checks.scoring import (
     Check,
-    Parts,
+    ComparedParts,
     leave_out,
     of_means,
     random_onsets,
-    unless_unseen,
     with_mean,
+    withhold_if_undetected,
 )
 from meg_transformers.metrics import evoked
 from meg_transformers.metrics.pair import Pair, Stretch
@@ -46,7 +46,7 @@ def lacking_events(pair: Pair, after: int) -> str:
     return "Less than 0.1 s of data follows the events." if after < 0.1 * pair.sfreq else ""
 
 
-def trial_stretches(pair: Pair, before: int, after: int, conditions: list[str] | None) -> Parts | str:
+def trial_stretches(pair: Pair, before: int, after: int, conditions: list[str] | None) -> ComparedParts | str:
     """Return the five stretches with only their whole trials, or the reason why there are too few."""
     if reason := lacking_events(pair, after):
         return reason
@@ -58,7 +58,9 @@ def trial_stretches(pair: Pair, before: int, after: int, conditions: list[str] |
             f"Needs {MIN_TRIALS} whole trials in the generated data and in each of two real stretches; "
             f"there are {counts[0]}, {counts[1]} and {counts[2]}."
         )
-    return Parts(real, generated, first, second, random_onsets(second, before, after, pair.seed), "random onsets")
+    return ComparedParts(
+        real, generated, first, second, random_onsets(second, before, after, pair.seed), "random onsets"
+    )
 
 
 def pooled_conditions(pair: Pair) -> list[str] | None:
@@ -87,13 +89,13 @@ def add_evoked(report: Report, pair: Pair) -> None:
         report.scores.append(check.score(of_means(statistic), sums, names=pair.sensors.names))
     if pair.piece_length() < 2 * length:
         reason = "Filtering and baselines shape the variance at an epoch's ends, whatever the data."
-        report.scores[-1] = unless_unseen(report.scores[-1], False, reason)
+        report.scores[-1] = withhold_if_undetected(report.scores[-1], False, reason)
     caption = "Mean over the trials of all conditions, with 95 % intervals. The first channel responds most."
     report.panels.append(Panel("Evoked responses", caption, partial(figures.pooled_figure, pair, pooled)))
     _add_conditions(report, pair, parts, length)
 
 
-def _add_conditions(report: Report, pair: Pair, parts: Parts, length: int) -> None:
+def _add_conditions(report: Report, pair: Pair, parts: ComparedParts, length: int) -> None:
     fewest = {name: min((side.labels == name).sum() for side in parts[:4]) for name in pair.shared_conditions(1)}
     # Rare conditions are taken only where the others leave nothing to compare.
     groups = 4 if sum(count >= 4 for count in fewest.values()) > 1 else _MIN_CONDITION_TRIALS
@@ -112,7 +114,7 @@ def _add_conditions(report: Report, pair: Pair, parts: Parts, length: int) -> No
 
     def group_sums(side: Stretch) -> np.ndarray:
         each = [_groups(side.with_trials(0, 0, [name]), groups) for name in conditions]
-        sums = [[len(group.onsets) * group.response(length) for group in own] for own in each]
+        sums = [[len(group.onsets) * group.response(length) for group in subject_groups] for subject_groups in each]
         return np.array(sums, np.float32).swapaxes(0, 1)
 
     sums = parts.map(group_sums)

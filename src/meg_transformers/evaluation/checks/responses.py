@@ -11,10 +11,10 @@ from meg_transformers.evaluation.checks.evoked import lacking_events, pooled_con
 from meg_transformers.evaluation.checks.scoring import (
     Check,
     effect_score,
+    is_significant,
     leave_out,
-    stands_out,
-    unless_unseen,
     with_sum,
+    withhold_if_undetected,
 )
 from meg_transformers.metrics import effects, spectra
 from meg_transformers.metrics.classifiers import share_of_class
@@ -102,10 +102,12 @@ def _frequent(real: _Trials | Stretch, generated: _Trials | Stretch, fewest: int
 
 def _group_means(trials: _Trials, conditions: Sequence[str], before: int) -> np.ndarray:
     """Average consecutive groups of each condition's trials, as `(groups, conditions, components, time)`."""
-    own = [trials.values[trials.labels == name, :, before:] for name in conditions]
-    if not (count := min(_GROUPS, *map(len, own))):
-        return np.zeros((0, len(conditions), *own[0].shape[1:]))
-    means = np.array([[group.mean(axis=0) for group in np.array_split(each, count)] for each in own]).swapaxes(0, 1)
+    responses = [trials.values[trials.labels == name, :, before:] for name in conditions]
+    if not (count := min(_GROUPS, *map(len, responses))):
+        return np.zeros((0, len(conditions), *responses[0].shape[1:]))
+    means = np.array([[group.mean(axis=0) for group in np.array_split(each, count)] for each in responses]).swapaxes(
+        0, 1
+    )
     return means - means.mean(axis=3, keepdims=True)
 
 
@@ -125,7 +127,7 @@ def _size_and_latency(means: Sequence[np.ndarray], conditions: Sequence[str], sf
 
     scores, delay = [], round(_LATE * sfreq)
     late = np.pad(real, [(0, 0)] * 3 + [(delay, 0)])[..., : real.shape[3]]
-    in_real, in_generated = stands_out(flat(real)), stands_out(flat(generated))
+    in_real, in_generated = is_significant(flat(real)), is_significant(flat(generated))
     for check, statistic, seen, surrogate, floor_name, whose in (
         (SIZE, sizes, in_real, real / 2, "half the size", "The real data shows"),
         (LATENCY, latencies, in_real & in_generated, late, f"{1000 * delay / sfreq:.0f} ms late", "One side shows"),
@@ -133,9 +135,11 @@ def _size_and_latency(means: Sequence[np.ndarray], conditions: Sequence[str], sf
         kept, reason = np.r_[True, seen[1:]], f"{whose} no response beyond its noise."
         ceiling = Estimate(statistic(first, second)[0] if min(len(first), len(second)) > 1 else np.nan)
         names = [f"“{name}”" for name, shows in zip(conditions, seen[1:], strict=True) if shows]
-        found, floors = jackknife_each(statistic, real, generated), statistic(real, surrogate).tolist()
-        score = check.row(found, [ceiling], floors, floor_name, names)
-        scores.append(replace(score, reason=reason) if score.value is None else unless_unseen(score, seen[0], reason))
+        estimates, floors = jackknife_each(statistic, real, generated), statistic(real, surrogate).tolist()
+        score = check.row(estimates, [ceiling], floors, floor_name, names)
+        scores.append(
+            replace(score, reason=reason) if score.value is None else withhold_if_undetected(score, seen[0], reason)
+        )
     size, latency = scores
     if in_generated[0] and not in_real[0]:
         size = _made_up(flat(real), flat(generated)) or size
@@ -146,7 +150,7 @@ def _size_and_latency(means: Sequence[np.ndarray], conditions: Sequence[str], sf
 
 
 def _made_up(real: np.ndarray, generated: np.ndarray) -> Score | None:
-    """Give the size's row if the generated responses are far larger than any that the real data could be hiding."""
+    """Return the size's row if the generated responses are far larger than any that the real data could be hiding."""
     hidden, made = (jackknife(lambda kept: effects.energy(kept).sum(), side) for side in (real, generated))
     largest = max(hidden.value, 0) + 3 * hidden.error
     if made.interval is None or not 0 < 2 * largest < made.interval[0]:
@@ -162,7 +166,7 @@ def _induced(sides: Sequence[_Trials], conditions: Sequence[str], pair: Pair) ->
     for side in sides:
         # The difference of two trials has no evoked part, and shares no noise with another pair's.
         members = [np.flatnonzero(side.labels == name) for name in conditions]
-        pairs = np.concatenate([own[: len(own) // 2 * 2].reshape(-1, 2) for own in members])
+        pairs = np.concatenate([class_rows[: len(class_rows) // 2 * 2].reshape(-1, 2) for class_rows in members])
         if len(pairs) < 2:
             maps.append(np.zeros(0))
             continue

@@ -6,7 +6,7 @@ from itertools import chain
 
 import numpy as np
 
-from meg_transformers.evaluation.checks.scoring import Check, Parts, leave_out, long_enough, with_mean
+from meg_transformers.evaluation.checks.scoring import Check, ComparedParts, leave_out, long_enough, with_mean
 from meg_transformers.metrics import replay, stability, surrogates
 from meg_transformers.metrics.pair import Pair
 from meg_transformers.metrics.scores import Score, Verdict
@@ -40,7 +40,7 @@ def add_stability(report: Report, pair: Pair) -> None:
     noise, faded = (
         slide(pair.surrogate(make).data, overlap=False)[2] for make in (surrogates.white_noise, surrogates.fading)
     )
-    parts = Parts(real, generated, *halves, noise, "white noise")
+    parts = ComparedParts(real, generated, *halves, noise, "white noise")
     groups = int(np.clip(pair.seconds / window / 2, 3, 10))  # windows overlap, so only long runs are independent
     # Resampling percentiles overstates their error, so one feature's comes from counting the separate windows.
     separate = np.array([len(side) / pair.sfreq / window for side in pair.sides.values()])
@@ -126,8 +126,8 @@ def _search(pair: Pair, training: Iterator[np.ndarray] | None) -> list[dict[str,
         replay.sample_windows(side.data, size, side.windows(size)) for side in pair.sides.values()
     )
     copies = replay.sample_windows(first, size)[0][:4]
-    own = np.pad(starts, (0, len(generated) + len(copies)), constant_values=-1) if training is None else None
+    planted_at = np.pad(starts, (0, len(generated) + len(copies)), constant_values=-1) if training is None else None
     windows, edges = np.concatenate([real, generated, copies]), np.cumsum([len(real), len(generated)])
-    best, matches = replay.best_matches(windows, chain([first], training or ()), own)
+    best, matches = replay.best_matches(windows, chain([first], training or ()), planted_at)
     both = best, replay.detail_correlations(windows, matches)
     return [dict(zip(("real", "generated", "copy"), np.split(each, edges), strict=True)) for each in both]

@@ -20,7 +20,7 @@ _SURROGATE_NAMES: dict[surrogates.Surrogate, str] = {
 }
 
 
-class Parts(NamedTuple):
+class ComparedParts(NamedTuple):
     """What a statistic needs of five stretches, each as observations along the first axis."""
 
     real: Any
@@ -30,19 +30,19 @@ class Parts(NamedTuple):
     surrogate: Any
     floor_name: str
 
-    def map(self, function: Callable[[Any], Any]) -> "Parts":
+    def map(self, function: Callable[[Any], Any]) -> "ComparedParts":
         """Apply a function to each of the five."""
         real, generated, first, second, surrogate = map(function, self[:5])
-        return Parts(real, generated, first, second, surrogate, self.floor_name)
+        return ComparedParts(real, generated, first, second, surrogate, self.floor_name)
 
 
-def stretches(pair: Pair, make_surrogate: surrogates.Surrogate) -> Parts:
+def compared_stretches(pair: Pair, make_surrogate: surrogates.Surrogate) -> ComparedParts:
     """Return both recordings, the two real stretches of the ceiling, and the surrogate of the floor."""
     surrogate = pair.surrogate(make_surrogate)
-    return Parts(pair.real, pair.generated, *pair.halves, surrogate, _SURROGATE_NAMES[make_surrogate])
+    return ComparedParts(pair.real, pair.generated, *pair.halves, surrogate, _SURROGATE_NAMES[make_surrogate])
 
 
-def per_block(parts: Parts, describe: Callable[[np.ndarray], Any], shortest: int) -> Parts:
+def per_block(parts: ComparedParts, describe: Callable[[np.ndarray], Any], shortest: int) -> ComparedParts:
     """Describe each stretch block by block."""
     return parts.map(lambda stretch: np.array([describe(block) for block in stretch.blocks(shortest)]))
 
@@ -58,12 +58,12 @@ def of_means(*distances: Statistic) -> Statistic:
 
 
 def with_mean(values: np.ndarray) -> np.ndarray:
-    """Give a score that is the mean of its parts, and then those parts."""
+    """Return a score that is the mean of its parts, and then those parts."""
     return np.r_[values.mean(), values]
 
 
 def with_sum(values: np.ndarray) -> np.ndarray:
-    """Give the sum of some parts, and then those parts."""
+    """Return the sum of some parts, and then those parts."""
     return np.r_[values.sum(), values]
 
 
@@ -86,7 +86,7 @@ class Check:
     def score(
         self,
         statistic: Statistic,
-        parts: Parts,
+        parts: ComparedParts,
         groups: int = 10,
         names: Sequence[str] = (),
         part_error: float | None = None,
@@ -100,12 +100,12 @@ class Check:
         def values(real: np.ndarray, generated: np.ndarray) -> np.ndarray:
             return np.atleast_1d(statistic(real, generated))
 
-        found = jackknife_each(values, parts.real, parts.generated, groups=groups)
+        estimates = jackknife_each(values, parts.real, parts.generated, groups=groups)
         ceilings = jackknife_each(values, parts.first, parts.second, groups=groups)
         if part_error is not None:
-            found[1:] = [Estimate(each.value, part_error) for each in found[1:]]
+            estimates[1:] = [Estimate(each.value, part_error) for each in estimates[1:]]
             ceilings[1:] = [Estimate(ceilings[0].value)] * len(names)
-        return self.row(found, ceilings, values(parts.first, parts.surrogate).tolist(), parts.floor_name, names)
+        return self.row(estimates, ceilings, values(parts.first, parts.surrogate).tolist(), parts.floor_name, names)
 
     def row(
         self,
@@ -138,13 +138,13 @@ class Check:
         return score if worst is None else replace(score, verdict=worst[1], worst_part=names[worst[0]])
 
 
-def stands_out(estimates: np.ndarray) -> np.ndarray:
+def is_significant(estimates: np.ndarray) -> np.ndarray:
     """Say whether an effect `(estimates, parts, values)` stands out of the noise: as a whole, then in each part."""
     energies = jackknife_each(lambda kept: with_sum(effects.energy(kept)), estimates)
     return np.array([each.interval is not None and each.interval[0] > 0 for each in energies])
 
 
-def unless_unseen(score: Score, seen: bool, reason: str) -> Score:
+def withhold_if_undetected(score: Score, seen: bool, reason: str) -> Score:
     """Withhold the verdict on an effect that the data does not show."""
     return (
         score if seen or score.value is None else replace(score, verdict="inconclusive", reason=reason, worst_part="")
@@ -161,7 +161,7 @@ def effect_score(check: Check, sides: Sequence[np.ndarray], names: Sequence[str]
         effect: What it is called.
     """
     real, generated, first, second = sides
-    seen = stands_out(real) | stands_out(generated)
+    seen = is_significant(real) | is_significant(generated)
     scale = np.maximum(*(with_sum(effects.energy(side)) for side in (real, generated)))
     reason = f"Neither recording shows {effect} beyond its noise."
     if scale[0] <= 0:
@@ -172,16 +172,16 @@ def effect_score(check: Check, sides: Sequence[np.ndarray], names: Sequence[str]
         return with_sum(effects.error_energy(*pair))[kept] / scale[kept]
 
     ceiling = Estimate(share(first, second)[0] if min(len(first), len(second)) > 1 else np.nan)
-    found, spreads = jackknife_each(share, real, generated), effects.chance_spread(real, generated)[kept] / scale[kept]
+    shares, spreads = jackknife_each(share, real, generated), effects.chance_spread(real, generated)[kept] / scale[kept]
     # A large error is also an uncertain one, so the verdict asks how far equal effects stray. That has a long tail.
     tested = [
         Estimate(each.value, spread, each.interval and (each.value - 3.5 * spread, each.value + 2 * spread))
-        for each, spread in zip(found, spreads, strict=True)
+        for each, spread in zip(shares, spreads, strict=True)
     ]
     # By its construction, data without the effect scores 1.
-    score = check.row(tested, [ceiling], [1.0] * len(found), f"no {effect}", np.array(names)[seen[1:]].tolist())
-    interval = found[0].interval and (max(0, found[0].interval[0]), max(0, found[0].interval[1]))
-    return unless_unseen(replace(score, interval=interval), seen[0], reason)
+    score = check.row(tested, [ceiling], [1.0] * len(shares), f"no {effect}", np.array(names)[seen[1:]].tolist())
+    interval = shares[0].interval and (max(0, shares[0].interval[0]), max(0, shares[0].interval[1]))
+    return withhold_if_undetected(replace(score, interval=interval), seen[0], reason)
 
 
 def leave_out(report: Report, checks: Iterable[Check], reason: str) -> None:

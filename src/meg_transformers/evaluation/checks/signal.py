@@ -7,11 +7,11 @@ import numpy as np
 
 from meg_transformers.evaluation.checks.scoring import (
     Check,
+    compared_stretches,
     leave_out,
     long_enough,
     of_means,
     per_block,
-    stretches,
     with_mean,
 )
 from meg_transformers.metrics import spectra, surrogates
@@ -35,7 +35,7 @@ def add_spectra(report: Report, pair: Pair) -> None:
     report.panels.append(Panel("Traces", "The middle of each recording.", partial(figures.traces_figure, pair)))
     if not long_enough(report, pair, 3, (AMPLITUDE, SPECTRUM, SHAPE, BAND_POWER)):
         return
-    parts = stretches(pair, surrogates.white_noise)
+    parts = compared_stretches(pair, surrogates.white_noise)
     variances = per_block(parts, lambda block: block.var(axis=1, dtype=np.float64), round(pair.sfreq))
     shuffled, rng = variances.second * pair.scale**2, np.random.default_rng(pair.seed)
     for channels in pair.sensors.by_type().values():
@@ -70,8 +70,11 @@ def add_spectra(report: Report, pair: Pair) -> None:
     report.panels.append(Panel("Spectra", caption, partial(figures.spectra_figure, pair, frequencies, means)))
     if (rows := mappable(pair.sensors)) is not None:
         powers = {
-            side: {"{}, {}–{} Hz".format(band, *spectra.BANDS[band]): own[band] * pair.scale**2 for band in own}
-            for side, own in pair.named(real, generated).items()
+            side: {
+                "{}, {}–{} Hz".format(band, *spectra.BANDS[band]): side_spectra[band] * pair.scale**2
+                for band in side_spectra
+            }
+            for side, side_spectra in pair.named(real, generated).items()
         }
         draw = partial(topography_figure, pair.sensors, rows, powers)
         report.panels.append(Panel("Topographies", "Amplitude in each band, seen from above with the nose up.", draw))
@@ -90,7 +93,7 @@ def add_bursts(report: Report, pair: Pair) -> None:
         channels = spread_evenly(len(pair.sensors), _MAX_CHANNELS)
         # Kurtosis depends on the length that it is measured over, so all blocks are of one length.
         size = round(min(np.clip(pair.seconds / 10, 5, 30), pair.seconds / 3) * pair.sfreq)
-        values = stretches(pair, surrogates.random_phases).map(
+        values = compared_stretches(pair, surrogates.random_phases).map(
             lambda side: np.array(
                 [
                     burstiness(side.data[channels, end - size : end], pair.sfreq)

@@ -7,10 +7,17 @@ from operator import attrgetter, itemgetter
 import numpy as np
 
 from meg_transformers.evaluation.checks.evoked import pooled_conditions, trial_stretches
-from meg_transformers.evaluation.checks.scoring import Check, Parts, leave_out, long_enough, of_means, stretches
+from meg_transformers.evaluation.checks.scoring import (
+    Check,
+    ComparedParts,
+    compared_stretches,
+    leave_out,
+    long_enough,
+    of_means,
+)
 from meg_transformers.metrics import states, surrogates
 from meg_transformers.metrics.pair import Pair, Stretch
-from meg_transformers.metrics.states import Kind, StateModel
+from meg_transformers.metrics.states import StateModel, StateModelKind
 from meg_transformers.progress import track
 from meg_transformers.recordings.spans import spread_evenly
 from meg_transformers.reports import state_figures as figures
@@ -23,13 +30,13 @@ STATISTICS = {
     "switching_rate": Check("state_switching", "How often states switch", "Wasserstein distance over states, 1/s"),
 }
 SPECTRA = Check("state_spectra", "Spectra of the states", "Mean |log10 ratio| between paired states")
-VISITS: dict[Kind, Check] = {
+VISITS: dict[StateModelKind, Check] = {
     "tde": Check("matched_states", "Visits to the same states", "Total variation of state pairs 0.1 s apart"),
     "envelope": Check(
         "envelope_states", "Visits to the same amplitude states", "Total variation of state pairs 0.1 s apart"
     ),
 }
-EVOKED: dict[Kind, Check] = {
+EVOKED: dict[StateModelKind, Check] = {
     "tde": Check("evoked_states", "States that a stimulus evokes", "r of occupancy over states and time", "higher"),
     "envelope": Check(
         "evoked_envelope_states", "Amplitude states that a stimulus evokes", "r over states and time", "higher"
@@ -61,16 +68,16 @@ def add_states(report: Report, pair: Pair) -> None:
             f"The data is too short for the published 12 states of 80 components; the state models have {count} "
             f"states of at most {components}."
         )
-    parts = stretches(pair, surrogates.random_phases)
+    parts = compared_stretches(pair, surrogates.random_phases)
     if apart:
         _add_separate_models(report, pair, parts, count, components)
-    sizes: dict[Kind, int] = {"tde": min(count, 8), "envelope": 6}
+    sizes: dict[StateModelKind, int] = {"tde": min(count, 8), "envelope": 6}
     for kind, size in track(sizes.items(), "Applying the real states"):
         model = StateModel.fit(pair.real.data[:, :_MAX_SAMPLES], kind, size, components, pair.seed)
         _add_matched_model(report, pair, parts.surrogate, model)
 
 
-def _add_separate_models(report: Report, pair: Pair, parts: Parts, count: int, components: int) -> None:
+def _add_separate_models(report: Report, pair: Pair, parts: ComparedParts, count: int, components: int) -> None:
     channels = spread_evenly(len(pair.sensors), _SPECTRUM_CHANNELS)
 
     def fit(stretch: Stretch) -> _Fit:
@@ -84,9 +91,9 @@ def _add_separate_models(report: Report, pair: Pair, parts: Parts, count: int, c
     length = min(len(pair.real), len(pair.generated), _MAX_SAMPLES)
     wanted = [side.cut(0, min(len(side), length)) for side in parts[:5]]
     same = len(wanted[0]) == len(wanted[2])
-    found = [fit(side) for side in track(wanted[same:], "Fitting state models")]
-    real, generated, first, second, surrogate = [found[1], *found] if same else found
-    fits = Parts(real, generated, first, second, surrogate, parts.floor_name)
+    fitted = [fit(side) for side in track(wanted[same:], "Fitting state models")]
+    real, generated, first, second, surrogate = [fitted[1], *fitted] if same else fitted
+    fits = ComparedParts(real, generated, first, second, surrogate, parts.floor_name)
     for name, check in STATISTICS.items():
         values = fits.map(attrgetter("statistics")).map(itemgetter(name))
         report.scores.append(check.score(states.statistic_distance, values))
@@ -120,7 +127,7 @@ def _add_matched_model(report: Report, pair: Pair, surrogate: Stretch, model: St
         for side in (pair.real, pair.generated, surrogate)
     )
     paths = Pair(real, generated, pair.sensors, pair.scale, pair.sfreq, pair.band, [], pair.seed, pair.reference)
-    parts = Parts(real, generated, *paths.halves, shuffled, "random phases")
+    parts = ComparedParts(real, generated, *paths.halves, shuffled, "random phases")
     lag = round(0.1 * pair.sfreq)
     tables = parts.map(
         lambda side: np.array([states.lagged_pairs(block[0], count, lag) for block in side.blocks(2 * lag)])

@@ -13,10 +13,10 @@ def add_subjects(report: Report, pairs: dict[str, Pair]) -> None:
     """Add each subject's spectrum and evoked response, and draw the responses with their grand average."""
     responding = {}
     for subject, pair in pairs.items():
-        own = Report(subject)
-        signal.add_spectra(own, pair)
-        evoked.add_evoked(own, pair)
-        for score in own.scores:
+        subject_report = Report(subject)
+        signal.add_spectra(subject_report, pair)
+        evoked.add_evoked(subject_report, pair)
+        for score in subject_report.scores:
             if score.name in (signal.SPECTRUM.name, evoked.MEAN.name):
                 title = f"Subject {subject}: {score.title.lower()}"
                 report.scores.append(replace(score, name=f"{score.name}/{subject}", title=title))

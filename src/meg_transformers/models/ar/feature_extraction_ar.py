@@ -9,7 +9,7 @@ class ARFeatureExtractor(ForecasterFeatureExtractor):
     """GPT2MEG's scaling and tokens. Training and the pipeline use the scaled values, neither clipped nor quantised."""
 
     def model_input(self, z: np.ndarray) -> np.ndarray:
-        """Give z itself."""
+        """Return z itself."""
         return z.astype(np.float32)
 
     def detokenize(self, ids: np.ndarray) -> np.ndarray:

@@ -32,8 +32,10 @@ class ARFitter(Fitter):
             )
         for channel in np.flatnonzero(moments[:, -1, -1]).tolist():
             # A channel that was good for too short a time borrows from the others.
-            own = moments[channel] + (moments.sum(0) / len(moments) if moments[channel, -1, -1] <= 2 * order else 0)
-            solution, variance = _stable_fit(own, model.config.ridge)
+            channel_moments = moments[channel] + (
+                moments.sum(0) / len(moments) if moments[channel, -1, -1] <= 2 * order else 0
+            )
+            solution, variance = _stable_fit(channel_moments, model.config.ridge)
             model.weight[channel], model.bias[channel] = torch.from_numpy(solution[:-1]), solution[-1]
             model.residual_std[channel] = np.sqrt(variance)
         return True

@@ -21,6 +21,9 @@ class ARModel(Forecaster):
     `input_ids` may be tokens, or floats in z units; `generate` gives back the same kind. A rollout feeds back its
     unquantised values either way. The logits are the Gaussian's mass in each mu-law bin, so that the loss compares with
     the other forecasters'. For T samples they cover the last `T - order + 1` positions.
+
+    References:
+        Csaky, van Es, Parker Jones and Woolrich (2024). Foundational GPT Model for MEG.
     """
 
     config: ARConfig
@@ -46,12 +49,12 @@ class ARModel(Forecaster):
             init.constant_(tensor, value)
 
     def values(self, ids: Tensor, channels: Tensor) -> Tensor:
-        """Give z units for either kind of input."""
+        """Return z units for either kind of input."""
         middles = self.distribution.middles(ids)
         return ids if ids.is_floating_point() else middles[ids] * self.peak[channels][..., None]
 
     def predict(self, z: Tensor, channels: Tensor | slice, std: Tensor) -> Tensor:
-        """Give the Gaussian of the next sample after each of the last `time - order + 1` positions."""
+        """Return the Gaussian of the next sample after each of the last `time - order + 1` positions."""
         if z.shape[-1] < self.config.order:
             raise InputError(f"This AR model needs at least {self.config.order} samples, its order, got {z.shape[-1]}.")
         mean = z.unfold(-1, self.config.order, 1) @ self.weight[channels][..., None]

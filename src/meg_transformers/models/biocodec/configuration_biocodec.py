@@ -55,7 +55,7 @@ class BioCodecConfig(MEGConfig):
         return math.prod(self.upsampling_ratios)
 
     def to_encodec(self) -> EncodecConfig:
-        """The settings with which EnCodec's encoder and decoder are BioCodec's."""
+        """Return the settings with which EnCodec's encoder and decoder are BioCodec's."""
         return EncodecConfig(
             audio_channels=1,
             hidden_size=self.hidden_size,

@@ -31,7 +31,7 @@ def convert(checkpoint: StrPath, folder: Path) -> None:
 
 
 def codec_config(weights: Mapping[str, Tensor], prefix: str = "") -> BioCodecConfig:
-    """The published codec's settings, with the widths that these weights have."""
+    """Return the published codec's settings, with the widths that these weights have."""
     size, dim = shape_of(weights, f"{prefix}quantizer.vq.layers.0._codebook.embed", 2)
     return BioCodecConfig(
         num_filters=shape_of(weights, f"{prefix}encoder.model.0.conv.conv.bias", 1)[0],

@@ -48,7 +48,7 @@ class BioCodecFeatureExtractor(RecordingFeatureExtractor):
         return round(self.segment_seconds * self.sampling_rate)
 
     def __call__(self, data: Any, return_tensors: str | None = None, **options: Any) -> BatchFeature:
-        """Give the model's inputs: one example for a continuous recording, or one for each epoch.
+        """Return the model's inputs: one example for a continuous recording, or one for each epoch.
 
         Args:
             data: A `Raw`, an `Epochs`, an array or a path.
@@ -64,17 +64,17 @@ class BioCodecFeatureExtractor(RecordingFeatureExtractor):
 
     def read(self, data: Any, **options: Any) -> Signal:
         """Preprocess one recording as in training: bad channels are zero, and none is interpolated."""
-        return self.adapt(preprocess(read_recording(self.find(data, **options)), self.preprocessing))
+        return self.align_channels(preprocess(read_recording(self.find(data, **options)), self.preprocessing))
 
     def inputs(self, signal: Signal, values: np.ndarray) -> dict[str, np.ndarray]:
-        """Give the model's inputs, without a batch axis, for `(channels, time)` values of `signal`."""
+        """Return the model's inputs, without a batch axis, for `(channels, time)` values of `signal`."""
         return {"input_values": scale_segments(values, self.segment_samples)}
 
     def fit_signals(self, signals: Sequence[Signal]) -> None:
         """Learn nothing: one run may mix helmets."""
 
     def check_input(self, signal: Signal) -> None:
-        """Scaling takes any unit out, unless the values are so small that they count as flat."""
+        """Refuse values so small that they count as flat. Scaling takes any other unit out."""
         check_si_units(signal, may_be_larger=True)
 
     def encode_signal(self, signal: Signal) -> Iterator[Chunk]:
@@ -92,7 +92,7 @@ class BioCodecFeatureExtractor(RecordingFeatureExtractor):
         # Half precision is far finer than the codec, for values within ±5.
         return inputs | {"input_values": inputs["input_values"].astype(np.float16)}
 
-    def suits(self, wanted: RecordingFeatureExtractor, trained: bool) -> bool:
+    def is_compatible_with(self, wanted: RecordingFeatureExtractor, trained: bool) -> bool:
         """Say whether data that this extractor prepared is what `wanted` would have prepared."""
         names = ("sampling_rate", "l_freq", "h_freq", "segment_seconds", "authors_preprocessing")
         same = all(getattr(self, name) == getattr(wanted, name, None) for name in names)

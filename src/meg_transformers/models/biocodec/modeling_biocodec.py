@@ -44,7 +44,12 @@ class BioCodecOutput(ModelOutput):
 
 
 class BioCodecModel(MEGPreTrainedModel):
-    """A convolutional codec with a residual quantiser. Every channel is coded alone."""
+    """A convolutional codec with a residual quantiser. Every channel is coded alone.
+
+    References:
+        BioCodec, arXiv:2510.09095.
+        Défossez, Copet, Synnaeve and Adi (2022). High Fidelity Neural Audio Compression.
+    """
 
     config: BioCodecConfig
     base_model_prefix = "biocodec"
@@ -145,7 +150,7 @@ class BioCodecModel(MEGPreTrainedModel):
         return hidden
 
     def _normalize(self, input_values: Tensor) -> tuple[Tensor, Tensor]:
-        """Give `(batch * channels, 1, time)` rows of unit power, and the `(batch, channels)` scales taken out."""
+        """Return `(batch * channels, 1, time)` rows of unit power, and the `(batch, channels)` scales taken out."""
         check_shape(
             "input_values", input_values, "batch", "channels", "time", fix="For one recording, pass signal[None]."
         )

@@ -20,7 +20,7 @@ Layer = TypeVar("Layer")
 
 
 def backbone_of(model: MEGPreTrainedModel) -> MEGPreTrainedModel:
-    """Give the part of a model that has hidden states, and refuse a model without any."""
+    """Return the part of a model that has hidden states, and refuse a model without any."""
     if (part := model.base_model).serves_as_backbone:
         return part
     raise InputError(
@@ -29,7 +29,7 @@ def backbone_of(model: MEGPreTrainedModel) -> MEGPreTrainedModel:
 
 
 def backbone_inputs(extractor: RecordingFeatureExtractor, signal: Signal, values: np.ndarray) -> dict[str, np.ndarray]:
-    """Give a backbone's inputs, without a batch axis, for `values` `(channels, time)` of a signal in SI units.
+    """Return a backbone's inputs, without a batch axis, for `values` `(channels, time)` of a signal in SI units.
 
     The signal may have a higher rate and a wider band than the backbone's extractor, to which it is brought.
     """
@@ -53,14 +53,14 @@ def _conversion(length: int, sfreq: float, new_sfreq: float, h_freq: float | Non
 
 
 def backbone_states(backbone: MEGPreTrainedModel, inputs: Mapping[str, Tensor]) -> list[Tensor]:
-    """Give each layer's states `(batch, rows, time, width)`. The rows need not be the channels."""
+    """Return each layer's states `(batch, rows, time, width)`. The rows need not be the channels."""
     if (needed := backbone.main_input_name) not in inputs:
         raise InputError(f"A {type(backbone).__name__} needs {needed}. Take it from the model's feature extractor.")
     return backbone.window_states(inputs)
 
 
 def pick_layer(states: Sequence[Layer], layer: int | None) -> Layer:
-    """Give one layer's states, by default the last."""
+    """Return one layer's states, by default the last."""
     if layer is not None and not -len(states) <= layer < len(states):
         raise InputError(f"backbone_layer must be from 0 to {len(states) - 1}, or count back from -1; got {layer}.")
     return states[-1 if layer is None else layer]

@@ -11,9 +11,9 @@ from transformers import initialization as init
 from meg_transformers.models.classifier.configuration_classifier import ClassifierConfig
 from meg_transformers.models.classifier.ridge import (
     components,
-    covariance,
     matched_filter,
     ridge,
+    second_moments,
     symmetric_whitener,
     whitener,
 )
@@ -29,7 +29,7 @@ _SOLVED_WEIGHT = 0.3
 
 
 def cosines(length: int, first: int, last: int, like: Tensor) -> Tensor:
-    """Give the orthonormal cosine basis `(length, last - first)`. Number k makes k half cycles."""
+    """Return the orthonormal cosine basis `(length, last - first)`. Number k makes k half cycles."""
     times, numbers = torch.arange(length, device=like.device) + 0.5, torch.arange(first, last, device=like.device)
     basis = torch.cos(math.pi / length * times[:, None] * numbers) * ((2 - (numbers == 0).float()) / length).sqrt()
     return basis.to(like.dtype)
@@ -59,7 +59,7 @@ def from_cosines(weights: Tensor) -> Tensor:
 
 
 def cosine_range(band: Band, length: int, sfreq: float) -> tuple[int, int]:
-    """Give the first and one past the last of the cosines in a band, of which there is at least one."""
+    """Return the first and one past the last of the cosines in a band, of which there is at least one."""
     first, last = (math.ceil(2 * edge * length / sfreq) for edge in band)
     return min(first, length - 1), min(max(last, first + 1), length)
 
@@ -85,7 +85,7 @@ class Decoder(nn.Module):
         for buffer in self.buffers():
             init.copy_(buffer, torch.eye(*buffer.shape[-2:]).expand_as(buffer) if buffer.ndim > 1 else torch.ones(()))
 
-    def adapt(self, values: Tensor) -> None:
+    def fit_whitener(self, values: Tensor) -> None:
         """Fit the filters to examples `(examples, rows, time)`, without their labels."""
 
     def features(self, values: Tensor) -> Tensor:
@@ -103,11 +103,11 @@ class Decoder(nn.Module):
         self.bias.copy_(bias)
 
     def read_out(self, features: Tensor) -> Tensor:
-        """Give the scores `(items, outputs)`."""
+        """Return the scores `(items, outputs)`."""
         return F.linear(features.flatten(1), self.gain * self.weight.flatten(1), self.bias)
 
     def forward(self, values: Tensor) -> Tensor:
-        """Give the scores `(examples, outputs)`, or for frames `(examples, time, outputs)`."""
+        """Return the scores `(examples, outputs)`, or for frames `(examples, time, outputs)`."""
         return self.read_out(self.features(values))
 
 
@@ -120,7 +120,7 @@ class Waveform(Decoder):
     def __init__(
         self, outputs: int, rows: int, kept: int, shrinkage: float = 1.0, whitens: bool = True, over_time: bool = True
     ) -> None:
-        """Of a window, the `kept` slowest cosines are read. `shrinkage` is as for `whitener`."""
+        """Make a decoder of a window's `kept` slowest cosines. `shrinkage` is as for `whitener`."""
         super().__init__(outputs, rows, kept)
         self.shrinkage = shrinkage
         self.register_buffer("spatial", torch.eye(rows) if whitens else None)
@@ -129,13 +129,13 @@ class Waveform(Decoder):
     def _slow(self, values: Tensor) -> Tensor:
         return from_cosines(to_cosines(values, 0, self.weight.shape[2]))
 
-    def adapt(self, values: Tensor) -> None:
+    def fit_whitener(self, values: Tensor) -> None:
         """Whiten across rows, and then across time."""
         assert self.spatial is not None
         slow = self._slow(values - values.mean(0))
-        self.spatial.copy_(whitener(covariance(slow), self.shrinkage))
+        self.spatial.copy_(whitener(second_moments(slow), self.shrinkage))
         if self.temporal is not None:
-            self.temporal.copy_(symmetric_whitener(covariance((self.spatial @ slow).mT), 1.0))
+            self.temporal.copy_(symmetric_whitener(second_moments((self.spatial @ slow).mT), 1.0))
 
     def features(self, values: Tensor) -> Tensor:
         slow = self._slow(values) if self.spatial is None else self.spatial @ self._slow(values)
@@ -156,9 +156,9 @@ class SlidingWaveform(Decoder):
         self.length = length
         self.register_buffer("spatial", torch.eye(count, rows))
 
-    def adapt(self, values: Tensor) -> None:
+    def fit_whitener(self, values: Tensor) -> None:
         """Whiten the leading components."""
-        self.spatial.copy_(whitener(covariance(values - values.mean((0, 2), keepdim=True)), 0.1, len(self.spatial)))
+        self.spatial.copy_(whitener(second_moments(values - values.mean((0, 2), keepdim=True)), 0.1, len(self.spatial)))
 
     def features(self, values: Tensor) -> Tensor:
         windows = F.pad(self.spatial @ values, (self.length // 2,) * 2).unfold(2, self.length, 1)
@@ -187,19 +187,25 @@ class BandCovariances(Decoder):
     def _bands(self, values: Tensor) -> list[Tensor]:
         return [to_cosines(values, *numbers) for numbers in self.ranges]
 
-    def adapt(self, values: Tensor) -> None:
+    def fit_whitener(self, values: Tensor) -> None:
         """Whiten each band."""
         for spatial, band in zip(self.spatial, self._bands(values), strict=True):
-            spatial.copy_(whitener(covariance(band), 0.001, len(spatial)))
+            spatial.copy_(whitener(second_moments(band), 0.001, len(spatial)))
 
     def covariances(self, values: Tensor) -> Tensor:
-        """Give `(examples, bands, components, components)`."""
+        """Return `(examples, bands, components, components)`."""
         white = [spatial @ band for spatial, band in zip(self.spatial, self._bands(values), strict=True)]
         return torch.stack([band @ band.mT / band.shape[2] for band in white], dim=1)
 
 
 class SpatialPatterns(BandCovariances):
-    """The log power of the few sources whose 8 to 30 Hz rhythms follow the labels most: CSP, or for numbers SPoC."""
+    """The log power of the few sources whose 8 to 30 Hz rhythms follow the labels most: CSP, or for numbers SPoC.
+
+    References:
+        Ramoser, Müller-Gerking and Pfurtscheller (2000). Optimal spatial filtering of single trial EEG during
+        imagined hand movement. Dähne et al. (2014). SPoC: a novel framework for relating the amplitude of neuronal
+        oscillations to behaviorally relevant parameters.
+    """
 
     filters: Tensor
 
@@ -229,7 +235,15 @@ class SpatialPatterns(BandCovariances):
 
 
 class TangentSpace(BandCovariances):
-    """The matrix logarithms of the theta, alpha and beta covariances: power and coupling that are spread widely."""
+    """The matrix logarithms of the theta, alpha and beta covariances: power and coupling that are spread widely.
+
+    It is not pyRiemann's default. The reference point is the arithmetic mean of the covariances, and half of it is
+    added to each, so that a direction with little variance cannot dominate.
+
+    References:
+        Barachant, Bonnet, Congedo and Jutten (2012). Multiclass brain-computer interface classification by
+        Riemannian geometry.
+    """
 
     def __init__(self, config: ClassifierConfig) -> None:
         count = min(config.num_channels, _POWER_COMPONENTS)

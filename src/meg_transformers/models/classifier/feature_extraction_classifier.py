@@ -14,7 +14,7 @@ from meg_transformers.models.classifier.backbones import backbone_inputs
 from meg_transformers.models.feature_extraction import Chunk, LowerEdge, RecordingFeatureExtractor, stack_examples
 from meg_transformers.recordings.compatibility import check_unit, on_sensors
 from meg_transformers.recordings.finding import only_one
-from meg_transformers.recordings.labelling import Labelling, Windows
+from meg_transformers.recordings.labelling import LabelledWindows, Labelling
 from meg_transformers.recordings.labels import (
     ANY_OTHER,
     GIVEN_LABEL,
@@ -87,8 +87,8 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
     @property
     def labelling(self) -> Labelling:
         """The settings that say what an example is."""
-        found = Labelling(**{entry.name: getattr(self, entry.name) for entry in fields(Labelling)})
-        return replace(found, label_type="classes") if self.classes and self.label_type == "auto" else found
+        labelling = Labelling(**{entry.name: getattr(self, entry.name) for entry in fields(Labelling)})
+        return replace(labelling, label_type="classes") if self.classes and self.label_type == "auto" else labelling
 
     @property
     def joins_events(self) -> bool:
@@ -98,7 +98,7 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
     def for_backbone(
         self, model_type: str, extractor: RecordingFeatureExtractor, keep: Collection[str]
     ) -> "ClassifierFeatureExtractor":
-        """Give an extractor that also feeds a pre-trained model, and cleans as that does but for the settings `keep`.
+        """Return an extractor that also feeds a pre-trained model, and cleans as that does but for the settings `keep`.
 
         Its rate and its band's upper edge stay at least its own, so that the linear decoders lose nothing.
         """
@@ -130,18 +130,18 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
             [self.window_inputs(signal, windows, index) for index in range(len(windows))], return_tensors
         )
 
-    def read(self, data: Any, **options: Any) -> tuple[Signal, Windows]:
+    def read(self, data: Any, **options: Any) -> tuple[Signal, LabelledWindows]:
         """Preprocess one recording that need have no labels, and find its examples."""
         _, source = self.fitted_sensors, only_one(super().find(data, **options))
         if self.level != "trial":
             source = replace(source, events="none")
         source = LabelledSource(**self._reading(source), level=self.level, needs_labels=False)
         # Each event that the caller gives gets its result.
-        signal = self.adapt(preprocess(source.read(), replace(self.preprocessing, joins_events=False)))
+        signal = self.align_channels(preprocess(source.read(), replace(self.preprocessing, joins_events=False)))
         return signal, self.usable_windows(signal)
 
-    def usable_windows(self, signal: Signal) -> Windows:
-        """Give a signal's examples, and say so if trials are left out or there are none."""
+    def usable_windows(self, signal: Signal) -> LabelledWindows:
+        """Return a signal's examples, and say so if trials are left out or there are none."""
         windows, count = self.labelling.windows(signal), len(signal.events)
         if self.level != "trial" and not len(windows):
             raise InputError(f"{signal.name} has no good stretch of {self.window_seconds:g} s, the model's window.")
@@ -154,8 +154,8 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
             warn(f"{needed}. In {signal.name}, {count - len(windows)} of {count} lack good data and are left out.")
         return windows
 
-    def window_inputs(self, signal: Signal, windows: Windows, index: int) -> dict[str, np.ndarray]:
-        """Give the model's inputs, without a batch axis, for one of the `windows` of an adapted signal."""
+    def window_inputs(self, signal: Signal, windows: LabelledWindows, index: int) -> dict[str, np.ndarray]:
+        """Return the model's inputs, without a batch axis, for one of the `windows` of an aligned signal."""
         labelling, (first, last) = self.labelling, windows.limits[index]
         start = windows.spans[index, 0] - labelling.context_length
         stop = start + labelling.window_length + 2 * labelling.context_length
@@ -205,7 +205,7 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
 
     def extend(self, signals: Sequence[Signal]) -> None:
         """Take the classes of new data, and keep the channels, the scales and the window."""
-        for name, value in vars(self.labelling.settled(signals)).items():
+        for name, value in vars(self.labelling.resolve(signals)).items():
             setattr(self, name, value)
 
     def _check_classes(self, signals: Sequence[Signal]) -> None:
@@ -235,14 +235,14 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
         """Yield the inputs and the `labels` of each labelled example."""
         return (arrays for _, _, arrays in self.encode_signal(signal))
 
-    def suits(self, wanted: RecordingFeatureExtractor, trained: bool) -> bool:
+    def is_compatible_with(self, wanted: RecordingFeatureExtractor, trained: bool) -> bool:
         """Say whether data that this extractor prepared suits a preset with its backbone, or a `trained` model."""
         ours, theirs = self.to_dict(), wanted.to_dict()
         names = set(ours) - {"label_names", *self.cleaning_settings} if trained else {"backbone"}
         return type(self) is type(wanted) and all(ours[name] == theirs.get(name) for name in names)
 
     def config_settings(self) -> dict[str, Any]:
-        """Give the shape of an example."""
+        """Return the shape of an example."""
         labelling = self.labelling
         sizes = {"window_length": labelling.window_length, "context_length": labelling.context_length}
         return sizes | {

@@ -13,10 +13,10 @@ from torch import Tensor
 from meg_transformers.metrics.scores import jackknife
 from meg_transformers.models.classifier.backbones import pick_layer
 from meg_transformers.models.classifier.decoders import DECODERS, Decoder
-from meg_transformers.models.classifier.items import Example, Items, balanced_weights, batches
+from meg_transformers.models.classifier.items import Items, LabelledExample, balanced_weights, batches
 from meg_transformers.models.classifier.modeling_classifier import ClassifierModel
 from meg_transformers.models.classifier.network import Head
-from meg_transformers.models.classifier.ridge import components, covariance
+from meg_transformers.models.classifier.ridge import components, second_moments
 from meg_transformers.progress import track
 from meg_transformers.recordings.spans import spread_evenly
 
@@ -29,7 +29,7 @@ _PROJECTED_EXAMPLES = 16
 
 @dataclass(frozen=True)
 class Targets:
-    """Labels as a closed form takes them: `values` `(items, outputs)` are one-hot, or standardised numbers."""
+    """Labels as the linear decoders take them: `values` `(items, outputs)` are one-hot, or standardised numbers."""
 
     labels: np.ndarray
     values: Tensor
@@ -51,7 +51,7 @@ class Targets:
         return balanced_weights(self.labels)
 
     def losses(self, scores: np.ndarray) -> np.ndarray:
-        """Give each item's weighted loss in nats for `scores` `(items, outputs)`."""
+        """Return each item's weighted loss in nats for `scores` `(items, outputs)`."""
         values = self.values.numpy()
         each = (scores - values) ** 2 / 2 if values.shape[1] == 1 else -values * log_softmax(scores, axis=1)
         return self.weights * each.sum(axis=1)
@@ -70,7 +70,7 @@ def cross_fit(decoder: Decoder, items: Items, targets: Targets, unit: str, value
 
     It reads the examples' `values`, by default their signals.
     """
-    decoder.adapt(items.sample() if values is None else values[spread_evenly(len(values), 500)])
+    decoder.fit_whitener(items.sample() if values is None else values[spread_evenly(len(values), 500)])
     features, scores = items.collect(decoder.features, values), np.zeros(targets.values.shape)
     for fold in items.folds(unit):
         scores[fold] = solve(decoder, features[~fold], targets[~fold]).read_out(features[fold])
@@ -78,8 +78,12 @@ def cross_fit(decoder: Decoder, items: Items, targets: Targets, unit: str, value
     return scores
 
 
-def calibrate(scores: Sequence[np.ndarray], targets: Targets) -> np.ndarray:
-    """Give the weights, none negative, whose sum of several decoders' `scores` has the least loss."""
+def stacking_weights(scores: Sequence[np.ndarray], targets: Targets) -> np.ndarray:
+    """Return the weights, none negative, whose sum of several decoders' `scores` has the least loss.
+
+    References:
+        Breiman (1996). Stacked regressions.
+    """
     stacked, numbers = np.stack(scores, axis=2), targets.values.shape[1] == 1
     spreads = (stacked if numbers else stacked - stacked.mean(axis=1, keepdims=True)).std(axis=(0, 1)) + 1e-9
     stacked, truth, weights = stacked / spreads, targets.values.numpy(), targets.weights[:, None]
@@ -99,7 +103,7 @@ def _rescale(decoder: Decoder, weight: float) -> None:
     decoder.bias.mul_(weight)
 
 
-def fit_linear(
+def fit_linear_decoders(
     model: ClassifierModel, names: Sequence[str], items: Items, unit: str
 ) -> tuple[dict[str, Decoder], np.ndarray]:
     """Fit the named decoders, and keep those that inner folds confirm, each scaled by its weight.
@@ -110,10 +114,13 @@ def fit_linear(
     targets, decoders = Targets.of(items.labels, model), {name: DECODERS[name](model.config) for name in names}
     scores = {name: cross_fit(decoders[name], items, targets, unit) for name in track(names, "Fitting linear decoders")}
     guessing = targets.losses(np.zeros(targets.values.shape)).sum()
-    gains = {name: guessing - targets.losses(calibrate([own], targets)[0] * own).sum() for name, own in scores.items()}
+    gains = {
+        name: guessing - targets.losses(stacking_weights([decoder_scores], targets)[0] * decoder_scores).sum()
+        for name, decoder_scores in scores.items()
+    }
     confirmed = [name for name in names if gains[name] > _EVIDENCE] or [max(names, key=gains.__getitem__)]
-    found = calibrate([scores[name] for name in confirmed], targets)
-    weights = {name: weight for name, weight in zip(confirmed, found.tolist(), strict=True) if weight > 0}
+    mix = stacking_weights([scores[name] for name in confirmed], targets)
+    weights = {name: weight for name, weight in zip(confirmed, mix.tolist(), strict=True) if weight > 0}
     weights = weights or {confirmed[0]: _LEAST_WEIGHT}
     for name, weight in weights.items():
         _rescale(decoders[name], weight)
@@ -136,26 +143,28 @@ def fit_head(model: ClassifierModel, items: Items, unit: str, choose_layer: bool
             parts[layer].append(head.narrow(pick_layer(states, layer), inputs["signal_values"].shape[2]).float().cpu())
     scores = {}
     for layer, head in heads.items():
-        found = cross_fit(head.decoder.cpu(), items, targets, unit, torch.cat(parts.pop(layer)))
-        _rescale(head.decoder, weight := max(calibrate([found], targets)[0], _LEAST_WEIGHT))
-        scores[layer] = weight * found
+        fold_scores = cross_fit(head.decoder.cpu(), items, targets, unit, torch.cat(parts.pop(layer)))
+        _rescale(head.decoder, weight := max(stacking_weights([fold_scores], targets)[0], _LEAST_WEIGHT))
+        scores[layer] = weight * fold_scores
     config.backbone_layer = best = min(scores, key=lambda layer: targets.losses(scores[layer]).sum())
     model.head, config.state_size = heads[best].to(model.device), heads[best].projection.in_features
     return scores[best]
 
 
-def _projected_heads(model: ClassifierModel, examples: Sequence[Example], several: bool) -> dict[int | None, Head]:
-    """Give new heads by layer, which keep the directions in which a row's states vary most."""
+def _projected_heads(
+    model: ClassifierModel, examples: Sequence[LabelledExample], several: bool
+) -> dict[int | None, Head]:
+    """Return new heads by layer, which keep the directions in which a row's states vary most."""
     moments: dict[int | None, list[tuple[Tensor, Tensor]]] = {}
     some = [examples[index] for index in spread_evenly(len(examples), _PROJECTED_EXAMPLES)]
     for inputs in batches(some, model, "Reading hidden states"):
         states = model.states(inputs)
         for layer in {0, len(states) // 2, len(states) - 1} if several else {model.config.backbone_layer}:
             rows = pick_layer(states, layer).float().cpu().transpose(0, 1).flatten(1, 2)  # (rows, samples, width)
-            moments.setdefault(layer, []).append((covariance(rows.mT), rows.mean(1)))
+            moments.setdefault(layer, []).append((second_moments(rows.mT), rows.mean(1)))
     heads = {}
-    for layer, found in moments.items():
-        second, means = (torch.stack(each).mean(0) for each in zip(*found, strict=True))
+    for layer, batch_moments in moments.items():
+        second, means = (torch.stack(each).mean(0) for each in zip(*batch_moments, strict=True))
         config = copy.copy(model.config)
         config.state_size = len(second)
         heads[layer] = head = Head(config)
@@ -166,8 +175,8 @@ def _projected_heads(model: ClassifierModel, examples: Sequence[Example], severa
     return heads
 
 
-def confirmed_share(linear: np.ndarray, network: np.ndarray, targets: Targets) -> float:
-    """Give the network's share of the mix: the best one, if it beats the linear part by a standard error."""
+def ensemble_weight(linear: np.ndarray, network: np.ndarray, targets: Targets) -> float:
+    """Return the network's share of the mix: the best one, if it beats the linear part by a standard error."""
     losses = [targets.losses((1 - share) * linear + share * network) for share in _SHARES]
     best = int(np.argmin([each.mean() for each in losses]))
     gain = jackknife(np.mean, losses[0] - losses[best])

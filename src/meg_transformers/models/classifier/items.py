@@ -22,8 +22,8 @@ _BATCH_VALUES = {True: 40_000, False: 1_000_000}  # with a pre-trained backbone,
 
 
 @dataclass(frozen=True, eq=False)
-class Example:
-    """One window. `read` gives the model's inputs without a batch axis, and `labels` is as in `Windows`."""
+class LabelledExample:
+    """One window. `read` gives the model's inputs without a batch axis, and `labels` is as in `LabelledWindows`."""
 
     read: Callable[[], dict[str, np.ndarray]]
     labels: np.ndarray
@@ -32,7 +32,7 @@ class Example:
     start: int
 
 
-def batches(examples: Sequence[Example], model: ClassifierModel, title: str) -> Iterator[Inputs]:
+def batches(examples: Sequence[LabelledExample], model: ClassifierModel, title: str) -> Iterator[Inputs]:
     """Yield the examples' inputs on the model's device, a few at a time."""
     values = max(value.size for value in examples[0].read().values())
     size = max(1, _BATCH_VALUES[model.config.backbone_config is not None] // values)
@@ -41,8 +41,8 @@ def batches(examples: Sequence[Example], model: ClassifierModel, title: str) -> 
 
 
 @torch.no_grad()
-def run_on(examples: Sequence[Example], model: ClassifierModel, compute: Callable[[Inputs], Tensor]) -> Tensor:
-    """Give what `compute` makes of each example's inputs, on the CPU."""
+def run_on(examples: Sequence[LabelledExample], model: ClassifierModel, compute: Callable[[Inputs], Tensor]) -> Tensor:
+    """Return what `compute` makes of each example's inputs, on the CPU."""
     return torch.cat([compute(batch).float().cpu() for batch in batches(examples, model, "Classifying")])
 
 
@@ -58,19 +58,19 @@ class Items:
         labels: Class ids or numbers, `(items,)`.
     """
 
-    examples: Sequence[Example]
+    examples: Sequence[LabelledExample]
     level: str
     sources: np.ndarray
     positions: np.ndarray
     labels: np.ndarray
 
     @classmethod
-    def of(cls, examples: Sequence[Example], level: str, most_frames: int = _FITTED_FRAMES) -> "Items":
+    def of(cls, examples: Sequence[LabelledExample], level: str, most_frames: int = _FITTED_FRAMES) -> "Items":
         """Find the items. Neighbouring frames are much alike, so `most_frames` of them stand for all."""
         labels = np.stack([each.labels for each in examples])
         if level == "frame":
-            found = np.argwhere(has_label(labels))
-            sources, positions = found[spread_evenly(len(found), most_frames)].T
+            labelled = np.argwhere(has_label(labels))
+            sources, positions = labelled[spread_evenly(len(labelled), most_frames)].T
             return cls(examples, level, sources, positions, labels[sources, positions])
         sources = np.arange(len(examples))
         if level == "recording":
@@ -86,31 +86,31 @@ class Items:
         return self.labels.dtype.kind == "f"
 
     def groups(self, unit: str) -> np.ndarray:
-        """Give each item's `subject` or `recording`."""
+        """Return each item's `subject` or `recording`."""
         return np.array([getattr(each, unit) for each in self.examples])[self.sources]
 
     def read(self, rows: Iterable[int]) -> Tensor:
-        """Give the `signal_values` of some examples, `(examples, channels, time)`."""
+        """Return the `signal_values` of some examples, `(examples, channels, time)`."""
         return torch.from_numpy(np.stack([self.examples[row].read()["signal_values"] for row in rows]))
 
     def sample(self, count: int = 500) -> Tensor:
-        """Give the `signal_values` of up to `count` examples, evenly spread."""
+        """Return the `signal_values` of up to `count` examples, evenly spread."""
         return self.read(spread_evenly(len(self.examples), count))
 
     def collect(self, compute: Callable[[Tensor], Tensor] = torch.detach, values: Tensor | None = None) -> Tensor:
-        """Give each item what `compute` makes of its examples' `values`, by default their signals.
+        """Return each item what `compute` makes of its examples' `values`, by default their signals.
 
         A recording gets the mean over its examples. For frames, the second axis of the result must be time.
         """
-        count, found = len(self.examples), []
+        count, collected = len(self.examples), []
         firsts = self.sources.tolist() if self.level == "recording" else range(0, count, 32)
         for first, last in pairwise([*firsts, count]):
             part = compute(self.read(range(first, last)) if values is None else values[first:last])
             if self.level == "frame":
-                own = (first <= self.sources) & (self.sources < last)
-                part = part[self.sources[own] - first, self.positions[own]]
-            found.append(part.mean(0, keepdim=True) if self.level == "recording" else part)
-        return torch.cat(found)
+                in_batch = (first <= self.sources) & (self.sources < last)
+                part = part[self.sources[in_batch] - first, self.positions[in_batch]]
+            collected.append(part.mean(0, keepdim=True) if self.level == "recording" else part)
+        return torch.cat(collected)
 
     def folds(self, unit: str) -> list[np.ndarray]:
         """Divide the items into folds as the split by `unit` does: whole groups, or else consecutive blocks."""
@@ -125,7 +125,7 @@ class Items:
 
 
 def balanced_weights(labels: np.ndarray) -> np.ndarray:
-    """Give weights of mean 1 with which all classes count alike. Numbers all get 1."""
+    """Return weights of mean 1 with which all classes count alike. Numbers all get 1."""
     if labels.dtype.kind == "f":
         return np.ones(len(labels), np.float32)
     return compute_sample_weight("balanced", labels).astype(np.float32)

@@ -99,7 +99,7 @@ class ClassifierModel(MEGPreTrainedModel):
         return model
 
     def frozen_parts(self) -> list[nn.Module]:
-        """Give the backbone's, such as a codec."""
+        """Return the backbone's, such as a codec."""
         return self.backbone.frozen_parts() if isinstance(self.backbone, MEGPreTrainedModel) else []
 
     def new_parts(self) -> list[str]:
@@ -122,7 +122,7 @@ class ClassifierModel(MEGPreTrainedModel):
         self.network_share.fill_(network_share)
 
     def states(self, inputs: Mapping[str, Tensor]) -> list[Tensor]:
-        """Give the backbone's hidden states for the arguments of `forward`."""
+        """Return the backbone's hidden states for the arguments of `forward`."""
         if isinstance(self.backbone, MEGPreTrainedModel):
             states = backbone_states(self.backbone, {name: x for name, x in inputs.items() if name != "signal_values"})
         else:
@@ -130,13 +130,13 @@ class ClassifierModel(MEGPreTrainedModel):
         return states
 
     def network_scores(self, inputs: Mapping[str, Tensor], states: list[Tensor] | None = None) -> Tensor:
-        """Give the network's logits alone. A number is standardised."""
+        """Return the network's logits alone. A number is standardised."""
         hidden = pick_layer(states or self.states(inputs), self.config.backbone_layer)
         length = inputs["signal_values"].shape[2] if "signal_values" in inputs else hidden.shape[2]
         return self.head(hidden, length, inputs.get("channel_mask"))
 
     def linear_scores(self, inputs: Mapping[str, Tensor]) -> Tensor:
-        """Give the linear part's logits alone. A number is standardised."""
+        """Return the linear part's logits alone. A number is standardised."""
         signal = self._signal(inputs)
         if self.config.label_level != "frame":
             check_shape("signal_values", signal, "batch", "channels", self.config.window_length)
@@ -192,8 +192,10 @@ class ClassifierModel(MEGPreTrainedModel):
             "channel_mask": channel_mask,
             "electrode_ids": electrode_ids,
         }
-        own = inspect.signature(self.backbone.forward).parameters
-        check_known("input", [name for name, x in other_inputs.items() if x is not None and name not in own], given)
+        accepted = inspect.signature(self.backbone.forward).parameters
+        check_known(
+            "input", [name for name, x in other_inputs.items() if x is not None and name not in accepted], given
+        )
         inputs = {name: value for name, value in (given | other_inputs).items() if value is not None}
         wanted = self.collect_states(output_hidden_states) is not None
         runs_network = wanted or self.training or not self.decoders or self.network_share > 0
@@ -231,7 +233,7 @@ class HeadOnBackbone:
     @keeping_random_state()
     def from_pretrained(cls, name: StrPath, *args: Any, config: MEGConfig, **kwargs: Any) -> ClassifierModel:
         """Load the backbone. `config` is its own, with the labels that the caller asked for."""
-        own: dict[str, int] = {
+        head_settings: dict[str, int] = {
             key: kwargs.pop(key) for key in ("backbone_layer", "num_time_bins", "head_size") if key in kwargs
         }
         stored = (
@@ -239,7 +241,7 @@ class HeadOnBackbone:
             .model_class(config)
             .from_pretrained(name, *args, config=config, **kwargs)
         )
-        model = cls._with_head(stored, own)
+        model = cls._with_head(stored, head_settings)
         model.remember_source(str(name), **hub_options(kwargs))
         return model.eval()
 

@@ -89,5 +89,5 @@ class Head(nn.Module):
         return (features.mT @ (shares.T * self.bins / count).to(features.dtype)).flatten(2)
 
     def forward(self, states: Tensor, length: int, row_mask: Tensor | None = None) -> Tensor:
-        """Give the scores `(batch, outputs)`, or for frames `(batch, length, outputs)`."""
+        """Return the scores `(batch, outputs)`, or for frames `(batch, length, outputs)`."""
         return self.decoder(self.narrow(states, length, row_mask))

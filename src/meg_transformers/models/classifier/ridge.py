@@ -29,20 +29,20 @@ def ridge(features: Tensor, targets: Tensor, weights: Tensor, penalty: float = _
     return torch.tensor(fitted.coef_).float().view(outputs, -1), torch.tensor(fitted.intercept_).float().view(outputs)
 
 
-def covariance(values: Tensor) -> Tensor:
-    """Give the second moments `(rows, rows)` of `(items, rows, time)`."""
+def second_moments(values: Tensor) -> Tensor:
+    """Return the second moments `(rows, rows)` of `(items, rows, time)`."""
     flat = values.transpose(0, 1).flatten(1)
     return flat @ flat.T / flat.shape[1]
 
 
 def components(moments: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Give the `count` largest variances of a covariance matrix, and their directions `(count, rows)`."""
+    """Return the `count` largest variances of a covariance matrix, and their directions `(count, rows)`."""
     variances, directions = torch.linalg.eigh(moments.double())
     return variances.flip(0)[:count].clamp(min=0).float(), directions.T.flip(0)[:count].float()
 
 
 def whitener(moments: Tensor, shrinkage: float, count: int | None = None) -> Tensor:
-    """Give the matrix `(count, rows)` that whitens the leading components, with `shrinkage` of the mean variance."""
+    """Return the matrix `(count, rows)` that whitens the leading components, with `shrinkage` of the mean variance."""
     variances, directions = components(moments, count or len(moments))
     return directions * (variances + shrinkage * moments.diagonal().mean() + _TINY).rsqrt()[:, None]
 

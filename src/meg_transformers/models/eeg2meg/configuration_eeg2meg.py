@@ -22,7 +22,7 @@ _SHORTEST_WINDOW = 32
 
 
 def bands_within(band: tuple[float, float]) -> dict[str, tuple[float, float]]:
-    """Give those of `BANDS` that a pass band reaches."""
+    """Return those of `BANDS` that a pass band reaches."""
     return {name: edges for name, edges in BANDS.items() if edges[0] < band[1] and edges[1] > band[0]}
 
 
@@ -114,7 +114,7 @@ class EEG2MEGConfig(MEGConfig):
             raise InputError("It takes 0 < beta_start <= beta_end < 1, and num_inference_steps <= num_train_timesteps.")
 
     def labram(self) -> LaBraMConfig:
-        """Give the encoder's config."""
+        """Return the encoder's config."""
         return LaBraMConfig(**self.encoder_config or {})
 
     @property

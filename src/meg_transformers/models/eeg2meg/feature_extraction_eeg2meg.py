@@ -63,7 +63,7 @@ class EEG2MEGFeatureExtractor(RecordingFeatureExtractor):
             )
 
     def __call__(self, data: Any, return_tensors: str | None = None, **options: Any) -> BatchFeature:
-        """Give the input of `generate`: one example for a continuous recording, or one for each epoch.
+        """Return the input of `generate`: one example for a continuous recording, or one for each epoch.
 
         Args:
             data: A `Raw`, an `Epochs`, an array or a path. Only its EEG is read.
@@ -94,7 +94,7 @@ class EEG2MEGFeatureExtractor(RecordingFeatureExtractor):
         return self.fitted_sensors.pick(np.flatnonzero(self.fitted_sensors.is_meg))
 
     def scales(self, kind: Literal["eeg", "meg"]) -> tuple[np.ndarray, np.ndarray]:
-        """Give the means and deviations of the electrodes or of the MEG sensors, each `(channels, 1)`."""
+        """Return the means and deviations of the electrodes or of the MEG sensors, each `(channels, 1)`."""
         rows = self.fitted_sensors.is_meg == (kind == "meg")
         return np.asarray(self.mean)[rows, None], np.asarray(self.std)[rows, None]
 
@@ -106,10 +106,10 @@ class EEG2MEGFeatureExtractor(RecordingFeatureExtractor):
     def load_eeg(self, recording: Recording) -> Signal:
         """Preprocess a recording's EEG alone, and bring it to the model's electrodes."""
         recording = replace(recording, line_freq=recording.line_freq or self.line_freq)
-        return self.adapt(preprocess(recording, replace(self.preprocessing, channel_type="eeg")))
+        return self.align_channels(preprocess(recording, replace(self.preprocessing, channel_type="eeg")))
 
     def read(self, signal: Signal, start: int, stop: int) -> dict[str, np.ndarray]:
-        """Give an aligned signal's standardised EEG as `input_values`, and its MEG, if it has any, as `labels`."""
+        """Return an aligned signal's standardised EEG as `input_values`, and its MEG, if it has any, as `labels`."""
         values, is_meg = self._referenced(signal, start, stop), signal.sensors.is_meg
         mean, std = self.scales("eeg")
         arrays = {"input_values": (values[~is_meg] - mean) / std}
@@ -130,7 +130,7 @@ class EEG2MEGFeatureExtractor(RecordingFeatureExtractor):
         self.histories = [History.shared_by(used, "the training data")]
         self.mean = self.std = None
         count, total, squares = np.zeros((3, len(self.fitted_sensors)))
-        for signal in map(self.adapt, signals):
+        for signal in map(self.align_channels, signals):
             for start, stop in blocks(signal.spans, _READ_SAMPLES):
                 values = self._referenced(signal, start, stop).astype(np.float64)
                 good = ~np.ma.getmaskarray(signal.read_marked(start, stop))
@@ -160,7 +160,7 @@ class EEG2MEGFeatureExtractor(RecordingFeatureExtractor):
             yield self.read(signal, *window) | {"channel_mask": signal.good_in(*window)[signal.sensors.is_meg]}
 
     def config_settings(self) -> dict[str, Any]:
-        """Give the numbers of electrodes and sensors, and the rate."""
+        """Return the numbers of electrodes and sensors, and the rate."""
         sizes = {"num_electrodes": len(self.eeg_sensors), "num_channels": len(self.meg_sensors)}
         return sizes | {"sampling_rate": self.sampling_rate}
 

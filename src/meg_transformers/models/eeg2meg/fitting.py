@@ -56,7 +56,7 @@ def fit_linear_map(linear_map: LinearMap, pieces: Iterable[tuple[Tensor, Tensor]
 
 
 def _solve(gram: Tensor, cross: Tensor, penalties: list[float]) -> list[Tensor]:
-    """Give a solution for each penalty. The first regressor is the constant, which is not penalised."""
+    """Return a solution for each penalty. The first regressor is the constant, which is not penalised."""
     count = gram[0, 0]
     x_mean, y_mean = gram[0, 1:] / count, cross[0] / count
     values, vectors = torch.linalg.eigh(gram[1:, 1:] / count - torch.outer(x_mean, x_mean))
@@ -94,7 +94,7 @@ def fit_latent_space(latent: LatentSpace, windows: Tensor) -> None:
 
 
 def _power(windows: Tensor) -> Tensor:
-    """Give smoothed spectra, 1 for unit white noise. A taper would hide the edges, which whitening does meet."""
+    """Return smoothed spectra, 1 for unit white noise. A taper would hide the edges, which whitening does meet."""
     total = torch.as_tensor(sum(mirrored_spectrum(window).abs().square() for window in windows))
     return F.avg_pool1d(total / len(windows), 5, stride=1, padding=2, count_include_pad=False)
 

@@ -26,15 +26,15 @@ class LatentSpace(nn.Module):
         self.dropped_amplitude = nn.Buffer(torch.zeros(channels, length + 1))
 
     def encode(self, signal: Tensor) -> Tensor:
-        """Give the latent of a signal."""
+        """Return the latent of a signal."""
         return _filter(self.filters @ signal, 1 / self.amplitude)
 
     def whiten(self, components: Tensor) -> Tensor:
-        """Give the latent of an estimate of the components, without blowing up its errors at silent frequencies."""
+        """Return the latent of an estimate of the components, without blowing up its errors at silent frequencies."""
         return _filter(components, self.amplitude / (self.amplitude.square() + _WEAK))
 
     def colour(self, latent: Tensor) -> Tensor:
-        """Give the components of a latent. `patterns` takes them to the sensors."""
+        """Return the components of a latent. `patterns` takes them to the sensors."""
         return _filter(latent, self.amplitude)
 
     def dropped(self, noise: Tensor) -> Tensor:

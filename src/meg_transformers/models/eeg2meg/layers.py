@@ -28,7 +28,7 @@ class _Focus(nn.Module):
         return tokens + attend(query, key, self.value(tokens))
 
 
-class Conditioner(nn.Module):
+class EEGConditioner(nn.Module):
     """Turns standardised EEG `(batch, electrodes, time)` into a condition `(batch, hidden_size, time)`.
 
     Attributes:
@@ -57,7 +57,7 @@ class Conditioner(nn.Module):
         self.waveform = nn.Conv1d(electrodes, config.hidden_size, 9, padding=4) if config.use_waveform else None
 
     def forward(self, eeg: Tensor) -> tuple[Tensor, Quantized]:
-        """Give the condition, and what the quantiser made of the tokens."""
+        """Return the condition, and what the quantiser made of the tokens."""
         alone = rearrange(eeg * self.encoder_scale[:, None], "batch electrode time -> (batch electrode) 1 time")
         with torch.set_grad_enabled(torch.is_grad_enabled() and not self.frozen):
             electrodes = self.electrode_ids.repeat(len(eeg))[:, None]
@@ -103,11 +103,11 @@ class Denoiser(nn.Module):
     def forward(
         self, noisy: Tensor, condition: Tensor, expected: Tensor, noise_level: Tensor, states: States = None
     ) -> Tensor:
-        """Give the velocity of `noisy`, `(batch, size, time)`.
+        """Return the velocity of `noisy`, `(batch, size, time)`.
 
         Args:
             noisy: The latent after the forward process.
-            condition: From the `Conditioner`.
+            condition: From the `EEGConditioner`.
             expected: The latent of `guess(condition)`.
             noise_level: The noise's standard deviation at each example's step, `(batch, 1, 1)`.
             states: If it is a list, it receives the first block's input and each one's output, `(batch, time, width)`.

@@ -22,7 +22,7 @@ from meg_transformers.models.base import MEGPreTrainedModel, States, as_tuple
 from meg_transformers.models.batches import evaluating, mirrored
 from meg_transformers.models.eeg2meg.configuration_eeg2meg import BANDS, SCHEDULERS, EEG2MEGConfig
 from meg_transformers.models.eeg2meg.latent import LatentSpace
-from meg_transformers.models.eeg2meg.layers import Conditioner, Denoiser
+from meg_transformers.models.eeg2meg.layers import Denoiser, EEGConditioner
 from meg_transformers.models.eeg2meg.linear_map import REACH, LinearMap
 from meg_transformers.models.quantizers import VectorQuantizer
 from meg_transformers.models.shapes import check_shape
@@ -64,6 +64,9 @@ class EEG2MEGModel(MEGPreTrainedModel):
         frequency_gain: The learnt complex gain of each frequency, as pairs of real numbers.
         mean_gain: How much of the generated part a mean of draws keeps, from 0 to 1.
         band_weights: The weight of each band in the spectral loss.
+
+    References:
+        Li and Wang (2026). A Pre-trained EEG-to-MEG Generative Framework for Enhancing BCI Decoding.
     """
 
     config: EEG2MEGConfig
@@ -82,7 +85,7 @@ class EEG2MEGModel(MEGPreTrainedModel):
     def __init__(self, config: EEG2MEGConfig) -> None:
         super().__init__(config)
         self.linear_map = LinearMap(config.num_electrodes, config.num_channels)
-        self.conditioner = Conditioner(config)
+        self.conditioner = EEGConditioner(config)
         self.latent = LatentSpace(config.num_channels, config.num_latents, config.window_length)
         self.denoiser = Denoiser(config)
         gains = torch.empty(config.window_length // 2 + 1, 2)
@@ -114,7 +117,7 @@ class EEG2MEGModel(MEGPreTrainedModel):
         return make_scheduler(self.config, "ddpm")
 
     def frozen_parts(self) -> list[nn.Module]:
-        """Give the EEG encoder, if the config freezes it."""
+        """Return the EEG encoder, if the config freezes it."""
         return [self.conditioner.encoder] if self.config.freeze_encoder else []
 
     @can_return_tuple
@@ -204,7 +207,7 @@ class EEG2MEGModel(MEGPreTrainedModel):
         return torch.stack(synthesize(self, list(input_values), sampling))
 
     def start(self, eeg: Tensor) -> Tensor:
-        """Give what the generated part is added to: the linear map's MEG, or zeros."""
+        """Return what the generated part is added to: the linear map's MEG, or zeros."""
         self.check_precision()
         if not self.config.use_linear_map:
             return eeg.new_zeros(*eeg.shape[:-2], self.config.num_channels, eeg.shape[-1])
@@ -212,20 +215,20 @@ class EEG2MEGModel(MEGPreTrainedModel):
             return self.linear_map(eeg)
 
     def residual(self, meg: Tensor, start: Tensor) -> Tensor:
-        """Give what diffusion must generate for a window."""
+        """Return what diffusion must generate for a window."""
         if not self.config.use_linear_map:
             return meg
         # Near the ends the map lacks some of its lags. Its error there would pass for broadband noise.
         return F.pad((meg - start)[..., REACH:-REACH], (REACH, REACH), mode="reflect")
 
     def expect(self, condition: Tensor) -> Tensor:
-        """Give the latent that a condition suggests, which is the same at every step."""
+        """Return the latent that a condition suggests, which is the same at every step."""
         return self.latent.whiten(self.denoiser.guess(condition))
 
     def denoise(
         self, noisy: Tensor, timesteps: Tensor, condition: Tensor, expected: Tensor, states: States = None
     ) -> tuple[Tensor, Tensor]:
-        """Give the denoiser's output in the form of `prediction_type`, and the clean latent that it implies."""
+        """Return the denoiser's output in the form of `prediction_type`, and the clean latent that it implies."""
         share = self._signal_share(timesteps)
         signal, noise = share.sqrt(), (1 - share).sqrt()
         # Going through the velocity keeps the clean latent finite, where dividing by `signal` would not.
@@ -246,7 +249,7 @@ class EEG2MEGModel(MEGPreTrainedModel):
         return self.latent.patterns @ components
 
     def band_powers(self, windows: Tensor) -> Tensor:
-        """Give the mean square of `(batch, channels, window_length)` within each of the five bands."""
+        """Return the mean square of `(batch, channels, window_length)` within each of the five bands."""
         length = windows.shape[-1]
         power = torch.view_as_real(torch.fft.rfft(windows.float())).square().mean((0, 1)).sum(-1) * 2 / length**2
         frequencies = torch.arange(len(power), device=power.device) * self.config.sampling_rate / length
@@ -255,7 +258,7 @@ class EEG2MEGModel(MEGPreTrainedModel):
         )
 
     def _signal_share(self, timesteps: Tensor) -> Tensor:
-        """Give the share of the variance that is signal at each step, `(batch, 1, 1)`."""
+        """Return the share of the variance that is signal at each step, `(batch, 1, 1)`."""
         return self.noise_scheduler.alphas_cumprod.to(timesteps.device)[timesteps].view(-1, 1, 1)
 
 
@@ -335,7 +338,7 @@ def synthesize(
 
 
 def _sample(model: EEG2MEGModel, eeg: Tensor, windows: list[tuple[int, int]], sampling: Sampling) -> Tensor:
-    """Give the generated part of each window: one draw, or a mean."""
+    """Return the generated part of each window: one draw, or a mean."""
     condition, _ = model.conditioner(eeg)
     expected = model.expect(condition)
     if sampling.num_draws == 1:
@@ -373,7 +376,7 @@ def _draw(
 
 
 def _generators(windows: list[tuple[int, int]], sampling: Sampling, draw: int) -> list[torch.Generator]:
-    """Give a generator for each half of each window, seeded by its place in the recording.
+    """Return a generator for each half of each window, seeded by its place in the recording.
 
     Overlapping windows thus get the same noise where they overlap, so they agree, and cross-fading loses no power.
     """

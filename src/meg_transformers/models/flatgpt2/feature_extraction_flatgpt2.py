@@ -55,9 +55,9 @@ class FlatGPT2FeatureExtractor(ForecasterFeatureExtractor):
             raise InputError(f"Tables of {self.codebook_size} vectors need as many training samples, got {len(z)}.")
         covariance = np.atleast_2d(np.cov(z.T))
         self.buckets = KMeans(self.num_buckets, n_init=4, random_state=0).fit_predict(covariance).astype(np.int32)
-        if (found := len(set(self.buckets))) < self.num_buckets:
+        if (filled := len(set(self.buckets))) < self.num_buckets:
             raise InputError(
-                f"Only {found} channels differ, fewer than the {self.num_buckets} buckets. Lower num_buckets."
+                f"Only {filled} channels differ, fewer than the {self.num_buckets} buckets. Lower num_buckets."
             )
         self.tables = np.zeros((2, self.codebook_size, z.shape[1]), np.float32)
         for bucket in track(range(self.num_buckets), "Fitting the tokeniser"):
@@ -68,11 +68,11 @@ class FlatGPT2FeatureExtractor(ForecasterFeatureExtractor):
                 residual = residual - codes.cluster_centers_[codes.labels_]
 
     def _training_samples(self, signals: Sequence[Signal]) -> np.ndarray:
-        """Give evenly spaced samples `(samples, channels)` of all training data, in z units."""
+        """Return evenly spaced samples `(samples, channels)` of all training data, in z units."""
         stride = 1 + sum(total_length(signal.spans) for signal in signals) // _FITTED_SAMPLES
         parts = [
             self.scale(signal.read(start, stop)[:, ::stride], self.training_subject_id(signal.subject))
-            for signal in map(self.adapt, signals)
+            for signal in map(self.align_channels, signals)
             for start, stop in blocks(signal.spans, 4096)
         ]
         return np.concatenate(parts, axis=1).T
@@ -95,15 +95,15 @@ class FlatGPT2FeatureExtractor(ForecasterFeatureExtractor):
         return self.tables[0, first, channels] + self.tables[1, second, channels]
 
     def stored_arrays(self, z: np.ndarray) -> dict[str, np.ndarray]:
-        """Give the tokens, and the `power` of their error and of the signal at each sample."""
+        """Return the tokens, and the `power` of their error and of the signal at each sample."""
         tokens = self.tokenize(z)
         power = np.square([z - self.detokenize(tokens), z]).sum(axis=1)
         return {"input_ids": tokens, "power": power.astype(np.float32)}
 
     def token_mask(self, good: np.ndarray) -> np.ndarray:
-        """A bucket may enter a loss if any of its channels is good; the others are interpolated."""
+        """Return which buckets may enter a loss: those with a good channel. Their others are interpolated."""
         return np.bincount(self.buckets, good, self.num_buckets) > 0
 
     def config_settings(self) -> dict[str, Any]:
-        """Give the sizes of the model's tables."""
+        """Return the sizes of the model's tables."""
         return super().config_settings() | {"num_channels": self.num_buckets}

@@ -22,8 +22,8 @@ class FlatGPT2Fitter(Fitter):
         every_token = np.tile(np.arange(model.config.vocab_size), (model.config.num_channels, 1))
         vectors = torch.from_numpy(extractor.detokenize(every_token))
         for bucket, table in enumerate(model.heads):
-            own = vectors[extractor.buckets == bucket].T
-            projected = own @ torch.randn(own.shape[1], table.shape[1])
+            bucket_vectors = vectors[extractor.buckets == bucket].T
+            projected = bucket_vectors @ torch.randn(bucket_vectors.shape[1], table.shape[1])
             table += (_TOKEN_SCALE * projected / projected.std()).to(table)
         # They must hold their own against the tokens, or attention cannot find a bucket's own past.
         for table in (model.channel_embedding.weight, model.time_embedding.weight):

@@ -18,6 +18,9 @@ class FlatGPT2Model(Forecaster):
 
     Each bucket is predicted from earlier steps and from the buckets before it, so the logits at time t are for the
     tokens at time t, and channels need no coupling. The heads are the token embeddings.
+
+    References:
+        Csaky, van Es, Parker Jones and Woolrich (2024). Foundational GPT Model for MEG.
     """
 
     config: FlatGPT2Config
@@ -68,7 +71,7 @@ class FlatGPT2Model(Forecaster):
         slots = self.config.num_channels + 1
 
         def by_bucket(sequence: Tensor) -> Tensor:
-            """A bucket's state is that of the position which predicts it, the one before its own."""
+            """Return each bucket's state: that of the position which predicts it, the one before its own."""
             return sequence.unflatten(1, (-1, slots))[:, :, :-1].transpose(1, 2)
 
         hidden = self.transformer(self.sequence(ids, conditions, subjects), keep * slots, states=states)

@@ -42,7 +42,7 @@ def noise_gain(weights: np.ndarray) -> float:
 
 
 def solve_moments(moments: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray]:
-    """Give the weights `(rows, order + 1)`, the oldest first and the constant last, and the sums of squared errors.
+    """Return the weights `(rows, order + 1)`, the oldest first and the constant last, and the sums of squared errors.
 
     `ridge` is the penalty, as a share of the mean diagonal of each row's Gram matrix.
     """

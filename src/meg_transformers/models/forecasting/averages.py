@@ -11,14 +11,14 @@ Piece = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def changes_of(timeline: np.ndarray) -> np.ndarray:
-    """Give the samples at which the condition changes. Nothing says whether the first is one, so it never counts."""
+    """Return the samples at which the condition changes. Nothing says whether the first is one, so it never counts."""
     return 1 + np.flatnonzero(np.diff(timeline.astype(int)))
 
 
 def average_responses(
     pieces: Iterable[Piece], length: int, channels: int, until_next: bool = False
 ) -> dict[int, np.ndarray]:
-    """Give by condition the means `(2, length, channels)` of odd and of even trials. Condition 0 is an offset.
+    """Return by condition the means `(2, length, channels)` of odd and of even trials. Condition 0 is an offset.
 
     Only conditions that occur take memory, and only the first of them where all would not fit.
 
@@ -47,6 +47,6 @@ def average_responses(
 
 
 def reliability(halves: np.ndarray) -> np.ndarray:
-    """Give the share `(n,)` of a mean's power that is no noise, from the means of its halves `(2, lags, n)`."""
+    """Return the share `(n,)` of a mean's power that is no noise, from the means of its halves `(2, lags, n)`."""
     odd, even = halves
     return ((odd * even).sum(0) / np.maximum(np.square((odd + even) / 2).sum(0), 1e-12)).clip(0, 1)

@@ -77,6 +77,9 @@ def decode_stimuli(
             made up by mirroring its baseline.
         prior: A weight for each of the model's conditions, without no stimulus. By default all are equal.
         **options: How to read the recording: the arguments of `Source`.
+
+    References:
+        Csaky, van Es, Parker Jones and Woolrich (2024). Foundational GPT Model for MEG.
     """
     signal = feature_extractor.load(data, **options)
     feature_extractor.subject_of(signal, given="subject" in options)
@@ -156,11 +159,11 @@ def decode_signal(
 
 
 def log_likelihoods(model: Forecaster, stretch: TokenStretch) -> np.ndarray:
-    """Give `(labellings, time)`: the log-probability of each sample after the context, summed over good channels."""
+    """Return `(labellings, time)`: the log-probability of each sample after the context, summed over good channels."""
     config, labellings, rows = model.config, stretch.condition_ids, []
     good = torch.from_numpy(stretch.good).to(model.device)
     size = max(1, _LOGITS_AT_ONCE // (config.num_channels * config.scored_length * config.vocab_size))
     for start in range(0, len(labellings), size):
-        found = forecasts(model, replace(stretch, condition_ids=labellings[start : start + size]))
-        rows.append(torch.cat([model.distribution.step_log_prob(each, x[:, 1:], good) for each, x in found], -1))
+        predictions = forecasts(model, replace(stretch, condition_ids=labellings[start : start + size]))
+        rows.append(torch.cat([model.distribution.step_log_prob(each, x[:, 1:], good) for each, x in predictions], -1))
     return torch.cat(rows).cpu().double().numpy()

@@ -29,7 +29,7 @@ class Conditioner:
     def __call__(
         self, stimuli: ArrayLike | None, batch: int, length: int, covariates: ArrayLike | None = None
     ) -> Tensor:
-        """Give `(batch, length)`. `None` gives the value for no stimulus throughout."""
+        """Return `(batch, length)`. `None` gives the value for no stimulus throughout."""
         if covariates is not None:
             raise InputError(NO_COVARIATES)
         if stimuli is None:
@@ -47,7 +47,7 @@ class ConditionEmbedding(nn.Embedding):
         return super().forward(input) * (input > 0)[..., None]
 
     def typical(self) -> Tensor:
-        """Give the vector that a condition added by fine-tuning starts from."""
+        """Return the vector that a condition added by fine-tuning starts from."""
         return self.weight[1:].sum(0) / max(1, len(self.weight) - 1)
 
 
@@ -58,5 +58,5 @@ class SubjectEmbedding(nn.Embedding):
         return torch.where((input < 0)[..., None], self.typical(), super().forward(input.clamp(min=0)))
 
     def typical(self) -> Tensor:
-        """Give the vector that a subject added by fine-tuning starts from."""
+        """Return the vector that a subject added by fine-tuning starts from."""
         return self.weight.mean(0)

@@ -40,19 +40,19 @@ class OutputDistribution:
         self.vocab_size = vocab_size
 
     def check(self, samples: Tensor) -> Tensor:
-        """Give the model's input in the dtype that it computes from, or refuse it."""
+        """Return the model's input in the dtype that it computes from, or refuse it."""
         return check_range("input_ids", samples, 0, self.vocab_size)
 
     def logits(self, predictions: Tensor) -> Tensor:
-        """Give logits over the tokens, by which all forecasters are compared."""
+        """Return logits over the tokens, by which all forecasters are compared."""
         return predictions
 
     def tokens(self, predictions: Tensor, samples: Tensor) -> Tensor:
-        """Give the tokens that samples stand for."""
+        """Return the tokens that samples stand for."""
         return samples.long()
 
     def loss(self, predictions: Tensor, labels: Tensor, channel_mask: Tensor | None) -> Tensor:
-        """Give the mean loss in nats over the channels where `channel_mask` `(batch, channels)` is true, or all."""
+        """Return the mean loss in nats over the channels where `channel_mask` `(batch, channels)` is true, or all."""
         targets = self.tokens(predictions, labels)
         known = targets != IGNORED_LABEL
         known = known if channel_mask is None else known & channel_mask[..., None]
@@ -61,20 +61,20 @@ class OutputDistribution:
         return total / known.sum().clamp(min=1)
 
     def log_prob(self, predictions: Tensor, samples: Tensor) -> Tensor:
-        """Give each sample's log-probability."""
+        """Return each sample's log-probability."""
         tokens = self.tokens(predictions, samples).expand(predictions.shape[:-1])
         return self.logits(predictions).log_softmax(-1).gather(-1, tokens[..., None])[..., 0]
 
     def step_log_prob(self, predictions: Tensor, samples: Tensor, good: Tensor) -> Tensor:
-        """Give the log-probability `(batch, time)` of the `good` channels of samples `(channels, time)` together."""
+        """Return the log-probability `(batch, time)` of the `good` channels of samples `(channels, time)` together."""
         return self.log_prob(predictions, samples)[:, good].sum(1)
 
     def surprise(self, predictions: Tensor, z: Tensor, peak: Tensor, good: Tensor) -> Tensor:
-        """Give the negative log-density `(channels, time)` of unclipped z. `peak` is the z of the last token."""
+        """Return the negative log-density `(channels, time)` of unclipped z. `peak` is the z of the last token."""
         raise InputError(_NO_DENSITY)
 
     def scores(self, predictions: Tensor, samples: Tensor) -> dict[str, Tensor]:
-        """Give each sample's `top1`, `top5` and `loss`."""
+        """Return each sample's `top1`, `top5` and `loss`."""
         in_top5 = (predictions >= predictions.gather(-1, samples[..., None])).sum(-1, dtype=torch.int32) <= 5
         ranks = self.guess_scores(predictions.max(-1).indices, samples, in_top5)
         return ranks | {"loss": -self.log_prob(predictions, samples)}
@@ -85,7 +85,7 @@ class OutputDistribution:
         return {"top1": best == tokens, "top5": near if in_top5 is None else in_top5}
 
     def baselines(self, previous: Tensor) -> dict[str, Tensor]:
-        """Give by name the guesses that need only the previous tokens."""
+        """Return by name the guesses that need only the previous tokens."""
         return {}
 
     def sample(self, predictions: Tensor, normals: Tensor | None) -> Tensor:
@@ -111,11 +111,11 @@ class AmplitudeTokens(OutputDistribution):
     needs_coupling = True
 
     def middles(self, like: Tensor) -> Tensor:
-        """Give the bins' middles, in units of the peak."""
+        """Return the bins' middles, in units of the peak."""
         return _bins(self.vocab_size, like.device)[0]
 
     def edges(self, like: Tensor) -> Tensor:
-        """Give the edges between them."""
+        """Return the edges between them."""
         return _bins(self.vocab_size, like.device)[1, :-1]
 
     def surprise(self, predictions: Tensor, z: Tensor, peak: Tensor, good: Tensor) -> Tensor:

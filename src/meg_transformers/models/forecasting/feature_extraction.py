@@ -149,7 +149,7 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         return replace(events, durations=np.where(events.durations > 0, events.durations, usual))
 
     def condition_ids(self, events: Events, length: int) -> np.ndarray:
-        """Give the condition id of each of `length` samples."""
+        """Return the condition id of each of `length` samples."""
         events = self.with_durations(events)
         timeline = events.timeline(self.condition_names, length, self.sampling_rate, self.stimulus_duration)
         if self.separates_stimuli:
@@ -158,7 +158,7 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         return timeline
 
     def timeline(self, signal: Signal) -> np.ndarray:
-        """Give each sample's condition id, `(time,)`. A stimulus ends with its epoch."""
+        """Return each sample's condition id, `(time,)`. A stimulus ends with its epoch."""
         timeline = self.condition_ids(signal.events, signal.length)
         if signal.epoched and len(signal.events):
             onsets = signal.events.to_samples(signal.sfreq, self.stimulus_duration)[0]
@@ -167,7 +167,7 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         return timeline
 
     def scales_of(self, subject: int) -> tuple[np.ndarray, np.ndarray]:
-        """Give a subject's medians and interquartile ranges, `(channels, 1)` in SI units."""
+        """Return a subject's medians and interquartile ranges, `(channels, 1)` in SI units."""
         return _of_subject(self.median, subject), _of_subject(self.iqr, subject)
 
     def scale(self, values: np.ndarray, subject: int) -> np.ndarray:
@@ -189,33 +189,33 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         return mulaw_decode(np.arange(self.vocab_size), self.vocab_size)[ids] * self.peak[:, None]
 
     def model_input(self, z: np.ndarray) -> np.ndarray:
-        """Give what the model is trained on and prompted with: for most models, the tokens."""
+        """Return what the model is trained on and prompted with: for most models, the tokens."""
         return self.tokenize(z)
 
     def encode(self, z: np.ndarray) -> np.ndarray:
-        """Give the `input_ids` of a call: the tokens, for every model that takes them."""
+        """Return the `input_ids` of a call: the tokens, for every model that takes them."""
         return self.tokenize(z)
 
     def read_covariates(self, signal: Signal, start: int, stop: int) -> np.ndarray | None:
-        """Give the model's `covariates` `(covariates, stop - start)`, if it takes any."""
+        """Return the model's `covariates` `(covariates, stop - start)`, if it takes any."""
         return None
 
     def further_inputs(self, signal: Signal, start: int, stop: int) -> dict[str, np.ndarray]:
-        """Give those of the model's inputs, by name, that only some models take."""
+        """Return those of the model's inputs, by name, that only some models take."""
         return {} if (values := self.read_covariates(signal, start, stop)) is None else {"covariates": values}
 
     def scale_covariates(self, given: Covariates | None) -> tuple[list[str], np.ndarray, np.ndarray] | None:
-        """Give the names, the values `(covariates, time)` and the model's input for a rollout's covariates."""
+        """Return the names, the values `(covariates, time)` and the model's input for a rollout's covariates."""
         if given is not None:
             raise InputError(NO_COVARIATES)
         return None
 
     def with_condition_vectors(self, given: Vectors) -> tuple[Self, np.ndarray]:
-        """Give an extractor that knows these conditions too, and the vectors `(conditions, size)` of all of them."""
+        """Return an extractor that knows these conditions too, and the vectors `(conditions, size)` of all of them."""
         raise InputError(NO_VECTORS)
 
     def repair(self, signal: Signal) -> Signal:
-        """Give a signal of the model's channels, in which the bad and the missing ones are filled in."""
+        """Return a signal of the model's channels, in which the bad and the missing ones are filled in."""
         raise InputError(
             "This model has not learnt how its channels relate, so it cannot fill one in. Train jointmeg or "
             "jointmeg-tiny, or use raw.interpolate_bads()."
@@ -274,18 +274,18 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         return peak
 
     def _note_durations(self, events: Sequence[Events]) -> None:
-        found: dict[str, list[float]] = {}
+        durations: dict[str, list[float]] = {}
         for each in events:
             for label, duration in zip(each.labels, each.durations.tolist(), strict=True):
-                found.setdefault(label, []).extend([duration] if duration else [])
+                durations.setdefault(label, []).extend([duration] if duration else [])
         if self.condition_durations or any(each.durations.any() for each in events):
             medians = {
-                label: round(float(np.median(found[label] or self.stimulus_duration)), 4)
-                for label in natural_order(found)
+                label: round(float(np.median(durations[label] or self.stimulus_duration)), 4)
+                for label in natural_order(durations)
             }
             self.condition_durations = medians | (self.condition_durations or {})
 
-    def adapt_for_scoring(self, signal: Signal) -> Signal:
+    def align_for_scoring(self, signal: Signal) -> Signal:
         """Interpolate what is missing, since a rollout's prompt needs every channel."""
         return self.conform(signal, "interpolate")
 
@@ -311,17 +311,17 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
             yield {**ids, **given, "channel_mask": self.token_mask(signal.good_in(start, stop))}
 
     def state_samples(self, config: MEGConfig) -> tuple[int, int, int]:
-        """Give a state for each sample, and a row for each second."""
+        """Return a state for each sample, and a row for each second."""
         return 1, config.scored_length, round(self.sampling_rate)
 
     def inputs(self, signal: Signal, values: np.ndarray) -> dict[str, np.ndarray]:
-        """Give the ids and the subject, without any stimulus."""
+        """Return the ids and the subject, without any stimulus."""
         subject = self.scored_subject_id(signal)
         ids = self.model_input(self.scale(values, subject))
         return {"input_ids": ids if ids.dtype.kind == "f" else ids.astype(np.int32), "subject_ids": np.array([subject])}
 
     def hidden_states(self, model: MEGPreTrainedModel, signal: Signal, start: int, stop: int) -> tuple[Tensor, ...]:
-        """Give states that have seen their context, mirrored where there is none, and no stimulus."""
+        """Return states that have seen their context, mirrored where there is none, and no stimulus."""
         lead = model.config.context_length - 1
         begin = max(start - lead, signal.spans[:, 0][signal.spans[:, 0] <= start].max(initial=0))
         values = np.pad(signal.read(begin, stop), ((0, 0), (lead - start + begin, 0)), "reflect")
@@ -331,10 +331,10 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         return tuple(layer[:, :, start - stop :] for layer in states)
 
     def stored_arrays(self, z: np.ndarray) -> dict[str, np.ndarray]:
-        """Give what a prepared data set keeps of z `(channels, time)`."""
+        """Return what a prepared data set keeps of z `(channels, time)`."""
         return {"input_ids": self.model_input(z)}
 
-    def suits(self, wanted: RecordingFeatureExtractor, trained: bool) -> bool:
+    def is_compatible_with(self, wanted: RecordingFeatureExtractor, trained: bool) -> bool:
         """Say whether prepared data suits a preset, or is what `extend` made of a trained model's extractor."""
         if type(self) is not type(wanted) or not trained:
             return type(self) is type(wanted)
@@ -347,7 +347,7 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         )
 
     def config_settings(self) -> dict[str, Any]:
-        """Give the sizes of the model's tables."""
+        """Return the sizes of the model's tables."""
         return {
             "num_channels": len(self.fitted_sensors),
             "num_conditions": len(self.condition_names),

@@ -19,7 +19,7 @@ from meg_transformers.generation.mixin import Ids, RolloutGenerationMixin
 from meg_transformers.generation.state import RolloutOptions, RolloutState
 from meg_transformers.kernels import require
 from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel, States, as_tuple
-from meg_transformers.models.batches import evaluating, mirrored, moved
+from meg_transformers.models.batches import Example, evaluating, mirrored, moved
 from meg_transformers.models.forecasting.conditioning import (
     NO_VECTORS,
     ConditionEmbedding,
@@ -28,7 +28,6 @@ from meg_transformers.models.forecasting.conditioning import (
 )
 from meg_transformers.models.forecasting.distributions import AmplitudeTokens, OutputDistribution
 from meg_transformers.models.forecasting.scoring import (
-    Example,
     Scores,
     TokenStretch,
     fit_coupling,
@@ -85,7 +84,7 @@ class ForecasterConfig(MEGConfig):
         return self.window_length
 
     def shortened(self, length: int) -> dict[str, object]:
-        """Give the settings with which the window has at most `length` samples, where it is longer now."""
+        """Return the settings with which the window has at most `length` samples, where it is longer now."""
         return {}
 
 
@@ -134,7 +133,7 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
     def backbone(
         self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, keep: int, states: States = None
     ) -> Tensor:
-        """Give hidden states `(batch, channels, time, width)` at the last `keep` positions, or at all if it is 0.
+        """Return hidden states `(batch, channels, time, width)` at the last `keep` positions, or at all if it is 0.
 
         If `states` is a list, it receives the states of all layers at those positions. A forecaster without hidden
         states may implement `position_logits` in its place, which takes the other arguments and gives the logits.
@@ -146,25 +145,25 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         return hidden
 
     def start_rollout(self, prompt: Tensor, subject_ids: Tensor, options: RolloutOptions) -> RolloutState:
-        """Give an empty state for rollouts that will continue `prompt`. This one keeps no cache."""
+        """Return an empty state for rollouts that will continue `prompt`. This one keeps no cache."""
         return WindowState(self, subject_ids, self.config.context_length)
 
     def blank_prompt(self, channels: int, generator: torch.Generator | None) -> Tensor:
-        """Give z `(channels, time)` from which a rollout starts that has no prompt."""
+        """Return z `(channels, time)` from which a rollout starts that has no prompt."""
         # A stored piece of training data would be a better start, but would publish someone's recording.
         return 0.5 * torch.randn(channels, self.config.context_length, generator=generator)
 
     def with_condition_vectors(self, vectors: Tensor) -> Self:
-        """Give a model that shares these weights, and whose conditions are the rows of `vectors`."""
+        """Return a model that shares these weights, and whose conditions are the rows of `vectors`."""
         raise InputError(NO_VECTORS)
 
     def scorer(self, count_tokens: Callable[[], np.ndarray]) -> Callable[[TokenStretch], Scores]:
-        """Give what scores the model and its baselines on a stretch. `count_tokens` counts the training data's."""
+        """Return what scores the model and its baselines on a stretch. `count_tokens` counts the training data's."""
         counts = count_tokens()
         return lambda stretch: score_forecasts(self, [stretch], counts)
 
     def channels_per_pass(self, wanted: int | None) -> int | None:
-        """Give how many channels to pass at once: those `wanted`, or `None` if it must be all, in their order."""
+        """Return how many channels to pass at once: those `wanted`, or `None` if it must be all, in their order."""
         return None if self.mixes_channels else wanted
 
     @can_return_tuple
@@ -222,11 +221,11 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         return CausalLMOutput(loss=loss, logits=logits, hidden_states=as_tuple(states))
 
     def scored_samples(self, length: int) -> int:
-        """Give how many samples at the end of an input of this length enter the loss."""
+        """Return how many samples at the end of an input of this length enter the loss."""
         return min(self.config.scored_length, length - self.label_shift)
 
     def forecast(self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor, steps: int) -> Tensor:
-        """Give predictions `(batch, channels, steps, n)` for the last `steps` samples, each from its past."""
+        """Return predictions `(batch, channels, steps, n)` for the last `steps` samples, each from its past."""
         used = ids.shape[-1] - self.label_shift
         return self._predict(ids[..., :used], conditions[:, :used], subjects, channels, steps)
 
@@ -299,7 +298,7 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         channel_ids: Tensor | None = None,
         covariates: Ids = None,
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Give ids, conditions, subjects and channels on the model's device, with defaults filled in."""
+        """Return ids, conditions, subjects and channels on the model's device, with defaults filled in."""
         self.check_precision()
         ids = moved([] if input_ids is None else input_ids, self.device)
         channels = everything = torch.arange(self.config.num_channels, device=ids.device)[None]
@@ -320,7 +319,7 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         return self.distribution.check(ids), conditions, subjects, channels
 
     def resize_embeddings(self, config: ForecasterConfig) -> Self:
-        """Give a model with room for the conditions and subjects of `config`, which computes what this one does."""
+        """Return a model with room for the conditions and subjects of `config`, which computes what this one does."""
         model, weights = type(self)(config), self.state_dict()
         for name, table in model.named_modules():
             if isinstance(table, ConditionEmbedding | SubjectEmbedding):

@@ -9,18 +9,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
 from meg_transformers.errors import InputError, check_count
 from meg_transformers.generation.sampling import normal_scores
+from meg_transformers.models.batches import Example
 from meg_transformers.models.forecasting.distributions import IGNORED_LABEL
 from meg_transformers.recordings.spans import spread_evenly, total_length
 
 if TYPE_CHECKING:
     from meg_transformers.models.forecasting.modeling import Forecaster
 
-Example = Mapping[str, ArrayLike]
 Scores = dict[str, dict[str, float]]  # for the model and each baseline, by the scores' names
 _TOKENS_AT_ONCE = 8192
 
@@ -142,8 +141,8 @@ def score_forecasts(
     """
     pooled = (counts.sum(0) + 1) / (counts.sum() + counts.shape[1])
     # The baseline is the better of two tables: all channels pooled, and each channel's own, drawn towards the pooled.
-    own = (counts + counts.shape[1] * pooled) / (counts.sum(1, keepdims=True) + counts.shape[1])
-    tables = {"pooled": np.broadcast_to(pooled, counts.shape), "own": own}
+    frequencies = (counts + counts.shape[1] * pooled) / (counts.sum(1, keepdims=True) + counts.shape[1])
+    tables = {"pooled": np.broadcast_to(pooled, counts.shape), "own": frequencies}
     log_tables = {name: torch.from_numpy(np.log(table)).float().to(model.device) for name, table in tables.items()}
     tops = {name: table.topk(min(5, table.shape[1])).indices[:, None] for name, table in log_tables.items()}
     totals: dict[str, defaultdict[str, float]] = defaultdict(lambda: defaultdict(float))
@@ -172,7 +171,11 @@ def score_forecasts(
 
 
 def fit_coupling(model: "Forecaster", stretches: Iterable[TokenStretch], seed: int = 0, keep: float = 0) -> None:
-    """Fit the Gaussian copula of coupled sampling to training data. The model's earlier one has the weight `keep`."""
+    """Fit the Gaussian copula of coupled sampling to training data. The model's earlier one has the weight `keep`.
+
+    References:
+        Ledoit and Wolf (2004). A well-conditioned estimator for large-dimensional covariance matrices.
+    """
     from sklearn.covariance import ledoit_wolf
 
     generator, distribution, parts = torch.Generator().manual_seed(seed), model.distribution, []

@@ -35,7 +35,7 @@ _WORTH_COMPILING = 1e10  # attention scores in a rollout; compiling takes second
 def plan_rollout(
     trunk: Transformer, work: int, scores: int, precision: str, disable_compile: bool | None
 ) -> tuple[torch.dtype | None, bool]:
-    """Give the weights' dtype if a rollout is to reduce its precision, and whether it is to compile.
+    """Return the weights' dtype if a rollout is to reduce its precision, and whether it is to compile.
 
     `work` counts the multiplications by weights in a step, and `scores` the attention scores in all steps.
     """
@@ -51,13 +51,13 @@ def plan_rollout(
 def start_stepping(
     trunk: Transformer, rows: int, capacity: int, reduced: bool = False, compiled: bool = False
 ) -> tuple[KeyValueCache, nn.Module]:
-    """Give the cache for `rows` sequences, and what encodes one position with it, as suit the trunk and its device.
+    """Return the cache for `rows` sequences, and what encodes one position with it, as suit the trunk and its device.
 
     `reduced` allows a cache in bfloat16 beside a trunk in float32, and `compiled` asks for `torch.compile`.
     """
     try:
-        if compiled and (found := _compiled_stepping(trunk, rows, capacity, reduced)):
-            return found
+        if compiled and (stepping := _compiled_stepping(trunk, rows, capacity, reduced)):
+            return stepping
     except Exception as error:  # compilers fail in many ways, and the result does not depend on one
         cause = (str(error).strip() or type(error).__name__).splitlines()[0]
         warnings.warn(
@@ -102,7 +102,7 @@ def new_cache(trunk: Transformer, rows: int, capacity: int, reduced: bool = Fals
 
 
 def new_stepper(trunk: Transformer, rows: int) -> nn.Module:
-    """Give what encodes one position: the fused arithmetic, or the trunk itself once it has adapters or hooks."""
+    """Return what encodes one position: the fused arithmetic, or the trunk itself once it has adapters or hooks."""
     return Stepper(trunk, rows) if _as_built(trunk) else trunk
 
 

@@ -147,7 +147,7 @@ class Transformer(nn.Module):
         return used
 
     def rotations(self, positions: Tensor) -> Tensor:
-        """Give the cosines and sines `(time, head size / 2, 2)` of whole positions `(time,)`."""
+        """Return the cosines and sines `(time, head size / 2, 2)` of whole positions `(time,)`."""
         # Angles in float32 would lose their precision within minutes of a rollout, and MPS has no float64.
         shares = torch.arange(0, self.config.head_size, 2, device=positions.device) / self.config.head_size
         speeds = (self.rope_theta**-shares * (_TURN / math.tau)).long()
@@ -155,7 +155,7 @@ class Transformer(nn.Module):
         return torch.stack([angles.cos(), angles.sin()], -1)
 
     def place(self, embeddings: Tensor, positions: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Give embeddings `(rows, time, width)` with their learned positions, or beside their `rotations`."""
+        """Return embeddings `(rows, time, width)` with their learned positions, or beside their `rotations`."""
         if self.position_embedding is None:
             return embeddings, self.rotations(positions)
         return embeddings + self.position_embedding(positions), None

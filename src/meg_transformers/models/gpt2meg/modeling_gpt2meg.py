@@ -25,6 +25,9 @@ class GPT2MEGModel(Forecaster):
 
     Channels share all weights and never see one another. Position t holds sample t and its condition, and predicts
     sample t + 1.
+
+    References:
+        Csaky, van Es, Parker Jones and Woolrich (2024). Foundational GPT Model for MEG.
     """
 
     config: GPT2MEGConfig
@@ -74,7 +77,7 @@ class GPT2MEGModel(Forecaster):
                     init.copy_(other.weight, nn.functional.pad(other.weight[:, taken:], (taken, 0)))
 
     def get_input_embeddings(self) -> nn.Module:
-        """Give the token embedding."""
+        """Return the token embedding."""
         return self.token_embedding
 
     def embed(self, ids: Tensor, conditions: Tensor, subjects: Tensor, channels: Tensor) -> Tensor:

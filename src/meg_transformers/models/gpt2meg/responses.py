@@ -27,7 +27,7 @@ class ResponseEmbedding(nn.Module):
         self.output = nn.Linear(rank, width, bias=False)
 
     def forward(self, conditions: Tensor, channels: Tensor, steps: int) -> Tensor:
-        """Give `(batch, channels, steps, width)` for the last `steps` of `conditions` `(batch, time)`."""
+        """Return `(batch, channels, steps, width)` for the last `steps` of `conditions` `(batch, time)`."""
         # Nothing says whether the first sample is a change, so it never counts as one.
         conditions = conditions[:, -steps - self.length :]
         changes = torch.where(conditions[:, 1:] != conditions[:, :-1], conditions[:, 1:], -1)

@@ -24,7 +24,7 @@ def filter_rows(history: Tensor, weights: Tensor) -> Tensor:
 
 
 def recent(history: Tensor, order: int, lags: int, components: int) -> Tensor:
-    """Give `(batch, time, lags × components)`: the latest samples of a history as `filter_rows` takes it."""
+    """Return `(batch, time, lags × components)`: the latest samples of a history as `filter_rows` takes it."""
     latest = history[:, order - lags :, :components]
     return (
         latest.reshape(latest.shape[0], 1, -1) if latest.shape[1] == lags else latest.unfold(1, lags, 1).mT.flatten(2)
@@ -63,7 +63,7 @@ class Autoregression(nn.Module):
 
     def colour(self, white: Tensor, subjects: Tensor) -> Tensor:
         """Undo `whiten`."""
-        return times(white, self.cholesky.mT, subjects)
+        return subject_matmul(white, self.cholesky.mT, subjects)
 
     def marginalise(
         self, white: Tensor, subjects: Tensor, space: Space, good: Tensor | None
@@ -91,7 +91,7 @@ class Autoregression(nn.Module):
         return white, left, volume[:, None] + space.log_volume + HALF_LOG_2PI * left.sum(-1)
 
 
-def times(values: Tensor, table: Tensor, subjects: Tensor) -> Tensor:
+def subject_matmul(values: Tensor, table: Tensor, subjects: Tensor) -> Tensor:
     """Multiply `(batch, time, n)` by each subject's matrix in a table `(cores, n, m)`."""
     return values @ (table[0] if table.shape[0] == 1 else table[subjects])
 
@@ -121,12 +121,12 @@ class LinearCore(Autoregression):
         self.register_buffer("cross_weights", torch.zeros(cores, config.var_order * leading, leading))
 
     def shared_response(self, lagged: Tensor, subjects: Tensor) -> Tensor:
-        """Give `(batch, time, components)` for lagged impulses."""
-        return times(lagged.flatten(2), self.shared_responses, subjects)
+        """Return `(batch, time, components)` for lagged impulses."""
+        return subject_matmul(lagged.flatten(2), self.shared_responses, subjects)
 
     def forward(self, history: Tensor, subjects: Tensor) -> Tensor:
         """Forecast the ongoing activity `(batch, time, components)`."""
         mean, leading = super().forward(history, subjects), self.cross_weights.shape[-1]
         past = recent(history, self.weights.shape[1], self.var_order, leading)
-        mean.narrow(-1, 0, leading).add_(times(past, self.cross_weights, subjects))
+        mean.narrow(-1, 0, leading).add_(subject_matmul(past, self.cross_weights, subjects))
         return mean

@@ -14,7 +14,7 @@ _CHANNELS_PER_FACTOR = 5
 
 
 def components_of(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Give weights `(channels,)` that make the channels equally noisy, and their principal components and variances.
+    """Return weights `(channels,)` that make the channels equally noisy, and their principal components and variances.
 
     A channel's noise is what the others cannot predict of it. Dimensions that projectors have removed are left out.
     """
@@ -38,7 +38,7 @@ def further_components(covariance: np.ndarray, weights: np.ndarray, basis: np.nd
 
 
 def regression(covariance: np.ndarray, good: np.ndarray, ridge: float = _RIDGE) -> np.ndarray:
-    """Give the matrix `(bad, good)` that turns the good channels into the bad ones' conditional mean."""
+    """Return the matrix `(bad, good)` that turns the good channels into the bad ones' conditional mean."""
     known = covariance[np.ix_(good, good)]
     penalty = ridge * np.median(known.diagonal()) * np.eye(len(known))
     return np.linalg.solve(known + penalty, covariance[np.ix_(good, ~good)]).T
@@ -70,7 +70,7 @@ def covariance_with_gaps(pieces: Iterable[tuple[np.ndarray, np.ndarray]]) -> tup
 
 
 def shrunk_covariance(pieces: Sequence[tuple[np.ndarray, np.ndarray]], basis: np.ndarray) -> np.ndarray:
-    """Give the covariance of the components `basis`, for pieces as `covariance_with_gaps` takes them.
+    """Return the covariance of the components `basis`, for pieces as `covariance_with_gaps` takes them.
 
     It is drawn towards a few factors plus each sensor's own noise, as far as suits the last fifth of every piece.
     """
@@ -101,6 +101,6 @@ def _expected_scatter(covariance: np.ndarray, good: np.ndarray, scatter: np.ndar
     weights, full = regression(covariance, good), scatter.copy()
     full[~good] = weights @ full[good]
     full[:, ~good] = full[:, good] @ weights.T
-    unexplained = covariance[np.ix_(~good, ~good)] - weights @ covariance[np.ix_(good, ~good)]
-    full[np.ix_(~good, ~good)] += count * unexplained
+    residuals = covariance[np.ix_(~good, ~good)] - weights @ covariance[np.ix_(good, ~good)]
+    full[np.ix_(~good, ~good)] += count * residuals
     return full

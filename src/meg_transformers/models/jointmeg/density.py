@@ -31,7 +31,7 @@ class Forecast(NamedTuple):
     subjects: Tensor
 
     def pack(self) -> Tensor:
-        """Give predictions with one row for all channels, `(batch, 1, time, n)`."""
+        """Return predictions with one row for all channels, `(batch, 1, time, n)`."""
         subjects = self.subjects[:, None, None].expand(-1, self.mean.shape[1], 1)
         return torch.cat([self.shifts.flatten(2), self.prior, self.log_scales, self.mean, subjects], -1)[:, None]
 
@@ -62,7 +62,7 @@ class JointDensity(OutputDistribution):
         raise InputError("JointMEG has no tokens to score. Use `evaluate`, or for this a model such as gpt2meg.")
 
     def logits(self, predictions: Tensor) -> Tensor:
-        """Give the expected sample, `(batch, channels, time, 1)`."""
+        """Return the expected sample, `(batch, channels, time, 1)`."""
         forecast = self.unpack(predictions)
         shift = (forecast.prior[..., None] * forecast.shifts).sum(-2)
         white = torch.nn.functional.pad(shift, (0, forecast.mean.shape[-1] - shift.shape[-1]))
@@ -77,7 +77,7 @@ class JointDensity(OutputDistribution):
         return core.marginalise(white, subjects, self.space, good)
 
     def losses(self, predictions: Tensor, samples: Tensor, good: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        """Give the nats `(batch, time)` of the model and of its core alone, and their dimensions `(batch, 1)`."""
+        """Return the nats `(batch, time)` of the model and of its core alone, and their dimensions `(batch, 1)`."""
         forecast = self.unpack(predictions)
         white, left, least = self._errors(forecast, samples, good)
         return self._nats(forecast, white, left) + least, white.square().sum(-1) / 2 + least, left.sum(-1)

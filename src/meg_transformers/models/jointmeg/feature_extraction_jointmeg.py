@@ -73,7 +73,7 @@ class JointMEGFeatureExtractor(ARFeatureExtractor):
         super().__post_init__()
 
     def encode(self, z: np.ndarray) -> np.ndarray:
-        """Give z itself."""
+        """Return z itself."""
         return self.model_input(z)
 
     def fit_signals(self, signals: Sequence[Signal]) -> None:
@@ -90,7 +90,7 @@ class JointMEGFeatureExtractor(ARFeatureExtractor):
             self._fit_covariates(training)
 
     def _fit_covariates(self, signals: Sequence[Signal]) -> None:
-        """A level is no stimulus, so covariates are centred. The median leaves the silence of a sparse one at zero."""
+        """Learn the covariates' scales and centres. The median leaves the silence of a sparse one at zero."""
         values = np.hstack([signal.read_covariates(*span) for signal in signals for span in signal.spans])
         self.covariate_centre = np.median(values, axis=1)
         scale = np.sqrt(np.square(values - self.covariate_centre[:, None], dtype=np.float64).mean(axis=1))
@@ -120,7 +120,7 @@ class JointMEGFeatureExtractor(ARFeatureExtractor):
         return dict(zip(self.condition_names[1:], self.vectors[1:], strict=False))
 
     def _with_vectors(self, given: dict[str, np.ndarray]) -> tuple[list[str], np.ndarray]:
-        """Give the conditions' names and vectors, with those `given` added."""
+        """Return the conditions' names and vectors, with those `given` added."""
         size = len(next(iter(given.values()))) if given else self.vectors.shape[1]
         if self.vectors.size and size != self.vectors.shape[1]:
             raise InputError(f"This model's condition_vectors have {self.vectors.shape[1]} values each, not {size}.")
@@ -144,11 +144,11 @@ class JointMEGFeatureExtractor(ARFeatureExtractor):
         aligned = [on_sensors(signal, self.fitted_sensors) for signal in signals]
         chosen = {*spread_evenly(len(aligned), _MOST_RECORDINGS), *np.argmax([each.good for each in aligned], axis=0)}
         for signal in (aligned[index] for index in sorted(chosen)):
-            subject, found = self.scored_subject_id(signal), list(blocks(signal.spans, _BLOCK))
-            count = math.ceil(len(found) * _MOST_SAMPLES / len(chosen) / total_length(signal.spans))
-            found = [found[index] for index in spread_evenly(len(found), count)]
+            subject, pieces = self.scored_subject_id(signal), list(blocks(signal.spans, _BLOCK))
+            count = math.ceil(len(pieces) * _MOST_SAMPLES / len(chosen) / total_length(signal.spans))
+            pieces = [pieces[index] for index in spread_evenly(len(pieces), count)]
             # The median is left out, since it does not lie in the space that projectors leave.
-            z = np.ma.hstack([signal.read_marked(*block) for block in found]) / self.iqr[subject, :, None]
+            z = np.ma.hstack([signal.read_marked(*block) for block in pieces]) / self.iqr[subject, :, None]
             z = z - z.mean(1, dtype=np.float64).astype(np.float32)[:, None]
             patterns, which = np.unique(np.packbits(~np.ma.getmaskarray(z).T, axis=1), axis=0, return_inverse=True)
             for index, pattern in enumerate(np.unpackbits(patterns, axis=1, count=len(z)).astype(bool)):
@@ -205,6 +205,6 @@ class JointMEGFeatureExtractor(ARFeatureExtractor):
         return names, values, scaled
 
     def config_settings(self) -> dict[str, int]:
-        """Give the sizes of the model's tables."""
+        """Return the sizes of the model's tables."""
         sizes = {"rank": len(self.variances), "condition_size": self.vectors.shape[1]}
         return super().config_settings() | sizes | {"num_covariates": len(self.covariates or ())}

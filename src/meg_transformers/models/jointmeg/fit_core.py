@@ -12,7 +12,7 @@ from meg_transformers.models.forecasting.scoring import Stretches
 from meg_transformers.models.jointmeg.core import Autoregression, LinearCore, recent
 from meg_transformers.models.jointmeg.covariance import shrunk_covariance
 from meg_transformers.models.jointmeg.modeling_jointmeg import JointMEGModel
-from meg_transformers.models.jointmeg.responses import fit_responses, unexplained
+from meg_transformers.models.jointmeg.responses import fit_responses, residuals
 from meg_transformers.progress import track
 
 MOST_SAMPLES = 60_000  # from all over the data; the responses alone use all of it
@@ -33,8 +33,8 @@ def fit_cores(model: JointMEGModel, stretches: Stretches, pooled: bool) -> None:
         _fit_core(model, stretches, -1)
         for table in model.subject_tables():
             table[:-1] = table[-1]
-    for subject, own in track(stretches.by_subject().items(), "Fitting the linear core"):
-        _fit_core(model, own, subject)
+    for subject, subject_stretches in track(stretches.by_subject().items(), "Fitting the linear core"):
+        _fit_core(model, subject_stretches, subject)
 
 
 def dithered(values: Tensor, spread: Tensor, seed: int) -> Tensor:
@@ -58,7 +58,7 @@ def _fit_core(model: JointMEGModel, stretches: Stretches, subject: int) -> None:
         )
     space.offset[subject] = _mean([each.T for each in z])
     fit_responses(model, stretches, subject)
-    ongoing = [unexplained(model, each, subject)[0][0, start:] for each, start in zip(sample, starts, strict=True)]
+    ongoing = [residuals(model, each, subject)[0][0, start:] for each, start in zip(sample, starts, strict=True)]
     space.offset[subject] = space.restore((mean := _mean(ongoing))[None, None], subjects)[0, :, 0]
     ongoing = _with_dither([each - mean for each in ongoing])
     _fit_dynamics(core, ongoing, subjects)
@@ -88,7 +88,7 @@ def _with_dither(pieces: Sequence[Tensor]) -> list[Tensor]:
 
 
 def _errors(part: Autoregression, values: Tensor, subjects: Tensor) -> Tensor:
-    """Give the errors of the samples `(time, rows)` that have their whole history."""
+    """Return the errors of the samples `(time, rows)` that have their whole history."""
     return values[part.weights.shape[1] :] - part(values[None, :-1], subjects)[0]
 
 
@@ -100,7 +100,7 @@ def _own_moments(pieces: Sequence[Tensor], spread: Tensor, order: int) -> np.nda
 
 
 def _shrinkage(core: LinearCore, samples: float) -> float:
-    """The fewer samples a weight between components has, the more it is drawn to zero."""
+    """Return the shrinkage of the weights between components, which is larger the fewer samples each has."""
     return 4 * core.cross_weights.shape[1] / samples
 
 
@@ -110,28 +110,30 @@ def _match_variances(core: LinearCore, subject: int, spread: Tensor, limit: floa
     Weights that were drawn to zero carry less of each sample on to the next, which would leave rollouts too weak.
     """
     leading, order = core.cross_weights.shape[-1], core.weights.shape[1]
-    own, cross, factor = (each[subject].cpu().numpy() for each in (core.weights, core.cross_weights, core.cholesky))
-    lags = own[:, :leading, None] * np.eye(leading)
+    self_weights, cross, factor = (
+        each[subject].cpu().numpy() for each in (core.weights, core.cross_weights, core.cholesky)
+    )
+    lags = self_weights[:, :leading, None] * np.eye(leading)
     lags[order - core.var_order :] += cross.reshape(-1, leading, leading)
     delays = np.exp(-1j * np.pi * np.outer((np.arange(_FREQUENCIES) + 0.5) / _FREQUENCIES, np.arange(order, 0, -1)))
     gains = np.linalg.inv(np.eye(leading) - np.tensordot(delays, lags, 1)).transpose(0, 2, 1)
     scales, wanted = np.ones(leading), spread[:leading].cpu().numpy()
     for _ in range(4):
-        found = np.sqrt(np.square(np.abs(gains @ (scales[:, None] * factor[:leading, :leading]))).sum(2).mean(0))
-        scales = (scales * wanted / found).clip(1 / limit, limit)
+        model_spread = np.sqrt(np.square(np.abs(gains @ (scales[:, None] * factor[:leading, :leading]))).sum(2).mean(0))
+        scales = (scales * wanted / model_spread).clip(1 / limit, limit)
     core.cholesky[subject, :leading] *= torch.from_numpy(scales[:, None]).to(spread)
 
 
 def _fit_dynamics(core: LinearCore, pieces: Sequence[Tensor], subjects: Tensor) -> None:
     """Regress each component on its own past, and the leading ones on one another's at the same time."""
     order, (size, leading), spread = core.weights.shape[1], core.cross_weights.shape[1:], _spread(pieces)
-    own = _own_moments(pieces, spread, order)
-    count = own[0, -1, -1]
+    self_moments = _own_moments(pieces, spread, order)
+    count = self_moments[0, -1, -1]
     # Components of like size have like spectra, so in short data they lend one another strength.
     sizes = spread.log().cpu().numpy()
     likeness = np.exp(-np.square((sizes - sizes[:, None]) / _LIKE_SIZE)) - np.eye(len(sizes))
     likeness *= min((_POOLED_SAMPLES / count) ** 2, 3) / np.maximum(likeness.sum(1, keepdims=True), _FEWEST_ALIKE)
-    own += np.tensordot(likeness, own, 1)
+    self_moments += np.tensordot(likeness, self_moments, 1)
     gram, cross = np.zeros((size, size)), np.zeros((leading, size, order + 1))
     for values in pieces:
         scaled = (values / spread)[:, :leading].cpu().double()
@@ -141,7 +143,7 @@ def _fit_dynamics(core: LinearCore, pieces: Sequence[Tensor], subjects: Tensor) 
     units = (spread[:leading] / spread[:leading].repeat(core.var_order)[:, None]).cpu().numpy()
     for ridge in _RIDGES:
         explained = np.linalg.inv(gram + (ridge + _shrinkage(core, count)) * np.diag(gram.diagonal())) @ cross
-        left = own.copy()  # by the Schur complement, once the others' past has been regressed out
+        left = self_moments.copy()  # by the Schur complement, once the others' past has been regressed out
         left[:leading, :-1, :-1] -= cross.transpose(0, 2, 1) @ explained
         weights = solve_moments(left, ridge)[0][:, :-1]
         others = explained[..., -1] - np.einsum("ksl,kl->ks", explained[..., :-1], weights[:leading])

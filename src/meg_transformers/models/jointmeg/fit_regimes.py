@@ -11,7 +11,7 @@ from meg_transformers.models.forecasting.scoring import Stretches
 from meg_transformers.models.jointmeg.fit_core import MOST_SAMPLES, dithered
 from meg_transformers.models.jointmeg.modeling_jointmeg import JointMEGModel
 from meg_transformers.models.jointmeg.regimes import Regimes
-from meg_transformers.models.jointmeg.responses import unexplained
+from meg_transformers.models.jointmeg.responses import residuals
 from meg_transformers.progress import track
 
 _SAMPLES_PER_COMPONENT = 80  # that each regime needs, on average
@@ -33,7 +33,7 @@ def fit_regimes(model: JointMEGModel, stretches: Stretches) -> None:
     def pieces() -> Iterator[tuple[Tensor, Tensor]]:
         for index, stretch in enumerate(sample):
             subjects, order = torch.tensor([stretch.subject_id], device=model.device), model.config.ar_order
-            ongoing = unexplained(model, stretch, stretch.subject_id)[0][:, (stretch.context or order) - order :]
+            ongoing = residuals(model, stretch, stretch.subject_id)[0][:, (stretch.context or order) - order :]
             ongoing = dithered(ongoing, model.spread, index)
             mean = model.core(ongoing[:, :-1], subjects)
             white = model.core.whiten(ongoing[:, order:] - mean, subjects)
@@ -72,7 +72,7 @@ def fit_regimes(model: JointMEGModel, stretches: Stretches) -> None:
 
 
 def _projection(regimes: Regimes, inputs: Tensor) -> Tensor:
-    """Give the map to the strongest patterns over space and lags and the core's forecast, all made uncorrelated."""
+    """Return the map to the strongest patterns over space and lags and the core's forecast, all made uncorrelated."""
     moments, leading = (inputs.T @ inputs).cpu().double() / len(inputs), regimes.leading
     fade = (_FADE ** torch.arange(regimes.lags - 1, -1, -1).double()).repeat_interleave(leading)
     patterns = torch.linalg.eigh(moments[:-leading, :-leading] * fade * fade[:, None])[1]

@@ -10,7 +10,7 @@ from meg_transformers.models.jointmeg.feature_extraction_jointmeg import JointME
 from meg_transformers.models.jointmeg.fit_core import fit_cores
 from meg_transformers.models.jointmeg.fit_regimes import fit_regimes
 from meg_transformers.models.jointmeg.modeling_jointmeg import JointMEGModel
-from meg_transformers.models.jointmeg.selection import keep_what_helps
+from meg_transformers.models.jointmeg.selection import select_submodel
 
 logger = logging.getLogger(__name__)
 
@@ -31,7 +31,7 @@ class JointMEGFitter(Fitter):
 
     def finish(self, model: JointMEGModel, training: Stretches, validation: Stretches, seed: int) -> dict[str, object]:
         """Fall back towards the core where the regimes or the network do harm."""
-        logger.info(f"Kept {(kept := keep_what_helps(model, training, validation, seed))}.")
+        logger.info(f"Kept {(kept := select_submodel(model, training, validation, seed))}.")
         return {"kept": kept}
 
 

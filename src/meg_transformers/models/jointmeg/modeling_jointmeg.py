@@ -86,20 +86,20 @@ class JointMEGModel(Forecaster):
         return max(1, length - self.config.ar_order)
 
     def evoked(self, conditions: Tensor, subjects: Tensor) -> Tensor:
-        """Give the components' response to the stimuli, `(batch, time, components)`."""
+        """Return the components' response to the stimuli, `(batch, time, components)`."""
         events = impulses(conditions)
-        own = event_responses(
+        by_condition = event_responses(
             conditions[..., 0].long(), events[..., 0], subjects, self.core.responses, self.condition_vectors
         )
         shared = self.core.shared_response(lagged(events, self.config.response_length), subjects)
-        return shared + own[:, : conditions.shape[1]]
+        return shared + by_condition[:, : conditions.shape[1]]
 
     def history(self, values: Tensor) -> Tensor:
-        """Give the samples before each of `(batch, time, n)`, as the core takes them. Zeros precede the first."""
+        """Return the samples before each of `(batch, time, n)`, as the core takes them. Zeros precede the first."""
         return nn.functional.pad(values, (0, 0, self.config.ar_order, 0))[:, :-1]
 
     def observe(self, distances: Tensor, shifts: Tensor, white: Tensor, ongoing: Tensor, evoked: Tensor) -> Tensor:
-        """Give what the network is told of each stride of samples."""
+        """Return what the network is told of each stride of samples."""
         leading, seen = self.regimes.leading, evidence(self.regimes.log_likelihoods(distances))
         signal = (ongoing[..., :leading] + evoked[..., :leading]) / self.spread[:leading]
         return self.network.observe(seen, distances, shifts, white, signal)
@@ -148,11 +148,11 @@ class JointMEGModel(Forecaster):
         return partial(score_stretch, self)
 
     def subject_tables(self) -> list[Tensor]:
-        """Give the tables that have a row for each core."""
+        """Return the tables that have a row for each core."""
         return [self.space.offset, *self.core.buffers(), *self.baseline.buffers()]
 
     def resize_embeddings(self, config: JointMEGConfig) -> Self:
-        """Give a model with room for `config`. A new subject starts from the core of all the earlier ones.
+        """Return a model with room for `config`. A new subject starts from the core of all the earlier ones.
 
         New components follow the earlier ones. The regimes stay on those, and the earlier cores leave them nearly
         empty.
@@ -264,10 +264,10 @@ class JointState(RolloutState):
 
 @torch.inference_mode()
 def score_stretch(model: JointMEGModel, stretch: TokenStretch) -> Scores:
-    """Give the `loss` of the `model`, of its `core` and of `ar`, and how many values they scored, as `tokens`."""
+    """Return the `loss` of the `model`, of its `core` and of `ar`, and how many values they scored, as `tokens`."""
     good = torch.from_numpy(stretch.good).to(model.device)[None]
-    found = [model.distribution.losses(each, samples[:, 1:], good) for each, samples in forecasts(model, stretch)]
-    ours, core = (torch.cat([each[index] for each in found], 1) for index in (0, 1))
+    losses = [model.distribution.losses(each, samples[:, 1:], good) for each, samples in forecasts(model, stretch)]
+    ours, core = (torch.cat([each[index] for each in losses], 1) for index in (0, 1))
     z, subjects = (
         torch.from_numpy(stretch.input_ids).to(model.device)[None],
         torch.tensor([stretch.subject_id]).to(good.device),
@@ -275,6 +275,6 @@ def score_stretch(model: JointMEGModel, stretch: TokenStretch) -> Scores:
     channels, baseline = model.space.weighted(z, subjects), model.baseline
     errors = (channels - baseline(model.history(channels), subjects))[:, -ours.shape[1] :] @ model.space.basis
     white, _, least = baseline.marginalise(baseline.whiten(errors, subjects), subjects, model.space, good)
-    count = float(found[0][2]) * ours.shape[1]
+    count = float(losses[0][2]) * ours.shape[1]
     nats = {"model": ours, "core": core, "ar": white.square().sum(-1) / 2 + least}
     return {name: {"loss": float(each.sum()) / count, "tokens": count} for name, each in nats.items()}

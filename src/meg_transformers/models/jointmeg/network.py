@@ -64,7 +64,7 @@ class SwitchingNetwork(nn.Module):
         return torch.cat([sizes, strides[1].mean(2), _SIGNAL_GAIN * strides[2].asinh().flatten(2)], -1)
 
     def embed_stimuli(self, conditions: Tensor, vectors: Tensor | None, subjects: Tensor) -> Tensor:
-        """Give `(batch, positions, width)` for the stimulus at each position, and for how long ago it changed."""
+        """Return `(batch, positions, width)` for the stimulus at each position, and for how long ago it changed."""
         length, device = self.response_length, conditions.device
         places = torch.linspace(0, _BUMPS - 1, length, device=device)[:, None] - torch.arange(_BUMPS, device=device)
         timing = lagged(impulses(conditions), length)[:, :: self.stride] @ (1 - places.abs()).clamp(min=0)
@@ -76,11 +76,11 @@ class SwitchingNetwork(nn.Module):
         return hidden if self.subject_embedding is None else hidden + self.subject_embedding(subjects)[:, None]
 
     def transitions(self, hidden: Tensor, log_transitions: Tensor) -> Tensor:
-        """Give the probabilities of moving between regimes, `(batch, positions, regimes, regimes)`."""
+        """Return the probabilities of moving between regimes, `(batch, positions, regimes, regimes)`."""
         odds = self.switching_head(hidden).float().clamp(-_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS)
         enter, stay = odds.split(self.regimes, -1)
         return (log_transitions + enter[..., None, :] + stay.diag_embed()).softmax(-1)
 
     def log_scales(self, sizes: Tensor) -> Tensor:
-        """Give those of the leading components' noise and the others', from `(batch, positions, 2, RECENT_SIZES)`."""
+        """Return those of the leading components' noise and the others', from `(batch, positions, 2, RECENT_SIZES)`."""
         return _LARGEST_LOG_SCALE * (self.scaling_head(sizes.flatten(2)).float()).tanh()

@@ -39,32 +39,32 @@ class Regimes(nn.Module):
         self.register_buffer("log_transitions", torch.zeros(self.count, self.count))
 
     def inputs(self, history: Tensor, mean: Tensor) -> Tensor:
-        """Give the latest samples beside the core's forecast, by which a regime can undo the core's longer lags."""
+        """Return the latest samples beside the core's forecast, by which a regime can undo the core's longer lags."""
         return torch.cat([recent(history, self.order, self.lags, self.leading), mean[..., : self.leading]], -1)
 
     def shifts(self, features: Tensor) -> Tensor:
-        """Give each regime's mean, `(..., regimes, leading)`."""
+        """Return each regime's mean, `(..., regimes, leading)`."""
         shifts = (features @ self.weights).clamp_(-LARGEST_SHIFT, LARGEST_SHIFT)
         return shifts.view(*shifts.shape[:-1], self.count, self.leading)
 
     def forward(self, history: Tensor, mean: Tensor) -> Tensor:
-        """Give the `shifts` for the core's history and forecast."""
+        """Return the `shifts` for the core's history and forecast."""
         return self.shifts(self.inputs(history, mean) @ self.projection)
 
     def distances(self, white: Tensor, shifts: Tensor) -> Tensor:
-        """Give the squared Mahalanobis distance `(..., regimes)` of the core's whitened errors from each regime."""
+        """Return the squared Mahalanobis distance `(..., regimes)` of the core's whitened errors from each regime."""
         errors = white.narrow(-1, 0, self.leading).unsqueeze(-2) - shifts
         each = torch.bmm(self.whiteners, errors.reshape(-1, self.count, self.leading).permute(1, 2, 0))
         return (each * each).sum(1).T.reshape(errors.shape[:-1])
 
     def log_likelihoods(self, distances: Tensor, log_scale: Tensor | float = 0.0) -> Tensor:
-        """Give them up to what all regimes share, where the noise is `exp(log_scale)` times its usual size."""
+        """Return the regimes' log-likelihoods up to a shared term, for noise of `exp(log_scale)` times its size."""
         volumes = self.whiteners.diagonal(dim1=1, dim2=2).log().sum(-1)
         return volumes - distances * torch.as_tensor(-2 * log_scale).exp() / 2
 
 
 def evidence(log_likelihoods: Tensor) -> Tensor:
-    """Give likelihoods that rule no regime out, so that the filter recovers from any artefact."""
+    """Return likelihoods that rule no regime out, so that the filter recovers from any artefact."""
     return log_likelihoods.softmax(-1) + _LEAST_EVIDENCE
 
 

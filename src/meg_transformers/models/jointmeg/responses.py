@@ -29,8 +29,8 @@ class _Piece(NamedTuple):
     half: int
 
 
-def unexplained(model: JointMEGModel, stretch: TokenStretch, subject: int) -> tuple[torch.Tensor, torch.Tensor]:
-    """Give a stretch's ongoing activity `(1, time, components)` under a subject's core, and its conditions."""
+def residuals(model: JointMEGModel, stretch: TokenStretch, subject: int) -> tuple[torch.Tensor, torch.Tensor]:
+    """Return a stretch's ongoing activity `(1, time, components)` under a subject's core, and its conditions."""
     z, conditions, subjects, _ = model.check_inputs(
         stretch.input_ids[None], stretch.condition_ids, subject, covariates=stretch.covariates
     )
@@ -45,7 +45,7 @@ def fit_responses(model: JointMEGModel, stretches: Stretches, subject: int) -> N
 
     def pieces() -> Iterator[_Piece]:
         for stretch, half in zip(stretches, halves, strict=True):
-            ongoing, conditions = unexplained(model, stretch, subject)
+            ongoing, conditions = residuals(model, stretch, subject)
             # Unless a stretch begins its recording or epoch, a response may be under way at its start.
             first = stretch.context if stretch.context and stretch.context > model.config.ar_order else 0
             inputs = lagged(impulses(conditions), lags)[0, first:].cpu().numpy()
@@ -61,14 +61,14 @@ def fit_responses(model: JointMEGModel, stretches: Stretches, subject: int) -> N
     core.shared_responses[subject] += torch.from_numpy(shared * spread).flatten(0, 1).to(model.spread)
     if model.config.num_conditions > 2:
         vectors = None if model.condition_vectors is None else model.condition_vectors.cpu().numpy()
-        found = _own_responses(pieces(), model.config.num_conditions, vectors)
-        own, typical = (torch.from_numpy(fade * spread * each).to(model.spread) for each in found)
-        core.responses[subject] += own
+        responses = _own_responses(pieces(), model.config.num_conditions, vectors)
+        by_condition, typical = (torch.from_numpy(fade * spread * each).to(model.spread) for each in responses)
+        core.responses[subject] += by_condition
         core.shared_responses[subject, :lags] -= typical.flip(0)
 
 
 def _agreement(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give the power `(n,)` that two estimates `(..., n)` share, along each of the patterns `(n, n)` that it lies in.
+    """Return the power `(n,)` that two estimates `(..., n)` share, along each of the patterns `(n, n)` that it lies in.
 
     Noise makes as many negative eigenvalues as positive ones, so only a pattern beyond the most negative is real.
     What is too weak for that is left to each component, averaged with those of like size.
@@ -83,7 +83,7 @@ def _agreement(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def _shared_responses(pieces: Iterator[_Piece]) -> np.ndarray:
-    """Give `(inputs, lags, components)` by ridge regression, with each pattern shrunk by its reliability."""
+    """Return `(inputs, lags, components)` by ridge regression, with each pattern shrunk by its reliability."""
     sums: dict[int, np.ndarray] = {}
     for piece in pieces:
         design = np.column_stack([piece.inputs.reshape(len(piece.inputs), -1), np.ones(len(piece.inputs), np.float32)])
@@ -110,7 +110,7 @@ def _shared_responses(pieces: Iterator[_Piece]) -> np.ndarray:
 def _own_responses(
     pieces: Iterator[_Piece], conditions: int, vectors: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Give the response `(n, lags, components)` to each condition or entry of the vectors, and that to their mean.
+    """Return the response `(n, lags, components)` to each condition or entry of the vectors, and that to their mean.
 
     It is ridge regression, in which responses may overlap. Each pattern's penalty is its ratio of noise to signal.
     """
@@ -139,14 +139,14 @@ def _own_responses(
     diagonal, square = strengths.sum(0)[:, None, None] + penalty, (target.size, target.size)
     guess = LinearOperator(square, lambda flat: (flat.reshape(target.shape) / diagonal).ravel(), dtype=np.float32)
     system = LinearOperator(square, multiply, dtype=np.float32)
-    own = cg(system, target.ravel(), rtol=1e-3, maxiter=50, M=guess)[0].reshape(target.shape) @ patterns.T
+    responses = cg(system, target.ravel(), rtol=1e-3, maxiter=50, M=guess)[0].reshape(target.shape) @ patterns.T
     if vectors is None:
-        return own, 0 * own[0]
-    return (own := np.tensordot(axes.T, own, 1)), np.tensordot(centre, own, 1)
+        return responses, 0 * responses[0]
+    return (responses := np.tensordot(axes.T, responses, 1)), np.tensordot(centre, responses, 1)
 
 
 def _event_moments(pieces: Iterator[_Piece], conditions: int) -> tuple[sparse.csr_array, np.ndarray, np.ndarray, int]:
-    """Give the lags' Gram matrix; by half, their sums of the centred components, and the trials; and the length."""
+    """Return the lags' Gram matrix; by half, their sums of the centred components, and the trials; and the length."""
     grams, cross, total, length = [], np.zeros(0, np.float32), np.float64(0), 0
     for values, inputs, ids, first, half in pieces:
         lags = inputs.shape[-1]

@@ -32,7 +32,7 @@ _TOLERANCE, _MOST_CORRECTED = math.log(1.06), math.log(1.2)  # of the amplitude
 
 
 @torch.no_grad()
-def keep_what_helps(model: JointMEGModel, training: Stretches, validation: Stretches, seed: int) -> str:
+def select_submodel(model: JointMEGModel, training: Stretches, validation: Stretches, seed: int) -> str:
     """Take the choice of parts with the lowest validation loss, among those whose rollouts keep the real amplitude.
 
     A loss is measured on real samples, and so cannot show that a model's own draws run hot or cold.

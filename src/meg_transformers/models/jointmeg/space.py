@@ -7,7 +7,7 @@ from meg_transformers.models.jointmeg.configuration_jointmeg import JointMEGConf
 
 
 def of_subjects(table: Tensor, subjects: Tensor) -> Tensor:
-    """Give the rows of a table of cores for a batch, or its only row, which broadcasts."""
+    """Return the rows of a table of cores for a batch, or its only row, which broadcasts."""
     return table if table.shape[0] == 1 else table[subjects]
 
 

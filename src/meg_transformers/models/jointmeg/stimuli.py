@@ -35,7 +35,7 @@ class CovariateConditioner(Conditioner):
 
 
 def impulses(conditions: Tensor) -> Tensor:
-    """Give `(batch, time, EVENTS + covariates)`: 1 at each onset, 1 at each return to no stimulus, and the covariates.
+    """Return `(batch, time, EVENTS + covariates)`: 1 at each onset, 1 at each offset, and the covariates.
 
     A stimulus that is on at the first sample begins there, as in an epoch that starts at time zero.
     """
@@ -45,5 +45,5 @@ def impulses(conditions: Tensor) -> Tensor:
 
 
 def lagged(values: Tensor, length: int) -> Tensor:
-    """Give `(batch, time, n, length)`: each sample of `(batch, time, n)` after those before it, the oldest first."""
+    """Return `(batch, time, n, length)`: each sample of `(batch, time, n)` after those before it, the oldest first."""
     return nn.functional.pad(values, (0, 0, length - 1, 0)).unfold(1, length, 1)

@@ -29,7 +29,7 @@ _PAIRS_WITHOUT_A_ROW = {"FP1-F3", "F3-C3", "C3-P3", "P3-O1", "FP2-F4", "F4-C4", 
 
 
 def electrode_ids(sensors: Sensors) -> np.ndarray:
-    """Give each electrode's id, `(electrodes,)`: by its name, or else that of the nearest place in the 10-10 system."""
+    """Return each electrode's id, `(electrodes,)`: by its name, or else by the nearest place in the 10-10 system."""
     # Not `canonical_name`: T3 to T6 have rows of their own here.
     names = [re.sub(r"^EEG[ _]+|-(REF|LE)$", "", name.strip().upper().rstrip(".")) for name in sensors.names]
     if pairs := [name for name in names if name in _PAIRS_WITHOUT_A_ROW]:

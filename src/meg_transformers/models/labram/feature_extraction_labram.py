@@ -69,7 +69,7 @@ class LaBraMFeatureExtractor(RecordingFeatureExtractor):
         return BatchFeature(inputs, tensor_type=return_tensors)
 
     def conform(self, signal: Signal, missing: Literal["interpolate", "mask"]) -> Signal:
-        """A batch has one set of electrodes, so one that is bad for a part of the time is interpolated there."""
+        """Bring a signal to one set of electrodes. One that is bad for a part of the time is interpolated there."""
         return super().conform(signal, missing).filled_by(interpolator(signal.sensors))
 
     def check_input(self, signal: Signal) -> None:
@@ -77,15 +77,15 @@ class LaBraMFeatureExtractor(RecordingFeatureExtractor):
         check_si_units(signal)
 
     def state_samples(self, config: MEGConfig) -> tuple[int, int, int]:
-        """Give a state for each second, and a pass and a row for each window."""
+        """Return a state for each second, and a pass and a row for each window."""
         return config.patch_size, self.window_seconds * config.patch_size, self.window_seconds * config.patch_size
 
     def inputs(self, signal: Signal, values: np.ndarray) -> dict[str, np.ndarray]:
-        """Give the values in LaBraM's unit, and their electrodes."""
+        """Return the values in LaBraM's unit, and their electrodes."""
         return {"input_values": values / UNIT, "electrode_ids": electrode_ids(signal.sensors)}
 
     def hidden_states(self, model: MEGPreTrainedModel, signal: Signal, start: int, stop: int) -> tuple[Tensor, ...]:
-        """Give states that no bad electrode has entered."""
+        """Return states that no bad electrode has entered."""
         signal = signal.during(start, stop)
         ids = electrode_ids(signal.sensors.pick(np.flatnonzero(signal.good)))
         example = {"input_values": signal.read(start, stop)[signal.good] / UNIT, "electrode_ids": ids}

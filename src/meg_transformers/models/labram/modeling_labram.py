@@ -65,7 +65,12 @@ class _Block(GradientCheckpointingLayer):
 
 
 class LaBraMModel(MEGPreTrainedModel):
-    """Turns each second of each electrode into a vector, in the light of all the others."""
+    """Turns each second of each electrode into a vector, in the light of all the others.
+
+    References:
+        Jiang, Zhao and Lu (2024). Large Brain Model for Learning Generic Representations with Tremendous EEG Data
+        in BCI.
+    """
 
     config: LaBraMConfig
     base_model_prefix = "labram"

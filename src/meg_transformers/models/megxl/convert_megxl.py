@@ -73,13 +73,13 @@ def _stated(content: Mapping[str, Any], names: Mapping[str, tuple[str, str]]) ->
 def _backbone_of(content: Mapping[str, Any], file: Path, given: StrPath | None) -> dict[str, Any]:
     """Read the pre-trained checkpoint of a probe: the one given, or that of its name beside the probe's file."""
     name = Path(str(_stated(content, {"path": ("model", "criss_cross_checkpoint")}).get("path"))).name
-    found = file.expanduser().with_name(name) if given is None else Path(given)
-    if given is None and not found.is_file():
+    candidate = file.expanduser().with_name(name) if given is None else Path(given)
+    if given is None and not candidate.is_file():
         raise InputError(
             f"{file.name} holds a linear probe without its backbone. Give the pre-trained checkpoint that it was "
             f"fitted on{f' ({name})' * (name != 'None')}: --backbone FILE."
         )
-    return read_checkpoint(found)
+    return read_checkpoint(candidate)
 
 
 def _model_of(content: Mapping[str, Any], file: Path, backbone: StrPath | None) -> MEGXLPreTrainedModel:
@@ -118,7 +118,7 @@ def _model_of(content: Mapping[str, Any], file: Path, backbone: StrPath | None) 
 
 
 def _load_backbone(model: MEGXLForPreTraining, weights: Mapping[str, Tensor]) -> None:
-    """The authors store one codebook a level and we store one stack, so each level gets a name of its own."""
+    """Load the authors' weights into the transformer and its codec. Their codebooks, one a level, form one stack."""
     tensors = model.state_dict()
     levels = tensors.pop("megxl.token_embedding.codebooks")
     tensors |= {f"biocodec_embedding_{level}": rows for level, rows in enumerate(levels)}

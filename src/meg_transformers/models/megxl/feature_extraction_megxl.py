@@ -69,7 +69,7 @@ class MEGXLFeatureExtractor(BioCodecFeatureExtractor):
     fitted_sizes: dict[str, float] | None = None  # by channel type in SI units, if the model reads `window_scales`
 
     def __new__(cls, word_head: str | None = None, **settings: object) -> Self:
-        """Give the subclass for words where there is a word head. Folders store both under this class's name."""
+        """Return the subclass for words where there is a word head. Folders store both under this class's name."""
         return super().__new__(WordFeatureExtractor if word_head and cls is MEGXLFeatureExtractor else cls)  # type: ignore[arg-type]
 
     def __post_init__(self) -> None:
@@ -95,17 +95,17 @@ class MEGXLFeatureExtractor(BioCodecFeatureExtractor):
         """List the recordings. A table's `word` column gives the labels, if it has one."""
         return [with_word_column(source) for source in super().find(data, **options)]
 
-    def adapt(self, signal: Signal) -> Signal:
+    def align_channels(self, signal: Signal) -> Signal:
         """Bring a signal to the head's channels, if it has any, and say which channels are masked."""
         if self.sensors is None and not signal.good.all():
             bad = listing(np.array(signal.sensors.names)[~signal.good])
             warn(f"{signal.name}: the bad channels {bad} are masked, and left out of every loss.")
-        signal = super().adapt(signal)
+        signal = super().align_channels(signal)
         sensor_features(signal.sensors, signal.name)  # fails here, before the long work
         return signal
 
     def inputs(self, signal: Signal, values: np.ndarray) -> dict[str, np.ndarray]:
-        """Give the model's inputs, without a batch axis, for `(channels, time)` values of `signal`."""
+        """Return the model's inputs, without a batch axis, for `(channels, time)` values of `signal`."""
         inputs = super().inputs(signal, values) | sensor_features(signal.sensors, signal.name)
         if self.padded_channels is None:
             return inputs | {"channel_mask": signal.good}
@@ -124,22 +124,22 @@ class MEGXLFeatureExtractor(BioCodecFeatureExtractor):
             yield self.window(signal, *window) | {"eval_token_mask": block_mask(config, tokens, generator)}
 
     def state_samples(self, config: MEGConfig) -> tuple[int, int, int]:
-        """Give a state for each code, a pass for each context, and a row for each segment."""
+        """Return a state for each code, a pass for each context, and a row for each segment."""
         hop = config.hop_length
         return hop, -(-self.context_samples // hop) * hop, self.segment_samples
 
     def hidden_states(self, model: MEGPreTrainedModel, signal: Signal, start: int, stop: int) -> tuple[Tensor, ...]:
-        """Give the transformer's states, without those of padded channels."""
+        """Return the transformer's states, without those of padded channels."""
         inputs = as_batch(self.window(signal, start, stop), model)
         output = model.base_model(**inputs, output_hidden_states=True, return_dict=True)
         return tuple(layer[:, : len(signal.good)] for layer in (*output.hidden_states[:-1], output.last_hidden_state))
 
-    def suits(self, wanted: RecordingFeatureExtractor, trained: bool) -> bool:
+    def is_compatible_with(self, wanted: RecordingFeatureExtractor, trained: bool) -> bool:
         """Say whether data that this extractor prepared suits a preset, or a `trained` model."""
         if not isinstance(wanted, MEGXLFeatureExtractor):
-            return super().suits(wanted, trained)
+            return super().is_compatible_with(wanted, trained)
         same_input = self.authors_preprocessing or not wanted.authors_preprocessing
-        return same_input and RecordingFeatureExtractor.suits(self, wanted, trained)
+        return same_input and RecordingFeatureExtractor.is_compatible_with(self, wanted, trained)
 
 
 class WordFeatureExtractor(MEGXLFeatureExtractor):
@@ -148,7 +148,7 @@ class WordFeatureExtractor(MEGXLFeatureExtractor):
     saved_as = "MEGXLFeatureExtractor"
 
     def __call__(self, data: Any, return_tensors: str | None = None, **options: Any) -> BatchFeature:
-        """Give the model's inputs. Each example is `words_per_input` windows.
+        """Return the model's inputs. Each example is `words_per_input` windows.
 
         The last one starts with earlier words if too few are left; the pipeline keeps track of that.
         """
@@ -157,11 +157,11 @@ class WordFeatureExtractor(MEGXLFeatureExtractor):
         return stack_examples([self.word_inputs(signal, group) for group, _ in groups], return_tensors)
 
     def words(self, signal: Signal) -> Words:
-        """Give all words of a signal."""
+        """Return all words of a signal."""
         return Words.of(signal, self.word_lead_seconds, self.silence_labels, self.words_per_input, self.runs_by_text)
 
     def usable_words(self, signal: Signal) -> Words:
-        """Give the words whose windows hold good data throughout, and count the others."""
+        """Return the words whose windows hold good data throughout, and count the others."""
         words = self.words(signal)
         if not len(words):
             raise InputError(
@@ -183,7 +183,7 @@ class WordFeatureExtractor(MEGXLFeatureExtractor):
         return words[usable]
 
     def word_inputs(self, signal: Signal, group: Words) -> dict[str, np.ndarray]:
-        """Give the model's inputs, without a batch axis, for one group of words.
+        """Return the model's inputs, without a batch axis, for one group of words.
 
         `window_scales` is `(channels, words)`: each window's interquartile range, in pT or pT/m.
         """
@@ -201,12 +201,14 @@ class WordFeatureExtractor(MEGXLFeatureExtractor):
         if self.word_head != "pooled":
             RecordingFeatureExtractor.fit_signals(self, signals)
         if self.window_scales:
-            found = [typical_sizes(signal) for signal in signals]
-            kinds = sorted({kind for sizes in found for kind in sizes})
-            self.fitted_sizes = {kind: float(np.median([x[kind] for x in found if kind in x])) for kind in kinds}
+            recording_sizes = [typical_sizes(signal) for signal in signals]
+            kinds = sorted({kind for sizes in recording_sizes for kind in sizes})
+            self.fitted_sizes = {
+                kind: float(np.median([x[kind] for x in recording_sizes if kind in x])) for kind in kinds
+            }
 
     def check_input(self, signal: Signal) -> None:
-        """The linear decoders read each window's size, so for them the unit matters."""
+        """Refuse another unit than that of training, since the linear decoders read each window's size."""
         if self.fitted_sizes and set(signal.sensors.types) <= set(self.fitted_sizes):
             check_unit(signal, np.array([self.fitted_sizes[kind] for kind in signal.sensors.types]))
         check_si_units(signal, may_be_larger=bool(self.fitted_sizes) or not self.window_scales)
@@ -214,27 +216,27 @@ class WordFeatureExtractor(MEGXLFeatureExtractor):
     def encode_signal(self, signal: Signal) -> Iterator[Chunk]:
         """Yield the groups of the words whose windows start in the spans."""
         words = self.words(signal)
-        for group, own in words[inside(words.starts, signal.spans)].groups(self.words_per_input):
+        for group, counted in words[inside(words.starts, signal.spans)].groups(self.words_per_input):
             texts = np.frombuffer(json.dumps(group.texts.tolist()).encode(), np.uint8)
-            labels = {"words": texts, "own": own, "starts": group.starts, "sentences": group.sentences}
+            labels = {"words": texts, "own": counted, "starts": group.starts, "sentences": group.sentences}
             stop = int(group.starts[-1]) + self.segment_samples
-            yield int(group.starts[own][0]), stop, self._to_store(self.word_inputs(signal, group)) | labels
+            yield int(group.starts[counted][0]), stop, self._to_store(self.word_inputs(signal, group)) | labels
 
     def examples(self, signal: Signal, config: MEGConfig) -> Iterator[Mapping[str, Any]]:
         """Yield groups of words. Those outside the model's vocabulary are context alone."""
         ids = {word: index for index, word in enumerate(config.vocabulary)}
-        for group, own in self.usable_words(signal).groups(self.words_per_input):
-            labels = np.where(own, [ids.get(word, NO_WORD) for word in group.texts], NO_WORD)
+        for group, counted in self.usable_words(signal).groups(self.words_per_input):
+            labels = np.where(counted, [ids.get(word, NO_WORD) for word in group.texts], NO_WORD)
             yield self.word_inputs(signal, group) | {"labels": labels}
 
-    def suits(self, wanted: RecordingFeatureExtractor, trained: bool) -> bool:
+    def is_compatible_with(self, wanted: RecordingFeatureExtractor, trained: bool) -> bool:
         """Let data with `window_scales` serve a model that does not use them."""
         if self.window_scales and isinstance(wanted, WordFeatureExtractor):
             wanted = copy.copy(wanted)
             wanted.window_scales = True
-        return super().suits(wanted, trained)
+        return super().is_compatible_with(wanted, trained)
 
     def config_settings(self) -> dict[str, Any]:
-        """Give the word head's kind and sizes."""
+        """Return the word head's kind and sizes."""
         channels = {} if self.sensors is None else {"num_channels": len(self.sensors)}
         return {"word_head": self.word_head, "word_samples": self.segment_samples} | channels

@@ -114,13 +114,13 @@ def cross_validated(
     """
     if len(scored) + len(others) < _FOLDS:
         return None
-    found = []
+    fold_scores = []
     for fold in np.array_split(np.arange(len(scored)), 1 if len(others) >= len(scored) else min(_FOLDS, len(scored))):
         rest = [*others, *scored[: fold[0]], *scored[fold[-1] + 1 :]]
         training = [group for index, group in enumerate(rest) if index % _FOLDS]
         (decoder,) = fit_word_decoders(training, rest[::_FOLDS], words, extractor)
-        found.append(scores_of(decoder, scored[fold[0] : fold[-1] + 1], words))
-    return np.concatenate(found)
+        fold_scores.append(scores_of(decoder, scored[fold[0] : fold[-1] + 1], words))
+    return np.concatenate(fold_scores)
 
 
 def scores_of(decoder: LinearDecoder, groups: Sequence[Group], words: Sequence[str]) -> np.ndarray:
@@ -187,5 +187,5 @@ def _moments(decoder: LinearDecoder, groups: Sequence[Group]) -> _Moments:
 
 
 def _leading(values: Tensor) -> Tensor:
-    """The directions along the first axis, as columns, with the most power first."""
+    """Return the directions along the first axis, as columns, with the most power first."""
     return torch.linalg.eigh(values.flatten(1) @ values.flatten(1).T).eigenvectors.flip(1)

@@ -11,7 +11,7 @@ _MAGNETOMETERS = (2000, 3021, 3022, 3023, 3024, 3025, 4001, 7002, *range(8000, 9
 
 
 def sensor_features(sensors: Sensors, name: str) -> dict[str, np.ndarray]:
-    """Give the model's `sensor_positions`, `sensor_orientations` and `sensor_types` for the recording `name`."""
+    """Return the model's `sensor_positions`, `sensor_orientations` and `sensor_types` for the recording `name`."""
     if not sensors.located.all():
         raise InputError(
             f"{name} has no sensor positions for {listing(np.array(sensors.names)[~sensors.located], 4)}, and MEG-XL "

@@ -30,7 +30,7 @@ class Group:
     read: Callable[[], dict[str, np.ndarray]]
 
     def batch(self) -> dict[str, Tensor]:
-        """Give the inputs as a batch of one, on the CPU."""
+        """Return the inputs as a batch of one, on the CPU."""
         return {name: as_tensor(value)[None] for name, value in self.read().items()}
 
 
@@ -40,6 +40,6 @@ def own_words(groups: Sequence[Group]) -> list[str]:
 
 
 def word_ids(groups: Sequence[Group], vocabulary: Sequence[str]) -> np.ndarray:
-    """Give the index of each word that counts, or -1 if the vocabulary lacks it."""
+    """Return the index of each word that counts, or -1 if the vocabulary lacks it."""
     ids = {word: index for index, word in enumerate(vocabulary)}
     return np.array([ids.get(word, -1) for word in own_words(groups)], np.int64)

@@ -68,7 +68,7 @@ class Attention(nn.Module):
         self.proj = nn.Linear(config.hidden_size // 2, config.hidden_size // 2)
 
     def _speeds(self) -> Tensor:
-        """The radians that each pair of features turns from one token to the next."""
+        """Return the radians that each pair of features turns from one token to the next."""
         pairs = self.proj.in_features // 2
         return 10000.0 ** (-torch.arange(pairs, device=self.qkv.bias.device) / pairs)
 
@@ -92,7 +92,7 @@ class Attention(nn.Module):
         return [rearrange(part, "b n (h d) -> b h n d", h=self.num_heads) for part in (query, key, value)]
 
     def weights(self, states: Tensor) -> Tensor:
-        """The attention weights, `(batch, heads, length, length)`, without dropout or masking."""
+        """Return the attention weights, `(batch, heads, length, length)`, without dropout or masking."""
         query, key, _ = self.heads(states)
         return (query @ key.mT / math.sqrt(query.shape[-1])).float().softmax(-1)
 

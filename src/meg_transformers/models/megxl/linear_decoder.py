@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from meg_transformers.kernels import upload
 from meg_transformers.models.shapes import check_shape
 
-Inputs = Mapping[str, Tensor | None]  # those of `MEGXLForWordDecoding.forward`
+WordInputs = Mapping[str, Tensor | None]  # those of `MEGXLForWordDecoding.forward`
 _COMPONENTS = 120
 _SAME_SENSOR = 0.05  # between descriptions; neighbouring sensors lie about three times as far apart
 _TURN = 10.0  # how much more a sensor's orientation says of it than a position that may have moved
@@ -38,8 +38,8 @@ class LinearLayout:
     lags: int
 
 
-def describe_sensors(inputs: Inputs) -> tuple[Tensor, Tensor]:
-    """Give each channel's position, orientation and type, `(batch, channels, 7)`, and whether it is good."""
+def describe_sensors(inputs: WordInputs) -> tuple[Tensor, Tensor]:
+    """Return each channel's position, orientation and type, `(batch, channels, 7)`, and whether it is good."""
     names = ("sensor_positions", "sensor_orientations", "sensor_types")
     described = torch.cat([torch.atleast_3d(inputs[name]).float() for name in names], dim=-1)
     mask = inputs.get("channel_mask")
@@ -47,7 +47,7 @@ def describe_sensors(inputs: Inputs) -> tuple[Tensor, Tensor]:
 
 
 def match_sensors(wanted: Tensor, given: Tensor) -> tuple[Tensor, Tensor]:
-    """Give the nearest of the `given` descriptions to each of the `wanted`, and whether it is the same sensor."""
+    """Return the nearest of the `given` descriptions to each of the `wanted`, and whether it is the same sensor."""
     distance, nearest = torch.cdist(wanted, given).min(-1)
     return nearest, distance < _SAME_SENSOR
 
@@ -100,8 +100,8 @@ class LinearDecoder(nn.Module):
         self.weight.mul_(factor)
         self.bias.mul_(factor)
 
-    def locate(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
-        """Give the channel that holds each of the decoder's sensors, and whether one does; each `(batch, sensors)`.
+    def locate(self, inputs: WordInputs) -> tuple[Tensor, Tensor]:
+        """Return the channel that holds each of the decoder's sensors, and whether one does; each `(batch, sensors)`.
 
         Where most of an example's good channels are strange, it is another helmet, and none counts.
         """
@@ -111,13 +111,13 @@ class LinearDecoder(nn.Module):
         present &= good.gather(1, channels)
         return channels, present & (2 * present.sum(1, keepdim=True) > good.sum(1, keepdim=True))
 
-    def reads(self, inputs: Inputs) -> bool:
+    def reads(self, inputs: WordInputs) -> bool:
         """Say whether these inputs, on any device, come from a helmet that the decoder was fitted on."""
         here = {name: value.to(self.sensors.device) for name, value in inputs.items() if value is not None}
         return bool(self.locate(here)[1].any())
 
-    def lagged(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
-        """Give the signal as `(batch, sensors, words, lags)`, zero for absent sensors, and which are present."""
+    def lagged(self, inputs: WordInputs) -> tuple[Tensor, Tensor]:
+        """Return the signal as `(batch, sensors, words, lags)`, zero for absent sensors, and which are present."""
         layout, (channels, present) = self.layout, self.locate(inputs)
         examples = torch.arange(len(channels), device=channels.device)[:, None]
         values = torch.as_tensor(inputs["input_values"]).unfold(-1, self.word_samples, self.word_samples)
@@ -131,15 +131,15 @@ class LinearDecoder(nn.Module):
             signal = signal * (scales[examples, channels] / self.scales[:, None]).clamp(max=_LOUDEST)[..., None]
         return signal * present[..., None, None], present
 
-    def components(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
-        """Give the whitened components as `(batch, words, components * lags)`, and which sensors are present."""
+    def components(self, inputs: WordInputs) -> tuple[Tensor, Tensor]:
+        """Return the whitened components as `(batch, words, components * lags)`, and which sensors are present."""
         signal, present = self.lagged(inputs)
         patterns = self.patterns.float() * present[..., None]
         # Least squares over the sensors at hand: zeros in the place of the others would undo the whitening.
         gram = patterns.mT @ patterns + _SENSOR_NOISE * torch.eye(patterns.shape[-1], device=patterns.device)
         return torch.einsum("bks,bswl->bwkl", torch.linalg.solve_ex(gram, patterns.mT)[0], signal).flatten(2), present
 
-    def forward(self, inputs: Inputs, words: Sequence[str]) -> Tensor:
+    def forward(self, inputs: WordInputs, words: Sequence[str]) -> Tensor:
         """Score `words` for each window, as `(batch, windows, words)`. Unknown words and helmets get 0, the mean."""
         with torch.autocast(self.weight.device.type, enabled=False):
             features, present = self.components(inputs)

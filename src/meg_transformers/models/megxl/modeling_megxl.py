@@ -58,7 +58,7 @@ class MEGXLPreTrainedModel(MEGPreTrainedModel):
     _no_split_modules = ("CrissCrossLayer",)
 
     def frozen_parts(self) -> list[nn.Module]:
-        """Give the codec."""
+        """Return the codec."""
         return [self.base_model.codec]
 
     def _init_weights(self, module: nn.Module) -> None:
@@ -71,7 +71,11 @@ class MEGXLPreTrainedModel(MEGPreTrainedModel):
 
 
 class MEGXLModel(MEGXLPreTrainedModel):
-    """The frozen codec and the transformer, without a head."""
+    """The frozen codec and the transformer, without a head.
+
+    References:
+        Jayalath and Parker Jones (2026). MEG-XL: Data-Efficient Brain-to-Text via Long-Context Pre-Training.
+    """
 
     def __init__(self, config: MEGXLConfig) -> None:
         super().__init__(config)
@@ -213,7 +217,7 @@ class MEGXLForPreTraining(MEGXLPreTrainedModel):
         return MEGXLOutput(loss=loss.mean(), level_loss=loss.detach(), level_accuracy=accuracy.detach(), **encoded)
 
     def _score(self, states: Tensor, targets: Tensor) -> Tensor:
-        """The loss and the hit of each code, as `(tokens, 2, levels)`."""
+        """Return the loss and the hit of each code, as `(tokens, 2, levels)`."""
         logits = self.output_head(states).unflatten(-1, (targets.shape[1], -1)).float()
         losses = F.cross_entropy(logits.flatten(0, 1), targets.flatten(), reduction="none").view_as(targets)
         hits = logits.gather(-1, targets[..., None])[..., 0] == logits.detach().amax(-1)

@@ -68,7 +68,7 @@ def info_nce_loss(predictions: Tensor, targets: Tensor, known: Tensor | None = N
 
 
 def _word_tokens(config: MEGXLConfig, states: Tensor) -> tuple[Tensor, Tensor]:
-    """The first token of each word's window, and the one after its last."""
+    """Return the first token of each word's window, and the one after its last."""
     words = states.shape[2] * config.hop_length // config.word_samples
     if words == 0:
         raise InputError(f"The input is shorter than one word's window of {config.word_samples} samples.")
@@ -77,7 +77,7 @@ def _word_tokens(config: MEGXLConfig, states: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _word_windows(config: MEGXLConfig, states: Tensor) -> Tensor:
-    """The indices of each word's tokens, `(words, tokens)`."""
+    """Return the indices of each word's tokens, `(words, tokens)`."""
     first, _ = _word_tokens(config, states)
     return first[:, None] + torch.arange(config.tokens_per_word, device=states.device)
 
@@ -101,7 +101,7 @@ class WordHead(nn.Module):
         """Learn what `targets` needs from the `(words, word_vector_size)` vectors of the vocabulary."""
 
     def targets(self, vectors: Tensor) -> Tensor:
-        """Give what the head is to predict for words with these text vectors."""
+        """Return what the head is to predict for words with these text vectors."""
         return vectors
 
     def loss(self, predictions: Tensor, targets: Tensor, known: Tensor) -> Tensor:
@@ -119,7 +119,7 @@ class FlatHead(WordHead):
         self.mlp = nn.Linear(size, config.word_vector_size) if config.word_head == "linear" else _mlp(config, size)
 
     def forward(self, states: Tensor, channel_mask: Tensor, *geometry: Tensor) -> Tensor:
-        """`(batch, words, num_channels * hidden_size)`, zero for masked channels."""
+        """Return `(batch, words, num_channels * hidden_size)`, zero for masked channels."""
         if states.shape[1] != self.config.num_channels:
             raise InputError(
                 f"This word head reads {self.config.num_channels} channels, got {states.shape[1]}. Use the model's "
@@ -149,7 +149,7 @@ class PooledHead(WordHead):
         self.mlp = _mlp(config, config.tokens_per_word * config.num_virtual_sensors * config.virtual_sensor_size)
 
     def forward(self, states: Tensor, channel_mask: Tensor, *geometry: Tensor) -> Tensor:
-        """`(batch, words, tokens * num_virtual_sensors * virtual_sensor_size)`."""
+        """Return `(batch, words, tokens * num_virtual_sensors * virtual_sensor_size)`."""
         weights = self.filters(self.sensor_embedding(*geometry)) * channel_mask[..., None]
         weights = F.normalize(weights, dim=1)
         features = self.reduce(self.norm(states))
@@ -180,7 +180,7 @@ class LowRankHead(WordHead):
         self.whitening = nn.Buffer(torch.eye(config.word_vector_size))
 
     def forward(self, states: Tensor, channel_mask: Tensor, *geometry: Tensor) -> Tensor:
-        """`(batch, words, num_virtual_sensors * temporal_filters)`."""
+        """Return `(batch, words, num_virtual_sensors * temporal_filters)`."""
         weights, real = self.filters(self.sensor_embedding(*geometry)), channel_mask[..., None]
         # Filters that begin with a common offset would all see the same.
         weights = F.normalize(
@@ -211,6 +211,9 @@ class MEGXLForWordDecoding(MEGXLPreTrainedModel):
     Attributes:
         linear_baseline: Ridge regression on the same training words, for reports. It has no part in the output.
         linear_path: The linear decoder whose scores are mixed with the network's.
+
+    References:
+        Jayalath and Parker Jones (2026). MEG-XL: Data-Efficient Brain-to-Text via Long-Context Pre-Training.
     """
 
     task = "words"
@@ -260,7 +263,7 @@ class MEGXLForWordDecoding(MEGXLPreTrainedModel):
         return torch.lerp(cosines, linear.to(cosines.dtype), float(self.config.linear_share))
 
     def pool(self, window_scales: Tensor | None = None, **inputs: Tensor | None) -> Tensor:
-        """Give what the head's last layers read, `(batch, words, features)`, from the feature extractor's inputs."""
+        """Return what the head's last layers read, `(batch, words, features)`, from the feature extractor's inputs."""
         return self._encode(inputs, output_hidden_states=False)[0]
 
     def _encode(
@@ -320,7 +323,7 @@ class MEGXLForLinearProbing(MEGXLForWordDecoding):
         self.train()
 
     def frozen_parts(self) -> list[nn.Module]:
-        """Give all but the head."""
+        """Return all but the head."""
         return [self.megxl]
 
     def train(self, mode: bool = True) -> Self:

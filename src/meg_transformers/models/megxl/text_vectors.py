@@ -26,7 +26,7 @@ def _load(kind: Any, text_model: str) -> Any:
 
 
 def settings_for(text_model: str) -> dict[str, int]:
-    """Give the `word_vector_size` of a T5, and as `text_layer` its middle, which the paper takes."""
+    """Return the `word_vector_size` of a T5, and as `text_layer` its middle, which the paper takes."""
     config = _load(AutoConfig, text_model)
     if config.model_type not in ("t5", "mt5"):
         raise InputError(f"text_model must be a T5, such as google-t5/t5-small; {text_model} is a {config.model_type}.")
@@ -63,9 +63,9 @@ def embed_words(words: Sequence[str], config: MEGXLConfig, device: torch.device 
         batch = list(words[start : start + _WORDS_AT_ONCE])
         tokens = tokenizer(batch, padding=True, return_tensors="pt").to(device)
         states = encoder(**tokens, output_hidden_states=True).hidden_states[layer].float()
-        own = tokens.attention_mask.clone()
-        own[torch.arange(len(batch)), own.sum(1) - 1] = 0
-        vectors.append(((states * own[..., None]).sum(1) / own.sum(1, keepdim=True).clamp(min=1)).cpu())
+        word_tokens = tokens.attention_mask.clone()
+        word_tokens[torch.arange(len(batch)), word_tokens.sum(1) - 1] = 0
+        vectors.append(((states * word_tokens[..., None]).sum(1) / word_tokens.sum(1, keepdim=True).clamp(min=1)).cpu())
         unknown += [word for word, ids in zip(batch, tokens.input_ids, strict=True) if tokenizer.unk_token_id in ids]
     if len(unknown) > max(1, _MOST_UNSPELT * len(words)):
         raise InputError(

@@ -24,7 +24,7 @@ SENTENCE_COLUMNS = ("sequence_id", "sentence_id", "sentence")
 
 
 def text_hash(words: Iterable[str]) -> int:
-    """The authors' hash of a run of words, cut to 18 digits. Its last six decide the split."""
+    """Return the authors' hash of a run of words, cut to 18 digits. Its last six decide the split."""
     return int.from_bytes(hashlib.sha256(f"42:{' '.join(words)}".encode()).digest(), "big") % 10**18
 
 

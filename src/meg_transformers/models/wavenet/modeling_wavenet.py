@@ -40,7 +40,7 @@ class GatedLayer(GradientCheckpointingLayer):
     def forward(
         self, earlier: Tensor, hidden: Tensor, condition: Tensor | None, subject: Tensor | None, keep: int = 1
     ) -> tuple[Tensor, Tensor]:
-        """Give the next stream and its last `keep` skips, from `(batch, channels, time, width)` now and earlier."""
+        """Return the next stream and its last `keep` skips, from `(batch, channels, time, width)` now and earlier."""
         activation = self.convolution(torch.cat([earlier, hidden], -1) if self.dilation else hidden)
         if self.condition is not None and condition is not None:
             activation = activation + self.condition(condition[:, None, -hidden.shape[2] :])
@@ -55,6 +55,10 @@ class WaveNetModel(Forecaster):
     """Gated dilated convolutions on each channel's tokens.
 
     Nothing is padded: for T samples the logits cover the last `T - receptive_field + 1` positions.
+
+    References:
+        Csaky, van Es, Parker Jones and Woolrich (2024). Foundational GPT Model for MEG.
+        van den Oord et al. (2016). WaveNet: A Generative Model for Raw Audio.
     """
 
     config: WaveNetConfig
@@ -96,7 +100,7 @@ class WaveNetModel(Forecaster):
             init.normal_(module.weight)
 
     def get_input_embeddings(self) -> nn.Module:
-        """Give the token embedding."""
+        """Return the token embedding."""
         return self.token_embedding
 
     def backbone(
@@ -109,7 +113,10 @@ class WaveNetModel(Forecaster):
         states: States = None,
         queues: Queues = None,
     ) -> Tensor:
-        """Give the sum of the layers' skips. Empty `queues` are filled, and full ones stand in for earlier samples."""
+        """Return the sum of the layers' skips.
+
+        Empty `queues` are filled, and full ones stand in for earlier samples.
+        """
         field, stepping = self.config.receptive_field, bool(queues)
         if ids.shape[-1] < field and not stepping:
             raise InputError(f"This WaveNet needs at least {field} samples, its receptive field, got {ids.shape[-1]}.")

@@ -34,7 +34,7 @@ PAPER_TOP_P = 0.8
 
 
 def study_model(study: Study, sources: Sequence[Source]) -> "Candidate":
-    """Give the user's model, or else train the study's `preset`."""
+    """Return the user's model, or else train the study's `preset`."""
     preset = study.setting("preset", "gpt2meg-tiny")
     return Candidate(
         study, resolve_model(study.model) if study.model else study.train("model", preset, sources), sources
@@ -42,7 +42,7 @@ def study_model(study: Study, sources: Sequence[Source]) -> "Candidate":
 
 
 def relabelled(sources: Sequence[Source], relabel: Callable[[list[str]], Sequence[str]]) -> list[Source]:
-    """Give the same recordings with other labels on the same trials."""
+    """Return the same recordings with other labels on the same trials."""
     result = []
     for source in sources:
         recording = source.read()
@@ -80,10 +80,10 @@ class Candidate:
     @cached_property
     def signals(self) -> list[Signal]:
         """The recordings, as the model sees them."""
-        found = preprocess_all(
+        preprocessed = preprocess_all(
             self.extractor.find(self.sources), self.extractor.preprocessing, self.study.folder / "signals"
         )
-        return [self.extractor.adapt_for_scoring(each) for each in found]
+        return [self.extractor.align_for_scoring(each) for each in preprocessed]
 
     @cached_property
     def parts(self) -> list[HeldOut]:
@@ -127,8 +127,8 @@ class Candidate:
         counts = signal_counts(extractor, [replace(part.signal, spans=part.trained) for part in self.parts])
         held_out = (
             signal_stretch(extractor, each, timeline_of(model, extractor, each), *span)
-            for each, own in zip(self.signals, spans, strict=True)
-            for span in own
+            for each, signal_spans in zip(self.signals, spans, strict=True)
+            for span in signal_spans
         )
         return score_forecasts(model, held_out, counts, first)
 
@@ -136,9 +136,11 @@ class Candidate:
 def first_samples(spans: Sequence[np.ndarray], limit: int) -> list[np.ndarray]:
     """Shorten each recording's spans so that all together hold about `limit` samples."""
     share = min(1.0, limit / max(1, sum(map(total_length, spans))))
-    return [as_spans((a, min(b, a + max(600, round(share * (b - a))))) for a, b in own) for own in spans]
+    return [
+        as_spans((a, min(b, a + max(600, round(share * (b - a))))) for a, b in signal_spans) for signal_spans in spans
+    ]
 
 
 def reference_rows(column: str, result: dict[str, Any]) -> list[dict[str, Any]]:
-    """Give the rows that rollout scores stand between."""
+    """Return the rows that rollout scores stand between."""
     return [{column: "ceiling: real halves", **result["ceilings"]}, {column: "floor: surrogate", **result["floors"]}]

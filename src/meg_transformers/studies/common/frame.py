@@ -91,7 +91,7 @@ class Study:
     own: set[str] = field(default_factory=set)
 
     def setting(self, name: str, default: Any) -> Any:
-        """Give one of the study's own settings. Ask before the first `train`."""
+        """Return one of the study's own settings. Ask before the first `train`."""
         self.own.add(name)
         kind = Any if default is None else list if isinstance(default, tuple) else type(default)
         return checked(name, self.settings[name], kind) if name in self.settings else default
@@ -102,13 +102,13 @@ class Study:
             raise InputError("This study trains its own models, so it cannot use the one given. Leave out --model.")
 
     def simulated(self, task: str = "evoked", subjects: int = 1, **options: Any) -> Path:
-        """Give a simulated BIDS data set. The arguments are those of `write_simulation`."""
+        """Return a simulated BIDS data set. The arguments are those of `write_simulation`."""
         options = {"seed": self.seed} | options
         root = self.folder / f"simulated-{content_hash([task, subjects, options])[:8]}"
         return root if root.exists() else write_simulation(root, task, subjects, **options)
 
     def sources(self, duration: float = 600.0, **simulation: Any) -> list[Source]:
-        """Give the user's recordings, or else simulated ones of `duration` seconds a subject."""
+        """Return the user's recordings, or else simulated ones of `duration` seconds a subject."""
         if any(map(is_prepared, self.data)):
             raise InputError(
                 "This study changes how data is read, so it needs the recordings, not a prepared data set."
@@ -118,7 +118,7 @@ class Study:
         return find_recordings(self.simulated(duration=self.setting("simulated_seconds", duration), **simulation))
 
     def step(self, name: str, compute: Callable[[], Any]) -> Any:
-        """Give a result that JSON can hold, computing it unless an earlier run has."""
+        """Return a result that JSON can hold, computing it unless an earlier run has."""
 
         def make(path: Path) -> None:
             logger.info(f"Running {name}.")
@@ -128,7 +128,7 @@ class Study:
         return read_or_make(path, lambda path: json.loads(path.read_bytes()), make)
 
     def train(self, name: str, model: StrPath, data: Any, **settings: Any) -> Path:
-        """Give the folder of a trained model. A finished run is kept, and an interrupted one continues."""
+        """Return the folder of a trained model. A finished run is kept, and an interrupted one continues."""
         output = self.folder / name
         theirs = {key: value for key, value in self.settings.items() if key not in self.own}
         self.used |= set(theirs)

@@ -5,7 +5,7 @@ import copy
 import torch
 from torch import Tensor, nn
 
-Trials = tuple[Tensor, Tensor]  # (trials, channels, time) and (trials,)
+LabelledTensors = tuple[Tensor, Tensor]  # (trials, channels, time) and (trials,)
 
 
 def make_decoder(channels: int, samples: int, classes: int) -> nn.Module:
@@ -23,12 +23,12 @@ def make_decoder(channels: int, samples: int, classes: int) -> nn.Module:
 
 
 @torch.no_grad()
-def accuracy(decoder: nn.Module, trials: Trials) -> float:
-    """Give the share of trials that the decoder gets right."""
+def accuracy(decoder: nn.Module, trials: LabelledTensors) -> float:
+    """Return the share of trials that the decoder gets right."""
     return float((decoder.eval()(trials[0]).argmax(-1) == trials[1]).float().mean())
 
 
-def fit_decoder(decoder: nn.Module, training: Trials, validation: Trials, epochs: int) -> None:
+def fit_decoder(decoder: nn.Module, training: LabelledTensors, validation: LabelledTensors, epochs: int) -> None:
     """Train with a fresh optimiser, validating every 20 epochs, and end at the best accuracy."""
     optimiser = torch.optim.Adam(decoder.parameters(), 5e-5, fused=True)
     best, weights = -1.0, {}

@@ -64,11 +64,11 @@ class Plan:
         """
         folder = self.study.train(name, self.word_preset, self.data, cache=str(self.study.folder / "cache"), **settings)
         record = TrainingRecord.read(folder)
-        accuracy, found = record.scores[0].value, record.details["accuracies"]
+        accuracy, accuracies = record.scores[0].value, record.details["accuracies"]
         return {
             "training_words": record.details["training_words"],
             "accuracy": accuracy,
-            "network": found.get("network", accuracy),
-            "linear_decoder": found.get("linear", math.nan),
-            "chance": found["chance"],
+            "network": accuracies.get("network", accuracy),
+            "linear_decoder": accuracies.get("linear", math.nan),
+            "chance": accuracies["chance"],
         }

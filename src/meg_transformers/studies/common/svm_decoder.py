@@ -30,8 +30,8 @@ def decodable(labels: np.ndarray) -> np.ndarray:
     return np.isin(labels, names[counts >= FOLDS])
 
 
-def trial_features(trials: np.ndarray, sfreq: float, band: tuple[float, float]) -> np.ndarray:
-    """Give each trial's log band powers and the means of its 50 ms bins, `(trials, features)`."""
+def svm_features(trials: np.ndarray, sfreq: float, band: tuple[float, float]) -> np.ndarray:
+    """Return each trial's log band powers and the means of its 50 ms bins, `(trials, features)`."""
     bands = bands_within(band)
     powers = [np.log(np.square(part).mean(-1) + 1e-12) for part in split_bands(trials, sfreq, bands).values()]
     bins = np.array_split(trials, max(1, round(trials.shape[-1] / (BIN_SECONDS * sfreq))), axis=-1)
@@ -57,13 +57,13 @@ def cross_validate(features: np.ndarray, labels: np.ndarray, runs: int, seed: in
 
 
 def decode_trials(trials: Trials, runs: int, seed: int, only: str | None = None) -> list[dict[str, Any]]:
-    """Give a row of scores for each input, or for `only` one."""
+    """Return a row of scores for each input, or for `only` one."""
     kept, extractor = decodable(trials.labels), trials.extractor
     labels = trials.labels[kept]
     shared = {"chance": float(np.unique(labels, return_counts=True)[1].max() / len(labels)), "trials": len(labels)}
     return [
         {"input": name}
-        | cross_validate(trial_features(values[kept], extractor.sampling_rate, extractor.band), labels, runs, seed)
+        | cross_validate(svm_features(values[kept], extractor.sampling_rate, extractor.band), labels, runs, seed)
         | shared
         for name, values in trials.inputs()
         if only in (None, name)

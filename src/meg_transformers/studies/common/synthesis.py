@@ -73,7 +73,7 @@ class Experiment:
         return self.study.train(name, self.preset, self.sources, **{"held_out": 0.6} | settings)
 
     def generator(self) -> Path:
-        """Give the user's model, or else train one."""
+        """Return the user's model, or else train one."""
         return resolve_model(self.study.model) if self.study.model else self.train()
 
     def trials(self, folder: Path, tmin: float, tmax: float) -> Iterator[Trials]:
@@ -97,15 +97,15 @@ def unseen_trials(
     with tempfile.TemporaryDirectory() as scratch:
         paired = all({"mag", "grad"} & set(source.read().raw.get_channel_types()) for source in sources)
         settings = replace(extractor.preprocessing, channel_type="meg+eeg" if paired else "eeg")
-        signals = list(map(extractor.adapt, preprocess_all(sources, settings, Path(scratch))))
+        signals = list(map(extractor.align_channels, preprocess_all(sources, settings, Path(scratch))))
         signals = _unseen_parts(folder, signals, unseen)
-        found = False
+        any_trial = False
         for subject in dict.fromkeys(signal.subject for signal in signals):
-            own = [signal for signal in signals if signal.subject == subject]
-            if (trials := _cut(model, extractor, own, tmin, tmax, sampling)) is not None:
-                found = True
+            subject_signals = [signal for signal in signals if signal.subject == subject]
+            if (trials := _cut(model, extractor, subject_signals, tmin, tmax, sampling)) is not None:
+                any_trial = True
                 yield trials
-    if not found:
+    if not any_trial:
         raise InputError(
             f"No trial from {tmin:g} to {tmax:g} s lies within data that the generator has not seen. Give more "
             "recordings with events, or shorter trials (--set tmin=... --set tmax=...)."
@@ -168,8 +168,10 @@ def average(rows: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
     """Average the rows of each input, adding up their trials."""
     result = []
     for name in dict.fromkeys(row["input"] for row in rows):
-        own = [row for row in rows if row["input"] == name]
-        numbers = {key: [row[key] for row in own if row[key] is not None] for key in own[0] if key != "input"}
+        input_rows = [row for row in rows if row["input"] == name]
+        numbers = {
+            key: [row[key] for row in input_rows if row[key] is not None] for key in input_rows[0] if key != "input"
+        }
         means = {key: float(np.mean(values)) if values else None for key, values in numbers.items()}
         result.append({"input": name, **means, "trials": sum(numbers["trials"])})
     return result

@@ -38,7 +38,7 @@ def _filtered(values: np.ndarray, sfreq: float, low: float | None, high: float) 
 
 
 def _leading(count: int, values: np.ndarray) -> np.ndarray:
-    """Give the leading principal axes `(count, channels)` of `values` `(examples, channels, time)`."""
+    """Return the leading principal axes `(count, channels)` of `values` `(examples, channels, time)`."""
     samples = values.transpose(0, 2, 1).reshape(-1, values.shape[1])
     pca = PCA(min(count, *samples.shape), svd_solver="covariance_eigh").fit(samples.astype(float))
     return pca.components_[pca.explained_variance_ > 1e-6 * pca.explained_variance_[0]].astype(np.float32)

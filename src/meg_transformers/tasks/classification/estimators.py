@@ -30,7 +30,7 @@ from meg_transformers.training.fit import Recordings, fit
 from meg_transformers.training.recipe import load_recipe
 
 # scikit-learn's splitters turn `Epochs` into a list of single ones.
-Trials: TypeAlias = mne.BaseEpochs | Sequence[mne.BaseEpochs] | np.ndarray
+EstimatorInput: TypeAlias = mne.BaseEpochs | Sequence[mne.BaseEpochs] | np.ndarray
 
 
 class _Estimator(BaseEstimator):
@@ -54,9 +54,9 @@ class _Estimator(BaseEstimator):
         return tags
 
     @keeping_random_state()
-    def _fit(self, X: Trials, labels: Sequence[str | float], label_type: Literal["classes", "numbers"]) -> Self:
-        own: dict[str, object] = {"pretrained": self.pretrained} if self.pretrained else {}
-        recipe = load_recipe(self.preset, {"disable_tqdm": True, **(self.settings or {}), **own})
+    def _fit(self, X: EstimatorInput, labels: Sequence[str | float], label_type: Literal["classes", "numbers"]) -> Self:
+        backbone: dict[str, object] = {"pretrained": self.pretrained} if self.pretrained else {}
+        recipe = load_recipe(self.preset, {"disable_tqdm": True, **(self.settings or {}), **backbone})
         extractor = recipe.extractor
         if not isinstance(extractor, ClassifierFeatureExtractor) or extractor.level not in ("auto", "trial"):
             raise InputError(f"preset must be a classifier of trials. For a backbone, pass pretrained={self.preset!r}.")
@@ -85,8 +85,8 @@ class _Estimator(BaseEstimator):
         self.info_, self.times_ = epochs.info, epochs.times
         return self
 
-    def _as_epochs(self, X: Trials, info: mne.Info | None, tmin: float) -> mne.EpochsArray:
-        """Give the trials as new epochs, in the order in which they came. `info` and `tmin` are an array's."""
+    def _as_epochs(self, X: EstimatorInput, info: mne.Info | None, tmin: float) -> mne.EpochsArray:
+        """Return the trials as new epochs, in the order in which they came. `info` and `tmin` are an array's."""
         if parts := _epochs_in(X):
             info, tmin = parts[0].info.copy(), parts[0].tmin
             if any(part.ch_names != info.ch_names or not np.array_equal(part.times, parts[0].times) for part in parts):
@@ -105,7 +105,7 @@ class _Estimator(BaseEstimator):
                 raise InputError(f"X has {values.shape[1]} channels, but info has {len(info.ch_names)}. Pick the same.")
         return mne.EpochsArray(values, info, tmin=tmin, proj=False, verbose="error")
 
-    def _scores(self, X: Trials) -> list[dict[str, float]]:
+    def _scores(self, X: EstimatorInput) -> list[dict[str, float]]:
         check_is_fitted(self, "model_")
         classify = ClassificationPipeline(
             self.model_, feature_extractor=self.feature_extractor_, device=self.model_.device
@@ -116,11 +116,11 @@ class _Estimator(BaseEstimator):
                 f"The trials of X have {len(epochs.times)} samples, but those of fit had {len(self.times_)}. Cut them "
                 "alike, or pass Epochs, which know their times."
             )
-        found = {result["epoch"]: result["scores"] for result in classify(epochs, all_scores=True)}
+        by_epoch = {result["epoch"]: result["scores"] for result in classify(epochs, all_scores=True)}
         # A trial of bad data holds no evidence.
         config, mean = self.model_.config, self.model_.label_scale[0].item()
         unknown = dict.fromkeys(config.label2id, mean if config.predicts_numbers else 1 / config.num_labels)
-        return [found.get(index, unknown) for index in range(len(epochs))]
+        return [by_epoch.get(index, unknown) for index in range(len(epochs))]
 
 
 def _without_test(split: SplitSettings) -> SplitSettings:
@@ -128,7 +128,7 @@ def _without_test(split: SplitSettings) -> SplitSettings:
     return replace(split, with_test=False, named_classes=True)
 
 
-def _epochs_in(X: Trials) -> list[mne.BaseEpochs]:
+def _epochs_in(X: EstimatorInput) -> list[mne.BaseEpochs]:
     """List the `Epochs` that the trials are. An array has none."""
     if isinstance(X, mne.BaseEpochs):
         return [X]
@@ -156,9 +156,15 @@ class MEGClassifier(ClassifierMixin, _Estimator):
         feature_extractor_: Its feature extractor. Save both into one folder for the pipeline.
         info_: The channels and the rate of the trials of `fit`, which an array is then taken to have.
         times_: Likewise, the seconds of a trial's samples.
+
+    Example:
+        ```python
+        classifier = meg_transformers.MEGClassifier(settings={"use_network": False})
+        print(classifier.fit(epochs[:20], epochs.events[:20, 2]).score(epochs[20:], epochs.events[20:, 2]))
+        ```
     """
 
-    def fit(self, X: Trials, y: ArrayLike) -> Self:
+    def fit(self, X: EstimatorInput, y: ArrayLike) -> Self:
         """Learn from trials and their classes `(trials,)`."""
         labels = np.asarray(y).ravel()
         cells = without_missing([None if pd.isna(label) else str(label) for label in labels])
@@ -170,20 +176,28 @@ class MEGClassifier(ClassifierMixin, _Estimator):
         self.classes_ = np.unique(labels)
         return self._fit(X, list(map(str, labels)), "classes")
 
-    def predict_proba(self, X: Trials) -> np.ndarray:
-        """Give each class's probability, `(trials, classes)`, as if all classes were equally frequent."""
+    def predict_proba(self, X: EstimatorInput) -> np.ndarray:
+        """Return each class's probability, `(trials, classes)`, as if all classes were equally frequent."""
         return np.array([[scores[str(name)] for name in self.classes_] for scores in self._scores(X)])
 
-    def predict(self, X: Trials) -> np.ndarray:
-        """Give each trial's likeliest class."""
+    def predict(self, X: EstimatorInput) -> np.ndarray:
+        """Return each trial's likeliest class."""
         likeliest = self.predict_proba(X).argmax(axis=1)
         return self.classes_[likeliest]
 
 
 class MEGRegressor(RegressorMixin, _Estimator):
-    """Like `MEGClassifier`, for a number of each trial."""
+    """Like `MEGClassifier`, for a number of each trial.
 
-    def fit(self, X: Trials, y: ArrayLike) -> Self:
+    Example:
+        ```python
+        sizes = epochs.get_data().std(axis=(1, 2)) * 1e12
+        regressor = meg_transformers.MEGRegressor(settings={"use_network": False}).fit(epochs[:20], sizes[:20])
+        print(regressor.predict(epochs[20:]))
+        ```
+    """
+
+    def fit(self, X: EstimatorInput, y: ArrayLike) -> Self:
         """Learn from trials and their numbers `(trials,)`. Those with NaN are left out."""
         try:
             numbers = np.asarray(y, float).ravel().tolist()
@@ -191,6 +205,6 @@ class MEGRegressor(RegressorMixin, _Estimator):
             raise InputError(f"y must be numbers ({error}). For classes, use MEGClassifier.") from None
         return self._fit(X, numbers, "numbers")
 
-    def predict(self, X: Trials) -> np.ndarray:
-        """Give each trial's number."""
+    def predict(self, X: EstimatorInput) -> np.ndarray:
+        """Return each trial's number."""
         return np.array([scores["label"] for scores in self._scores(X)])

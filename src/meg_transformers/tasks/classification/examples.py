@@ -6,19 +6,19 @@ from functools import partial
 
 import numpy as np
 
+from meg_transformers.data.evaluation_data import PreparedSignal
 from meg_transformers.data.store import PreparedData
-from meg_transformers.data.unseen import PreparedSignal
 from meg_transformers.models.classifier import ClassifierFeatureExtractor
-from meg_transformers.models.classifier.items import Example
-from meg_transformers.recordings.labelling import Windows
+from meg_transformers.models.classifier.items import LabelledExample
+from meg_transformers.recordings.labelling import LabelledWindows
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import inside, spread_evenly
 
-_MOST_VALUES = 250_000_000  # of the signal that a closed form holds in memory
+_MOST_VALUES = 250_000_000  # of the signal that the linear decoders hold in memory
 _MOST_WINDOWS = 20_000
 
 
-def stored_examples(data: PreparedData, split: str) -> list[Example]:
+def stored_examples(data: PreparedData, split: str) -> list[LabelledExample]:
     """List a split of a prepared data set."""
 
     def read(row: int) -> dict[str, np.ndarray]:
@@ -26,18 +26,20 @@ def stored_examples(data: PreparedData, split: str) -> list[Example]:
 
     shape = (-1,) if data.extractor.level == "frame" else ()
     return [
-        Example(partial(read, row), data.piece(split, row)["labels"].reshape(shape), index, subject or "", start)
+        LabelledExample(
+            partial(read, row), data.piece(split, row)["labels"].reshape(shape), index, subject or "", start
+        )
         for row, (index, start, _) in enumerate(data.rows(split).tolist() if split in data.dataset else [])
         for subject in [data.recordings[index].subject]
     ]
 
 
 def window_examples(
-    extractor: ClassifierFeatureExtractor, signal: Signal, windows: Windows, recording: int = 0
-) -> list[Example]:
-    """List the `windows` of an adapted signal."""
+    extractor: ClassifierFeatureExtractor, signal: Signal, windows: LabelledWindows, recording: int = 0
+) -> list[LabelledExample]:
+    """List the `windows` of an aligned signal."""
     return [
-        Example(
+        LabelledExample(
             partial(extractor.window_inputs, signal, windows, row),
             windows.labels[row],
             recording,
@@ -50,13 +52,17 @@ def window_examples(
 
 def examples_within(
     extractor: ClassifierFeatureExtractor, signals: Sequence[Signal], spans: Sequence[np.ndarray]
-) -> list[Example]:
+) -> list[LabelledExample]:
     """List the labelled examples that lie within each signal's `spans`."""
     if isinstance(signals[0], PreparedSignal):
         data = signals[0].prepared
         stored = [each for split in data.dataset for each in stored_examples(data, split)]
         return [each for each in in_order(stored) if inside(np.array([each.start]), spans[each.recording])[0]]
-    narrowed = [(index, replace(signals[index], spans=own)) for index, own in enumerate(spans) if len(own)]
+    narrowed = [
+        (index, replace(signals[index], spans=signal_spans))
+        for index, signal_spans in enumerate(spans)
+        if len(signal_spans)
+    ]
     return [
         each
         for index, signal in narrowed
@@ -64,18 +70,18 @@ def examples_within(
     ]
 
 
-def in_order(examples: Sequence[Example]) -> list[Example]:
+def in_order(examples: Sequence[LabelledExample]) -> list[LabelledExample]:
     """Sort by recording, and then by time."""
     return sorted(examples, key=lambda each: (each.recording, each.start))
 
 
-def within_memory(examples: Sequence[Example], level: str) -> list[Example]:
-    """Keep as many examples as a closed form can hold, evenly spread. A recording's are averaged as they come."""
+def within_memory(examples: Sequence[LabelledExample], level: str) -> list[LabelledExample]:
+    """Keep as many examples as the linear decoders can hold, evenly spread. A recording's are averaged as they come."""
     most = _MOST_WINDOWS if level == "recording" else max(500, _MOST_VALUES // examples[0].read()["signal_values"].size)
     return [examples[index] for index in spread_evenly(len(examples), most)]
 
 
-def split_unit(first: Sequence[Example], second: Sequence[Example]) -> str:
+def split_unit(first: Sequence[LabelledExample], second: Sequence[LabelledExample]) -> str:
     """Say what two sets of examples do not share: a `subject`, a `recording`, or only `time`."""
     for unit in ("subject", "recording"):
         ours, theirs = ({getattr(each, unit) for each in examples} for examples in (first, second))

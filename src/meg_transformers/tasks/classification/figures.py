@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from meg_transformers.metrics.scores import Score
 from meg_transformers.recordings.sensors import Sensors
-from meg_transformers.reports.style import BASELINE, GENERATED, REAL, plain, subplots
+from meg_transformers.reports.style import BASELINE, GENERATED, REAL, as_plain_text, subplots
 from meg_transformers.reports.topography import draw_maps, mappable
 
 _MOST_NAMED, _MOST_COUNTED, _MOST_BARS = 40, 12, 10
@@ -35,7 +35,7 @@ def confusion_figure(counts: np.ndarray, names: Sequence[str]) -> Figure:
     axis, shares = axes[0, 0], counts / counts.sum(axis=1, keepdims=True).clip(min=1)
     figure.colorbar(axis.imshow(shares, cmap="Blues", vmin=0, vmax=1), label="Share of the true class", shrink=0.8)
     if len(names) <= _MOST_NAMED:
-        labels = [plain(name, 24) for name in names]
+        labels = [as_plain_text(name, 24) for name in names]
         axis.set_xticks(range(len(names)), labels, rotation=40, ha="right", rotation_mode="anchor")
         axis.set_yticks(range(len(names)), labels)
     for (row, column), count in np.ndenumerate(counts) if len(names) <= _MOST_COUNTED else ():
@@ -50,7 +50,7 @@ def prediction_figure(truth: np.ndarray, predicted: np.ndarray, name: str) -> Fi
     axis = axes[0, 0]
     axis.axline((truth.mean(), truth.mean()), slope=1, color=BASELINE, linewidth=1)
     axis.plot(truth, predicted, "o", color=GENERATED, markersize=5 if len(truth) < 200 else 1.5, alpha=0.8)
-    axis.set(xlabel=f"True {plain(name)}", ylabel=f"Predicted {plain(name)}")
+    axis.set(xlabel=f"True {as_plain_text(name)}", ylabel=f"Predicted {as_plain_text(name)}")
     axis.set_aspect("equal", "datalim")
     return figure
 
@@ -69,7 +69,10 @@ def information_figure(
     else:
         best = np.argsort(at_peak)[-_MOST_BARS:]
         place.barh(
-            range(len(best)), 100 * at_peak[best], color=REAL, tick_label=[plain(sensors.names[i], 16) for i in best]
+            range(len(best)),
+            100 * at_peak[best],
+            color=REAL,
+            tick_label=[as_plain_text(sensors.names[i], 16) for i in best],
         )
         place.set(xlabel="Variance explained (%)", ylim=(len(best) - _MOST_BARS - 0.5, len(best) - 0.5))
     place.set_title(f"At {points[course.argmax()]:.3g} {label[label.index('(') + 1 : -1]}", fontsize=11)

@@ -23,9 +23,9 @@ def add_information(report: Report, items: Items, extractor: ClassifierFeatureEx
     """Add how much of each channel's waveform at each time, and of its power at each frequency, the labels explain."""
     sfreq, labelling = extractor.sampling_rate, extractor.labelling
     length, context = labelling.window_length, labelling.context_length
-    found: dict[str, tuple[str, np.ndarray, Tensor]] = {}
+    views: dict[str, tuple[str, np.ndarray, Tensor]] = {}
     if items.level == "trial":
-        found["waveform"] = (
+        views["waveform"] = (
             "Time from the event (s)",
             (extractor.tmin or 0) + np.arange(length) / sfreq,
             items.collect(),
@@ -37,7 +37,7 @@ def add_information(report: Report, items: Items, extractor: ClassifierFeatureEx
             return F.pad(part, (context, context)).unfold(2, 2 * context + 1, 1)[..., ::step].transpose(1, 2)
 
         lags = np.arange(-context, context + 1, step) / sfreq
-        found["waveform"] = "Time from the frame (s)", lags, items.collect(lagged)
+        views["waveform"] = "Time from the frame (s)", lags, items.collect(lagged)
     else:
         size = max(1, round(_BIN_WIDTH * length / sfreq)) if items.level == "trial" else 1
         frequencies = F.avg_pool1d(torch.fft.rfftfreq(length, 1 / sfreq)[None, 1:], size)[0].numpy()
@@ -48,9 +48,9 @@ def add_information(report: Report, items: Items, extractor: ClassifierFeatureEx
             return (F.avg_pool1d(power, size)[..., : int(kept.sum())] + 1e-9).log()
 
         if kept.any():
-            found["power"] = "Frequency (Hz)", frequencies[kept], items.collect(log_power)
+            views["power"] = "Frequency (Hz)", frequencies[kept], items.collect(log_power)
     random, sensors = np.random.default_rng(seed), extractor.fitted_sensors
-    for name, (label, axis, values) in found.items():
+    for name, (label, axis, values) in views.items():
         shares = explained_variance(values.numpy(), items.labels)
         shuffled = [explained_variance(values.numpy(), _shuffled(items, random)) for _ in range(_SHUFFLES)]
         course, floor = _of_best_channels(shares), max(_of_best_channels(each).max() for each in shuffled)
@@ -72,7 +72,7 @@ def add_information(report: Report, items: Items, extractor: ClassifierFeatureEx
 
 
 def _shuffled(items: Items, random: np.random.Generator) -> np.ndarray:
-    """Frames are shifted as a whole, since neighbours share their label."""
+    """Return the labels in a random order. Frames are shifted as a whole, since neighbours share their label."""
     count = len(items)
     return (
         np.roll(items.labels, random.integers(count // 10, count - count // 10))

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from meg_transformers.data.evaluation_data import EvaluationData
 from meg_transformers.data.held_out import HeldOut
-from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError, listing
 from meg_transformers.models.classifier import ClassifierConfig, ClassifierFeatureExtractor
 from meg_transformers.recordings.events import Events
@@ -22,7 +22,7 @@ _NOTE = (
 _OTHERWISE = "Otherwise train the preset classifier on its backbone: --set pretrained=FOLDER."
 
 
-def with_labels(unseen: Unseen, training: Sequence[Signal], config: ClassifierConfig) -> Unseen:
+def with_labels(unseen: EvaluationData, training: Sequence[Signal], config: ClassifierConfig) -> EvaluationData:
     """Make each epoch a trial whose class is its condition, with an extractor that feeds the backbone as before."""
     signals, names = [part.signal for part in unseen.parts], [config.id2label[i] for i in range(config.num_labels)]
     every = [*signals, *training]

@@ -10,7 +10,7 @@ import torch
 
 from meg_transformers.errors import InputError
 from meg_transformers.models.classifier import ClassifierFeatureExtractor
-from meg_transformers.models.classifier.items import Example, run_on
+from meg_transformers.models.classifier.items import LabelledExample, run_on
 from meg_transformers.recordings.finding import find_recordings, only_one
 from meg_transformers.recordings.subjects import subject_in_path
 from meg_transformers.settings import checked
@@ -32,6 +32,11 @@ class ClassificationPipeline(RecordingPipeline):
     frequent. For a number, `label` is its name and `score` its value. An epoch's result has its row in
     `epochs.events` as `epoch`; one with bad data has none. Frames, and the trials of a continuous recording, have their
     `onset` in seconds.
+
+    Example:
+        ```python
+        print(pipeline("meg-classification", model="classifier")(epochs)[0])
+        ```
     """
 
     task_name = "meg-classification"
@@ -57,7 +62,7 @@ class ClassificationPipeline(RecordingPipeline):
         return {"examples": window_examples(extractor, signal, windows), "places": places, "frames": frames}
 
     def _backbone_examples(self, data: Any, options: dict[str, Any]) -> dict[str, Any]:
-        """A head that a plain `Trainer` has trained reads epochs as its backbone's extractor gives them."""
+        """Return the examples for a head that a plain `Trainer` has trained: epochs, as its backbone reads them."""
         source = only_one(self.feature_extractor.find(data, **options | {"events": "none"}))
         inputs = self.feature_extractor(source) if isinstance(source.open(), mne.BaseEpochs) else {}
         if not inputs or (count := len(next(iter(inputs.values())))) != len(source.epochs()):
@@ -66,7 +71,7 @@ class ClassificationPipeline(RecordingPipeline):
             )
         whole = np.flatnonzero(self.feature_extractor.load(source).whole_epochs())
         rows = [{name: value[row] for name, value in inputs.items()} for row in whole]
-        examples = [Example(row.copy, np.zeros(()), 0, "", 0) for row in rows]
+        examples = [LabelledExample(row.copy, np.zeros(()), 0, "", 0) for row in rows]
         return {"examples": examples, "places": {"epoch": source.epoch_numbers(count)[whole].tolist()}, "frames": None}
 
     def _forward(self, read: dict[str, Any], all_scores: bool = False) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 from meg_transformers.metrics.labels import Measure, balanced_accuracy, estimate, mean_error, r_squared
 from meg_transformers.metrics.scores import Score, against_baseline
 from meg_transformers.models.classifier.items import Items
-from meg_transformers.tasks.classification.splits import follows
+from meg_transformers.tasks.classification.splits import is_confounded
 
 
 @dataclass(frozen=True)
@@ -23,8 +23,10 @@ class Scorer:
         """The `subject` or `recording` that the labels follow, whose items are then no separate evidence."""
         if self.items.level == "recording":
             return "subject"
-        found = (name for name in ("subject", "recording") if follows(self.items.labels, self.items.groups(name)))
-        return next(found, None)
+        confounds = (
+            name for name in ("subject", "recording") if is_confounded(self.items.labels, self.items.groups(name))
+        )
+        return next(confounds, None)
 
     @cached_property
     def units(self) -> np.ndarray:
@@ -44,18 +46,18 @@ class Scorer:
         return 0.0 if self.items.are_numbers else 1 / len(np.unique(self.items.labels))
 
     def row(self, name: str, title: str, predicted: np.ndarray) -> Score:
-        found = estimate(self.measure, self.items.labels, predicted, self.units)
-        verdict = against_baseline(found, self.chance, "higher")
+        result = estimate(self.measure, self.items.labels, predicted, self.units)
+        verdict = against_baseline(result, self.chance, "higher")
         return Score(
-            name, title, self.title, found.value, "higher", verdict, found.interval, None, self.chance, "chance"
+            name, title, self.title, result.value, "higher", verdict, result.interval, None, self.chance, "chance"
         )
 
     def error_row(self, predicted: np.ndarray, unit: str) -> Score:
-        found = estimate(mean_error, self.items.labels, predicted, self.units)
+        error = estimate(mean_error, self.items.labels, predicted, self.units)
         floor = mean_error(self.items.labels, np.array(self.guess))
-        verdict, measure = against_baseline(found, floor, "lower"), f"Mean absolute error of {unit}"
-        beside = found.interval, None, floor, "the training mean"
-        return Score("mean_error", "Mean error", measure, found.value, "lower", verdict, *beside)
+        verdict, measure = against_baseline(error, floor, "lower"), f"Mean absolute error of {unit}"
+        beside = error.interval, None, floor, "the training mean"
+        return Score("mean_error", "Mean error", measure, error.value, "lower", verdict, *beside)
 
     def contest_row(self, ours: np.ndarray, theirs: np.ndarray, baseline: str) -> Score:
         def lead(truth: np.ndarray, pairs: np.ndarray) -> float:

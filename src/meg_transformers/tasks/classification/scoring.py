@@ -9,14 +9,14 @@ from typing import Any, cast
 import numpy as np
 import torch
 
+from meg_transformers.data.evaluation_data import EvaluationData, PreparedSignal
 from meg_transformers.data.held_out import trained_parts
-from meg_transformers.data.unseen import PreparedSignal, Unseen
 from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.metrics.scores import Score, left_out
 from meg_transformers.models.classifier import ClassifierConfig, ClassifierFeatureExtractor, ClassifierModel
 from meg_transformers.models.classifier.decoders import DECODERS, DECODERS_BY_LEVEL, Decoder
 from meg_transformers.models.classifier.fitting import Targets, solve
-from meg_transformers.models.classifier.items import Example, Items, run_on
+from meg_transformers.models.classifier.items import Items, LabelledExample, run_on
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import subtract
 from meg_transformers.reports.report import Panel, Report
@@ -52,9 +52,9 @@ class ClassifierScoring(ScoringSettings):
 
 
 def score_classifier(
-    model: ClassifierModel, unseen: Unseen, settings: ClassifierScoring, with_information: bool
+    model: ClassifierModel, unseen: EvaluationData, settings: ClassifierScoring, with_information: bool
 ) -> Report:
-    """Give the report of a classifier on held-out data."""
+    """Return the report of a classifier on held-out data."""
     others = [] if settings.training is None else unseen.load(settings.training, {})
     config, names = model.config, [model.config.id2label[index] for index in range(model.config.num_labels)]
     if not isinstance(unseen.extractor, ClassifierFeatureExtractor):
@@ -112,16 +112,16 @@ def score_classifier(
     return report
 
 
-def _examples(unseen: Unseen, others: Sequence[Signal]) -> tuple[list[Example], list[Example]]:
-    """Give the held-out examples, and those that the model was fitted to: among the data, or else the `others`."""
+def _examples(unseen: EvaluationData, others: Sequence[Signal]) -> tuple[list[LabelledExample], list[LabelledExample]]:
+    """Return the held-out examples, and those that the model was fitted to: among the data, or else the `others`."""
     extractor, parts = unseen.extractor, unseen.parts
     assert isinstance(extractor, ClassifierFeatureExtractor)
     if unseen.status == "validation":
         raise InputError("The model was fitted to all of this data, its validation split included. Give other data.")
     signals = [part.signal for part in parts]
     if extractor.label_type == "classes" and not isinstance(signals[0], PreparedSignal):
-        found = {cell for signal in signals for cell in extractor.labelling.cells(signal) if cell}
-        if unknown := sorted(found - set(extractor.label_names)):
+        present = {cell for signal in signals for cell in extractor.labelling.cells(signal) if cell}
+        if unknown := sorted(present - set(extractor.label_names)):
             warn(f"The model knows only {listing(extractor.label_names)}, so {listing(unknown)} is left out.")
     if not (scored := examples_within(extractor, signals, [part.scored for part in parts])):
         raise InputError(
@@ -145,13 +145,13 @@ def _decide(scores: torch.Tensor, model: ClassifierModel) -> np.ndarray:
 
 
 def _predictions(model: ClassifierModel, items: Items) -> dict[str, np.ndarray]:
-    """Give what the linear part, the network and both say of each item."""
+    """Return what the linear part, the network and both say of each item."""
     parts = {"linear": model.linear_scores} if model.decoders else {}
     parts |= {"network": model.network_scores} if model.config.has_network else {}
     scores = {name: items.collect(values=run_on(items.examples, model, compute)) for name, compute in parts.items()}
     first, last = scores[next(iter(parts))], scores[next(reversed(parts))]
     scores["both"] = first + model.network_share.item() * (last - first)
-    return {name: _decide(found, model) for name, found in scores.items()}
+    return {name: _decide(part_scores, model) for name, part_scores in scores.items()}
 
 
 def _controls(
@@ -162,7 +162,7 @@ def _controls(
     ours: np.ndarray,
     settings: ClassifierScoring,
 ) -> list[Score]:
-    """Give the rows of what is fitted anew: the linear part on shuffled labels, and the classical decoders."""
+    """Return the rows of what is fitted anew: the linear part on shuffled labels, and the classical decoders."""
     baselines, shuffled = BASELINES[model.config.label_level], "With shuffled labels"
     if fitted is None or len(np.unique(fitted.labels)) < 2:
         titles = {"shuffled": shuffled} | {name: CLASSICAL + title for name, title, _ in baselines}
@@ -173,17 +173,17 @@ def _controls(
     ]
     measure = f"{scorer.title} of the linear part, as the mean of {settings.shuffles} fits"
     rows = [Score("shuffled", shuffled, measure, float(np.mean(values)), floor=scorer.chance, floor_name="chance")]
-    found: dict[str, np.ndarray] = {}
+    predictions: dict[str, np.ndarray] = {}
     for name, title, predict in baselines:
         title = title.replace("CSP", "SPoC") if fitted.are_numbers else title
         try:
-            found[title] = predict(fitted, scorer.items, config)
-            rows.append(scorer.row(name, CLASSICAL + title, found[title]))
+            predictions[title] = predict(fitted, scorer.items, config)
+            rows.append(scorer.row(name, CLASSICAL + title, predictions[title]))
         except (ValueError, np.linalg.LinAlgError) as error:  # such as CSP on one channel, or on a class of one trial
             rows.append(left_out(name, CLASSICAL + title, f"It cannot be fitted to this data ({error})."))
-    if found:
-        best = max(found, key=lambda title: scorer.measure(scorer.items.labels, found[title]))
-        rows.append(scorer.contest_row(ours, found[best], best))
+    if predictions:
+        best = max(predictions, key=lambda title: scorer.measure(scorer.items.labels, predictions[title]))
+        rows.append(scorer.contest_row(ours, predictions[best], best))
     return rows
 
 
@@ -191,11 +191,11 @@ def _controls(
 def _after_shuffling(
     model: ClassifierModel, config: ClassifierConfig, fitted: Items, items: Items, settings: ClassifierScoring
 ) -> list[np.ndarray]:
-    """Give the predictions of the model's linear decoders, each time fitted to labels in another random order."""
+    """Return the predictions of the model's linear decoders, each time fitted to labels in another random order."""
     decoders = [cast(Decoder, copy.deepcopy(each).cpu().float()) for each in model.decoders.values()]
     if not decoders:
         decoders = [DECODERS[DECODERS_BY_LEVEL[items.level][0]](config)]
-        decoders[0].adapt(fitted.sample())
+        decoders[0].fit_whitener(fitted.sample())
     random, targets = np.random.default_rng(settings.seed), Targets.of(fitted.labels, model)
     orders = [random.permutation(len(fitted)) for _ in range(settings.shuffles)]
     scores = torch.zeros(len(orders), len(items), model.config.num_labels)

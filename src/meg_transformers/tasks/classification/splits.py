@@ -9,7 +9,7 @@ import numpy as np
 
 from meg_transformers.data.splits import SPLITS, Parts, SplitSettings
 from meg_transformers.errors import InputError, listing, warn
-from meg_transformers.recordings.labelling import Labelling, Windows, has_label
+from meg_transformers.recordings.labelling import LabelledWindows, Labelling, has_label
 from meg_transformers.recordings.labels import EPOCH_SAMPLE
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import as_spans, gaps, subtract
@@ -34,8 +34,8 @@ class LabelSplit(SplitSettings):
     named_classes: bool = False
 
     def apply(self, signals: Sequence[Signal]) -> list[Parts]:
-        """Give each signal's spans by split, and refuse labels that cannot be split."""
-        labelling = self.labelling.settled(signals)
+        """Return each signal's spans by split, and refuse labels that cannot be split."""
+        labelling = self.labelling.resolve(signals)
         windows = [_labelled_windows(labelling, signal) for signal in signals]
         _report_missing(labelling, signals)
         if not self.named_classes:
@@ -86,7 +86,7 @@ class LabelSplit(SplitSettings):
             return "subject"
         by = "time" if self.by == "auto" else self.by
         for unit, names in groups.items():
-            if by in (unit, "subject") or not follows(labels, names):
+            if by in (unit, "subject") or not is_confounded(labels, names):
                 continue
             if self.by == "auto" and _fewest_groups(labelling, labels, names) >= self._fewest(labelling):
                 warn(f"The labels follow the {unit} exactly, so whole {unit}s are held out.")
@@ -99,7 +99,7 @@ class LabelSplit(SplitSettings):
         return _FEWEST_NUMBERS if labelling.label_type == "numbers" else len(self._sides)
 
     def _deal(self, count: int, labelling: Labelling) -> np.ndarray:
-        """Give the sides of `count` items in a row: training first, and the test last."""
+        """Return the sides of `count` items in a row: training first, and the test last."""
         least = 2 if labelling.label_type == "numbers" else 1
         held = min(max(least, round(count * self.held_out / 2)), (count - 1) // (len(self._sides) - 1))
         return np.repeat(self._sides, [count - held * len(self._sides[1:]), *[held] * len(self._sides[1:])])
@@ -107,7 +107,7 @@ class LabelSplit(SplitSettings):
     def _by_group(self, labelling: Labelling, labels: np.ndarray, groups: np.ndarray, unit: str) -> np.ndarray:
         """Deal out whole groups at random, each class apart, and numbers so that each side spans their range."""
         names, first, index = np.unique(groups, return_index=True, return_inverse=True)
-        numbers, constant = labelling.label_type == "numbers", labels.ndim == 1 and follows(labels, groups)
+        numbers, constant = labelling.label_type == "numbers", labels.ndim == 1 and is_confounded(labels, groups)
         strata = labels[first] if constant and not numbers else np.zeros(len(names), int)
         needed = self._fewest(labelling) if constant else len(self._sides)
         if small := {stratum: count for stratum, count in Counter(strata.tolist()).items() if count < needed}:
@@ -129,7 +129,7 @@ class LabelSplit(SplitSettings):
         return sides[index]
 
     def _by_time(
-        self, labelling: Labelling, labels: np.ndarray, signals: Sequence[Signal], windows: Sequence[Windows]
+        self, labelling: Labelling, labels: np.ndarray, signals: Sequence[Signal], windows: Sequence[LabelledWindows]
     ) -> np.ndarray:
         """Hold out the end of each recording; or, where that leaves a class out, the end of each class."""
         times = [_times(*pair) for pair in zip(signals, windows, strict=True)]
@@ -160,24 +160,24 @@ class LabelSplit(SplitSettings):
     def _lacking(self, labelling: Labelling, labels: np.ndarray, owners: np.ndarray) -> str:
         """Say what the first split that cannot serve is without."""
         for side in self._sides:
-            found = np.unique(labels[owners == side])
-            found = found[has_label(found)]
+            present = np.unique(labels[owners == side])
+            present = present[has_label(present)]
             if labelling.label_type == "numbers":
-                if len(found) < (1 if side == VALIDATION else 2):
+                if len(present) < (1 if side == VALIDATION else 2):
                     return f"the {SPLITS[side]} split has too few different values"
-            elif absent := [name for index, name in enumerate(labelling.label_names) if index not in found]:
+            elif absent := [name for index, name in enumerate(labelling.label_names) if index not in present]:
                 return f"the {SPLITS[side]} split has no {listing(absent, 5)}"
         return ""
 
 
-def follows(labels: np.ndarray, groups: np.ndarray) -> bool:
+def is_confounded(labels: np.ndarray, groups: np.ndarray) -> bool:
     """Say whether there are several groups, and each has only one label."""
     found = (np.unique(own[has_label(own)]) for own in (labels[groups == name] for name in np.unique(groups)))
     return len(set(groups)) > 1 and all(len(values) == 1 for values in found)
 
 
 def confound_note(unit: str) -> str:
-    """Give the warning for labels that follow subjects or recordings which lie on both sides of the split."""
+    """Return the warning for labels that follow subjects or recordings which lie on both sides of the split."""
     return (
         f"The labels follow the {unit} exactly, and each {unit} lies on both sides of the split. The score may only "
         f"show that {unit}s differ. For one that can be trusted, use split={unit}, with three {unit}s of each class."
@@ -202,7 +202,7 @@ def _class_advice(labelling: Labelling) -> str:
     return f", or leave such classes out with --set classes=[...]{numbers}"
 
 
-def _labelled_windows(labelling: Labelling, signal: Signal) -> Windows:
+def _labelled_windows(labelling: Labelling, signal: Signal) -> LabelledWindows:
     windows = labelling.windows(signal).labelled()
     if labelling.level == "trial" and (lost := sum(map(bool, labelling.cells(signal))) - len(windows)) > 0:
         warn(
@@ -233,17 +233,17 @@ def _check_spellings(names: Sequence[str]) -> None:
 
 def check_variety(labelling: Labelling, labels: np.ndarray) -> None:
     """Refuse labels that are all the same."""
-    if len(found := np.unique(labels[has_label(labels)])) > 1:
+    if len(distinct := np.unique(labels[has_label(labels)])) > 1:
         return
-    only = f"{found[0]:g}" if labelling.label_type == "numbers" else repr(labelling.label_names[found[0]])
+    only = f"{distinct[0]:g}" if labelling.label_type == "numbers" else repr(labelling.label_names[distinct[0]])
     raise InputError(
         f"Every {labelling.level} has the label {only}, so there is nothing to tell apart. Add data of another class, "
         "or name the column that differs: --set target=COLUMN."
     )
 
 
-def _times(signal: Signal, windows: Windows) -> np.ndarray:
-    """Give when the windows were recorded, `(windows, 2)`. For epochs that share no sample only the order is true."""
+def _times(signal: Signal, windows: LabelledWindows) -> np.ndarray:
+    """Return when the windows were recorded, `(windows, 2)`. For epochs that share no sample only the order is true."""
     if signal.origins:
         epochs = np.array(signal.origins)
         epoch = np.searchsorted(epochs[:, 0], windows.spans[:, 0], side="right") - 1

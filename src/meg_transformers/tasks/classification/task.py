@@ -8,19 +8,19 @@ from typing import Annotated, Literal
 import numpy as np
 import torch
 
+from meg_transformers.data.evaluation_data import EvaluationData
 from meg_transformers.data.sampler import Draw, Sampler
 from meg_transformers.data.store import PreparedData
-from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError, check_known, warn
 from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.batches import as_batch
 from meg_transformers.models.classifier import ClassifierConfig, ClassifierModel
 from meg_transformers.models.classifier.backbones import backbone_of, backbone_states, pick_layer
 from meg_transformers.models.classifier.decoders import DECODERS, DECODERS_BY_LEVEL
-from meg_transformers.models.classifier.fitting import Targets, confirmed_share, fit_head, fit_linear
-from meg_transformers.models.classifier.items import Example, Items, run_on
+from meg_transformers.models.classifier.fitting import Targets, ensemble_weight, fit_head, fit_linear_decoders
+from meg_transformers.models.classifier.items import Items, LabelledExample, run_on
 from meg_transformers.models.classifier.network import ConvBackbone
-from meg_transformers.models.classifier.ridge import covariance, symmetric_whitener
+from meg_transformers.models.classifier.ridge import second_moments, symmetric_whitener
 from meg_transformers.recordings.spans import spread_evenly
 from meg_transformers.reports.report import Report
 from meg_transformers.settings import Count, Positive
@@ -113,7 +113,7 @@ class Classification(Task):
         else:
             model = ClassifierModel(config)
         if isinstance(model.backbone, ConvBackbone) and not recipe.trained:
-            model.backbone.whitener.copy_(symmetric_whitener(covariance(items.sample(_WHITENED_EXAMPLES)), 1.0))
+            model.backbone.whitener.copy_(symmetric_whitener(second_moments(items.sample(_WHITENED_EXAMPLES)), 1.0))
             model.backbone.spatial.weight.mul_(_FIRST_FILTERS)
         if items.are_numbers:
             model.label_scale.copy_(torch.tensor([items.labels.mean(), items.labels.std() or 1]))
@@ -146,38 +146,38 @@ class Classification(Task):
             if run.is_main and names:
                 checked, network = _validation_scores(model, items, validation)
         if run.is_main and names:
-            decoders, linear = fit_linear(model, names, items, unit)
+            decoders, linear = fit_linear_decoders(model, names, items, unit)
             targets = Targets.of(items.labels, model)[checked]
-            model.set_decoders(decoders, 0.0 if network is None else confirmed_share(linear[checked], network, targets))
+            model.set_decoders(decoders, 0.0 if network is None else ensemble_weight(linear[checked], network, targets))
         model.config.has_network = settings.use_network
         return Trained(model.eval(), data.extractor)
 
-    def score(self, model: ClassifierModel, unseen: Unseen, settings: ClassifierScoring) -> Report:
+    def score(self, model: ClassifierModel, unseen: EvaluationData, settings: ClassifierScoring) -> Report:
         """Score the model and its parts, beside chance, shuffled labels and the classical decoders."""
         return score_classifier(model, unseen, settings, with_information=False)
 
-    def evaluate(self, model: ClassifierModel, unseen: Unseen, settings: ClassifierScoring) -> Report:
+    def evaluate(self, model: ClassifierModel, unseen: EvaluationData, settings: ClassifierScoring) -> Report:
         """Also show where and when the information lies."""
         return score_classifier(model, unseen, settings, with_information=True)
 
     def summarise(self, report: Report) -> list[HeldOutScore]:
-        """Give the score with its interval, those of the parts and the control, and each classical decoder's."""
-        main, found = report.scores[0], []
+        """Return the score with its interval, those of the parts and the control, and each classical decoder's."""
+        main, headline = report.scores[0], []
         for score in report.scores:
             if main.value is None or score.value is None or score.floor is None or score.name == "against_classical":
                 continue
             if score.title.startswith(CLASSICAL):
-                found.append(HeldOutScore(main.title, main.value, score.title.removeprefix(CLASSICAL), score.value))
+                headline.append(HeldOutScore(main.title, main.value, score.title.removeprefix(CLASSICAL), score.value))
                 continue
             interval = " (95 % interval {:.2f} to {:.2f})".format(*score.interval) if score.interval else ""
-            found.append(HeldOutScore(score.title + interval, score.value, score.floor_name, score.floor))
-        return found
+            headline.append(HeldOutScore(score.title + interval, score.value, score.floor_name, score.floor))
+        return headline
 
 
 TASK = Classification()
 
 
-def _on_backbone(recipe: Recipe, config: ClassifierConfig, example: Example) -> ClassifierModel:
+def _on_backbone(recipe: Recipe, config: ClassifierConfig, example: LabelledExample) -> ClassifierModel:
     """Size the head to the hidden states of one example."""
     stored, extractor = recipe.backbone("pretrained", MEGPreTrainedModel)
     backbone, inputs = backbone_of(stored), example.read()
@@ -199,26 +199,31 @@ def _continued(trained: ClassifierModel, config: ClassifierConfig) -> Classifier
     return model
 
 
-def _items(examples: list[Example], level: str) -> Items:
+def _items(examples: list[LabelledExample], level: str) -> Items:
     if len(kept := within_memory(examples, level)) < len(examples) and level == "trial":
         warn(f"To fit in memory, the linear decoders use {len(kept):,} of the {len(examples):,} trials, evenly spread.")
     return Items.of(kept, level)
 
 
-def _samplers(run: Run, training: list[Example], validation: list[Example], noisy: bool) -> tuple[Sampler, Sampler]:
-    """Give the examples of both splits. With `noisy`, another trial, shifted in time, is added to each in training."""
+def _samplers(
+    run: Run, training: list[LabelledExample], validation: list[LabelledExample], noisy: bool
+) -> tuple[Sampler, Sampler]:
+    """Return the examples of both splits.
+
+    With `noisy`, another trial, shifted in time, is added to each in training.
+    """
     some = [validation[index] for index in spread_evenly(len(validation), _MOST_VALIDATED)]
 
-    def read(example: Example) -> dict[str, np.ndarray]:
+    def read(example: LabelledExample) -> dict[str, np.ndarray]:
         return example.read() | {"labels": example.labels}
 
     def augmented(draw: Draw) -> dict[str, np.ndarray]:
-        found, random = read(training[draw.item]), draw.random
+        inputs, random = read(training[draw.item]), draw.random
         if noisy:
             other = training[random.integers(len(training))].read()["signal_values"]
             noise = random.uniform(0, _MOST_NOISE) * np.roll(other, random.integers(other.shape[1]), axis=1)
-            found["signal_values"] = found["signal_values"] + noise
-        return found
+            inputs["signal_values"] = inputs["signal_values"] + noise
+        return inputs
 
     run.plan_steps(len(training))
     return (
@@ -228,17 +233,17 @@ def _samplers(run: Run, training: list[Example], validation: list[Example], nois
 
 
 def _validation_scores(
-    model: ClassifierModel, items: Items, validation: list[Example]
+    model: ClassifierModel, items: Items, validation: list[LabelledExample]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Say which items the network was not trained on, and give its scores for those."""
     held_out = set(validation)
     rows = np.flatnonzero([each in held_out for each in items.examples])
     checked = np.isin(items.sources, rows)
-    own = replace(
+    checked_items = replace(
         items,
         examples=[items.examples[row] for row in rows.tolist()],
         sources=np.searchsorted(rows, items.sources[checked]),
         positions=items.positions[checked],
         labels=items.labels[checked],
     )
-    return checked, own.collect(values=run_on(own.examples, model, model.network_scores)).numpy()
+    return checked, checked_items.collect(values=run_on(checked_items.examples, model, model.network_scores)).numpy()

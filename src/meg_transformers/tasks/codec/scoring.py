@@ -15,7 +15,7 @@ def reconstruction_scores(model: BioCodecModel, pieces: Iterable[np.ndarray]) ->
     Returns:
         `(channels of all pieces, 2)`. Flat channels, and so all bad ones, are left out.
     """
-    found, hop = [np.zeros((0, 2))], model.config.hop_length
+    correlations, hop = [np.zeros((0, 2))], model.config.hop_length
     for piece in pieces:
         signal = torch.tensor(piece[np.ptp(piece, axis=1) > 0], dtype=torch.float32, device=model.device)[None]
         if signal.shape[1] and signal.shape[2] > hop:
@@ -23,5 +23,5 @@ def reconstruction_scores(model: BioCodecModel, pieces: Iterable[np.ndarray]) ->
             means = torch.nn.functional.avg_pool1d(signal, hop, ceil_mode=True).repeat_interleave(hop, dim=-1)
             estimates = torch.cat([model.decode(**encoded), means])[..., : signal.shape[2]]
             estimates, signal = (values - values.mean(-1, keepdim=True) for values in (estimates, signal))
-            found.append(torch.cosine_similarity(estimates, signal, dim=-1).T.cpu().numpy())
-    return np.concatenate(found)
+            correlations.append(torch.cosine_similarity(estimates, signal, dim=-1).T.cpu().numpy())
+    return np.concatenate(correlations)

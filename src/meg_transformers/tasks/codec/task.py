@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from pydantic import Field
 
+from meg_transformers.data.evaluation_data import EvaluationData
 from meg_transformers.data.sampler import Draw, Sampler
 from meg_transformers.data.splits import SplitSettings
 from meg_transformers.data.store import PreparedData
-from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError
 from meg_transformers.hub.resources import preset_names
 from meg_transformers.metrics.scores import beside_baseline
@@ -68,7 +68,7 @@ class Codec(Task):
         model = run.fit(run.model, _clips(data, "train", settings, run.example_count, run.seed), validation)
         return Trained(model, BioCodecFeatureExtractor.from_dict(data.extractor.to_dict() | {"sensors": None}))
 
-    def score(self, model: BioCodecModel, unseen: Unseen, settings: CodecScoring) -> Report:
+    def score(self, model: BioCodecModel, unseen: EvaluationData, settings: CodecScoring) -> Report:
         """Correlate held-out segments with their reconstructions."""
         extractor, data = unseen.extractor, unseen.prepared
         stretches = unseen.stretches(extractor.segment_samples, settings.examples)
@@ -78,10 +78,10 @@ class Codec(Task):
         ):
             stretches = (arrays for _, arrays in data.pieces(data.held_out))  # its rows are no stretches of time
         pieces = [inputs["input_values"] for inputs in islice(stretches, settings.examples)]
-        found = np.array([reconstruction_scores(model, [piece]).mean(axis=0) for piece in pieces])
+        correlations = np.array([reconstruction_scores(model, [piece]).mean(axis=0) for piece in pieces])
         title, measure = "Reconstruction", "Pearson r, mean over channels and segments"
         score = beside_baseline(
-            "reconstruction_r", title, measure, "higher", found[:, 0], found[:, 1], "each token's mean"
+            "reconstruction_r", title, measure, "higher", correlations[:, 0], correlations[:, 1], "each token's mean"
         )
 
         alive = pieces[0][np.ptp(pieces[0], axis=1) > 0]

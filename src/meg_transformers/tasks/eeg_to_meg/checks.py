@@ -30,7 +30,7 @@ _MEASURES: dict[str, tuple[str, str, Better]] = {
 
 
 @dataclass(frozen=True)
-class Windows:
+class SynthesisWindows:
     """Standardised MEG windows by source (`real`, `mean`, `draw`, `ridge`), on the sensors that are always good."""
 
     values: dict[str, list[np.ndarray]]
@@ -41,7 +41,7 @@ class Windows:
     reference: str = "real"
 
     def named(self, sources: dict[str, Side]) -> dict[str, Side]:
-        """Give the real source the name that figures call it by."""
+        """Return the real source the name that figures call it by."""
         return {self.reference if name == "real" else name: each for name, each in sources.items()}
 
 
@@ -51,10 +51,10 @@ def _beside_ridge(name: str, title: str, measure: str, better: Better, ours: Any
     return beside_baseline(name, title, measure, better, ours, ridge, _RIDGE)
 
 
-def add_waveforms(report: Report, windows: Windows) -> dict[str, dict[str, np.ndarray]]:
+def add_waveforms(report: Report, windows: SynthesisWindows) -> dict[str, dict[str, np.ndarray]]:
     """Score the waveforms, broadband and by band. Give each source's power by band and sensor, in SI units."""
     bands = bands_within(windows.band)
-    found: dict[tuple[str, str, str], list[float]] = {}
+    measures: dict[tuple[str, str, str], list[float]] = {}
     powers: dict[str, dict[str, np.ndarray]] = {name: {} for name in ("real", "draw", "mean", "ridge")}
     count = len(windows.values["real"])
     for index in track(range(count), "Scoring"):
@@ -67,13 +67,13 @@ def add_waveforms(report: Report, windows: Windows) -> dict[str, dict[str, np.nd
         for name in ("mean", "ridge", "draw"):
             for band, values in parts[name].items():
                 for measure, value in similarity(parts["real"][band], values).items():
-                    found.setdefault((name, band, measure), []).append(value)
+                    measures.setdefault((name, band, measure), []).append(value)
 
     rows = [(key, "mean", "broadband", key, "the mean") for key in _MEASURES]
     rows += [(f"pearson_{band}", "mean", band, "pearson", f"the mean, {band} band") for band in bands]
     for key, name, band, measure, what in [*rows, ("pearson_draw", "draw", "broadband", "pearson", "one draw")]:
         title, meaning, better = _MEASURES[measure]
-        both = found[name, band, measure], found["ridge", band, measure]
+        both = measures[name, band, measure], measures["ridge", band, measure]
         report.scores.append(_beside_ridge(key, f"{title} of {what}", meaning, better, *both))
     for kind, sensors in windows.sensors.by_type().items():
         errors = [
@@ -89,7 +89,7 @@ def add_waveforms(report: Report, windows: Windows) -> dict[str, dict[str, np.nd
         )
 
     table: dict[str, Any] = {}
-    for (name, band, measure), scores in found.items():
+    for (name, band, measure), scores in measures.items():
         table.setdefault(name, {}).setdefault(band, {})[measure] = {"mean": np.mean(scores), "std": np.std(scores)}
     report.details["by_band"] = table
     shown = {name: values[count // 2] * windows.scale for name, values in windows.values.items()}
@@ -101,7 +101,7 @@ def add_waveforms(report: Report, windows: Windows) -> dict[str, dict[str, np.nd
     return powers
 
 
-def add_powers(report: Report, windows: Windows, powers: dict[str, dict[str, np.ndarray]]) -> None:
+def add_powers(report: Report, windows: SynthesisWindows, powers: dict[str, dict[str, np.ndarray]]) -> None:
     """Score one draw's band powers and their topographies."""
     real = {band: power for band, power in powers["real"].items() if power.any()}
     variance = np.square(windows.scale[:, 0])
@@ -136,7 +136,7 @@ def add_powers(report: Report, windows: Windows, powers: dict[str, dict[str, np.
         report.panels.append(Panel("Power", "Each band's amplitude over the helmet, seen from above.", draw))
 
 
-def add_spectra(report: Report, windows: Windows) -> None:
+def add_spectra(report: Report, windows: SynthesisWindows) -> None:
     """Score one draw's spectrum."""
     size = min(round(windows.sfreq), max(window.shape[1] for window in windows.values["real"]))
     band, spectra = (max(windows.band[0], windows.sfreq / size), windows.band[1]), {}

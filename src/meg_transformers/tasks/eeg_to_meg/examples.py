@@ -21,8 +21,8 @@ _RIDGE_SAMPLES = 4000
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
-def read_pair(data: PreparedData, split: str, recording: int, start: int, stop: int) -> tuple[Tensor, Tensor]:
-    """Give the scaled EEG and MEG of a stretch, each `(channels, time)`."""
+def read_eeg_and_meg(data: PreparedData, split: str, recording: int, start: int, stop: int) -> tuple[Tensor, Tensor]:
+    """Return the scaled EEG and MEG of a stretch, each `(channels, time)`."""
     arrays = data.read(split, recording, start, stop)
     return torch.from_numpy(arrays["input_values"]), torch.from_numpy(arrays["labels"])
 
@@ -37,7 +37,7 @@ def ridge_pieces(data: PreparedData) -> Iterator[tuple[Tensor, Tensor]]:
     pieces = [(*span, *block) for span in data.spans("train") for block in blocks(span[None, 1:], _RIDGE_SAMPLES)]
     for recording, begin, end, start, stop in track(pieces, "Fitting the linear map"):
         first, last = max(begin, start - REACH), min(end, stop + REACH)
-        eeg, meg = read_pair(data, "train", recording, first, last)
+        eeg, meg = read_eeg_and_meg(data, "train", recording, first, last)
         yield F.pad(eeg, (int(first - start + REACH), int(stop + REACH - last))), meg[:, start - first : stop - first]
 
 
@@ -48,7 +48,7 @@ def crops(data: PreparedData, split: str, config: EEG2MEGConfig, count: int, see
 
     def make(draw: Draw) -> Example:
         recording, start, stop = windows[draw.item]
-        eeg, meg = read_pair(data, split, recording, start, stop)
+        eeg, meg = read_eeg_and_meg(data, split, recording, start, stop)
         return {
             "input_values": eeg if stop - start == size else pad_to(eeg, size),
             "labels": meg if stop - start == size else pad_to(meg, size),
@@ -65,7 +65,7 @@ def crops(data: PreparedData, split: str, config: EEG2MEGConfig, count: int, see
 def spread_windows(
     data: PreparedData, split: str, config: EEG2MEGConfig, samples: int
 ) -> tuple[list[Tensor], list[Tensor], list[np.ndarray]]:
-    """Give the EEG, the MEG and the good sensors of windows from all over a split."""
+    """Return the EEG, the MEG and the good sensors of windows from all over a split."""
     pieces = spread_pieces(data.spans(split), config.window_length, max(1, samples))
-    eeg, meg = zip(*(read_pair(data, split, *piece) for piece in pieces), strict=True)
+    eeg, meg = zip(*(read_eeg_and_meg(data, split, *piece) for piece in pieces), strict=True)
     return list(eeg), list(meg), [_good_sensors(data, *piece) for piece in pieces]

@@ -9,9 +9,9 @@ from meg_transformers.reports.style import (
     COLOURS,
     LABELS,
     UNITS,
+    as_plain_text,
     label_spectrum,
     legend_above,
-    plain,
     side_title,
     subplots,
 )
@@ -29,7 +29,7 @@ def traces_figure(sensors: Sensors, sfreq: float, window: dict[str, np.ndarray])
             axis.plot(times, factor * window[shown][rows].T + offsets, color=COLOURS[shown], linewidth=0.7)
         side_title(axis, name)
         axis.set(xlabel="Time (s)", xmargin=0)
-    axes[0, 0].set_yticks(offsets, [plain(sensors.names[row]) for row in rows])
+    axes[0, 0].set_yticks(offsets, [as_plain_text(sensors.names[row]) for row in rows])
     axes[0, 0].set_ylabel(f"Rows are {gap:g} {unit} apart")
     return figure
 

@@ -33,7 +33,13 @@ class _Request:
 
 
 class EEGToMEGPipeline(RecordingPipeline):
-    """Synthesises MEG from EEG."""
+    """Synthesises MEG from EEG.
+
+    Example:
+        ```python
+        meg = pipeline("eeg-to-meg", model="eeg-to-meg")(paired.copy().pick("eeg").crop(0, 1), seed=0)
+        ```
+    """
 
     task_name = "eeg-to-meg"
     model_tasks = ("eeg_to_meg",)

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from pydantic import Field
 
+from meg_transformers.data.evaluation_data import EvaluationData, PreparedSignal
 from meg_transformers.data.pieces import numbered, spread_pieces
-from meg_transformers.data.unseen import PreparedSignal, Unseen
 from meg_transformers.errors import InputError
 from meg_transformers.models.eeg2meg import EEG2MEGFeatureExtractor, EEG2MEGModel
 from meg_transformers.models.eeg2meg.modeling_eeg2meg import Sampling, synthesize
@@ -15,7 +15,7 @@ from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import at_least
 from meg_transformers.reports.report import Report
 from meg_transformers.settings import Count
-from meg_transformers.tasks.eeg_to_meg.checks import Windows, add_powers, add_spectra, add_waveforms
+from meg_transformers.tasks.eeg_to_meg.checks import SynthesisWindows, add_powers, add_spectra, add_waveforms
 from meg_transformers.tasks.eeg_to_meg.splits import SHORTEST
 from meg_transformers.training.task import ScoringSettings
 
@@ -36,7 +36,7 @@ class SynthesisScoring(ScoringSettings):
     num_inference_steps: Count | None = None
 
 
-def score_synthesis(network: EEG2MEGModel, unseen: Unseen, settings: SynthesisScoring) -> Report:
+def score_synthesis(network: EEG2MEGModel, unseen: EvaluationData, settings: SynthesisScoring) -> Report:
     """Synthesise held-out MEG from its EEG, and compare."""
     extractor, num_draws, signals = unseen.extractor, settings.num_draws, [part.signal for part in unseen.parts]
     draw, mean = (Sampling(n, settings.seed, settings.scheduler, settings.num_inference_steps) for n in (1, num_draws))
@@ -56,7 +56,7 @@ def score_synthesis(network: EEG2MEGModel, unseen: Unseen, settings: SynthesisSc
         "ridge": [network.linear_map(window.to(network.device)).cpu() for window in eeg],
         "draw": synthesize(network, eeg, draw),
     }
-    windows = Windows(
+    windows = SynthesisWindows(
         {name: [window.numpy()[good] for window in values] for name, values in sources.items()},
         extractor.meg_sensors.pick(np.flatnonzero(good)),
         extractor.scales("meg")[1][good].astype(np.float64),

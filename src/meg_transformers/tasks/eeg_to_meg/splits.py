@@ -21,7 +21,7 @@ class PairedSplit(SplitSettings):
     """Keeps short trials, and keeps them whole. Gaps never come out of the training share."""
 
     def apply(self, signals: Sequence[Signal]) -> list[Parts]:
-        """Give each signal's spans by split."""
+        """Return each signal's spans by split."""
         if self.by != "time":
             return split_signals(signals, replace(self, window=SHORTEST))
         parts = [self._by_time(signal) for signal in signals]

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from pydantic import Field
 
+from meg_transformers.data.evaluation_data import EvaluationData
 from meg_transformers.data.pieces import spread_pieces
 from meg_transformers.data.splits import SplitSettings
 from meg_transformers.data.store import PreparedData
-from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError, warn
 from meg_transformers.models.eeg2meg import EEG2MEGConfig, EEG2MEGFeatureExtractor, EEG2MEGModel
 from meg_transformers.models.eeg2meg.configuration_eeg2meg import ENCODER_SIZES
@@ -23,7 +23,7 @@ from meg_transformers.models.labram.feature_extraction_labram import SAMPLING_RA
 from meg_transformers.recordings.spans import total_length
 from meg_transformers.reports.report import Report
 from meg_transformers.settings import Count
-from meg_transformers.tasks.eeg_to_meg.examples import crops, read_pair, ridge_pieces, spread_windows
+from meg_transformers.tasks.eeg_to_meg.examples import crops, read_eeg_and_meg, ridge_pieces, spread_windows
 from meg_transformers.tasks.eeg_to_meg.scoring import NOT_PRETRAINED, SynthesisScoring, score_synthesis
 from meg_transformers.tasks.eeg_to_meg.splits import PairedSplit
 from meg_transformers.training.recipe import Recipe
@@ -70,7 +70,7 @@ class Synthesis(Task):
         if not recipe.trained:
             size = model.config.window_length
             pieces = spread_pieces(data.spans("train"), size, _LATENT_WINDOWS * size, size // 2)[: 4 * _LATENT_WINDOWS]
-            pairs = (read_pair(data, "train", *piece) for piece in pieces)
+            pairs = (read_eeg_and_meg(data, "train", *piece) for piece in pieces)
             fit_latent(model, ((pad_to(eeg, size), pad_to(meg, size)) for eeg, meg in pairs))
         return model
 
@@ -103,7 +103,7 @@ class Synthesis(Task):
         """Score the mean of a few draws."""
         return {"num_draws": _DRAWS, "scored_seconds": max(1, SynthesisSettings.of(recipe.arguments).scored_seconds)}
 
-    def score(self, model: EEG2MEGModel, unseen: Unseen, settings: SynthesisScoring) -> Report:
+    def score(self, model: EEG2MEGModel, unseen: EvaluationData, settings: SynthesisScoring) -> Report:
         """Synthesise held-out MEG from its EEG, and compare."""
         return score_synthesis(model, unseen, settings)
 

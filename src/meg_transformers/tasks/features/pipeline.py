@@ -35,6 +35,11 @@ class FeatureExtractionPipeline(RecordingPipeline):
       LaBraM's window, or a forecaster's 1 s; `math.inf` gives one row.
     - `layer`: which of the model's `hidden_states` to take: 0 for the embeddings, and by default -1, the last.
     - the reading options of `Source`.
+
+    Example:
+        ```python
+        print(pipeline("meg-feature-extraction", model="network")(epochs).shape)
+        ```
     """
 
     task_name = "meg-feature-extraction"
@@ -54,7 +59,7 @@ class FeatureExtractionPipeline(RecordingPipeline):
         extractor = self.feature_extractor
         hop, _, usual = extractor.state_samples(self.model.config)
         source = only_one(extractor.find(data, **{"events": "none"} | options))
-        signal = extractor.adapt_for_scoring(preprocess(source.read(), extractor.preprocessing))
+        signal = extractor.align_for_scoring(preprocess(source.read(), extractor.preprocessing))
         stretches = signal.examples()
         length = stretches[0][1] - stretches[0][0]
         if not signal.epoched:

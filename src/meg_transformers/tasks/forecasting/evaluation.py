@@ -7,8 +7,8 @@ from typing import Annotated
 
 from pydantic import Field
 
+from meg_transformers.data.evaluation_data import EvaluationData, PreparedSignal
 from meg_transformers.data.held_out import HeldOut, trained_parts
-from meg_transformers.data.unseen import PreparedSignal, Unseen
 from meg_transformers.errors import listing
 from meg_transformers.evaluation.alignment import align
 from meg_transformers.evaluation.checks.subjects import add_subjects
@@ -55,8 +55,8 @@ class ForecastingScoring(ScoringSettings):
     coupled: bool | None = None
 
 
-def training_data(unseen: Unseen, settings: ForecastingScoring) -> list[Signal]:
-    """Give what the model was trained on, as far as it is at hand."""
+def training_data(unseen: EvaluationData, settings: ForecastingScoring) -> list[Signal]:
+    """Return what the model was trained on, as far as it is at hand."""
     learned = [replace(part.signal, spans=part.trained) for part in unseen.parts if len(part.trained)]
     if settings.training is None:
         return learned
@@ -65,7 +65,7 @@ def training_data(unseen: Unseen, settings: ForecastingScoring) -> list[Signal]:
     return learned + trained_parts(unseen.record, given)
 
 
-def score(model: Forecaster, unseen: Unseen, settings: ForecastingScoring, learned: list[Signal]) -> Report:
+def score(model: Forecaster, unseen: EvaluationData, settings: ForecastingScoring, learned: list[Signal]) -> Report:
     """Score forecasts on the held-out data, beside baselines that are fitted to what was `learned`."""
     legend = f"A forecast beats its baseline if their difference is beyond chance. For rollouts: {LEGEND}"
     report = Report(f"Evaluation of a {type(model).__name__}", notes=[unseen.note], legend=legend)
@@ -75,7 +75,7 @@ def score(model: Forecaster, unseen: Unseen, settings: ForecastingScoring, learn
 
 
 def add_rollouts(
-    report: Report, model: Forecaster, unseen: Unseen, settings: ForecastingScoring, learned: list[Signal]
+    report: Report, model: Forecaster, unseen: EvaluationData, settings: ForecastingScoring, learned: list[Signal]
 ) -> None:
     """Set rollouts beside the held-out data."""
     extractor, seed, notes = unseen.extractor, settings.seed, report.notes
@@ -123,7 +123,10 @@ def add_rollouts(
 
 
 def _one_per_subject(parts: list[HeldOut], extractor: ForecasterFeatureExtractor) -> dict[str, HeldOut]:
-    """Give each subject's longest held-out recording, the longest first. Only names that the model holds are shown."""
+    """Return each subject's longest held-out recording, the longest first.
+
+    Only names that the model holds are shown.
+    """
     longest: dict[str, HeldOut] = {}
     for part in sorted(parts, key=lambda part: -total_length(part.unseen)):
         if len(part.unseen):

@@ -17,7 +17,7 @@ _PIECE_SAMPLES = 500
 
 
 def stretches(data: PreparedData, split: str, config: ForecasterConfig) -> Stretches:
-    """Give pieces that overlap by the model's context, so that no sample is scored twice."""
+    """Return pieces that overlap by the model's context, so that no sample is scored twice."""
 
     def read(recording: int, start: int, first: int, stop: int) -> TokenStretch:
         arrays, whose = data.read(split, recording, start, stop), _subject_and_mask(data, recording, start, stop)

@@ -6,8 +6,8 @@ from functools import cache
 
 import numpy as np
 
+from meg_transformers.data.evaluation_data import PreparedSignal
 from meg_transformers.data.pieces import numbered, scored_pieces
-from meg_transformers.data.unseen import PreparedSignal
 from meg_transformers.errors import warn
 from meg_transformers.evaluation.checks.scoring import Check, leave_out
 from meg_transformers.metrics.scores import Score, beside_baseline, left_out
@@ -77,17 +77,17 @@ def add_forecasts(
             stretch = replace(stretch, condition_ids=signal.stored(start, stop)["condition_ids"].astype(np.int64))
         stretches.append(stretch)
     results = list(map(scorer, track(stretches, "Scoring forecasts")))
-    found, unit = results[0]["model"], model.distribution.unit
+    model_scores, unit = results[0]["model"], model.distribution.unit
     report.details |= {"scored_tokens": round(sum(each["model"]["tokens"] for each in results)), "loss_unit": unit}
     for check in CHECKS:
-        if check.name in found:
+        if check.name in model_scores:
             report.scores.append(_score(replace(check, measure=check.measure.format(unit=unit)), results))
-        elif "top1" in found:  # a density has no tokens, and so no rows about them
+        elif "top1" in model_scores:  # a density has no tokens, and so no rows about them
             lacks = "gives no distribution over tokens" if check.name == "loss" else "has tokens that are no amplitudes"
             leave_out(report, [check], f"This model {lacks}.")
     if "core" in results[0]:
         report.scores.append(_score(replace(BEYOND_CORE, measure=f"Loss in {unit}"), results, "loss", ["core"]))
-    if (model.conditioner.num_stimuli or stretches[0].covariates is not None) and "loss" in found:
+    if (model.conditioner.num_stimuli or stretches[0].covariates is not None) and "loss" in model_scores:
         report.scores.append(_stimulus_use(scorer, stretches, [result["model"] for result in results], model))
 
 

@@ -37,7 +37,14 @@ _PIECE_STEPS = 100
 
 
 class MEGGenerationPipeline(RecordingPipeline):
-    """Generates MEG with any forecaster. With no model named, it uses a small demonstration model."""
+    """Generates MEG with any forecaster. With no model named, it uses a small demonstration model.
+
+    Example:
+        ```python
+        generator = pipeline("meg-generation", model="model")
+        generated = generator(duration=2, seed=0)  # an mne.io.Raw
+        ```
+    """
 
     task_name = "meg-generation"
     model_tasks = ("forecasting",)
@@ -147,7 +154,7 @@ class MEGGenerationPipeline(RecordingPipeline):
         return plan.generate(rollout, extractor.sampling_rate, durations, seed)
 
     def score(self, data: object, **options: Any) -> mne.io.RawArray:
-        """Give each sample's surprise, given the samples and the stimuli before it, for a recording of any length.
+        """Return each sample's surprise, given the samples and the stimuli before it, for a recording of any length.
 
         Args:
             data: A `Raw` or a path. `Epochs` are laid end to end.
@@ -165,7 +172,7 @@ class MEGGenerationPipeline(RecordingPipeline):
             return surprise(self.model, extractor, signal, subject)
 
     def repair(self, data: object, **options: Any) -> mne.io.RawArray | mne.EpochsArray:
-        """Give a recording as the model sees it, with its bad and missing channels filled in. It takes a JointMEG.
+        """Return a recording as the model sees it, with its bad and missing channels filled in. It takes a JointMEG.
 
         Args:
             data: A `Raw`, an `Epochs` or a path, with the channels to replace in `info["bads"]`.
@@ -241,7 +248,9 @@ class MEGGenerationPipeline(RecordingPipeline):
             batch, count = torch.stack(steps, dim=-1).cpu().numpy(), len(extractor.channel_names)
             piece = np.zeros((len(batch), request.info["nchan"], len(steps)))
             piece[:, :count] = [extractor.unscale(extractor.detokenize(ids), request.subject) for ids in batch]
-            piece[:, count : count + len(request.beside)] = request.beside[:, done : done + len(steps)]
+            piece[:, count : count + len(request.auxiliary_channels)] = request.auxiliary_channels[
+                :, done : done + len(steps)
+            ]
             done += len(steps)
             return piece
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from meg_transformers.data.unseen import PreparedSignal, Unseen
+from meg_transformers.data.evaluation_data import EvaluationData, PreparedSignal
 from meg_transformers.models.forecasting.feature_extraction import ForecasterFeatureExtractor
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.signal import Signal, create_storage, write_block
@@ -14,7 +14,7 @@ from meg_transformers.recordings.spans import blocks
 def model_inputs(
     extractor: ForecasterFeatureExtractor, signal: Signal, subject: int, start: int, stop: int
 ) -> np.ndarray:
-    """Give what the model takes for samples `[start, stop)` of one span."""
+    """Return what the model takes for samples `[start, stop)` of one span."""
     if not isinstance(signal, PreparedSignal):
         return extractor.model_input(extractor.scale(signal.read(start, stop), subject))
     # A learnt tokeniser need not give the same tokens for what it has decoded, so the stored ones are read.
@@ -28,7 +28,7 @@ def model_covariates(extractor: ForecasterFeatureExtractor, signal: Signal, star
     return extractor.read_covariates(signal, start, stop)
 
 
-def with_samples(signal: Signal, unseen: Unseen) -> Signal:
+def with_samples(signal: Signal, unseen: EvaluationData) -> Signal:
     """Turn the stored inputs of a prepared recording's spans back into samples, on disk, and into events."""
     if not isinstance(signal, PreparedSignal):
         return signal

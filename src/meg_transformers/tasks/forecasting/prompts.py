@@ -37,9 +37,11 @@ def add_prompt_specificity(report: Report, pair: Pair, rollouts: Rollouts, count
     horizons = [seconds for seconds in _HORIZONS if min(count, len(cuts(seconds))) >= MIN_PROMPTS]
     if not horizons:
         seconds = max(_HORIZONS[0], context / pair.sfreq) + _HORIZONS[0]
-        found = f"{len(cuts(_HORIZONS[0]))} fit, and {count} were asked for"
+        shortfall = f"{len(cuts(_HORIZONS[0]))} fit, and {count} were asked for"
         leave_out(
-            report, CHECKS.values(), f"Needs {MIN_PROMPTS} prompts with {seconds:g} s of held-out data each; {found}."
+            report,
+            CHECKS.values(),
+            f"Needs {MIN_PROMPTS} prompts with {seconds:g} s of held-out data each; {shortfall}.",
         )
         return
     starts = np.array(cuts(horizons[-1]))

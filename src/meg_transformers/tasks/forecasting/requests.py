@@ -35,7 +35,7 @@ class Request:
         conditions: The id at each step that is kept.
         covariates: The model's input at those steps, `(covariates, steps)`, if any were given.
         events: The events, as they fall on the samples.
-        info: The model's channels, then the rows of `beside`, then CTF's reference sensors.
+        info: The model's channels, then the rows of `auxiliary_channels`, then CTF's reference sensors.
         beside: The covariates and the triggers, where there are any, `(rows, steps)`.
         prompt: z `(channels, time)`, if there is one.
         prompt_conditions: Its condition ids.
@@ -48,7 +48,7 @@ class Request:
     covariates: np.ndarray | None
     events: Events
     info: mne.Info
-    beside: np.ndarray
+    auxiliary_channels: np.ndarray
     prompt: np.ndarray | None = None
     prompt_conditions: np.ndarray | None = None
     prompt_covariates: np.ndarray | None = None
@@ -77,23 +77,27 @@ class Request:
         if duration is None:
             duration = _duration_of(schedule) if values is None else values.shape[1] / sfreq
         steps = duration_to_samples(duration, sfreq)
-        beside = np.zeros((0, steps), np.float32)
+        auxiliary_channels = np.zeros((0, steps), np.float32)
         if values is not None and scaled is not None:
             if values.shape[1] < steps:
                 raise InputError(
                     f"The covariates have {values.shape[1]} samples, but {duration:g} s at the model's rate of "
                     f"{sfreq:g} Hz need {steps}. Give more of them, or a shorter duration."
                 )
-            sensors, beside, scaled = sensors.union(Sensors.misc(names)), values[:, :steps], scaled[:, :steps]
+            sensors, auxiliary_channels, scaled = (
+                sensors.union(Sensors.misc(names)),
+                values[:, :steps],
+                scaled[:, :steps],
+            )
         schedule = schedule.within(steps / sfreq, "the rollout")
         conditions = extractor.condition_ids(schedule, steps)
         starts, stops, _ = schedule.to_samples(sfreq, 0)
         shown = replace(schedule, onsets=starts / sfreq, durations=(stops - starts) / sfreq, columns={})
         # A model that was saved without its history keeps giving just the channels that it always gave.
         if extractor.history_of(subject) and (triggers := trigger_line(shown, steps, sfreq)) is not None:
-            sensors, beside = sensors.union(TRIGGER_CHANNEL), np.vstack([beside, triggers])
+            sensors, auxiliary_channels = sensors.union(TRIGGER_CHANNEL), np.vstack([auxiliary_channels, triggers])
         info = extractor.generated_info(sensors, sfreq, subject, references=True)
-        return cls(model, subject, conditions, scaled, shown, info, beside)
+        return cls(model, subject, conditions, scaled, shown, info, auxiliary_channels)
 
     def after(self, signal: Signal, extractor: ForecasterFeatureExtractor) -> "Request":
         """Take the end of a recording as the prompt."""
@@ -118,7 +122,7 @@ class Request:
         )
 
     def start(self, channels: int, seed: int) -> tuple[np.ndarray, int, dict[str, np.ndarray]]:
-        """Give the prompt, how many first steps to drop, and the model's stimuli for the prompt and all steps."""
+        """Return the prompt, how many first steps to drop, and the model's stimuli for the prompt and all steps."""
         prompt, skip, steps = self.prompt, 0, len(self.conditions)
         if prompt is None:
             generator = torch.Generator().manual_seed(seed + 1)
@@ -136,7 +140,7 @@ class Request:
 
 
 def _duration_of(schedule: Events) -> float:
-    """Give the seconds to generate where none are asked for."""
+    """Return the seconds to generate where none are asked for."""
     if not len(schedule):
         return _USUAL_SECONDS
     gaps = np.diff(np.unique(schedule.onsets), prepend=0)

@@ -40,7 +40,7 @@ class TrialAverages:
         return any(self.means.values())
 
     def targets(self, subject: int, conditions: np.ndarray, channels: np.ndarray) -> np.ndarray:
-        """Give the average of each next sample `(channels, time)` in z units, for a window's `conditions` `(time,)`.
+        """Return the average of each next sample `(channels, time)` in z units, for a window's `conditions` `(time,)`.
 
         It is NaN before the window's first change of condition, long after the last, and for a rare condition.
         """
@@ -89,10 +89,10 @@ class ResponseTrainer(MEGTrainer):
             return super().compute_loss(model, inputs, *args, **options)
         given = {name: value for name, value in inputs.items() if name != TARGETS}
         output = model(**given, output_hidden_states=True, return_dict=True)
-        found = output.hidden_states[-1][..., -1].float()
-        targets = inputs[TARGETS][..., -found.shape[-1] :]
+        predicted = output.hidden_states[-1][..., -1].float()
+        targets = inputs[TARGETS][..., -predicted.shape[-1] :]
         known = targets.isfinite()
         if "channel_mask" in inputs:
             known &= inputs["channel_mask"][..., None]
-        errors = torch.where(known, found / _GAIN - targets.nan_to_num(), 0)
+        errors = torch.where(known, predicted / _GAIN - targets.nan_to_num(), 0)
         return output.loss + self.weight * errors.square().sum() / known.sum().clamp(min=1)

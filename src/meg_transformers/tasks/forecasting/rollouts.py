@@ -85,7 +85,7 @@ class Rollouts:
 
 
 def timeline_of(model: Forecaster, extractor: ForecasterFeatureExtractor, signal: Signal) -> np.ndarray:
-    """Give each sample's condition id; for a model that takes no conditions, zeros."""
+    """Return each sample's condition id; for a model that takes no conditions, zeros."""
     return (
         extractor.timeline(signal).astype(np.int64)
         if model.conditioner.num_stimuli

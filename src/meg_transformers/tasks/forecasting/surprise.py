@@ -31,7 +31,7 @@ def with_known_conditions(signal: Signal, model: Forecaster, extractor: Forecast
 
 @torch.inference_mode()
 def surprise(model: Forecaster, extractor: ForecasterFeatureExtractor, signal: Signal, subject: int) -> mne.io.RawArray:
-    """Give the negative log-density of each z, given its past. At a span's start that past is mirrored."""
+    """Return the negative log-density of each z, given its past. At a span's start that past is mirrored."""
     context, step = model.config.context_length, _WINDOWS_AT_ONCE * model.config.scored_length
     timeline = timeline_of(model, extractor, with_known_conditions(signal, model, extractor))
     peak = torch.from_numpy(extractor.peak[:, None]).to(model.device)
@@ -55,9 +55,9 @@ def surprise(model: Forecaster, extractor: ForecasterFeatureExtractor, signal: S
             None if covariates is None else np.pad(covariates, padding),
         )
         values = torch.from_numpy(z[:, context:]).to(model.device).split(model.config.scored_length, 1)
-        found = zip(forecasts(model, stretch), values, strict=True)
+        pairs = zip(forecasts(model, stretch), values, strict=True)
         mask = torch.from_numpy(good).to(model.device)
-        parts = [model.distribution.surprise(predictions[0], each, peak, mask) for (predictions, _), each in found]
+        parts = [model.distribution.surprise(predictions[0], each, peak, mask) for (predictions, _), each in pairs]
         nats[:, start:stop] = torch.cat(parts, 1).cpu().numpy()
     result = replace(signal.with_samples(nats, signal.events), good=signal.good, spans=signal.spans, history=None)
     raw = replace(

@@ -8,9 +8,9 @@ from typing import ClassVar
 import numpy as np
 from transformers import GenerationConfig
 
+from meg_transformers.data.evaluation_data import EvaluationData
 from meg_transformers.data.splits import Parts, SplitSettings, split_signals
 from meg_transformers.data.store import PreparedData
-from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError, warn
 from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, SubjectEmbedding
 from meg_transformers.models.forecasting.modeling import Forecaster, ForecasterConfig
@@ -42,7 +42,7 @@ class _ForecastingSplit(SplitSettings):
 
 
 def _fit_to_epochs(recipe: Recipe, config: ForecasterConfig, data: PreparedData) -> ForecasterConfig:
-    """Give the config, with a shorter context if a preset meets short epochs."""
+    """Return the config, with a shorter context if a preset meets short epochs."""
     epoch, sfreq = data.summary.shortest_epoch, data.extractor.sampling_rate
     if epoch is None or epoch >= config.window_length:
         return config
@@ -128,7 +128,7 @@ class Forecasting(Task):
 
     def summarise(self, report: Report) -> list[HeldOutScore]:
         """Name the baseline in full, since no legend stands beside it."""
-        found = super().summarise(report)
+        headline = super().summarise(report)
         unit = report.details.get("loss_unit")
         return [
             replace(
@@ -136,14 +136,14 @@ class Forecasting(Task):
                 name=each.name.format(unit=unit),
                 baseline_name=each.baseline_name.replace("frequencies", "frequencies alone"),
             )
-            for each in found
+            for each in headline
         ]
 
-    def score(self, model: Forecaster, unseen: Unseen, settings: ForecastingScoring) -> Report:
+    def score(self, model: Forecaster, unseen: EvaluationData, settings: ForecastingScoring) -> Report:
         """Score the forecasts of the next sample."""
         return score(model, unseen, settings, training_data(unseen, settings))
 
-    def evaluate(self, model: Forecaster, unseen: Unseen, settings: ForecastingScoring) -> Report:
+    def evaluate(self, model: Forecaster, unseen: EvaluationData, settings: ForecastingScoring) -> Report:
         """Score the forecasts, and set rollouts beside the held-out data."""
         learned = training_data(unseen, settings)
         add_rollouts(report := score(model, unseen, settings, learned), model, unseen, settings, learned)
@@ -154,13 +154,13 @@ TASK = Forecasting()
 
 
 def tokeniser_error(data: PreparedData) -> float:
-    """Give `Σ(z - ẑ)² / Σz²` on the validation split."""
+    """Return `Σ(z - ẑ)² / Σz²` on the validation split."""
     lost, total = np.sum([arrays["power"].sum(axis=1) for _, arrays in data.pieces("validation")], axis=0)
     return float(lost / total)
 
 
 def _trial_averages(recipe: Recipe, model: Forecaster, data: PreparedData) -> TrialAverages | None:
-    """Give the targets of the response loss, unless the model or the data has no use for it."""
+    """Return the targets of the response loss, unless the model or the data has no use for it."""
     if model.conditioner.num_stimuli and not model.mixes_channels and (averages := TrialAverages(data)):
         return averages
     if "response_loss_weight" in recipe.changed:

@@ -54,8 +54,8 @@ class TrialPlan:
         if like is not None and (tmin, tmax) != (None, None):
             raise InputError("like sets the epochs' times, so leave tmin and tmax out; or crop it first.")
         if trials is None and like is not None:
-            found = {name: int((like.events[:, 2] == code).sum()) for name, code in like.event_id.items()}
-            trials = {name: count for name, count in found.items() if count}
+            theirs = {name: int((like.events[:, 2] == code).sum()) for name, code in like.event_id.items()}
+            trials = {name: count for name, count in theirs.items() if count}
         if not isinstance(trials, Mapping) or not trials:
             raise InputError(
                 'Say how many trials of each condition to generate, as in {"face": 100}: --trials face=100.'
@@ -122,7 +122,7 @@ class TrialPlan:
             )
 
     def _info_and_mixing(self, generated: mne.Info) -> tuple[mne.Info, np.ndarray]:
-        """Give the epochs' info, and the matrix that makes its channels of the rollout's."""
+        """Return the epochs' info, and the matrix that makes its channels of the rollout's."""
         wanted = np.array(generated.get_channel_types()) != "stim"
         if self.like is None:
             return mne.pick_info(generated, np.flatnonzero(wanted), verbose="error"), np.eye(len(wanted))[wanted]
@@ -132,8 +132,8 @@ class TrialPlan:
             info.update({key: copy.deepcopy(theirs[key]) for key in _DESCRIBES_SAMPLES if key in theirs})
             info["description"], info["highpass"] = SYNTHETIC, generated["highpass"]
             info["lowpass"] = min(generated["lowpass"], info["sfreq"] / 2)
-        found = match_names(info.ch_names, generated.ch_names)
-        mixing = (np.array([-1 if row is None else row for row in found])[:, None] == np.arange(len(wanted))) * wanted
+        rows = match_names(info.ch_names, generated.ch_names)
+        mixing = (np.array([-1 if row is None else row for row in rows])[:, None] == np.arange(len(wanted))) * wanted
         # Projectors that are listed as applied must be, whether or not the training data had them.
         probe = mne.io.RawArray(mixing.astype(float), info.copy(), verbose="error")
         with unlocked(probe.info):
@@ -160,16 +160,16 @@ class TrialPlan:
 
 
 def _codes(names: list[str], known: Mapping[str, int]) -> dict[str, int]:
-    """Give each condition its `known` code; or else its name, if that is a free number; or else a free one."""
+    """Return each condition its `known` code; or else its name, if that is a free number; or else a free one."""
     codes = dict(known)
     for name in sorted(set(names) - set(known), key=lambda name: (not name.isdecimal(), names.index(name))):
-        own = name.isdecimal() and 0 < int(name) < 2**31 and int(name) not in codes.values()
-        codes[name] = int(name) if own else max(codes.values(), default=0) + 1
+        is_free_number = name.isdecimal() and 0 < int(name) < 2**31 and int(name) not in codes.values()
+        codes[name] = int(name) if is_free_number else max(codes.values(), default=0) + 1
     return {name: codes[name] for name in names}
 
 
 def _interpolation(times: np.ndarray, sfreq: float, target: float) -> tuple[np.ndarray, np.ndarray]:
-    """Give the windowed sinc `(times, lags)` that reads samples at `sfreq` Hz at other times, and those lags."""
+    """Return the windowed sinc `(times, lags)` that reads samples at `sfreq` Hz at other times, and those lags."""
     share = min(1.0, target / sfreq)
     reach = _TAPS / share
     lags = np.arange(math.floor(times.min() * sfreq - reach), math.ceil(times.max() * sfreq + reach) + 1)

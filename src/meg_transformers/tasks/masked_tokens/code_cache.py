@@ -17,11 +17,11 @@ from meg_transformers.storage.layout import RUN_CACHE
 from meg_transformers.storage.staging import clear_leftovers
 from meg_transformers.training.run import Run
 
-Example = dict[str, torch.Tensor]
+CodedExample = dict[str, torch.Tensor]
 SENSOR_INPUTS = ("sensor_positions", "sensor_orientations", "sensor_types", "channel_mask")
 
 
-def some_channels(example: Example, count: int | None, random: np.random.Generator) -> Example:
+def some_channels(example: CodedExample, count: int | None, random: np.random.Generator) -> CodedExample:
     """Keep `count` good channels at random, or all if it is `None`. The cost of a step falls in proportion."""
     if count is None:
         return example
@@ -32,14 +32,14 @@ def some_channels(example: Example, count: int | None, random: np.random.Generat
 class Cached(torch.utils.data.Dataset):
     """Examples that are computed on first use, and from then on read from files that all processes share."""
 
-    def __init__(self, compute: Callable[[int], Example], count: int, folder: Path) -> None:
+    def __init__(self, compute: Callable[[int], CodedExample], count: int, folder: Path) -> None:
         self.compute, self.count, self.folder = compute, count, folder
         clear_leftovers(folder)
 
     def __len__(self) -> int:
         return self.count
 
-    def __getitem__(self, index: int) -> Example:
+    def __getitem__(self, index: int) -> CodedExample:
         return read_or_make(
             self.folder / f"{index}.safetensors",
             lambda path: safetensors.torch.load(path.read_bytes()),
@@ -48,7 +48,7 @@ class Cached(torch.utils.data.Dataset):
 
 
 def cache_folder(run: Run, model: torch.nn.Module, *details: str) -> Path:
-    """A folder for what `model` computes from the run's data. Other weights or data get another one."""
+    """Return a folder for what `model` computes from the run's data. Other weights or data get another one."""
     root = Path(run.recipe.arguments.get("cache") or run.folder / RUN_CACHE).expanduser()
     weights = hashlib.sha256(safetensors.torch.save({name: t.cpu().clone() for name, t in model.state_dict().items()}))
     return root / content_hash([weights.hexdigest(), run.data.manifest.origin.model_dump(), *details])
@@ -57,10 +57,13 @@ def cache_folder(run: Run, model: torch.nn.Module, *details: str) -> Path:
 def encoded(
     run: Run, codec: BioCodecModel, name: str, read: Callable[[int], dict[str, np.ndarray]], count: int
 ) -> Cached:
-    """The examples that `read` gives, with codes in place of the signal. `name` tells them from the run's others."""
+    """Return the examples that `read` gives, with codes in place of the signal.
+
+    `name` tells them from the run's others.
+    """
     codec = copy.deepcopy(codec).to(run.arguments.device)
 
-    def compute(index: int) -> Example:
+    def compute(index: int) -> CodedExample:
         arrays = read(index)
         codes = codec.encode(torch.tensor(arrays["input_values"])[None].float().to(codec.device)).codes[0]
         return {"codes": codes.short().cpu()} | {key: torch.tensor(arrays[key]) for key in SENSOR_INPUTS}

@@ -6,11 +6,11 @@ from typing import Annotated, ClassVar
 import numpy as np
 import torch
 
+from meg_transformers.data.evaluation_data import EvaluationData
 from meg_transformers.data.pieces import whole_pieces
 from meg_transformers.data.sampler import Draw, Sampler
 from meg_transformers.data.splits import SplitSettings
 from meg_transformers.data.store import PreparedData
-from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError
 from meg_transformers.metrics.scores import beside_baseline
 from meg_transformers.models.batches import Example
@@ -113,25 +113,25 @@ class MaskedTokens(Task):
         """Score as many contexts as validated."""
         return {"examples": MaskedSettings.of(recipe.arguments).validation_windows or 10**9}
 
-    def score(self, model: MEGXLForPreTraining, unseen: Unseen, settings: MaskedScoring) -> Report:
+    def score(self, model: MEGXLForPreTraining, unseen: EvaluationData, settings: MaskedScoring) -> Report:
         """Mask and predict held-out contexts."""
         length, generator = unseen.extractor.context_samples, torch.Generator().manual_seed(settings.seed)
         contexts = unseen.stretches(length, settings.examples)
         masked = (inputs | {"token_mask": _mask(model.config, length, generator)} for inputs in contexts)
-        found = score_masked(model, masked, unseen.record.details.get("code_counts"))
-        losses = found.loss.mean(axis=1), found.frequency_loss.mean(axis=1)
-        hits = found.accuracy.mean(axis=1), found.frequency_accuracy.mean(axis=1)
+        masked_scores = score_masked(model, masked, unseen.record.details.get("code_counts"))
+        losses = masked_scores.loss.mean(axis=1), masked_scores.frequency_loss.mean(axis=1)
+        hits = masked_scores.accuracy.mean(axis=1), masked_scores.frequency_accuracy.mean(axis=1)
         scores = [
             beside_baseline("masked_loss", "Masked-token loss", "Nats a code", "lower", *losses, "code frequencies"),
             beside_baseline(
                 "masked_accuracy", "Masked-token accuracy", "Share of codes", "higher", *hits, "commonest code"
             ),
         ]
-        levels, commonest = found.accuracy.mean(axis=0), found.frequency_accuracy.mean(axis=0)
+        levels, commonest = masked_scores.accuracy.mean(axis=0), masked_scores.frequency_accuracy.mean(axis=0)
         chance = 1 / model.config.codec_config.codebook_size
         caption = "Accuracy on masked tokens for each level of the quantiser. Later levels code finer detail."
         panel = Panel("Masked tokens", caption, lambda: token_figures.levels(levels, commonest, chance))
-        details = {"contexts": len(found.loss), "level_accuracy": levels, "uniform_chance": chance}
+        details = {"contexts": len(masked_scores.loss), "level_accuracy": levels, "uniform_chance": chance}
         return Report("MEG-XL: masked tokens", scores, unseen.notes, [panel], details)
 
 
@@ -144,6 +144,6 @@ def _mask(config: MEGXLConfig, samples: int, random: int | torch.Generator) -> t
 
 
 def with_codec(config: MEGXLConfig, codec: BioCodecModel) -> MEGXLConfig:
-    """Give a copy of a MEG-XL's config for this codec, without the path that the codec came from."""
+    """Return a copy of a MEG-XL's config for this codec, without the path that the codec came from."""
     kept = {name: value for name, value in codec.config.to_dict().items() if name not in ("_name_or_path", "auto_map")}
     return config.from_dict(config.to_dict() | {"codec_config": kept})

@@ -14,7 +14,7 @@ from meg_transformers.models.megxl import MEGXLForWordDecoding
 from meg_transformers.models.megxl.modeling_words import NO_WORD, MEGXLForLinearProbing
 from meg_transformers.tasks.masked_tokens.code_cache import (
     Cached,
-    Example,
+    CodedExample,
     cache_folder,
     encoded,
     filled_for_workers,
@@ -44,7 +44,7 @@ class WordGroups:
         self.vocabulary = by_frequency(word for *_, word in sorted(spoken))
 
     def used_sentences(self) -> list[int]:
-        """The hashes of the sentences that training and validation use."""
+        """Return the hashes of the sentences that training and validation use."""
         groups = self.groups["train"] + self.groups["validation"]
         return sorted({sentence for group in groups for sentence in group.sentences.tolist()})
 
@@ -59,7 +59,7 @@ class WordGroups:
         return np.random.default_rng([seed, 2]).permutation(count)[:kept]
 
     def codes(self, run: Run, model: MEGXLForWordDecoding, split: str) -> Cached:
-        """Give each group's inputs, with codes in place of the signal."""
+        """Return each group's inputs, with codes in place of the signal."""
         groups = self.groups[split]
         return encoded(run, model.megxl.codec, split, lambda row: groups[row].read(), len(groups))
 
@@ -71,7 +71,7 @@ class WordGroups:
         rows: np.ndarray | None = None,
         channels: int | None = None,
     ) -> Sampler:
-        """Give the run's training examples from `rows`, or else each group of a split once."""
+        """Return the run's training examples from `rows`, or else each group of a split once."""
         groups, ids = self.groups[split], {word: index for index, word in enumerate(model.config.vocabulary)}
         stored = self.codes(run, model, split)
         if isinstance(model, MEGXLForLinearProbing):
@@ -79,7 +79,7 @@ class WordGroups:
         count = len(groups) if rows is None else run.example_count
         chosen = np.arange(len(groups)) if rows is None else rows
 
-        def make(draw: Draw) -> Example:
+        def make(draw: Draw) -> CodedExample:
             group = groups[chosen[draw.item]]
             labels = torch.tensor(np.where(group.own, [ids[word] for word in group.words], NO_WORD))
             example = some_channels(stored[int(chosen[draw.item])], channels, draw.random)
@@ -89,10 +89,10 @@ class WordGroups:
 
 
 def _pooled(run: Run, model: MEGXLForLinearProbing, split: str, codes: Cached) -> Cached:
-    """A probe's transformer is frozen, so what it gives is computed once."""
+    """Return the pooled states of a probe's frozen transformer, which are computed once."""
 
     @torch.no_grad()
-    def compute(row: int) -> Example:
+    def compute(row: int) -> CodedExample:
         return {"word_features": model.pool(**as_batch(codes[row], model))[0].half().cpu()}
 
     return filled_for_workers(run, Cached(compute, len(codes), cache_folder(run, model.megxl, "pooled", split)))

@@ -36,6 +36,13 @@ def stored_groups(prepared: PreparedData, split: str) -> list[Group]:
 def recorded_groups(extractor: WordFeatureExtractor, signal: Signal, words: Words, recording: int) -> list[Group]:
     """Divide some of a signal's words into groups."""
     return [
-        Group(recording, group.texts, own, group.starts, group.sentences, partial(extractor.word_inputs, signal, group))
-        for group, own in words.groups(extractor.words_per_input)
+        Group(
+            recording,
+            group.texts,
+            counted,
+            group.starts,
+            group.sentences,
+            partial(extractor.word_inputs, signal, group),
+        )
+        for group, counted in words.groups(extractor.words_per_input)
     ]

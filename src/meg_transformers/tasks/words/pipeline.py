@@ -28,6 +28,11 @@ class WordDecodingPipeline(RecordingPipeline):
 
     It returns a dict for each onset: `onset` (seconds), `label` (the event's own), `words` (the likeliest first) and
     `scores` (their cosines with the prediction, mixed with the linear path's scores if any; not probabilities).
+
+    Example:
+        ```python
+        print(pipeline("meg-word-decoding", model="word-decoder")(paired, events=[2.0, 2.4])[0]["words"])
+        ```
     """
 
     task_name = "meg-word-decoding"

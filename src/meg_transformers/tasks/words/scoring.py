@@ -7,10 +7,10 @@ from functools import partial
 
 import numpy as np
 
-from meg_transformers.data.unseen import Unseen
+from meg_transformers.data.evaluation_data import EvaluationData
 from meg_transformers.errors import InputError
 from meg_transformers.metrics.scores import Score, against_baseline, jackknife, left_out
-from meg_transformers.metrics.words import balanced_accuracy, by_frequency, candidate_counts, top_for
+from meg_transformers.metrics.words import balanced_top_accuracy, by_frequency, candidate_counts, top_for
 from meg_transformers.models.biocodec.scaling import scale_segments
 from meg_transformers.models.megxl import MEGXLForWordDecoding
 from meg_transformers.models.megxl.feature_extraction_megxl import WordFeatureExtractor
@@ -37,7 +37,7 @@ class WordScoring(ScoringSettings):
     noise_control: bool = True
 
 
-def score_words(decoder: MEGXLForWordDecoding, unseen: Unseen, settings: WordScoring) -> Report:
+def score_words(decoder: MEGXLForWordDecoding, unseen: EvaluationData, settings: WordScoring) -> Report:
     """Rank the most frequent words for each held-out word."""
     extractor, heard = unseen.extractor, unseen.record.details.get("training_sentences", [])
     groups = _groups(unseen, extractor, heard, held_out=True)
@@ -65,12 +65,12 @@ def score_words(decoder: MEGXLForWordDecoding, unseen: Unseen, settings: WordSco
         scores["linear"] = scores_of(baseline, groups, candidates)
     else:
         others = _groups(unseen, extractor, heard, held_out=False)
-        if (found := cross_validated(groups, others, candidates, extractor)) is None:
+        if (linear_scores := cross_validated(groups, others, candidates, extractor)) is None:
             report.notes.append(
                 "The model holds no linear decoder for these sensors, and there are too few words to fit one."
             )
         else:
-            scores["linear"] = found
+            scores["linear"] = linear_scores
             report.notes.append(
                 "The model holds no linear decoder for these sensors, so one was fitted on the other words of this "
                 "data. It has not had the same training words as the model."
@@ -85,14 +85,16 @@ def score_words(decoder: MEGXLForWordDecoding, unseen: Unseen, settings: WordSco
         report.scores += [_accuracy(scores, part, labels, counts[0]) for part in _PARTS if part in scores]
         report.scores += _controls(scores, labels, counts[0], settings.seed)
         curves = {
-            source: [balanced_accuracy(scores[part], labels, counts[0], top) for top in range(1, counts[0] + 1)]
+            source: [balanced_top_accuracy(scores[part], labels, counts[0], top) for top in range(1, counts[0] + 1)]
             for part, source in _CURVES.items()
             if part in scores
         }
         caption = f"How often the true word is among the best k of the {counts[0]} most frequent words."
         report.panels.append(Panel("Ranks", caption, lambda: token_figures.top_k_curves(curves)))
         top = top_for(counts[0])
-        accuracies = {part: balanced_accuracy(found, labels, counts[0], top) for part, found in scores.items()}
+        accuracies = {
+            part: balanced_top_accuracy(linear_scores, labels, counts[0], top) for part, linear_scores in scores.items()
+        }
         report.details |= {"top_k": curves, "accuracies": accuracies | {"chance": top / counts[0]}}
     if unseen.status == "validation" and "linear_path" in scores:
         report.notes.append("The linear path and its share were chosen on these very words, which flatters them.")
@@ -103,7 +105,7 @@ def score_words(decoder: MEGXLForWordDecoding, unseen: Unseen, settings: WordSco
     return report
 
 
-def _groups(unseen: Unseen, extractor: WordFeatureExtractor, heard: list[int], held_out: bool) -> list[Group]:
+def _groups(unseen: EvaluationData, extractor: WordFeatureExtractor, heard: list[int], held_out: bool) -> list[Group]:
     """List the groups of the words to score, or else of all other words."""
 
     def wanted(recording: int, words: Group | Words) -> np.ndarray:
@@ -126,15 +128,15 @@ def _groups(unseen: Unseen, extractor: WordFeatureExtractor, heard: list[int], h
 def _decode(
     scorer: WordScorer, groups: list[Group], extractor: WordFeatureExtractor, settings: WordScoring
 ) -> dict[str, np.ndarray]:
-    """Give the `(examples, candidates)` scores of the model, of its parts, and from `noise`."""
-    found = defaultdict(list)
+    """Return the `(examples, candidates)` scores of the model, of its parts, and from `noise`."""
+    by_part = defaultdict(list)
     for group in track(groups, "Decoding"):
         parts = scorer(inputs := group.read())
         if settings.noise_control:
             parts["noise"] = scorer(_as_noise(inputs, group, extractor.segment_samples, settings.seed))["model"]
         for name, scores in parts.items():
-            found[name].append(scores[group.own])
-    return {name: np.concatenate(scores) for name, scores in found.items()}
+            by_part[name].append(scores[group.own])
+    return {name: np.concatenate(scores) for name, scores in by_part.items()}
 
 
 def _as_noise(inputs: dict[str, np.ndarray], group: Group, length: int, seed: int) -> dict[str, np.ndarray]:
@@ -161,15 +163,15 @@ def _accuracy(scores: Mapping[str, np.ndarray], part: str, labels: np.ndarray, c
         return left_out(name, title, f"None of the held-out words is among the {count} most frequent.")
 
     def accuracy(rows: np.ndarray, source: str = part) -> float:
-        return balanced_accuracy(scores[source][rows], labels[rows], count, top)
+        return balanced_top_accuracy(scores[source][rows], labels[rows], count, top)
 
     examples = np.arange(len(labels))
-    found = jackknife(accuracy, examples)
-    row = Score(name, title, measure, found.value, interval=found.interval, floor=top / count, floor_name="chance")
+    result = jackknife(accuracy, examples)
+    row = Score(name, title, measure, result.value, interval=result.interval, floor=top / count, floor_name="chance")
     if is_control:
         return row
     if part == "linear" or "linear" not in scores:
-        return replace(row, verdict=against_baseline(found, top / count, "higher"))
+        return replace(row, verdict=against_baseline(result, top / count, "higher"))
     # Hard words are hard for both, so the verdict rests on the difference.
     lead = jackknife(lambda rows: accuracy(rows) - accuracy(rows, "linear"), examples)
     verdict = against_baseline(lead, 0, "higher")
@@ -177,7 +179,7 @@ def _accuracy(scores: Mapping[str, np.ndarray], part: str, labels: np.ndarray, c
 
 
 def _controls(scores: dict[str, np.ndarray], labels: np.ndarray, count: int, seed: int) -> list[Score]:
-    random, accuracy = np.random.default_rng(seed), partial(balanced_accuracy, candidates=count, top=top_for(count))
+    random, accuracy = np.random.default_rng(seed), partial(balanced_top_accuracy, candidates=count, top=top_for(count))
     draws = [accuracy(scores["model"], random.permutation(labels)) for _ in range(_SHUFFLES)]
     low, high = np.quantile(draws, [0.025, 0.975]).tolist()
     shuffled = _accuracy({"shuffled": scores["model"]}, "shuffled", labels, count)

@@ -17,7 +17,7 @@ _UNUSED = -1
 
 
 def split_of(hashes: np.ndarray, held_out: float) -> np.ndarray:
-    """Give each text's index into `SPLITS`. It depends on the text alone, so it holds for every subject and run."""
+    """Return each text's index into `SPLITS`. It depends on the text alone, so it holds for every subject and run."""
     edges = np.round(np.array([1 - held_out, 1 - held_out / 2]) * 10**6)
     return np.searchsorted(edges, hashes % 10**6, side="right")
 
@@ -33,7 +33,7 @@ class WordSplit(SplitSettings):
     words: dict = field(default_factory=dict)
 
     def apply(self, signals: Sequence[Signal]) -> list[Parts]:
-        """Give each signal's spans by split."""
+        """Return each signal's spans by split."""
         extractor = WordFeatureExtractor(word_head="pooled", **self.words)
         for signal in signals:
             extractor.usable_words(signal)  # reports the others
@@ -53,15 +53,15 @@ class WordSplit(SplitSettings):
             )
         counts = np.bincount(np.concatenate(owners) + 1, minlength=4)[1:]
         if not counts[: 3 if self.by in BY_TEXT else 2].all():
-            found = ", ".join(f"{count} for {name}" for name, count in zip(SPLITS, counts, strict=True))
+            amounts = ", ".join(f"{count} for {name}" for name, count in zip(SPLITS, counts, strict=True))
             raise InputError(
-                f"There are too few words for a split by {self.by}: {found}. Add recordings (a few thousand words "
+                f"There are too few words for a split by {self.by}: {amounts}. Add recordings (a few thousand words "
                 "are a start), or hold out more with --set held_out=0.4."
             )
         return [_as_parts(words.starts, owner) for words, owner in zip(texts, owners, strict=True)]
 
     def usable(self, signal: Signal) -> np.ndarray:
-        """Give the spans of the words whose windows hold good data."""
+        """Return the spans of the words whose windows hold good data."""
         starts = WordFeatureExtractor(word_head="pooled", **self.words).usable_words(signal).starts
         return np.unique(np.column_stack([starts, starts + 1]), axis=0)
 
@@ -83,7 +83,7 @@ class WordSplit(SplitSettings):
 
 
 def _as_parts(starts: np.ndarray, owners: np.ndarray) -> Parts:
-    """Give each run of one split's words a span, up to the window of the word after it."""
+    """Return each run of one split's words a span, up to the window of the word after it."""
     firsts = np.flatnonzero(np.diff(owners, prepend=_UNUSED - 1))
     spans = np.column_stack([starts[firsts], np.append(starts[firsts[1:]], starts[-1] + 1)])
     return {name: as_spans(spans[owners[firsts] == index]) for index, name in enumerate(SPLITS)}

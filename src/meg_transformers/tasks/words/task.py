@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from transformers import EarlyStoppingCallback
 
+from meg_transformers.data.evaluation_data import EvaluationData
 from meg_transformers.data.store import PreparedData
-from meg_transformers.data.unseen import Unseen
 from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.metrics.words import (
     CANDIDATE_COUNTS,
-    balanced_accuracy,
     balanced_log_rank,
+    balanced_top_accuracy,
     candidate_counts,
     top_for,
 )
@@ -125,12 +125,12 @@ class WordDecoding(Task):
         """Leave out the control that doubles the time."""
         return {"noise_control": False}
 
-    def score(self, model: MEGXLForWordDecoding, unseen: Unseen, settings: WordScoring) -> Report:
+    def score(self, model: MEGXLForWordDecoding, unseen: EvaluationData, settings: WordScoring) -> Report:
         """Rank the most frequent words for each held-out word."""
         return score_words(model, unseen, settings)
 
     def summarise(self, report: Report) -> list[HeldOutScore]:
-        """Give the accuracies of the model, its parts and the linear decoder, without the controls."""
+        """Return the accuracies of the model, its parts and the linear decoder, without the controls."""
         return [
             HeldOutScore(score.measure.capitalize(), score.value, score.floor_name, score.floor)
             for score in report.scores
@@ -204,7 +204,10 @@ def _build(recipe: Recipe, prepared: PreparedData, vocabulary: list[str]) -> MEG
 
 
 def _learning_rates(recipe: Recipe, model: MEGXLForWordDecoding, scratch: bool) -> dict[str, float]:
-    """The rates of the head and the transformer. From scratch both are one rate, unless the user set their own."""
+    """Return the rates of the head and the transformer.
+
+    From scratch both are one rate, unless the user set their own.
+    """
     names = {"head": "learning_rate", "megxl": "backbone_learning_rate"}
     if scratch and not isinstance(model, MEGXLForLinearProbing):
         shared = "learning_rate" if "learning_rate" in recipe.changed else "scratch_learning_rate"
@@ -215,7 +218,7 @@ def _learning_rates(recipe: Recipe, model: MEGXLForWordDecoding, scratch: bool) 
 def _accuracies(scores: np.ndarray, labels: np.ndarray) -> dict[int, float]:
     scores, labels = scores[labels != NO_WORD], labels[labels != NO_WORD]
     counts = candidate_counts(scores.shape[-1])
-    return {count: balanced_accuracy(scores, labels, count, top_for(count)) for count in counts}
+    return {count: balanced_top_accuracy(scores, labels, count, top_for(count)) for count in counts}
 
 
 class _WordTrainer(MEGTrainer):

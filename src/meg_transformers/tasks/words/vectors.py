@@ -13,7 +13,7 @@ from meg_transformers.models.megxl.text_vectors import embed_words
 
 
 def vectors_of(model: MEGXLForWordDecoding, words: Sequence[str]) -> Tensor:
-    """Give words' text vectors: the saved ones where the model has them. Only the others need the text model."""
+    """Return words' text vectors: the saved ones where the model has them. Only the others need the text model."""
     config = model.config
     known = dict(zip(config.vocabulary, model.word_vectors.float().cpu(), strict=True))
     if new := [word for word in words if word not in known]:
@@ -30,7 +30,7 @@ class WordScorer:
 
     @torch.no_grad()
     def __call__(self, inputs: Example) -> dict[str, np.ndarray]:
-        """Give one group's `(windows, candidates)` scores.
+        """Return one group's `(windows, candidates)` scores.
 
         They are under `model`; and where a linear path is mixed in, under `network` and `linear_path` for each alone.
         """

@@ -19,7 +19,7 @@ from meg_transformers.recordings.finding import read_recording
 from meg_transformers.simulation import simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data is too little")
-MODELS = Path(__file__).parents[1] / "fixtures/format_1/models"
+MODELS = Path(__file__).parents[2] / "fixtures/format_1/models"
 DIPOLE = mne.Dipole([0.0], [[0.035, 0.01, 0.08]], [2e-8], [[0.0, 1.0, 0.0]], [1.0])
 SECRETS = ("Doe", "1999", "patient-7")
 

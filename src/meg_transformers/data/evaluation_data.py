@@ -32,7 +32,7 @@ class PreparedSignal(Signal):
     index: int
 
     def stored(self, start: int, stop: int) -> dict[str, np.ndarray]:
-        """Give the arrays that the set keeps for samples `[start, stop)`."""
+        """Return the arrays that the set keeps for samples `[start, stop)`."""
         return self.prepared.read_any(self.index, start, stop)
 
 
@@ -46,7 +46,7 @@ class _Scratch:
 
 
 @dataclass
-class Unseen:
+class EvaluationData:
     """Data, and the parts of it that a model has not seen.
 
     Attributes:
@@ -69,15 +69,17 @@ class Unseen:
     @classmethod
     def find(
         cls, folder: Path, extractor: RecordingFeatureExtractor, data: object, options: Mapping[str, Any]
-    ) -> "Unseen":
+    ) -> "EvaluationData":
         """Read recordings, or one prepared data set, for the model in `folder`."""
         unseen = cls(extractor, TrainingRecord.read(folder), options)
         unseen.parts, unseen.status, unseen.note = find_held_out(unseen.record, unseen.load(data, options))
         return unseen
 
     @classmethod
-    def of_run(cls, data: PreparedData, extractor: RecordingFeatureExtractor, record: TrainingRecord) -> "Unseen":
-        """Give what a run has just held out of its data."""
+    def of_run(
+        cls, data: PreparedData, extractor: RecordingFeatureExtractor, record: TrainingRecord
+    ) -> "EvaluationData":
+        """Return what a run has just held out of its data."""
         parts, status, note = find_held_out(TrainingRecord(seen=list(data.recordings)), _prepared_signals(data))
         return cls(extractor, record, {}, parts, status, note)
 
@@ -92,7 +94,7 @@ class Unseen:
         return [self.note] + ["The data is simulated."] * all(part.signal.synthetic for part in self.parts)
 
     def scratch(self) -> Path:
-        """Give an empty folder that lasts as long as this object and its copies."""
+        """Return an empty folder that lasts as long as this object and its copies."""
         return self._scratch.new_folder()
 
     def load(self, data: object, options: Mapping[str, Any]) -> Sequence[Signal]:
@@ -106,9 +108,9 @@ class Unseen:
                 replace(each, new_subject=True) if each.subject and each.digest in held_out else each
                 for each in signals
             ]
-            return [extractor.adapt_for_scoring(signal) for signal in signals]
+            return [extractor.align_for_scoring(signal) for signal in signals]
         prepared = PreparedData(next(filter(is_prepared, items)))
-        if len(items) > 1 or not prepared.extractor.suits(extractor, trained=True):
+        if len(items) > 1 or not prepared.extractor.is_compatible_with(extractor, trained=True):
             raise InputError(
                 "A prepared data set must stand alone, and be made for this model. Give the recordings instead."
             )
@@ -121,13 +123,13 @@ class Unseen:
         if data is not None:
             held_out = (as_spans(entry.spans[data.held_out]) for entry in data.recordings)
             spans = list(map(intersect, spans, held_out))
-        if not (found := whole_pieces(numbered(spans), length)):
+        if not (pieces := whole_pieces(numbered(spans), length)):
             raise InputError(
                 f"No held-out stretch is as long as the model's window of {length / self.extractor.sampling_rate:g} s. "
                 "Give longer recordings."
             )
-        for index in track(spread_evenly(len(found), most), "Scoring"):
-            recording, start, stop = found[index]
+        for index in track(spread_evenly(len(pieces), most), "Scoring"):
+            recording, start, stop = pieces[index]
             signal = self.parts[recording].signal
             if data is None:
                 yield self.extractor.window(signal, start, stop)

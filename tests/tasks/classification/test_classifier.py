@@ -23,7 +23,7 @@ from meg_transformers.models.loading import load_model
 from meg_transformers.recordings.filtering import TemporalFilter
 
 pytestmark = pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")
-STORED = Path(__file__).parents[1] / "fixtures/format_1"
+STORED = Path(__file__).parents[2] / "fixtures/format_1"
 LINEAR = {"use_network": False}
 SMALL = {"hidden_size": 8, "num_hidden_layers": 1, "learning_rate": 0.02, "disable_tqdm": True}
 HOSTILE = "=<b>$x$|right"

@@ -144,7 +144,7 @@ def test_labels_that_cannot_be_split_are_explained(signals, settings, message):
     ("labels", "kind"), [("121212", "classes"), ("123" * 4, "classes"), ("13579", "numbers"), ("12x34", "classes")]
 )
 def test_codes_are_told_from_measurements(labels, kind):
-    assert ClassifierFeatureExtractor(target="x").labelling.settled([signal(labels)]).label_type == kind
+    assert ClassifierFeatureExtractor(target="x").labelling.resolve([signal(labels)]).label_type == kind
 
 
 @pytest.mark.parametrize(
@@ -202,7 +202,7 @@ def test_classes_that_are_misspelt_or_overlap_are_refused():
         labelled(["a/l", "v/r"], classes=["a", "l"])
     codes = [str(code) for code in range(12)]
     labelling = ClassifierFeatureExtractor(target="x", classes=codes).labelling
-    assert labelling.settled([signal(codes * 3)]).label_names == codes
+    assert labelling.resolve([signal(codes * 3)]).label_names == codes
 
 
 def test_scores_and_intervals_agree_with_scikit_learn_and_scipy():

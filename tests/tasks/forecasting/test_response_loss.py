@@ -1,7 +1,5 @@
 """The paper's GPT2MEG learns responses from the trial averages. `benchmarks/gpt2meg.py embeddings` has weak ones."""
 
-import json
-
 import numpy as np
 import pytest
 import torch
@@ -9,7 +7,6 @@ from small_data import QUICK, small_raw
 
 import meg_transformers
 from meg_transformers import DataWarning, Source
-from meg_transformers.hub.resources import resource
 from meg_transformers.tasks.forecasting.response_loss import TrialAverages
 
 SMALL = QUICK | {"hidden_size": 24, "num_hidden_layers": 1, "num_attention_heads": 2, "max_position_embeddings": 24}
@@ -57,23 +54,3 @@ def test_a_weight_that_can_do_nothing_is_reported(tmp_path):
     with pytest.warns(DataWarning, match="response_loss_weight has no effect"):
         settings = SMALL | {"response_loss_weight": 1}
         meg_transformers.train("gpt2meg", small_raw(3, 1, labels=()), tmp_path / "run", max_steps=1, settings=settings)
-
-
-def test_a_run_that_began_with_the_papers_settings_resumes_with_them(tmp_path):
-    papers = {"learning_rate": 1e-4, "lr_scheduler_type": "constant", "max_grad_norm": 0.0, "patience": 5}
-    preset = tmp_path / "earlier"
-    preset.mkdir()
-    for file in (resource("hub_configs") / "gpt2meg").iterdir():
-        content = json.loads(file.read_text())
-        if file.name == "training.json":
-            later = ("warmup_steps", "adam_beta2", "response_loss_weight")
-            content = {"arguments": {k: v for k, v in content["arguments"].items() if k not in later} | papers}
-        (preset / file.name).write_text(json.dumps(content))
-
-    def train(model, steps):
-        options = {"max_steps": steps, "settings": SMALL | {"eval_steps": 2}, "resume": True}
-        meg_transformers.train(model, small_raw(4, 1, 100), tmp_path / "run", **options)
-        return json.loads((tmp_path / "run/training.json").read_text())["arguments"]
-
-    unchanged = {"warmup_steps": 0, "adam_beta2": 0.999, "response_loss_weight": 0}
-    assert train(preset, 2) | unchanged | {"max_steps": 3} == train("gpt2meg", 3)

@@ -10,7 +10,7 @@ import torch
 from launching import launch
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import cross_val_score
-from transformers import pipeline
+from transformers import AutoFeatureExtractor, AutoModel, pipeline
 
 import meg_transformers
 from meg_transformers import BioCodecModel, InputError
@@ -210,16 +210,42 @@ def test_embeddings_suit_scikit_learn_at_any_length(pretrained, root):
     assert embed(raw.crop(0, 0.1)).shape == (1, 5 * 32)
 
 
-@pytest.mark.parametrize(
-    ("name", "settings", "rows"),
-    [("data-efficiency", {"fractions": [0.5]}, 2), ("context", {"contexts": [1.92]}, 1), ("attention", {}, 2)],
-)
-def test_studies_run(pretrained, root, name, settings, rows):
+def study(name, root, model=None, **settings):
+    """Return a study's rows, and the folders of the models that it has trained."""
     listener(100, channels=4).save(path := root / f"{name}_raw.fif")
-    model = None if name == "context" else root / "pretrained"
-    outcome = run_study(name, [path], root / name, model=model, max_steps=2, settings=settings)
-    assert len(outcome.rows) == rows and (root / name / "figure.png").exists()
-    assert name == "attention" or all(row["linear_decoder"] > row["chance"] for row in outcome.rows)
+    rows = run_study(name, [path], root / name, model=model, max_steps=2, settings=settings).rows
+    assert (root / name / "figure.png").exists()
+    return rows, {file.parent.name: file.parent for file in root.glob(f"{name}.runs/*/*/training.json")}
+
+
+def distance(first, second):
+    layers = [AutoModel.from_pretrained(each).base_model.layers.state_dict() for each in (first, second)]
+    return max((layers[0][name] - layers[1][name]).abs().max().item() for name in layers[0])
+
+
+def test_the_study_of_data_efficiency_sets_a_pretrained_network_against_a_new_one(pretrained, root):
+    rows, models = study("data-efficiency", root, root / "pretrained", fractions=[0.5])
+    assert distance(models["pre-trained-0.5"], root / "pretrained") < 0.02
+    assert distance(models["scratch-0.5"], root / "pretrained") > 0.1
+    for row in rows:
+        folder = models[f"{row['start']}-0.5"]
+        metrics = meg_transformers.evaluate(folder, root / "data-efficiency_raw.fif", noise_control=False)
+        network = next(score["value"] for name, score in metrics.items() if name.endswith("_network"))
+        assert row["network"] == pytest.approx(network, abs=0.03)
+    assert rows[0]["training_words"] == rows[1]["training_words"] and rows[0]["network"] != rows[1]["network"]
+
+
+def test_the_study_of_context_probes_the_model_that_it_has_pretrained(root):
+    (row,), models = study("context", root, contexts=[1.92])
+    probe, backbone = (next(path for name, path in models.items() if ("probe" in name) == x) for x in (True, False))
+    assert distance(probe, backbone) == 0 and AutoFeatureExtractor.from_pretrained(backbone).context_seconds == 1.92
+    masked = meg_transformers.evaluate(backbone, root / "context_raw.fif")["masked_accuracy"]
+    assert (row["masked_accuracy"], row["commonest_code"]) == pytest.approx((masked["value"], masked["floor"]))
+
+
+def test_the_study_of_attention_has_a_row_for_each_layer(pretrained, root):
+    rows, models = study("attention", root, root / "pretrained")
+    assert len(rows) == AutoModel.from_pretrained(root / "pretrained").config.num_hidden_layers and not models
 
 
 def test_the_examples_run_on_two_processes(root):

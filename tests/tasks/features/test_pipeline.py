@@ -17,7 +17,7 @@ from meg_transformers import InputError, LaBraMConfig, LaBraMFeatureExtractor, L
 from meg_transformers.models.loading import load_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")
-MODELS = Path(__file__).parents[1] / "fixtures/format_1/models"
+MODELS = Path(__file__).parents[2] / "fixtures/format_1/models"
 TASKS = {"gpt2meg-tiny": "meg-generation", "megxl-tiny": "meg-feature-extraction", "eeg2meg-tiny": "eeg-to-meg"}
 TASKS["megxl-words-tiny"] = "meg-word-decoding"
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from tiny_runs import output_of
+from tiny_runs import STORED_RUNS, output_of, weight_sums
 
 import meg_transformers
 from meg_transformers.data.store import PreparedData
@@ -15,7 +15,7 @@ from meg_transformers.storage.records import TrainingRecord
 from meg_transformers.training.recipe import load_recipe
 
 pytestmark = pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")
-FIXTURES = Path(__file__).with_name("fixtures")
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 each_format = pytest.mark.parametrize(
     "folder", sorted(path.parent for path in FIXTURES.glob("format_*/prepared")), ids=lambda path: path.name
 )
@@ -60,3 +60,14 @@ def test_a_folder_keeps_what_it_holds_under_other_names():
     assert (arguments["channels_per_window"], arguments["validation_windows"]) == (12, 2)
     words = FIXTURES / "format_1/models/megxl-words-tiny"
     assert TrainingRecord.read(words).details["training_sentences"] == read_json(words / "training.json")["heard"] != []
+
+
+@pytest.mark.parametrize("preset", STORED_RUNS)
+def test_a_run_resumes_from_its_recording_as_the_release_that_began_it_does(preset, tmp_path):
+    folder = FIXTURES / "format_1_runs"
+    shutil.unpack_archive(folder / f"{preset}.checkpoints.zip", tmp_path / "run.checkpoints")
+    options = {"max_steps": 4, "settings": STORED_RUNS[preset], "resume": True}
+    trained = meg_transformers.train(preset, folder / "input_raw.fif", tmp_path / "run", **options)
+    np.testing.assert_allclose(
+        weight_sums(trained.model), np.load(folder / "expected.npz")[preset], rtol=2e-3, atol=1e-3
+    )
