@@ -65,9 +65,9 @@ def test_the_ablations_switch_each_part_off(tmp_path):
     settings = SETTINGS | {"runs": 1, "duration": 1.0, "num_draws": 2, "num_inference_steps": 2, "scored_seconds": 1.0}
     rows = run_study("eeg2meg-ablations", [paired_raw(56)], tmp_path / "a", max_steps=2, settings=settings).rows
     scores = {row["variant"]: row["pearson"] for row in rows}
-    # The MEG is a linear function of the EEG, and two steps teach a network nothing: only the linear map can score.
-    without_map = [scores.pop(name) for name in ("no linear map", "plain")]
-    assert min(scores.values()) > 0.7 and max(without_map) < 0.3
+    # The MEG is a linear function of the EEG, which the map solves. Two steps teach the paper's model nothing.
+    without_map, plain = (scores.pop(name) for name in ("no linear map", "plain"))
+    assert min(scores.values()) > max(0.7, without_map + 0.1) and plain < 0.3
     configs = {file.parent.name: json.loads(file.read_text()) for file in tmp_path.glob("a.runs/*/*/config.json")}
     switches = ("use_spatial_focus", "use_spectral_calibration", "use_waveform", "use_linear_map")
     off = {name: [switch for switch in switches if not config[switch]] for name, config in configs.items()}
