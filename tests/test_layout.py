@@ -24,7 +24,7 @@ def test_training_names_no_tasks_setting():
 
 def test_each_librarys_private_names_lie_in_one_file():
     assert files_with(r"\._(unlock|raw_\w+|set_times)\b|mne\._") == {"recordings/mne_private.py"}
-    assert files_with(r"torch\._|\._(forward_hooks|buffers)\b|ops\.mkldnn") == {"kernels/torch_private.py"}
+    assert files_with(r"torch\._(?!_)|\._(forward_hooks|buffers)\b|ops\.mkldnn") == {"kernels/torch_private.py"}
     theirs = r"_(n_gpu|internal_call|from_auto|\w+_from_checkpoint\(|save_checkpoint|get_logits_processor)"
     assert files_with(rf"(?<![a-z]){theirs}") == {"transformers_private.py"}
     assert files_with("wrap_function_wrapper") == {"hub/patches.py", "recordings/mne_private.py"}

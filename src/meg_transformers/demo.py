@@ -1,10 +1,11 @@
 """The whole path in one call: data, a tiny model, generated MEG, a figure and a report."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from meg_transformers.data.held_out import trained_parts
+from meg_transformers.data.evaluation_data import EvaluationData
 from meg_transformers.evaluation.alignment import align
 from meg_transformers.evaluation.compare import LEGEND, add_comparison, training_pieces
 from meg_transformers.evaluation.overview import plot_overview
@@ -13,18 +14,19 @@ from meg_transformers.kernels import Device, on_device
 from meg_transformers.recordings.finding import find_recordings
 from meg_transformers.recordings.inputs import input_files
 from meg_transformers.recordings.reader import Source
+from meg_transformers.recordings.spans import total_length
 from meg_transformers.recordings.write import save_fif
 from meg_transformers.reports.report import MARKER, REPORT, Report
 from meg_transformers.simulation import simulate
 from meg_transformers.storage import Output, OutputFormat, StrPath, matching
-from meg_transformers.storage.records import TrainingRecord
+from meg_transformers.storage.model_folder import read_record
 from meg_transformers.tasks.forecasting.pipeline import MEGGenerationPipeline
 from meg_transformers.training.train import train
 
 logger = logging.getLogger(__name__)
 
 FIGURE = "overview.png"
-_REFERENCE_SECONDS = 180
+_FEWEST_SECONDS, _REFERENCE_SECONDS = 30, 180
 _PRESET = "gpt2meg-stream-tiny"  # it never re-encodes, and so generates sooner
 
 
@@ -69,25 +71,33 @@ def run_demo(
         logger.info(trained.scores[0])
 
         extractor = trained.feature_extractor
-        whole = extractor.load(sources[0])
-        real = whole.first_seconds(_REFERENCE_SECONDS)
+        unseen = EvaluationData.find(read_record(folder / "model"), extractor, sources, {})
+        part = max(unseen.parts, key=lambda each: total_length(each.unseen))
+        # A few seconds show nothing, so a short recording is met whole.
+        held_out = total_length(part.unseen) >= _FEWEST_SECONDS * part.signal.sfreq
+        real = replace(part.signal, spans=part.unseen if held_out else part.signal.spans).first_seconds(
+            _REFERENCE_SECONDS
+        )
+        start = real.spans[0, 0] / real.sfreq
         generator = MEGGenerationPipeline(trained.model, feature_extractor=extractor)
         generated = generator(
-            duration=duration, events=real.events.between(0, duration), subject=real.subject, seed=seed
+            duration=duration, events=real.events.between(start, start + duration), subject=real.subject, seed=seed
         )
         save_fif(generated, folder / "generated_raw.fif")
 
         logger.info("Comparing generated with real data.")
         kind = "simulated" if real.synthetic else "your"
-        shown = real.to_raw().crop(tmax=(real.spans[-1, 1] - 1) / real.sfreq)
+        shown = real.to_raw().crop(start, (real.spans[-1, 1] - 1) / real.sfreq)
         plot_overview(shown, generated, title=f"{_PRESET}, trained on {kind} data").savefig(folder / FIGURE, dpi=110)
         report = Report(f"{_PRESET} on {kind} data", legend=LEGEND)
         report.notes.append(
-            f"The rollout meets the start of the {'simulated ' * real.synthetic}recording that the model learnt from, "
-            f"as in the papers. `meg-transformers evaluate` uses held-out data. {trained.scores[0]}."
+            f"The rollout meets {'held-out stretches' if held_out else 'the start'} of the "
+            f"{'simulated ' * real.synthetic}recording that the model learnt from. {trained.scores[0]}."
         )
         pair = align(real, extractor.load(generated), seed=seed)
-        learnt = trained_parts(TrainingRecord.read(folder / "model"), [whole])
+        learnt = [replace(each.signal, spans=each.trained) for each in unseen.parts]
         add_comparison(report, pair, (piece for signal in learnt for piece in training_pieces(signal, pair)))
+        if not held_out:
+            report.withhold_verdicts("measured on training data")
         report.write_files(folder)
     return report

@@ -32,8 +32,10 @@ def has_keys(path: Path, *keys: str) -> bool:
 
 
 def write_json(path: Path, content: Any) -> None:
-    """Write readable JSON."""
-    path.write_text(json.dumps(content, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
+    """Write readable JSON. A list of numbers stands on one line."""
+    text = json.dumps(content, indent=2, ensure_ascii=False)
+    text = re.sub(r"\[\n[-+\de.,\s]+\]", lambda numbers: re.sub(r"\s", "", numbers[0]), text)
+    path.write_text(text + "\n", encoding="utf-8")
 
 
 def content_hash(content: Any) -> str:

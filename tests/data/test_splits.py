@@ -7,11 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from meg_transformers import DataWarning, InputError
-from meg_transformers.data.splits import SPLITS, SplitSettings
+from meg_transformers.data.splits import SplitSettings
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.finding import read_recording
 from meg_transformers.recordings.preprocess import preprocess
 from meg_transformers.recordings.preprocessing import Preprocessing
+from meg_transformers.recordings.seen import SPLITS
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import as_spans, subtract
 from meg_transformers.tasks.eeg_to_meg.splits import PairedSplit

@@ -96,7 +96,7 @@ def test_a_prepared_set_gives_the_scores_of_its_recordings(trained):
 def test_the_note_counts_the_validation_split():
     signal = preprocess(Source(recording(0, 10)).read(), Preprocessing())
     spans = {"train": [[0, 500]], "validation": [[600, 800]], "test": [[900, 1000]]}
-    note = find_held_out({"seen": [{"digest": signal.digest, "spans": spans}]}, [signal])[2]
+    note = find_held_out(TrainingRecord(seen=[{"digest": signal.digest, "length": 1000, "spans": spans}]), [signal])[2]
     assert note.startswith("Training used 7 s of this data (its validation split of 2 s included)")
 
 

@@ -241,9 +241,9 @@ def test_a_folder_from_a_later_release_asks_for_an_upgrade(small_model, tmp_path
     shutil.copytree(small_model[0], tmp_path / "model")
     content = json.loads((tmp_path / "model" / file).read_text())
     (tmp_path / "model" / file).write_text(
-        json.dumps(content | {"format_version": 2, "something_new": 1, "vocab_size": [1]})
+        json.dumps(content | {"format_version": 3, "something_new": 1, "vocab_size": [1]})
     )
-    with pytest.raises(InputError, match="format version 2.*Upgrade meg-transformers"):
+    with pytest.raises(InputError, match="format version 3.*Upgrade meg-transformers"):
         load_model(tmp_path / "model")
 
 

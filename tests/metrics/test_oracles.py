@@ -76,13 +76,13 @@ def test_condition_correlations():
 
 def test_window_features_of_white_noise():
     noise = 2 * np.random.default_rng(0).normal(size=(20, 6000))
-    features = stability.window_features(noise, 100)
+    features = stability.window_statistics(noise, 100)
     expected = {"1/f exponent": 0, "alpha share": 5 / 45, "excess kurtosis": 0, "variance": 4, "DFA exponent": 0.5}
     expected |= {"eigenvalue entropy": 1, "mean |correlation|": np.sqrt(2 / np.pi / 6000)}
     assert {name: features[name] for name in expected} == pytest.approx(expected, abs=0.03)
     assert features["spectral centroid"] == pytest.approx(23, abs=0.2)
     assert features["share beyond 3 SD"] == pytest.approx(2 * stats.norm.sf(3), rel=0.2)
-    walk = stability.window_features(noise.cumsum(axis=1), 100, (2, 15))
+    walk = stability.window_statistics(noise.cumsum(axis=1), 100, (2, 15))
     assert (walk["1/f exponent"], walk["DFA exponent"]) == pytest.approx((2, 1.5), abs=0.1)
     np.testing.assert_allclose(stability.excess_kurtosis(REAL), stats.kurtosis(1e13 * REAL, axis=1))
 

@@ -48,7 +48,7 @@ def test_saving_and_loading_through_auto_keeps_the_outputs(name, tmp_path):
     model.save_pretrained(tmp_path), extractor.save_pretrained(tmp_path)
     loaded, report = AutoModel.from_pretrained(tmp_path, output_loading_info=True)
     assert type(loaded) is type(model) and not any(report.values())
-    assert AutoConfig.from_pretrained(tmp_path).format_version == 1
+    assert AutoConfig.from_pretrained(tmp_path).format_version == 2
     assert AutoFeatureExtractor.from_pretrained(tmp_path).to_dict() == extractor.to_dict()
     assert before and all(value.isfinite().all() for value in before.values())
     torch.testing.assert_close(outputs(loaded, inputs), before, atol=0, rtol=0)

@@ -17,8 +17,8 @@ from meg_transformers.recordings.write import PieceWriter
 MODELS = Path(__file__).parents[1] / "fixtures/format_1/models"
 KILLED = """
 import os, signal, sys
-from meg_transformers.outputs import Kind, Output
-with Output(sys.argv[1], Kind("recording", list)).scratch() as scratch:
+from meg_transformers.storage import Output, OutputFormat
+with Output(sys.argv[1], OutputFormat("recording", list)).scratch() as scratch:
     (scratch / "samples").write_bytes(bytes(1000))
     os.kill(os.getpid(), signal.SIGKILL)
 """

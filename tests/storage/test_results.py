@@ -18,7 +18,7 @@ from meg_transformers.storage.ownership import INVENTORY
 NOTES = OutputFormat("notes", lambda folder: [], marker="a")
 KILLED = """
 import os, pathlib, signal, sys
-from meg_transformers.outputs import Kind, Output
+from meg_transformers.storage import Output, OutputFormat
 rename, left = pathlib.Path.rename, [int(sys.argv[2])]
 def dying(*paths):
     if (count := left.pop()) == 0:
@@ -26,7 +26,7 @@ def dying(*paths):
     left.append(count - 1)
     return rename(*paths)
 pathlib.Path.rename = dying
-with Output(sys.argv[1], Kind("notes", lambda folder: [], marker="a"), True).writing() as folder:
+with Output(sys.argv[1], OutputFormat("notes", lambda folder: [], marker="a"), True).writing() as folder:
     for name in "ac":
         (folder / name).write_text("new")
 """

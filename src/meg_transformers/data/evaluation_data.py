@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from meg_transformers.data.held_out import HeldOut, find_held_out
+from meg_transformers.data.held_out import NOT_KNOWN, HeldOut, Status, find_held_out
 from meg_transformers.data.pieces import numbered, whole_pieces
 from meg_transformers.data.store import PreparedData, is_prepared
 from meg_transformers.errors import InputError
@@ -62,16 +62,16 @@ class EvaluationData:
     record: TrainingRecord
     options: Mapping[str, Any] = field(default_factory=dict)
     parts: list[HeldOut] = field(default_factory=list)
-    status: str = ""
+    status: Status = "unknown"
     note: str = ""
     _scratch: _Scratch = field(default_factory=_Scratch)  # holds the samples; copies share it
 
     @classmethod
     def find(
-        cls, folder: Path, extractor: RecordingFeatureExtractor, data: object, options: Mapping[str, Any]
+        cls, record: TrainingRecord, extractor: RecordingFeatureExtractor, data: object, options: Mapping[str, Any]
     ) -> "EvaluationData":
-        """Read recordings, or one prepared data set, for the model in `folder`."""
-        unseen = cls(extractor, TrainingRecord.read(folder), options)
+        """Read recordings, or one prepared data set, for the model of this record."""
+        unseen = cls(extractor, record, options)
         unseen.parts, unseen.status, unseen.note = find_held_out(unseen.record, unseen.load(data, options))
         return unseen
 
@@ -80,7 +80,7 @@ class EvaluationData:
         cls, data: PreparedData, extractor: RecordingFeatureExtractor, record: TrainingRecord
     ) -> "EvaluationData":
         """Return what a run has just held out of its data."""
-        parts, status, note = find_held_out(TrainingRecord(seen=list(data.recordings)), _prepared_signals(data))
+        parts, status, note = find_held_out(record, _prepared_signals(data))
         return cls(extractor, record, {}, parts, status, note)
 
     @property
@@ -93,6 +93,13 @@ class EvaluationData:
         """What a reader must know of the data."""
         return [self.note] + ["The data is simulated."] * all(part.signal.synthetic for part in self.parts)
 
+    @property
+    def doubt(self) -> str:
+        """Why the scores get no verdict, if they do not."""
+        if self.status == "validation":
+            return "validation split, not held out"
+        return NOT_KNOWN if self.record.unrecorded else ""
+
     def scratch(self) -> Path:
         """Return an empty folder that lasts as long as this object and its copies."""
         return self._scratch.new_folder()
@@ -101,7 +108,10 @@ class EvaluationData:
         """Bring recordings to the model's rate and channels, on disk; or describe those of one prepared data set."""
         extractor, items = self.extractor, resolve_data(data)
         if not any(map(is_prepared, items)):
-            signals = preprocess_all(extractor.find(items, **options), extractor.preprocessing, self.scratch())
+            # A record without fingerprints knows pooled epochs only as a whole.
+            apart = not self.record.seen or any(entry.fingerprint for entry in self.record.seen)
+            sources = extractor.find(items, **options)
+            signals = preprocess_all(sources, extractor.preprocessing, self.scratch(), by_subject=apart)
             # A subject that training held out is new on purpose.
             held_out = {entry.digest for entry in self.record.seen if not entry.spans["train"]}
             signals = [
@@ -154,6 +164,7 @@ def _prepared_signals(prepared: PreparedData) -> list[PreparedSignal]:
             events=Events(),
             digest=entry.digest,
             storage=np.zeros(0),
+            sketch=prepared.sketches[index],
             synthetic=prepared.summary.synthetic,
             prepared=prepared,
             index=index,

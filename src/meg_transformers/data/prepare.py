@@ -12,7 +12,7 @@ import datasets
 import numpy as np
 import safetensors.numpy
 
-from meg_transformers.data.splits import SPLITS, Parts, SplitSettings
+from meg_transformers.data.splits import Split, SplitSettings
 from meg_transformers.data.store import FEATURES, PreparedData
 from meg_transformers.errors import DamagedError, InputError, listing
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
@@ -23,16 +23,25 @@ from meg_transformers.recordings.cache import preprocess_all
 from meg_transformers.recordings.events import natural_order
 from meg_transformers.recordings.inputs import input_files
 from meg_transformers.recordings.reader import Source
+from meg_transformers.recordings.seen import SPLITS
 from meg_transformers.recordings.signal import Signal, shortest_epoch
+from meg_transformers.recordings.sketches import Sketch
 from meg_transformers.recordings.spans import total_length
 from meg_transformers.storage import Output, remove_files, work_folder
-from meg_transformers.storage.layout import PREPARED, PREPROCESSED, cached_files
-from meg_transformers.storage.records import DataSummary, Manifest, Origin, PreparedRecording, SplitRecord
+from meg_transformers.storage.layout import PREPARED, PREPROCESSED, cached_files, sketch_file
+from meg_transformers.storage.records import (
+    DataSummary,
+    Manifest,
+    Origin,
+    PreparedRecording,
+    SeenRecording,
+    SplitRecord,
+)
 from meg_transformers.storage.staging import scratch_folder
 
 logger = logging.getLogger(__name__)
 
-_READER_VERSION = 3  # goes up when the same files come to be read differently
+_READER_VERSION = 4  # goes up when the same files come to be read or split differently
 _ROWS_IN_MEMORY = 32
 
 
@@ -42,6 +51,7 @@ def prepare_data(
     output: Path,
     split: SplitSettings,
     *,
+    seen: Sequence[SeenRecording] = (),
     extend: bool = False,
     jobs: int = 1,
     overwrite: bool = False,
@@ -56,13 +66,15 @@ def prepare_data(
         sources: The recordings.
         output: The folder to write.
         split: How to hold data out.
+        seen: The record of the weights that training will begin with. The test holds none of its samples.
         extend: Keep what the extractor has learnt, and add only new subjects and conditions.
         jobs: How many recordings to preprocess at once.
         overwrite: Replace a set that was made from other files or settings, or that is damaged.
         inputs: What else the run reads, as for `input_files`.
     """
     stamps = {source.stamp(): source.name for source in sources}
-    origin = Origin(settings=content_hash([extractor.to_dict(), asdict(split), extend]), sources=sorted(stamps))
+    settings = [extractor.to_dict(), asdict(split), extend, *(entry.spans for entry in seen)]
+    origin = Origin(settings=content_hash(settings), sources=sorted(stamps))
     if (earlier := open_if_sound(output, strict=not overwrite)) is not None:
         known, current = earlier.manifest.origin, earlier.manifest.reader_version == _READER_VERSION
         if known == origin and current:
@@ -72,7 +84,9 @@ def prepare_data(
             changed = [name for stamp, name in stamps.items() if stamp not in known.sources]
             reason = f"{listing(changed)} is new or has changed" if changed else "it holds further recordings"
             reason = reason if known.settings == origin.settings else "the settings have changed"
-            reason = reason if current else "an earlier release prepared it, which read some recordings differently"
+            reason = (
+                reason if current else "an earlier release prepared it, which read or split some recordings differently"
+            )
             raise InputError(f"{output} is out of date: {reason}. Pass --overwrite to prepare it again.")
     destination = Output(output, PREPARED, overwrite, input_files(*sources, *inputs))
     work = output.absolute().with_name(f"{output.absolute().name}.partial")
@@ -82,7 +96,7 @@ def prepare_data(
 
     with work_folder(work, PREPROCESSED), destination.noting_failure(kept):
         signals = preprocess_all(sources, extractor.preprocessing, work, jobs)
-        parts = split.apply(signals)
+        parts = split.apply(signals, seen)
         extractor = copy.deepcopy(extractor)
         training = [replace(signal, spans=part["train"]) for signal, part in zip(signals, parts, strict=True)]
         (extractor.extend if extend else extractor.fit_signals)(training)
@@ -98,6 +112,10 @@ def prepare_data(
             }
             datasets.DatasetDict(splits).save_to_disk(folder, max_shard_size="100MB")
             extractor.save_pretrained(folder)
+            for index, signal in enumerate(signals):
+                assert signal.sketch is not None
+                sketch_file(folder, index).parent.mkdir(exist_ok=True)
+                Sketch.load(signal.sketch).without_trace().save(sketch_file(folder, index))
             _manifest(signals, parts, split, origin).write(folder)
         remove_files(cached_files(work), work)
     return PreparedData(output)
@@ -135,7 +153,7 @@ def _encode(
         raise error.__cause__ or error from None
 
 
-def _manifest(signals: Sequence[Signal], parts: Sequence[Parts], split: SplitSettings, origin: Origin) -> Manifest:
+def _manifest(signals: Sequence[Signal], parts: Split, split: SplitSettings, origin: Origin) -> Manifest:
     recordings = [
         PreparedRecording(
             subject=signal.subject,
@@ -145,15 +163,18 @@ def _manifest(signals: Sequence[Signal], parts: Sequence[Parts], split: SplitSet
             conditions=signal.events.counts(),
             spans={name: spans.tolist() for name, spans in part.items()},
             bad_stretches=[row for row in signal.bad_stretches.tolist() if row[0] != ALL_CHANNELS],
+            margins=parts.margins,
+            epoch_ranks=ranks.tolist() if (np.diff(ranks) < 0).any() else [],
         )
-        for signal, part in zip(signals, parts, strict=True)
+        for signal, part, ranks in zip(signals, parts, parts.epoch_ranks or [np.zeros(0)] * len(parts), strict=True)
     ]
     summary = DataSummary(
         systems=sorted({signal.sensors.system for signal in signals}),
         channels=max(len(signal.sensors) for signal in signals),
         subjects=len({signal.subject for signal in signals}),
         seconds={name: sum(total_length(part[name]) for part in parts) / signals[0].sfreq for name in SPLITS},
-        split=split.by,
+        split=parts.unit,
+        description=parts.description,
         synthetic=all(signal.synthetic for signal in signals),
         shortest_epoch=shortest_epoch(signals),
     )

@@ -21,12 +21,13 @@ from meg_transformers.data.pieces import numbered, sort_key
 from meg_transformers.errors import DamagedError, InputError
 from meg_transformers.recordings.auxiliary import has_auxiliary_name
 from meg_transformers.recordings.bad_data import as_stretches, good_throughout
+from meg_transformers.recordings.seen import record_run
 from meg_transformers.recordings.survey import summarise
 from meg_transformers.storage import StrPath
-from meg_transformers.storage.layout import MANIFEST, PREPARED
+from meg_transformers.storage.layout import MANIFEST, PREPARED, sketch_file
 from meg_transformers.storage.migrations import misreading
 from meg_transformers.storage.ownership import check_unchanged
-from meg_transformers.storage.records import Manifest
+from meg_transformers.storage.records import Manifest, SeenRecording
 
 FEATURES = datasets.Features(
     recording=datasets.Value("int32"),
@@ -52,6 +53,7 @@ class PreparedData:
         summary: The manifest's.
         recordings: The manifest's.
         bad_stretches: For each recording, where single channels are bad, as rows of `(channel, start, stop)`.
+        sketches: For each recording, the file of its `Sketch`, if the set has one.
         extractor: The feature extractor, as fitted on the training split.
         dataset: The `datasets.DatasetDict`. A split without data is absent.
     """
@@ -73,6 +75,8 @@ class PreparedData:
         check_unchanged(self.folder, PREPARED)
         self.summary, self.recordings = self.manifest.summary, self.manifest.recordings
         self.bad_stretches = [as_stretches(entry.bad_stretches) for entry in self.recordings]
+        files = (sketch_file(self.folder, index) for index in range(len(self.recordings)))
+        self.sketches = [file if file.is_file() else None for file in files]
         self.extractor = AutoFeatureExtractor.from_pretrained(self.folder)
         self.dataset = datasets.load_from_disk(str(self.folder), keep_in_memory=False)
         self._places = {split: list(_places(rows)) for split, rows in self.dataset.items()}
@@ -85,6 +89,10 @@ class PreparedData:
     def held_out(self) -> str:
         """The split to report scores on: `test`, or `validation` where the data was too short for both."""
         return "test" if "test" in self.dataset else "validation"
+
+    def as_seen(self) -> list[SeenRecording]:
+        """Return the record of a run on this set."""
+        return record_run(self.recordings, self.sketches)
 
     def check_reading(self) -> None:
         """Refuse a set that may hold misread recordings."""

@@ -122,12 +122,15 @@ def add_comparison(
         report.scores[-1] = replace(report.scores[-1], on_training_data=report.scores[-1].value is not None)
     else:
         rollout.add_replay(report, pair, training)
+    report.scores = [
+        each.without_verdict("measured on training data") if each.on_training_data else each for each in report.scores
+    ]
     if with_training is not None and (count := sum(score.on_training_data for score in report.scores)):
         report.notes.insert(
             after_summary,
             f"The held-out data is too short for {count} of the checks. These compare with "
-            f"{len(with_training().real) / pair.sfreq:.4g} s of the recording, training data included, and are marked. "
-            "They show what the model has learnt, and not how well that holds for new data.",
+            f"{len(with_training().real) / pair.sfreq:.4g} s of the recording, training data included, and get no "
+            "verdict. They show what the model has learnt, and not how well that holds for new data.",
         )
     report.opening = opening(report.scores, pair)
 

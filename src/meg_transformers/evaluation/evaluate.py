@@ -14,6 +14,7 @@ from meg_transformers.randomness import keeping_random_state
 from meg_transformers.recordings.finding import READING_OPTIONS
 from meg_transformers.reports.report import Report, report_output
 from meg_transformers.storage import StrPath
+from meg_transformers.storage.model_folder import read_record
 from meg_transformers.training.task import find_task
 
 
@@ -41,7 +42,8 @@ def evaluate(
         device: Where the model runs, such as `"cpu"`, `"cuda:1"` or `"mps"`. By default the accelerator, if any.
         **options: Reading options such as `events` and `subject`, and the settings of the model's task. A forecaster
             takes `duration`, `training`, `prompts`, `subjects`, `scored_seconds`, `top_p`, `temperature`,
-            `guidance_scale` and `coupled`.
+            `guidance_scale` and `coupled`. A model whose record is missing or incomplete, such as a converted one,
+            gets no verdicts unless you vouch with `unseen=True` that it has not seen this data.
 
     Returns:
         The metrics by name, as from `compare`.
@@ -70,7 +72,16 @@ def evaluation_report(model: StrPath, data: list[Any], seed: int, options: dict[
     check_known("setting", options, [*task.scoring.model_fields, *READING_OPTIONS])
     settings = task.scoring.of(options | {"seed": seed})
     reading = {**task.reading, **{name: options[name] for name in READING_OPTIONS if name in options}}
-    unseen = EvaluationData.find(folder, extractor, data, reading)
+    record = read_record(folder)
+    unseen = EvaluationData.find(
+        record.changed(unrecorded=False) if settings.unseen else record, extractor, data, reading
+    )
+    if settings.unseen and record.unrecorded:
+        unseen.note = (
+            f"{unseen.note if record.seen else ''} You have vouched that unrecorded training saw none of it.".strip()
+        )
     report = task.evaluate(network, unseen, settings)
+    if unseen.doubt:
+        report.withhold_verdicts(unseen.doubt)
     report.details |= {"held_out": unseen.status, "seed": settings.seed}
     return report

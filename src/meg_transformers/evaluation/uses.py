@@ -60,6 +60,4 @@ def opening(scores: Sequence[Score], pair: Pair) -> list[str]:
         sentences.append("The model shows no use of its stimuli.")
     if rows["replay"].verdict == "differs":
         sentences.append("It holds copies of the recording, so share it only as you would share the recording.")
-    if any(score.on_training_data for score in scores):
-        sentences.append("Some of this rests on the model's own training data, which flatters it.")
     return sentences

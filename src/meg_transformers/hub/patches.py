@@ -25,6 +25,7 @@ from meg_transformers.hub.resources import hub_options
 from meg_transformers.hub.trainer_uploads import PrivatePublishing
 from meg_transformers.hub.unwrapping import holds, load_fitted_buffers, unwrapped
 from meg_transformers.storage.layout import FITTED_BUFFERS
+from meg_transformers.storage.model_folder import write_record_of_weights
 from meg_transformers.transformers_private import can_intercept_checkpoint_pushes
 
 logger = logging.getLogger(__name__)
@@ -136,7 +137,7 @@ def patch_pipeline(our_models: type, task_of: Callable[..., str | None]) -> None
 
 
 def patch_peft(peft_model: type, our_models: type) -> None:
-    """Make `PeftModel` train and save a new head and fitted buffers of `our_models`, with any `task_type`."""
+    """Make `PeftModel` train and save a new head, fitted buffers and the record of `our_models`, for any task."""
 
     def start(stock: Callable[..., None], wrapper: nn.Module, args: tuple[object, ...], kwargs: dict[str, Any]) -> None:
         given = _by_name(stock, args, kwargs)
@@ -153,11 +154,15 @@ def patch_peft(peft_model: type, our_models: type) -> None:
         given, model = _by_name(stock, args, kwargs), unwrapped(wrapper, our_models)
         if model is not None and given.get("is_main_process", True) and (buffers := model.fitted_buffers()):
             safetensors.torch.save_file(buffers, Path(given["save_directory"], FITTED_BUFFERS))
+        if model is not None and given.get("is_main_process", True):
+            folder = Path(given["save_directory"])
+            write_record_of_weights(model.provenance.checked(model).to_record(), folder, folder)
 
     def load(stock: Callable[..., Any], wrapper: nn.Module, args: tuple[object, ...], kwargs: dict[str, Any]) -> object:
         result, given = stock(*args, **kwargs), _by_name(stock, args, kwargs)
         if (model := unwrapped(wrapper, our_models)) is not None:
             load_fitted_buffers(model, str(given["model_id"]), hub_options(given))
+            model.inherit_record(str(given["model_id"]), **hub_options(given))
         return result
 
     for name, wrapper in (("__init__", start), ("save_pretrained", save), ("load_adapter", load)):

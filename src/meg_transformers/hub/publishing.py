@@ -19,6 +19,7 @@ from meg_transformers.hub.resources import resolve_model
 from meg_transformers.storage import StrPath, matching
 from meg_transformers.storage.edits import merge_edits, read_card
 from meg_transformers.storage.layout import (
+    ALL_SUBJECTS,
     CONFIG,
     DATA_FILES,
     EXTRACTOR,
@@ -34,6 +35,7 @@ from meg_transformers.storage.layout import (
 from meg_transformers.storage.model_folder import (
     changed_since_scored,
     check_readable,
+    read_record,
     read_settings,
 )
 from meg_transformers.storage.ownership import CARD, check_unchanged
@@ -79,7 +81,9 @@ def push_to_hub(
     kind = "dataset" if is_data else "model"
     # Only what belongs to the result goes, so that checkpoints, logs and whatever else lies there stay at home.
     paths, scored = (_data_files(folder), False) if is_data else _model_files(folder)
-    files = {file.relative_to(folder).as_posix(): file for file in paths}
+    files: dict[str, Path | bytes] = {file.relative_to(folder).as_posix(): file for file in paths}
+    if not is_data and not scored and (record := read_record(folder)).seen:
+        files[TRAINING] = record.without_scores().to_bytes()
     _announce_names(folder)
     api = HfApi(token=token)
     with _explained(repo_id):
@@ -175,14 +179,19 @@ def _announce_names(folder: Path) -> None:
     """Say which names go along. They may come from file names and annotations, and the user never typed them."""
     extractor = read_settings(folder, EXTRACTOR)
     recordings = Manifest.read(folder).recordings if (folder / MANIFEST).is_file() else []
+    cleaned = [name for name in extractor.get("ica") or () if name != ALL_SUBJECTS]
     names = {
-        "subjects": [*extractor.get("subject_names", []), *(entry.subject for entry in recordings)],
+        "subjects": [*extractor.get("subject_names", []), *(entry.subject for entry in recordings), *cleaned],
         "conditions": [*extractor.get("condition_names", [])[1:], *(c for e in recordings for c in e.conditions)],
+        "classes": extractor.get("label_names") or [],
+        "covariates": extractor.get("covariates") or [],
         "words": read_settings(folder).get("vocabulary") or [],
     }
     for kind, listed in names.items():
         if distinct := list(dict.fromkeys(filter(None, listed))):
-            logger.info(f"The upload names these {kind}: {listing(distinct)}.")
+            logger.info(
+                f"The upload names these {kind}: {listing(distinct, len(distinct) if kind != 'words' else 20)}."
+            )
 
 
 def open_repository(api: HfApi, repo_id: str, kind: str, private: bool | None) -> str:

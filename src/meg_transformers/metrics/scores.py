@@ -1,7 +1,7 @@
 """A score with its error, and the ceiling, floor or baseline that give it meaning."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -44,6 +44,12 @@ class Score:
     reason: str = ""
     worst_part: str = ""
     on_training_data: bool = False
+
+    def without_verdict(self, reason: str) -> "Score":
+        """Return the row of data that may have been trained on. That a rollout holds copies is true regardless."""
+        if self.verdict in (None, "left out") or (self.name, self.verdict) == ("replay", "differs"):
+            return self
+        return replace(self, verdict="inconclusive", reason=reason, worst_part="")
 
     def to_dict(self) -> dict[str, Any]:
         """Return the fields other than the name."""

@@ -27,18 +27,29 @@ from meg_transformers.hub.unwrapping import has_adapters, load_fitted_buffers, w
 from meg_transformers.kernels import RefusesDataParallel
 from meg_transformers.models.architecture import ARCHITECTURES
 from meg_transformers.models.memory import check_memory
+from meg_transformers.models.provenance import Provenance
 from meg_transformers.models.saving import HubBehaviour
 from meg_transformers.models.weights import check_weights
 from meg_transformers.randomness import keeping_random_state
 from meg_transformers.settings import plain
 from meg_transformers.storage import StrPath, matching
-from meg_transformers.storage.layout import ADAPTERS, CONFIG, EXTRACTOR, FIGURE, FORMAT, GENERATION, LOADER, TRAINING
+from meg_transformers.storage.layout import (
+    ADAPTERS,
+    CONFIG,
+    EXTRACTOR,
+    FIGURE,
+    FORMAT,
+    GENERATION,
+    LOADER,
+    TRAINING,
+    weight_files,
+)
 from meg_transformers.storage.migrations import upgraded
 from meg_transformers.storage.model_folder import (
     check_as_written,
     has_sampling_settings,
-    note_saved_over,
     weights_digest,
+    write_record_of_weights,
 )
 from meg_transformers.storage.ownership import CARD
 from meg_transformers.storage.records import TrainingRecord
@@ -122,11 +133,13 @@ class MEGPreTrainedModel(HubBehaviour, RefusesDataParallel, PreTrainedModel):
         task: The name of the `Task` that trains and scores the model.
         shardable: False if its forward pass sets parameters, which FSDP would undo.
         dtypes: Those that it can compute in, if parts that were fitted in closed form rule others out.
+        provenance: The data that its weights have seen. It is saved with them.
     """
 
     task: ClassVar[str]
     shardable: ClassVar[bool] = True
     dtypes: ClassVar[tuple[torch.dtype, ...] | None] = None
+    provenance = Provenance()
     # Where it was loaded from, and the feature extractor that lay there then. That folder may change later.
     _source: Path | None = None
     _extractor_json: bytes | None = None
@@ -168,7 +181,7 @@ class MEGPreTrainedModel(HubBehaviour, RefusesDataParallel, PreTrainedModel):
             # The report is of the adapters alone, so the model under them is checked by a load of its own.
             base = str(next(iter(model.peft_config.values())).base_model_name_or_path)
             if stored_file(base, ADAPTERS, {}) is None and stored_file(base, CONFIG, {}) is not None:
-                cls.from_pretrained(base)
+                model.provenance = cls.from_pretrained(base).provenance
             load_fitted_buffers(model, name, options)
         else:
             try:
@@ -185,13 +198,18 @@ class MEGPreTrainedModel(HubBehaviour, RefusesDataParallel, PreTrainedModel):
                     f"{name} has no sampling settings ({GENERATION}), so defaults apply, which may not be the model's."
                 )
         model.remember_source(name, **options)
+        model.inherit_record(name, **options)
         return (model, report) if wants_report else model
 
-    def save_pretrained(self, save_directory: StrPath, *args: Any, **kwargs: Any) -> Any:
-        """Save the weights and the config, as any model does. Only files of ours are replaced."""
-        saved = super().save_pretrained(save_directory, *args, **kwargs)
-        note_saved_over(Path(save_directory).expanduser())
-        return saved
+    def inherit_record(self, name: str, **options: Any) -> None:
+        """Add the record of a folder or a Hub id, whose weights or adapters the model has just been given."""
+        file = stored_file(name, TRAINING, options)
+        stored = Provenance(unrecorded=True) if file is None else Provenance.of_folder(file.parent)
+        self.provenance = self.provenance.then(stored).marked(self)
+
+    def _add_record(self, folder: Path, destination: Path) -> None:
+        if weight_files(folder) or (folder / ADAPTERS).exists():
+            write_record_of_weights(self.provenance.checked(self).to_record(), folder, destination)
 
     def remember_source(
         self, name: str, feature_extractor: "RecordingFeatureExtractor | None" = None, **options: Any
@@ -295,8 +313,9 @@ class MEGPreTrainedModel(HubBehaviour, RefusesDataParallel, PreTrainedModel):
         for unused in ("tags", "safe_serialization"):
             kwargs.pop(unused, None)
         with self.as_folder(feature_extractor, kwargs.pop("max_shard_size", "50GB")) as folder:
-            if TrainingRecord.read(folder).changed_since:
+            if (record := TrainingRecord.read(folder)).changed_since:
                 (folder / TRAINING).unlink()
+                write_record_of_weights(record.without_scores(), folder, folder)
             # The folder would be gone before a future had read it.
             later = kwargs.pop("run_as_future", False)
             commit = push_to_hub(folder, repo_id, **kwargs)
@@ -311,7 +330,10 @@ class MEGPreTrainedModel(HubBehaviour, RefusesDataParallel, PreTrainedModel):
         If the model has changed since, the record says so: `changed_since`.
         """
         source = self._source if self._source and self._source.is_dir() else None
-        model = with_adapters_merged(self) if has_adapters(self) else self
+        model, provenance = self, self.provenance.checked(self)
+        if has_adapters(self):
+            model = with_adapters_merged(self)
+            model.provenance = provenance
         with tempfile.TemporaryDirectory() as scratch:
             model.save_pretrained(folder := Path(scratch), max_shard_size=max_shard_size)
             if feature_extractor is not None:
@@ -324,7 +346,10 @@ class MEGPreTrainedModel(HubBehaviour, RefusesDataParallel, PreTrainedModel):
                 for file in matching(source, [EXTRACTOR, TRAINING, FIGURE, CARD]):
                     shutil.copy(file, folder)
             elif source is not None:
-                TrainingRecord.read(source).changed(changed_since=True).write(folder)
+                record = TrainingRecord.read(source).changed(
+                    seen=list(provenance.seen), unrecorded=provenance.unrecorded
+                )
+                record.changed(changed_since=True).write(folder)
             yield folder
 
 

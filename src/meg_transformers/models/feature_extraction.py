@@ -15,6 +15,7 @@ from transformers import BatchFeature, FeatureExtractionMixin
 
 from meg_transformers.errors import DamagedError, InputError, listing, warn
 from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel
+from meg_transformers.models.provenance import dataset_description
 from meg_transformers.models.saving import HubBehaviour
 from meg_transformers.randomness import keeping_random_state
 from meg_transformers.recordings.bad_data import good_spans
@@ -27,14 +28,15 @@ from meg_transformers.recordings.history import History
 from meg_transformers.recordings.ica import ICACleaning
 from meg_transformers.recordings.names import match_names
 from meg_transformers.recordings.preprocess import preprocess
-from meg_transformers.recordings.preprocessing import ALL_SUBJECTS, Preprocessing
+from meg_transformers.recordings.preprocessing import Preprocessing
 from meg_transformers.recordings.reader import Source
+from meg_transformers.recordings.seen import record_run, wholly_trained
 from meg_transformers.recordings.sensors import Sensors
 from meg_transformers.recordings.serialization import from_json, to_json
 from meg_transformers.recordings.signal import Estimator, Signal
 from meg_transformers.recordings.spans import total_length
 from meg_transformers.settings import MainsFrequency, Positive, plain
-from meg_transformers.storage.layout import EXTRACTOR, FORMAT, LOADER
+from meg_transformers.storage.layout import ALL_SUBJECTS, EXTRACTOR, FORMAT, LOADER
 from meg_transformers.storage.migrations import upgraded
 from meg_transformers.transformers_private import is_from_auto_class
 
@@ -215,19 +217,22 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
     def as_dataset(self, data: Any, config: MEGConfig, **options: Any) -> "Dataset":
         """Cut recordings into training examples, in memory, for `Trainer` and its default collator.
 
+        A model that a `Trainer` fits to them, or to any subset, records that it has seen all of `data`.
+
         Args:
             data: As for `fit`.
             config: The model's, which says how long an example is.
             **options: How to read the data: the arguments of `Source`.
         """
-        from datasets import Dataset
+        from datasets import Dataset, DatasetInfo
 
         with tempfile.TemporaryDirectory() as scratch:
             signals = preprocess_all(self.find(data, **options), self.preprocessing, Path(scratch))
             examples = [example for signal in signals for example in self.examples(self.align_channels(signal), config)]
+            seen = record_run(list(map(wholly_trained, signals)), [signal.sketch for signal in signals])
         if not examples:
             raise InputError("The data has no good stretch as long as the model's window. Give longer recordings.")
-        return Dataset.from_list(examples).with_format("torch")
+        return Dataset.from_list(examples, info=DatasetInfo(dataset_description(seen))).with_format("torch")
 
     def find(self, data: Any, **options: Any) -> list[Source]:
         """List the recordings in `data`, with this extractor's mains frequency as their fallback."""

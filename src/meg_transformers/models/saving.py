@@ -35,6 +35,7 @@ class HubBehaviour:
         try:
             with updating(save_directory, saved_parts(ARCHITECTURES), WEIGHTS, shared) as folder:
                 saved = self._save_files(folder, *args, **kwargs)
+                self._add_record(folder, Path(save_directory).expanduser())
         except SafetensorError as error:
             raise OSError(f"Cannot write {save_directory} ({error}); the disk may be full") from error
         if push and kwargs.get("is_main_process", True):
@@ -43,6 +44,9 @@ class HubBehaviour:
 
     def _save_files(self, folder: Path, *args: Any, **kwargs: Any) -> list[str] | None:
         return super().save_pretrained(str(folder), *args, **kwargs)  # type: ignore[misc]
+
+    def _add_record(self, folder: Path, destination: Path) -> None:
+        """Add to the saved files what a model knows of its training data."""
 
     def push_to_hub(self, repo_id: str, *, private: bool | None = None, **kwargs: Any) -> Any:
         """Upload this part alone. Only `private=False` allows a public repository."""

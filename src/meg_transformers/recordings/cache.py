@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import joblib
+from safetensors import SafetensorError
 
 from meg_transformers.errors import DataWarning, InputError, warn
 from meg_transformers.outputs import write_json
@@ -14,14 +15,19 @@ from meg_transformers.recordings.preprocess import preprocess
 from meg_transformers.recordings.preprocessing import Preprocessing
 from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.signal import Signal
+from meg_transformers.recordings.sketches import Landmarks
+from meg_transformers.storage.layout import SKETCH
 
 
-def preprocess_all(sources: Sequence[Source], settings: Preprocessing, folder: Path, jobs: int = 1) -> list[Signal]:
+def preprocess_all(
+    sources: Sequence[Source], settings: Preprocessing, folder: Path, jobs: int = 1, by_subject: bool = True
+) -> list[Signal]:
     """Preprocess each source into `folder`, unless it is there from an earlier run with the same file and settings.
 
     All sources are tried before the bad ones are reported. The result is in an order that does not depend on that of
-    `sources`.
+    `sources`. With `by_subject`, epochs whose metadata names their subjects become one signal for each.
     """
+    sources = [part for source in sources for part in (source.by_subject() if by_subject else [source])]
     folder.mkdir(parents=True, exist_ok=True)
     cleaning = {subject: joblib.hash(vars(ica)) for subject, ica in settings.ica.items()}
     shared = json.dumps(vars(settings) | {"ica": cleaning}, sort_keys=True)
@@ -68,11 +74,12 @@ def _is_whole(header: Path) -> bool:
     try:
         signal = Signal.load_header(header)
         json.loads(header.with_suffix(".warnings").read_bytes())
+        Landmarks.load(header.with_suffix(SKETCH))
         return (
             header.with_suffix(".f32").stat().st_size
             == 4 * (len(signal.sensors) + signal.num_covariates) * signal.length
         )
-    except (OSError, ValueError, TypeError, KeyError):
+    except (OSError, ValueError, TypeError, KeyError, SafetensorError):
         return False
 
 

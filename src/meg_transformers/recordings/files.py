@@ -133,3 +133,8 @@ def _epochs_parts(path: Path) -> list[Path]:
     while path.name.lower().endswith(_FIF) and (following := next_part(parts[-1])) is not None:
         parts.append(following)
     return parts
+
+
+def may_be_epochs(path: Path) -> bool:
+    """Say whether a file may hold epochs with metadata, which only FIF stores."""
+    return path.name.lower().endswith((".fif", ".fif.gz")) and not re.search(r"(raw|meg|eeg|sss)\.fif", path.name)

@@ -28,17 +28,21 @@ from meg_transformers.recordings.reader import Recording
 from meg_transformers.recordings.sensors import Sensors, with_standard_positions
 from meg_transformers.recordings.signal import Signal, create_storage, write_block
 from meg_transformers.recordings.spans import as_spans, gaps
+from meg_transformers.storage.layout import SKETCH
 
 _UNITS = {"mag": 1e-15, "grad": 1e-13, "eeg": 1e-6}  # in which the types are about equally large
 
 
 def preprocess(recording: Recording, settings: Preprocessing, path: Path | None = None) -> Signal:
-    """Clean, filter and resample a recording. The samples go to the file `path`, or else stay in memory."""
+    """Clean, filter and resample a recording. The samples go to the file `path`, beside a sketch, or stay in memory."""
     raw, name, info = recording.raw, recording.name, _info_to_follow(recording, settings)
     covariates = pick_covariates(recording, settings.covariates or [])
     picks = pick_channels(recording, settings.channel_type, settings.channels, covariates)
     inputs = _channels_to_read(info, picks, settings.ica_of(recording.subject))
-    recording, bads, digest = quality.scan(recording, inputs, picks, info["bads"], settings.finds_dead_stretches)
+    sketch = path and path.with_suffix(SKETCH)
+    recording, bads, digest = quality.scan(
+        recording, inputs, picks, info["bads"], settings.finds_dead_stretches, sketch
+    )
     check_finite(recording, covariates)
     if settings.detect_bad_channels:
         if noisy := quality.find_noisy_channels(recording, picks, bads):
@@ -90,6 +94,7 @@ def preprocess(recording: Recording, settings: Preprocessing, path: Path | None 
         events=events.joined(1 / settings.sampling_rate) if settings.joins_events and not recording.epoched else events,
         digest=digest,
         storage=storage,
+        sketch=sketch,
         epoch_length=recording.epoch_length and grid.to_output(recording.epoch_length),
         new_subject=recording.new_subject,
         synthetic=is_synthetic(raw.info),

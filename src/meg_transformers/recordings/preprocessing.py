@@ -7,8 +7,7 @@ from dataclasses import dataclass, field
 from meg_transformers.errors import InputError
 from meg_transformers.recordings.channels import check_channel_type
 from meg_transformers.recordings.ica import ICACleaning
-
-ALL_SUBJECTS = "*"
+from meg_transformers.storage.layout import ALL_SUBJECTS
 
 
 @dataclass(frozen=True, eq=False)

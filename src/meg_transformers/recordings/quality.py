@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 
 import mne
 import numpy as np
@@ -13,6 +14,7 @@ from meg_transformers.recordings.dropouts import DropoutFinder
 from meg_transformers.recordings.names import canonical_name
 from meg_transformers.recordings.reader import Recording
 from meg_transformers.recordings.samples import blank, read_block, sample_pieces
+from meg_transformers.recordings.sketches import Sketcher
 from meg_transformers.recordings.spans import as_spans, blocks, subtract, total_length
 
 # Model folders store digests to recognise their training data, so these two are part of the format.
@@ -26,7 +28,12 @@ _PLAUSIBLE_SPREAD |= dict.fromkeys(("seeg", "ecog"), _PLAUSIBLE_SPREAD["eeg"])
 
 
 def scan(
-    recording: Recording, picks: np.ndarray, modelled: np.ndarray, bads: list[str], find_dead: bool = True
+    recording: Recording,
+    picks: np.ndarray,
+    modelled: np.ndarray,
+    bads: list[str],
+    find_dead: bool = True,
+    sketch: Path | None = None,
 ) -> tuple[Recording, list[str], str]:
     """Read the channels `picks` once, and report their bad data.
 
@@ -36,6 +43,7 @@ def scan(
         modelled: Those among them that are modelled. Time in which most of these are bad is bad for all.
         bads: The names of the channels that are marked as bad.
         find_dead: Whether a channel that stands still for a while is bad there.
+        sketch: Where to save the recording's `Sketch`, if it is wanted.
 
     Returns:
         The recording with its bad data, the names of the channels that are bad throughout, and a hash of its samples.
@@ -52,8 +60,12 @@ def scan(
     digest = hashlib.sha256()
     low, high = np.full(len(picks), np.inf), np.full(len(picks), -np.inf)
     finder = DropoutFinder(recording, sample_pieces(recording, picks), types)
+    sizes = recording.raw.info["sfreq"], recording.raw.n_times, recording.epoch_length
+    sketcher = None if sketch is None else Sketcher(names.tolist(), hashed, *sizes)
     for start, stop in blocks(as_spans([(0, recording.raw.n_times)]), _SCAN_SAMPLES):
         block = read_block(recording, picks, start, stop)
+        if sketcher is not None:
+            sketcher.add(block)
         # The signs of the steps survive a change of unit or of precision on saving, where the values would not.
         digest.update(np.packbits(block[hashed, 1:] > block[hashed, :-1]).tobytes())
         finder.add(blank(block, recording, picks, start), start)
@@ -61,6 +73,8 @@ def scan(
             part = block[:, first:last]
             low, high = np.fmin(low, np.fmin.reduce(part, axis=1)), np.fmax(high, np.fmax.reduce(part, axis=1))
 
+    if sketcher is not None and sketch is not None:
+        sketcher.finish(recording.spans).save(sketch)
     dropouts, marked = finder.stretches(find_dead), np.isin(names, bads)
     lost = np.array([not len(good_spans(dropouts, row, recording.spans)) for row in range(len(picks))])
     flat = (low == high) & np.isfinite(low)

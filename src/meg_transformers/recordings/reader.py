@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import mne
 import numpy as np
@@ -20,7 +20,7 @@ from meg_transformers.recordings.marks import marked_stretches
 from meg_transformers.recordings.names import guess_type
 from meg_transformers.recordings.spans import as_spans, gaps, subtract
 from meg_transformers.recordings.speech import read_events_table
-from meg_transformers.recordings.subjects import subject_in_path
+from meg_transformers.recordings.subjects import subject_column, subject_in_path, subject_names
 from meg_transformers.recordings.triggers import DoubtfulTriggersError, from_triggers
 from meg_transformers.settings import MainsFrequency, checked
 from meg_transformers.storage.migrations import source_stamp
@@ -209,6 +209,29 @@ class Source:
         if not isinstance(opened := self.open(), mne.BaseEpochs):
             raise InputError(f"{self.name} is continuous. Cut it with mne.Epochs first.")
         return opened if opened.preload else opened.copy().drop_bad(verbose="error")
+
+    def epoch_subjects(self) -> np.ndarray | None:
+        """Return the subject of each epoch that is read, if only their metadata names it."""
+        if self.subject is not None or (
+            self.path and (subject_in_path(self.path) or not files.may_be_epochs(self.path))
+        ):
+            return None
+        try:
+            opened = self.open() if self.path else self.data
+        except InputError:  # reading reports it
+            return None
+        if not isinstance(opened, mne.BaseEpochs) or (column := subject_column(opened.metadata)) is None:
+            return None
+        return subject_names(self.epochs().metadata[column], self.name)
+
+    def by_subject(self) -> list[Self]:
+        """Return a source for each of the `epoch_subjects`, or else this one."""
+        if (subjects := self.epoch_subjects()) is None:
+            return [self]
+        if len(names := np.unique(subjects).tolist()) == 1:
+            return [replace(self, subject=names[0])]
+        epochs = self.epochs()
+        return [replace(self, data=epochs[subjects == name], subject=name) for name in names]
 
     def epoch_numbers(self, count: int) -> np.ndarray:
         """Return the row in the caller's `epochs.events` of each of the `count` epochs that are read."""

@@ -28,6 +28,7 @@ from meg_transformers.recordings.mne_private import events_rate
 from meg_transformers.recordings.sensors import Sensors
 from meg_transformers.recordings.serialization import from_json, to_json
 from meg_transformers.recordings.spans import as_spans, blocks, gaps, inside, spread_evenly, subtract
+from meg_transformers.storage.layout import SKETCH
 
 # Given which channels are good, it returns the weights `(others, channels)` and the constants that estimate the others.
 Estimator = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -51,6 +52,7 @@ class Signal:
         spans: The usable stretches in samples, `(n, 2)`. No window may leave one.
         events: The conditions.
         digest: A hash of the original samples, which recognises the recording under any file name.
+        sketch: The file of a `Sketch` of the original samples, which recognises any part of them.
         history: What has been done to the samples. A prepared data set does not keep it for each recording.
         synthetic: Whether the recording says that it is simulated or generated.
         epoch_length: The samples in each epoch, if it is epochs that are laid end to end.
@@ -72,6 +74,7 @@ class Signal:
     events: Events
     digest: str
     storage: np.ndarray | Path = field(repr=False)
+    sketch: Path | None = field(default=None, repr=False)
     history: History | None = field(default=None, repr=False)
     synthetic: bool = False
     epoch_length: int | None = None
@@ -189,7 +192,7 @@ class Signal:
         """Return an unbroken signal of these sensors that holds `values` `(channels, time)`, such as a rollout."""
         channels, length = values.shape
         whole = replace(self, rows=None, estimator=None, source=None, good=np.ones(channels, bool), num_covariates=0)
-        whole = replace(whole, epoch_length=None, origins=(), bad_stretches=as_stretches())
+        whole = replace(whole, epoch_length=None, origins=(), sketch=None, bad_stretches=as_stretches())
         return replace(whole, storage=values, length=length, spans=as_spans([(0, length)]), events=events)
 
     def to_raw(self) -> mne.io.RawArray:
@@ -228,7 +231,9 @@ class Signal:
 
     def save_header(self, path: Path) -> None:
         """Write all but the samples as JSON. The samples must be on disk beside it, and not yet aligned."""
-        header = {name: value for name, value in vars(self).items() if name not in ("rows", "estimator", "source")}
+        header = {
+            name: value for name, value in vars(self).items() if name not in ("rows", "estimator", "source", "sketch")
+        }
         header |= {"sensors": self.sensors.to_dict(), "events": self.events.to_dict(), "history": to_json(self.history)}
         header |= {"good": self.good.tolist(), "spans": self.spans.tolist(), "storage": Path(str(self.storage)).name}
         write_json(path, header | {"bad_stretches": self.bad_stretches.tolist()})
@@ -244,7 +249,7 @@ class Signal:
             "bad_stretches": as_stretches(header["bad_stretches"]),
         }
         header |= {"good": np.array(header["good"]), "spans": as_spans(header["spans"]), "band": tuple(header["band"])}
-        return cls(**header | {"storage": path.with_name(header["storage"])})
+        return cls(**header | {"storage": path.with_name(header["storage"]), "sketch": path.with_suffix(SKETCH)})
 
 
 def first_sample(seconds: float, sfreq: float) -> int:

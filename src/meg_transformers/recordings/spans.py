@@ -18,10 +18,12 @@ def total_length(spans: np.ndarray) -> int:
 
 def subtract(spans: np.ndarray, holes: Iterable[Sequence[int]] | np.ndarray) -> np.ndarray:
     """Cut `holes` out of `spans`. A hole of no length divides a span in two."""
-    ordered = np.array(sorted(map(tuple, holes)), dtype=np.int64).reshape(-1, 2)
-    pieces = []
-    for start, stop in spans:
-        for hole_start, hole_stop in ordered[(ordered[:, 1] > start) & (ordered[:, 0] < stop)]:
+    ordered = np.array(list(holes) if not isinstance(holes, np.ndarray) else holes).astype(np.int64).reshape(-1, 2)
+    ordered, spans = ordered[np.lexsort(ordered.T[::-1])], np.asarray(spans).reshape(-1, 2)
+    firsts = np.searchsorted(np.maximum.accumulate(ordered[:, 1]), spans[:, 0], side="right")
+    lasts, listed, pieces = np.searchsorted(ordered[:, 0], spans[:, 1]), ordered.tolist(), []
+    for (start, stop), first, last in zip(spans.tolist(), firsts.tolist(), lasts.tolist(), strict=True):
+        for hole_start, hole_stop in listed[first:last]:
             pieces.append((start, hole_start))
             start = max(start, hole_stop)
         pieces.append((start, stop))
@@ -80,3 +82,40 @@ def windows(spans: np.ndarray, length: int, step: int | None = None) -> Iterator
     """Yield the whole windows of `length` samples within the spans, `step` apart, by default end to end."""
     for start, stop in spans.tolist():
         yield from ((first, first + length) for first in range(start, stop - length + 1, step or length))
+
+
+def range_members(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """List the members of several ranges, each with the number of its range."""
+    which = np.repeat(np.arange(len(counts)), counts)
+    return which, np.arange(len(which)) + (starts - np.cumsum(counts) + counts)[which]
+
+
+def union(*groups: np.ndarray | Sequence[Sequence[int]]) -> np.ndarray:
+    """Join spans, in any order, that touch or overlap."""
+    spans = np.concatenate([np.zeros((0, 2), np.int64), *(np.array(each, np.int64).reshape(-1, 2) for each in groups)])
+    spans = spans[spans[:, 1] > spans[:, 0]]
+    if not len(spans := spans[np.argsort(spans[:, 0])]):
+        return spans
+    ends = np.maximum.accumulate(spans[:, 1])
+    firsts = np.flatnonzero(np.append(True, spans[1:, 0] > ends[:-1]))
+    return np.column_stack([spans[firsts, 0], ends[np.append(firsts[1:], len(spans)) - 1]])
+
+
+def touches(windows: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    """Say which `windows` `(n, 2)`, in any order, share a sample with the spans."""
+    return np.searchsorted(spans[:, 0], windows[:, 1]) > np.searchsorted(spans[:, 1], windows[:, 0], side="right")
+
+
+def carried(spans: np.ndarray, links: np.ndarray) -> np.ndarray:
+    """Return where spans lie on another axis.
+
+    Args:
+        spans: In order, and apart.
+        links: Rows of `(start, stop, start there, stop there, error)` for the stretches that both axes hold. They
+            need not be whole samples. The result reaches further by the `error`, but not beyond its stretch.
+    """
+    first = np.searchsorted(spans[:, 1], links[:, 0], side="right")
+    which, rows = range_members(first, (np.searchsorted(spans[:, 0], links[:, 1]) - first).clip(0))
+    start, stop, low, high, error = links[which].T[:, :, None]
+    moved = (low + (spans[rows] - start) * (high - low) / (stop - start) + error * [-1, 1]).clip(low, high)
+    return union(np.column_stack([np.floor(moved[:, 0] + 1e-3), np.ceil(moved[:, 1] - 1e-3)]))

@@ -1,8 +1,17 @@
-"""Read a subject's name from the path of a recording."""
+"""Read a subject's name from the path of a recording, or from the metadata of epochs."""
 
 import re
+from collections.abc import Hashable
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+
+from meg_transformers.errors import InputError
+from meg_transformers.recordings.event_sources import as_label
+from meg_transformers.recordings.tables import column_name
+
+SUBJECT_COLUMNS = ("subject", "subject_id", "participant", "participant_id", "subj", "sub")
 _SUBJECT = re.compile(r"(?:^|_)sub-((?:[^\W_]|\+)+)(.*)")
 # A name without a number of its own goes on to the one that follows, as in P_1 and control-01. In anna_1 that is a run.
 _NUMBERED = re.compile(r"([A-Z][-_]\d+|[^\W\d_]+[-_]\d{2,})(?![^\W_])")
@@ -32,3 +41,22 @@ def number_after_subject(path: Path) -> str | None:
     ):
         return None
     return None if in_name[1].isdigit() or not (number := re.match(r"[-_](\d+)", in_name[2])) else number[1]
+
+
+def subject_column(metadata: pd.DataFrame | None) -> Hashable | None:
+    """Return the column of epochs' metadata that names their subjects, if there is one."""
+    columns = {} if metadata is None else {column_name(str(column)): column for column in metadata.columns}
+    return next((columns[name] for name in SUBJECT_COLUMNS if name in columns), None)
+
+
+def subject_names(cells: pd.Series, source: str) -> np.ndarray:
+    """Return a column's subjects as text, without any `sub-`. `source` names the epochs in a message."""
+    names = np.array(
+        [as_label(cell).strip().removeprefix("sub-") for cell in cells.astype(object).where(cells.notna())]
+    )
+    if missing := int((names == "").sum()):
+        raise InputError(
+            f"{missing} epochs of {source} have no {cells.name} in their metadata, so they could be anyone's. Fill "
+            "that column in, or drop those epochs."
+        )
+    return names

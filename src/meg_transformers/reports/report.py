@@ -64,6 +64,11 @@ class Report:
         """Each score by name, as plain values."""
         return {score.name: jsonable(score.to_dict()) for score in self.scores}
 
+    def withhold_verdicts(self, reason: str) -> None:
+        """Say why the scores prove nothing, in place of their verdicts and of what was concluded from those."""
+        self.scores = [score.without_verdict(reason) for score in self.scores]
+        self.opening = [f"The scores get no verdict: {reason}."]
+
     def summary(self) -> str:
         """Return the notes and verdicts as lines of text for a terminal."""
         width = max((len(score.title) for score in self.scores if score.value is not None), default=0)

@@ -19,15 +19,18 @@ LOADER = "load_meg_transformers"
 ADAPTERS = "adapter_config.json"
 ADAPTER_WEIGHTS = "adapter_model.safetensors"
 FITTED_BUFFERS = "adapter_buffers.safetensors"
+ALL_SUBJECTS = "*"  # in a feature extractor, the key of an ICA that is no one subject's
 # Exact forms, since `model_best.safetensors` is the user's.
 WEIGHTS = ("model.safetensors", "model-?????-of-?????.safetensors", "model.safetensors.index.json")
 MODEL_FILES: tuple[str, ...] = (*WEIGHTS, CONFIG, GENERATION, EXTRACTOR, f"{LOADER}.py", TRAINING, FIGURE)
 
 # A prepared data set
 MANIFEST = "prepared.json"
+SKETCH = ".sketch"
 DATA_FILES = (
     MANIFEST,
     "dataset_dict.json",
+    f"sketches/*{SKETCH}",
     EXTRACTOR,
     *(
         f"{split}/{name}"
@@ -68,6 +71,11 @@ CHECKPOINT_FILES = (
 )
 
 
+def sketch_file(folder: Path, recording: int) -> Path:
+    """Return where a prepared data set keeps the sketch of one of its recordings."""
+    return folder / "sketches" / f"{recording}{SKETCH}"
+
+
 def weight_files(folder: Path) -> list[Path]:
     """List the weights that `from_pretrained` would read: the single file, or else the shards and their index."""
     return matching(folder, WEIGHTS[:1]) or matching(folder, WEIGHTS[1:])
@@ -75,7 +83,7 @@ def weight_files(folder: Path) -> list[Path]:
 
 def cached_files(folder: Path) -> list[Path]:
     """List the files that `preprocess_all` keeps in a folder."""
-    return matching(folder, [f"{'[0-9a-f]' * 32}.{ending}" for ending in ("json", "warnings", "f32")])
+    return matching(folder, [f"{'[0-9a-f]' * 32}.{ending}" for ending in ("json", "warnings", "f32", SKETCH[1:])])
 
 
 def _mentions(file: Path, pattern: str) -> bool:
@@ -113,6 +121,9 @@ def _data_files(folder: Path) -> list[Path]:
 
 
 PREPARED = OutputFormat(
-    "prepared data set", _data_files, marker=MANIFEST, never_edited=("*.arrow", "state.json", "dataset_*.json")
+    "prepared data set",
+    _data_files,
+    marker=MANIFEST,
+    never_edited=("*.arrow", "state.json", "dataset_*.json", f"*{SKETCH}"),
 )
 PREPROCESSED = OutputFormat("preprocessed recordings", cached_files, marker=INVENTORY)

@@ -52,7 +52,13 @@ def _training_from_1(content: Content) -> Content:
     renamed = {"training_sentences" if key == "heard" else key: value for key, value in content.items()}
     if isinstance(arguments := content.get("arguments"), dict):
         renamed["arguments"] = {_RENAMED_ARGUMENTS.get(name, name): value for name, value in arguments.items()}
-    return renamed
+    return renamed | ({"unrecorded": True} if content.get("saved_over") else {})
+
+
+def _manifest_from_1(content: Content) -> Content:
+    if "words" in (split := content.get("split") or {}):  # its spans hold only the first samples of the windows
+        content["recordings"] = [each | {"margins": [0, split["window"] - 1]} for each in content["recordings"]]
+    return {"reader_version": 1} | content
 
 
 def _extractor_from_1(content: Content) -> Content:
@@ -64,7 +70,7 @@ def _extractor_from_1(content: Content) -> Content:
 _STEPS: dict[tuple[str, int], Callable[[Content], Content]] = {
     (TRAINING, 1): _training_from_1,
     (EXTRACTOR, 1): _extractor_from_1,
-    (MANIFEST, 1): lambda content: {"reader_version": 1} | content,
+    (MANIFEST, 1): _manifest_from_1,
 }
 
 
@@ -165,6 +171,11 @@ def was_saved_over(folder: Path) -> bool:
     """Say whether format 1 has saved other weights over a model. Its only trace is the later date of the config."""
     config = folder / CONFIG
     return not config.is_symlink() and config.stat().st_mtime > (folder / TRAINING).stat().st_mtime + 1
+
+
+def lost_track(weight_hashes: Iterable[str | None], saved_over: str | None) -> bool:
+    """Say whether format 1 has saved other weights over a model and left its record, by the inventory's hashes."""
+    return "" in weight_hashes and saved_over is None
 
 
 def run_wrote_model(checkpoints: Iterable[Path], model: Path) -> bool:

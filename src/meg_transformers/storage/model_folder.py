@@ -66,16 +66,26 @@ def check_as_written(folder: Path, name: str) -> None:
         )
 
 
-def note_saved_over(folder: Path) -> None:
-    """Note the hash of weights that have replaced a trained model's, in a folder that has no inventory to hold it."""
-    record = TrainingRecord.read_if_sound(folder)
-    if (
-        record
-        and record.weights
-        and not Inventory.read(folder)
-        and (digest := weights_digest(folder)) != record.weights
-    ):
-        record.changed(saved_over=digest).write(folder)
+def read_record(folder: Path) -> TrainingRecord:
+    """Return a model's training record. It is `unrecorded` unless it knows all data that the weights have seen."""
+    record, inventory = TrainingRecord.read(folder), Inventory.read(folder)
+    hashes = [inventory.files.get(file.name) for file in weight_files(folder)] if inventory and record.weights else []
+    lost = migrations.lost_track(hashes, record.saved_over) and weights_digest(folder) != record.weights
+    return record.changed(unrecorded=True) if lost or not record.seen else record
+
+
+def write_record_of_weights(seen: TrainingRecord, scratch: Path, destination: Path) -> None:
+    """Write the record for the weights in `scratch`, which are about to join `destination`.
+
+    A record that lies there keeps its other entries, and notes that its scores are of other weights.
+    """
+    if not (destination / TRAINING).exists():
+        if seen.seen:
+            seen.write(scratch)
+    elif has_keys(destination / TRAINING, "format_version") and (old := TrainingRecord.read_if_sound(destination)):
+        digest = old.weights and weights_digest(scratch)
+        if not digest or digest != old.weights or old.saved_over:
+            old.changed(seen=seen.seen, unrecorded=seen.unrecorded, saved_over=digest).write(scratch)
 
 
 def changed_since_scored(folder: Path) -> list[str]:

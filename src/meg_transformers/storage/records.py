@@ -1,5 +1,6 @@
 """The package's own stored records, typed. Reading one gives today's format, whichever it was stored in."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -53,7 +54,14 @@ class StoredRecord(_Entry):
 
     def write(self, folder: Path) -> None:
         """Save the record in a folder, in one step."""
-        replace_json(folder / self.file, {"format_version": FORMAT} | self.model_dump(exclude_unset=True))
+        replace_json(folder / self.file, self._content())
+
+    def to_bytes(self) -> bytes:
+        """Return the content of its file."""
+        return json.dumps(self._content()).encode()
+
+    def _content(self) -> dict[str, object]:
+        return {"format_version": FORMAT} | self.model_dump(exclude_unset=True)
 
 
 @dataclass(frozen=True)
@@ -77,6 +85,7 @@ class DataSummary(_Entry):
         seconds: The duration of each split.
         split: What was held out: whole subjects, recordings, stretches of time, …
         shortest_epoch: In samples, if epochs are most of the data.
+        description: A sentence that says what the split did.
     """
 
     systems: list[str]
@@ -86,14 +95,36 @@ class DataSummary(_Entry):
     split: str
     synthetic: bool
     shortest_epoch: int | None = None
+    description: str = ""
+
+
+class Fingerprint(_Entry):
+    """A recording's `Landmarks`, by which any part of it is known again. They cannot give the signal back."""
+
+    channels: list[int]
+    piece_length: int
+    length: int
+    table: str
 
 
 class SeenRecording(_Entry):
-    """How one run has used a recording. `digest` is `Signal.digest`, and `length` is in samples at the model's rate."""
+    """How one run has used a recording.
+
+    Attributes:
+        digest: `Signal.digest`.
+        length: In samples at the model's rate.
+        spans: What each split held.
+        margins: The samples before and after each span that its examples read too.
+        run: Numbers the runs of one record, in their order.
+        fingerprint: Only the first entry of each digest has it.
+    """
 
     digest: str
     length: int
     spans: SpansBySplit
+    margins: tuple[int, int] = (0, 0)
+    run: int = 0
+    fingerprint: Fingerprint | None = None
 
 
 class PreparedRecording(SeenRecording):
@@ -103,12 +134,14 @@ class PreparedRecording(SeenRecording):
         bad_channels: Their indices.
         conditions: How often each occurs.
         bad_stretches: Where single channels are bad, as rows of `(channel, start, stop)`.
+        epoch_ranks: Each epoch's place in the order of recording, where they lie in another order.
     """
 
     subject: str | None
     bad_channels: list[int]
     conditions: dict[str, int]
     bad_stretches: list[list[int]] = []
+    epoch_ranks: list[int] = []
 
 
 class EarlierRun(_Entry):
@@ -131,8 +164,8 @@ class TrainingRecord(StoredRecord):
         earlier: The runs before it, the first one first.
         note: What opens the card.
         caution: What the card says above the scores.
-        unrecorded: Whether a run before it left no record.
-        changed_since: Whether the model has changed since this was written.
+        unrecorded: Whether the weights have also been fitted to data that `seen` lacks.
+        changed_since: Whether the model has changed since its scores were measured.
         weights: The hash of the weights that earned the scores. `extractor` is that of the feature extractor.
         saved_over: The hash of weights that `save_pretrained` has put in their place.
     """
@@ -170,6 +203,10 @@ class TrainingRecord(StoredRecord):
         """Whether it describes a model that was trained or converted, and not a preset."""
         return self.steps is not None or self.note is not None
 
+    def without_scores(self) -> "TrainingRecord":
+        """Return only what says which data the weights have seen."""
+        return TrainingRecord(seen=self.seen, unrecorded=self.unrecorded)
+
 
 class SplitRecord(_Entry):
     """The settings of a prepared set's split, as in `SplitSettings`."""
@@ -205,7 +242,8 @@ class Manifest(StoredRecord):
     @property
     def data_hash(self) -> str:
         """A hash of the recordings and their splits."""
-        return content_hash(content_hash([each.model_dump(exclude_defaults=True) for each in self.recordings]))
+        entries = [each.model_dump(exclude_defaults=True, exclude={"margins"}) for each in self.recordings]
+        return content_hash(content_hash(entries))
 
 
 class RunRecord(StoredRecord):

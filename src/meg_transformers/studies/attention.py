@@ -17,6 +17,7 @@ from meg_transformers.hub.resources import resolve_model
 from meg_transformers.models.batches import as_batch
 from meg_transformers.models.loading import load_for_use
 from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
+from meg_transformers.storage.model_folder import read_record
 from meg_transformers.studies.common.frame import Outcome, Study
 from meg_transformers.studies.common.megxl import Plan
 from meg_transformers.studies.context import CONTEXTS
@@ -61,7 +62,7 @@ def _rows(plan: Plan, folder: Path, examples: int) -> list[dict[str, Any]]:
     model, extractor = load_for_use(folder)
     if not isinstance(model.config, MEGXLConfig):
         raise InputError(f"The attention study needs a MEG-XL, got a {type(model).__name__}.")
-    unseen = EvaluationData.find(folder, extractor, plan.data, plan.study.options)
+    unseen = EvaluationData.find(read_record(folder), extractor, plan.data, plan.study.options)
     inputs = unseen.stretches(extractor.context_samples, examples)
     statistics = attention_statistics(model.base_model, inputs)
     tokens = math.ceil(extractor.context_samples / model.config.hop_length)

@@ -13,6 +13,7 @@ from meg_transformers.data.splits import SplitSettings
 from meg_transformers.data.store import PreparedData, is_prepared
 from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.models.base import MEGPreTrainedModel
+from meg_transformers.models.provenance import Provenance
 from meg_transformers.storage import Output
 from meg_transformers.storage.checkpoints import read_run
 from meg_transformers.storage.layout import CONFIG, FIRST_STAGE, RUN_DATA, STAGE_MODEL
@@ -85,10 +86,12 @@ def fit(
         arguments = training_arguments(recipe, folder, seed)
 
     set_seed(arguments.seed)
+    model = recipe.task.build(recipe, data)
+    model.provenance = Provenance()  # the run's record need not go into each checkpoint
     run = Run(
         recipe=recipe,
         data=data,
-        model=recipe.task.build(recipe, data),
+        model=model,
         folder=folder,
         arguments=arguments,
         record=record,
@@ -96,7 +99,9 @@ def fit(
         adapters=Adapters.of(recipe, peft_config),
         frozen=frozen,
     )
-    return recipe.task.fit(run), run
+    trained = recipe.task.fit(run)
+    trained.model.provenance = recipe.provenance().then(Provenance(data.as_seen())).marked(trained.model)
+    return trained, run
 
 
 def prepare_for(recipe: Recipe, data: Recordings, output: Path, seed: int, overwrite: bool = True) -> PreparedData:
@@ -106,6 +111,7 @@ def prepare_for(recipe: Recipe, data: Recordings, output: Path, seed: int, overw
         recipe.extractor.find(data.items, **data.options),
         output,
         data.change_split(recipe.task.split(recipe, seed)),
+        seen=recipe.provenance().seen,
         extend=recipe.trained,
         jobs=data.jobs,
         overwrite=overwrite,
@@ -127,8 +133,7 @@ def _prepare_once(
                 prepare_for(recipe, data, folder / RUN_DATA, arguments.seed)
         prepared = PreparedData(folder / RUN_DATA)
     summary = prepared.summary
-    seconds = ", ".join(f"{value:.0f} s {name}" for name, value in summary.seconds.items() if value)
-    logger.info(f"Data: {summary.channels} {'/'.join(summary.systems)} channels; {seconds}.")
+    logger.info(f"Data: {summary.channels} {'/'.join(summary.systems)} channels. {summary.description}")
     return prepared
 
 

@@ -8,14 +8,17 @@ from typing import Any
 
 import torch
 
-from meg_transformers.data.splits import SPLITS, Parts, SplitSettings
+from meg_transformers.data.splits import Split, SplitSettings
 from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
+from meg_transformers.models.provenance import Provenance
 from meg_transformers.progress import hiding_progress
 from meg_transformers.randomness import seeded
+from meg_transformers.recordings.seen import SPLITS
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.settings import Seed, checked
 from meg_transformers.storage import StrPath
+from meg_transformers.storage.records import SeenRecording
 from meg_transformers.training.fit import Recordings, prepare_for
 from meg_transformers.training.recipe import load_recipe
 
@@ -24,8 +27,9 @@ from meg_transformers.training.recipe import load_recipe
 class _NothingHeldOut(SplitSettings):
     usual: SplitSettings
 
-    def apply(self, signals: Sequence[Signal]) -> list[Parts]:
-        return [dict.fromkeys(SPLITS, each.spans[:0]) | {"train": self.usual.usable(each)} for each in signals]
+    def apply(self, signals: Sequence[Signal], seen: Sequence[SeenRecording] = ()) -> Split:
+        parts = [dict.fromkeys(SPLITS, each.spans[:0]) | {"train": self.usual.usable(each)} for each in signals]
+        return Split(parts, "nothing", margins=self.usual.margins)
 
 
 def from_preset(
@@ -33,8 +37,8 @@ def from_preset(
 ) -> tuple[MEGPreTrainedModel, RecordingFeatureExtractor]:
     """Return a preset's untrained model, sized to the data, and its feature extractor, fitted on all of that data.
 
-    The model starts as it would in `train`. A part that `train` would train first, such as MEG-XL's codec, must be
-    given as a folder, in `settings`.
+    The model starts as it would in `train`, and so has seen the data, which `evaluate` will not score. A part
+    that `train` would train first, such as MEG-XL's codec, must be given as a folder, in `settings`.
 
     Args:
         preset: A preset's name, or a folder with a preset's files.
@@ -57,5 +61,6 @@ def from_preset(
         prepared = prepare_for(recipe, recordings, Path(scratch, "data"), seed)
         torch.manual_seed(seed)
         model = recipe.task.build(recipe, prepared)
+        model.provenance = recipe.provenance().then(Provenance(prepared.as_seen())).marked(model)
     model.remember_source(str(recipe.folder), prepared.extractor)
     return model.train(), prepared.extractor

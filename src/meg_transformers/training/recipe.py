@@ -20,6 +20,7 @@ from meg_transformers.models.architecture import ARCHITECTURES, Architecture, fi
 from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 from meg_transformers.models.loading import load_model
+from meg_transformers.models.provenance import Provenance
 from meg_transformers.settings import Count, Fraction, NotNegative, Positive, Seed, Share, checked
 from meg_transformers.storage import StrPath
 from meg_transformers.storage.layout import CONFIG, EXTRACTOR, GENERATION
@@ -106,6 +107,13 @@ class Recipe:
         """List the folders or Hub ids that the settings with these marks name."""
         names = (self.arguments.get(setting) for setting in self.task.settings.naming(*marks))
         return [name for name in names if name and name not in preset_names()]
+
+    def provenance(self) -> Provenance:
+        """Return what the weights with which the run begins have seen: the model's own, or its parent's and parts'."""
+        # A pre-trained model brings its own parts.
+        named = self.models_named(Names.PARENT) or self.models_named(Names.PART)
+        folders = [self.folder] if self.trained else [resolve_model(name, with_record=True) for name in named]
+        return Provenance().then(*map(Provenance.of_folder, folders))
 
     @property
     def model_class(self) -> type[MEGPreTrainedModel]:

@@ -2,19 +2,16 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from matplotlib.figure import Figure
 
-from meg_transformers.data.held_out import UNRECORDED, has_used
-from meg_transformers.errors import warn
 from meg_transformers.hub.cards import make_card
 from meg_transformers.hub.resources import resolve_model
 from meg_transformers.reports.style import save_png
 from meg_transformers.storage.layout import FIGURE
 from meg_transformers.storage.model_folder import extractor_digest, weights_digest
 from meg_transformers.storage.ownership import CARD
-from meg_transformers.storage.records import EarlierRun, HeldOutScore, SeenRecording, TrainingRecord
+from meg_transformers.storage.records import EarlierRun, HeldOutScore, TrainingRecord
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.resuming import FREE_ARGUMENTS
 from meg_transformers.training.run import Run
@@ -32,7 +29,6 @@ _PRIVATE_ARGUMENTS = (
     "resume_from",
     "lora_rank",
 )
-_SEEN = "An earlier run trained the model on data that this one holds out, so the scores flatter it."
 
 
 def save_model_folder(run: Run, trained: Trained, folder: Path) -> None:
@@ -56,12 +52,9 @@ def _record_of(run: Run, trained: Trained) -> TrainingRecord:
         for name, value in asked.items()
         if not name.startswith(_PRIVATE_ARGUMENTS)
     }
-    parent = _parent_record(recipe, Names.PARENT, Names.PART)
-    recordings = [
-        SeenRecording(digest=each.digest, length=each.length, spans=each.spans) for each in run.data.recordings
-    ]
+    parent = _parent_record(recipe)
     return TrainingRecord(
-        **trained.details | _cautions(run),
+        **trained.details,
         preset=recipe.name,
         arguments=arguments,
         seed=run.seed,
@@ -71,32 +64,20 @@ def _record_of(run: Run, trained: Trained) -> TrainingRecord:
         adapters=type(run.adapters.config).__name__.removesuffix("Config") if run.adapters else None,
         scores=trained.scores,
         data=run.data.summary,
-        seen=[*recipe.record.seen, *recordings],
+        seen=list(trained.model.provenance.seen),
+        unrecorded=trained.model.provenance.unrecorded,
         earlier=[*parent.earlier, EarlierRun(preset=parent.preset, steps=parent.steps, data=parent.data)]
         if parent
         else [],
     )
 
 
-def _parent_record(recipe: Recipe, *marks: Names) -> TrainingRecord | None:
+def _parent_record(recipe: Recipe) -> TrainingRecord | None:
     """Return the record of the model whose weights the run began with, if there is such a model."""
     if recipe.trained:
         return recipe.record
-    return next((TrainingRecord.read(resolve_model(name)) for name in recipe.models_named(*marks)), None)
-
-
-def _cautions(run: Run) -> dict[str, Any]:
-    """Warn if the weights that the run began with have, or may have, seen what it holds out, and record that."""
-    if (parent := _parent_record(run.recipe, Names.PARENT)) is None:
-        return {}
-    unrecorded = not parent.seen or parent.changed_since or parent.unrecorded
-    # Without a trainer, a trained model was fitted anew.
-    keeps_weights = run.trainer is not None or not run.recipe.trained
-    seen = keeps_weights and has_used(parent, ["train"], run.data.recordings, run.data.held_out)
-    if not (seen or unrecorded):
-        return {}
-    warn(caution := _SEEN if seen else UNRECORDED)
-    return {"caution": caution, "unrecorded": unrecorded}
+    named = recipe.models_named(Names.PARENT, Names.PART)
+    return next((TrainingRecord.read(resolve_model(name)) for name in named), None)
 
 
 def draw_scores(scores: Sequence[HeldOutScore], path: Path) -> None:

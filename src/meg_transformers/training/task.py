@@ -51,9 +51,14 @@ class TrainingSettings(Settings):
 
 
 class ScoringSettings(Settings):
-    """What every task's scoring takes, beside the reading options."""
+    """What every task's scoring takes, beside the reading options.
+
+    Attributes:
+        unseen: Vouch that the training of which the model has no record, such as its authors', never saw this data.
+    """
 
     seed: Seed = 0
+    unseen: bool = False
 
 
 @dataclass

@@ -11,8 +11,9 @@ import transformers
 from torch import nn
 
 from meg_transformers.data.evaluation_data import EvaluationData
+from meg_transformers.data.held_out import UNRECORDED, NothingHeldOutError
 from meg_transformers.data.store import PreparedData
-from meg_transformers.errors import InputError
+from meg_transformers.errors import InputError, warn
 from meg_transformers.hub.cards import MODEL_WITH_CARD
 from meg_transformers.hub.resources import resolve_data
 from meg_transformers.hub.trainer_uploads import push_folder
@@ -158,9 +159,22 @@ def train(
 
 def _with_scores(run: Run, trained: Trained) -> Trained:
     """Score the model on what the run has held out."""
-    task = run.recipe.task
-    unseen = EvaluationData.of_run(run.data, trained.feature_extractor, TrainingRecord(**trained.details))
+    task, provenance = run.recipe.task, trained.model.provenance
+    record = TrainingRecord(
+        **trained.details, seen=list(provenance.seen), unrecorded=provenance.unrecorded, data=run.data.summary
+    )
     settings = task.scoring.of({"seed": run.seed} | task.after_training(run.recipe))
-    report = task.score(trained.model.to(run.arguments.device).eval(), unseen, settings)
-    details = jsonable(report.details) | {"scored_on": unseen.status} | trained.details
-    return replace(trained, scores=[*task.summarise(report), *trained.scores], details=details)
+    details: dict[str, object] = {"split": run.data.summary.description}
+    try:
+        unseen = EvaluationData.of_run(run.data, trained.feature_extractor, record)
+        report = task.score(trained.model.to(run.arguments.device).eval(), unseen, settings)
+    except NothingHeldOutError:
+        warn(caution := "Earlier training has seen all that this run holds out, so the model has no scores.")
+        return replace(trained, scores=[], details=details | {"caution": caution} | trained.details)
+    details |= (
+        jsonable(report.details) | {"scored_on": unseen.status} | ({"caution": UNRECORDED} if record.unrecorded else {})
+    )
+    scores = [*task.summarise(report), *trained.scores]
+    if unseen.doubt:
+        scores = [replace(each, name=f"{each.name.replace('Held-out l', 'L')} ({unseen.doubt})") for each in scores]
+    return replace(trained, scores=scores, details=details | trained.details)

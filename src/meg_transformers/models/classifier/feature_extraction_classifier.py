@@ -12,7 +12,7 @@ from meg_transformers.models.architecture import find_architecture
 from meg_transformers.models.base import MEGConfig
 from meg_transformers.models.classifier.backbones import backbone_inputs
 from meg_transformers.models.feature_extraction import Chunk, LowerEdge, RecordingFeatureExtractor, stack_examples
-from meg_transformers.recordings.compatibility import check_unit, on_sensors
+from meg_transformers.recordings.compatibility import DEFAULT_SUBJECT, check_unit, on_sensors
 from meg_transformers.recordings.finding import only_one
 from meg_transformers.recordings.labelling import LabelledWindows, Labelling
 from meg_transformers.recordings.labels import (
@@ -28,6 +28,7 @@ from meg_transformers.recordings.preprocess import preprocess
 from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.settings import NotNegative, Positive
+from meg_transformers.storage.layout import ALL_SUBJECTS
 
 _CLIP = 20.0  # in units of a channel's scale
 _FROM_BACKBONE = ("l_freq", "channel_type", "channels", "notch", "average_reference", "compensation_grade")
@@ -81,7 +82,7 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
         self._backbone_extractor: RecordingFeatureExtractor | None = None
         if self.backbone is not None:
             kind = find_architecture(self.backbone["model_type"]).feature_extractor
-            self._backbone_extractor = kind.from_dict(dict(self.backbone["extractor"]))
+            self._backbone_extractor = kind.from_dict(_without_names(self.backbone["extractor"]))
             self.backbone = self.backbone | {"extractor": self._backbone_extractor.to_dict()}
 
     @property
@@ -105,12 +106,9 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
         settings = {name: getattr(extractor, name) for name in _FROM_BACKBONE}
         settings["sampling_rate"] = max(self.sampling_rate, extractor.sampling_rate)
         settings["h_freq"] = self.h_freq and extractor.h_freq and max(self.h_freq, extractor.h_freq)
-        if not self.ica:
-            settings["ica"] = extractor.ica
-        backbone: dict[str, Any] = {"model_type": model_type, "extractor": extractor.to_dict()}
-        # A trial then gets the same features with or without its subject's name.
-        if len(subjects := backbone["extractor"].get("subject_names", ())) > 1:
-            backbone["extractor"]["subject_names"] = [f"backbone subject {i + 1}" for i in range(len(subjects))]
+        if not self.ica and ALL_SUBJECTS in (extractor.ica or {}):  # those of its subjects are not this study's
+            settings["ica"] = {ALL_SUBJECTS: extractor.ica[ALL_SUBJECTS]}
+        backbone = {"model_type": model_type, "extractor": extractor.to_dict()}
         return replace(self, backbone=backbone, **{name: x for name, x in settings.items() if name not in keep})
 
     def __call__(self, data: Any, return_tensors: str | None = None, **options: Any) -> BatchFeature:
@@ -250,3 +248,19 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
             "sfreq": self.sampling_rate,
             "label_level": self.level,
         }
+
+
+def _without_names(state: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a backbone's extractor without the names from its own data, which the classifier never reads.
+
+    A trial then also gets the same features with or without its subject's name.
+    """
+    names: dict[str, object] = {"ica": None, "ica_exclude": None, "condition_durations": None}
+    if (subjects := state.get("subject_names")) and subjects != [DEFAULT_SUBJECT]:
+        names["subject_names"] = [f"backbone subject {i + 1}" for i in range(len(subjects))]
+    if conditions := state.get("condition_names"):
+        names["condition_names"] = [conditions[0], *(f"condition {i}" for i in range(1, len(conditions)))]
+        if isinstance(vectors := state.get("condition_vectors"), Mapping):
+            renamed = dict(zip(conditions, names["condition_names"], strict=True))  # type: ignore[call-overload]
+            names["condition_vectors"] = {renamed[name]: x for name, x in vectors.items() if name in renamed}
+    return {name: names.get(name, value) for name, value in state.items()}

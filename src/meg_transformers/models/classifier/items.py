@@ -10,6 +10,7 @@ from sklearn.utils.class_weight import compute_sample_weight
 from torch import Tensor
 
 from meg_transformers.metrics.classifiers import FOLDS, share_of_class
+from meg_transformers.metrics.dependence import Dependence, blocks_of, find_dependence
 from meg_transformers.models.batches import collate, for_model
 from meg_transformers.models.classifier.modeling_classifier import ClassifierModel
 from meg_transformers.progress import track
@@ -23,13 +24,17 @@ _BATCH_VALUES = {True: 40_000, False: 1_000_000}  # with a pre-trained backbone,
 
 @dataclass(frozen=True, eq=False)
 class LabelledExample:
-    """One window. `read` gives the model's inputs without a batch axis, and `labels` is as in `LabelledWindows`."""
+    """One window. `read` gives the model's inputs without a batch axis, and `labels` is as in `LabelledWindows`.
+
+    `time` sorts a recording's examples as they were recorded, where their `start` does not.
+    """
 
     read: Callable[[], dict[str, np.ndarray]]
     labels: np.ndarray
     recording: int
     subject: str
     start: int
+    time: int = 0
 
 
 def batches(examples: Sequence[LabelledExample], model: ClassifierModel, title: str) -> Iterator[Inputs]:
@@ -86,8 +91,21 @@ class Items:
         return self.labels.dtype.kind == "f"
 
     def groups(self, unit: str) -> np.ndarray:
-        """Return each item's `subject` or `recording`."""
-        return np.array([getattr(each, unit) for each in self.examples])[self.sources]
+        """Return each item's `subject`, `recording`, or `block` of one label."""
+        if unit == "block":
+            return blocks_of(self.of_examples("labels"), self.of_examples("recording"))[self.sources]
+        return self.of_examples(unit)[self.sources]
+
+    def of_examples(self, name: str) -> np.ndarray:
+        """Return an attribute of each example."""
+        return np.array([getattr(each, name) for each in self.examples])
+
+    def dependence(self) -> Dependence:
+        """Return the largest unit that predicts the label, with each item's. Frames depend on their window at least."""
+        if self.level == "recording":
+            return Dependence("subject", self.groups("subject"))
+        found = find_dependence(*map(self.of_examples, ("labels", "subject", "recording")))
+        return Dependence(found.unit, found.groups[self.sources])
 
     def read(self, rows: Iterable[int]) -> Tensor:
         """Return the `signal_values` of some examples, `(examples, channels, time)`."""

@@ -260,4 +260,6 @@ class HeadOnBackbone:
             num_rows=None,
             state_size=pick_layer(widths, settings.get("backbone_layer") if widths[1:] else None),
         )
-        return ClassifierModel.on_backbone(backbone, config).to(backbone.device, backbone.dtype)
+        model = ClassifierModel.on_backbone(backbone, config).to(backbone.device, backbone.dtype)
+        model.provenance = stored.provenance.checked(stored).marked(model)
+        return model

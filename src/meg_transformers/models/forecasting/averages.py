@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 _MAX_AVERAGED_VALUES = 50_000_000
-_FEWEST_TRIALS = 8
+FEWEST_TRIALS = 8  # for a response of a condition's own. That of fewer would give single trials back.
 Piece = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -40,9 +40,9 @@ def average_responses(
             total, count = sums.setdefault((condition, seen[condition] % 2), np.zeros((2, length, channels), "f4"))
             total[:lags] += z[:, change + 1 : change + 1 + lags].T * good
             count[:lags] += good
-    frequent = [condition for condition, count in seen.items() if count >= _FEWEST_TRIALS]
+    frequent = [condition for condition, count in seen.items() if count >= FEWEST_TRIALS]
     pairs = ((condition, np.stack([sums.pop((condition, half)) for half in (0, 1)])) for condition in frequent)
-    fewest = _FEWEST_TRIALS // 2 if until_next else 1
+    fewest = FEWEST_TRIALS // 2 if until_next else 1
     return {condition: both[:, 0] / np.maximum(both[:, 1], fewest) for condition, both in pairs}
 
 

@@ -41,7 +41,9 @@ class Conditioner:
 
 
 class ConditionEmbedding(nn.Embedding):
-    """A table whose id 0, no stimulus, adds nothing."""
+    """A table whose id 0, no stimulus, adds nothing. If it is `time_locked`, each row is a response to an onset."""
+
+    time_locked = False
 
     def forward(self, input: Tensor) -> Tensor:
         return super().forward(input) * (input > 0)[..., None]

@@ -329,6 +329,7 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         # Any other table that has grown is the subclass's to fill.
         fresh = model.state_dict()
         model.load_state_dict(fresh | {name: each for name, each in weights.items() if each.shape == fresh[name].shape})
+        model.provenance = self.provenance.checked(self).marked(model)
         return model
 
 

@@ -23,6 +23,7 @@ class ResponseEmbedding(nn.Module):
         super().__init__()
         self.length = length
         self.courses = ConditionEmbedding(num_conditions, length * rank)
+        self.courses.time_locked = True
         self.topographies = nn.Embedding(num_channels, rank)
         self.output = nn.Linear(rank, width, bias=False)
 

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.ndimage import gaussian_filter1d
 from scipy.sparse.linalg import LinearOperator, cg
 
+from meg_transformers.models.forecasting.averages import FEWEST_TRIALS
 from meg_transformers.models.forecasting.scoring import Stretches, TokenStretch
 from meg_transformers.models.jointmeg.modeling_jointmeg import JointMEGModel
 from meg_transformers.models.jointmeg.stimuli import EVENTS, impulses, lagged
@@ -97,6 +98,7 @@ def _shared_responses(pieces: Iterator[_Piece]) -> np.ndarray:
         return np.linalg.solve(gram, cross).reshape(count, lags, -1), gram
 
     (whole, gram), halves = solve(sums[0] + sums[1]), np.stack([solve(sums[half])[0] for half in (0, 1)])
+    onsets = (sums[0] + sums[1])[-1, : count * lags].reshape(count, lags).max(1)
     for index in range(count):
         # Agreement counts in the signal that the weights make, since neighbouring lags of a covariate are alike.
         block = slice(index * lags, (index + 1) * lags)
@@ -104,6 +106,7 @@ def _shared_responses(pieces: Iterator[_Piece]) -> np.ndarray:
         powers, patterns = _agreement(*signals)
         reliability = powers / np.square(signals.mean(0) @ patterns).sum(0).clip(1e-30)
         whole[index] = whole[index] @ patterns * reliability.clip(0, 1) @ patterns.T
+    whole[:EVENTS][onsets[:EVENTS] < FEWEST_TRIALS] = 0
     return whole
 
 
@@ -117,11 +120,14 @@ def _own_responses(
     gram, cross, halves, length = _event_moments(pieces, conditions)
     sums = gram.diagonal()
     counts, (lags, components) = halves.sum(0), cross.shape[2:]
-    codes: np.ndarray | sparse.dia_array = sparse.eye_array(conditions, dtype=np.float32)
-    strengths = halves
+    trials = sums.reshape(conditions, lags).max(1)
+    frequent = trials >= FEWEST_TRIALS
+    codes: np.ndarray | sparse.dia_array = sparse.diags_array(frequent.astype(np.float32))
+    strengths = halves * frequent
     if vectors is not None:
         centre = counts @ vectors / max(counts.sum(), 1)
-        _, sizes, axes = np.linalg.svd(np.sqrt(counts)[:, None] * (vectors - centre), full_matrices=False)
+        loadings, sizes, axes = np.linalg.svd(np.sqrt(counts)[:, None] * (vectors - centre), full_matrices=False)
+        axes[_shared_axes(loadings[:, sizes > 1e-6 * sizes[0]], trials) :] = 0
         axes *= np.sqrt(counts.sum()) / max(sizes[0], 1e-20)  # so that the vectors' unit does not matter
         codes = ((vectors - centre) @ axes.T).astype(np.float32)
         strengths = halves @ np.square(codes)
@@ -143,6 +149,17 @@ def _own_responses(
     if vectors is None:
         return responses, 0 * responses[0]
     return (responses := np.tensordot(axes.T, responses, 1)), np.tensordot(centre, responses, 1)
+
+
+def _shared_axes(loadings: np.ndarray, trials: np.ndarray) -> int:
+    """Count the leading axes of the vectors that many trials share. With more, the regression could single one out.
+
+    `loadings` `(conditions, axes)` are the left singular vectors, and `trials` counts each condition's.
+    """
+    leverages = (np.square(loadings).cumsum(1) / np.maximum(trials, 1)[:, None]).max(0)
+    usual = np.arange(1, loadings.shape[1] + 1) / max(trials.sum(), 1)
+    allowed = (usual <= 1 / FEWEST_TRIALS) & (leverages <= np.maximum(1 / FEWEST_TRIALS, 4 * usual))
+    return int(np.flatnonzero(allowed).max(initial=-1)) + 1
 
 
 def _event_moments(pieces: Iterator[_Piece], conditions: int) -> tuple[sparse.csr_array, np.ndarray, np.ndarray, int]:

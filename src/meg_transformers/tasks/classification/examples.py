@@ -7,12 +7,14 @@ from functools import partial
 import numpy as np
 
 from meg_transformers.data.evaluation_data import PreparedSignal
+from meg_transformers.data.overlap import epoch_ranks
 from meg_transformers.data.store import PreparedData
 from meg_transformers.models.classifier import ClassifierFeatureExtractor
 from meg_transformers.models.classifier.items import LabelledExample
 from meg_transformers.recordings.labelling import LabelledWindows
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import inside, spread_evenly
+from meg_transformers.tasks.classification.labelled_pool import as_recorded
 
 _MOST_VALUES = 250_000_000  # of the signal that the linear decoders hold in memory
 _MOST_WINDOWS = 20_000
@@ -24,20 +26,20 @@ def stored_examples(data: PreparedData, split: str) -> list[LabelledExample]:
     def read(row: int) -> dict[str, np.ndarray]:
         return {name: value for name, value in data.piece(split, row).items() if name != "labels"}
 
-    shape = (-1,) if data.extractor.level == "frame" else ()
-    return [
-        LabelledExample(
-            partial(read, row), data.piece(split, row)["labels"].reshape(shape), index, subject or "", start
-        )
-        for row, (index, start, _) in enumerate(data.rows(split).tolist() if split in data.dataset else [])
-        for subject in [data.recordings[index].subject]
-    ]
+    shape, examples = (-1,) if data.extractor.level == "frame" else (), []
+    ranks = [np.array(entry.epoch_ranks or [0]) for entry in data.recordings]
+    for row, (index, start, _) in enumerate(data.rows(split).tolist() if split in data.dataset else []):
+        entry, labels = data.recordings[index], data.piece(split, row)["labels"].reshape(shape)
+        time = int(as_recorded(start, ranks[index], entry.length))
+        examples.append(LabelledExample(partial(read, row), labels, index, entry.subject or "", start, time))
+    return examples
 
 
 def window_examples(
     extractor: ClassifierFeatureExtractor, signal: Signal, windows: LabelledWindows, recording: int = 0
 ) -> list[LabelledExample]:
     """List the `windows` of an aligned signal."""
+    times = as_recorded(windows.spans[:, 0], epoch_ranks(signal), signal.length).tolist()
     return [
         LabelledExample(
             partial(extractor.window_inputs, signal, windows, row),
@@ -45,6 +47,7 @@ def window_examples(
             recording,
             signal.subject or "",
             at,
+            times[row],
         )
         for row, at in enumerate(windows.spans[:, 0].tolist())
     ]
@@ -63,16 +66,18 @@ def examples_within(
         for index, signal_spans in enumerate(spans)
         if len(signal_spans)
     ]
-    return [
-        each
-        for index, signal in narrowed
-        for each in window_examples(extractor, signal, extractor.labelling.windows(signal).labelled(), index)
-    ]
+    return in_order(
+        [
+            each
+            for index, signal in narrowed
+            for each in window_examples(extractor, signal, extractor.labelling.windows(signal).labelled(), index)
+        ]
+    )
 
 
 def in_order(examples: Sequence[LabelledExample]) -> list[LabelledExample]:
     """Sort by recording, and then by time."""
-    return sorted(examples, key=lambda each: (each.recording, each.start))
+    return sorted(examples, key=lambda each: (each.recording, each.time))
 
 
 def within_memory(examples: Sequence[LabelledExample], level: str) -> list[LabelledExample]:

@@ -6,19 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from meg_transformers.data.evaluation_data import EvaluationData
-from meg_transformers.data.held_out import HeldOut
 from meg_transformers.errors import InputError, listing
 from meg_transformers.models.classifier import ClassifierConfig, ClassifierFeatureExtractor
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.labels import EPOCH_START
 from meg_transformers.recordings.signal import Signal
-from meg_transformers.recordings.spans import as_spans
-from meg_transformers.storage.records import TrainingRecord
 
-_NOTE = (
-    "Your own loop trained this head, so we cannot tell whether it was trained on these epochs. If it was, the scores "
-    "flatter it."
-)
 _OTHERWISE = "Otherwise train the preset classifier on its backbone: --set pretrained=FOLDER."
 
 
@@ -51,8 +44,8 @@ def with_labels(unseen: EvaluationData, training: Sequence[Signal], config: Clas
     extractor.extend(signals)
     extractor.fit_scale(signals)
     extractor.label_names = names
-    parts = [HeldOut(signal, as_spans([]), signal.spans, signal.spans) for signal in signals]
-    return replace(unseen, extractor=extractor, record=TrainingRecord(), parts=parts, status="unknown", note=_NOTE)
+    parts = [replace(part, signal=signal) for part, signal in zip(unseen.parts, signals, strict=True)]
+    return replace(unseen, extractor=extractor, parts=parts)
 
 
 def labelled_by_condition(signal: Signal) -> Signal:

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from meg_transformers.metrics.dependence import Unit
 from meg_transformers.metrics.labels import Measure, balanced_accuracy, estimate, mean_error, r_squared
 from meg_transformers.metrics.scores import Score, against_baseline
 from meg_transformers.models.classifier.items import Items
-from meg_transformers.tasks.classification.splits import is_confounded
 
 
 @dataclass(frozen=True)
@@ -17,21 +17,12 @@ class Scorer:
 
     items: Items
     guess: float  # the mean of the training labels
-
-    @cached_property
-    def group(self) -> str | None:
-        """The `subject` or `recording` that the labels follow, whose items are then no separate evidence."""
-        if self.items.level == "recording":
-            return "subject"
-        confounds = (
-            name for name in ("subject", "recording") if is_confounded(self.items.labels, self.items.groups(name))
-        )
-        return next(confounds, None)
+    group: Unit = "time"  # the largest unit that predicts the label, whose items are no separate evidence
 
     @cached_property
     def units(self) -> np.ndarray:
         """Which items are independent of one another."""
-        return self.items.groups(self.group) if self.group else self.items.sources
+        return self.items.sources if self.group == "time" else self.items.groups(self.group)
 
     @property
     def measure(self) -> Measure:

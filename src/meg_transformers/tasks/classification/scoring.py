@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from meg_transformers.data.evaluation_data import EvaluationData, PreparedSignal
-from meg_transformers.data.held_out import trained_parts
+from meg_transformers.data.held_out import NothingHeldOutError, trained_parts
 from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.metrics.scores import Score, left_out
 from meg_transformers.models.classifier import ClassifierConfig, ClassifierFeatureExtractor, ClassifierModel
@@ -18,7 +18,6 @@ from meg_transformers.models.classifier.decoders import DECODERS, DECODERS_BY_LE
 from meg_transformers.models.classifier.fitting import Targets, solve
 from meg_transformers.models.classifier.items import Items, LabelledExample, run_on
 from meg_transformers.recordings.signal import Signal
-from meg_transformers.recordings.spans import subtract
 from meg_transformers.reports.report import Panel, Report
 from meg_transformers.settings import Count
 from meg_transformers.tasks.classification.baselines import BASELINES
@@ -69,8 +68,13 @@ def score_classifier(
             "says it. Add data with another label, or use `classify`, which needs no labels."
         )
     fitted = Items.of(within_memory(training, items.level), items.level) if training else None
+    summary = unseen.record.data
     unit = split_unit(training, scored) if training else "time"
-    scorer = Scorer(items, model.label_scale[0].item())
+    group = Items.of(in_order([*training, *scored]), items.level).dependence().unit
+    # Trials that look like blocks may only be sorted. If training was split by time, they count as such.
+    group = "time" if group == "block" and summary is not None and summary.split == "time" else group
+    unit = "block" if unit == "time" and training and summary is not None and summary.split == "block" else unit
+    scorer = Scorer(items, model.label_scale[0].item(), group)
     predicted = _predictions(model, items)
 
     scores = [scorer.row("r2" if items.are_numbers else "balanced_accuracy", scorer.title, predicted["both"])]
@@ -83,7 +87,7 @@ def score_classifier(
 
     split = describe_split(items, training, unit)
     report = Report("Regression" if items.are_numbers else "Classification", scores, legend=_LEGEND)
-    cautions = cautions_for(scorer, fitted, unit, len(names))
+    cautions = cautions_for(scorer, bool(training), unit, len(names))
     for caution in cautions:
         warn(caution)
     report.notes = [*unseen.notes, split, describe_parts(model), *cautions]
@@ -117,7 +121,9 @@ def _examples(unseen: EvaluationData, others: Sequence[Signal]) -> tuple[list[La
     extractor, parts = unseen.extractor, unseen.parts
     assert isinstance(extractor, ClassifierFeatureExtractor)
     if unseen.status == "validation":
-        raise InputError("The model was fitted to all of this data, its validation split included. Give other data.")
+        raise NothingHeldOutError(
+            "The model was fitted to all of this data, its validation split included. Give other data."
+        )
     signals = [part.signal for part in parts]
     if extractor.label_type == "classes" and not isinstance(signals[0], PreparedSignal):
         present = {cell for signal in signals for cell in extractor.labelling.cells(signal) if cell}
@@ -128,8 +134,12 @@ def _examples(unseen: EvaluationData, others: Sequence[Signal]) -> tuple[list[La
             f"The held-out data has no whole {extractor.level} with a label that the model knows "
             f"({listing(extractor.label_names)}). Check its events, or use `classify`, which needs no labels."
         )
-    fitted = [np.concatenate([part.trained, subtract(part.unseen, part.scored)]) for part in parts]
-    training = examples_within(extractor, signals, [spans[np.argsort(spans[:, 0])] for spans in fitted])
+    training = examples_within(extractor, signals, [part.fitted for part in parts])
+    if unseen.record.data is not None and (unit := unseen.record.data.split) in ("subject", "recording"):
+        # What has kept whole subjects or recordings apart must go on doing so.
+        known = {getattr(each, unit) for each in training} - {""}
+        if not (scored := [each for each in scored if getattr(each, unit) not in known]):
+            raise NothingHeldOutError(f"The model has seen every {unit} of this data. Give those that it held out.")
     if others and not training:
         # The linear part was fitted to the validation split too, and so must the classical decoders be.
         others = trained_parts(unseen.record, others, ("train", "validation"))

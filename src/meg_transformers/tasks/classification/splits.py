@@ -1,22 +1,35 @@
-"""Hold out labelled examples so that neighbours, and where the labels are theirs whole subjects, stay on one side."""
+"""Hold out labelled examples by the largest unit that predicts their label."""
 
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from unicodedata import normalize
 
 import numpy as np
 
-from meg_transformers.data.splits import SPLITS, Parts, SplitSettings
-from meg_transformers.errors import InputError, listing, warn
-from meg_transformers.recordings.labelling import LabelledWindows, Labelling, has_label
-from meg_transformers.recordings.labels import EPOCH_SAMPLE
+from meg_transformers.data.pool import TEST, TRAIN, VALIDATION, Pool, least_seen_last
+from meg_transformers.data.splits import Split, SplitSettings, describe
+from meg_transformers.errors import InputError, listing
+from meg_transformers.metrics.dependence import Dependence
+from meg_transformers.recordings.labelling import Labelling, has_label
+from meg_transformers.recordings.seen import SPLITS
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import as_spans, gaps, subtract
+from meg_transformers.tasks.classification.labelled_pool import LabelledPool, usual_labels
 
-TRAIN, VALIDATION, TEST = range(3)
-UNUSED = -1
 _FEWEST_NUMBERS = 6
+_DEALS = 20
+_SORTED = "sorted trials"
+_ON_PURPOSE = "To split by time all the same, pass --set split=time"
+_REASONS = {
+    "subject": "The subject predicts the label, so a score within subjects may only show that people differ.",
+    "recording": "The recording predicts the label, so a score within recordings may only show that they differ.",
+    "block": "The labels come in blocks, or the trials are sorted by them, so slow drifts could pass for an effect.",
+}
+
+
+class TooFewUnitsError(InputError):
+    """There are too few subjects, recordings or blocks for each split to have every class."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,67 +46,70 @@ class LabelSplit(SplitSettings):
     with_test: bool = True
     named_classes: bool = False
 
-    def apply(self, signals: Sequence[Signal]) -> list[Parts]:
-        """Return each signal's spans by split, and refuse labels that cannot be split."""
-        labelling = self.labelling.resolve(signals)
-        windows = [_labelled_windows(labelling, signal) for signal in signals]
-        _report_missing(labelling, signals)
-        if not self.named_classes:
-            _check_spellings(labelling.label_names)
-        if not sum(map(len, windows)):
+    def divide(self, pool: Pool) -> Split:
+        """Split the examples, and refuse labels that have no honest split."""
+        examples = LabelledPool.of(pool, self.labelling, self.named_classes)
+        labelling, reason = examples.labelling, ""
+        if labelling.level == "recording" and self.by not in ("auto", "subject"):
             raise InputError(
-                f"No labelled {labelling.level} of {listing((each.name for each in signals), 3)} holds a whole window "
-                f"of {labelling.window_length / labelling.sampling_rate:g} s of good data. Change tmin, tmax or "
-                "window_seconds."
+                f"With labels for whole recordings, split={self.by} would score subjects that training has seen. "
+                "Leave split out."
             )
-        labels = np.concatenate([each.labels for each in windows])
-        recordings = np.repeat(np.arange(len(signals)), list(map(len, windows)))
-        check_variety(labelling, labels)
-        groups = {
-            "subject": np.array([signal.subject or "" for signal in signals])[recordings],
-            "recording": np.array([signal.digest for signal in signals])[recordings],
-        }
-        if (by := self._unit(labelling, labels, groups)) == "time":
-            owners = self._by_time(labelling, labels, signals, windows)
+        if self.by == "auto" and labelling.level != "recording":
+            dependence = examples.dependence()
+            unit, dealt = self._by_dependence(examples, dependence)
+            reason = f", since the {dependence.unit} predicts the label" * (unit != "time")
         else:
-            owners = self._by_group(labelling, labels, groups[by], by)
-            for digest in np.unique(groups["recording"]):
-                if len(set(owners[groups["recording"] == digest])) > 1:
-                    name = next(signal.name for signal in signals if signal.digest == digest)
-                    raise InputError(f"{name} has a copy under another subject, which would leak. Remove one.")
-        if lacking := self._lacking(labelling, labels, owners):
-            raise InputError(
-                f"The labels are too few for a split by {by}: {lacking}. Add data, leave rare classes out with "
-                "--set classes=[...], or change held_out."
-            )
-        return [
-            {name: _union(own.spans[owners[recordings == index] == side], signal) for side, name in enumerate(SPLITS)}
-            for index, (signal, own) in enumerate(zip(signals, windows, strict=True))
+            unit = "subject" if self.by == "auto" else self.by
+            dealt = self._by(examples, unit)
+        owners = examples.separated(dealt)
+        sides, margins = examples.by_signal(owners), (labelling.context_length,) * 2
+        parts = [
+            {name: _union(own.spans[side == index], signal) for index, name in enumerate(SPLITS)}
+            for signal, own, side in zip(pool.signals, examples.windows, sides, strict=True)
         ]
+        dropped, *counts = np.bincount(owners + 1, minlength=4).tolist()
+        what = "trials" if labelling.level == "trial" else "windows"
+        how = f"The last {what} are held out" if unit in ("time", _SORTED) else f"Whole {unit}s are held out{reason}"
+        return Split(parts, unit, describe(pool, unit, counts, dropped, what, how), margins, examples.epoch_ranks)
 
     @property
     def _sides(self) -> tuple[int, ...]:
         return (TRAIN, VALIDATION, TEST) if self.with_test else (TRAIN, VALIDATION)
 
-    def _unit(self, labelling: Labelling, labels: np.ndarray, groups: dict[str, np.ndarray]) -> str:
-        """Choose what is kept whole, and warn where the score could come from telling those apart."""
-        if labelling.level == "recording":
-            if self.by not in ("auto", "subject"):
-                raise InputError(
-                    f"With labels for whole recordings, split={self.by} would score subjects that training has seen. "
-                    "Leave split out."
-                )
-            return "subject"
-        by = "time" if self.by == "auto" else self.by
-        for unit, names in groups.items():
-            if by in (unit, "subject") or not is_confounded(labels, names):
-                continue
-            if self.by == "auto" and _fewest_groups(labelling, labels, names) >= self._fewest(labelling):
-                warn(f"The labels follow the {unit} exactly, so whole {unit}s are held out.")
-                return unit
-            warn(confound_note(unit))
-            break
-        return by
+    def _by_dependence(self, examples: LabelledPool, dependence: Dependence) -> tuple[str, np.ndarray]:
+        """Return the unit that is held out, and each example's split."""
+        if dependence.unit == "time":
+            return "time", self._by(examples, "time")
+        for unit in _larger_units(examples, dependence):
+            with suppress(TooFewUnitsError):
+                return unit, self._by(examples, unit)
+        try:
+            return dependence.unit, self._by(examples, dependence.unit, dependence.groups)
+        except TooFewUnitsError as error:
+            if not self.with_test:  # no score is given
+                return "time", self._by(examples, "time")
+            if dependence.unit == "block" and examples.are_only_sorted(dependence.groups):
+                return _SORTED, self._by(examples, "time")
+            raise InputError(f"{_REASONS[dependence.unit]} {error} {_ON_PURPOSE}.") from None
+
+    def _by(self, examples: LabelledPool, unit: str, groups: np.ndarray | None = None) -> np.ndarray:
+        """Return each example's split, before those that touch another are dropped."""
+        if unit in ("time", "block"):
+            owners = self._by_time(examples, np.arange(len(examples.labels)) if groups is None else groups, unit)
+        else:
+            owners = self._by_group(examples, examples.groups(unit), unit)
+        if not (lacking := self._lacking(examples, owners)):
+            return owners
+        if self.with_test and (seen := examples.seen()).any():
+            raise InputError(
+                f"Earlier training has seen {seen.sum():,} of the {len(seen):,} examples, and without those {lacking}. "
+                "Add data that the model or its backbone was not trained on."
+            )
+        raise TooFewUnitsError(
+            f"The labels are too few for a split by {unit}: {lacking}. Add data, leave rare classes out with "
+            "--set classes=[...], or change held_out."
+        )
 
     def _fewest(self, labelling: Labelling) -> int:
         return _FEWEST_NUMBERS if labelling.label_type == "numbers" else len(self._sides)
@@ -104,61 +120,69 @@ class LabelSplit(SplitSettings):
         held = min(max(least, round(count * self.held_out / 2)), (count - 1) // (len(self._sides) - 1))
         return np.repeat(self._sides, [count - held * len(self._sides[1:]), *[held] * len(self._sides[1:])])
 
-    def _by_group(self, labelling: Labelling, labels: np.ndarray, groups: np.ndarray, unit: str) -> np.ndarray:
+    def _by_group(self, examples: LabelledPool, groups: np.ndarray, unit: str) -> np.ndarray:
         """Deal out whole groups at random, each class apart, and numbers so that each side spans their range."""
-        names, first, index = np.unique(groups, return_index=True, return_inverse=True)
-        numbers, constant = labelling.label_type == "numbers", labels.ndim == 1 and is_confounded(labels, groups)
-        strata = labels[first] if constant and not numbers else np.zeros(len(names), int)
-        needed = self._fewest(labelling) if constant else len(self._sides)
+        labelling, labels = examples.labelling, examples.labels
+        names, index, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+        numbers, usual = labelling.label_type == "numbers", usual_labels(labels, index)
+        follows = len(names) > 1 and (usual is not None)
+        strata = usual if usual is not None and follows and not numbers else np.zeros(len(names), int)
+        needed = self._fewest(labelling) if follows else len(self._sides)
         if small := {stratum: count for stratum, count in Counter(strata.tolist()).items() if count < needed}:
-            of_class = constant and not numbers
+            of_class = follows and not numbers
             found = _counts(labelling, small) if of_class else f"the data has {len(names)}"
-            raise InputError(
+            raise TooFewUnitsError(
                 f"A split by {unit} needs {needed} {unit}s{' of each class' * of_class}, but {found}. Add {unit}s"
                 f"{_class_advice(labelling) if of_class else ''}."
             )
         random, sides = np.random.default_rng(self.seed), np.zeros(len(names), int)
-        for stratum in np.unique(strata):
-            members = random.permutation(np.flatnonzero(strata == stratum))
-            dealt = self._deal(len(members), labelling)
-            if constant and numbers:
-                members = members[np.argsort(labels[first][members], kind="stable")]
-                places = [(np.arange(n) + random.random()) / n for n in np.bincount(dealt)]
-                dealt = dealt[np.argsort(np.concatenate(places))]
-            sides[members] = dealt
+        seen = np.bincount(index, examples.seen()) / sizes
+        for _ in range(1 if follows else _DEALS):  # until each side has every class
+            for stratum in np.unique(strata):
+                members = random.permutation(np.flatnonzero(strata == stratum))
+                dealt = self._deal(len(members), labelling)
+                if usual is not None and numbers:
+                    members = members[np.argsort(usual[members], kind="stable")]
+                    places = [(np.arange(n) + random.random()) / n for n in np.bincount(dealt)]
+                    members = members[np.argsort(np.argsort(np.concatenate(places)))]
+                sides[least_seen_last(members, seen)] = dealt
+            if not self._lacking(examples, sides[index]):
+                break
         return sides[index]
 
-    def _by_time(
-        self, labelling: Labelling, labels: np.ndarray, signals: Sequence[Signal], windows: Sequence[LabelledWindows]
-    ) -> np.ndarray:
-        """Hold out the end of each recording; or, where that leaves a class out, the end of each class."""
-        times = [_times(*pair) for pair in zip(signals, windows, strict=True)]
-        edges = np.cumsum([0, *map(len, windows)])
-        orders = [first + np.argsort(own[:, 0], kind="stable") for first, own in zip(edges, times, strict=False)]
-        of_classes = labelling.level == "trial" and labelling.label_type == "classes"
+    def _by_time(self, examples: LabelledPool, units: np.ndarray, unit: str) -> np.ndarray:
+        """Hold out the last `units` of each recording; or, where that leaves a class out, those of each class."""
+        labelling, (_, first, index) = examples.labelling, np.unique(units, return_index=True, return_inverse=True)
+        order = index[examples.order][np.sort(np.unique(index[examples.order], return_index=True)[1])]
+        orders = np.split(order, 1 + np.flatnonzero(np.diff(examples.signals[first][order])))
+        seen = np.bincount(index, examples.seen()) / np.bincount(index)
+        labels = usual_labels(examples.labels, index, least=0)
+        of_classes = labelling.label_type == "classes" and (labelling.level == "trial" or unit == "block")
+        assert labels is not None
         counts = dict(enumerate(np.bincount(labels, minlength=len(labelling.label_names)))) if of_classes else {}
-        if small := {name: count for name, count in counts.items() if count < len(self._sides)}:
-            raise InputError(
-                f"A split needs {len(self._sides)} trials of each class, but {_counts(labelling, small)}. Add trials"
+        what = "trials" if unit == "time" else "blocks"
+        small = {name: count for name, count in counts.items() if count < len(self._sides)}
+        if small and labelling.level == "trial":
+            raise TooFewUnitsError(
+                f"A split needs {len(self._sides)} {what} of each class, but {_counts(labelling, small)}. Add {what}"
                 f"{_class_advice(labelling)}."
             )
 
         def divide(rows: Sequence[np.ndarray]) -> np.ndarray:
-            owners = np.zeros(len(labels), int)
+            sides = np.zeros(len(first), int)
             for row in filter(len, rows):
-                owners[row] = self._deal(len(row), labelling)
-            for signal, own, first in zip(signals, times, edges, strict=False):
-                _drop_neighbours(owners[first : first + len(own)], own, signal.origins is None or labels.ndim > 1)
-            return owners
+                sides[least_seen_last(row, seen)] = self._deal(len(row), labelling)
+            return sides[index]
 
         owners = divide(orders)
-        for rows in (orders, [np.concatenate(orders)]) if of_classes else ():
-            if self._lacking(labelling, labels, owners):
+        for rows in (orders, [order]) if of_classes else ():
+            if self._lacking(examples, owners):
                 owners = divide([row[labels[row] == name] for row in rows for name in counts])
         return owners
 
-    def _lacking(self, labelling: Labelling, labels: np.ndarray, owners: np.ndarray) -> str:
-        """Say what the first split that cannot serve is without."""
+    def _lacking(self, examples: LabelledPool, owners: np.ndarray) -> str:
+        """Say what the first split that cannot serve is without, once the splits are separated."""
+        labelling, labels, owners = examples.labelling, examples.labels, examples.separated(owners)
         for side in self._sides:
             present = np.unique(labels[owners == side])
             present = present[has_label(present)]
@@ -170,26 +194,15 @@ class LabelSplit(SplitSettings):
         return ""
 
 
-def is_confounded(labels: np.ndarray, groups: np.ndarray) -> bool:
-    """Say whether there are several groups, and each has only one label."""
-    found = (np.unique(own[has_label(own)]) for own in (labels[groups == name] for name in np.unique(groups)))
-    return len(set(groups)) > 1 and all(len(values) == 1 for values in found)
+def _larger_units(examples: LabelledPool, dependence: Dependence) -> tuple[str, ...]:
+    """Name the units that are better held out than the one that predicts the label, if there are enough of them.
 
-
-def confound_note(unit: str) -> str:
-    """Return the warning for labels that follow subjects or recordings which lie on both sides of the split."""
-    return (
-        f"The labels follow the {unit} exactly, and each {unit} lies on both sides of the split. The score may only "
-        f"show that {unit}s differ. For one that can be trusted, use split={unit}, with three {unit}s of each class."
-    )
-
-
-def _fewest_groups(labelling: Labelling, labels: np.ndarray, groups: np.ndarray) -> int:
-    """Count the groups of the class that has the fewest, or all groups where the labels are numbers."""
-    if labelling.label_type == "numbers":
-        return len(set(groups))
-    rows = labels.reshape(len(labels), -1)
-    return min(len(set(groups[(rows == index).any(axis=1)])) for index in range(len(labelling.label_names)))
+    Where a subject has each label once, what is left of theirs in training would teach the opposite of the test.
+    """
+    if dependence.unit == "block":
+        blocks = len(set(dependence.groups.tolist())) / len(examples.windows)
+        return ("subject", "recording") if blocks < 2 * len(examples.labelling.label_names) else ()
+    return ("subject",) if dependence.unit == "recording" else ()
 
 
 def _counts(labelling: Labelling, counts: dict[int, int]) -> str:
@@ -200,69 +213,6 @@ def _counts(labelling: Labelling, counts: dict[int, int]) -> str:
 def _class_advice(labelling: Labelling) -> str:
     numbers = ". If the labels are numbers, pass --set label_type=numbers" * bool(labelling.target)
     return f", or leave such classes out with --set classes=[...]{numbers}"
-
-
-def _labelled_windows(labelling: Labelling, signal: Signal) -> LabelledWindows:
-    windows = labelling.windows(signal).labelled()
-    if labelling.level == "trial" and (lost := sum(map(bool, labelling.cells(signal))) - len(windows)) > 0:
-        warn(
-            f"{lost} trials of {signal.name} have no good data from {labelling.tmin:.3g} to {labelling.tmax:.3g} s, "
-            "and are left out."
-        )
-    return windows
-
-
-def _report_missing(labelling: Labelling, signals: Sequence[Signal]) -> None:
-    counts = {signal: count for signal in signals if (count := labelling.cells(signal).count(None))}
-    if counts:
-        whole = labelling.level == "recording"
-        names = listing((f"sub-{each.subject}" if whole and each.subject else each.name for each in counts), 5)
-        what = "recordings" if whole else "events"
-        warn(f"{sum(counts.values())} {what} have no {labelling.target!r} and are left out ({names}).")
-
-
-def _check_spellings(names: Sequence[str]) -> None:
-    keys = [normalize("NFKC", name).casefold().strip(" .") for name in names]
-    counts = Counter(keys)
-    if alike := [name for name, key in zip(names, keys, strict=True) if counts[key] > 1]:
-        raise InputError(
-            f"{listing(alike, 6)} differ only in spelling. If they are one class, spell them alike, or join them with "
-            "the setting classes. If they are not, list all classes there."
-        )
-
-
-def check_variety(labelling: Labelling, labels: np.ndarray) -> None:
-    """Refuse labels that are all the same."""
-    if len(distinct := np.unique(labels[has_label(labels)])) > 1:
-        return
-    only = f"{distinct[0]:g}" if labelling.label_type == "numbers" else repr(labelling.label_names[distinct[0]])
-    raise InputError(
-        f"Every {labelling.level} has the label {only}, so there is nothing to tell apart. Add data of another class, "
-        "or name the column that differs: --set target=COLUMN."
-    )
-
-
-def _times(signal: Signal, windows: LabelledWindows) -> np.ndarray:
-    """Return when the windows were recorded, `(windows, 2)`. For epochs that share no sample only the order is true."""
-    if signal.origins:
-        epochs = np.array(signal.origins)
-        epoch = np.searchsorted(epochs[:, 0], windows.spans[:, 0], side="right") - 1
-        return windows.spans + (epochs[:, 2] - epochs[:, 0])[epoch, None]
-    if signal.epoch_length and signal.origins is not None and EPOCH_SAMPLE in signal.events.columns:
-        ranks = np.argsort(np.argsort(np.array(signal.events.columns[EPOCH_SAMPLE], float), kind="stable"))
-        epoch = windows.spans[:, 0] // signal.epoch_length
-        return windows.spans + ((ranks[epoch] - epoch) * (signal.epoch_length + 1) + epoch)[:, None]
-    return windows.spans
-
-
-def _drop_neighbours(owners: np.ndarray, times: np.ndarray, with_gap: bool) -> None:
-    """Leave out, in place, the examples that overlap one of a later split. `with_gap`: also those next to a test."""
-    for side in (TEST, VALIDATION):
-        reach = np.diff(times).max(initial=0) / 2 if with_gap and side == TEST else 0
-        taken = times[owners == side]
-        starts, stops = np.sort(taken[:, 0]) - reach, np.sort(taken[:, 1]) + reach
-        clashes = np.searchsorted(starts, times[:, 1]) > np.searchsorted(stops, times[:, 0], side="right")
-        owners[clashes & (owners < side)] = UNUSED
 
 
 def _union(windows: np.ndarray, signal: Signal) -> np.ndarray:

@@ -26,8 +26,9 @@ from meg_transformers.reports.report import Report
 from meg_transformers.settings import Count, Positive
 from meg_transformers.storage.records import HeldOutScore
 from meg_transformers.tasks.classification.examples import in_order, split_unit, stored_examples, within_memory
+from meg_transformers.tasks.classification.labelled_pool import check_variety
 from meg_transformers.tasks.classification.scoring import CLASSICAL, ClassifierScoring, score_classifier
-from meg_transformers.tasks.classification.splits import LabelSplit, check_variety
+from meg_transformers.tasks.classification.splits import LabelSplit
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.run import Run
 from meg_transformers.training.task import Names, Task, Trained, TrainingSettings
@@ -130,8 +131,8 @@ class Classification(Task):
         level, training, validation = data.extractor.level, *(stored_examples(data, x) for x in ("train", "validation"))
         names = DECODERS_BY_LEVEL[level] if settings.decoders is None else settings.decoders
         check_known(f"{level} decoder", names, DECODERS_BY_LEVEL[level])
-        unit = split_unit(training, validation)
-        logger.info(f"Labels: {level}s, as {data.extractor.label_type}; split by {unit}.")
+        unit = "block" if data.summary.split == "block" else split_unit(training, validation)
+        logger.info(f"Labels: {level}s, as {data.extractor.label_type}.")
         model = run.model.to(run.arguments.device)
         items = _items(in_order(training + validation), level)
         pretrained = model.config.backbone_config is not None

@@ -1,6 +1,5 @@
 """Train a forecaster: the next sample's cross-entropy, and then the copula."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import ClassVar
@@ -9,19 +8,21 @@ import numpy as np
 from transformers import GenerationConfig
 
 from meg_transformers.data.evaluation_data import EvaluationData
-from meg_transformers.data.splits import Parts, SplitSettings, split_signals
+from meg_transformers.data.pool import Pool
+from meg_transformers.data.splits import Split, SplitSettings
 from meg_transformers.data.store import PreparedData
 from meg_transformers.errors import InputError, warn
 from meg_transformers.models.forecasting.conditioning import ConditionEmbedding, SubjectEmbedding
 from meg_transformers.models.forecasting.modeling import Forecaster, ForecasterConfig
 from meg_transformers.models.forecasting.scoring import fit_coupling
 from meg_transformers.progress import track
-from meg_transformers.recordings.signal import Signal, shortest_epoch
+from meg_transformers.recordings.signal import shortest_epoch
 from meg_transformers.reports.report import Report
 from meg_transformers.settings import Count, NotNegative
 from meg_transformers.storage.records import HeldOutScore
 from meg_transformers.tasks.forecasting.evaluation import ForecastingScoring, add_rollouts, score, training_data
 from meg_transformers.tasks.forecasting.examples import stretches, training_windows
+from meg_transformers.tasks.forecasting.rare_conditions import condition_tables, forget_rare_conditions
 from meg_transformers.tasks.forecasting.response_loss import ResponseTrainer, TrialAverages
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.run import Run
@@ -36,9 +37,9 @@ _SCORED_SAMPLES = 3000
 class _ForecastingSplit(SplitSettings):
     """The usual splits, in which an epoch counts however short it is."""
 
-    def apply(self, signals: Sequence[Signal]) -> list[Parts]:
-        epoch = max(shortest_epoch(signals) or self.window, _SHORTEST_EPOCH)
-        return split_signals(signals, replace(self, window=min(self.window, epoch)))
+    def divide(self, pool: Pool) -> Split:
+        epoch = max(shortest_epoch(pool.signals) or self.window, _SHORTEST_EPOCH)
+        return SplitSettings.divide(replace(self, window=min(self.window, epoch)), pool)
 
 
 def _fit_to_epochs(recipe: Recipe, config: ForecasterConfig, data: PreparedData) -> ForecasterConfig:
@@ -109,7 +110,10 @@ class Forecasting(Task):
             tables = [part for part in model.modules() if isinstance(part, ConditionEmbedding | SubjectEmbedding)]
             averages = _trial_averages(recipe, model, data) if settings.response_loss_weight else None
             windows = examples("train", run.example_count, run.seed, averages)
+            known = recipe.config.num_conditions * recipe.trained
+            learnt = {name: table.weight[:known].detach().clone() for name, table in condition_tables(model).items()}
             model = run.fit(model, windows, validation, ResponseTrainer, tables, weight=settings.response_loss_weight)
+            forget_rare_conditions(model, data, learnt)
         if run.is_main and model.coupling is not None:
             # In fine-tuning, each of the earlier subjects counts as much as each of those in the new data.
             earlier = recipe.config.num_subjects if recipe.trained and model.coupling.tril(-1).any() else 0
