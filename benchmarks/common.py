@@ -18,6 +18,7 @@ from meg_transformers.outputs import read_json
 
 SAMPLE = Path(os.environ.get("MEG_TEST_DATA", "../shared")) / "recordings" / "neuromag" / "sample_raw.fif"
 LABELLED = SAMPLE.parents[2] / "labelled"
+COHORTS = SAMPLE.parents[2] / "cohorts"
 # A process starts with its parent's peak memory as its own, so a small one stands between.
 MEASURED = """
 import resource, subprocess, sys

@@ -112,10 +112,7 @@ def prepare_data(
             }
             datasets.DatasetDict(splits).save_to_disk(folder, max_shard_size="100MB")
             extractor.save_pretrained(folder)
-            for index, signal in enumerate(signals):
-                assert signal.sketch is not None
-                sketch_file(folder, index).parent.mkdir(exist_ok=True)
-                Sketch.load(signal.sketch).without_trace().save(sketch_file(folder, index))
+            _keep_sketches(signals, folder)
             _manifest(signals, parts, split, origin).write(folder)
         remove_files(cached_files(work), work)
     return PreparedData(output)
@@ -151,6 +148,13 @@ def _encode(
         )
     except datasets.exceptions.DatasetGenerationError as error:
         raise error.__cause__ or error from None
+
+
+def _keep_sketches(signals: Sequence[Signal], folder: Path) -> None:
+    for index, signal in enumerate(signals):
+        assert signal.sketch is not None
+        sketch_file(folder, index).parent.mkdir(exist_ok=True)
+        Sketch.load(signal.sketch).without_trace().save(sketch_file(folder, index))
 
 
 def _manifest(signals: Sequence[Signal], parts: Split, split: SplitSettings, origin: Origin) -> Manifest:
