@@ -6,6 +6,7 @@ theme:
 nav:
   - index.md
   - your-data.md
+  - held-out.md
   - data-sets.md
   - jointmeg.md
   - generate.md
@@ -28,6 +29,7 @@ nav:
       - results/eeg-to-meg.md
       - results/words.md
       - results/evaluation.md
+      - results/held-out.md
       - results/lab-data.md
       - results/speed.md
   - departures.md

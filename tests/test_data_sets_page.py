@@ -47,7 +47,7 @@ def test_the_words_of_a_data_set_are_decoded(name, block, tmp_path, monkeypatch)
     # The run on 13 % reads only the prepared set, so once is enough.
     run(block, smaller, without="" if name == "masc" else f"{name}-13")
     counts = [read_json(file)["training_words"] for file in sorted(Path().glob(f"{name}-*[03]/training.json"))]
-    assert counts == ([100, 50] if name == "masc" else [100])
+    assert counts == ([83, 50] if name == "masc" else [83])  # 17 of the 100 words touch a held-out group
     assert read_json(Path(f"{name}-100/preprocessor_config.json"))["authors_preprocessing"]
     decoded = pd.read_csv(f"{name}.tsv", sep="\t")
     assert decoded.label.tolist() == [word.lower() for word in stand_ins.WORDS]

@@ -36,6 +36,7 @@ def test_they_are_trained_saved_loaded_and_evaluated(example, tmp_path):
     found = meg_transformers.evaluate(tmp_path / "run", raw, output=tmp_path / "report")["error"]
     assert found["verdict"] == "beats baseline" and found["value"] == pytest.approx(score.value)
 
+    raw = small_raw(labels=(), seed=1)
     for index, channel in enumerate(raw._data):  # channels that no longer move together
         channel[:] = np.roll(channel, 431 * index)
     assert meg_transformers.evaluate(tmp_path / "run", raw)["error"]["verdict"] == "no better"

@@ -48,9 +48,11 @@ def train_all(folder, **options):
     evoked, words = recording(), recording("words", 100)
     for preset, settings in SETTINGS.items():
         settings = {key: str(folder / value) if str(value).endswith("/") else value for key, value in settings.items()}
-        data = (
-            words if "words" in preset else {"01": evoked, "02": recording(subject=2)} if "group" in preset else evoked
-        )
+        data = words if "words" in preset else evoked
+        if "group" in preset:
+            data = {"01": evoked, "02": recording(subject=2)}
+        elif "classifier" in preset:  # its backbone has seen the others
+            data = recording(seed=2)
         settings |= {"disable_tqdm": True}
         meg_transformers.train(preset, data, folder / preset, max_steps=2, settings=settings, **options)
 

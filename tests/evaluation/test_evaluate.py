@@ -56,7 +56,7 @@ def test_an_untrained_model_does_not_beat_the_baseline(trained, tmp_path):
     torch.manual_seed(0)
     type(network)(network.config).save_pretrained(tmp_path)
     extractor.save_pretrained(tmp_path)
-    metrics = evaluate(tmp_path, recording(1, 10), **QUICK)
+    metrics = evaluate(tmp_path, recording(1, 10), unseen=True, **QUICK)
     assert metrics["loss"]["verdict"] == metrics["top5"]["verdict"] == "no better"
     assert metrics["prompt_spectrum"]["verdict"] == "left out"
 
@@ -74,7 +74,7 @@ def test_a_model_is_told_when_it_ignores_its_stimuli(trained):
         if "condition" in name or "response" in name:
             weights.data.zero_()
     with pytest.warns(DataWarning, match="no use of its stimuli.*response_length"):
-        deaf = evaluate(network, new, feature_extractor=extractor, **quick)["stimulus_use"]
+        deaf = evaluate(network, new, feature_extractor=extractor, unseen=True, **quick)["stimulus_use"]
     assert deaf["verdict"] == "no better" and deaf["value"] == pytest.approx(deaf["floor"])
 
 
@@ -83,7 +83,8 @@ def test_checks_that_held_out_data_cannot_support_use_the_training_data_and_say_
     metrics = report.metrics
     assert not metrics["spectrum"]["on_training_data"] and not metrics["loss"]["on_training_data"]
     assert metrics["state_lifetime"]["on_training_data"] and metrics["state_lifetime"]["value"] is not None
-    assert "training data included" in " ".join(report.notes) and "flatters" in report.opening[-1]
+    assert metrics["state_lifetime"]["verdict"] == "inconclusive"
+    assert metrics["state_lifetime"]["reason"] == "measured on training data"
 
 
 def test_a_prepared_set_gives_the_scores_of_its_recordings(trained):
@@ -121,7 +122,7 @@ def test_held_out_data_is_told_from_training_data(trained, tmp_path):
     assert status == "test" and part.trained.max() < part.unseen.min() < part.scored.min()
     assert find_held_out(TrainingRecord.read(model), [new])[1] == "new"
     _, status, note = find_held_out(TrainingRecord.read(tmp_path), [known])
-    assert status == "unknown" and "cannot tell" in note
+    assert status == "unknown" and "not known to be held out" in note
 
     # A later run that trains on the whole recording leaves nothing of it held out.
     summary = json.loads(shutil.copy(model / "training.json", tmp_path / "training.json").read_text())

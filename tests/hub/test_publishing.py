@@ -168,24 +168,22 @@ def test_every_way_of_pushing_and_then_loading(hub, pushed):
     essentials |= {"load_meg_transformers.py", "README.md"}
     for name in ("lab/private", "lab/method", "lab/trained", "lab/saved", "lab/copy"):
         assert set(repositories[name].files()) == essentials | {"training.json", "training.png"}
-    # Weights that have changed since training take no scores with them.
-    assert set(repositories["lab/private"].files("changed")) == set(repositories["lab/ours"].files()) == essentials
-    assert set(repositories["lab/stock"].files()) == essentials
+    # Weights that have changed since training take no scores with them, but still say what they have seen.
+    for name, revision in (("lab/private", "changed"), ("lab/ours", "main"), ("lab/stock", "main")):
+        files = repositories[name].files(revision)
+        assert set(files) == essentials | {"training.json"} and not json.loads(files["training.json"]).get("scores")
     # Whatever wraps the model, the same files go. Adapters go as part of the weights.
     for name in ("lab/peft", "lab/peft-method", "lab/parallel", "lab/compiled"):
         assert set(repositories[name].files()) - {"training.json", "training.png"} == essentials
-    assert (
-        results["merged"][0] < 1e-4 < 0.01 < results["merged"][1]
-        and "training.json" not in repositories["lab/peft"].files()
-    )
+    assert results["merged"][0] < 1e-4 < 0.01 < results["merged"][1]
+    assert not json.loads(repositories["lab/peft"].files()["training.json"]).get("scores")
     assert all("model.safetensors" in repositories[name].files() for name in ("lab/own", "lab/own-method"))
     # The extractor is the one that the weights were loaded with, and scores go only with the one that earned them.
     for name, label in {"lab/inner-0": "up", "lab/inner-1": "up", "lab/before": "left", "lab/after": "up"}.items():
         assert json.loads(repositories[name].files()["preprocessor_config.json"])["condition_names"][1] == label
     after = repositories["lab/after"].files()
-    assert (
-        set(after) == essentials and b"Our own remark" in after["README.md"] and b"Held-out" not in after["README.md"]
-    )
+    assert set(after) == essentials | {"training.json"} and not json.loads(after["training.json"]).get("scores")
+    assert b"Our own remark" in after["README.md"] and b"Held-out" not in after["README.md"]
     assert "inner/model.safetensors" in repositories["lab/nested"].files()
     assert all("do not belong together" in results[name] for name in ("misfit", "misfit alone"))
     assert "lab/misfit" not in repositories

@@ -8,6 +8,7 @@ from eeg2meg_cases import SETTINGS, paired_raw, trained_generator
 from meg_transformers import DataWarning, InputError, Source
 from meg_transformers.data.store import PreparedData
 from meg_transformers.models.eeg2meg.modeling_eeg2meg import Sampling
+from meg_transformers.storage.records import TrainingRecord
 from meg_transformers.studies import bci
 from meg_transformers.studies.common import svm_decoder, synthesis
 from meg_transformers.studies.common.frame import run_study
@@ -35,11 +36,17 @@ def test_no_trial_that_bci_scores_was_seen_by_the_generator(monkeypatch, tmp_pat
     assert all(row["accuracy"] > 0.9 and row["f1"] > 0.9 for row in outcome.rows)
 
 
-def test_the_eeg_of_a_training_recording_is_not_taken_for_new():
+def test_the_eeg_of_a_training_recording_is_not_taken_for_new(monkeypatch):
     eeg = mne.io.read_raw(trained_generator()[1], preload=True).pick("eeg")
-    with pytest.warns(DataWarning, match="may be its EEG"):
-        trials = trials_of(eeg)
+    trials = trials_of(eeg, unseen=True)
     assert min(first for _, first, _ in trials.places) >= 10_000 and set(trials.meg) == {"synthetic", "ridge"}
+
+    # The records of earlier releases hold no fingerprints.
+    record = TrainingRecord.read(trained_generator()[0])
+    bare = record.changed(seen=[entry.changed(fingerprint=None) for entry in record.seen])
+    monkeypatch.setattr(TrainingRecord, "read", lambda folder: bare)
+    with pytest.warns(DataWarning, match="may be its EEG"):
+        assert min(first for _, first, _ in trials_of(eeg).places) >= 10_000
     assert min(first for _, first, _ in trials_of(eeg, unseen=True).places) < 200
 
 

@@ -21,6 +21,7 @@ from meg_transformers import DataWarning, InputError, MEGClassifier, MEGRegresso
 from meg_transformers.models.classifier.backbones import backbone_inputs, backbone_of, backbone_states
 from meg_transformers.models.loading import load_model
 from meg_transformers.recordings.filtering import TemporalFilter
+from meg_transformers.storage.records import TrainingRecord
 
 pytestmark = pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")
 STORED = Path(__file__).parents[2] / "fixtures/format_1"
@@ -165,10 +166,13 @@ def test_labels_that_follow_the_recording_count_it_once_and_namesakes_keep_their
     assert {row["recording"] for row in rows} == {path.as_posix() for path in paths[:2]}
 
 
-def test_labels_that_partly_follow_the_subject_are_reported(tmp_path):
+def test_labels_that_partly_follow_the_subject_are_scored_by_time_only_on_purpose(tmp_path):
     sources = [mt.Source(small_raw(42, 3, 100, seed, x), subject=x) for seed, x in enumerate(("ab", "cd", "ef"))]
-    trained = mt.train("classifier-tiny", sources, tmp_path / "run", settings=LINEAR | {"decoders": ["waveform"]})
-    assert any("knowing only the subject scores 0.50" in caution for caution in trained.details["cautions"])
+    settings = LINEAR | {"decoders": ["waveform"]}
+    with pytest.raises(InputError, match="subject predicts the label.*split=time"):
+        mt.train("classifier-tiny", sources, tmp_path / "run", settings=settings)
+    trained = mt.train("classifier-tiny", sources, tmp_path / "run", settings=settings | {"split": "time"})
+    assert any("subject predicts the label" in caution for caution in trained.details["cautions"])
 
 
 def test_a_number_of_each_trial_is_recovered():
@@ -194,7 +198,7 @@ def test_the_frequencies_of_unseen_subjects_are_recovered(tmp_path):
     assert found["label"] == "alpha" and found["score"] == pytest.approx(9.5, abs=0.3)
     for index, values in enumerate(rhythms(truth[:3], np.ones(3), 800, random)):
         saved(mne.io.RawArray(1e-5 * values, info), tmp_path / f"data/again/sub-{index}/rest_raw.fif")
-    with pytest.warns(DataWarning, match="whether training has seen these subjects"):
+    with pytest.warns(DataWarning, match="whether other recordings of these subjects were trained on"):
         mt.evaluate(tmp_path / "run", tmp_path / "data/again")
 
 
@@ -305,14 +309,16 @@ def test_a_frozen_backbone_alone_finds_the_frames_of_a_stimulus(backbones, tmp_p
     assert trained.scores[0].value > 0.7
 
 
-def test_a_backbone_that_has_seen_the_test_split_is_reported(tmp_path):
+def test_what_a_backbone_or_an_earlier_run_has_seen_is_no_test(tmp_path):
     raw, settings = small_raw(30, 3, 100), {"hidden_size": 8, "held_out": 0.1, "validation_windows": 2}
     mt.train("gpt2meg-tiny", raw, tmp_path / "backbone", max_steps=1, settings=settings | {"bf16": False})
-    with pytest.warns(DataWarning, match="pre-trained on data that is held out"):
+    with pytest.raises(InputError, match="Earlier training has seen 28 of the 28"):
         mt.train("classifier-tiny", raw, tmp_path / "run", settings={"pretrained": str(tmp_path / "backbone")})
-    assert "pre-trained on data that is held out" in (tmp_path / "run/README.md").read_text()
-    with pytest.warns(DataWarning, match="pre-trained on data that is held out"):
-        mt.train(tmp_path / "run", raw, tmp_path / "again", settings={"held_out": 0.6})
+    other = small_raw(30, 3, 100, 2)
+    mt.train("classifier-tiny", other, tmp_path / "run", settings={"pretrained": str(tmp_path / "backbone")})
+    mt.train(tmp_path / "run", other, tmp_path / "again", settings={"held_out": 0.6})
+    first, second = (TrainingRecord.read(tmp_path / name).seen[-1].spans["test"] for name in ("run", "again"))
+    assert second[0][0] >= first[0][0]
     linear = mt.train(tmp_path / "run", small_raw(30, 3, 100, 1), tmp_path / "linear", settings=LINEAR)
     assert linear.model.network_share == 0
     torch.testing.assert_close(linear.model.head.state_dict(), load_model(tmp_path / "run")[0].head.state_dict())

@@ -52,7 +52,7 @@ def test_no_two_splits_share_a_sample_and_each_has_every_class(trials, in_blocks
     steps, labels = zip(*trials, strict=True)
     starts, labels = np.cumsum(steps), np.array(sorted(labels) if in_blocks else labels)
     try:
-        (parts,) = split([signal(labels.tolist(), starts / 100)], tmin=0, tmax=0.6)
+        (parts,) = split([signal(labels.tolist(), starts / 100)], "time", tmin=0, tmax=0.6)
     except InputError as error:
         assert min((labels == name).sum() for name in "ab") < 15, error
         return
@@ -96,13 +96,12 @@ def test_epochs_that_overlap_or_may_are_kept_from_the_test(made_up):
     assert found["test"] == [*range(24, 30)] and max(found["validation"]) == 22
 
 
-def test_labels_that_follow_the_subject_hold_subjects_out_or_warn():
+def test_labels_that_follow_the_subject_hold_subjects_out_or_are_refused():
     signals = [signal("ab"[index % 2] * 12, subject=str(index)) for index in range(6)]
-    with pytest.warns(DataWarning, match="whole subjects are held out"):
-        assert {len(each) for each in sides(split(signals))} == {1}
-    for few, by in ((signals[:2], "auto"), (signals, "time")):
-        with pytest.warns(DataWarning, match="may only show that subjects differ"):
-            assert {len(each) for each in sides(split(few, by))} == {3}
+    assert {len(each) for each in sides(split(signals))} == {1}
+    with pytest.raises(InputError, match="subject predicts the label.*split=time"):
+        split(signals[:2])
+    assert {len(each) for each in sides(split(signals, "time"))} == {3}
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         split([signal("ab" * 8, subject=name) for name in "12"])
@@ -131,7 +130,11 @@ def test_missing_labels_are_counted():
         (people("aaabb"), {"target": "group"}, "3 subjects of each class, but 'b' has 2"),
         (people(["21", "34", "45", "52"]), {"target": "age"}, "needs 6 subjects, but the data has 4"),
         (people("aaabbb"), {"target": "group", "by": "time"}, "subjects that training has seen"),
-        ([replace(each, digest="same") for each in people("aaabbb")], {"target": "group"}, "has a copy"),
+        (
+            [replace(each, digest="same") for each in people("aaabbb")],
+            {"target": "group"},
+            "the data has 1, where copies count as one",
+        ),
     ],
 )
 @pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")

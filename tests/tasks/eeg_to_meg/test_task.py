@@ -40,8 +40,8 @@ def test_trials_shorter_than_a_window_are_held_out_whole(tmp_path):
     settings = SETTINGS | {"band_weighting": "inverse_power"}
     trained = train("eeg2meg-tiny", epochs, tmp_path / "model", max_steps=5, settings=settings)
     spans = {name: np.array(found) for name, found in summary(tmp_path / "model")["seen"][0]["spans"].items()}
-    assert [len(found) for found in spans.values()] == [32, 4, 4]
-    assert all((np.diff(found) == 60).all() for found in spans.values())
+    assert [np.diff(found).sum() / 60 for found in spans.values()] == [32, 4, 4]
+    assert not any((found % 60).any() for found in spans.values())
     assert trained.scores[0].value > 0.6 and trained.model.config.num_electrodes == 11
     assert trained.model.band_weights[4] > 3 * trained.model.band_weights[2]  # the data's power is at 10 Hz
 

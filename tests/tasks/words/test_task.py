@@ -114,7 +114,7 @@ def test_words_are_learnt_but_not_from_noise_or_shuffled_labels(decoder, raw, re
 
 
 def test_a_linear_decoder_is_fitted_where_the_model_has_none_for_the_helmet(decoder, root):
-    other = listener(200, 16, system="kit")
+    other = listener(200, 16, system="kit", seed=5)
     found = meg_transformers.evaluate(root / "decoder", other, output=root / "kit-report", noise_control=False)
     assert found["top10_of_50"]["floor"] == found["top10_of_50_linear"]["value"] > 0.5
     assert found["top10_of_50"]["value"] == found["top10_of_50_network"]["value"]
@@ -127,8 +127,8 @@ def test_without_a_test_split_the_tuned_rows_win_no_verdict_and_the_card_says_wh
     data = [listener(150, channels=8, seed=seed) for seed in (1, 2)]
     train_words(data, root, "two", 1, split="recording")
     found = meg_transformers.evaluate(root / "two", data, noise_control=False)
-    assert {found[name]["verdict"] for name in ("top10_of_50", "top10_of_50_linear_path")} == {"inconclusive"}
-    assert found["top10_of_50_linear"]["verdict"] == "beats baseline"
+    assert {row["verdict"] for row in found.values()} <= {"inconclusive", None}
+    assert found["top10_of_50_linear"]["value"] > 2 * found["top10_of_50_linear"]["floor"]
     assert "They are of the validation split" in (root / "two/README.md").read_text()
 
 
@@ -167,7 +167,8 @@ def test_decoding_needs_neither_t5_nor_the_labels(decoder, raw, recording, root,
     assert "cannot do meg-word-decoding" in cli("decode", root / "pretrained", recording, "-o", root / "x.tsv")[1]
 
 
-def test_a_prepared_set_trains_the_papers_head_once_coded(pretrained, recording, root, monkeypatch):
+def test_a_prepared_set_trains_the_papers_head_once_coded(pretrained, root, monkeypatch):
+    recording = listener(400, seed=3)
     meg_transformers.prepare("megxl-words-tiny", recording, root / "prepared", settings={"word_head": "mlp"})
     calls, encode = [], BioCodecModel.encode
     monkeypatch.setattr(BioCodecModel, "encode", lambda *arguments: calls.append(1) or encode(*arguments))
@@ -212,7 +213,7 @@ def test_embeddings_suit_scikit_learn_at_any_length(pretrained, root):
 
 def study(name, root, model=None, **settings):
     """Return a study's rows, and the folders of the models that it has trained."""
-    listener(100, channels=4).save(path := root / f"{name}_raw.fif")
+    listener(200, channels=4, seed=4).save(path := root / f"{name}_raw.fif")
     rows = run_study(name, [path], root / name, model=model, max_steps=2, settings=settings).rows
     assert (root / name / "figure.png").exists()
     return rows, {file.parent.name: file.parent for file in root.glob(f"{name}.runs/*/*/training.json")}

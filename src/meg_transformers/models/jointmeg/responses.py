@@ -125,11 +125,8 @@ def _own_responses(
     codes: np.ndarray | sparse.dia_array = sparse.diags_array(frequent.astype(np.float32))
     strengths = halves * frequent
     if vectors is not None:
-        centre = counts @ vectors / max(counts.sum(), 1)
-        loadings, sizes, axes = np.linalg.svd(np.sqrt(counts)[:, None] * (vectors - centre), full_matrices=False)
-        axes[_shared_axes(loadings[:, sizes > 1e-6 * sizes[0]], trials) :] = 0
-        axes *= np.sqrt(counts.sum()) / max(sizes[0], 1e-20)  # so that the vectors' unit does not matter
-        codes = ((vectors - centre) @ axes.T).astype(np.float32)
+        centre, axes, used = _shared_axes(vectors, counts, trials)
+        codes = (used[:, None] * (vectors - centre) @ axes.T).astype(np.float32)
         strengths = halves @ np.square(codes)
     size = strengths.shape[1]
     first, second = ((codes.T @ each.reshape(conditions, -1)).reshape(size, lags, components) for each in cross)
@@ -151,15 +148,25 @@ def _own_responses(
     return (responses := np.tensordot(axes.T, responses, 1)), np.tensordot(centre, responses, 1)
 
 
-def _shared_axes(loadings: np.ndarray, trials: np.ndarray) -> int:
-    """Count the leading axes of the vectors that many trials share. With more, the regression could single one out.
+def _shared_axes(
+    vectors: np.ndarray, counts: np.ndarray, trials: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the vectors' centre, their scaled principal axes, and which conditions the regression may use.
 
-    `loadings` `(conditions, axes)` are the left singular vectors, and `trials` counts each condition's.
+    It could single a trial out by too many axes, or by a vector that is unlike all others. Such axes are zero, and
+    such conditions are left out. `counts` weighs the conditions, and `trials` counts their trials.
     """
-    leverages = (np.square(loadings).cumsum(1) / np.maximum(trials, 1)[:, None]).max(0)
-    usual = np.arange(1, loadings.shape[1] + 1) / max(trials.sum(), 1)
-    allowed = (usual <= 1 / FEWEST_TRIALS) & (leverages <= np.maximum(1 / FEWEST_TRIALS, 4 * usual))
-    return int(np.flatnonzero(allowed).max(initial=-1)) + 1
+    used = trials > 0
+    while True:
+        weights, total = counts * used, max(trials @ used, 1)
+        centre = weights @ vectors / max(weights.sum(), 1)
+        loadings, sizes, axes = np.linalg.svd(np.sqrt(weights)[:, None] * (vectors - centre), full_matrices=False)
+        rank = min(int((sizes > 1e-6 * sizes[0]).sum()), int(total) // FEWEST_TRIALS)
+        leverages = np.square(loadings[:, :rank]).sum(1) / np.maximum(trials, 1)
+        if not (outliers := used & (leverages > max(1 / FEWEST_TRIALS, 4 * rank / total))).any():
+            axes[rank:] = 0
+            return centre, axes * np.sqrt(weights.sum()) / max(sizes[0], 1e-20), used  # whatever the vectors' unit
+        used &= ~outliers
 
 
 def _event_moments(pieces: Iterator[_Piece], conditions: int) -> tuple[sparse.csr_array, np.ndarray, np.ndarray, int]:

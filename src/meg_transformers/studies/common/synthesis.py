@@ -114,14 +114,15 @@ def unseen_trials(
 
 def _unseen_parts(folder: Path, signals: Sequence[Signal], vouched: bool) -> list[Signal]:
     """Narrow recordings to their test split. The validation split counts as seen: it stopped training."""
-    seen = TrainingRecord.read(folder).seen
-    if not seen and not vouched:
+    record = TrainingRecord.read(folder)
+    if (not (seen := record.seen) or record.unrecorded) and not vouched:
         raise InputError("The model has no record of its training data. If it never saw these, pass --set unseen=true.")
     known = {entry.digest for entry in seen}
-    suspects = {} if vouched else {entry.length: entry.digest for entry in seen}
+    bare = set() if vouched else known - {entry.digest for entry in seen if entry.fingerprint}
+    suspects = {entry.length: entry.digest for entry in seen if entry.digest in bare}
     checked = []
     for signal in signals:
-        # A recording is recognised by its MEG. Without that, only its length can give it away.
+        # Without a fingerprint, a recording is known by its MEG, and only its length can give its EEG away.
         if signal.digest not in known and not signal.sensors.is_meg.any() and signal.length in suspects:
             warn(
                 f"{signal.name} is as long as a training recording and may be its EEG, so only its test split is "

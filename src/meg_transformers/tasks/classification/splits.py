@@ -131,6 +131,8 @@ class LabelSplit(SplitSettings):
         if small := {stratum: count for stratum, count in Counter(strata.tolist()).items() if count < needed}:
             of_class = follows and not numbers
             found = _counts(labelling, small) if of_class else f"the data has {len(names)}"
+            named = {each.subject for each in examples.pool.signals} if unit == "subject" else examples.pool.signals
+            found += ", where copies count as one" * (len(set(examples.pool.groups(unit))) < len(named))
             raise TooFewUnitsError(
                 f"A split by {unit} needs {needed} {unit}s{' of each class' * of_class}, but {found}. Add {unit}s"
                 f"{_class_advice(labelling) if of_class else ''}."
