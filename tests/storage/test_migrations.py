@@ -12,6 +12,7 @@ from meg_transformers.data.store import PreparedData
 from meg_transformers.models.loading import load_model
 from meg_transformers.outputs import read_json
 from meg_transformers.storage.records import TrainingRecord
+from meg_transformers.tasks.forecasting.rare_conditions import condition_tables
 from meg_transformers.training.recipe import load_recipe
 
 pytestmark = pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")
@@ -68,6 +69,8 @@ def test_a_run_resumes_from_its_recording_as_the_release_that_began_it_does(pres
     shutil.unpack_archive(folder / f"{preset}.checkpoints.zip", tmp_path / "run.checkpoints")
     options = {"max_steps": 4, "settings": STORED_RUNS[preset], "resume": True}
     trained = meg_transformers.train(preset, folder / "input_raw.fif", tmp_path / "run", **options)
-    np.testing.assert_allclose(
-        weight_sums(trained.model), np.load(folder / "expected.npz")[preset], rtol=2e-3, atol=1e-3
-    )
+    # That release kept embeddings of conditions with a few trials, which could give those trials back.
+    tables = tuple(condition_tables(trained.model))
+    same = [not name.startswith(tables) for name, _ in sorted(trained.model.named_parameters())]
+    expected = np.load(folder / "expected.npz")[preset]
+    np.testing.assert_allclose(weight_sums(trained.model)[same], expected[same], rtol=2e-3, atol=1e-3)
