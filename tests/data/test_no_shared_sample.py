@@ -88,9 +88,11 @@ def true_times_by_split(recordings, recipe, rule, folder):
     return [
         {
             time
-            for (*_, times), part in zip(recordings, split, strict=True)
+            for (*_, times), part, signal in zip(recordings, split, alone, strict=True)
             for start, stop in part[name]
-            for time in times[max(0, start - before) : stop + after].tolist()
+            for first, last in signal.spans  # no example reads across a seam
+            if first < stop and start < last
+            for time in times[max(first, start - before) : min(last, stop + after)].tolist()
         }
         for name in SPLITS
     ]

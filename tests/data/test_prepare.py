@@ -147,10 +147,9 @@ def test_a_set_from_an_earlier_reader_is_refused_and_is_renewed_on_request(files
 def test_a_copy_of_a_recording_cannot_leak_into_another_split(files, tmp_path):
     copy = saved(small_raw(seed=0), tmp_path / "sub-09_raw.fif")
     with pytest.warns(DataWarning, match="holds the same samples"):
-        first, _, second = prepare([*files, copy], tmp_path / "set", settings={"split": "recording"}).recordings
-        with pytest.raises(InputError, match="would leak"):
-            prepare([*files, copy], tmp_path / "other", settings={"split": "subject"})
-    assert first.spans == second.spans
+        for unit in ("recording", "subject"):
+            first, _, second = prepare([*files, copy], tmp_path / unit, settings={"split": unit}).recordings
+            assert first.spans == second.spans
 
 
 def test_namesakes_of_one_size_and_time_stay_two_recordings(tmp_path):

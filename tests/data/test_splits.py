@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from meg_transformers import DataWarning, InputError
+from meg_transformers import InputError
 from meg_transformers.data.splits import SplitSettings
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.finding import read_recording
@@ -149,11 +149,10 @@ def test_overlap_shows_in_epochs_that_were_decimated_saved_and_resampled(tmp_pat
 
 
 @pytest.mark.parametrize("step", [1, 10, 100, 250])
-def test_made_up_samples_cut_nothing_and_are_reported(step):
+def test_made_up_samples_cut_nothing(step):
     events = np.column_stack([step * np.arange(40), np.zeros(40, int), np.ones(40, int)])
     epochs = mne.EpochsArray(NOISE.get_data().reshape(40, 1, 100), NOISE.info, events)
-    with pytest.warns(DataWarning, match="may overlap in time"):
-        _, parts = split_epochs(epochs, PairedSplit(50))
+    _, parts = split_epochs(epochs, PairedSplit(50))
     assert sum(len(samples(spans)) for spans in parts.values()) == 4000
 
 

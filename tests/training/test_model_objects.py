@@ -15,7 +15,9 @@ from transformers import AutoModel, GPT2Config, GPT2LMHeadModel, pipelines
 
 import meg_transformers
 from meg_transformers import DataWarning, InputError
+from meg_transformers.recordings.spans import intersect, union
 from meg_transformers.registration import _pipeline_for
+from meg_transformers.storage.records import TrainingRecord
 
 pytestmark = pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")
 MODELS = Path(__file__).parents[1] / "fixtures/format_1/models"
@@ -44,16 +46,19 @@ def test_training_without_a_record_is_remembered_by_every_later_run(small_model,
     assert "flatter" not in said and "requires_grad" not in said
     assert "flatter" not in (tmp_path / "clean/README.md").read_text()
     model.head.weight.data += 0.01
-    assert "has no record" in warnings_of_training(model, data, tmp_path / "first")
-    assert "has no record" in warnings_of_training(tmp_path / "first", data, tmp_path / "second")
+    for parent, name in ((model, "first"), (tmp_path / "first", "second")):
+        scores = meg_transformers.train(parent, data, tmp_path / name, max_steps=1, settings=QUICK).scores
+        assert scores and all("not known to be held out" in score.name for score in scores)
     assert "has no record" in (tmp_path / "second/README.md").read_text()
     meg_transformers.evaluate(tmp_path / "second", data, output=tmp_path / "report", **BRIEF)
     assert "has no record" in (tmp_path / "report/metrics.json").read_text()
 
 
-def test_holding_out_what_an_earlier_run_trained_on_is_reported(small_model, tmp_path):
-    assert "data that this one holds out" in warnings_of_training(*small_model, tmp_path / "run", held_out=0.7)
-    assert "data that this one holds out" in (tmp_path / "run/README.md").read_text()
+def test_what_an_earlier_run_has_seen_is_kept_from_the_test(small_model, tmp_path):
+    meg_transformers.train(*small_model, tmp_path / "run", max_steps=1, settings=QUICK | {"held_out": 0.7})
+    earlier, later = (entry.spans for entry in TrainingRecord.read(tmp_path / "run").seen)
+    seen = union(earlier["train"], earlier["validation"])
+    assert later["test"] and not len(intersect(np.array(later["test"]), seen))
 
 
 def test_pipelines_switch_dropout_off_for_the_call_alone():

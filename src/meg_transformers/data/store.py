@@ -15,6 +15,7 @@ import datasets
 import numpy as np
 import pyarrow
 import safetensors.numpy
+from safetensors import SafetensorError
 from transformers import AutoFeatureExtractor
 
 from meg_transformers.data.pieces import numbered, sort_key
@@ -22,10 +23,11 @@ from meg_transformers.errors import DamagedError, InputError
 from meg_transformers.recordings.auxiliary import has_auxiliary_name
 from meg_transformers.recordings.bad_data import as_stretches, good_throughout
 from meg_transformers.recordings.seen import record_run
+from meg_transformers.recordings.sketches import Landmarks
 from meg_transformers.recordings.survey import summarise
 from meg_transformers.storage import StrPath
 from meg_transformers.storage.layout import MANIFEST, PREPARED, sketch_file
-from meg_transformers.storage.migrations import misreading
+from meg_transformers.storage.migrations import has_sketches, misreading
 from meg_transformers.storage.ownership import check_unchanged
 from meg_transformers.storage.records import Manifest, SeenRecording
 
@@ -62,7 +64,7 @@ class PreparedData:
         self.folder = Path(folder)
         try:
             self._open()
-        except (OSError, ValueError, KeyError, TypeError, IndexError, pyarrow.ArrowException) as error:
+        except (OSError, ValueError, KeyError, TypeError, IndexError, pyarrow.ArrowException, SafetensorError) as error:
             if isinstance(error, InputError) and not isinstance(error, DamagedError):
                 raise
             reason = str(error).removesuffix(" Copy it again.").rstrip(".")
@@ -75,8 +77,10 @@ class PreparedData:
         check_unchanged(self.folder, PREPARED)
         self.summary, self.recordings = self.manifest.summary, self.manifest.recordings
         self.bad_stretches = [as_stretches(entry.bad_stretches) for entry in self.recordings]
-        files = (sketch_file(self.folder, index) for index in range(len(self.recordings)))
-        self.sketches = [file if file.is_file() else None for file in files]
+        sketched = has_sketches(self.manifest.reader_version)
+        self.sketches = [sketch_file(self.folder, row) if sketched else None for row in range(len(self.recordings))]
+        for file in filter(None, self.sketches):
+            Landmarks.load(file)
         self.extractor = AutoFeatureExtractor.from_pretrained(self.folder)
         self.dataset = datasets.load_from_disk(str(self.folder), keep_in_memory=False)
         self._places = {split: list(_places(rows)) for split, rows in self.dataset.items()}

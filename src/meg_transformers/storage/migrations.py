@@ -158,6 +158,11 @@ def misreading(reader_version: int, plain_simulation: bool, auxiliary_eeg: Seque
     return f"took {listing(auxiliary_eeg)} for EEG" if reader_version < 3 and auxiliary_eeg else None
 
 
+def has_sketches(reader_version: int) -> bool:
+    """Say whether a prepared set of this reader's version holds a sketch of each recording."""
+    return reader_version >= 4
+
+
 def spans_on_epochs(spans: list[list[int]], stored_length: int, length: int, epoch_length: int) -> list[list[int]]:
     """Move recorded spans onto today's epochs. Format 1 resampled them end to end, which gave another length."""
     if stored_length == length:

@@ -46,9 +46,12 @@ def test_meg_masc_is_read_as_it_is(story):
 
 def test_no_sentence_lies_in_two_splits(story):
     words, splits = owners(story[0], "sentence")
-    assert (np.sum(list(splits.values()), axis=0) == 1).all()
+    uses = np.sum(list(splits.values()), axis=0)
+    held_out = words.starts[splits["validation"] | splits["test"]]
+    touching = np.abs(words.starts[:, None] - held_out).min(axis=1) < 150
+    assert uses.max() == 1 and uses[~touching].all()
     sentences = [set(words.sentences[chosen]) for chosen in splits.values()]
-    assert all(sentences) and sum(map(len, sentences)) == len(set(words.sentences)) > 40
+    assert all(sentences) and sum(map(len, sentences)) == len(set.union(*sentences)) > 40
 
 
 @pytest.mark.parametrize("lost", [0, 1, 300])
@@ -71,7 +74,9 @@ def test_groups_follow_the_papers_hash(story):
     for first in range(0, whole, 50):
         text = "42:" + " ".join(words.texts[first : first + 50])
         draw = int(hashlib.sha256(text.encode()).hexdigest(), 16) % 10**6 / 10**6
-        assert splits["train" if draw < 0.6 else "validation" if draw < 0.8 else "test"][first : first + 50].all()
+        side = "train" if draw < 0.6 else "validation" if draw < 0.8 else "test"
+        assert [name for name, chosen in splits.items() if chosen[first : first + 50].any()] == [side]
+        assert side != "test" or splits[side][first : first + 50].all()  # the others lose the words that touch it
     assert not any(chosen[whole:].any() for chosen in splits.values())
 
 

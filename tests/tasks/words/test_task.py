@@ -114,7 +114,7 @@ def test_words_are_learnt_but_not_from_noise_or_shuffled_labels(decoder, raw, re
 
 
 def test_a_linear_decoder_is_fitted_where_the_model_has_none_for_the_helmet(decoder, root):
-    other = listener(200, 16, system="kit", seed=5)
+    other = listener(200, 16, system="kit")
     found = meg_transformers.evaluate(root / "decoder", other, output=root / "kit-report", noise_control=False)
     assert found["top10_of_50"]["floor"] == found["top10_of_50_linear"]["value"] > 0.5
     assert found["top10_of_50"]["value"] == found["top10_of_50_network"]["value"]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from meg_transformers.data.pool import TEST, TRAIN, UNUSED, Parts, Pool
+from meg_transformers.data.pool import TEST, UNUSED, Parts, Pool
 from meg_transformers.data.splits import Split, SplitSettings, describe
 from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.models.megxl.feature_extraction_megxl import WordFeatureExtractor
@@ -90,14 +90,14 @@ class WordSplit(SplitSettings):
         return hashes
 
     def _by_text(self, hashes: Sequence[np.ndarray], seen: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """Return each word's split. Where most of the test has been `seen`, unseen texts take its place."""
+        """Return each word's split. Where most of the test has been `seen`, unseen texts join it."""
         every, unseen = np.concatenate(hashes), ~np.concatenate(seen)
         owners = np.where(every == UNUSED, UNUSED, split_of(every, self.held_out))
         if 2 * (unseen & (owners == TEST)).sum() < (wanted := (owners == TEST).sum()):
             texts, counts = np.unique(every[unseen & (owners != UNUSED)], return_counts=True)
             order = np.argsort(-(texts % 10**6), kind="stable")
             tested = texts[order][np.cumsum(counts[order]) - counts[order] < wanted]
-            owners = np.where(np.isin(every, tested), TEST, np.where(owners == TEST, TRAIN, owners))
+            owners = np.where(np.isin(every, tested), TEST, owners)
         return np.split(owners, np.cumsum(list(map(len, hashes)))[:-1])
 
     def _by_window(self, words: Words, parts: Parts) -> np.ndarray:
