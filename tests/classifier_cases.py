@@ -4,7 +4,7 @@ import megxl_cases
 import torch
 
 from meg_transformers import ClassifierConfig, ClassifierModel
-from meg_transformers.models.classifier.decoders import DECODERS_BY_LEVEL
+from meg_transformers.models.classifier.linear_part import DECODERS_BY_LEVEL
 
 
 def from_scratch():

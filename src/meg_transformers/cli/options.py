@@ -9,7 +9,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-Data = Annotated[list[Path], Argument(help="Recordings, folders of them, a BIDS root or a prepared data set.")]
+Data = Annotated[
+    list[Path], Argument(help="Recordings, folders or a table of them, a BIDS root or a prepared data set.")
+]
 Model = Annotated[str, Argument(help="A model folder or a Hub id.")]
 OutputFolder = Annotated[Path, Option("--output", "-o", help="The folder to write.")]
 OutputFile = Annotated[Path, Option("--output", "-o", help="The file to write.")]

@@ -180,8 +180,9 @@ def _announce_names(folder: Path) -> None:
     extractor = read_settings(folder, EXTRACTOR)
     recordings = Manifest.read(folder).recordings if (folder / MANIFEST).is_file() else []
     cleaned = [name for name in extractor.get("ica") or () if name != ALL_SUBJECTS]
+    fitted = [entry["name"] for entry in read_settings(folder).get("subject_fits") or ()]
     names = {
-        "subjects": [*extractor.get("subject_names", []), *(entry.subject for entry in recordings), *cleaned],
+        "subjects": [*extractor.get("subject_names", []), *(entry.subject for entry in recordings), *cleaned, *fitted],
         "conditions": [*extractor.get("condition_names", [])[1:], *(c for e in recordings for c in e.conditions)],
         "classes": extractor.get("label_names") or [],
         "covariates": extractor.get("covariates") or [],

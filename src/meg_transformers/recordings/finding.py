@@ -12,18 +12,28 @@ from meg_transformers.errors import InputError, check_known, listing, warn
 from meg_transformers.recordings import files
 from meg_transformers.recordings.building import is_generated
 from meg_transformers.recordings.reader import OWN_EVENTS, Recording, Source
-from meg_transformers.recordings.subjects import number_after_subject, subject_in_path
+from meg_transformers.recordings.study_tables import is_table, listed_recordings, table_in
+from meg_transformers.recordings.subjects import (
+    doubtful_folders,
+    folder_subjects,
+    number_after_subject,
+    subject_in_path,
+)
 
 logger = logging.getLogger(__name__)
 
-READING_OPTIONS = tuple(field.name for field in fields(Source) if field.name != "data")
+Found = tuple[Source, tuple[str, ...]]  # with the names of its folders, from the one that was given on
+READING_OPTIONS = tuple(
+    field.name for field in fields(Source) if field.name not in ("data", "folder_subject", "listed")
+)
 
 
 def find_recordings(data: Any, **options: Any) -> list[Source]:
     """List the recordings in `data`, each once, without reading their samples. Say what a search passes over.
 
     Args:
-        data: A recording, a folder, a BIDS root or a `Source`; a list of these; or a dict from subject names to them.
+        data: A recording, a folder, a table of recordings, a BIDS root or a `Source`; a list of these; or a dict from
+            subject names to them.
         **options: The reading options of `Source`, for all recordings. Those that are `None` are ignored.
     """
     sources = _search_aloud(data, options)
@@ -49,7 +59,7 @@ def search(data: Any, **options: Any) -> tuple[list[Source], dict[Path, str]]:
     check_known("option", options, READING_OPTIONS)
     options = {name: value for name, value in options.items() if value is not None}
     passed_over: dict[Path, str] = {}
-    sources = list(_expand(data, options, passed_over))
+    sources = _with_folder_subjects(list(_expand(data, options, passed_over)))
     paths = set(files.without_later_parts([source.path for source in sources if source.path]))
     unique: dict[Any, Source] = {}
     for source in sources:
@@ -65,6 +75,18 @@ def search(data: Any, **options: Any) -> tuple[list[Source], dict[Path, str]]:
         )
     _check_names(list(unique.values()))
     return list(unique.values()), {path: why for path, why in passed_over.items() if path.resolve() not in unique}
+
+
+def _with_folder_subjects(found: Sequence[Found]) -> list[Source]:
+    """Name the subjects that have a folder each, and say so if folders may or may not be people."""
+    unnamed = [(source, folders) for source, folders in found if source.subject_name is None and folders]
+    names = dict(zip((x for x, _ in unnamed), folder_subjects([x for _, x in unnamed]), strict=True))
+    if doubtful := doubtful_folders([folders for source, folders in unnamed if names[source] is None]):
+        warn(
+            f"The folders {listing(doubtful, 4)} could be people or conditions, and count as one subject. If they are "
+            "people, call them sub-NAME. Or list the files in a table with the columns file, subject and any labels."
+        )
+    return [replace(source, folder_subject=names[source]) if names.get(source) else source for source, _ in found]
 
 
 def _check_names(sources: list[Source]) -> None:
@@ -113,9 +135,9 @@ def _in_folder(folder: Path, passed_over: dict[Path, str]) -> list[Path]:
     return [path for path in paths if path not in skipped]
 
 
-def _expand(data: Any, options: dict[str, Any], passed_over: dict[Path, str]) -> Iterator[Source]:
+def _expand(data: Any, options: dict[str, Any], passed_over: dict[Path, str]) -> Iterator[Found]:
     if isinstance(data, Source):
-        yield replace(data, **options)
+        yield replace(data, **options), ()
     elif isinstance(data, Mapping):
         for subject, item in data.items():
             yield from _expand(item, {**options, "subject": str(subject)}, passed_over)
@@ -123,13 +145,24 @@ def _expand(data: Any, options: dict[str, Any], passed_over: dict[Path, str]) ->
         for item in data:
             yield from _expand(item, options, passed_over)
     elif not isinstance(data, str | os.PathLike):
-        yield Source(data, **options)
+        yield Source(data, **options), ()
     elif not (path := Path(data).expanduser()).exists():
         raise InputError(f"{path} does not exist. Check the path.")
-    elif path.is_dir() and not files.is_recording(path):
-        yield from (Source(file, **options) for file in _in_folder(path, passed_over))
+    elif is_table(path):
+        for file, subject, row in listed_recordings(path):
+            named = {"subject": subject} if subject else {}
+            yield from _expand(file, named | options | {"listed": row}, passed_over)
+    elif not path.is_dir() or files.is_recording(path):
+        yield Source(path, **options), path.absolute().parts[-2:-1]
+    elif "listed" not in options and (table := table_in(path)):
+        listed = list(_expand(table, options, passed_over))
+        used = {source.path.resolve() for source, _ in listed if source.path}
+        others = [file for file in files.walk_recordings(path) if file.resolve() not in used]
+        passed_over |= dict.fromkeys(files.without_later_parts(others), f"not in {table.name}")
+        yield from listed
     else:
-        yield Source(path, **options)
+        for file in _in_folder(path, passed_over):
+            yield Source(file, **options), (path.resolve().name, *file.relative_to(path).parts[:-1])
 
 
 def read_recording(data: Any, **options: Any) -> Recording:

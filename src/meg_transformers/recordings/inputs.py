@@ -2,12 +2,15 @@
 
 import os
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 
 import mne
 
+from meg_transformers.errors import InputError
 from meg_transformers.recordings import bids, files
 from meg_transformers.recordings.reader import Recording, Source
+from meg_transformers.recordings.study_tables import is_table, listed_recordings
 
 
 def input_files(*given: object) -> Iterator[Path]:
@@ -37,6 +40,10 @@ def _read_with(path: Path) -> Iterator[Path]:
     yield path
     if files.is_recording(path):
         yield from (*files.data_files(path), *bids.sidecars(path))
+    elif is_table(path):
+        with suppress(InputError):  # it may be a table of events
+            yield from (each for file, *_ in listed_recordings(path) for each in _read_with(file))
     elif path.is_dir():
+        yield from path.glob("recordings.*")
         for recording in files.walk_recordings(path):
             yield from _read_with(recording)

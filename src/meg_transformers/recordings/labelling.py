@@ -10,7 +10,7 @@ import numpy as np
 
 from meg_transformers.errors import InputError, listing
 from meg_transformers.recordings.events import NO_STIMULUS, natural_order
-from meg_transformers.recordings.labels import EPOCH_START, LEVELS, SILENCE, SPEECH, Cells, Level
+from meg_transformers.recordings.labels import EPOCH_START, LEVELS, SAMPLE_WEIGHT, SILENCE, SPEECH, Cells, Level
 from meg_transformers.recordings.signal import Signal, first_sample, shortest_epoch
 from meg_transformers.recordings.spans import as_spans, blocks, inside, windows
 
@@ -126,7 +126,7 @@ class Labelling:
         if not any(len(signal.events) for signal in signals):
             return InputError(
                 f"{names} has no events, and so no labels. Pass --events FILE, or label whole recordings with a "
-                "column of participants.tsv: --set target=COLUMN."
+                "column of their table or of participants.tsv: --set target=COLUMN."
             )
         if any(cell == "" for signal in signals for cell in self.cells(signal)):
             conditions = listing(natural_order(label for signal in signals for label in signal.events.labels))
@@ -145,6 +145,17 @@ class Labelling:
     def cells(self, signal: Signal) -> Cells:
         """Return the label of each event as text: `None` if it is missing, and empty if `classes` leaves it out."""
         return signal.events.columns.get(self.level, [None] * len(signal.events))
+
+    def sample_weights(self, signal: Signal) -> np.ndarray | None:
+        """Return the weight of each event in training, if trials have a column `sample_weight`."""
+        if self.level != "trial" or SAMPLE_WEIGHT not in signal.events.columns:
+            return None
+        weights = np.array([_number(cell) for cell in signal.events.columns[SAMPLE_WEIGHT]], np.float32)
+        if not (weights > 0).all():
+            raise InputError(
+                f"{SAMPLE_WEIGHT} of {signal.name} must hold numbers above 0. Mend it, or drop those trials."
+            )
+        return weights
 
     def windows(self, signal: Signal) -> LabelledWindows:
         """Return the examples within the signal's spans, with or without a label."""

@@ -1,7 +1,6 @@
 """Read a recording together with the labels of its trials, of its frames, or of itself."""
 
 import warnings
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,8 +13,16 @@ from meg_transformers.errors import InputError, listing, unknown_name
 from meg_transformers.recordings.event_sources import as_label
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.reader import OWN_EVENTS, Recording, Source
+from meg_transformers.recordings.study_tables import PARTICIPANTS, bids_columns
 from meg_transformers.recordings.subjects import subject_in_path
-from meg_transformers.recordings.tables import NO_NUMBER, Table, column_keys, column_name, find_column, read_table
+from meg_transformers.recordings.tables import (
+    Table,
+    column_keys,
+    column_name,
+    find_column,
+    plain_cells,
+    without_missing,
+)
 
 Level = Literal["trial", "recording", "frame"]
 Cells = list[str | None]
@@ -23,11 +30,10 @@ LEVELS: tuple[Level, ...] = get_args(Level)
 SPEECH, SILENCE = "speech", "silence"
 # Columns of the events of epochs: an epoch's first second, counted from its event, and that event's sample.
 EPOCH_START, EPOCH_SAMPLE = "epoch start", "epoch sample"
+SAMPLE_WEIGHT = "sample_weight"  # the column of the trials' weights in training
 GIVEN_LABEL = "given label"  # the column of the labels before `classes` has renamed them
 ANY_OTHER = "*"
-_SYLLABLES = ("na", "Na")
 _SILENCES = ("sp", "silence")
-_PARTICIPANTS = "participants.tsv"
 
 
 class UnknownTargetError(InputError):
@@ -43,7 +49,8 @@ class LabelledSource(Source):
         level: What is labelled, or `auto`.
         classes: The labels to keep, or for each class the labels that it joins.
         needs_labels: Whether a recording without the target is refused. Otherwise its labels are missing.
-        participant: The recording's cell in `participants.tsv`, in a tuple; empty if that has no such column.
+        participant: The recording's cell in the table of recordings, of sessions or of participants, in a tuple; empty
+            if these have no such column.
     """
 
     target: str | None = None
@@ -55,16 +62,20 @@ class LabelledSource(Source):
     def with_participant(self) -> "LabelledSource":
         """Look the subject up now, so that a changed `participants.tsv` changes the source's stamp."""
         wanted = self.target and self.needs_labels and self.level in ("auto", "recording")
-        table = self._participants() if wanted else None
-        if table is None or (column := find_column(self.target or "", table.columns)) is None:
+        columns = self.recording_columns() if wanted else {}
+        if (column := find_column(self.target or "", columns)) is None:
             return self
-        names = [(name or "").removeprefix("sub-") for name in table.columns["participant_id"]]
-        subject, cells = self._subject(), plain_cells(table, column)
-        if subject and subject.isdigit() and not any(name[:-1].startswith("0") for name in names):
-            subject = subject.lstrip("0") or "0"  # a spreadsheet saves 007 as 7
-        if len(distinct := {cell for name, cell in zip(names, cells, strict=True) if name == subject}) > 1:
-            raise InputError(f"{table.name} has rows that differ for sub-{subject}. Keep one row for each subject.")
-        return replace(self, subject=self._subject(), participant=(next(iter(distinct), None),))
+        cells, table = columns[column]
+        if len(cells) > 1:
+            raise InputError(f"{table} has rows that differ for sub-{self._subject()}. Keep one row for each subject.")
+        return replace(self, subject=self._subject(), participant=(next(iter(cells), None),))
+
+    def recording_columns(self) -> dict[str, tuple[Cells, str]]:
+        """Return the columns that label the whole recording, each with its cells there and its table's name."""
+        columns = {name: ([cell], "the table of recordings") for name, cell in (self.listed or {}).items()}
+        for name, cells, table in bids_columns(file, self._subject()) if (file := self._file()) else ():
+            columns.setdefault(name, (cells, table))
+        return columns
 
     def read(self) -> Recording:
         """Read the recording, and put the labels among its events."""
@@ -83,7 +94,8 @@ class LabelledSource(Source):
             level, cells = "frame", [SILENCE if label.lower() in _SILENCES else SPEECH for label in events.labels]
         elif self.target and self.needs_labels:
             raise UnknownTargetError(self._unknown_target([name for name in events.columns if " " not in name]))
-        places = {name: events.columns[name] for name in (EPOCH_START, EPOCH_SAMPLE) if name in events.columns}
+        kept = EPOCH_START, EPOCH_SAMPLE, SAMPLE_WEIGHT
+        places = {name: events.columns[name] for name in kept if name in events.columns}
         return replace(recording, events=replace(events, columns=places | self._label_columns(level, cells)))
 
     def _target_cells(self, recording: Recording) -> Cells | None:
@@ -104,7 +116,7 @@ class LabelledSource(Source):
         distinct = set(self._target_cells(recording) or ()) - {None}
         if len(distinct) == 1 and self.participant[0] not in (None, *distinct):
             raise InputError(
-                f"The target {self.target!r} is a column of {_PARTICIPANTS} and of the trials of {self.name}, and the "
+                f"The target {self.target!r} is a column of the recordings and of the trials of {self.name}, and the "
                 "two differ. Choose with the setting level: level=trial or level=recording."
             )
         return bool(distinct) and distinct != set(self.participant)
@@ -147,33 +159,26 @@ class LabelledSource(Source):
         return {level: [cell and renamed[cell] for cell in cells], GIVEN_LABEL: cells}
 
     def _subject(self) -> str | None:
-        if self.subject is not None:
-            return str(self.subject)
-        return None if (file := self._file()) is None else subject_in_path(file)
+        return self.subject_name or (None if (file := self._file()) is None else subject_in_path(file))
 
     def _file(self) -> Path | None:
         """Return the recording's path, or that from which a `Raw` or an `Epochs` was read."""
         path = self.path or next(iter(getattr(self.data, "filenames", ())), getattr(self.data, "filename", None))
         return Path(path) if isinstance(path, str | Path) else None
 
-    def _participants(self) -> Table | None:
-        path = self._file()
-        files = (folder / _PARTICIPANTS for folder in (path.absolute().parents if path else ()))
-        file = next((file for file in files if file.is_file()), None)
-        return None if file is None else read_table(file, "participant_id")
-
     def _unknown_target(self, columns: list[str]) -> str:
-        table = None if self.level in ("trial", "frame") else self._participants()
-        if self.target and (known := [*columns, *(table.columns if table else ())]):
+        whole = {} if self.level in ("trial", "frame") else self.recording_columns()
+        if self.target and (known := [*columns, *whole]):
             return str(unknown_name("target", self.target, known, f"Name a column that {self.name} has."))
         if self.level == "recording":
             return (
-                f"Labels of recordings need a target that is a column of {_PARTICIPANTS}, which lies in a folder above "
-                f"{self.name}. Add that table, with a column participant_id, and pass --set target=COLUMN."
+                f"Labels of recordings need a target that is a column of {PARTICIPANTS}, which lies in a folder above "
+                f"{self.name}. Add that table, with a column participant_id, or a table of recordings with a column "
+                "file; and pass --set target=COLUMN."
             )
         return (
             f"The target is {listing([self.target])}, but {self.name} has no table of events, no metadata and no "
-            f"{_PARTICIPANTS} above it. Add one, or leave target out to classify the events' conditions."
+            f"{PARTICIPANTS} above it. Add one, or leave target out to classify the events' conditions."
         )
 
 
@@ -192,30 +197,3 @@ def check_target(source: LabelledSource) -> None:
 def selects(key: str, label: str) -> bool:
     """Say whether an entry of `classes` selects a label. As in MNE, `left` selects `auditory/left`."""
     return set(key.split("/")) <= set(label.split("/"))
-
-
-def without_missing(cells: Cells) -> Cells:
-    """Put `None` for `n/a`, `NA` and `NaN`. Unless it stands among numbers, `na` is a syllable."""
-    words = not any(cell[-1].isdigit() for cell in cells if cell) or any(
-        cell[0].isalpha() and not NO_NUMBER.fullmatch(cell) for cell in cells if cell
-    )
-    return [
-        cell if cell and (not NO_NUMBER.fullmatch(cell) or (words and cell in _SYLLABLES)) else None for cell in cells
-    ]
-
-
-def plain_cells(table: Table, column: str) -> Cells:
-    """Return a column's text.
-
-    If it holds only numbers, they are written one way: `23,5` as `23.5`, and `3.0` as `3`.
-    """
-    cells = without_missing(table.columns[column])
-    try:
-        numbers = table.numbers(column)
-    except InputError:
-        return cells
-    values = {cell: x for cell, x in zip(cells, numbers.tolist(), strict=True) if cell and not np.isnan(x)}
-    # Codes such as 1.1 and 1.10 stay apart. They are one number all the same.
-    spellings = Counter(x for cell, x in values.items() if x % 1 and cell.replace(".", "", 1).isdigit())
-    plain = {cell: f"{x:.12g}" for cell, x in values.items() if not cell.replace(".", "", spellings[x] > 1).isdigit()}
-    return [cell and plain.get(cell, cell) for cell in cells]

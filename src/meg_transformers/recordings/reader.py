@@ -1,7 +1,7 @@
 """The one reader: from whatever users bring to `Recording` objects."""
 
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -88,6 +88,8 @@ class Source:
         channel_types: An array's MNE channel types. By default they follow from the names.
         trigger_mask: The bits of the trigger channel that count, as `mask` in `mne.find_events`: 255 keeps lines 1-8.
         new_subject: Let a model of several subjects take one that it has not seen, as the average of its own.
+        folder_subject: The subject whose folder a search has found it in.
+        listed: Its labels in a table of recordings, by column.
 
     Example:
         ```python
@@ -108,6 +110,8 @@ class Source:
     channel_types: Sequence[str] | str | None = None
     trigger_mask: int | None = None
     new_subject: bool = False
+    folder_subject: str | None = None
+    listed: Mapping[str, str | None] | None = None
 
     def __post_init__(self) -> None:
         if self.line_freq is not None:
@@ -123,9 +127,17 @@ class Source:
         """What messages call the recording."""
         return self.path.name if self.path else f"the {type(self.data).__name__}"
 
+    @property
+    def subject_name(self) -> str | None:
+        """The subject, as the user or else the path names them."""
+        if self.subject is not None:
+            return str(self.subject)
+        return (subject_in_path(self.path) if self.path else None) or self.folder_subject
+
     def stamp(self) -> str:
         """Hash the options, and each file's size and time or an object's content, so that any change shows."""
-        options = dict(vars(self))
+        # The path settles the first, and the label that is used of the second is an option of its own.
+        options = vars(self) | {"folder_subject": None, "listed": None}
         read = []
         if self.path is not None:
             read += [self.path, *files.data_files(self.path), *bids.sidecars(self.path)]
@@ -163,11 +175,10 @@ class Source:
             )
             spans = subtract(spans, marked[marked[:, 0] == ALL_CHANNELS, 1:])
             events = events.take(~events.are_marks())
-        subject = self.subject if self.subject is not None else self.path and subject_in_path(self.path)
         return Recording(
             raw=raw,
             name=self.name,
-            subject=None if subject is None else str(subject),
+            subject=self.subject_name,
             events=events.within(raw.n_times / sfreq, self.name),
             spans=spans,
             line_freq=raw.info["line_freq"] or self.line_freq,
@@ -212,9 +223,7 @@ class Source:
 
     def epoch_subjects(self) -> np.ndarray | None:
         """Return the subject of each epoch that is read, if only their metadata names it."""
-        if self.subject is not None or (
-            self.path and (subject_in_path(self.path) or not files.may_be_epochs(self.path))
-        ):
+        if self.subject_name is not None or (self.path and not files.may_be_epochs(self.path)):
             return None
         try:
             opened = self.open() if self.path else self.data

@@ -1,7 +1,7 @@
 """Read a subject's name from the path of a recording, or from the metadata of epochs."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +17,15 @@ _SUBJECT = re.compile(r"(?:^|_)sub-((?:[^\W_]|\+)+)(.*)")
 _NUMBERED = re.compile(r"([A-Z][-_]\d+|[^\W\d_]+[-_]\d{2,})(?![^\W_])")
 _AFTER_SUBJECT = re.compile(r"_([a-z]+-.*|(run|ses|session|block)\d.*|(meg|eeg|ieeg|raw|epo)\b.*)|\.(ds|mff|mefd)$")
 
+_PERSON = re.compile(r"(s|sub|subj|subject|p|pp|vp|participant|patient|control)[-_ ]?\d+[a-z]?", re.IGNORECASE)
+_CODE = re.compile(r"([^\W\d_]+[-_ ]?){1,2}\d+[a-z]?|\d{1,5}", re.IGNORECASE)  # more digits are a date
+_NO_PERSON = re.compile(
+    r"(run|r|ses|sess|session|block|day|week|visit|wave|part|rec|recording|time|t|task|cond|condition|stim|level|class"
+    r"|trial|group|site|batch|exp|experiment|study|data|raw|meg|eeg|v)[-_ ]?\d+[a-z]?",
+    re.IGNORECASE,
+)
+_NOT_OF_PEOPLE = ("meg", "eeg", "ieeg", "raw", "data", "epochs")
+
 
 def subject_in_path(path: Path) -> str | None:
     """Return the NAME of the innermost `sub-NAME` in a path. A folder's NAME is all that follows, as in `sub-P_01`."""
@@ -29,6 +38,28 @@ def subject_in_path(path: Path) -> str | None:
     # BTi's data lies in a folder that is named like a file, below the subject's own.
     names = [match[1] + _AFTER_SUBJECT.sub("", match[2]) for match in folders if match[1] == folders[-1][1]]
     return names[0] if names else None
+
+
+def folder_subjects(folders: Sequence[Sequence[str]]) -> list[str | None]:
+    """Return each recording's subject from the names of the `folders` that it lies in, outermost first.
+
+    A name such as `S001` or `subject3` is a person. Other codes, such as `AB12` or `007`, are people where they differ.
+    """
+    people = [next(filter(_PERSON.fullmatch, names), None) for names in folders]
+    codes = [[x for x in names if _CODE.fullmatch(x) and not _NO_PERSON.fullmatch(x)] for names in folders]
+    common = set.intersection(*map(set, codes)) if codes else set()
+    return [
+        person or next((x for x in own if x not in common), None) for person, own in zip(people, codes, strict=True)
+    ]
+
+
+def doubtful_folders(folders: Sequence[Sequence[str]]) -> list[str]:
+    """Return the outermost folders in which recordings without a subject differ, if they could be named for people."""
+    for names in zip(*folders, strict=False):
+        if len(distinct := list(dict.fromkeys(names))) > 1:
+            known = [_NO_PERSON.fullmatch(x) or x.lower() in _NOT_OF_PEOPLE or x.startswith("ses-") for x in distinct]
+            return [] if all(known) else distinct
+    return []
 
 
 def number_after_subject(path: Path) -> str | None:

@@ -14,6 +14,7 @@ from meg_transformers.recordings import quality
 from meg_transformers.recordings.channels import first_channel_type, pick_channels
 from meg_transformers.recordings.events import natural_order
 from meg_transformers.recordings.finding import flag_generated
+from meg_transformers.recordings.labels import LabelledSource
 from meg_transformers.recordings.reader import Recording, Source
 from meg_transformers.recordings.sensors import Sensors, with_standard_positions
 from meg_transformers.recordings.spans import total_length
@@ -26,13 +27,15 @@ def survey(sources: Sequence[Source]) -> dict[str, Any]:
     """Read every recording once, and give facts, `warnings` and `errors` as JSON values. Nothing is raised for one."""
     entries, first = [], None
     digests: dict[str, str] = {}
-    for source in track(sources, "Reading"):
+    for source in track([part for each in sources for part in _by_subject(each)], "Reading"):
         entry: dict[str, Any] = {"name": source.name, "errors": []}
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DataWarning)
             try:
                 flag_generated([source])
                 sensors, digest = _describe(source.read(), entry)
+                columns = LabelledSource(**vars(source)).recording_columns()
+                entry["labels"] = {name: x[0] for name, (x, _) in columns.items() if x and not name.endswith("_id")}
                 if digest in digests:
                     warn(f"It holds the same samples as {digests[digest]}, and so would count twice.")
                 digests.setdefault(digest, source.name)
@@ -53,13 +56,32 @@ def survey(sources: Sequence[Source]) -> dict[str, Any]:
 def summarise(entries: list[dict[str, Any]]) -> dict[str, Any]:
     """Add the totals to the recordings' entries."""
     read = [entry for entry in entries if "duration" in entry]
-    counts = sum((Counter(entry["conditions"]) for entry in read), Counter[str]())
+    subjects = natural_order(entry["subject"] for entry in read if entry["subject"])
     return {
         "recordings": entries,
-        "subjects": natural_order(entry["subject"] for entry in read if entry["subject"]),
-        "conditions": {name: counts[name] for name in natural_order(counts)},
+        "subjects": subjects,
+        "by_subject": {name: _totals([entry for entry in read if entry["subject"] == name]) for name in subjects},
+        **{name: counts for name, counts in _totals(read).items() if name != "recordings"},
         "duration": sum(entry["duration"] for entry in read),
     }
+
+
+def _totals(entries: list[dict[str, Any]]) -> dict[str, object]:
+    """Count the recordings, their events by condition, and for each column of labels the recordings by its value."""
+    counts = sum((Counter(entry["conditions"]) for entry in entries), Counter[str]())
+    labels: dict[str, Counter[str]] = {}
+    for name, cell in (pair for entry in entries for pair in entry.get("labels", {}).items()):
+        labels.setdefault(name, Counter())[cell or "n/a"] += 1
+    conditions = {name: counts[name] for name in natural_order(counts)}
+    return {"recordings": len(entries), "conditions": conditions, "labels": labels}
+
+
+def _by_subject(source: Source) -> list[Source]:
+    try:
+        return source.by_subject()
+    except InputError as error:
+        warn(str(error))
+        return [source]
 
 
 def _describe(recording: Recording, entry: dict[str, Any]) -> tuple[Sensors, str]:

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -22,6 +23,7 @@ _UNITS = {"s": 1.0, "sec": 1.0, "secs": 1.0, "seconds": 1.0, "ms": 1e-3, "msec":
 _TIME_HEADER = re.compile(rf"(onset|duration)_({'|'.join(_UNITS)})")
 _OWN_COLUMNS = ("onset", "duration", "trial_type", "participant_id", "condition")  # found without being named
 _COMMENT = re.compile(r"#(?![A-Z][A-Z/0]*[!?]$|N/?[AV]$|#+$)")  # a spreadsheet's errors, such as #N/A, are cells
+_SYLLABLES = ("na", "Na")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 NO_NUMBER = re.compile(r"[+-]?nan|n/?a", re.IGNORECASE)  # as NumPy, MATLAB and R write a missing one
 
@@ -202,3 +204,30 @@ def _split(path: Path, lines: list[str], delimiter: str) -> list[tuple[int, list
 def _value(cell: str) -> str | None:
     # The leading quote is how we, and spreadsheets, keep a formula-like cell as text.
     return None if cell in ("", "n/a") else re.sub(r"^'(?=[=+\-@])", "", cell)
+
+
+def without_missing(cells: list[str | None]) -> list[str | None]:
+    """Put `None` for `n/a`, `NA` and `NaN`. Unless it stands among numbers, `na` is a syllable."""
+    words = not any(cell[-1].isdigit() for cell in cells if cell) or any(
+        cell[0].isalpha() and not NO_NUMBER.fullmatch(cell) for cell in cells if cell
+    )
+    return [
+        cell if cell and (not NO_NUMBER.fullmatch(cell) or (words and cell in _SYLLABLES)) else None for cell in cells
+    ]
+
+
+def plain_cells(table: Table, column: str) -> list[str | None]:
+    """Return a column's text.
+
+    If it holds only numbers, they are written one way: `23,5` as `23.5`, and `3.0` as `3`.
+    """
+    cells = without_missing(table.columns[column])
+    try:
+        numbers = table.numbers(column)
+    except InputError:
+        return cells
+    values = {cell: x for cell, x in zip(cells, numbers.tolist(), strict=True) if cell and not np.isnan(x)}
+    # Codes such as 1.1 and 1.10 stay apart. They are one number all the same.
+    spellings = Counter(x for cell, x in values.items() if x % 1 and cell.replace(".", "", 1).isdigit())
+    plain = {cell: f"{x:.12g}" for cell, x in values.items() if not cell.replace(".", "", spellings[x] > 1).isdigit()}
+    return [cell and plain.get(cell, cell) for cell in cells]

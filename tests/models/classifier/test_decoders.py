@@ -9,7 +9,7 @@ from scipy.fft import dct, idct
 from sklearn.linear_model import Ridge
 
 from meg_transformers import ClassifierConfig
-from meg_transformers.models.classifier.decoders import SpatialPatterns, TangentSpace
+from meg_transformers.models.classifier.rhythms import SpatialPatterns, TangentSpace
 from meg_transformers.models.classifier.ridge import ridge
 
 CHANNELS, LENGTH, RATE = 6, 200, 100
@@ -43,7 +43,7 @@ def test_the_spatial_filters_of_two_classes_are_those_of_mnes_csp():
     labels = np.arange(120) % 2
     values = trials(np.array([[2, 1.4, 1, 1, 1, 1], [1, 1, 1, 1, 1.4, 2]])[labels])
     decoder, features = fitted(SpatialPatterns, values, 2)
-    decoder.solve(features, torch.eye(2)[labels], torch.ones(120))
+    decoder.solve(features, torch.eye(2)[labels], torch.ones(120), [1.0])
     csp = CSP(4, component_order="alternate").fit(in_band(values, 8, 30), labels)
     assert cosines((decoder.filters @ decoder.spatial[0]).numpy(), csp.filters_[:4]).min() > 0.999
 
@@ -54,7 +54,7 @@ def test_the_leading_spatial_filter_of_a_number_is_that_of_mnes_spoc():
     gains = np.ones((120, CHANNELS))
     gains[:, 0] = np.sqrt(1.2 + numbers)
     decoder, features = fitted(SpatialPatterns, values := trials(gains), 1)
-    decoder.solve(features, torch.tensor(numbers).float()[:, None], torch.ones(120))
+    decoder.solve(features, torch.tensor(numbers).float()[:, None], torch.ones(120), [1.0])
     spoc = SPoC(1).fit(in_band(values, 8, 30), numbers)
     assert cosines((decoder.filters @ decoder.spatial[0]).numpy()[:1], spoc.filters_[:1]) > 0.999
 
@@ -75,7 +75,8 @@ def test_the_penalty_of_ridge_is_a_share_of_the_total_variance(shape):
     features, targets = random.standard_normal(shape) + 2, random.standard_normal((shape[0], 2))
     theirs = Ridge(0.3 * features.var(axis=0).sum()).fit(features, targets)
     for unit in (1.0, 1e3):
-        weight, bias = ridge(torch.tensor(unit * features).float(), torch.tensor(targets).float(), torch.ones(shape[0]))
+        given = torch.tensor(unit * features).float(), torch.tensor(targets).float(), torch.ones(shape[0])
+        (_, weight), (_, bias) = ridge(*given, [3, 0.3])
         np.testing.assert_allclose(
             unit * features @ weight.numpy().T + bias.numpy(), theirs.predict(features), atol=1e-4
         )

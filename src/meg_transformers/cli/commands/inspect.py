@@ -53,6 +53,13 @@ def _lines(found: dict[str, Any]) -> list[str]:
         lines.append(f"In all: {len(found['recordings'])} recordings, {found['duration']:.0f} s")
         lines.append(f"  {'subjects':<11} {', '.join(found['subjects']) or 'not named'}")
         lines.append(f"  {'conditions':<11} {_counts(found['conditions'])}")
+        lines += [f"  {name:<11} {_counts(counts, 8)}" for name, counts in found["labels"].items()]
+    if len(found["subjects"]) > 1:
+        lines.append(f"By subject: {len(found['subjects'])}")
+        for subject, own in found["by_subject"].items():
+            events = [_counts(own["conditions"], 8)] if own["conditions"] else []
+            labels = [f"{name} {_counts(counts, 4)}" for name, counts in own["labels"].items()]
+            lines.append(f"  {subject:<11} " + "; ".join([f"recordings: {own['recordings']}", *events, *labels]))
     if found["passed_over"]:
         lines.append(f"Passed over: {len(found['passed_over'])}")
         lines += [f"  {entry['path']}: {entry['reason']}" for entry in found["passed_over"]]

@@ -30,7 +30,11 @@ class ClassifierConfig(MEGConfig):
         num_rows: The rows of the hidden states. With `None` the head takes any number, and pools them by attention.
         state_size: Their width, if the backbone is pre-trained.
         state_length: The samples of `signal_values` that one of them stands for.
+        bands: The lower and upper edges in Hz of the bands whose covariances `tangent_space` reads.
         fitted_decoders: The linear decoders that training has kept.
+        aligned_decoders: Those that serve in their place for a subject who is aligned. None, if that did not help.
+        subject_fits: For each subject who has parts of their own, their `"name"`, and whether they are
+             `"aligned"`, `"tuned"` with labels, and `"adapted"` after training.
         max_whitened_length: The longest waveform that is whitened across time, which takes memory by its square.
         has_network: False if training has left the network out.
     """
@@ -53,7 +57,10 @@ class ClassifierConfig(MEGConfig):
     num_rows: int | None = 1
     state_size: int | None = None
     state_length: float | int = 1.0
+    bands: list | tuple = ((4, 8), (8, 13), (13, 30))
     fitted_decoders: list[str] | tuple[str, ...] = ()
+    aligned_decoders: list[str] | tuple[str, ...] = ()
+    subject_fits: list[dict] | tuple[dict, ...] = ()
     max_whitened_length: int | None = None
     has_network: bool = True
 
@@ -64,6 +71,10 @@ class ClassifierConfig(MEGConfig):
             self.require_positive("head_size")
         if self.kernel_size < 1 or not self.kernel_size % 2:
             raise InputError(f"kernel_size must be odd and at least 1, got {self.kernel_size}.")
+        if not self.bands or not all(map(_is_band, self.bands)):
+            raise InputError(
+                f"bands must be pairs of rising edges in Hz, such as [[8, 13], [13, 30]], got {self.bands}."
+            )
         if not 0 <= self.hidden_dropout < 1:
             raise InputError(f"hidden_dropout must be at least 0 and below 1, got {self.hidden_dropout}.")
 
@@ -71,3 +82,10 @@ class ClassifierConfig(MEGConfig):
     def predicts_numbers(self) -> bool:
         """Whether it is a regression."""
         return bool(self.num_labels == 1)
+
+
+def _is_band(edges: object) -> bool:
+    match edges:
+        case [int() | float() as low, int() | float() as high]:
+            return 0 <= low < high
+    return False

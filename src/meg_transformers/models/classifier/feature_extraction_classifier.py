@@ -18,12 +18,14 @@ from meg_transformers.recordings.labelling import LabelledWindows, Labelling
 from meg_transformers.recordings.labels import (
     ANY_OTHER,
     GIVEN_LABEL,
+    SAMPLE_WEIGHT,
     SPEECH,
     LabelledSource,
     Level,
     check_target,
     selects,
 )
+from meg_transformers.recordings.names import match_names
 from meg_transformers.recordings.preprocess import preprocess
 from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.signal import Signal
@@ -31,6 +33,7 @@ from meg_transformers.settings import NotNegative, Positive
 from meg_transformers.storage.layout import ALL_SUBJECTS
 
 _CLIP = 20.0  # in units of a channel's scale
+_MOST_ABSENT = 0.2  # of the largest cap's electrodes
 _FROM_BACKBONE = ("l_freq", "channel_type", "channels", "notch", "average_reference", "compensation_grade")
 
 
@@ -130,13 +133,18 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
 
     def read(self, data: Any, **options: Any) -> tuple[Signal, LabelledWindows]:
         """Preprocess one recording that need have no labels, and find its examples."""
-        _, source = self.fitted_sensors, only_one(super().find(data, **options))
-        if self.level != "trial":
-            source = replace(source, events="none")
-        source = LabelledSource(**self._reading(source), level=self.level, needs_labels=False)
+        _, source = self.fitted_sensors, only_one(self.find_unlabelled(data, **options))
         # Each event that the caller gives gets its result.
         signal = self.align_channels(preprocess(source.read(), replace(self.preprocessing, joins_events=False)))
         return signal, self.usable_windows(signal)
+
+    def find_unlabelled(self, data: object, **options: object) -> list[Source]:
+        """List recordings that need have no labels."""
+        unread = {} if self.level == "trial" else {"events": "none"}
+        return [
+            LabelledSource(**self._reading(source) | unread, level=self.level, needs_labels=False)
+            for source in super().find(data, **options)
+        ]
 
     def usable_windows(self, signal: Signal) -> LabelledWindows:
         """Return a signal's examples, and say so if trials are left out or there are none."""
@@ -187,7 +195,7 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
 
     def fit_signals(self, signals: Sequence[Signal]) -> None:
         """Learn the channels and their scales, what is labelled, and the names of the classes."""
-        super().fit_signals(signals)
+        super().fit_signals(_on_shared_electrodes(signals))
         if self._backbone_extractor is not None and self._backbone_extractor.sensors is not None:
             self.sensors = self._backbone_extractor.sensors
         self.extend(signals)
@@ -226,8 +234,10 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
     def encode_signal(self, signal: Signal) -> Iterator[Chunk]:
         """Yield each labelled example within the signal's spans."""
         windows = self.labelling.windows(signal).labelled()
+        weights = self.labelling.sample_weights(signal)
         for index, (start, stop) in enumerate(windows.spans.tolist()):
-            yield start, stop, self.window_inputs(signal, windows, index) | {"labels": windows.labels[index]}
+            weight = {} if weights is None else {SAMPLE_WEIGHT: np.array(weights[windows.events[index]])}
+            yield start, stop, self.window_inputs(signal, windows, index) | {"labels": windows.labels[index]} | weight
 
     def examples(self, signal: Signal, config: MEGConfig) -> Iterator[Mapping[str, Any]]:
         """Yield the inputs and the `labels` of each labelled example."""
@@ -248,6 +258,24 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
             "sfreq": self.sampling_rate,
             "label_level": self.level,
         }
+
+
+def _on_shared_electrodes(signals: Sequence[Signal]) -> Sequence[Signal]:
+    """Narrow EEG from different caps to the electrodes that all have. A few that are missing are interpolated."""
+    names = signals[0].sensors.names
+    matches = np.array([[-1 if i is None else i for i in match_names(names, x.sensors.names)] for x in signals])
+    shared, most = (matches >= 0).all(axis=0), max(len(signal.sensors) for signal in signals)
+    if shared.sum() >= (1 - _MOST_ABSENT) * most or not all(signal.sensors.is_eeg.all() for signal in signals):
+        return signals
+    if shared.sum() < 2:
+        raise InputError(
+            f"The caps of these recordings share only {shared.sum()} electrodes by name. Give the same places the same "
+            "names, or train on one cap."
+        )
+    warn(
+        f"The caps differ, so the {shared.sum()} electrodes that all have are used: {listing(np.array(names)[shared])}."
+    )
+    return [signal.take(rows[shared]) for signal, rows in zip(signals, matches, strict=True)]
 
 
 def _without_names(state: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,8 +1,9 @@
 """Solve the linear part and a pre-trained backbone's head, and let inner folds say how much each one counts."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -10,13 +11,15 @@ from scipy.optimize import minimize
 from scipy.special import log_softmax
 from torch import Tensor
 
+from meg_transformers.metrics.dependence import find_dependence
 from meg_transformers.metrics.scores import jackknife
 from meg_transformers.models.classifier.backbones import pick_layer
-from meg_transformers.models.classifier.decoders import DECODERS, Decoder
+from meg_transformers.models.classifier.decoders import Decoder
 from meg_transformers.models.classifier.items import Items, LabelledExample, balanced_weights, batches
+from meg_transformers.models.classifier.linear_part import DECODERS, SubjectFit
 from meg_transformers.models.classifier.modeling_classifier import ClassifierModel
 from meg_transformers.models.classifier.network import Head
-from meg_transformers.models.classifier.ridge import components, second_moments
+from meg_transformers.models.classifier.ridge import Solutions, components, second_moments, symmetric_whitener
 from meg_transformers.progress import track
 from meg_transformers.recordings.spans import spread_evenly
 
@@ -25,6 +28,9 @@ _EVIDENCE = 2.0  # nats by which a decoder must beat guessing, which chance does
 _PRIOR_SPREAD = 3.0  # of the weight of a decoder whose scores have unit variance
 _LEAST_WEIGHT = 0.01
 _PROJECTED_EXAMPLES = 16
+_PENALTIES = (0.3, 3.0, 30.0)
+_TRIALS_AT_ONCE = 1500
+_FEWEST_SUBJECTS = 3  # for inner folds of whole subjects
 
 
 @dataclass(frozen=True)
@@ -33,22 +39,25 @@ class Targets:
 
     labels: np.ndarray
     values: Tensor
+    sample_weights: np.ndarray
 
     @classmethod
-    def of(cls, labels: np.ndarray, model: ClassifierModel) -> "Targets":
-        """Encode class ids or numbers for a model."""
+    def of(cls, items: Items, model: ClassifierModel) -> "Targets":
+        """Encode the items' class ids or numbers for a model."""
+        labels, weights = items.labels, items.of_examples("weight")[items.sources].astype(np.float32)
         if not model.config.predicts_numbers:
-            return cls(labels, torch.eye(model.config.num_labels)[labels])
+            return cls(labels, torch.eye(model.config.num_labels)[labels], weights)
         mean, spread = model.label_scale.tolist()
-        return cls(labels, torch.from_numpy((labels[:, None] - mean) / spread).float())
+        return cls(labels, torch.from_numpy((labels[:, None] - mean) / spread).float(), weights)
 
     def __getitem__(self, rows: np.ndarray) -> "Targets":
-        return Targets(self.labels[rows], self.values[rows])
+        return Targets(self.labels[rows], self.values[rows], self.sample_weights[rows])
 
-    @property
+    @cached_property
     def weights(self) -> np.ndarray:
-        """The weights with which all classes count alike."""
-        return balanced_weights(self.labels)
+        """The items' own weights, times those with which all classes count alike. Their mean is 1."""
+        weights = balanced_weights(self.labels) * self.sample_weights
+        return weights / weights.mean()
 
     def losses(self, scores: np.ndarray) -> np.ndarray:
         """Return each item's weighted loss in nats for `scores` `(items, outputs)`."""
@@ -58,24 +67,45 @@ class Targets:
 
 
 @torch.no_grad()
-def solve(decoder: Decoder, features: Tensor, targets: Targets) -> Decoder:
-    """Fit a decoder's read-out."""
-    decoder.solve(features, targets.values, torch.from_numpy(targets.weights))
-    return decoder
+def solve(decoder: Decoder, features: Tensor, targets: Targets, penalties: Sequence[float] = _PENALTIES) -> Solutions:
+    """Return a decoder's read-out for each penalty."""
+    return decoder.solve(features, targets.values, torch.from_numpy(targets.weights), penalties)
 
 
 @torch.no_grad()
-def cross_fit(decoder: Decoder, items: Items, targets: Targets, unit: str, values: Tensor | None = None) -> np.ndarray:
-    """Fit a decoder to all items, and give each the scores `(items, outputs)` of a fit without its fold.
+def cross_fit(
+    decoder: Decoder, items: Items, targets: Targets, unit: str, describe: Callable[[np.ndarray], Tensor]
+) -> np.ndarray:
+    """Fit a decoder's read-out to all items, and give each the scores `(items, outputs)` of a fit without its fold.
 
-    It reads the examples' `values`, by default their signals.
+    The folds choose the penalty. `describe` returns the features of the items of a mask. Many trials are solved in
+    parts whose read-outs are averaged, so that time grows only with their number, and memory not at all.
+
+    References:
+        Zhang, Duchi and Wainwright (2015). Divide and conquer kernel ridge regression.
     """
-    decoder.fit_whitener(items.sample() if values is None else values[spread_evenly(len(values), 500)])
-    features, scores = items.collect(decoder.features, values), np.zeros(targets.values.shape)
-    for fold in items.folds(unit):
-        scores[fold] = solve(decoder, features[~fold], targets[~fold]).read_out(features[fold])
-    solve(decoder, features, targets)
-    return scores
+    divides = items.level == "trial" and decoder.has_fixed_regressors
+    parts = items.folds(unit, -(-len(items) // _TRIALS_AT_ONCE) if divides else 1)
+    scores, solutions = np.zeros((len(_PENALTIES), *targets.values.shape)), []
+    for part in parts:
+        features, own, rows = describe(part), targets[part], np.flatnonzero(part)
+        for fold in items[part].folds(unit):
+            solved = solve(decoder, features[~fold], own[~fold])
+            scores[:, rows[fold]] = solved.scores(decoder.regressors(features[fold]))
+        solutions.append(solve(decoder, features, own))
+    # Ridge fits the few trials of a rare class too well, so that new ones of it would score too low.
+    offsets = np.average(scores, 1, targets.weights) * (not items.are_numbers)
+    scores -= offsets[:, None]
+    best = int(np.argmax([_evidence(each, targets) for each in scores]))
+    coefficients, biases = (torch.stack(each).mean(0)[best] for each in zip(*solutions, strict=True))
+    decoder.set_read_out(coefficients, biases - torch.from_numpy(offsets[best]).float())
+    return scores[best]
+
+
+def _evidence(scores: np.ndarray, targets: Targets) -> float:
+    """Return the nats by which scores, at their best scale, beat guessing."""
+    scaled = stacking_weights([scores], targets)[0] * scores
+    return float(targets.losses(0 * scores).sum() - targets.losses(scaled).sum())
 
 
 def stacking_weights(scores: Sequence[np.ndarray], targets: Targets) -> np.ndarray:
@@ -103,29 +133,91 @@ def _rescale(decoder: Decoder, weight: float) -> None:
     decoder.bias.mul_(weight)
 
 
-def fit_linear_decoders(
-    model: ClassifierModel, names: Sequence[str], items: Items, unit: str
-) -> tuple[dict[str, Decoder], np.ndarray]:
-    """Fit the named decoders, and keep those that inner folds confirm, each scaled by its weight.
+@torch.no_grad()
+def subject_whitening(decoder: Decoder, values: Tensor) -> Tensor:
+    """Return the matrices that whiten one subject's examples `(examples, channels, time)` in each band of a decoder.
 
-    Returns:
-        The decoders, and their summed scores `(items, outputs)` from the inner folds.
+    References:
+        He and Wu (2020). Transfer learning for brain-computer interfaces: a Euclidean space data alignment approach.
     """
-    targets, decoders = Targets.of(items.labels, model), {name: DECODERS[name](model.config) for name in names}
-    scores = {name: cross_fit(decoders[name], items, targets, unit) for name in track(names, "Fitting linear decoders")}
-    guessing = targets.losses(np.zeros(targets.values.shape)).sum()
-    gains = {
-        name: guessing - targets.losses(stacking_weights([decoder_scores], targets)[0] * decoder_scores).sum()
-        for name, decoder_scores in scores.items()
-    }
-    confirmed = [name for name in names if gains[name] > _EVIDENCE] or [max(names, key=gains.__getitem__)]
-    mix = stacking_weights([scores[name] for name in confirmed], targets)
+    whitening = []
+    for band in decoder.project(values):
+        # Each trial counts alike, so that one artefact does not decide it.
+        sizes = band.square().mean((1, 2), keepdim=True).sqrt().clamp(min=1e-6)
+        moments = second_moments(band / sizes * sizes.log().mean().exp())
+        shrinkage = decoder.alignment_shrinkage + len(moments) / band[:, 0].numel()
+        whitening.append(symmetric_whitener(moments, shrinkage) * (1 + shrinkage) ** 0.5)
+    return torch.stack(whitening)
+
+
+def aligned_fit(decoders: Mapping[str, Decoder], values: Tensor, tuned: bool = False) -> SubjectFit:
+    """Return the parts that align a subject, from their examples `(examples, channels, time)`."""
+    fit = SubjectFit(decoders, True, tuned)
+    for name, decoder in decoders.items():
+        if (whitening := fit.whitening(name)) is not None:
+            whitening.copy_(subject_whitening(decoder, values))
+    return fit
+
+
+def _features(decoder: Decoder, items: Items, aligned: bool, chosen: np.ndarray) -> Tensor:
+    """Return the features of the `chosen` items. With `aligned`, each subject is whitened by their own."""
+    if not aligned:
+        return items[chosen].collect(decoder.features)
+    subjects, parts = items.groups("subject"), []
+    for name in np.unique(subjects[chosen]):
+        whitening = subject_whitening(decoder, items[subjects == name].sample())
+        parts.append(items[chosen & (subjects == name)].collect(partial(decoder.features, whitening=whitening)))
+    return torch.cat(parts)[np.argsort(np.argsort(subjects[chosen], kind="stable"))]
+
+
+def _belong_to_subjects(items: Items) -> bool:
+    """Say whether the subject predicts the label, so that alignment would remove what the label is about."""
+    subjects = items.groups("subject")
+    return find_dependence(items.labels, subjects, subjects).unit == "subject"
+
+
+def _stacked(fits: Mapping[str, tuple[Decoder, np.ndarray]], targets: Targets) -> tuple[dict[str, Decoder], np.ndarray]:
+    """Return the decoders that their inner folds' scores confirm, each scaled by its weight, and the summed scores."""
+    gains = {name: _evidence(scores, targets) for name, (_, scores) in fits.items()}
+    confirmed = [name for name in fits if gains[name] > _EVIDENCE] or [max(fits, key=gains.__getitem__)]
+    mix = stacking_weights([fits[name][1] for name in confirmed], targets)
     weights = {name: weight for name, weight in zip(confirmed, mix.tolist(), strict=True) if weight > 0}
     weights = weights or {confirmed[0]: _LEAST_WEIGHT}
+    decoders = {name: copy.deepcopy(fits[name][0]) for name in weights}
     for name, weight in weights.items():
         _rescale(decoders[name], weight)
-    summed = np.sum([weight * scores[name] for name, weight in weights.items()], axis=0)
-    return {name: decoders[name] for name in weights}, summed
+    return decoders, np.sum([weight * fits[name][1] for name, weight in weights.items()], axis=0)
+
+
+@torch.no_grad()
+def fit_linear_part(model: ClassifierModel, names: Sequence[str], items: Items, unit: str, align: bool) -> np.ndarray:
+    """Give a model those of the named decoders that inner folds confirm, and return the folds' scores of the items.
+
+    With `align`, it also gets decoders for aligned subjects, if folds of whole subjects prefer them.
+    """
+    targets, subjects, sample = Targets.of(items, model), items.groups("subject"), items.sample()
+    several = items.level != "frame" and len(set(subjects) - {""}) >= _FEWEST_SUBJECTS
+    unit, align = "subject" if several else unit, align and several and not _belong_to_subjects(items)
+    plain, aligned = {}, {}
+    for name in track(names, "Fitting linear decoders"):
+        (decoder := DECODERS[name](model.config)).fit_whitener(sample)
+        scores = cross_fit(decoder, items, targets, unit, partial(_features, decoder, items, False))
+        plain[name] = aligned[name] = decoder, scores
+        if align and decoder.alignment_shape:
+            twin = copy.deepcopy(decoder)
+            aligned[name] = twin, cross_fit(twin, items, targets, unit, partial(_features, twin, items, True))
+    decoders, scores = _stacked(plain, targets)
+    twins, twin_scores = _stacked(aligned, targets) if align else ({}, scores)
+    if targets.losses(scores).sum() - targets.losses(twin_scores).sum() <= _EVIDENCE:
+        model.set_decoders(decoders, {})
+        return scores
+    fits = {
+        name: aligned_fit(twins, items[subjects == name].sample()) for name in sorted(set(subjects.tolist()) - {""})
+    }
+    model.set_decoders(decoders, twins)
+    for name, fit in fits.items():
+        model.set_subject_fit(name, fit, adapted=False)
+    return twin_scores
 
 
 @torch.no_grad()
@@ -134,7 +226,7 @@ def fit_head(model: ClassifierModel, items: Items, unit: str, choose_layer: bool
 
     With `choose_layer`, and unless the config names one, it reads the layer that does best in those folds.
     """
-    config, targets = model.eval().config, Targets.of(items.labels, model)
+    config, targets = model.eval().config, Targets.of(items, model)
     heads = _projected_heads(model, items.examples, choose_layer and config.backbone_layer is None)
     parts: dict[int | None, list[Tensor]] = {layer: [] for layer in heads}
     for inputs in batches(items.examples, model, "Reading hidden states"):
@@ -143,7 +235,9 @@ def fit_head(model: ClassifierModel, items: Items, unit: str, choose_layer: bool
             parts[layer].append(head.narrow(pick_layer(states, layer), inputs["signal_values"].shape[2]).float().cpu())
     scores = {}
     for layer, head in heads.items():
-        fold_scores = cross_fit(head.decoder.cpu(), items, targets, unit, torch.cat(parts.pop(layer)))
+        decoder, values = head.decoder.cpu(), torch.cat(parts.pop(layer))
+        decoder.fit_whitener(values[spread_evenly(len(values), 500)])
+        fold_scores = cross_fit(decoder, items, targets, unit, items.collect(decoder.features, values).__getitem__)
         _rescale(head.decoder, weight := max(stacking_weights([fold_scores], targets)[0], _LEAST_WEIGHT))
         scores[layer] = weight * fold_scores
     config.backbone_layer = best = min(scores, key=lambda layer: targets.losses(scores[layer]).sum())

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import groupby, pairwise
 
 import numpy as np
 import torch
@@ -26,7 +26,8 @@ _BATCH_VALUES = {True: 40_000, False: 1_000_000}  # with a pre-trained backbone,
 class LabelledExample:
     """One window. `read` gives the model's inputs without a batch axis, and `labels` is as in `LabelledWindows`.
 
-    `time` sorts a recording's examples as they were recorded, where their `start` does not.
+    `time` sorts a recording's examples as they were recorded, where their `start` does not. `weight` is its
+    `sample_weight`.
     """
 
     read: Callable[[], dict[str, np.ndarray]]
@@ -35,6 +36,7 @@ class LabelledExample:
     subject: str
     start: int
     time: int = 0
+    weight: float = 1.0
 
 
 def batches(examples: Sequence[LabelledExample], model: ClassifierModel, title: str) -> Iterator[Inputs]:
@@ -46,9 +48,17 @@ def batches(examples: Sequence[LabelledExample], model: ClassifierModel, title: 
 
 
 @torch.no_grad()
-def run_on(examples: Sequence[LabelledExample], model: ClassifierModel, compute: Callable[[Inputs], Tensor]) -> Tensor:
-    """Return what `compute` makes of each example's inputs, on the CPU."""
-    return torch.cat([compute(batch).float().cpu() for batch in batches(examples, model, "Classifying")])
+def run_on(
+    examples: Sequence[LabelledExample], model: ClassifierModel, compute: Callable[[Inputs, str], Tensor]
+) -> Tensor:
+    """Return what `compute` makes of each example's inputs and its subject, on the CPU."""
+    return torch.cat(
+        [
+            compute(batch, subject).float().cpu()
+            for subject, own in groupby(examples, lambda each: each.subject)
+            for batch in batches(list(own), model, "Classifying")
+        ]
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +94,15 @@ class Items:
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    def __getitem__(self, chosen: np.ndarray) -> "Items":
+        """Return the items of a mask `(items,)`, with their examples alone."""
+        rows = np.unique(self.sources[chosen])
+        if self.level == "recording":
+            recordings = self.of_examples("recording")
+            rows = np.flatnonzero(np.isin(recordings, recordings[rows]))
+        examples, sources = [self.examples[row] for row in rows.tolist()], np.searchsorted(rows, self.sources[chosen])
+        return Items(examples, self.level, sources, self.positions[chosen], self.labels[chosen])
 
     @property
     def are_numbers(self) -> bool:
@@ -130,15 +149,15 @@ class Items:
             collected.append(part.mean(0, keepdim=True) if self.level == "recording" else part)
         return torch.cat(collected)
 
-    def folds(self, unit: str) -> list[np.ndarray]:
-        """Divide the items into folds as the split by `unit` does: whole groups, or else consecutive blocks."""
+    def folds(self, unit: str, count: int = FOLDS) -> list[np.ndarray]:
+        """Divide the items into `count` folds as the split by `unit` does: whole groups, or else consecutive blocks."""
         if unit != "time" and len(set(groups := self.groups(unit))) > 1:
             _, first, index = np.unique(groups, return_index=True, return_inverse=True)
-            fold = np.argsort(np.argsort(self.labels[first], kind="stable"))[index] % FOLDS
+            fold = np.argsort(np.argsort(self.labels[first], kind="stable"))[index] % count
         elif self.level == "frame":
-            fold = self.sources * FOLDS // len(self.examples)
+            fold = self.sources * count // len(self.examples)
         else:
-            fold = (share_of_class(self.labels * (not self.are_numbers)) * FOLDS + 1e-9).astype(int)
+            fold = (share_of_class(self.labels * (not self.are_numbers)) * count + 1e-9).astype(int)
         return [fold == number for number in np.unique(fold)]
 
 

@@ -4,7 +4,7 @@ import copy
 import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 import torch.nn.functional as F
@@ -20,7 +20,8 @@ from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel
 from meg_transformers.models.batches import masked_mean
 from meg_transformers.models.classifier.backbones import backbone_of, backbone_states, pick_layer
 from meg_transformers.models.classifier.configuration_classifier import ClassifierConfig
-from meg_transformers.models.classifier.decoders import DECODERS, Decoder
+from meg_transformers.models.classifier.decoders import Decoder
+from meg_transformers.models.classifier.linear_part import DECODERS, SubjectFit
 from meg_transformers.models.classifier.network import ConvBackbone, Head
 from meg_transformers.models.shapes import check_range, check_shape
 from meg_transformers.randomness import keeping_random_state
@@ -53,6 +54,8 @@ class ClassifierModel(MEGPreTrainedModel):
         backbone: A pre-trained model without its head, or else a small convolutional network.
         head: Reads the backbone's hidden states.
         decoders: The linear decoders by name, whose scores add up to the linear part.
+        aligned_decoders: Those that serve for an aligned subject.
+        subject_fits: The parts of each subject in `config.subject_fits`.
         network_share: The network's share of the mix, from 0 to 1.
         class_weights: Each class's weight in the loss, `(num_labels,)`.
         label_scale: The mean and the standard deviation of a number.
@@ -75,6 +78,11 @@ class ClassifierModel(MEGPreTrainedModel):
             self.backbone = architecture.model_class(inner)(inner)
         self.head = Head(config)
         self.decoders = nn.ModuleDict({name: DECODERS[name](config) for name in config.fitted_decoders})
+        self.aligned_decoders = nn.ModuleDict({name: DECODERS[name](config) for name in config.aligned_decoders})
+        self.subject_fits = nn.ModuleList(
+            SubjectFit(self.decoders_for(entry["aligned"]), entry["aligned"], entry["tuned"])
+            for entry in config.subject_fits
+        )
         self.register_buffer("network_share", torch.ones(()))
         self.register_buffer("class_weights", torch.ones(config.num_labels))
         self.register_buffer("label_scale", torch.tensor([0.0, 1.0]))
@@ -108,18 +116,40 @@ class ClassifierModel(MEGPreTrainedModel):
 
     def solved_parameters(self) -> list[str]:
         """Name the linear decoders' read-outs, and a head that is solved on its backbone."""
-        parts = ("decoders.", "head.") if self.config.backbone_config else ("decoders.",)
+        parts = ("decoders.", "aligned_decoders.", *["head."] * bool(self.config.backbone_config))
         return [name for name, _ in self.named_parameters() if name.startswith(parts)]
 
     def lora_targets(self) -> list[str]:
         """Name the backbone's layers that LoRA adapts by default. The head is better trained in full."""
         return [name for name in super().lora_targets() if name.startswith("backbone.")]
 
-    def set_decoders(self, decoders: Mapping[str, Decoder], network_share: float) -> None:
-        """Take fitted linear decoders, and the network's share beside them."""
-        self.decoders = nn.ModuleDict(decoders).to(self.device, self.dtype)
-        self.config.fitted_decoders = list(decoders)
-        self.network_share.fill_(network_share)
+    def set_decoders(self, decoders: Mapping[str, Decoder], aligned: Mapping[str, Decoder]) -> None:
+        """Take fitted linear decoders, and those for aligned subjects. No subject has parts of their own yet."""
+        self.decoders, self.aligned_decoders = (
+            nn.ModuleDict(x).to(self.device, self.dtype) for x in (decoders, aligned)
+        )
+        self.config.fitted_decoders, self.config.aligned_decoders = list(decoders), list(aligned)
+        self.subject_fits, self.config.subject_fits = nn.ModuleList(), []
+
+    def decoders_for(self, aligned: bool) -> dict[str, Decoder]:
+        """Return the linear decoders of a subject who is `aligned`, or who is not."""
+        return cast(dict[str, Decoder], dict(self.aligned_decoders if aligned else self.decoders))
+
+    def set_subject_fit(self, subject: str, fit: SubjectFit, adapted: bool) -> None:
+        """Give a subject parts of their own, in place of any earlier ones. `adapted` says that training is over."""
+        others = [
+            pair for pair in zip(self.config.subject_fits, self.subject_fits, strict=True) if pair[0]["name"] != subject
+        ]
+        entry = {"name": subject, "aligned": fit.aligned, "tuned": fit.tuned, "adapted": adapted}
+        self.config.subject_fits = [*(each for each, _ in others), entry]
+        self.subject_fits = nn.ModuleList([*(each for _, each in others), fit.to(self.device, self.dtype)])
+
+    def subject_fit(self, subject: str | None) -> SubjectFit | None:
+        """Return a subject's own parts. Data without a name belongs to the subject whom `adapt` added, if it is one."""
+        entries = list(enumerate(self.config.subject_fits))
+        rows = [row for row, entry in entries if entry["name"] == (subject or "")]
+        rows = rows or [row for row, entry in entries if entry["adapted"] and not subject]
+        return cast(SubjectFit, self.subject_fits[rows[0]]) if len(rows) == 1 else None
 
     def states(self, inputs: Mapping[str, Tensor]) -> list[Tensor]:
         """Return the backbone's hidden states for the arguments of `forward`."""
@@ -135,11 +165,13 @@ class ClassifierModel(MEGPreTrainedModel):
         length = inputs["signal_values"].shape[2] if "signal_values" in inputs else hidden.shape[2]
         return self.head(hidden, length, inputs.get("channel_mask"))
 
-    def linear_scores(self, inputs: Mapping[str, Tensor]) -> Tensor:
+    def linear_scores(self, inputs: Mapping[str, Tensor], subject: str | None = None) -> Tensor:
         """Return the linear part's logits alone. A number is standardised."""
         signal = self._signal(inputs)
         if self.config.label_level != "frame":
             check_shape("signal_values", signal, "batch", "channels", self.config.window_length)
+        if (fit := self.subject_fit(subject)) is not None:
+            return fit(self.decoders_for(fit.aligned), signal)
         return torch.stack([decoder(signal) for decoder in self.decoders.values()]).sum(0)
 
     def _signal(self, inputs: Mapping[str, Tensor]) -> Tensor:
@@ -161,6 +193,8 @@ class ClassifierModel(MEGPreTrainedModel):
         electrode_ids: Tensor | None = None,
         labels: Tensor | None = None,
         output_hidden_states: bool | None = None,
+        sample_weight: Tensor | None = None,
+        subject: str | None = None,
         **other_inputs: Tensor | None,
     ) -> ClassifierOutput:
         """Score each example, or each of its frames. The arguments after the first are the pre-trained backbone's.
@@ -179,6 +213,8 @@ class ClassifierModel(MEGPreTrainedModel):
             electrode_ids: As for LaBraM.
             labels: Class ids or numbers `(batch,)`, or for frames `(batch, time)`. -100 and NaN are ignored.
             output_hidden_states: Whether to give `hidden_states`. By default the config says.
+            sample_weight: Each trial's weight in the loss, `(batch,)`.
+            subject: The name of the subject of all examples. One whom the model has no parts for is not aligned.
             **other_inputs: Any further inputs of the backbone.
         """
         given = {
@@ -202,10 +238,10 @@ class ClassifierModel(MEGPreTrainedModel):
         states = self.states(inputs) if runs_network else []
         scores = self.network_scores(inputs, states) if runs_network else None
         if self.decoders:
-            linear = self.linear_scores(inputs)
+            linear = self.linear_scores(inputs, subject)
             scores = linear if scores is None else linear + self.network_share * (scores - linear)
         assert scores is not None
-        loss = None if labels is None else self._loss(scores.float(), labels.to(scores.device))
+        loss = None if labels is None else self._loss(scores.float(), labels.to(scores.device), sample_weight)
         return ClassifierOutput(
             loss=loss, logits=self.in_units(scores), hidden_states=tuple(states) if wanted else None
         )
@@ -214,16 +250,18 @@ class ClassifierModel(MEGPreTrainedModel):
         """Turn a standardised number into its own unit. The logits of classes stay as they are."""
         return self.label_scale[0] + self.label_scale[1] * scores
 
-    def _loss(self, scores: Tensor, labels: Tensor) -> Tensor:
+    def _loss(self, scores: Tensor, labels: Tensor, weights: Tensor | None) -> Tensor:
         if labels.numel() != scores[..., 0].numel():
             raise InputError(f"labels need shape {tuple(scores.shape[:-1])}, got {tuple(labels.shape)}.")
         scores, labels = scores.flatten(0, -2), labels.flatten()
         known = ~labels.isnan() if self.config.predicts_numbers else labels != NO_LABEL
         if self.config.predicts_numbers:
             targets = (labels.float().nan_to_num() - self.label_scale[0]) / self.label_scale[1]
-            return masked_mean((scores[:, 0] - targets).where(known, 0).square(), known)
-        ids = check_range("labels", labels * known, 0, self.config.num_labels)
-        return masked_mean(F.cross_entropy(scores, ids, self.class_weights.float(), reduction="none"), known)
+            losses = (scores[:, 0] - targets).where(known, 0).square()
+        else:
+            ids = check_range("labels", labels * known, 0, self.config.num_labels)
+            losses = F.cross_entropy(scores, ids, self.class_weights.float(), reduction="none")
+        return masked_mean(losses if weights is None else losses * weights.flatten().to(losses), known)
 
 
 class HeadOnBackbone:

@@ -7,7 +7,8 @@ from transformers.modeling_layers import GradientCheckpointingLayer
 
 from meg_transformers.errors import InputError
 from meg_transformers.models.classifier.configuration_classifier import ClassifierConfig
-from meg_transformers.models.classifier.decoders import Decoder, SlidingWaveform, Waveform
+from meg_transformers.models.classifier.decoders import Decoder
+from meg_transformers.models.classifier.waveforms import SlidingWaveform, Waveform
 
 _POOLED_ROWS = 16
 _ROW_FEATURES = 192

@@ -1,32 +1,43 @@
 """Ridge regression and whitening for the linear decoders. They run in training only, on the CPU."""
 
-import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
-from scipy.linalg import LinAlgWarning
-from sklearn.linear_model import Ridge
 from torch import Tensor
 
-_PENALTY = 0.3  # of the features' total variance
 _TINY = 1e-12
 _UNINFORMATIVE_VARIANCE = 0.05  # of the weights at a time without an effect, against that at the peak
 
 
-def ridge(features: Tensor, targets: Tensor, weights: Tensor, penalty: float = _PENALTY) -> tuple[Tensor, Tensor]:
-    """Regress `targets` `(items, outputs)` on `features` `(items, n)`. The items' `weights` have mean 1.
+class Solutions(NamedTuple):
+    """Read-outs for several penalties: `coefficients` `(penalties, outputs, n)` and `biases` `(penalties, outputs)`."""
 
-    Returns:
-        The coefficients `(outputs, n)` and the bias `(outputs,)`.
+    coefficients: Tensor
+    biases: Tensor
+
+    def scores(self, regressors: Tensor) -> Tensor:
+        """Return `(penalties, items, outputs)` for `regressors` `(items, n)`."""
+        return (self.coefficients @ regressors.T).mT + self.biases[:, None]
+
+
+def ridge(features: Tensor, targets: Tensor, weights: Tensor, penalties: Sequence[float]) -> Solutions:
+    """Regress `targets` `(items, outputs)` on `features` `(items, n)`, with `weights` `(items,)` of about 1.
+
+    The `penalties` are multiples of the features' total variance. They share one Gram matrix.
     """
-    centre = weights @ features / len(weights)
-    variance = float(weights @ (features - centre).square_().sum(1)) / len(weights)
-    with warnings.catch_warnings(action="ignore", category=LinAlgWarning):  # of features that are all constant
-        fitted = Ridge(penalty * variance + _TINY, solver="cholesky").fit(
-            features.numpy(), targets.numpy(), weights.numpy()
-        )
-    outputs = targets.shape[1]
-    return torch.tensor(fitted.coef_).float().view(outputs, -1), torch.tensor(fitted.intercept_).float().view(outputs)
+    centre, mean, roots = weights @ features / weights.sum(), weights @ targets / weights.sum(), weights.sqrt()[:, None]
+    design, wanted = (features - centre).mul_(roots), (targets - mean) * roots
+    dual = len(design) < design.shape[1]
+    gram, right = (design @ design.T, wanted) if dual else (design.T @ design, design.T @ wanted)
+    variance, solved = gram.trace() / weights.sum(), []
+    for penalty in penalties:
+        system = gram.double()
+        system.diagonal().add_(penalty * variance + _TINY)
+        solved.append(torch.cholesky_solve(right.double(), torch.linalg.cholesky(system)).T.float())
+    coefficients = torch.stack(solved) @ design if dual else torch.stack(solved)
+    return Solutions(coefficients, mean - coefficients @ centre)
 
 
 def second_moments(values: Tensor) -> Tensor:
@@ -53,13 +64,10 @@ def symmetric_whitener(moments: Tensor, shrinkage: float) -> Tensor:
     return directions.T * (variances + shrinkage * variances.mean() + _TINY).rsqrt() @ directions
 
 
-def matched_filter(values: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Regress on whitened `values` `(items, rows, time)`, with smaller weights at the times that show no effect.
+def matched_filter(values: Tensor, targets: Tensor, weights: Tensor, penalties: Sequence[float]) -> Solutions:
+    """Regress on whitened `values` `(items, rows, n)`, with smaller weights at the times or bands that show no effect.
 
     With few items, most of a window holds only noise, which plain ridge regression would fit as readily.
-
-    Returns:
-        The coefficients `(outputs, rows, time)` and the bias `(outputs,)`.
     """
     centred = values - values.mean(0)
     contrasts = (targets - weights @ targets / len(weights)) * weights[:, None]
@@ -68,5 +76,5 @@ def matched_filter(values: Tensor, targets: Tensor, weights: Tensor) -> tuple[Te
     ratio = F.pad((effect / (by_chance + _TINY))[None], (1, 1), "replicate")[0]
     excess = ((ratio[:-2] + 2 * ratio[1:-1] + ratio[2:]) / 4 - 1).clamp(min=0)
     emphasis = (excess / (excess.max() + _TINY) + _UNINFORMATIVE_VARIANCE).sqrt()
-    coefficients, bias = ridge((values * emphasis).flatten(1), targets, weights)
-    return coefficients.unflatten(1, values.shape[1:]) * emphasis, bias
+    coefficients, biases = ridge((values * emphasis).flatten(1), targets, weights, penalties)
+    return Solutions(coefficients * emphasis.repeat(values.shape[1]), biases)

@@ -4,7 +4,7 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal, Self, TypeAlias
+from typing import ClassVar, Literal, Self, TypeAlias
 
 import mne
 import numpy as np
@@ -12,6 +12,7 @@ import pandas as pd
 import transformers
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -21,7 +22,9 @@ from meg_transformers.kernels import Device, on_device
 from meg_transformers.models.classifier import ClassifierFeatureExtractor
 from meg_transformers.progress import hiding_progress, without_bars
 from meg_transformers.randomness import keeping_random_state
-from meg_transformers.recordings.labels import without_missing
+from meg_transformers.recordings.labels import SAMPLE_WEIGHT
+from meg_transformers.recordings.reader import Source
+from meg_transformers.recordings.tables import without_missing
 from meg_transformers.settings import Seed, checked
 from meg_transformers.storage import StrPath
 from meg_transformers.tasks.classification.pipeline import ClassificationPipeline
@@ -34,6 +37,11 @@ EstimatorInput: TypeAlias = mne.BaseEpochs | Sequence[mne.BaseEpochs] | np.ndarr
 
 
 class _Estimator(BaseEstimator):
+    # With metadata routing, the subjects arrive without being asked for.
+    __metadata_request__fit: ClassVar = {"groups": True}
+    __metadata_request__predict: ClassVar = {"groups": True}
+    __metadata_request__score: ClassVar = {"groups": True}
+
     def __init__(
         self,
         preset: StrPath = "classifier-tiny",
@@ -54,7 +62,14 @@ class _Estimator(BaseEstimator):
         return tags
 
     @keeping_random_state()
-    def _fit(self, X: EstimatorInput, labels: Sequence[str | float], label_type: Literal["classes", "numbers"]) -> Self:
+    def _fit(
+        self,
+        X: EstimatorInput,
+        labels: Sequence[str | float],
+        label_type: Literal["classes", "numbers"],
+        groups: ArrayLike | None,
+        sample_weight: ArrayLike | None,
+    ) -> Self:
         backbone: dict[str, object] = {"pretrained": self.pretrained} if self.pretrained else {}
         recipe = load_recipe(self.preset, {"disable_tqdm": True, **(self.settings or {}), **backbone})
         extractor = recipe.extractor
@@ -63,9 +78,13 @@ class _Estimator(BaseEstimator):
         bare = not _epochs_in(X) and self.info is None
         if bare and self.sfreq is None:
             raise InputError("An array does not say its rate. Pass sfreq= (Hz) or info=, or give Epochs.")
-        if len(epochs := self._as_epochs(X, self.info, 0.0)) != len(labels):
-            raise InputError(f"X has {len(epochs)} trials, but y has {len(labels)} labels. Give one label for each.")
-        epochs.metadata = pd.DataFrame({"label": labels})
+        epochs = _with_column(self._as_epochs(X, self.info, 0.0, groups), "label", labels, "y")
+        if sample_weight is not None:
+            weights = np.asarray(sample_weight, float).ravel()
+            if not np.isfinite(weights).all() or (weights < 0).any() or not weights.any():
+                raise InputError("sample_weight must be finite numbers, none below 0, and not all 0.")
+            epochs = _with_column(epochs, SAMPLE_WEIGHT, weights / weights[weights > 0].mean(), "sample_weight")
+            epochs = epochs[weights > 0]
         if set(epochs.get_channel_types()) == {"misc"}:
             if self.pretrained and bare:
                 raise InputError("A backbone must know the channels of an array. Pass their mne.Info as info=.")
@@ -85,8 +104,30 @@ class _Estimator(BaseEstimator):
         self.info_, self.times_ = epochs.info, epochs.times
         return self
 
-    def _as_epochs(self, X: EstimatorInput, info: mne.Info | None, tmin: float) -> mne.EpochsArray:
-        """Return the trials as new epochs, in the order in which they came. `info` and `tmin` are an array's."""
+    def adapt(self, X: EstimatorInput, y: ArrayLike | None = None, groups: ArrayLike | None = None) -> Self:
+        """Adapt to the subjects of these trials, in place of any earlier adaptation to them, and return the estimator.
+
+        Args:
+            X: Their trials, which should hold all classes about as often as those of `fit` did.
+            y: Labels for some or all of them, `(trials,)`. `None` and NaN are missing.
+            groups: As for `fit`. Trials without a name count as one subject, and so do those of later calls.
+        """
+        epochs = self._new_epochs(X, groups)
+        if y is not None:
+            labels = [None if pd.isna(label) else label for label in np.asarray(y, object).ravel()]
+            epochs = _with_column(epochs, "label", [x if x is None else self._cell(x) for x in labels], "y")
+        with hiding_progress(True):
+            self._pipeline().adapt(epochs, use_labels=y is not None)
+        return self
+
+    def _cell(self, label: object) -> str:
+        """Return a label as the model's feature extractor reads it."""
+        return str(label)
+
+    def _as_epochs(
+        self, X: EstimatorInput, info: mne.Info | None, tmin: float, groups: ArrayLike | None
+    ) -> mne.EpochsArray:
+        """Return the trials as new epochs, in their order and with their subjects. `info` and `tmin` are an array's."""
         if parts := _epochs_in(X):
             info, tmin = parts[0].info.copy(), parts[0].tmin
             if any(part.ch_names != info.ch_names or not np.array_equal(part.times, parts[0].times) for part in parts):
@@ -103,24 +144,55 @@ class _Estimator(BaseEstimator):
             info = info or mne.create_info(values.shape[1], self.sfreq, "misc")
             if len(info.ch_names) != values.shape[1]:
                 raise InputError(f"X has {values.shape[1]} channels, but info has {len(info.ch_names)}. Pick the same.")
-        return mne.EpochsArray(values, info, tmin=tmin, proj=False, verbose="error")
+        epochs = mne.EpochsArray(values, info, tmin=tmin, proj=False, verbose="error")
+        if groups is None:
+            groups = _subjects_in(parts)
+        return epochs if groups is None else _with_column(epochs, "subject", np.asarray(groups).ravel(), "groups")
 
-    def _scores(self, X: EstimatorInput) -> list[dict[str, float]]:
+    def _pipeline(self) -> ClassificationPipeline:
+        return ClassificationPipeline(self.model_, feature_extractor=self.feature_extractor_, device=self.model_.device)
+
+    def _new_epochs(self, X: EstimatorInput, groups: ArrayLike | None) -> mne.EpochsArray:
         check_is_fitted(self, "model_")
-        classify = ClassificationPipeline(
-            self.model_, feature_extractor=self.feature_extractor_, device=self.model_.device
-        )
-        epochs = self._as_epochs(X, self.info_, self.times_[0])
+        epochs = self._as_epochs(X, self.info_, self.times_[0], groups)
         if not _epochs_in(X) and len(epochs.times) != len(self.times_):
             raise InputError(
                 f"The trials of X have {len(epochs.times)} samples, but those of fit had {len(self.times_)}. Cut them "
                 "alike, or pass Epochs, which know their times."
             )
-        by_epoch = {result["epoch"]: result["scores"] for result in classify(epochs, all_scores=True)}
+        return epochs
+
+    def _scores(self, X: EstimatorInput, groups: ArrayLike | None) -> list[dict[str, float]]:
+        epochs = self._new_epochs(X, groups)
+        by_epoch = {result["epoch"]: result["scores"] for result in self._pipeline()(epochs, all_scores=True)}
         # A trial of bad data holds no evidence.
         config, mean = self.model_.config, self.model_.label_scale[0].item()
         unknown = dict.fromkeys(config.label2id, mean if config.predicts_numbers else 1 / config.num_labels)
         return [by_epoch.get(index, unknown) for index in range(len(epochs))]
+
+
+def _with_column(
+    epochs: mne.EpochsArray, name: str, cells: Sequence[object] | np.ndarray, argument: str
+) -> mne.EpochsArray:
+    """Add an argument's value for each trial to the epochs' metadata."""
+    if len(cells) != len(epochs):
+        raise InputError(f"X has {len(epochs)} trials, but {argument} has {len(cells)}. Give one for each trial.")
+    earlier = {} if epochs.metadata is None else epochs.metadata.to_dict("list")
+    with mne.use_log_level("error"):
+        epochs.metadata = pd.DataFrame(earlier | {name: cells})
+    return epochs
+
+
+def _subjects_in(parts: Sequence[mne.BaseEpochs]) -> np.ndarray | None:
+    """Return each trial's subject, if the epochs' metadata names any."""
+    names = [Source(part).epoch_subjects() for part in parts]
+    if all(each is None for each in names):
+        return None
+    if any(each is None for each in names):
+        raise InputError(
+            "Only some of the Epochs in X name their subjects. Name all in their metadata, or pass groups=."
+        )
+    return np.concatenate([each for each in names if each is not None])
 
 
 def _without_test(split: SplitSettings) -> SplitSettings:
@@ -164,8 +236,20 @@ class MEGClassifier(ClassifierMixin, _Estimator):
         ```
     """
 
-    def fit(self, X: EstimatorInput, y: ArrayLike) -> Self:
-        """Learn from trials and their classes `(trials,)`."""
+    __metadata_request__predict_proba: ClassVar = {"groups": True}
+    __metadata_request__decision_function: ClassVar = {"groups": True}
+
+    def fit(
+        self, X: EstimatorInput, y: ArrayLike, groups: ArrayLike | None = None, sample_weight: ArrayLike | None = None
+    ) -> Self:
+        """Learn from trials and their classes.
+
+        Args:
+            X: The trials.
+            y: Their classes, `(trials,)`.
+            groups: Their subjects or sessions. By default the column `subject` of the epochs' metadata, if any.
+            sample_weight: Their weights, on top of those with which all classes count alike.
+        """
         labels = np.asarray(y).ravel()
         cells = without_missing([None if pd.isna(label) else str(label) for label in labels])
         if missing := [str(label) for label, cell in zip(labels, cells, strict=True) if cell is None]:
@@ -174,16 +258,32 @@ class MEGClassifier(ClassifierMixin, _Estimator):
                 "out, or give their class another name."
             )
         self.classes_ = np.unique(labels)
-        return self._fit(X, list(map(str, labels)), "classes")
+        return self._fit(X, list(map(str, labels)), "classes", groups, sample_weight)
 
-    def predict_proba(self, X: EstimatorInput) -> np.ndarray:
+    def _cell(self, label: object) -> str:
+        if not (same := [name for name in self.classes_ if name == label]):
+            raise InputError(f"y has {label!r}, but the classes are {listing(map(str, self.classes_))}. Use those.")
+        return str(same[0])
+
+    def predict_proba(self, X: EstimatorInput, groups: ArrayLike | None = None) -> np.ndarray:
         """Return each class's probability, `(trials, classes)`, as if all classes were equally frequent."""
-        return np.array([[scores[str(name)] for name in self.classes_] for scores in self._scores(X)])
+        return np.array([[scores.get(str(name), 0) for name in self.classes_] for scores in self._scores(X, groups)])
 
-    def predict(self, X: EstimatorInput) -> np.ndarray:
+    def decision_function(self, X: EstimatorInput, groups: ArrayLike | None = None) -> np.ndarray:
+        """Return the log probabilities `(trials, classes)`; or for two classes the second's log odds, `(trials,)`."""
+        logs = np.log(self.predict_proba(X, groups).clip(min=1e-45))
+        return logs[:, 1] - logs[:, 0] if len(self.classes_) == 2 else logs
+
+    def predict(self, X: EstimatorInput, groups: ArrayLike | None = None) -> np.ndarray:
         """Return each trial's likeliest class."""
-        likeliest = self.predict_proba(X).argmax(axis=1)
+        likeliest = self.predict_proba(X, groups).argmax(axis=1)
         return self.classes_[likeliest]
+
+    def score(
+        self, X: EstimatorInput, y: ArrayLike, sample_weight: ArrayLike | None = None, groups: ArrayLike | None = None
+    ) -> float:
+        """Return the accuracy."""
+        return float(accuracy_score(y, self.predict(X, groups), sample_weight=sample_weight))
 
 
 class MEGRegressor(RegressorMixin, _Estimator):
@@ -197,14 +297,22 @@ class MEGRegressor(RegressorMixin, _Estimator):
         ```
     """
 
-    def fit(self, X: EstimatorInput, y: ArrayLike) -> Self:
-        """Learn from trials and their numbers `(trials,)`. Those with NaN are left out."""
+    def fit(
+        self, X: EstimatorInput, y: ArrayLike, groups: ArrayLike | None = None, sample_weight: ArrayLike | None = None
+    ) -> Self:
+        """Learn from trials and their numbers `(trials,)`, as `MEGClassifier` does. Those with NaN are left out."""
         try:
             numbers = np.asarray(y, float).ravel().tolist()
         except (TypeError, ValueError) as error:
             raise InputError(f"y must be numbers ({error}). For classes, use MEGClassifier.") from None
-        return self._fit(X, numbers, "numbers")
+        return self._fit(X, numbers, "numbers", groups, sample_weight)
 
-    def predict(self, X: EstimatorInput) -> np.ndarray:
+    def predict(self, X: EstimatorInput, groups: ArrayLike | None = None) -> np.ndarray:
         """Return each trial's number."""
-        return np.array([scores["label"] for scores in self._scores(X)])
+        return np.array([scores["label"] for scores in self._scores(X, groups)])
+
+    def score(
+        self, X: EstimatorInput, y: ArrayLike, sample_weight: ArrayLike | None = None, groups: ArrayLike | None = None
+    ) -> float:
+        """Return R²."""
+        return float(r2_score(y, self.predict(X, groups), sample_weight=sample_weight))

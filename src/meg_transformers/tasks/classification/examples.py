@@ -9,9 +9,11 @@ import numpy as np
 from meg_transformers.data.evaluation_data import PreparedSignal
 from meg_transformers.data.overlap import epoch_ranks
 from meg_transformers.data.store import PreparedData
+from meg_transformers.errors import InputError, listing
 from meg_transformers.models.classifier import ClassifierFeatureExtractor
 from meg_transformers.models.classifier.items import LabelledExample
-from meg_transformers.recordings.labelling import LabelledWindows
+from meg_transformers.recordings.labelling import LabelledWindows, has_label
+from meg_transformers.recordings.labels import SAMPLE_WEIGHT
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import inside, spread_evenly
 from meg_transformers.tasks.classification.labelled_pool import as_recorded
@@ -24,14 +26,15 @@ def stored_examples(data: PreparedData, split: str) -> list[LabelledExample]:
     """List a split of a prepared data set."""
 
     def read(row: int) -> dict[str, np.ndarray]:
-        return {name: value for name, value in data.piece(split, row).items() if name != "labels"}
+        return {name: value for name, value in data.piece(split, row).items() if name not in ("labels", SAMPLE_WEIGHT)}
 
     shape, examples = (-1,) if data.extractor.level == "frame" else (), []
     ranks = [np.array(entry.epoch_ranks or [0]) for entry in data.recordings]
     for row, (index, start, _) in enumerate(data.rows(split).tolist() if split in data.dataset else []):
-        entry, labels = data.recordings[index], data.piece(split, row)["labels"].reshape(shape)
+        entry, arrays = data.recordings[index], data.piece(split, row)
+        labels, weight = arrays["labels"].reshape(shape), np.array(arrays.get(SAMPLE_WEIGHT, 1.0)).item()
         time = int(as_recorded(start, ranks[index], entry.length))
-        examples.append(LabelledExample(partial(read, row), labels, index, entry.subject or "", start, time))
+        examples.append(LabelledExample(partial(read, row), labels, index, entry.subject or "", start, time, weight))
     return examples
 
 
@@ -73,6 +76,25 @@ def examples_within(
             for each in window_examples(extractor, signal, extractor.labelling.windows(signal).labelled(), index)
         ]
     )
+
+
+def adaptation_examples(
+    extractor: ClassifierFeatureExtractor, signals: Sequence[Signal], use_labels: bool
+) -> list[LabelledExample]:
+    """List the trials of aligned signals for `adapt`. Events of a kind that the model does not know are no trials."""
+    examples, names = [], extractor.label_names
+    for index, signal in enumerate(signals):
+        windows = extractor.usable_windows(signal)
+        cells = [extractor.labelling.cells(signal)[event] for event in windows.events]
+        pairs = list(zip(window_examples(extractor, signal, windows, index), cells, strict=True))
+        if use_labels:
+            examples += [each for each, cell in pairs if cell is None or has_label(each.labels)]
+        else:
+            known = [each for each, cell in pairs if cell in names and not extractor.target]
+            examples += [replace(each, labels=np.array(np.nan)) for each in known or [each for each, _ in pairs]]
+    if use_labels and not any(has_label(each.labels) for each in examples):
+        raise InputError(f"No trial has a label that the model knows ({listing(names)}). Check the events or labels.")
+    return examples
 
 
 def in_order(examples: Sequence[LabelledExample]) -> list[LabelledExample]:

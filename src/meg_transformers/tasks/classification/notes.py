@@ -39,6 +39,8 @@ def describe_parts(model: ClassifierModel) -> str:
     if not model.decoders:
         return "The model is its network alone."
     kept = ", ".join(name.replace("_", " ") for name in model.decoders)
+    if model.aligned_decoders:
+        kept += "; and for aligned subjects: " + ", ".join(name.replace("_", " ") for name in model.aligned_decoders)
     return f"Inner folds kept these linear decoders: {kept}. The network's share is {model.network_share.item():.0%}."
 
 

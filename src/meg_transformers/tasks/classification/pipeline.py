@@ -1,8 +1,11 @@
 """The pipeline `meg-classification`."""
 
+import tempfile
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
 
 import mne
 import numpy as np
@@ -10,11 +13,15 @@ import torch
 
 from meg_transformers.errors import InputError
 from meg_transformers.models.classifier import ClassifierFeatureExtractor
-from meg_transformers.models.classifier.items import LabelledExample, run_on
+from meg_transformers.models.classifier.adaptation import adapt
+from meg_transformers.models.classifier.items import Inputs, LabelledExample, run_on
+from meg_transformers.models.provenance import Provenance
+from meg_transformers.randomness import keeping_random_state
+from meg_transformers.recordings.cache import preprocess_all
 from meg_transformers.recordings.finding import find_recordings, only_one
-from meg_transformers.recordings.subjects import subject_in_path
+from meg_transformers.recordings.seen import record_run, wholly_trained
 from meg_transformers.settings import checked
-from meg_transformers.tasks.classification.examples import window_examples
+from meg_transformers.tasks.classification.examples import adaptation_examples, window_examples
 from meg_transformers.tasks.pipeline import RecordingPipeline, with_bare_onsets
 
 
@@ -59,7 +66,34 @@ class ClassificationPipeline(RecordingPipeline):
         elif extractor.level == "trial":
             epochs = source.epoch_numbers(len(signal.events))[windows.events].tolist()
         places = {"epoch": epochs} if epochs else {} if onsets is None else {"onset": onsets.round(6).tolist()}
-        return {"examples": window_examples(extractor, signal, windows), "places": places, "frames": frames}
+        examples = window_examples(extractor, signal, windows)
+        if extractor.level == "trial" and (subjects := source.epoch_subjects()) is not None:
+            names = subjects[windows.events].tolist()
+            examples = [replace(each, subject=name) for each, name in zip(examples, names, strict=True)]
+        return {"examples": examples, "places": places, "frames": frames}
+
+    @keeping_random_state()
+    def adapt(self, data: object, use_labels: bool = False, **options: object) -> Self:
+        """Adapt the model to each subject in `data`, and return the pipeline. Save or push it to keep that.
+
+        Later calls use a subject's own parts wherever their name is the same. Unnamed data counts as one subject.
+
+        Args:
+            data: Trials in any form that `train` takes. They should hold all classes about as often as training did.
+            use_labels: Also learn from their labels, which are read as in training.
+            **options: The reading options of `Source`.
+        """
+        if not isinstance(extractor := self.feature_extractor, ClassifierFeatureExtractor):
+            raise InputError("This classifier has no linear part, and so cannot be adapted. Train it further.")
+        sources = extractor.find(data, **options) if use_labels else extractor.find_unlabelled(data, **options)
+        with tempfile.TemporaryDirectory() as scratch:
+            signals = preprocess_all(sources, extractor.preprocessing, Path(scratch))
+            examples = adaptation_examples(extractor, list(map(extractor.align_channels, signals)), use_labels)
+            before = self.model.provenance.checked(self.model)
+            adapt(self.model, examples)
+            seen = record_run(list(map(wholly_trained, signals)), [signal.sketch for signal in signals])
+        self.model.provenance = before.then(Provenance(seen)).marked(self.model)
+        return self
 
     def _backbone_examples(self, data: Any, options: dict[str, Any]) -> dict[str, Any]:
         """Return the examples for a head that a plain `Trainer` has trained: epochs, as its backbone reads them."""
@@ -76,7 +110,11 @@ class ClassificationPipeline(RecordingPipeline):
 
     def _forward(self, read: dict[str, Any], all_scores: bool = False) -> dict[str, Any]:
         checked("all_scores", all_scores, bool)
-        logits = run_on(read["examples"], self.model, lambda inputs: self.model(**inputs, return_dict=True).logits)
+
+        def compute(inputs: Inputs, subject: str) -> torch.Tensor:
+            return self.model(**inputs, subject=subject, return_dict=True).logits
+
+        logits = run_on(read["examples"], self.model, compute)
         if self.model.config.label_level == "recording":
             logits = logits.mean(0, keepdim=True)
         elif read["frames"] is not None:
@@ -101,8 +139,15 @@ class ClassificationPipeline(RecordingPipeline):
         namesakes = Counter(source.name for source in sources)
         for source in sources:
             name = source.path.as_posix() if source.path and namesakes[source.name] > 1 else source.name
-            subject = source.subject or (source.path and subject_in_path(source.path))
+            pooled = source.epoch_subjects()
             for result in self(source, all_scores=all_scores):
+                subject = (
+                    source.subject_name
+                    if pooled is None
+                    else str(pooled[result["epoch"]])
+                    if "epoch" in result
+                    else None
+                )
                 row: dict[str, Any] = {"recording": name, "subject": subject, "epoch": result.get("epoch")}
                 row |= {
                     "onset": result.get("onset"),

@@ -1,10 +1,10 @@
 """Score a classifier beside chance, shuffled labels and the classical decoders, all on one split."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,9 +14,10 @@ from meg_transformers.data.held_out import NothingHeldOutError, trained_parts
 from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.metrics.scores import Score, left_out
 from meg_transformers.models.classifier import ClassifierConfig, ClassifierFeatureExtractor, ClassifierModel
-from meg_transformers.models.classifier.decoders import DECODERS, DECODERS_BY_LEVEL, Decoder
+from meg_transformers.models.classifier.adaptation import adapt
 from meg_transformers.models.classifier.fitting import Targets, solve
-from meg_transformers.models.classifier.items import Items, LabelledExample, run_on
+from meg_transformers.models.classifier.items import Inputs, Items, LabelledExample, run_on
+from meg_transformers.models.classifier.linear_part import DECODERS, DECODERS_BY_LEVEL
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.reports.report import Panel, Report
 from meg_transformers.settings import Count
@@ -31,6 +32,7 @@ from meg_transformers.training.task import ScoringSettings
 
 CLASSICAL = "Classical: "
 _SCORED_FRAMES = 40_000
+_SHUFFLED_PENALTY = 3.0
 _NO_TRAINING = "It is fitted to the model's training data. Give that too, among the data or as --training (training=)."
 _LEGEND = (
     "All rows are scored on the same held-out data. A row beats its baseline if its whole 95 % interval does; "
@@ -61,7 +63,7 @@ def score_classifier(
         others, config = list(map(labelled_by_condition, others)), copy.copy(config)
         config.update(unseen.extractor.config_settings())
     scored, training = _examples(unseen, others)
-    items = Items.of(within_memory(scored, config.label_level), config.label_level, _SCORED_FRAMES)
+    items = Items.of(scored, config.label_level, _SCORED_FRAMES)
     if len(np.unique(items.labels)) < 2:
         raise InputError(
             f"Every held-out {items.level} has the same label, so no score could tell the model from one that always "
@@ -83,6 +85,7 @@ def score_classifier(
         scores.append(
             scorer.row(name, title, predicted[name]) if name in predicted else left_out(name, title, "It has none.")
         )
+    scores += _aligned_row(model, scorer)
     scores += _controls(model, config, scorer, fitted, predicted["both"], settings)
 
     split = describe_split(items, training, unit)
@@ -156,12 +159,26 @@ def _decide(scores: torch.Tensor, model: ClassifierModel) -> np.ndarray:
 
 def _predictions(model: ClassifierModel, items: Items) -> dict[str, np.ndarray]:
     """Return what the linear part, the network and both say of each item."""
-    parts = {"linear": model.linear_scores} if model.decoders else {}
-    parts |= {"network": model.network_scores} if model.config.has_network else {}
+    parts: dict[str, Callable[[Inputs, str], torch.Tensor]] = {"linear": model.linear_scores} if model.decoders else {}
+    parts |= {"network": lambda inputs, _: model.network_scores(inputs)} if model.config.has_network else {}
     scores = {name: items.collect(values=run_on(items.examples, model, compute)) for name, compute in parts.items()}
     first, last = scores[next(iter(parts))], scores[next(reversed(parts))]
     scores["both"] = first + model.network_share.item() * (last - first)
     return {name: _decide(part_scores, model) for name, part_scores in scores.items()}
+
+
+def _aligned_row(model: ClassifierModel, scorer: Scorer) -> list[Score]:
+    """Return the score after `adapt` has aligned the new subjects, if the model aligns and there are any."""
+    new = [each for each in scorer.items.examples if model.subject_fit(each.subject) is None]
+    if not model.aligned_decoders or not new:
+        return []
+    adapted = copy.deepcopy(model)
+    title = "With new subjects aligned by their unlabelled data"
+    try:
+        adapt(adapted, [replace(each, labels=np.array(np.nan)) for each in new])
+    except InputError as error:
+        return [left_out("aligned", title, str(error))]
+    return [scorer.row("aligned", title, _predictions(adapted, scorer.items)["both"])]
 
 
 def _controls(
@@ -202,15 +219,16 @@ def _after_shuffling(
     model: ClassifierModel, config: ClassifierConfig, fitted: Items, items: Items, settings: ClassifierScoring
 ) -> list[np.ndarray]:
     """Return the predictions of the model's linear decoders, each time fitted to labels in another random order."""
-    decoders = [cast(Decoder, copy.deepcopy(each).cpu().float()) for each in model.decoders.values()]
+    decoders = [copy.deepcopy(each).cpu().float() for each in model.decoders_for(False).values()]
     if not decoders:
         decoders = [DECODERS[DECODERS_BY_LEVEL[items.level][0]](config)]
         decoders[0].fit_whitener(fitted.sample())
-    random, targets = np.random.default_rng(settings.seed), Targets.of(fitted.labels, model)
+    random, targets = np.random.default_rng(settings.seed), Targets.of(fitted, model)
     orders = [random.permutation(len(fitted)) for _ in range(settings.shuffles)]
     scores = torch.zeros(len(orders), len(items), model.config.num_labels)
     for decoder in decoders:
         features, held_out = (each.collect(decoder.features) for each in (fitted, items))
         for row, order in zip(scores, orders, strict=True):
-            row += solve(decoder, features, targets[order]).read_out(held_out) / len(decoders)
+            solved = solve(decoder, features, targets[order], [_SHUFFLED_PENALTY])
+            row += solved.scores(decoder.regressors(held_out))[0] / len(decoders)
     return [_decide(row, model) for row in scores]

@@ -19,6 +19,7 @@ from meg_transformers.tasks.classification.labelled_pool import LabelledPool, us
 
 _FEWEST_NUMBERS = 6
 _DEALS = 20
+_FEWEST_VALIDATED = 5  # subjects
 _SORTED = "sorted trials"
 _ON_PURPOSE = "To split by time all the same, pass --set split=time"
 _REASONS = {
@@ -58,7 +59,7 @@ class LabelSplit(SplitSettings):
         if self.by == "auto" and labelling.level != "recording":
             dependence = examples.dependence()
             unit, dealt = self._by_dependence(examples, dependence)
-            reason = f", since the {dependence.unit} predicts the label" * (unit != "time")
+            reason = f", since the {dependence.unit} predicts the label" * (dependence.unit != "time" != unit)
         else:
             unit = "subject" if self.by == "auto" else self.by
             dealt = self._by(examples, unit)
@@ -80,6 +81,9 @@ class LabelSplit(SplitSettings):
     def _by_dependence(self, examples: LabelledPool, dependence: Dependence) -> tuple[str, np.ndarray]:
         """Return the unit that is held out, and each example's split."""
         if dependence.unit == "time":
+            if not self.with_test and len(set(examples.groups("subject"))) >= _FEWEST_VALIDATED:
+                with suppress(TooFewUnitsError):  # the network's share is then chosen on new subjects too
+                    return "subject", self._by(examples, "subject")
             return "time", self._by(examples, "time")
         for unit in _larger_units(examples, dependence):
             with suppress(TooFewUnitsError):

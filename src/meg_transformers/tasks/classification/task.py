@@ -16,9 +16,9 @@ from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.batches import as_batch
 from meg_transformers.models.classifier import ClassifierConfig, ClassifierModel
 from meg_transformers.models.classifier.backbones import backbone_of, backbone_states, pick_layer
-from meg_transformers.models.classifier.decoders import DECODERS, DECODERS_BY_LEVEL
-from meg_transformers.models.classifier.fitting import Targets, ensemble_weight, fit_head, fit_linear_decoders
+from meg_transformers.models.classifier.fitting import Targets, ensemble_weight, fit_head, fit_linear_part
 from meg_transformers.models.classifier.items import Items, LabelledExample, run_on
+from meg_transformers.models.classifier.linear_part import DECODERS, DECODERS_BY_LEVEL
 from meg_transformers.models.classifier.network import ConvBackbone
 from meg_transformers.models.classifier.ridge import second_moments, symmetric_whitener
 from meg_transformers.recordings.spans import spread_evenly
@@ -51,6 +51,7 @@ class ClassifierSettings(TrainingSettings):
         backbone_learning_rate: The rate with which it is fine-tuned, in place of the preset's `learning_rate`.
         backbone_batch_size: Likewise, in place of `per_device_train_batch_size`.
         decoders: The linear decoders to try. By default all that suit the labels' level.
+        align: Whether to try aligning each subject by their own trials, where there are three or more subjects.
         use_network: Whether to train the network. Without it, training takes seconds.
     """
 
@@ -60,6 +61,7 @@ class ClassifierSettings(TrainingSettings):
     backbone_learning_rate: Positive = 3e-4
     backbone_batch_size: Count = 4
     decoders: list[str] | None = None
+    align: bool = True
     use_network: bool = True
 
 
@@ -106,7 +108,9 @@ class Classification(Task):
         config, items = recipe.config_for(data.extractor), Items.of(examples, data.extractor.level)
         check_variety(data.extractor.labelling, np.stack([each.labels for each in examples]))
         config.update({"id2label": dict(enumerate(names)), "label2id": {name: i for i, name in enumerate(names)}})
-        config.fitted_decoders, config.max_whitened_length = [], config.max_whitened_length or _LONGEST_WHITENED
+        config.update({"fitted_decoders": [], "aligned_decoders": [], "subject_fits": []})
+        config.max_whitened_length = config.max_whitened_length or _LONGEST_WHITENED
+        config.bands = _readable_bands(config, data.extractor.band[1], "bands" in recipe.changed)
         if recipe.trained:
             model = _continued(recipe.trained_model(), config)
         elif recipe.arguments.get("pretrained"):
@@ -134,22 +138,22 @@ class Classification(Task):
         unit = "block" if data.summary.split == "block" else split_unit(training, validation)
         logger.info(f"Labels: {level}s, as {data.extractor.label_type}.")
         model = run.model.to(run.arguments.device)
-        items = _items(in_order(training + validation), level)
         pretrained = model.config.backbone_config is not None
+        items = _items(in_order(training + validation), level, pretrained)
         checked, network = np.ones(len(items), bool), None
         if settings.use_network and pretrained and settings.freeze_backbone and run.adapters is None:
             network = fit_head(model, items, unit, choose_layer=True)
         elif settings.use_network:
             if pretrained:
-                fit_head(model, _items(training, level), unit, choose_layer=False)
+                fit_head(model, _items(training, level, pretrained), unit, choose_layer=False)
             examples = _samplers(run, training, validation, noisy=level == "trial" and not pretrained)
             model = run.fit(model.train(), *examples, new_parts=[model.head])
             if run.is_main and names:
                 checked, network = _validation_scores(model, items, validation)
         if run.is_main and names:
-            decoders, linear = fit_linear_decoders(model, names, items, unit)
-            targets = Targets.of(items.labels, model)[checked]
-            model.set_decoders(decoders, 0.0 if network is None else ensemble_weight(linear[checked], network, targets))
+            linear, targets = fit_linear_part(model, names, items, unit, settings.align), Targets.of(items, model)
+            share = 0.0 if network is None else ensemble_weight(linear[checked], network, targets[checked])
+            model.network_share.fill_(share)
         model.config.has_network = settings.use_network
         return Trained(model.eval(), data.extractor)
 
@@ -200,9 +204,24 @@ def _continued(trained: ClassifierModel, config: ClassifierConfig) -> Classifier
     return model
 
 
-def _items(examples: list[LabelledExample], level: str) -> Items:
+def _readable_bands(config: ClassifierConfig, edge: float, named: bool) -> list[list[float]]:
+    """Return the bands that begin below the pass band's upper `edge`, and refuse `named` ones that pass it."""
+    if named and (beyond := [band for band in config.bands if band[1] > edge]):
+        raise InputError(
+            f"bands has {beyond[0][0]:g} to {beyond[0][1]:g} Hz, but the data is filtered at {edge:g} Hz. Raise h_freq "
+            "and sampling_rate, or leave that band out."
+        )
+    return [list(band) for band in config.bands if band[0] < edge] or [[0, edge]]
+
+
+def _items(examples: list[LabelledExample], level: str, pretrained: bool) -> Items:
+    """Return the items to fit. Only the linear decoders of trials need not hold them all in memory."""
+    if level == "trial" and not pretrained:
+        return Items.of(examples, level)
     if len(kept := within_memory(examples, level)) < len(examples) and level == "trial":
-        warn(f"To fit in memory, the linear decoders use {len(kept):,} of the {len(examples):,} trials, evenly spread.")
+        warn(
+            f"To fit in memory, the backbone's head uses {len(kept):,} of the {len(examples):,} trials, evenly spread."
+        )
     return Items.of(kept, level)
 
 
@@ -213,10 +232,12 @@ def _samplers(
 
     With `noisy`, another trial, shifted in time, is added to each in training.
     """
+    weighted = any(each.weight != 1 for each in training + validation)
     some = [validation[index] for index in spread_evenly(len(validation), _MOST_VALIDATED)]
 
     def read(example: LabelledExample) -> dict[str, np.ndarray]:
-        return example.read() | {"labels": example.labels}
+        weight = {"sample_weight": np.array(example.weight, np.float32)} if weighted else {}
+        return example.read() | {"labels": example.labels} | weight
 
     def augmented(draw: Draw) -> dict[str, np.ndarray]:
         inputs, random = read(training[draw.item]), draw.random
@@ -238,13 +259,6 @@ def _validation_scores(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Say which items the network was not trained on, and give its scores for those."""
     held_out = set(validation)
-    rows = np.flatnonzero([each in held_out for each in items.examples])
-    checked = np.isin(items.sources, rows)
-    checked_items = replace(
-        items,
-        examples=[items.examples[row] for row in rows.tolist()],
-        sources=np.searchsorted(rows, items.sources[checked]),
-        positions=items.positions[checked],
-        labels=items.labels[checked],
-    )
-    return checked, checked_items.collect(values=run_on(checked_items.examples, model, model.network_scores)).numpy()
+    checked = np.array([each in held_out for each in items.examples])[items.sources]
+    scores = run_on(items[checked].examples, model, lambda inputs, _: model.network_scores(inputs))
+    return checked, items[checked].collect(values=scores).numpy()
