@@ -1,3 +1,5 @@
+from .decoding.cross_validation import cross_validate as cross_validate
+from .decoding.result import DecodingResult as DecodingResult
 from .errors import DataWarning as DataWarning
 from .errors import InputError as InputError
 from .evaluation.compare import compare as compare

@@ -80,7 +80,7 @@ class EvaluationData:
         cls, data: PreparedData, extractor: RecordingFeatureExtractor, record: TrainingRecord
     ) -> "EvaluationData":
         """Return what a run has just held out of its data."""
-        parts, status, note = find_held_out(record, _prepared_signals(data))
+        parts, status, note = find_held_out(record, prepared_signals(data))
         return cls(extractor, record, {}, parts, status, note)
 
     @property
@@ -125,7 +125,7 @@ class EvaluationData:
                 "A prepared data set must stand alone, and be made for this model. Give the recordings instead."
             )
         prepared.check_reading()
-        return _prepared_signals(prepared)
+        return prepared_signals(prepared)
 
     def stretches(self, length: int, most: int) -> Iterator[dict[str, np.ndarray]]:
         """Yield the model's inputs for up to `most` stretches of `length` samples, evenly spread."""
@@ -147,7 +147,8 @@ class EvaluationData:
                 yield data.read_with_sensors(data.held_out, recording, start, stop)
 
 
-def _prepared_signals(prepared: PreparedData) -> list[PreparedSignal]:
+def prepared_signals(prepared: PreparedData) -> list[PreparedSignal]:
+    """Describe the recordings of a prepared data set."""
     extractor = prepared.extractor
     return [
         PreparedSignal(

@@ -137,7 +137,7 @@ class Source:
     def stamp(self) -> str:
         """Hash the options, and each file's size and time or an object's content, so that any change shows."""
         # The path settles the first, and the label that is used of the second is an option of its own.
-        options = vars(self) | {"folder_subject": None, "listed": None}
+        options: dict[str, Any] = vars(self) | {"folder_subject": None, "listed": None}
         read = []
         if self.path is not None:
             read += [self.path, *files.data_files(self.path), *bids.sidecars(self.path)]

@@ -124,7 +124,7 @@ def _prepare_once(
 ) -> PreparedData:
     """Return the run's prepared data. One process prepares it, unless the user or the run itself already has."""
     if isinstance(data.items, list) and any(map(is_prepared, data.items)):
-        prepared = _given_set(recipe, data.items, data.options, arguments.seed, resuming)
+        prepared = given_set(recipe, data.items, data.options, arguments.seed, resuming)
     else:
         with arguments.main_process_first(local=False):
             if arguments.process_index == 0 and not (
@@ -137,13 +137,13 @@ def _prepare_once(
     return prepared
 
 
-def _given_set(
-    recipe: Recipe, items: Sequence[Path], options: Mapping[str, object], seed: int, resuming: bool
+def given_set(
+    recipe: Recipe, items: Sequence[object], options: Mapping[str, object], seed: int, resuming: bool
 ) -> PreparedData:
     """Open a set that the user has prepared, and refuse one that does not suit the recipe."""
     if len(items) > 1:
         raise InputError("A prepared data set cannot be mixed with other data. Prepare all recordings together.")
-    prepared, split = PreparedData(items[0]), recipe.task.split(recipe, seed)
+    prepared, split = PreparedData(str(items[0])), recipe.task.split(recipe, seed)
     if not resuming:
         prepared.check_reading()
     fixed = recipe.changed & {*vars(recipe.extractor), "split", "held_out"}

@@ -11,7 +11,7 @@ from transformers import pipeline
 
 import meg_transformers as mt
 from meg_transformers import InputError
-from meg_transformers.models.classifier import decoders
+from meg_transformers.models.classifier import cosines, linear_part, rhythms
 
 pytestmark = pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")
 LINEAR = {"use_network": False, "decoders": ["waveform"]}
@@ -106,17 +106,17 @@ def test_events_at_one_onset_are_one_trial_with_both_tags():
 def test_long_trials_are_transformed_without_a_matrix_of_their_length():
     values = torch.randn(2, 3, 1500, generator=torch.Generator().manual_seed(0))
     expected = scipy.fft.dct(values.numpy(), norm="ortho")
-    np.testing.assert_allclose(decoders.to_cosines(values, 0, 1200), expected[..., :1200], atol=1e-3)
-    np.testing.assert_allclose(decoders.from_cosines(torch.from_numpy(expected)), values, atol=1e-3)
+    np.testing.assert_allclose(cosines.to_cosines(values, 0, 1200), expected[..., :1200], atol=1e-3)
+    np.testing.assert_allclose(cosines.from_cosines(torch.from_numpy(expected)), values, atol=1e-3)
     config = mt.ClassifierConfig(window_length=60_000, num_channels=2, max_whitened_length=1000)
-    for name in decoders.DECODERS_BY_LEVEL["trial"]:  # a matrix of that length would take 14 GB
-        assert decoders.DECODERS[name](config)(torch.randn(1, 2, 60_000)).isfinite().all()
+    for name in linear_part.DECODERS_BY_LEVEL["trial"]:  # a matrix of that length would take 14 GB
+        assert linear_part.DECODERS[name](config)(torch.randn(1, 2, 60_000)).isfinite().all()
 
 
 def test_the_spectrum_is_the_same_by_either_way(monkeypatch):
-    decoder, values = decoders.Spectrum(mt.ClassifierConfig(window_length=90)), torch.randn(2, 3, 90)
+    decoder, values = rhythms.Spectrum(mt.ClassifierConfig(window_length=90)), torch.randn(2, 3, 90)
     expected = decoder.features(values)
-    monkeypatch.setattr(decoders, "LONGEST_MATRIX", 10)
+    monkeypatch.setattr(rhythms, "LONGEST_MATRIX", 10)
     torch.testing.assert_close(decoder.features(values), expected, atol=1e-4, rtol=1e-3)
 
 

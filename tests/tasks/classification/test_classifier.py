@@ -136,7 +136,7 @@ def test_the_estimator_reads_a_rhythm_in_arrays_as_well_as_a_response_in_epochs(
     assert cross_val_score(estimator, epochs, epochs.events[:, 2], cv=2, scoring="roc_auc").mean() > 0.95
     for arguments, message in (
         ((values[0], labels), "trials, channels, time"),
-        ((values, labels[1:]), "59 labels"),
+        ((values, labels[1:]), "y has 59"),
         (([values[0], values[1, :, :9]], [0, 1]), "all have one shape"),
         ((values, ["a", "b", ""] * 20), "20 of the labels are missing"),
         (([epochs[:9], epochs[9:].reorder_channels(epochs.ch_names[::-1])], epochs.events[:, 2]), "differ in their"),
@@ -158,7 +158,7 @@ def test_an_array_is_read_like_the_epochs_of_fit_and_tmin_keeps_their_end():
 
 def test_labels_that_follow_the_recording_count_it_once_and_namesakes_keep_their_paths(tmp_path):
     raws = [small_raw(14, 3, 100, index, "ab"[index % 2], 3 * (-1) ** index) for index in range(6)]
-    paths = [saved(raw, tmp_path / f"data/{index}/x_raw.fif") for index, raw in enumerate(raws)]
+    paths = [saved(raw, tmp_path / f"data/run{index}/x_raw.fif") for index, raw in enumerate(raws)]
     trained = mt.train("classifier-tiny", paths, tmp_path / "run", settings=LINEAR)
     assert trained.scores[0].name.endswith("interval 0.34 to 1.00)")  # Wilson's, for two of two
     assert trained.details["cautions"] == ["The score rests on only 2 held-out recordings: go by its interval."]

@@ -140,7 +140,7 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
 
     def find_unlabelled(self, data: object, **options: object) -> list[Source]:
         """List recordings that need have no labels."""
-        unread = {} if self.level == "trial" else {"events": "none"}
+        unread: dict[str, Any] = {} if self.level == "trial" else {"events": "none"}
         return [
             LabelledSource(**self._reading(source) | unread, level=self.level, needs_labels=False)
             for source in super().find(data, **options)

@@ -159,7 +159,7 @@ def aligned_fit(decoders: Mapping[str, Decoder], values: Tensor, tuned: bool = F
     return fit
 
 
-def _features(decoder: Decoder, items: Items, aligned: bool, chosen: np.ndarray) -> Tensor:
+def item_features(decoder: Decoder, items: Items, aligned: bool, chosen: np.ndarray) -> Tensor:
     """Return the features of the `chosen` items. With `aligned`, each subject is whitened by their own."""
     if not aligned:
         return items[chosen].collect(decoder.features)
@@ -170,7 +170,7 @@ def _features(decoder: Decoder, items: Items, aligned: bool, chosen: np.ndarray)
     return torch.cat(parts)[np.argsort(np.argsort(subjects[chosen], kind="stable"))]
 
 
-def _belong_to_subjects(items: Items) -> bool:
+def belong_to_subjects(items: Items) -> bool:
     """Say whether the subject predicts the label, so that alignment would remove what the label is about."""
     subjects = items.groups("subject")
     return find_dependence(items.labels, subjects, subjects).unit == "subject"
@@ -197,15 +197,15 @@ def fit_linear_part(model: ClassifierModel, names: Sequence[str], items: Items, 
     """
     targets, subjects, sample = Targets.of(items, model), items.groups("subject"), items.sample()
     several = items.level != "frame" and len(set(subjects) - {""}) >= _FEWEST_SUBJECTS
-    unit, align = "subject" if several else unit, align and several and not _belong_to_subjects(items)
+    unit, align = "subject" if several else unit, align and several and not belong_to_subjects(items)
     plain, aligned = {}, {}
     for name in track(names, "Fitting linear decoders"):
         (decoder := DECODERS[name](model.config)).fit_whitener(sample)
-        scores = cross_fit(decoder, items, targets, unit, partial(_features, decoder, items, False))
+        scores = cross_fit(decoder, items, targets, unit, partial(item_features, decoder, items, False))
         plain[name] = aligned[name] = decoder, scores
         if align and decoder.alignment_shape:
             twin = copy.deepcopy(decoder)
-            aligned[name] = twin, cross_fit(twin, items, targets, unit, partial(_features, twin, items, True))
+            aligned[name] = twin, cross_fit(twin, items, targets, unit, partial(item_features, twin, items, True))
     decoders, scores = _stacked(plain, targets)
     twins, twin_scores = _stacked(aligned, targets) if align else ({}, scores)
     if targets.losses(scores).sum() - targets.losses(twin_scores).sum() <= _EVIDENCE:

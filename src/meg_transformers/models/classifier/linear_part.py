@@ -62,7 +62,8 @@ class SubjectFit(nn.Module):
 
     def whitening(self, name: str) -> Tensor | None:
         """Return the whitening for a decoder's `features`."""
-        return self._buffers[f"{name}_whitening"]
+        whitening: Tensor | None = getattr(self, f"{name}_whitening")
+        return whitening
 
     def forward(self, decoders: Mapping[str, Decoder], signal_values: Tensor) -> Tensor:
         """Return the summed scores `(examples, outputs)` of this subject's examples."""

@@ -43,6 +43,7 @@ def window_examples(
 ) -> list[LabelledExample]:
     """List the `windows` of an aligned signal."""
     times = as_recorded(windows.spans[:, 0], epoch_ranks(signal), signal.length).tolist()
+    weights = extractor.labelling.sample_weights(signal)
     return [
         LabelledExample(
             partial(extractor.window_inputs, signal, windows, row),
@@ -51,6 +52,7 @@ def window_examples(
             signal.subject or "",
             at,
             times[row],
+            1.0 if weights is None else float(weights[windows.events[row]]),
         )
         for row, at in enumerate(windows.spans[:, 0].tolist())
     ]

@@ -20,7 +20,7 @@ from meg_transformers.tasks.classification.labelled_pool import LabelledPool, us
 _FEWEST_NUMBERS = 6
 _DEALS = 20
 _FEWEST_VALIDATED = 5  # subjects
-_SORTED = "sorted trials"
+SORTED = "sorted trials"
 _ON_PURPOSE = "To split by time all the same, pass --set split=time"
 _REASONS = {
     "subject": "The subject predicts the label, so a score within subjects may only show that people differ.",
@@ -71,7 +71,7 @@ class LabelSplit(SplitSettings):
         ]
         dropped, *counts = np.bincount(owners + 1, minlength=4).tolist()
         what = "trials" if labelling.level == "trial" else "windows"
-        how = f"The last {what} are held out" if unit in ("time", _SORTED) else f"Whole {unit}s are held out{reason}"
+        how = f"The last {what} are held out" if unit in ("time", SORTED) else f"Whole {unit}s are held out{reason}"
         return Split(parts, unit, describe(pool, unit, counts, dropped, what, how), margins, examples.epoch_ranks)
 
     @property
@@ -94,7 +94,7 @@ class LabelSplit(SplitSettings):
             if not self.with_test:  # no score is given
                 return "time", self._by(examples, "time")
             if dependence.unit == "block" and examples.are_only_sorted(dependence.groups):
-                return _SORTED, self._by(examples, "time")
+                return SORTED, self._by(examples, "time")
             raise InputError(f"{_REASONS[dependence.unit]} {error} {_ON_PURPOSE}.") from None
 
     def _by(self, examples: LabelledPool, unit: str, groups: np.ndarray | None = None) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Train a classifier: the network first, then the linear part, and then their mix."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal
@@ -14,7 +15,7 @@ from meg_transformers.data.store import PreparedData
 from meg_transformers.errors import InputError, check_known, warn
 from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.batches import as_batch
-from meg_transformers.models.classifier import ClassifierConfig, ClassifierModel
+from meg_transformers.models.classifier import ClassifierConfig, ClassifierFeatureExtractor, ClassifierModel
 from meg_transformers.models.classifier.backbones import backbone_of, backbone_states, pick_layer
 from meg_transformers.models.classifier.fitting import Targets, ensemble_weight, fit_head, fit_linear_part
 from meg_transformers.models.classifier.items import Items, LabelledExample, run_on
@@ -64,6 +65,12 @@ class ClassifierSettings(TrainingSettings):
     align: bool = True
     use_network: bool = True
 
+    def decoders_at(self, level: str) -> Sequence[str]:
+        """Name the linear decoders to try for labels of this level."""
+        names = DECODERS_BY_LEVEL[level] if self.decoders is None else self.decoders
+        check_known(f"{level} decoder", names, DECODERS_BY_LEVEL[level])
+        return names
+
 
 class Classification(Task):
     """Predict a class or a number for each trial, recording or frame."""
@@ -105,12 +112,8 @@ class Classification(Task):
     def build(self, recipe: Recipe, data: PreparedData) -> ClassifierModel:
         """Make a classifier for the data's labels, without a linear part."""
         examples, names = stored_examples(data, "train"), data.extractor.label_names
-        config, items = recipe.config_for(data.extractor), Items.of(examples, data.extractor.level)
+        config, items = labelled_config(recipe, data.extractor), Items.of(examples, data.extractor.level)
         check_variety(data.extractor.labelling, np.stack([each.labels for each in examples]))
-        config.update({"id2label": dict(enumerate(names)), "label2id": {name: i for i, name in enumerate(names)}})
-        config.update({"fitted_decoders": [], "aligned_decoders": [], "subject_fits": []})
-        config.max_whitened_length = config.max_whitened_length or _LONGEST_WHITENED
-        config.bands = _readable_bands(config, data.extractor.band[1], "bands" in recipe.changed)
         if recipe.trained:
             model = _continued(recipe.trained_model(), config)
         elif recipe.arguments.get("pretrained"):
@@ -133,8 +136,7 @@ class Classification(Task):
         """Train all parts. The linear decoders use the validation split too, since inner folds check them."""
         data, settings = run.data, ClassifierSettings.of(run.recipe.arguments)
         level, training, validation = data.extractor.level, *(stored_examples(data, x) for x in ("train", "validation"))
-        names = DECODERS_BY_LEVEL[level] if settings.decoders is None else settings.decoders
-        check_known(f"{level} decoder", names, DECODERS_BY_LEVEL[level])
+        names = settings.decoders_at(level)
         unit = "block" if data.summary.split == "block" else split_unit(training, validation)
         logger.info(f"Labels: {level}s, as {data.extractor.label_type}.")
         model = run.model.to(run.arguments.device)
@@ -180,6 +182,17 @@ class Classification(Task):
 
 
 TASK = Classification()
+
+
+def labelled_config(recipe: Recipe, extractor: ClassifierFeatureExtractor) -> ClassifierConfig:
+    """Return the config for a fitted extractor's examples and labels, without a linear part."""
+    config, names = recipe.config_for(extractor), extractor.label_names
+    assert isinstance(config, ClassifierConfig)
+    config.update({"id2label": dict(enumerate(names)), "label2id": {name: i for i, name in enumerate(names)}})
+    config.update({"fitted_decoders": [], "aligned_decoders": [], "subject_fits": []})
+    config.max_whitened_length = config.max_whitened_length or _LONGEST_WHITENED
+    config.bands = _readable_bands(config, extractor.band[1], "bands" in recipe.changed)
+    return config
 
 
 def _on_backbone(recipe: Recipe, config: ClassifierConfig, example: LabelledExample) -> ClassifierModel:

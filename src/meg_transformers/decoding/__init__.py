@@ -1,0 +1,1 @@
+"""A whole decoding study: cross-validation, permutation tests, decoding over time, and patterns."""
