@@ -34,6 +34,7 @@ CASES = {
     "classify": ("{classifier} a_raw.fif --events {input}", "out.tsv", [], ""),
     "compare": ("a_raw.fif b_raw.fif --events {input}", "out", [], "metrics.json"),
     "convert": ("biocodec {input}", "out", [], "model.safetensors"),
+    "cross_validate": ('a_raw.fif --permutations 0 --folds 2 --set decoders=["waveform"]', "out", [], None),
     "decode": (f"{MODELS}/megxl-words-tiny a_raw.fif --events {{input}}", "out.tsv", [], ""),
     "demo": ("a_raw.fif --max-steps 1 --duration 2 --events {input}", "out", [], "generated_raw.fif"),
     "evaluate": (f"{MODELS}/biocodec-tiny b_raw.fif --events {{input}}", "out", [], "report.html"),
@@ -86,7 +87,8 @@ def command(request, cli, recordings, tmp_path, monkeypatch):
     classifier = request.getfixturevalue("classifier") if name == "classify" else None
 
     def run(*flags, source="events.tsv"):
-        return cli(name, *arguments.format(input=source, classifier=classifier).split(), "--output", output, *flags)
+        given = arguments.format(input=source, classifier=classifier).split()
+        return cli(name.replace("_", "-"), *given, "--output", output, *flags)
 
     flags = [[f"--{flag}"] for flag in ("overwrite", "resume") if flag in WRITERS[name]]
     run.name, run.output, run.work, run.flags = name, tmp_path / output, [tmp_path / each for each in work], flags

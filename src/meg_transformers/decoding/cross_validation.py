@@ -2,7 +2,8 @@
 
 import tempfile
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -19,6 +20,7 @@ from threadpoolctl import threadpool_limits
 
 from meg_transformers.data.held_out import NOT_KNOWN, UNRECORDED
 from meg_transformers.decoding import methods, permuting
+from meg_transformers.decoding.figures import LEVEL
 from meg_transformers.decoding.folds import Scope, Splitter, Unit, permuted_labels, plan_folds
 from meg_transformers.decoding.loading import Study, load_study
 from meg_transformers.decoding.patterns import band_patterns, evoked_patterns, study_info
@@ -41,8 +43,8 @@ from meg_transformers.tasks.classification.task import ClassifierSettings
 from meg_transformers.training.recipe import Recipe, load_recipe
 
 Result = TypeVar("Result")
-_LEVEL = 0.05
-_WORTH_PROCESSES = 30_000_000  # values over all folds, from which other processes repay their start
+# Values over all folds, from which threads help, and from which other processes repay their start.
+_WORTH_THREADS, _WORTH_PROCESSES = 5_000_000, 100_000_000
 _MOST_JOBS = 8
 
 
@@ -102,7 +104,7 @@ def cross_validate(
             )
         scopes = plan_folds(study, split, folds)
         work = sum(len(scope.folds) * scope.chosen.sum() for scope in scopes) * study.examples.values[0].size
-        run = partial(_in_parallel, n_jobs=_jobs(n_jobs, work > _WORTH_PROCESSES))
+        run = partial(_in_parallel, _parallel(n_jobs, work, chosen.use_network))
         linear = LinearPart(chosen.decoders_at(study.extractor.level) or ["waveform"], chosen.align)
         decode = _whole_classifier(recipe, study, settings, seed, device) if chosen.use_network else linear
         board = _predict(study, scopes, decode, linear, run)
@@ -119,7 +121,7 @@ def cross_validate(
         )
         pooled, notes = board.pooled(), [described[0].partition(", with")[0] + ".", described[1]]
         if p_value is not None and pooled[0].verdict != "no better":
-            pooled[0] = replace(pooled[0], verdict="beats baseline" if p_value < _LEVEL else "inconclusive")
+            pooled[0] = replace(pooled[0], verdict="beats baseline" if p_value < LEVEL else "inconclusive")
         if untested := int(study.pool.seen().sum()):
             notes.append(f"The backbone has seen {untested:,} of the examples, which are in no test.")
         if recipe.provenance().unrecorded:
@@ -157,25 +159,35 @@ def _with_groups(data: object, groups: ArrayLike | None) -> object:
     return epochs
 
 
-def _jobs(n_jobs: int | None, large: bool) -> int | None:
-    """Return the caller's number of jobs, or that of their `parallel_config`, or else what suits the study."""
-    if n_jobs is not None:
-        return checked("n_jobs", n_jobs, Annotated[int, Field(ge=1)] | Annotated[int, Field(le=-1)])
-    return min(joblib.cpu_count(), _MOST_JOBS) if large and joblib.effective_n_jobs(None) == 1 else None
+def _parallel(n_jobs: int | None, work: int, network: bool) -> joblib.Parallel:
+    """Return what runs the caller's number of jobs, or that of their `parallel_config`, or else what suits the study."""
+    checked("n_jobs", n_jobs, Annotated[int, Field(ge=1)] | Annotated[int, Field(le=-1)] | None)
+    if n_jobs is not None or joblib.effective_n_jobs(None) > 1 or work < _WORTH_THREADS:
+        return joblib.Parallel(n_jobs, return_as="generator")
+    prefer = "processes" if network or work > _WORTH_PROCESSES else "threads"
+    return joblib.Parallel(min(joblib.cpu_count(), _MOST_JOBS), return_as="generator", prefer=prefer)
 
 
-def _in_parallel(title: str, calls: Sequence[Callable[[], Result]], n_jobs: int | None) -> list[Result]:
-    results = joblib.Parallel(n_jobs, return_as="generator")(map(joblib.delayed(_on_one_thread), calls))
-    return list(track(results, title, len(calls)))
+def _in_parallel(parallel: joblib.Parallel, title: str, calls: Sequence[Callable[[], Result]]) -> list[Result]:
+    # Here too, since jobs in threads would otherwise restore each other's settings.
+    with _quiet_on_one_thread():
+        results = parallel(map(joblib.delayed(_run), calls))
+        return list(track(results, title, len(calls)))
 
 
-def _on_one_thread(call: Callable[[], Result]) -> Result:
-    """Run a job quietly. Threads would add up in another order, and so give other numbers on another machine."""
+def _run(call: Callable[[], Result]) -> Result:
+    with _quiet_on_one_thread(), hiding_progress():
+        return call()
+
+
+@contextmanager
+def _quiet_on_one_thread() -> Iterator[None]:
+    """Compute on one thread, since several would add up in another order, and so give other numbers elsewhere."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        with threadpool_limits(1), hiding_progress(), warnings.catch_warnings(action="ignore"):
-            return call()
+        with threadpool_limits(1), warnings.catch_warnings(action="ignore"), mne.use_log_level("error"):
+            yield
     finally:
         torch.set_num_threads(threads)
 
@@ -213,7 +225,7 @@ def _permutations(study: Study, scopes: Sequence[Scope], count: int, seed: int) 
     """Return each scope's true and permuted labels, and what is exchanged in them."""
     random = np.random.default_rng(seed)
     drawn = [
-        permuted_labels(study.examples.items(scope.chosen, permuting.PERMUTED_FRAMES), scope, count, random)
+        permuted_labels(study.examples[scope.chosen].items(None, permuting.PERMUTED_FRAMES), scope, count, random)
         for scope in scopes
     ]
     return [labels for labels, _ in drawn], set().union(*(exchanged for _, exchanged in drawn))
@@ -229,7 +241,8 @@ def _permutation_test(
         (name, True) for name in linear.decoders if aligns and DECODERS[name](study.examples.config).alignment_shape
     ]
     given = [(study.examples[scope.chosen], scope.folds, own) for scope, own in zip(scopes, labels, strict=True)]
-    tallies = run("Permuting", [partial(permuting.permuted_decoder, *kind, *each) for each in given for kind in kinds])
+    calls = [partial(permuting.permuted_decoder, name, aligned, *each) for each in given for name, aligned in kinds]
+    tallies = run("Permuting", calls)
     scores = [sum(tallies[row + len(kinds) :: len(kinds)], tallies[row]).score for row in range(len(kinds))]
     return float(corrected_p_values(np.array(scores)).min())
 

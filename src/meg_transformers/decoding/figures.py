@@ -59,7 +59,7 @@ def draw_over_time(
     reach = max(matrix.max() - chance, 0.05)
     image = square.pcolormesh(times, times, matrix, cmap="RdBu_r", vmin=chance - reach, vmax=chance + reach)
     square.set(xlabel="Test time (s)", ylabel="Training time (s)", aspect="equal")
-    figure.colorbar(image, label=measure)
+    figure.colorbar(image, label=measure).ax.set_ylim(bottom=max(chance - reach, min(matrix.min(), 0)))
 
 
 def draw_patterns(patterns: Mapping[str, mne.Evoked], sensors: Sensors, figure: FigureBase) -> None:

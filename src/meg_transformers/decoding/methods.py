@@ -48,7 +48,7 @@ _REFERENCES = {
 def describe_data(board: Scoreboard) -> str:
     """Say what was decoded, and how it was preprocessed."""
     extractor, examples = board.study.extractor, board.study.examples
-    count, (low, high) = len(set(examples.subjects.tolist())), extractor.band
+    count, (low, high) = len(set(examples.subjects.tolist())), extractor.fitted_band or extractor.band
     names = f"the {len(extractor.label_names)} classes " * (not board.numbers) + _joined(extractor.label_names, 8)
     if extractor.level == "trial":
         what = f"{len(examples):,} trials ({extractor.tmin:.3g} to {extractor.tmax:.3g} s)"
@@ -57,7 +57,7 @@ def describe_data(board: Scoreboard) -> str:
         what = f"{whole} (read in {len(examples):,} windows of {extractor.window_seconds:g} s)"
     simulated = "simulated " * all(signal.synthetic for signal in board.study.pool.pool.signals)
     cleaning = [
-        f"filtered to {low:g} to {high:g} Hz" if low else f"filtered below {high:g} Hz",
+        f"limited to {low:g} to {high:.3g} Hz" if low else f"limited to below {high:.3g} Hz",
         *["cleaned by ICA"] * bool(extractor.ica),
         *["referenced to their average"] * extractor.average_reference,
         f"resampled to {extractor.sampling_rate:g} Hz",
@@ -108,7 +108,7 @@ def describe_decoders(board: Scoreboard, tried: Sequence[str], network: str) -> 
 
 def describe_tests(board: Scoreboard, permutations: int, exchanged: Collection[str], over_time: bool) -> str:
     """Say how significance was tested, and how time and patterns were analysed."""
-    model = "ridge regression" if board.numbers else "shrinkage linear discriminant"
+    model = "ridge regression" if board.numbers else "regularised linear discriminant"
     extractor, sentences = board.study.extractor, []
     if permutations:
         within = "" if "whole subjects" in exchanged or len(set(board.subjects.tolist())) < 2 else " within subjects"

@@ -24,6 +24,7 @@ PERMUTED_FRAMES = 2000
 _MOST_DIMENSIONS = 1000
 _PENALTY = 3.0  # as for `ridge`
 _POOLED_SHRINKAGE, _SHRINKAGE_AT_A_TIME = 0.1, 3.0  # of the mean variance
+_MOST_IMBALANCE = 1.3  # between classes that count as equally frequent
 _MOST_TIMES = 120
 _MOST_VALUES = 20_000_000  # of the design of the permutations that are solved at once
 
@@ -46,9 +47,12 @@ class Tally:
         if labels.is_floating_point():
             totals = (labels - centre).square().sum(-1, keepdim=True)
             return cls((totals - (scores[..., 0, :] - labels).square().sum(-1, keepdim=True)).numpy(), totals.numpy())
-        truth = F.one_hot(labels, scores.shape[-2]).float()
         right = (scores.max(-2).indices == labels).float()
-        return cls((right[..., None, :] @ truth)[..., 0, :].numpy(), truth.sum(-2).numpy())
+        hits, totals = (
+            x.new_zeros(*x.shape[:-1], scores.shape[-2]).scatter_add_(-1, labels.expand_as(x), x)
+            for x in (right, torch.ones(labels.shape))
+        )
+        return cls(hits.numpy(), totals.numpy())
 
     def __add__(self, other: Self) -> Self:
         return type(self)(self.hits + other.hits, self.totals + other.totals)
@@ -74,34 +78,44 @@ def corrected_p_values(scores: np.ndarray) -> np.ndarray:
 class _Discriminant:
     """Shrinkage LDA with equal priors, or ridge regression, for many labellings `(labellings, items)` of one fold."""
 
-    def __init__(self, labels: Tensor, outputs: int) -> None:
-        self.mean = labels.mean(1, keepdim=True) if labels.is_floating_point() else None
+    def __init__(self, labels: Tensor, outputs: int, balanced: bool) -> None:
+        self.balanced, self.mean = balanced, labels.mean(1, keepdim=True) if labels.is_floating_point() else None
         if self.mean is None:
-            members = F.one_hot(labels, outputs).mT.float()
+            members = F.one_hot(labels, outputs).mT.float().contiguous()
             self.counts = members.sum(2)
             self.design = members / self.counts.clamp(min=1)[..., None]
         else:
             self.design = ((labels - self.mean) / labels.shape[1])[:, None]
 
-    def scores(self, fitted: Tensor, tested: Tensor) -> Tensor:
-        """Return `(labellings, outputs, tested items)` from whitened and centred features `(items, n)`."""
-        means = self.design @ fitted
+    def offsets(self, fitted: Tensor) -> Tensor:
+        """Return `(labellings, outputs, 1)` for whitened and centred features `(items, n)`."""
         if self.mean is not None:
-            return means @ tested.T + self.mean[..., None]
-        # A mean's length without each item's product with itself, which would count against a rare class.
-        lengths = means.square().sum(2) * self.counts - self.design @ fitted.square().sum(1)
-        lengths = torch.where(self.counts > 0, lengths / (self.counts - 1).clamp(min=1), torch.inf)
-        return means @ tested.T - lengths[..., None] / 2
+            return self.mean[..., None]
+        lengths = torch.zeros(())  # where classes are equally frequent, this is ridge on their indicators
+        if not self.balanced:
+            # A mean's length without each item's product with itself, which would count against a rare class.
+            lengths = (self.design @ fitted).square().sum(2) * self.counts - self.design @ fitted.square().sum(1)
+        return torch.where(self.counts > 0, -lengths / 2 / (self.counts - 1).clamp(min=1), -torch.inf)[..., None]
+
+    def tally(self, labels: Tensor, fitted: Tensor, tested: Tensor, rows: np.ndarray) -> Tally:
+        """Score the `tested` features, whose `rows` among all items' `labels` these are."""
+        scores = torch.linalg.multi_dot([self.design.flatten(0, 1), fitted, tested.T]).view(
+            len(labels), -1, len(tested)
+        )
+        return Tally.of(scores + self.offsets(fitted), labels[:, rows], labels.float().mean(1, keepdim=True))
 
 
-def _whitened(fitted: Tensor, tested: Tensor, shrinkage: float) -> tuple[Tensor, Tensor]:
-    """Centre and whiten features `(items, n)` by the fitted ones, with `shrinkage` of their mean variance."""
-    fitted, tested = fitted - fitted.mean(0), tested - fitted.mean(0)
-    covariance = (fitted.T @ fitted).double() / len(fitted)
+def _are_balanced(labels: np.ndarray) -> bool:
+    counts = np.unique(labels, return_counts=True)[1]
+    return bool(counts.max() <= _MOST_IMBALANCE * counts.min())
+
+
+def _whitening(fitted: Tensor, shrinkage: float) -> tuple[Tensor, Tensor]:
+    """Return the mean and the whitener `(n, n)` of features `(items, n)`, with `shrinkage` of their mean variance."""
+    centred = fitted - (mean := fitted.mean(0))
+    covariance = centred.T @ centred / len(fitted)
     covariance.diagonal().add_(shrinkage * covariance.diagonal().mean() + 1e-12)
-    root = torch.linalg.cholesky(covariance).float().T
-    first, second = (torch.linalg.solve_triangular(root, x, upper=True, left=False) for x in (fitted, tested))
-    return first, second
+    return mean, torch.linalg.solve_triangular(torch.linalg.cholesky(covariance).T, torch.eye(len(mean)), upper=True)
 
 
 def _in_parts(labels: np.ndarray, outputs: int) -> Iterator[Tensor]:
@@ -112,20 +126,19 @@ def _joined(tallies: Sequence[Tally], axis: int) -> Tally:
     return Tally(np.concatenate([x.hits for x in tallies], axis), np.concatenate([x.totals for x in tallies], axis))
 
 
-def _tally(labels: Tensor, model: _Discriminant, features: tuple[Tensor, Tensor], tested: np.ndarray) -> Tally:
-    return Tally.of(model.scores(*features), labels[:, tested], labels.float().mean(1, keepdim=True))
-
-
 @torch.no_grad()
 def permuted_decoder(name: str, aligned: bool, examples: Examples, folds: Sequence[Fold], labels: np.ndarray) -> Tally:
     """Cross-validate the features of one linear decoder under each row of `labels`. The tally has those rows."""
     items, outputs = examples.items(most_frames=PERMUTED_FRAMES), examples.config.num_labels
     (decoder := DECODERS[name](examples.config)).fit_whitener(items.sample())
     features = _reduced(item_features(decoder, items, aligned, np.ones(len(items), bool)).flatten(1))
-    rows, tallies = example_rows(items), []
+    rows, balanced, tallies = example_rows(items), _are_balanced(labels[0]), []
     for train, test in ((fold.train[rows], fold.test[rows]) for fold in folds):
-        white = _whitened(features[train], features[test], _PENALTY * features.shape[1] / train.sum())
-        parts = [_tally(x, _Discriminant(x[:, train], outputs), white, test) for x in _in_parts(labels, outputs)]
+        mean, white = _whitening(features[train], _PENALTY * features.shape[1] / train.sum())
+        pair = (features[train] - mean) @ white, (features[test] - mean) @ white
+        parts = [
+            _Discriminant(x[:, train], outputs, balanced).tally(x, *pair, test) for x in _in_parts(labels, outputs)
+        ]
         tallies.append(_joined(parts, 0))
     return sum(tallies[1:], tallies[0])
 
@@ -162,16 +175,17 @@ def over_time(examples: Examples, fold: Fold, labels: np.ndarray) -> tuple[Tally
     fitted, tested = (F.avg_pool1d(torch.tensor(examples.values[x]), size) for x in (fold.train, fold.test))
     spatial = whitener(second_moments(fitted - fitted.mean(0)), _POOLED_SHRINKAGE)
     fitted, tested = ((spatial @ x).permute(2, 0, 1).contiguous() for x in (fitted, tested))
-    truth = torch.tensor(labels[:1])
-    white, rows, true_model = [], [], _Discriminant(truth[:, fold.train], outputs)
-    for time, own in enumerate(fitted):
-        own, at_all_times = _whitened(own, tested.flatten(0, 1), _SHRINKAGE_AT_A_TIME)
-        white.append((own, at_all_times.view_as(tested)[time].clone()))
-        scores = true_model.scores(own, at_all_times).view(outputs, len(tested), -1).transpose(0, 1)
+    truth, balanced = torch.tensor(labels[:1]), _are_balanced(labels[0])
+    pairs, rows, model = [], [], _Discriminant(truth[:, fold.train], outputs, balanced)
+    for own, held_out in zip(fitted, tested, strict=True):
+        mean, white = _whitening(own, _SHRINKAGE_AT_A_TIME)
+        pairs.append(pair := ((own - mean) @ white, (held_out - mean) @ white))
+        weights = model.design[0] @ pair[0] @ white.T
+        scores = (tested @ weights.T - weights @ mean).mT + model.offsets(pair[0])
         rows.append(Tally.of(scores[None], truth[None, :, fold.test], truth.float().mean()))
     parts = []
     for part in _in_parts(labels, outputs):
-        model = _Discriminant(part[:, fold.train], outputs)
-        tallies = [_tally(part, model, pair, fold.test) for pair in white]
+        model = _Discriminant(part[:, fold.train], outputs, balanced)
+        tallies = [model.tally(part, *pair, fold.test) for pair in pairs]
         parts.append(Tally(np.stack([each.hits for each in tallies]), tallies[0].totals[None]))
     return _joined(parts, 1), _joined(rows, 0)

@@ -1,5 +1,6 @@
 """Fit the classifier and the classical decoders to one fold, and predict its test."""
 
+import threading
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -19,6 +20,7 @@ from meg_transformers.tasks.classification.baselines import BASELINES
 from meg_transformers.tasks.classification.estimators import MEGClassifier, MEGRegressor
 
 _TESTED_FRAMES = 8000
+_BUILDING = threading.Lock()  # building and training a model change the state of the whole process
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +59,8 @@ class LinearPart:
     def __call__(self, examples: Examples, fold: Fold, unit: str) -> Predictions:
         """Predict a fold's test. Inner folds hold out whole ones of `unit`."""
         fitted, tested = examples.items(fold.train), examples.items(fold.test, _TESTED_FRAMES)
-        model = ClassifierModel(examples.config.from_dict(examples.config.to_dict())).eval()
+        with _BUILDING:
+            model = ClassifierModel(examples.config.from_dict(examples.config.to_dict())).eval()
         if fitted.are_numbers:
             model.label_scale.copy_(torch.tensor([fitted.labels.mean(), fitted.labels.std()]))
         fit_linear_part(model, self.decoders, fitted, unit, self.align)
@@ -92,7 +95,8 @@ class WholeClassifier:
         numbers, named = examples.config.predicts_numbers, bool((examples.subjects != "").all())
         estimator = (MEGRegressor if numbers else MEGClassifier)(info=self.info).set_params(**self.options)
         weights = None if (train.weights == 1).all() else train.weights
-        estimator.fit(train.values * self.scale[:, None], train.labels, train.subjects if named else None, weights)
+        with _BUILDING:
+            estimator.fit(train.values * self.scale[:, None], train.labels, train.subjects if named else None, weights)
         values, groups = test.values * self.scale[:, None], test.subjects if named else None
         if estimator.model_.aligned_decoders and (new := ~np.isin(test.subjects, train.subjects)).any():
             with suppress(InputError):

@@ -76,7 +76,8 @@ class Scoreboard:
         if not self.within:
             return 1 / self.study.examples.config.num_labels
         known = {name: len(set(self.truth[self.subjects == name].tolist())) for name in set(self.subjects[chosen])}
-        return balanced_mean(self.truth[chosen], np.array([1 / known[name] for name in self.subjects[chosen]]))
+        guesses = pd.Series([1 / known[name] for name in self.subjects[chosen]])
+        return float(guesses.groupby(self.truth[chosen]).mean().mean())
 
     def _estimate(self, measure: Measure, predicted: np.ndarray) -> Estimate:
         truth, dependence = self.truth, self.study.pool.dependence()
@@ -147,8 +148,3 @@ class Scoreboard:
             probabilities = np.concatenate([fold.outputs for fold in self.folds])
             table = table.join(pd.DataFrame(probabilities, columns=[f"probability_{name}" for name in names]))
         return table.iloc[np.argsort(self.rows, kind="stable")].reset_index(drop=True)
-
-
-def balanced_mean(classes: np.ndarray, values: np.ndarray) -> float:
-    """Return the mean over the classes of their items' mean value."""
-    return float(pd.Series(values).groupby(classes).mean().mean())

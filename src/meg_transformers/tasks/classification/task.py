@@ -191,7 +191,7 @@ def labelled_config(recipe: Recipe, extractor: ClassifierFeatureExtractor) -> Cl
     config.update({"id2label": dict(enumerate(names)), "label2id": {name: i for i, name in enumerate(names)}})
     config.update({"fitted_decoders": [], "aligned_decoders": [], "subject_fits": []})
     config.max_whitened_length = config.max_whitened_length or _LONGEST_WHITENED
-    config.bands = _readable_bands(config, extractor.band[1], "bands" in recipe.changed)
+    config.bands = _readable_bands(config, (extractor.fitted_band or extractor.band)[1], "bands" in recipe.changed)
     return config
 
 
@@ -218,13 +218,13 @@ def _continued(trained: ClassifierModel, config: ClassifierConfig) -> Classifier
 
 
 def _readable_bands(config: ClassifierConfig, edge: float, named: bool) -> list[list[float]]:
-    """Return the bands that begin below the pass band's upper `edge`, and refuse `named` ones that pass it."""
+    """Return the bands that begin well below the pass band's upper `edge`, and refuse `named` ones that pass it."""
     if named and (beyond := [band for band in config.bands if band[1] > edge]):
         raise InputError(
             f"bands has {beyond[0][0]:g} to {beyond[0][1]:g} Hz, but the data is filtered at {edge:g} Hz. Raise h_freq "
             "and sampling_rate, or leave that band out."
         )
-    return [list(band) for band in config.bands if band[0] < edge] or [[0, edge]]
+    return [list(band) for band in config.bands if band[0] < 0.9 * edge] or [[0, edge]]
 
 
 def _items(examples: list[LabelledExample], level: str, pretrained: bool) -> Items:
