@@ -70,7 +70,11 @@ def cross_validate(epochs, folds, baselines, shuffle=False):
 def trials(folder):
     epochs = mne.read_epochs(LABELLED / "trials-epo.fif")
     for shuffle in (False, True):
-        cross_validate(epochs, KFold(5).split(epochs.events), [ridge], shuffle)
+        # Each epoch overlaps its neighbours, so those at a fold's borders are dropped.
+        folds = [
+            (np.setdiff1d(train, [test[0] - 1, test[-1] + 1]), test) for train, test in KFold(5).split(epochs.events)
+        ]
+        cross_validate(epochs, folds, [ridge], shuffle)
 
 
 def motor(folder):

@@ -63,11 +63,7 @@ def compare(decode):
     print("mean", pd.DataFrame(scores).mean(axis=1).round(1).to_dict())
 
 
-def linear(folder):
-    compare(lambda case, train, test: ours(train, test, LINEAR) | {"peer": PEERS[case](train, test)})
-
-
-def whole(folder):
+def cases(folder):
     compare(lambda case, train, test: ours(train, test, None) | {"peer": PEERS[case](train, test)})
 
 
@@ -143,5 +139,5 @@ def scale(folder):
 
 
 if __name__ == "__main__":
-    parts = {"linear": linear, "whole": whole, "networks": networks, "ten-trials": ten_trials}
+    parts = {"cases": cases, "networks": networks, "ten-trials": ten_trials}
     run_parts(__doc__, parts | {"heads": heads, "scale": scale})

@@ -26,7 +26,7 @@ NULLS = ("drift", "blocks", "short blocks", "overlap", "overlapping blocks", "pe
 def trials(folder):
     """Time all of it, with 1,000 permutations, beside one matrix from MNE with none."""
     epochs, start = mne.read_epochs(LABELLED / "trials-epo.fif"), time.perf_counter()
-    result = meg_transformers.cross_validate(epochs, over_time=True, settings=QUIET, n_jobs=1)
+    result = meg_transformers.cross_validate(epochs, over_time=True, settings=QUIET)
     print(result, f"Ours: {time.perf_counter() - start:.0f} s", sep="\n", flush=True)
     result.save(folder / "trials-study", overwrite=True)
     start, decoder = time.perf_counter(), make_pipeline(StandardScaler(), LogisticRegression())

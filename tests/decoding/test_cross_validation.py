@@ -20,7 +20,7 @@ FEW = {"decoders": ["waveform", "tangent_space"], "disable_tqdm": True}
 NAMES = ["Fp1", "Fp2", "F3", "F4", "C3", "C4", "P3", "P4", "Oz", "Cz"]
 TIMES = np.arange(50) / 100
 BUMP = np.exp(-(((TIMES - 0.3) / 0.03) ** 2))
-ODD = "=<b>$x$|右"
+ODD = "=<b>$x$|é"
 
 
 def person(seed, channel="C3", size=1.5, labels=None, count=50):

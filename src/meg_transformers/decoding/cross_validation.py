@@ -93,9 +93,12 @@ def cross_validate(
     split = split if isinstance(split, Splitter) and not isinstance(split, str) else checked("split", split, Unit)
     permutations = checked("permutations", permutations, Annotated[int, Field(ge=0, le=100_000)])
     folds, seed = checked("folds", folds, Annotated[int, Field(ge=2)] | None), checked("seed", seed, Seed)
+    checked("n_jobs", n_jobs, Annotated[int, Field(ge=1)] | Annotated[int, Field(le=-1)] | None)
+    readers = 1 if n_jobs == 1 else min(joblib.cpu_count(), _MOST_JOBS)
     recipe, settings = _recipe(preset, settings or {}), settings or {}
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch, hiding_progress(recipe.quiet):
-        study = load_study(recipe, resolve_data(_with_groups(data, groups)), reading, Path(scratch))
+        with joblib.parallel_config("loky"):  # a cluster's workers could not write to this machine's scratch folder
+            study = load_study(recipe, resolve_data(_with_groups(data, groups)), reading, Path(scratch), readers)
         chosen = ClassifierSettings.of(recipe.arguments)
         if study.extractor.level != "trial" and (over_time or chosen.use_network):
             raise InputError(
@@ -160,8 +163,7 @@ def _with_groups(data: object, groups: ArrayLike | None) -> object:
 
 
 def _parallel(n_jobs: int | None, work: int, network: bool) -> joblib.Parallel:
-    """Return what runs the caller's number of jobs, or that of their `parallel_config`, or else what suits the study."""
-    checked("n_jobs", n_jobs, Annotated[int, Field(ge=1)] | Annotated[int, Field(le=-1)] | None)
+    """Return what runs as many jobs as the caller asks, or their `parallel_config`, or else what suits the study."""
     if n_jobs is not None or joblib.effective_n_jobs(None) > 1 or work < _WORTH_THREADS:
         return joblib.Parallel(n_jobs, return_as="generator")
     prefer = "processes" if network or work > _WORTH_PROCESSES else "threads"

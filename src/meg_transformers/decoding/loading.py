@@ -31,6 +31,7 @@ from meg_transformers.tasks.classification.task import labelled_config
 from meg_transformers.training.fit import given_set
 from meg_transformers.training.recipe import Recipe
 
+_FEW_FILES = 12
 _NEAR_THE_EYES = ("FP1", "FP2", "FPZ", "AF7", "AF8", "F7", "F8", "F9", "F10")
 
 
@@ -70,8 +71,10 @@ class Study:
         return dependence.unit == "block" and self.pool.are_only_sorted(dependence.groups)
 
 
-def load_study(recipe: Recipe, data: Sequence[object], reading: Mapping[str, object], scratch: Path) -> Study:
-    """Read the data for a configured recipe. The examples' values lie in `scratch`."""
+def load_study(
+    recipe: Recipe, data: Sequence[object], reading: Mapping[str, object], scratch: Path, jobs: int
+) -> Study:
+    """Read the data for a configured recipe, many files in `jobs` processes. The examples' values lie in `scratch`."""
     seen, known_sorted, eog = recipe.provenance().seen, None, None
     if any(map(is_prepared, data)):
         prepared = given_set(recipe, data, reading, seed=0, resuming=False)
@@ -80,7 +83,7 @@ def load_study(recipe: Recipe, data: Sequence[object], reading: Mapping[str, obj
     else:
         extractor = copy.deepcopy(recipe.extractor)
         sources = [part for source in extractor.find(list(data), **reading) for part in source.by_subject()]
-        signals = preprocess_all(sources, extractor.preprocessing, scratch)
+        signals = preprocess_all(sources, extractor.preprocessing, scratch, jobs if len(sources) > _FEW_FILES else 1)
         pool = LabelledPool.of(Pool.of(signals, seen), extractor.labelling, bool(extractor.classes))
         (extractor.extend if recipe.trained else extractor.fit_signals)(signals)
         aligned = map(extractor.align_channels, signals)

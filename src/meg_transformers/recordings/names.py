@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from functools import lru_cache
 
 _RENAMED_ELECTRODES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
 _AUXILIARY_TYPES = {
@@ -14,6 +15,7 @@ _AUXILIARY_TYPES = {
 }
 
 
+@lru_cache(8192)
 def canonical_name(name: str) -> str:
     """Reduce a channel name to the spelling that all its variants share.
 

@@ -38,8 +38,9 @@ class BandCovariances(Decoder):
         self.register_buffer("spatial", torch.eye(count, config.num_channels).repeat(len(bands), 1, 1))
 
     def _bands(self, values: Tensor) -> list[Tensor]:
-        weights = to_cosines(values, 0, max(last for _, last in self.ranges))
-        return [weights[..., first:last] for first, last in self.ranges]
+        lowest = min(first for first, _ in self.ranges)
+        weights = to_cosines(values, lowest, max(last for _, last in self.ranges))
+        return [weights[..., first - lowest : last - lowest] for first, last in self.ranges]
 
     def fit_whitener(self, values: Tensor) -> None:
         """Whiten each band."""

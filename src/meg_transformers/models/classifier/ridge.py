@@ -30,7 +30,7 @@ def ridge(features: Tensor, targets: Tensor, weights: Tensor, penalties: Sequenc
     centre, mean, roots = weights @ features / weights.sum(), weights @ targets / weights.sum(), weights.sqrt()[:, None]
     design, wanted = (features - centre).mul_(roots), (targets - mean) * roots
     dual = len(design) < design.shape[1]
-    gram, right = (design @ design.T, wanted) if dual else (design.T @ design, design.T @ wanted)
+    gram, right = (_gram(design), wanted) if dual else (_gram(design.T), design.T @ wanted)
     variance, solved = gram.trace() / weights.sum(), []
     for penalty in penalties:
         system = gram.double()
@@ -38,6 +38,12 @@ def ridge(features: Tensor, targets: Tensor, weights: Tensor, penalties: Sequenc
         solved.append(torch.cholesky_solve(right.double(), torch.linalg.cholesky(system)).T.float())
     coefficients = torch.stack(solved) @ design if dual else torch.stack(solved)
     return Solutions(coefficients, mean - coefficients @ centre)
+
+
+def _gram(rows: Tensor) -> Tensor:
+    """Return `rows @ rows.T`. NumPy computes only half of it."""
+    values = rows.numpy()
+    return torch.from_numpy(values @ values.T)
 
 
 def second_moments(values: Tensor) -> Tensor:
