@@ -14,6 +14,7 @@ nav:
   - Decode words: words.md
   - EEG to MEG: eeg-to-meg.md
   - Classify: classify.md
+  - A whole study: study.md
   - own-loop.md
   - publish.md
   - Hardware: hardware.md
@@ -26,6 +27,7 @@ nav:
       - results/jointmeg.md
       - results/forecasters.md
       - results/classification.md
+      - results/people.md
       - results/eeg-to-meg.md
       - results/words.md
       - results/evaluation.md

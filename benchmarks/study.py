@@ -79,7 +79,8 @@ def null(folder, studies=200):
         }
 
     rows = pd.DataFrame(joblib.Parallel(-1)(map(joblib.delayed(test), range(studies))))
-    print(rows.groupby("kind").sum(), rows.drop(columns="kind").astype(float).mean(), sep="\n")
+    rows = rows.set_index("kind").astype(float)
+    print(rows.groupby("kind").sum(), rows.mean(), sep="\n")
 
 
 if __name__ == "__main__":
