@@ -8,7 +8,7 @@ import pytest
 from distributed import Client, LocalCluster
 from scipy import stats
 from sklearn.metrics import balanced_accuracy_score, r2_score
-from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold
+from sklearn.model_selection import GroupKFold, KFold, PredefinedSplit, StratifiedKFold
 from small_data import QUICK, saved, small_raw
 
 from meg_transformers import InputError, cross_validate, prepare, train
@@ -141,6 +141,28 @@ def test_blocks_stay_whole_and_too_few_are_refused():
     raw.annotations.description[:] = np.sort(raw.annotations.description)
     with pytest.raises(InputError, match="whole blocks are held out.*drifts"):
         cross_validate(raw, settings=FEW)
+    on_purpose = cross_validate(raw, settings=FEW, split="time", permutations=100)
+    assert on_purpose.p_value > 0.3 and "may only show a slow drift" in str(on_purpose)
+
+
+def test_a_splitter_and_the_predictions_count_the_callers_rows():
+    epochs = mne.concatenate_epochs([person(seed, count=20) for seed in range(3)])
+    groups = np.repeat([10, 2, 1], 20)
+    table = study(epochs, groups=groups, split=PredefinedSplit(np.where(groups == 10, 0, -1))).predictions
+    assert set(table.subject) == {"10"} and table.trial.tolist() == list(range(20))
+    epochs._data[25] = np.nan
+    table = study(epochs, groups=groups).predictions
+    assert table.trial.tolist() == [*range(25), *range(26, 60)]
+    assert table.label.astype(int).tolist() == epochs.metadata.label.iloc[table.trial].tolist()
+    with pytest.raises(InputError, match="these 59 trials: it counts 60"):
+        study(epochs, groups=groups, split=PredefinedSplit(groups))
+
+
+def test_a_subject_who_lacks_a_class_is_pointed_out_and_left_out_of_the_group_test():
+    people = {seed: person(seed) for seed in range(4)} | {"odd": person(9, labels=[0] * 10)}
+    with pytest.warns(UserWarning, match="left out in turn.*'odd'"):
+        result = study(people)
+    assert "4 of 4 subjects" in str(result) and "5 folds of whole subjects" in str(result)
 
 
 def test_no_fold_is_fitted_to_samples_of_its_test(monkeypatch):

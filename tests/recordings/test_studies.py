@@ -28,7 +28,9 @@ def labels(data, target):
         (["S001/a", "S001/b", "S002/a"], ["S001", "S001", "S002"]),
         (["subject01/session1/a", "subject01/session2/a", "subject02/a"], ["subject01", "subject01", "subject02"]),
         (["controls/HC_01/a", "patients/AD_01/a"], ["HC_01", "AD_01"]),
-        (["rest/P1/a", "task/P1/a", "task/P2/a"], ["P1", "P1", "P2"]),
+        (["P300/AB01/a", "P300/AB02/a"], ["AB01", "AB02"]),
+        (["2023/AB01/a", "2023/AB02/a", "2024/AB03/a"], ["AB01", "AB02", "AB03"]),
+        (["AB01/LD1/a", "AB01/LD2/a", "AB02/LD1/a", "AB02/LD2/a"], ["AB01", "AB01", "AB02", "AB02"]),
         (["2021/007/190523/a", "2021/012/190523/a"], ["007", "012"]),
         (["run1/a", "run2/a"], [None, None]),
         (["S1/sub-anna/a", "S1/sub-bea/a"], ["anna", "bea"]),
@@ -40,17 +42,24 @@ def test_a_folder_for_each_person_names_them(tmp_path, names, expected):
 
 
 def test_people_are_the_same_however_their_files_are_named_and_in_every_task(tmp_path):
-    paths = lab(tmp_path, "S001/a", "S002/a")
-    assert subjects(paths) == subjects([path.parent for path in paths]) == ["S001", "S002"]
+    paths = lab(tmp_path, "S001/eeg/a", "S002/eeg/a")
+    assert subjects(paths) == subjects([path.parents[1] for path in paths]) == ["S001", "S002"]
     assert GPT2MEGFeatureExtractor().fit(tmp_path).subject_names == ["S001", "S002"]
     # A model that knows no names takes a file from any folder.
     assert GPT2MEGFeatureExtractor().fit(small_raw(4, 3, 100))(paths[0])["subject_ids"].tolist() == [0]
 
 
-def test_folders_that_may_be_people_or_conditions_are_pointed_out(tmp_path):
-    lab(tmp_path, "anna/a", "bea/a")
-    with pytest.warns(DataWarning, match="'anna'.*people or conditions.*sub-NAME"):
+@pytest.mark.parametrize("names", [("anna/a", "bea/a"), ("load1/a", "load2/a"), ("patients/01/a", "controls/01/a")])
+def test_folders_that_may_be_people_or_conditions_are_pointed_out(tmp_path, names):
+    lab(tmp_path, *names)
+    with pytest.warns(DataWarning, match="people or conditions.*sub-NAME"):
         assert subjects(tmp_path) == [None, None]
+
+
+def test_namesakes_count_as_one_person_with_a_message(tmp_path):
+    lab(tmp_path, "rest/P1/a", "task/P1/a", "task/P2/a")
+    with pytest.warns(DataWarning, match="several folders called 'P1'"):
+        assert subjects(tmp_path) == ["P1", "P1", "P2"]
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 from meg_transformers.data.held_out import NOT_KNOWN, UNRECORDED
 from meg_transformers.decoding import methods, permuting
 from meg_transformers.decoding.figures import LEVEL
-from meg_transformers.decoding.folds import Scope, Splitter, Unit, permuted_labels, plan_folds
+from meg_transformers.decoding.folds import CUT_BLOCKS, Scope, Splitter, Unit, permuted_labels, plan_folds
 from meg_transformers.decoding.loading import Study, load_study
 from meg_transformers.decoding.patterns import band_patterns, evoked_patterns, study_info
 from meg_transformers.decoding.permuting import Tally, corrected_p_values
@@ -36,6 +36,7 @@ from meg_transformers.models.classifier.linear_part import DECODERS
 from meg_transformers.progress import hiding_progress, track
 from meg_transformers.randomness import keeping_random_state
 from meg_transformers.recordings.finding import READING_OPTIONS
+from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.subjects import subject_column
 from meg_transformers.settings import Seed, checked
 from meg_transformers.storage import StrPath
@@ -70,7 +71,7 @@ def cross_validate(
         data: Anything that `train` takes.
         split: `"time"` and `"recording"` decode each subject apart, in consecutive folds or leaving out each recording.
             `"subject"` leaves out each subject. `"auto"` is the first, unless the labels allow only the last. A
-            splitter of scikit-learn gets the trials by subject and then by time, with the subjects as `groups`.
+            splitter of scikit-learn gets the trials in the order in which they were given, with the subjects as `groups`.
         settings: As for `train`, such as `classes`, `target` or `tmax`. Only the linear part is fitted, unless
             `use_network` or `pretrained` is set.
         permutations: How often the labels are permuted. With 0 there is no p value.
@@ -125,8 +126,7 @@ def cross_validate(
         pooled, notes = board.pooled(), [described[0].partition(", with")[0] + ".", described[1]]
         if p_value is not None and pooled[0].verdict != "no better":
             pooled[0] = replace(pooled[0], verdict="beats baseline" if p_value < LEVEL else "inconclusive")
-        if untested := int(study.pool.seen().sum()):
-            notes.append(f"The backbone has seen {untested:,} of the examples, which are in no test.")
+        notes += _cautions(study, scopes, exchanged if permutations else set())
         if recipe.provenance().unrecorded:
             pooled[0], notes = pooled[0].without_verdict(NOT_KNOWN), [*notes, UNRECORDED]
         tables = board.by_subject(), board.table(), evoked_patterns(study), band_patterns(study)
@@ -136,6 +136,23 @@ def cross_validate(
 
 
 Runner = Callable[[str, Sequence[Callable[[], Result]]], list[Result]]
+
+
+def _cautions(study: Study, scopes: Sequence[Scope], exchanged: set[str]) -> list[str]:
+    """Say what else limits the score or the test."""
+    folds = [fold for scope in scopes for fold in scope.folds]
+    dropped, kept = sum(fold.dropped for fold in folds), sum(fold.train.sum() for fold in folds)
+    whole = sorted(unit for unit in exchanged if unit.startswith("whole"))
+    cautions = {
+        "Blocks of one label lie on both sides of the folds, so the score may only show a slow drift.": any(
+            scope.unit == CUT_BLOCKS for scope in scopes
+        ),
+        "So many were dropped that the score is too low. Consecutive folds would keep them.": 4 * dropped > kept,
+        f"Labels were permuted by {' and '.join(whole)}, and a few of those cannot give a small p value.": bool(whole),
+        "A prepared set lacks the examples that were dropped between its splits.": study.known_sorted is not None,
+        f"The backbone has seen {study.pool.seen().sum():,} of the examples, which are in no test.": study.pool.seen().any(),
+    }
+    return [caution for caution, applies in cautions.items() if applies]
 
 
 def _recipe(preset: StrPath, settings: Mapping[str, object]) -> Recipe:
@@ -152,6 +169,7 @@ def _recipe(preset: StrPath, settings: Mapping[str, object]) -> Recipe:
 def _with_groups(data: object, groups: ArrayLike | None) -> object:
     if groups is None:
         return data
+    data = Source(data).open() if isinstance(data, str | Path) and Path(data).is_file() else data
     if not isinstance(data, mne.BaseEpochs) or len(names := np.asarray(groups).ravel()) != len(data.events):
         raise InputError("groups needs data that is one Epochs, and a name for each of its events.")
     epochs = data.copy()
@@ -215,7 +233,7 @@ def _predict(
     calls: list[Callable[[], Predictions]] = []
     for examples, predict in ((study.examples, partial(predict_fold, decode)), (study.eyes, linear)):
         for scope in scopes if examples is not None else ():
-            own, unit = examples[scope.chosen], "time" if scope.unit == "splitter" else scope.unit  # type: ignore[index]
+            own, unit = examples[scope.chosen], "time" if scope.unit in ("splitter", CUT_BLOCKS) else scope.unit  # type: ignore[index]
             calls += [partial(predict, own, fold, unit) for fold in scope.folds]
     places = [np.flatnonzero(scope.chosen) for scope in scopes for _ in scope.folds]
     found = run("Cross-validating", calls)

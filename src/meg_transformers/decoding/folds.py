@@ -10,7 +10,7 @@ import numpy as np
 from meg_transformers.data.pool import TEST, TRAIN, UNUSED
 from meg_transformers.decoding.examples import example_rows
 from meg_transformers.decoding.loading import Study
-from meg_transformers.errors import InputError, listing
+from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.metrics.classifiers import share_of_class
 from meg_transformers.metrics.dependence import Dependence, blocks_of, find_dependence
 from meg_transformers.models.classifier.items import Items
@@ -19,6 +19,7 @@ from meg_transformers.tasks.classification.labelled_pool import usual_labels
 
 Unit = Literal["auto", "subject", "recording", "time"]
 _CONSECUTIVE, _MOST_LEFT_OUT, _OF_GROUPS = 5, 20, 10  # folds
+CUT_BLOCKS = "cut blocks"
 _FEWEST_FITTED = 2  # items of each class
 
 
@@ -46,7 +47,7 @@ class Scope:
     Attributes:
         chosen: Their mask among the study's.
         folds: Masks among them.
-        unit: What a fold holds whole: `subject`, `recording`, `block`, `time`; or `splitter`.
+        unit: What a fold holds whole: `subject`, `recording`, `block`, `time`; or `splitter`, or `CUT_BLOCKS`.
         stratified: Whether the labels have shaped the folds.
     """
 
@@ -69,9 +70,10 @@ def plan_folds(study: Study, split: Unit | Splitter, count: int | None) -> list[
     sorted_only = study.is_only_sorted()
     try:
         return [_within(study, subjects == name, split, count, sorted_only) for name in np.unique(subjects)]
-    except InputError:
+    except InputError as error:
         if split != "auto" or not several:
             raise
+        warn(f"Subjects are left out in turn, since not all can be decoded apart. {str(error).partition(' Add ')[0]}")
         return [_across_subjects(study, count)]
 
 
@@ -100,10 +102,16 @@ def _within(study: Study, chosen: np.ndarray, split: str, count: int | None, sor
     dependence, consecutive = _own_dependence(labels, recordings), count or _CONSECUTIVE
     if split == "recording" or dependence.unit == "recording" or study.extractor.level == "recording":
         return _scope(study, chosen, _left_out(recordings, count), "recording")
-    if sorted_only:
-        return _scope(study, chosen, (share_of_class(labels) * consecutive + 1e-9).astype(int), "time", True)
-    groups = dependence.groups
-    return _scope(study, chosen, groups * consecutive // (groups.max() + 1), dependence.unit)
+    if not sorted_only:
+        try:
+            return _scope(
+                study, chosen, dependence.groups * consecutive // (dependence.groups.max() + 1), dependence.unit
+            )
+        except InputError:
+            if split != "time" or dependence.unit != "block" or labels.ndim > 1 or labels.dtype.kind == "f":
+                raise
+    folds = (share_of_class(labels) * consecutive + 1e-9).astype(int)
+    return _scope(study, chosen, folds, "time" if sorted_only else CUT_BLOCKS, True)
 
 
 def _own_dependence(labels: np.ndarray, recordings: np.ndarray) -> Dependence:
@@ -146,11 +154,13 @@ def _check_fold(study: Study, chosen: np.ndarray, fold: Fold, unit: str) -> None
     if lacking:
         subjects = set(examples.subjects[chosen].tolist()) - {""}
         whose = f" of the subject {listing(subjects)}" * (len(subjects) == 1)
-        whole = {"time": "", "splitter": ""}.get(unit, f", when whole {unit}s are held out")
+        whole = {"time": "", "splitter": "", CUT_BLOCKS: ""}.get(unit, f", when whole {unit}s are held out")
         why = " The labels come in blocks, so slow drifts could pass for an effect." * (unit == "block")
         raise InputError(
             f"A fold{whose} has too few {lacking} to be fitted to{whole}.{why} Add data, leave rare classes out with "
             "the setting classes, or choose another split."
+            + " With split='time', blocks are cut on purpose."
+            * bool(why)
         )
 
 
@@ -160,10 +170,14 @@ def _by_splitter(study: Study, splitter: Splitter) -> Scope:
     if study.extractor.level == "frame":
         raise InputError("A splitter cannot divide frames. Pass split='time', 'recording' or 'subject'.")
     items = examples.items()
-    units = np.searchsorted(example_rows(items), np.arange(len(examples)), side="right") - 1
+    given = study.places.iloc[example_rows(items)]
+    order = np.lexsort((given.trial, given.source))  # the splitter meets the items as the caller gave them
+    units = np.argsort(order)[np.searchsorted(example_rows(items), np.arange(len(examples)), side="right") - 1]
 
     def masks(labels: np.ndarray) -> np.ndarray:
-        folds = splitter.split(np.zeros((len(items), 1)), labels, items.groups("subject"))
+        folds = list(splitter.split(np.zeros((len(items), 1)), labels[order], items.groups("subject")[order]))
+        if (most := max(rows.max(initial=0) for fold in folds for rows in fold)) >= len(items):
+            raise ValueError(f"it counts {most + 1}. First drop those that have bad data or no label.")
         return np.array([[np.isin(units, rows) for rows in fold] for fold in folds])
 
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # of splitters that ignore the groups
@@ -178,7 +192,8 @@ def _by_splitter(study: Study, splitter: Splitter) -> Scope:
     if not sorted_only and divided > (2 if dependence.unit == "block" and len(set(groups.tolist())) > 8 else 0):
         raise InputError(
             f"The {dependence.unit} predicts the label, and the splitter puts {dependence.unit}s on both sides, so the "
-            "score would be too high. Leave split out, or use a splitter that keeps them whole."
+            "score would be too high. Leave split out, or use a splitter that keeps them whole. With split='time', "
+            "blocks are cut on purpose."
         )
     everything = np.ones(len(examples), bool)
     purged = _purged(study, everything, [(train, test) for train, test in folds], "splitter")

@@ -2,12 +2,13 @@
 
 import copy
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import mne
 import numpy as np
+import pandas as pd
 
 from meg_transformers.data.evaluation_data import prepared_signals
 from meg_transformers.data.pool import Pool
@@ -23,7 +24,6 @@ from meg_transformers.recordings.labelling import LabelledWindows
 from meg_transformers.recordings.names import canonical_name
 from meg_transformers.recordings.preprocess import preprocess
 from meg_transformers.recordings.reader import Source
-from meg_transformers.recordings.signal import Signal
 from meg_transformers.tasks.classification.examples import stored_examples, window_examples
 from meg_transformers.tasks.classification.labelled_pool import LabelledPool
 from meg_transformers.tasks.classification.splits import SORTED
@@ -45,6 +45,8 @@ class Study:
         examples: Their arrays.
         eyes: The same for the channels that record the eyes, if there are any.
         eye_channels: Those channels' names.
+        places: A row for each example: the `source` that it comes from, as an index among those that were given, that
+            `recording`'s name, and its `trial`, which is its row in the epochs' or the recording's events.
         known_sorted: Whether a prepared set says that its trials are only sorted. `None` for recordings.
     """
 
@@ -53,6 +55,7 @@ class Study:
     examples: Examples
     eyes: Examples | None
     eye_channels: list[str]
+    places: pd.DataFrame
     known_sorted: bool | None = None
 
     def groups(self, unit: str) -> np.ndarray:
@@ -80,9 +83,11 @@ def load_study(
         prepared = given_set(recipe, data, reading, seed=0, resuming=False)
         extractor, known_sorted = prepared.extractor, prepared.summary.split == SORTED
         pool, listed = _stored_pool(prepared, Pool.of(prepared_signals(prepared), seen))
+        origins = [_Origin(row, f"prepared recording {row}") for row in range(len(pool.windows))]
     else:
         extractor = copy.deepcopy(recipe.extractor)
-        sources = [part for source in extractor.find(list(data), **reading) for part in source.by_subject()]
+        given = list(_by_subject(extractor.find(list(data), **reading)))
+        sources = [source for source, _ in given]
         signals = preprocess_all(sources, extractor.preprocessing, scratch, jobs if len(sources) > _FEW_FILES else 1)
         pool = LabelledPool.of(Pool.of(signals, seen), extractor.labelling, bool(extractor.classes))
         (extractor.extend if recipe.trained else extractor.fit_signals)(signals)
@@ -90,7 +95,11 @@ def load_study(
         listed = [
             x for row, each in enumerate(aligned) for x in window_examples(extractor, each, pool.windows[row], row)
         ]
-        eog = _eog_values(extractor, sources, pool, scratch)
+        with warnings.catch_warnings(action="ignore"), hiding_progress():
+            read = (preprocess_all([source], extractor.preprocessing, scratch)[0] for source in sources)
+            by_content = {(signal.subject, signal.digest): pair for signal, pair in zip(read, given, strict=True)}
+            pairs = [by_content[signal.subject, signal.digest] for signal in signals]
+            origins, eog = [origin for _, origin in pairs], _eog_values(extractor, [x for x, _ in pairs], pool)
     listed = [listed[row] for row in pool.order]
     shape = len(listed), *listed[0].read()["signal_values"].shape
     values = np.memmap(scratch / "examples", np.float32, "w+", shape=shape)
@@ -107,7 +116,37 @@ def load_study(
     config = copy.copy(examples.config)
     config.num_channels = len(names)
     eyes = replace(examples, config=config, values=np.concatenate(parts, axis=1)) if names else None
-    return Study(extractor, pool, examples, eyes, names, known_sorted)
+    places = pd.concat(map(_Origin.places, origins, pool.windows, [extractor.level == "trial"] * len(origins)))
+    return Study(extractor, pool, examples, eyes, names, places.iloc[pool.order].reset_index(drop=True), known_sorted)
+
+
+@dataclass(frozen=True, eq=False)
+class _Origin:
+    """A signal's source, by its index and its name, and the rows of its epochs among that source's."""
+
+    index: int
+    name: str
+    rows: np.ndarray | None = None
+
+    def places(self, windows: LabelledWindows, trials: bool) -> pd.DataFrame:
+        numbers = windows.events if self.rows is None else self.rows[windows.events]
+        return pd.DataFrame(
+            {"source": self.index, "recording": self.name, "trial": numbers if trials else range(len(windows))}
+        )
+
+
+def _by_subject(sources: Sequence[Source]) -> Iterator[tuple[Source, _Origin]]:
+    for index, source in enumerate(sources):
+        rows, subjects = None, source.epoch_subjects()
+        if subjects is not None or isinstance(source.data, mne.BaseEpochs):
+            rows = source.epoch_numbers(len(source.epochs()))
+        for part in source.by_subject():
+            yield (
+                part,
+                _Origin(
+                    index, source.name, rows if rows is None or subjects is None else rows[subjects == part.subject]
+                ),
+            )
 
 
 def _stored_pool(data: PreparedData, pool: Pool) -> tuple[LabelledPool, list[LabelledExample]]:
@@ -126,30 +165,24 @@ def _stored_pool(data: PreparedData, pool: Pool) -> tuple[LabelledPool, list[Lab
 
 
 def _eog_values(
-    extractor: ClassifierFeatureExtractor, sources: Sequence[Source], pool: LabelledPool, scratch: Path
+    extractor: ClassifierFeatureExtractor, sources: Sequence[Source], pool: LabelledPool
 ) -> tuple[list[str], np.ndarray] | None:
-    """Return the EOG channels that all recordings have, and their values in each example, scaled as the others are."""
-    eog: dict[str, Signal] = {}
+    """Return the EOG channels that all signals' `sources` have, and their scaled values in each example."""
     settings = replace(extractor.preprocessing, channel_type="misc", channels=None, ica={}, average_reference=False)
-    with warnings.catch_warnings(action="ignore"), hiding_progress():
-        for source in sources:
-            recording = source.read()
-            if not len(picks := mne.pick_types(recording.raw.info, eog=True, exclude="bads")):
-                return None
-            info = mne.create_info([recording.raw.ch_names[row] for row in picks], recording.raw.info["sfreq"], "misc")
-            raw = mne.io.RawArray(recording.raw.get_data(picks), info, verbose="error")
-            try:
-                signal = preprocess(replace(recording, raw=raw, bad_stretches=as_stretches()), settings)
-            except InputError:  # they were not plugged in
-                return None
-            eog[preprocess_all([source], extractor.preprocessing, scratch)[0].digest] = signal
-        signals = [eog[signal.digest] for signal in pool.pool.signals]
-        if not (names := [x for x in signals[0].sensors.names if all(x in each.sensors.names for each in signals)]):
+    signals = []
+    for recording in (source.read() for source in sources):
+        if not len(picks := mne.pick_types(recording.raw.info, eog=True, exclude="bads")):
             return None
-        signals = [each.take(np.array([each.sensors.names.index(name) for name in names])) for each in signals]
-        reader = replace(extractor, sensors=signals[0].sensors, backbone=None)
-        reader.scale = np.median([each.spread() for each in signals], axis=0).clip(min=1e-20)
-        examples = (
-            x for each, own in zip(signals, pool.windows, strict=True) for x in window_examples(reader, each, own)
-        )
-        return names, np.array([each.read()["signal_values"] for each in examples], np.float32)
+        info = mne.create_info([recording.raw.ch_names[row] for row in picks], recording.raw.info["sfreq"], "misc")
+        raw = mne.io.RawArray(recording.raw.get_data(picks), info, verbose="error")
+        try:
+            signals.append(preprocess(replace(recording, raw=raw, bad_stretches=as_stretches()), settings))
+        except InputError:  # they were not plugged in
+            return None
+    if not (names := [x for x in signals[0].sensors.names if all(x in each.sensors.names for each in signals)]):
+        return None
+    signals = [each.take(np.array([each.sensors.names.index(name) for name in names])) for each in signals]
+    reader = replace(extractor, sensors=signals[0].sensors, backbone=None)
+    reader.scale = np.median([each.spread() for each in signals], axis=0).clip(min=1e-20)
+    examples = (x for each, own in zip(signals, pool.windows, strict=True) for x in window_examples(reader, each, own))
+    return names, np.array([each.read()["signal_values"] for each in examples], np.float32)

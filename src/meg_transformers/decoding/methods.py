@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 
 from meg_transformers import __version__
-from meg_transformers.decoding.folds import Scope
+from meg_transformers.decoding.folds import CUT_BLOCKS, Scope
 from meg_transformers.decoding.permuting import time_bins
 from meg_transformers.decoding.scoring import CLASSIFIER, EYES, Scoreboard
 from meg_transformers.tasks.classification.baselines import BASELINES
@@ -23,6 +23,7 @@ _DECODERS = {
 _FOLDS = {
     "time": "consecutive folds",
     "block": "consecutive folds of whole blocks of one label",
+    CUT_BLOCKS: "consecutive folds of each class, which cut its blocks",
     "recording": "folds of whole recordings",
     "subject": "folds of whole subjects",
 }
@@ -82,8 +83,8 @@ def describe_decoders(board: Scoreboard, tried: Sequence[str], network: str) -> 
     """Say which decoders were fitted. `network` describes the one that was added, if any."""
     kept, count = Counter(name for fold in board.folds for name in fold.decoders), len(board.folds)
     sentences = [
-        f"In each fold, ridge regressions were fitted to {len(tried)} kinds of features. Inner folds of the training "
-        "data chose their penalties and stacked those that predicted the label (Breiman, 1996): "
+        f"In each fold, ridge regressions were fitted to {len(tried)} kind{'s' * (len(tried) > 1)} of features. Inner "
+        "folds of the training data chose their penalties and stacked those that predicted the label (Breiman, 1996): "
         + _joined([f"{_DECODERS[name]} in {times} of {count} folds" for name, times in kept.most_common()])
         + "."
     ] * bool(tried)

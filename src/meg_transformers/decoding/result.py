@@ -47,7 +47,7 @@ class DecodingResult:
             number, the change with each standard deviation.
         band_patterns: The same for power, in dB, with a row for each label and band and a column for each channel.
         sensors: The channels.
-        notes: What a reader must know of the study.
+        notes: What was decoded, and then what a reader must know of the folds and the test.
         times: With `over_time`, the seconds that were decoded, `(times,)`.
         over_time_p: The p value of each, corrected over time.
         generalization: The score of each time's decoder at every time, `(training times, test times)`.
@@ -98,7 +98,7 @@ class DecodingResult:
         test = "" if self.p_value is None else f", permutation p = {self.p_value:.2g}"
         sentences.append(f"{main.measure} is {self.score:.3f} (chance {self.chance:.3f}{test}).")
         if self.group_p_value is not None:
-            own = self.scores[self.scores.decoder == main.name]
+            own = self.scores[self.scores.decoder == main.name].dropna()
             above = f"{(own.score > own.chance).sum()} of {len(own)} subjects are above chance"
             floor = f" With so few it cannot be under {0.5 ** len(own):.2g}." * (0.5 ** len(own) > LEVEL / 5)
             sentences.append(f"{above} (Wilcoxon p = {self.group_p_value:.2g}).{floor}")
@@ -115,10 +115,11 @@ class DecodingResult:
         return pd.DataFrame.from_dict(rows, "index", columns=[self.pooled[0].measure, "95 % interval"])
 
     def __repr__(self) -> str:
-        return "\n".join([*self.conclusions(), self._table().to_string()])
+        return "\n".join([*self.conclusions(), *self.notes[1:], self._table().to_string()])
 
     def _repr_html_(self) -> str:
-        return "".join(f"<p>{html.escape(each)}</p>" for each in self.conclusions()) + str(self._table().to_html())
+        sentences = [*self.conclusions(), *self.notes[1:]]
+        return "".join(f"<p>{html.escape(each)}</p>" for each in sentences) + str(self._table().to_html())
 
     def _drawings(self) -> dict[tuple[str, str], Drawing]:
         """Return the drawings by their section and caption."""

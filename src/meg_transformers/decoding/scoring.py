@@ -114,37 +114,38 @@ class Scoreboard:
         return eyes >= _AS_WELL * whole or against_baseline(ahead, 0, "higher") != "beats baseline"
 
     def by_subject(self) -> pd.DataFrame:
-        """Return a row for each subject and decoder."""
+        """Return a row for each subject and decoder. Beside those with several labels, one with one has no score."""
         rows = [
             (subject, name, self.measure(self.truth[own], predicted[own]), self.chance(own), int(own.sum()))
             for subject in dict.fromkeys(sorted(self.subjects.tolist()))
             for own in [self.subjects == subject]
             for name, predicted in self.predicted.items()
         ]
-        return pd.DataFrame(rows, columns=["subject", "decoder", "score", "chance", "tested"])
+        table = pd.DataFrame(rows, columns=["subject", "decoder", "score", "chance", "tested"])
+        return table.assign(score=table.score.where(table.subject.isin(self._varied) | (not self._varied)))
+
+    @cached_property
+    def _varied(self) -> list[str]:
+        """The subjects who have several labels."""
+        return [name for name in set(self.subjects.tolist()) if len(set(self.truth[self.subjects == name])) > 1]
 
     def group_p_value(self) -> float | None:
         """Return the one-sided p value of Wilcoxon's test of the subjects' scores, where labels vary within several."""
-        varied = [name for name in set(self.subjects.tolist()) if len(set(self.truth[self.subjects == name])) > 1]
         table = self.by_subject()
-        own = table[table.subject.isin(varied) & (table.decoder == CLASSIFIER)]
+        own = table[table.subject.isin(self._varied) & (table.decoder == CLASSIFIER)]
         if len(leads := (own.score - own.chance).round(9)) < 2:
             return None
         return float(stats.wilcoxon(leads, alternative="greater").pvalue) if leads.any() else 1.0
 
     def table(self) -> pd.DataFrame:
         """Return a row for each prediction."""
-        pool, names = self.study.pool, self.study.extractor.label_names
-        trials = np.concatenate(
-            [x.events if pool.labelling.level == "trial" else np.arange(len(x)) for x in pool.windows]
-        )
-        table = pd.DataFrame({"subject": self.subjects})
-        table["recording"] = [pool.pool.signals[row].name for row in self.study.examples.recordings[self.rows]]
-        table["trial"] = trials[pool.order][self.rows]
+        names, table = self.study.extractor.label_names, self.study.places.iloc[self.rows].reset_index(drop=True)
+        order = np.lexsort((table.trial, table.pop("source")))
+        table.insert(0, "subject", self.subjects)
         table["fold"] = np.repeat(np.arange(len(self.folds)), [len(fold.rows) for fold in self.folds])
         for column, values in (("label", self.truth), ("predicted", self.predicted[CLASSIFIER])):
             table[column] = values if self.numbers else np.array(names)[values]
         if not self.numbers:
             probabilities = np.concatenate([fold.outputs for fold in self.folds])
             table = table.join(pd.DataFrame(probabilities, columns=[f"probability_{name}" for name in names]))
-        return table.iloc[np.argsort(self.rows, kind="stable")].reset_index(drop=True)
+        return table.iloc[order].reset_index(drop=True)

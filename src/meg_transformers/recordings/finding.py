@@ -16,7 +16,9 @@ from meg_transformers.recordings.study_tables import is_table, listed_recordings
 from meg_transformers.recordings.subjects import (
     doubtful_folders,
     folder_subjects,
+    folders_above,
     number_after_subject,
+    recurring_folders,
     subject_in_path,
 )
 
@@ -86,6 +88,11 @@ def _with_folder_subjects(found: Sequence[Found]) -> list[Source]:
             f"The folders {listing(doubtful, 4)} could be people or conditions, and count as one subject. If they are "
             "people, call them sub-NAME. Or list the files in a table with the columns file, subject and any labels."
         )
+    if twice := sorted(recurring_folders([folders for _, folders in unnamed]) & set(names.values())):
+        warn(
+            f"There are several folders called {listing(twice, 4)}, and each name counts as one person. If they are "
+            "different people, rename them, or list the files in a table with the columns file and subject."
+        )
     return [replace(source, folder_subject=names[source]) if names.get(source) else source for source, _ in found]
 
 
@@ -153,7 +160,7 @@ def _expand(data: Any, options: dict[str, Any], passed_over: dict[Path, str]) ->
             named = {"subject": subject} if subject else {}
             yield from _expand(file, named | options | {"listed": row}, passed_over)
     elif not path.is_dir() or files.is_recording(path):
-        yield Source(path, **options), path.absolute().parts[-2:-1]
+        yield Source(path, **options), folders_above(path)
     elif "listed" not in options and (table := table_in(path)):
         listed = list(_expand(table, options, passed_over))
         used = {source.path.resolve() for source, _ in listed if source.path}

@@ -18,7 +18,8 @@ _NUMBERED = re.compile(r"([A-Z][-_]\d+|[^\W\d_]+[-_]\d{2,})(?![^\W_])")
 _AFTER_SUBJECT = re.compile(r"_([a-z]+-.*|(run|ses|session|block)\d.*|(meg|eeg|ieeg|raw|epo)\b.*)|\.(ds|mff|mefd)$")
 
 _PERSON = re.compile(r"(s|sub|subj|subject|p|pp|vp|participant|patient|control)[-_ ]?\d+[a-z]?", re.IGNORECASE)
-_CODE = re.compile(r"([^\W\d_]+[-_ ]?){1,2}\d+[a-z]?|\d{1,5}", re.IGNORECASE)  # more digits are a date
+_CODE = re.compile(r"[A-Z]+[-_ ]?\d[a-z]?|([^\W\d_]+[-_ ]?){1,2}\d{2,5}[a-z]?|(?!(19|20)\d\d$)\d{1,5}")  # but no date
+_COMPONENT = re.compile(r"P[1-6]00", re.IGNORECASE)
 _NO_PERSON = re.compile(
     r"(run|r|ses|sess|session|block|day|week|visit|wave|part|rec|recording|time|t|task|cond|condition|stim|level|class"
     r"|trial|group|site|batch|exp|experiment|study|data|raw|meg|eeg|v)[-_ ]?\d+[a-z]?",
@@ -57,8 +58,7 @@ def doubtful_folders(folders: Sequence[Sequence[str]]) -> list[str]:
     """Return the outermost folders in which recordings without a subject differ, if they could be named for people."""
     for names in zip(*folders, strict=False):
         if len(distinct := list(dict.fromkeys(names))) > 1:
-            known = [_NO_PERSON.fullmatch(x) or x.lower() in _NOT_OF_PEOPLE or x.startswith("ses-") for x in distinct]
-            return [] if all(known) else distinct
+            return [] if all(map(_is_no_person, distinct)) else distinct
     return []
 
 

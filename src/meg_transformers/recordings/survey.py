@@ -27,8 +27,8 @@ def survey(sources: Sequence[Source]) -> dict[str, Any]:
     """Read every recording once, and give facts, `warnings` and `errors` as JSON values. Nothing is raised for one."""
     entries, first = [], None
     digests: dict[str, str] = {}
-    for source in track([part for each in sources for part in _by_subject(each)], "Reading"):
-        entry: dict[str, Any] = {"name": source.name, "errors": []}
+    for file, source in track([(each.name, part) for each in sources for part in _by_subject(each)], "Reading"):
+        entry: dict[str, Any] = {"name": file, "errors": []}
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DataWarning)
             try:

@@ -81,6 +81,9 @@ def test_labelled_trials_teach_what_the_group_lacks(fitted):
         with pytest.raises(InputError, match=message):
             fitted.adapt(values[:10], given)
     assert len(fitted.model_.subject_fits) == 6
+    with pytest.warns(DataWarning, match="adapted to 'anna', not to 'bea'"):
+        copy.deepcopy(fitted).adapt(values[:40], groups="anna").predict(values[40:], "bea")
+    assert fitted.predict_proba(np.nan * values[:1]).tolist() == [[0.5, 0.5]]
 
 
 def test_an_adapted_model_is_saved_and_knows_what_it_has_seen(cli, tmp_path):

@@ -147,6 +147,7 @@ class _Estimator(BaseEstimator):
         epochs = mne.EpochsArray(values, info, tmin=tmin, proj=False, verbose="error")
         if groups is None:
             groups = _subjects_in(parts)
+        groups = np.full(len(epochs), groups) if isinstance(groups, str | int) else groups
         return epochs if groups is None else _with_column(epochs, "subject", np.asarray(groups).ravel(), "groups")
 
     def _pipeline(self) -> ClassificationPipeline:
@@ -164,7 +165,8 @@ class _Estimator(BaseEstimator):
 
     def _scores(self, X: EstimatorInput, groups: ArrayLike | None) -> list[dict[str, float]]:
         epochs = self._new_epochs(X, groups)
-        by_epoch = {result["epoch"]: result["scores"] for result in self._pipeline()(epochs, all_scores=True)}
+        results = self._pipeline()(epochs, all_scores=True) if (np.diff(epochs.get_data(copy=False)) > 0).any() else []
+        by_epoch = {result["epoch"]: result["scores"] for result in results}
         # A trial of bad data holds no evidence.
         config, mean = self.model_.config, self.model_.label_scale[0].item()
         unknown = dict.fromkeys(config.label2id, mean if config.predicts_numbers else 1 / config.num_labels)

@@ -11,7 +11,7 @@ import mne
 import numpy as np
 import torch
 
-from meg_transformers.errors import InputError
+from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.models.classifier import ClassifierFeatureExtractor
 from meg_transformers.models.classifier.adaptation import adapt
 from meg_transformers.models.classifier.items import Inputs, LabelledExample, run_on
@@ -70,6 +70,12 @@ class ClassificationPipeline(RecordingPipeline):
         if extractor.level == "trial" and (subjects := source.epoch_subjects()) is not None:
             names = subjects[windows.events].tolist()
             examples = [replace(each, subject=name) for each, name in zip(examples, names, strict=True)]
+        adapted = [entry["name"] or "no name" for entry in self.model.config.subject_fits if entry["adapted"]]
+        if adapted and all(self.model.subject_fit(each.subject) is None for each in examples):
+            names = listing(dict.fromkeys(each.subject or "no name" for each in examples), 4)
+            warn(
+                f"The model was adapted to {listing(adapted, 4)}, not to {names}. If that is one person, name them alike."
+            )
         return {"examples": examples, "places": places, "frames": frames}
 
     @keeping_random_state()
