@@ -1,11 +1,14 @@
 """A moment's training of every tiny preset on a few channels, and a repeatable output of each."""
 
+from unittest import mock
+
 import numpy as np
 import torch
 from transformers import AutoFeatureExtractor, AutoModel, pipeline
 
 import meg_transformers
 from meg_transformers.hub.resources import preset_names
+from meg_transformers.models.classifier import fitting
 from meg_transformers.simulation import simulate
 
 _QUICK = {"validation_windows": 2, "bf16": False, "per_device_train_batch_size": 2}
@@ -55,6 +58,16 @@ def train_all(folder, **options):
             data = recording(seed=2)
         settings |= {"disable_tqdm": True}
         meg_transformers.train(preset, data, folder / preset, max_steps=2, settings=settings, **options)
+
+
+def adapted_classifier(folder):
+    """Write a classifier that has every linear decoder, with and without alignment, and one adapted subject."""
+    data = {str(subject): recording(subject=subject, seed=subject + 2) for subject in (1, 2, 3)}
+    with mock.patch.multiple(fitting, _EVIDENCE=-np.inf, stacking_weights=lambda scores, _: np.ones(len(scores))):
+        settings = {"use_network": False, "hidden_size": 4, "tmax": 0.3, "disable_tqdm": True}
+        meg_transformers.train("classifier-tiny", data, f"{folder}.checkpoints/group", settings=settings)
+    classify = pipeline(model=f"{folder}.checkpoints/group")
+    classify.adapt(recording(seed=9), use_labels=True).save_pretrained(folder)
 
 
 def weight_sums(model):

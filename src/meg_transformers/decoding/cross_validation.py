@@ -71,7 +71,7 @@ def cross_validate(
         data: Anything that `train` takes.
         split: `"time"` and `"recording"` decode each subject apart, in consecutive folds or leaving out each recording.
             `"subject"` leaves out each subject. `"auto"` is the first, unless the labels allow only the last. A
-            splitter of scikit-learn gets the trials in the order in which they were given, with the subjects as `groups`.
+            splitter of scikit-learn gets the trials in the order of `data`, with the subjects as `groups`.
         settings: As for `train`, such as `classes`, `target` or `tmax`. Only the linear part is fitted, unless
             `use_network` or `pretrained` is set.
         permutations: How often the labels are permuted. With 0 there is no p value.
@@ -142,7 +142,7 @@ def _cautions(study: Study, scopes: Sequence[Scope], exchanged: set[str]) -> lis
     """Say what else limits the score or the test."""
     folds = [fold for scope in scopes for fold in scope.folds]
     dropped, kept = sum(fold.dropped for fold in folds), sum(fold.train.sum() for fold in folds)
-    whole = sorted(unit for unit in exchanged if unit.startswith("whole"))
+    whole, seen = sorted(unit for unit in exchanged if unit.startswith("whole")), int(study.pool.seen().sum())
     cautions = {
         "Blocks of one label lie on both sides of the folds, so the score may only show a slow drift.": any(
             scope.unit == CUT_BLOCKS for scope in scopes
@@ -150,7 +150,7 @@ def _cautions(study: Study, scopes: Sequence[Scope], exchanged: set[str]) -> lis
         "So many were dropped that the score is too low. Consecutive folds would keep them.": 4 * dropped > kept,
         f"Labels were permuted by {' and '.join(whole)}, and a few of those cannot give a small p value.": bool(whole),
         "A prepared set lacks the examples that were dropped between its splits.": study.known_sorted is not None,
-        f"The backbone has seen {study.pool.seen().sum():,} of the examples, which are in no test.": study.pool.seen().any(),
+        f"The backbone has seen {seen:,} of the examples, which are in no test.": seen > 0,
     }
     return [caution for caution, applies in cautions.items() if applies]
 

@@ -1,7 +1,9 @@
 """Read a subject's name from the path of a recording, or from the metadata of epochs."""
 
 import re
+from collections import Counter
 from collections.abc import Hashable, Sequence
+from itertools import chain, takewhile
 from pathlib import Path
 
 import numpy as np
@@ -44,14 +46,34 @@ def subject_in_path(path: Path) -> str | None:
 def folder_subjects(folders: Sequence[Sequence[str]]) -> list[str | None]:
     """Return each recording's subject from the names of the `folders` that it lies in, outermost first.
 
-    A name such as `S001` or `subject3` is a person. Other codes, such as `AB12` or `007`, are people where they differ.
+    A name such as `S001` or `subject3` is a person. Other codes, such as `AB12` or `007`, are people where they differ,
+    unless they recur in several folders, as conditions do. The innermost counts.
     """
-    people = [next(filter(_PERSON.fullmatch, names), None) for names in folders]
-    codes = [[x for x in names if _CODE.fullmatch(x) and not _NO_PERSON.fullmatch(x)] for names in folders]
-    common = set.intersection(*map(set, codes)) if codes else set()
-    return [
-        person or next((x for x in own if x not in common), None) for person, own in zip(people, codes, strict=True)
-    ]
+    common, recurring = set.intersection(*map(set, folders)) if folders else set(), recurring_folders(folders)
+
+    def is_person(name: str) -> bool:
+        return bool(_PERSON.fullmatch(name)) and not (name in common and _COMPONENT.fullmatch(name))
+
+    def is_code(name: str) -> bool:
+        return bool(_CODE.fullmatch(name)) and not (_NO_PERSON.fullmatch(name) or name in common or name in recurring)
+
+    return [next(chain(filter(is_person, own[::-1]), filter(is_code, own[::-1])), None) for own in folders]
+
+
+def recurring_folders(folders: Sequence[Sequence[str]]) -> set[str]:
+    """Return the names that occur in more than one place."""
+    places = {tuple(names[: depth + 1]) for names in folders for depth in range(len(names))}
+    return {name for name, count in Counter(place[-1] for place in places).items() if count > 1}
+
+
+def folders_above(path: Path) -> tuple[str, ...]:
+    """Return a named file's folder, and those above it for as long as they are sessions or kinds of data."""
+    names = path.absolute().parts[:-1]
+    return names[-1 - sum(1 for _ in takewhile(_is_no_person, names[::-1])) :]
+
+
+def _is_no_person(name: str) -> bool:
+    return bool(_NO_PERSON.fullmatch(name)) or name.lower() in _NOT_OF_PEOPLE or name.startswith("ses-")
 
 
 def doubtful_folders(folders: Sequence[Sequence[str]]) -> list[str]:

@@ -29,7 +29,7 @@ _PRIOR_SPREAD = 3.0  # of the weight of a decoder whose scores have unit varianc
 _LEAST_WEIGHT = 0.01
 _PROJECTED_EXAMPLES = 16
 _PENALTIES = (0.3, 3.0, 30.0)
-_TRIALS_AT_ONCE = 1500
+_TRIALS_AT_ONCE = 1000
 _FEWEST_SUBJECTS = 3  # for inner folds of whole subjects
 
 

@@ -73,9 +73,7 @@ class ClassificationPipeline(RecordingPipeline):
         adapted = [entry["name"] or "no name" for entry in self.model.config.subject_fits if entry["adapted"]]
         if adapted and all(self.model.subject_fit(each.subject) is None for each in examples):
             names = listing(dict.fromkeys(each.subject or "no name" for each in examples), 4)
-            warn(
-                f"The model was adapted to {listing(adapted, 4)}, not to {names}. If that is one person, name them alike."
-            )
+            warn(f"The model was adapted to {listing(adapted, 4)}, not to {names}. Name one person alike.")
         return {"examples": examples, "places": places, "frames": frames}
 
     @keeping_random_state()
