@@ -43,7 +43,7 @@ def test_a_training_step_does_not_wait(name, stand_in):
     model, inputs = build(name)
     inputs.pop("token_mask", None)  # training draws its own
     if name == "ClassifierModel":  # `train` fits the linear decoders apart from the network
-        model.set_decoders({}, 1.0)
+        model.set_decoders({}, {})
     model, inputs, checks = model.to(stand_in), moved(inputs, stand_in), kernels.Checks()
     training_pass(model, inputs)  # starts the codebooks
     with watching() as log, checks.deferred():

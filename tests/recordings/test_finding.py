@@ -170,5 +170,6 @@ def test_kit_keeps_its_triggers_in_bids(shared, tmp_path):
 
 def test_a_stamp_without_a_mask_is_the_one_that_prepared_sets_store():
     source = Source(np.zeros((1, 4)), sfreq=100, channel_names=["Cz"])
-    stored = {name: value for name, value in asdict(source).items() if name not in ("trigger_mask", "new_subject")}
+    later = ("trigger_mask", "new_subject", "folder_subject", "listed")
+    stored = {name: value for name, value in asdict(source).items() if name not in later}
     assert source.stamp() == joblib.hash(("[]", stored)) != Source(**stored, trigger_mask=255).stamp()
