@@ -69,8 +69,9 @@ def test_a_run_resumes_from_its_recording_as_the_release_that_began_it_does(pres
     shutil.unpack_archive(folder / f"{preset}.checkpoints.zip", tmp_path / "run.checkpoints")
     options = {"max_steps": 4, "settings": STORED_RUNS[preset], "resume": True}
     trained = meg_transformers.train(preset, folder / "input_raw.fif", tmp_path / "run", **options)
-    # That release kept embeddings of conditions with a few trials, which could give those trials back.
-    tables = tuple(condition_tables(trained.model))
+    # That release kept embeddings of conditions with a few trials, which could give those trials back. Linear
+    # decoders are in no checkpoint: they are solved at the end, by today's method.
+    tables = (*condition_tables(trained.model), "decoders.")
     same = [not name.startswith(tables) for name, _ in sorted(trained.model.named_parameters())]
     expected = np.load(folder / "expected.npz")[preset]
     np.testing.assert_allclose(weight_sums(trained.model)[same], expected[same], rtol=2e-3, atol=1e-3)
