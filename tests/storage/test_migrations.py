@@ -1,5 +1,6 @@
 """What earlier releases stored must keep opening. See `fixtures/make_fixtures.py`."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import meg_transformers
 from meg_transformers.data.store import PreparedData
 from meg_transformers.models.loading import load_model
 from meg_transformers.outputs import read_json
+from meg_transformers.storage.ownership import INVENTORY
 from meg_transformers.storage.records import TrainingRecord
 from meg_transformers.tasks.forecasting.rare_conditions import condition_tables
 from meg_transformers.training.recipe import load_recipe
@@ -75,3 +77,16 @@ def test_a_run_resumes_from_its_recording_as_the_release_that_began_it_does(pres
     same = [not name.startswith(tables) for name, _ in sorted(trained.model.named_parameters())]
     expected = np.load(folder / "expected.npz")[preset]
     np.testing.assert_allclose(weight_sums(trained.model)[same], expected[same], rtol=2e-3, atol=1e-3)
+
+
+def test_a_run_resumes_whichever_entries_of_its_codecs_config_were_hashed(tmp_path):
+    folder = FIXTURES / "format_1_runs"
+    shutil.unpack_archive(folder / "megxl-tiny.checkpoints.zip", tmp_path / "run.checkpoints")
+    run = read_json(file := tmp_path / "run.checkpoints/run.json")
+    file.write_text(json.dumps(run | {"settings": run["settings"] | {"codec_config": "as the first release had it"}}))
+    for inventory in tmp_path.rglob(INVENTORY):  # which that release did not write
+        inventory.unlink()
+    options = {"max_steps": 4, "settings": STORED_RUNS["megxl-tiny"], "resume": True}
+    trained = meg_transformers.train("megxl-tiny", folder / "input_raw.fif", tmp_path / "run", **options)
+    expected = np.load(folder / "expected.npz")["megxl-tiny"]
+    np.testing.assert_allclose(weight_sums(trained.model), expected, rtol=2e-3, atol=1e-3)

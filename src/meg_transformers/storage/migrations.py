@@ -105,7 +105,8 @@ def run_from_hashes(content: Content, asked: Content, config: Content, extractor
 
     def recovered(name: str, *candidates: object) -> object:
         matches = [value for value in candidates if content_hash(_marked_as_1(value)) == hashes.get(name)]
-        if name in hashes and not matches:
+        # A part's config comes with that part, and each release hashed other entries of it.
+        if name in hashes and not matches and not (name.endswith("_config") and name not in explicit):
             unknown.append(name)
         return (matches or candidates)[0]
 
