@@ -164,7 +164,9 @@ class Sketcher:
         self._trace.append(
             np.nan_to_num(np.sqrt(np.arange(2, 2 + len(self._traced)) + 0.1) @ block[self._traced], posinf=0, neginf=0)
         )
-        values = np.concatenate([self._rest, block[self._rows]], axis=1)
+        values = np.empty((len(self._rows), self._rest.shape[1] + block.shape[1]))
+        for row, rest, channel in zip(values, self._rest, self._rows, strict=True):  # indexing would copy twice
+            row[: len(rest)], row[len(rest) :] = rest, block[channel]
         if not np.isfinite(values.sum()):
             values = np.nan_to_num(values, posinf=0, neginf=0)
         end = self._first + values.shape[1]
@@ -207,14 +209,17 @@ class Sketcher:
 
 def _slopes(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """Return the smoothed slopes at all but the outer `_REACH` of the `edges`, which are in samples of `values`."""
-    sums = np.zeros((len(values), values.shape[1] + 1))
-    np.cumsum(values - values[:, :1], axis=1, out=sums[:, 1:])
     edges = edges.clip(0, values.shape[1])
     left = np.minimum(edges.astype(np.int64), values.shape[1] - 1)
-    below = sums[:, left]
-    sums = below + (sums[:, left + 1] - below) * (edges - left)
-    steps = (sums[:, 4:] - 2 * sums[:, 2:-2] + sums[:, :-4]).astype(np.float32)
-    return steps[:, 1:-1] + np.float32(_MAINS_TAP) * (steps[:, 2:] + steps[:, :-2])
+    right, shares = left + 1, edges - left
+    sums, slopes = np.zeros(values.shape[1] + 1), np.empty((len(values), len(edges) - 2 * _REACH), np.float32)
+    for row, out in zip(values, slopes, strict=True):  # a channel at a time stays in the cache
+        np.cumsum(row - row[0], out=sums[1:])
+        below = sums.take(left)
+        at_edges = below + (sums.take(right) - below) * shares
+        steps = (at_edges[4:] - 2 * at_edges[2:-2] + at_edges[:-4]).astype(np.float32)
+        out[:] = steps[1:-1] + np.float32(_MAINS_TAP) * (steps[2:] + steps[:-2])
+    return slopes
 
 
 def _over_a_key(values: np.ndarray, join: Callable[[np.ndarray, np.ndarray, int], np.ndarray]) -> np.ndarray:
