@@ -11,7 +11,7 @@ from meg_transformers.data.pool import TEST, TRAIN, UNUSED
 from meg_transformers.decoding.examples import example_rows
 from meg_transformers.decoding.loading import Study
 from meg_transformers.errors import InputError, listing, warn
-from meg_transformers.metrics.classifiers import share_of_class
+from meg_transformers.metrics.classifiers import consecutive_folds
 from meg_transformers.metrics.dependence import Dependence, blocks_of, find_dependence
 from meg_transformers.models.classifier.items import Items
 from meg_transformers.recordings.labelling import has_label
@@ -63,9 +63,10 @@ def plan_folds(study: Study, split: Unit | Splitter, count: int | None) -> list[
         return [_by_splitter(study, split)]
     subjects = study.groups("subject")
     several = len(set(subjects.tolist())) > 1
-    if split == "subject" or (split == "auto" and several and _are_of_subjects(study)):
+    of_subjects = several and _are_of_subjects(study)
+    if split == "subject" or (split == "auto" and of_subjects):
         return [_across_subjects(study, count)]
-    if several and _are_of_subjects(study):
+    if of_subjects:
         raise InputError("The labels belong to the subjects, so nothing differs within one. Pass split='subject'.")
     sorted_only = study.is_only_sorted()
     try:
@@ -110,7 +111,7 @@ def _within(study: Study, chosen: np.ndarray, split: str, count: int | None, sor
         except InputError:
             if split != "time" or dependence.unit != "block" or labels.ndim > 1 or labels.dtype.kind == "f":
                 raise
-    folds = (share_of_class(labels) * consecutive + 1e-9).astype(int)
+    folds = consecutive_folds(labels, consecutive)
     return _scope(study, chosen, folds, "time" if sorted_only else CUT_BLOCKS, True)
 
 

@@ -90,7 +90,7 @@ def load_study(
         sources = [source for source, _ in given]
         signals = preprocess_all(sources, extractor.preprocessing, scratch, jobs if len(sources) > _FEW_FILES else 1)
         pool = LabelledPool.of(Pool.of(signals, seen), extractor.labelling, bool(extractor.classes))
-        (extractor.extend if recipe.trained else extractor.fit_signals)(signals)
+        extractor.fit_signals(signals)
         aligned = map(extractor.align_channels, signals)
         listed = [
             x for row, each in enumerate(aligned) for x in window_examples(extractor, each, pool.windows[row], row)

@@ -67,7 +67,7 @@ class LinearPart:
         for name in set(tested.groups("subject").tolist()) if model.aligned_decoders else ():
             if model.subject_fit(name) is None:
                 with suppress(InputError):  # with too little data, a subject is not aligned
-                    adapt(model, [replace(x, labels=np.array(np.nan)) for x in tested.examples if x.subject == name])
+                    adapt(model, [x.unlabelled() for x in tested.examples if x.subject == name])
         scores = model.in_units(tested.collect(values=run_on(tested.examples, model, model.linear_scores)))
         if not fitted.are_numbers:
             absent = np.setdiff1d(np.arange(scores.shape[1]), fitted.labels)

@@ -21,6 +21,11 @@ def share_of_class(classes: np.ndarray) -> np.ndarray:
     return shares
 
 
+def consecutive_folds(classes: np.ndarray, count: int = FOLDS) -> np.ndarray:
+    """Return each item's fold, where each class is cut into `count` consecutive parts."""
+    return (share_of_class(classes) * count + 1e-9).astype(int)
+
+
 def window_features(windows: np.ndarray, sfreq: float, band: Band) -> np.ndarray:
     """Describe windows `(windows, channels, time)` by the band powers and tails of their principal components."""
     variances = np.array([window.var(axis=1, dtype=np.float64) for window in windows]) + TINY
@@ -86,7 +91,7 @@ def train_on_synthetic_test_on_real(
 
 
 def _folds(classes: np.ndarray) -> list[np.ndarray]:
-    folds = (share_of_class(classes) * FOLDS + 1e-9).astype(int)
+    folds = consecutive_folds(classes)
     return [folds == fold for fold in range(FOLDS)]
 
 

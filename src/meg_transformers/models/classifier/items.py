@@ -1,7 +1,7 @@
 """Labelled examples, and the items that are fitted and scored: trials, recordings or frames."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby, pairwise
 
 import numpy as np
@@ -9,7 +9,7 @@ import torch
 from sklearn.utils.class_weight import compute_sample_weight
 from torch import Tensor
 
-from meg_transformers.metrics.classifiers import FOLDS, share_of_class
+from meg_transformers.metrics.classifiers import FOLDS, consecutive_folds
 from meg_transformers.metrics.dependence import Dependence, blocks_of, find_dependence
 from meg_transformers.models.batches import collate, for_model
 from meg_transformers.models.classifier.modeling_classifier import ClassifierModel
@@ -37,6 +37,10 @@ class LabelledExample:
     start: int
     time: int = 0
     weight: float = 1.0
+
+    def unlabelled(self) -> "LabelledExample":
+        """Return it without its label, for a trial or a recording."""
+        return replace(self, labels=np.array(np.nan))
 
 
 def batches(examples: Sequence[LabelledExample], model: ClassifierModel, title: str) -> Iterator[Inputs]:
@@ -157,7 +161,7 @@ class Items:
         elif self.level == "frame":
             fold = self.sources * count // len(self.examples)
         else:
-            fold = (share_of_class(self.labels * (not self.are_numbers)) * count + 1e-9).astype(int)
+            fold = consecutive_folds(self.labels * (not self.are_numbers), count)
         return [fold == number for number in np.unique(fold)]
 
 

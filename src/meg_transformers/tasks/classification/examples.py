@@ -87,13 +87,14 @@ def adaptation_examples(
     examples, names = [], extractor.label_names
     for index, signal in enumerate(signals):
         windows = extractor.usable_windows(signal)
-        cells = [extractor.labelling.cells(signal)[event] for event in windows.events]
+        of_events = extractor.labelling.cells(signal)
+        cells = [of_events[event] for event in windows.events]
         pairs = list(zip(window_examples(extractor, signal, windows, index), cells, strict=True))
         if use_labels:
             examples += [each for each, cell in pairs if cell is None or has_label(each.labels)]
         else:
             known = [each for each, cell in pairs if cell in names and not extractor.target]
-            examples += [replace(each, labels=np.array(np.nan)) for each in known or [each for each, _ in pairs]]
+            examples += [each.unlabelled() for each in known or [each for each, _ in pairs]]
     if use_labels and not any(has_label(each.labels) for each in examples):
         raise InputError(f"No trial has a label that the model knows ({listing(names)}). Check the events or labels.")
     return examples

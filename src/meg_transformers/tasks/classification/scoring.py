@@ -175,7 +175,7 @@ def _aligned_row(model: ClassifierModel, scorer: Scorer) -> list[Score]:
     adapted = copy.deepcopy(model)
     title = "With new subjects aligned by their unlabelled data"
     try:
-        adapt(adapted, [replace(each, labels=np.array(np.nan)) for each in new])
+        adapt(adapted, [each.unlabelled() for each in new])
     except InputError as error:
         return [left_out("aligned", title, str(error))]
     return [scorer.row("aligned", title, _predictions(adapted, scorer.items)["both"])]
