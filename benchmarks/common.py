@@ -11,6 +11,7 @@ from pathlib import Path
 import mne
 import numpy as np
 import torch
+from scipy import stats
 from scipy.signal import welch
 
 import meg_transformers
@@ -63,6 +64,13 @@ def trained(preset, data, folder, **options):
         )
     score = read_json(folder / "training.json")["scores"][0]
     return score["value"], score["baseline"]
+
+
+def over_people(values, digits=3):
+    """The mean of one value for each person, with its 95 % interval by Student's t."""
+    values = np.asarray(values, float)
+    margin = stats.t.ppf(0.975, len(values) - 1) * stats.sem(values)
+    return f"{values.mean():.{digits}f} ({values.mean() - margin:.{digits}f} to {values.mean() + margin:.{digits}f})"
 
 
 def spectrum_error(real, generated, sfreq=100):

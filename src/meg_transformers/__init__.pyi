@@ -51,6 +51,7 @@ from .tasks.classification.estimators import MEGClassifier as MEGClassifier
 from .tasks.classification.estimators import MEGRegressor as MEGRegressor
 from .tasks.classification.pipeline import ClassificationPipeline as ClassificationPipeline
 from .tasks.eeg_to_meg.pipeline import EEGToMEGPipeline as EEGToMEGPipeline
+from .tasks.features.embedder import MEGEmbedder as MEGEmbedder
 from .tasks.features.pipeline import FeatureExtractionPipeline as FeatureExtractionPipeline
 from .tasks.forecasting.pipeline import MEGGenerationPipeline as MEGGenerationPipeline
 from .tasks.words.pipeline import WordDecodingPipeline as WordDecodingPipeline

@@ -12,6 +12,7 @@ from transformers.pipelines import PIPELINE_REGISTRY
 
 from meg_transformers import models, tasks
 from meg_transformers.hub.patches import patch_peft, patch_pipeline, patch_trainer, patch_wrappers_of_models
+from meg_transformers.hub.published import PUBLISHED
 from meg_transformers.hub.resources import hub_options, stored_file
 from meg_transformers.hub.unwrapping import unwrapped
 from meg_transformers.models.architecture import ARCHITECTURES, Architecture
@@ -33,6 +34,8 @@ def register(*parts: Architecture | Task | type[RecordingPipeline]) -> None:
     for part in parts:
         if isinstance(part, Architecture):
             ARCHITECTURES[part.config.model_type] = part
+            if part.published is not None:
+                PUBLISHED[part.published.repo_id.lower()] = part.published
             AutoConfig.register(part.config.model_type, part.config, exist_ok=True)
             # Given several classes, AutoModel picks the one that `config.architectures` names.
             AutoModel.register(part.config, part.models if len(part.models) > 1 else part.models[0], exist_ok=True)

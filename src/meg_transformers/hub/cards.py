@@ -27,7 +27,8 @@ def make_card(folder: Path, with_training: bool = True) -> ModelCard:
     Its snippet runs inside the folder, whatever that is called.
     """
     config = read_settings(folder)
-    summary = TrainingRecord.read(folder) if with_training else TrainingRecord()
+    record = TrainingRecord.read(folder)
+    summary = record if with_training else TrainingRecord(sources=record.sources)
     figure = FIGURE if with_training and (folder / FIGURE).exists() else None
     body = _render(config["model_type"], folder, model_id=".", config=config, summary=summary, figure=figure)
     metadata = ModelCardData(library_name="transformers", tags=[*_TAGS, config["model_type"]])

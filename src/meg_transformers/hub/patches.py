@@ -20,6 +20,7 @@ from transformers import PreTrainedModel
 from transformers.utils import PushToHubMixin
 
 from meg_transformers.errors import InputError
+from meg_transformers.hub.published import converted_folder
 from meg_transformers.hub.publishing import open_repository
 from meg_transformers.hub.resources import hub_options
 from meg_transformers.hub.trainer_uploads import PrivatePublishing
@@ -116,7 +117,10 @@ def _open_privately(repo_id: str, options: dict[str, Any]) -> None:
 
 
 def patch_pipeline(our_models: type, task_of: Callable[..., str | None]) -> None:
-    """Let `pipeline` find the task of a folder or a model object. Left alone, it asks the Hub."""
+    """Let `pipeline` find the task of a folder or a model object. Left alone, it asks the Hub.
+
+    It also takes the ids of the authors' weights, which `transformers` could not read.
+    """
 
     # This one serves a `pipeline` that was imported before this package.
     def get_task(stock: Callable[..., str], _: None, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str:
@@ -124,6 +128,8 @@ def patch_pipeline(our_models: type, task_of: Callable[..., str | None]) -> None
 
     def pipeline(stock: Callable[..., object], _: None, args: tuple[Any, ...], kwargs: dict[str, Any]) -> object:
         given = _by_name(stock, args, kwargs)
+        if isinstance(name := given.get("model"), str) and (folder := converted_folder(name, given.get("revision"))):
+            given |= {"model": str(folder), "revision": None}
         if given.get("task") is None:
             given["task"] = task_of(**{"model": None} | given)
         ours = unwrapped(given.get("model"), our_models)

@@ -82,7 +82,7 @@ def push_to_hub(
     # Only what belongs to the result goes, so that checkpoints, logs and whatever else lies there stay at home.
     paths, scored = (_data_files(folder), False) if is_data else _model_files(folder)
     files: dict[str, Path | bytes] = {file.relative_to(folder).as_posix(): file for file in paths}
-    if not is_data and not scored and (record := read_record(folder)).seen:
+    if not is_data and not scored and ((record := read_record(folder)).seen or record.sources):
         files[TRAINING] = record.without_scores().to_bytes()
     _announce_names(folder)
     api = HfApi(token=token)

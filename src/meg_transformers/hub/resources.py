@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from meg_transformers.errors import InputError, listing, unknown_name
+from meg_transformers.hub.published import converted_folder
 from meg_transformers.storage import StrPath
 from meg_transformers.storage.layout import CONFIG, TRAINING
 from meg_transformers.storage.records import TrainingRecord
@@ -51,7 +52,7 @@ def resolve_model(name: StrPath, with_record: bool = False) -> Path:
 
 
 def _folder(name: StrPath, with_record: bool) -> Path:
-    path = Path(name).expanduser()
+    path = converted_folder(name) or Path(name).expanduser()
     if not path.exists():
         path = download(str(name), "model")
         if with_record and not (path / TRAINING).exists():

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Generic, TypeVar
 
 from meg_transformers.errors import unknown_name
+from meg_transformers.hub.published import Published
 
 if TYPE_CHECKING:
     from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel
@@ -45,12 +46,14 @@ class Architecture:
         models: The subclasses of `MEGPreTrainedModel`, one for each head. The first is the default.
         feature_extractor: A subclass of `RecordingFeatureExtractor`.
         fitter: What fits the parts of a forecaster that gradients do not.
+        published: The authors' weights on the Hub, whose id then names a model.
     """
 
     config: type["MEGConfig"]
     models: tuple[type["MEGPreTrainedModel"], ...]
     feature_extractor: type["RecordingFeatureExtractor"]
     fitter: Fitter = field(default_factory=Fitter)
+    published: Published | None = None
 
     def model_class(self, config: "MEGConfig") -> type["MEGPreTrainedModel"]:
         """Return the class that `config.architectures` names."""

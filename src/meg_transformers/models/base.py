@@ -131,12 +131,14 @@ class MEGPreTrainedModel(HubBehaviour, RefusesDataParallel, PreTrainedModel):
 
     Attributes:
         task: The name of the `Task` that trains and scores the model.
+        mixes_channels: Whether a channel's states depend on the other channels. If not, it takes any subset of them.
         shardable: False if its forward pass sets parameters, which FSDP would undo.
         dtypes: Those that it can compute in, if parts that were fitted in closed form rule others out.
         provenance: The data that its weights have seen. It is saved with them.
     """
 
     task: ClassVar[str]
+    mixes_channels: bool = True
     shardable: ClassVar[bool] = True
     dtypes: ClassVar[tuple[torch.dtype, ...] | None] = None
     provenance = Provenance()

@@ -14,9 +14,11 @@ from torch import Tensor
 from meg_transformers.errors import InputError, listing
 from meg_transformers.hub.cards import make_card
 from meg_transformers.hub.resources import resource
+from meg_transformers.models.base import MEGPreTrainedModel
+from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 from meg_transformers.storage import StrPath
 from meg_transformers.storage.ownership import CARD
-from meg_transformers.storage.records import TrainingRecord
+from meg_transformers.storage.records import TrainingRecord, WeightSource
 
 
 def read_checkpoint(path: StrPath) -> dict[str, Any]:
@@ -30,7 +32,7 @@ def read_checkpoint(path: StrPath) -> dict[str, Any]:
     allowed: list[Any] = [argparse.Namespace, np.dtype, scalar, (scalar, "numpy.core.multiarray.scalar"), *number_types]
     try:
         with torch.serialization.safe_globals(allowed):
-            content = torch.load(path, map_location="cpu", weights_only=True)
+            content = torch.load(path, map_location="cpu", weights_only=True)  # or safetensors, by the name
     except Exception as error:  # a damaged pickle can raise nearly anything
         refused = re.search(r"GLOBAL ([\w.]+)", str(error)) if isinstance(error, pickle.UnpicklingError) else None
         if refused:
@@ -108,7 +110,13 @@ def load_strictly(ours: Mapping[str, Tensor], weights: Mapping[str, Tensor], the
         ours[key].copy_(weights[theirs])
 
 
-def save_converted(model: Any, feature_extractor: Any, folder: Path, preset: str | None = None) -> None:
+def save_converted(
+    model: MEGPreTrainedModel,
+    feature_extractor: RecordingFeatureExtractor,
+    folder: Path,
+    source: WeightSource,
+    preset: str | None = None,
+) -> None:
     """Fill a new model folder, with a card that says where the weights came from.
 
     Further training takes its settings from `preset`.
@@ -119,5 +127,5 @@ def save_converted(model: Any, feature_extractor: Any, folder: Path, preset: str
     note = "Converted from a checkpoint in the authors' format. The weights keep their own licence."
     model.save_pretrained(folder)
     feature_extractor.save_pretrained(folder)
-    record.changed(note=note).write(folder)
+    record.changed(note=note, sources=[source]).write(folder)
     make_card(folder).save(folder / CARD)

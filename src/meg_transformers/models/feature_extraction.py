@@ -1,5 +1,6 @@
 """The base of all feature extractors: everything that ties a model to data."""
 
+import copy
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
@@ -18,11 +19,18 @@ from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel
 from meg_transformers.models.provenance import dataset_description
 from meg_transformers.models.saving import HubBehaviour
 from meg_transformers.randomness import keeping_random_state
-from meg_transformers.recordings.bad_data import good_spans
+from meg_transformers.recordings.bad_data import MOST_MISSING, good_spans
 from meg_transformers.recordings.building import make_info
 from meg_transformers.recordings.cache import preprocess_all
 from meg_transformers.recordings.channels import as_names, channel_type_of
-from meg_transformers.recordings.compatibility import check_rate, check_same_system, on_sensors, with_missing_channels
+from meg_transformers.recordings.compatibility import (
+    check_rate,
+    check_same_system,
+    on_any_subset,
+    on_sensors,
+    sensors_among,
+    with_missing_channels,
+)
 from meg_transformers.recordings.finding import find_recordings, only_one, read_recording
 from meg_transformers.recordings.history import History
 from meg_transformers.recordings.ica import ICACleaning
@@ -84,8 +92,6 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
     input_follows: ClassVar[Mapping[str, tuple[str, ...]]] = {}
     # The settings that may name a file, which no output may then replace.
     file_settings: ClassVar[tuple[str, ...]] = ("ica",)
-    # Whether a cap of other names is mapped onto the model's by its positions.
-    maps_any_cap: ClassVar[bool] = False
     # Whether a recording at a low rate is right to take, since the result is then at that rate too.
     takes_any_rate: ClassVar[bool] = False
 
@@ -120,6 +126,7 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
             }
         self.channels = as_names(self.channels)
         self._said: set[str] = set()
+        self._takes_subsets = False
         _ = self.preprocessing  # checks the settings
 
     def __repr__(self) -> str:
@@ -140,6 +147,11 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
         if self.sensors is None:
             raise InputError("This feature extractor is not fitted. Call fit(recording), or load a model's own.")
         return self.sensors
+
+    @property
+    def maps_any_system(self) -> bool:
+        """Whether another cap or helmet is mapped onto the model's by its positions."""
+        return False
 
     @property
     def channel_names(self) -> list[str]:
@@ -254,11 +266,27 @@ class RecordingFeatureExtractor(HubBehaviour, FeatureExtractionMixin):
             missing: What stands in for channels that are missing or bad.
         """
         check_rate(signal, self.band[1], self.fitted_band[1] if self.fitted_band else None, self.takes_any_rate)
-        if self.sensors is not None:
-            signal = on_sensors(signal, self.input_sensors(signal), self.maps_any_cap)
+        if self.sensors is not None and self._takes_subsets:
+            signal = on_any_subset(signal, self.sensors)
+            # A few channels are missing by mishap, and are reported. More are missing on purpose.
+            signal = with_missing_channels(signal, missing) if signal.good.mean() >= 1 - MOST_MISSING else signal
+        elif self.sensors is not None:
+            signal = on_sensors(signal, self.input_sensors(signal), self.maps_any_system)
             signal = with_missing_channels(signal, self.estimator(signal) or missing)
         self.check_input(signal)
         return signal
+
+    def for_subsets(self) -> Self:
+        """Return the extractor for a model that takes one channel at a time, and so any subset of its channels."""
+        other = copy.copy(self)
+        other._takes_subsets = True
+        return other
+
+    def readable_sensors(self, available: Sensors) -> Sensors:
+        """Return the sensors of a classifier on this model, given those that its data has."""
+        if self.sensors is None:
+            return available
+        return sensors_among(available, self.sensors) if self._takes_subsets else self.sensors
 
     def input_sensors(self, signal: Signal) -> Sensors:
         """Return those of the model's channels that a signal is brought to."""

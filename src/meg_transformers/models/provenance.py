@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from meg_transformers.hub.unwrapping import has_adapters
 from meg_transformers.recordings.seen import joined
 from meg_transformers.storage.model_folder import read_record
-from meg_transformers.storage.records import SeenRecording, TrainingRecord
+from meg_transformers.storage.records import SeenRecording, TrainingRecord, WeightSource
 
 _MARKED_VALUES = 16  # of each parameter
 _HEADING = "meg-transformers: "
@@ -24,26 +24,28 @@ class Provenance:
     """The data that weights were fitted to.
 
     Attributes:
-        seen: As in `TrainingRecord`. Likewise `unrecorded`.
+        seen: As in `TrainingRecord`. Likewise `unrecorded` and `sources`.
         mark: A few values of each parameter, from when this was last true. If they change, something that leaves no
             record has trained the model. `None` while a trainer keeps the record.
     """
 
     seen: Sequence[SeenRecording] = ()
     unrecorded: bool = False
+    sources: Sequence[WeightSource] = ()
     mark: Mapping[str, Tensor] | None = None
 
     @classmethod
     def of_folder(cls, folder: Path) -> Self:
         """Return what a model folder's record says."""
         record = read_record(folder)
-        return cls(record.seen, record.unrecorded)
+        return cls(record.seen, record.unrecorded, record.sources)
 
     def then(self, *later: "Provenance") -> "Provenance":
         """Return that of weights which have also seen the `later` ones' data."""
         records = [each.seen for each in (self, *later) if each.seen]
         seen = joined(records) if records[1:] else next(iter(records), ())
-        return Provenance(seen, any(each.unrecorded for each in (self, *later)))
+        sources = {source.sha256: source for each in (self, *later) for source in each.sources}
+        return Provenance(seen, any(each.unrecorded for each in (self, *later)), list(sources.values()))
 
     def marked(self, model: nn.Module) -> Self:
         """Return it as true of the model's present weights."""
@@ -55,11 +57,11 @@ class Provenance:
             return self
         strict = has_adapters(model) and not new_adapters
         same = all(torch.equal(mark[name].to(now), now) if name in mark else not strict for name, now in _values(model))
-        return Provenance(self.seen, self.unrecorded or not same)
+        return Provenance(self.seen, self.unrecorded or not same, self.sources)
 
     def to_record(self) -> TrainingRecord:
         """Return a record that holds this alone."""
-        return TrainingRecord(seen=list(self.seen), unrecorded=self.unrecorded)
+        return TrainingRecord(seen=list(self.seen), unrecorded=self.unrecorded, sources=list(self.sources))
 
 
 def _values(model: nn.Module) -> Iterator[tuple[str, Tensor]]:

@@ -1,13 +1,14 @@
 """Tell the model's own cap from another, and map another onto the model's electrodes."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 
 import mne
 import numpy as np
 
 from meg_transformers.errors import InputError, listing, warn
-from meg_transformers.recordings.names import canonical_name, match_names
+from meg_transformers.recordings.names import canonical_name, channel_rows, match_names
 from meg_transformers.recordings.sensors import Sensors, directions, has_standard_names
 from meg_transformers.recordings.signal import Signal
 
@@ -55,27 +56,33 @@ def on_cap(signal: Signal, cap: Sensors, any_names: bool) -> Signal:
         f"{problem} Its {len(rows)} electrodes are mapped to the model's by spherical splines. These lie "
         f"{gaps.mean():.0f}° from the nearest measured one on average, and up to {gaps.max():.0f}°."
     )
-    return _mapped(signal, rows, cap, theirs, ours)
+    return mapped(signal, signal.sensors.is_eeg, rows, cap, lambda measured: _splines(theirs[measured], ours))
 
 
-def _mapped(signal: Signal, rows: np.ndarray, cap: Sensors, theirs: np.ndarray, ours: np.ndarray) -> Signal:
-    """Append the cap's electrodes as missing channels that the electrodes `rows` estimate, and then drop those."""
-    others = np.flatnonzero(~signal.sensors.is_eeg)
+def mapped(
+    signal: Signal, replaced: np.ndarray, rows: np.ndarray, target: Sensors, mapping: Callable[[np.ndarray], np.ndarray]
+) -> Signal:
+    """Return a signal that has the `target` sensors in place of those that are `replaced`, `(channels,)`.
+
+    The channels `rows` estimate them. `mapping` takes which of these are good, and returns weights `(target, good)`.
+    """
+    others = np.flatnonzero(~replaced)
     first, last = len(others), len(others) + len(rows)
 
     def estimate(good: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         weights = np.zeros((len(good), len(good)), np.float32)
         if (measured := good[first:last]).any():
-            weights[last:, first + np.flatnonzero(measured)] = _splines(theirs[measured], ours)
+            weights[last:, first + np.flatnonzero(measured)] = mapping(measured)
         return weights[~good], np.zeros((~good).sum(), np.float32)
 
-    source = signal.take(np.r_[others, rows, np.full(len(cap), -1)]).filled_by(estimate)
-    kept = signal.take(np.r_[others, np.full(len(cap), -1)])
+    # The targets are appended as missing channels that the others estimate, and those are then dropped.
+    source = signal.take(np.r_[others, rows, np.full(len(target), -1)]).filled_by(estimate)
+    kept = signal.take(np.r_[others, np.full(len(target), -1)])
     return replace(
         kept,
-        sensors=signal.sensors.pick(others).union(cap),
-        good=np.r_[signal.good[others], np.ones(len(cap), bool)],
-        rows=np.r_[:first, last : last + len(cap)],
+        sensors=signal.sensors.pick(others).union(target),
+        good=np.r_[signal.good[others], np.ones(len(target), bool)],
+        rows=np.r_[:first, last : last + len(target)],
         source=source,
     )
 
@@ -85,7 +92,7 @@ def cap_difference(cap: Sensors, other: Sensors, name: str, needs_positions: boo
 
     Numbered electrodes have the same names in every cap, so those that cannot be shown to agree are refused.
     """
-    index = np.array([-1 if match is None else match for match in match_names(cap.names, other.names)])
+    index = channel_rows(cap.names, other.names)
     both = (index >= 0) & cap.located & np.append(other.located, False)[index]
     standard = has_standard_names(cap.pick(np.flatnonzero(index >= 0)))
     cosines = (directions(cap)[both] * directions(other)[index[both]]).sum(axis=1)

@@ -112,6 +112,8 @@ def pick_channels(
 def _lacking(recording: Recording, wanted: str, types: Iterable[str]) -> InputError:
     present = list(dict.fromkeys(map(str, types)))
     fix = "Use another recording, or see raw.set_channel_types."
-    if (other := first_channel_type(present)) not in ("auto", *_BY_DEFAULT):
+    if wanted == "MEG" and "eeg" in present:
+        fix = "A model of MEG takes no EEG. Use one that was trained on EEG; a MEG-XL can be pre-trained further on it."
+    elif (other := first_channel_type(present)) not in ("auto", *_BY_DEFAULT):
         fix = f"Forecasters and classifiers take them with --set channel_type={other}; others need a helmet or a cap."
     return InputError(f"{recording.name} has no {wanted} channels, only {listing(present)}. {fix}")

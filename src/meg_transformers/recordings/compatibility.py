@@ -4,6 +4,7 @@ Each function returns what the model needs, or refuses with the cause and the re
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -11,6 +12,8 @@ import numpy as np
 from meg_transformers.errors import InputError, listing, unknown_name, warn
 from meg_transformers.recordings.bad_data import MOST_MISSING
 from meg_transformers.recordings.caps import cap_difference, on_cap
+from meg_transformers.recordings.helmets import on_helmet
+from meg_transformers.recordings.names import channel_rows
 from meg_transformers.recordings.quality import implausible_sizes
 from meg_transformers.recordings.sensors import Sensors
 from meg_transformers.recordings.signal import Estimator, Signal
@@ -23,9 +26,25 @@ _LEAST_BAND = 0.75  # of the upper edge of the training data's
 _SI_UNITS = "Convert them to the unit of the training data; MNE expects T, T/m and V."
 
 
-def on_sensors(signal: Signal, sensors: Sensors, any_cap: bool = False) -> Signal:
-    """Return a signal with a model's channels in the model's order. Another cap is mapped, or else refused."""
-    return on_cap(signal, _electrodes(sensors), any_cap).align(sensors)
+def on_sensors(signal: Signal, sensors: Sensors, any_system: bool = False) -> Signal:
+    """Return a signal with a model's channels in the model's order.
+
+    Another cap or helmet is refused, or with `any_system` mapped onto the model's by the sensors' positions.
+    """
+    signal = on_helmet(signal, sensors.pick(np.flatnonzero(sensors.is_meg))) if any_system else signal
+    return on_cap(signal, _electrodes(sensors), any_system).align(sensors)
+
+
+def sensors_among(available: Sensors, sensors: Sensors) -> Sensors:
+    """Return those of a model's `sensors` that are `available`. For another system, return all, which it then lacks."""
+    rows = np.flatnonzero(channel_rows(sensors.names, available.names) >= 0)
+    return sensors.pick(rows) if 2 * len(rows) > min(len(available), len(sensors)) else sensors
+
+
+def on_any_subset(signal: Signal, sensors: Sensors) -> Signal:
+    """Like `on_sensors`, for a model that takes one channel at a time, and so can do with however few."""
+    present = on_sensors(signal, sensors_among(signal.sensors, sensors))
+    return replace(present.take(channel_rows(sensors.names, present.sensors.names)), sensors=sensors)
 
 
 def check_same_system(first: Signal, other: Signal) -> None:

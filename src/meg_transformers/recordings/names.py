@@ -5,6 +5,8 @@ from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
 
+import numpy as np
+
 _RENAMED_ELECTRODES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
 _AUXILIARY_TYPES = {
     "eog": r"[HVLRI]?EOG.*",
@@ -40,6 +42,11 @@ def match_names(wanted: Sequence[str], available: Sequence[str]) -> list[int | N
 
     index = {key(name): position for position, name in enumerate(available)}
     return [index.get(key(name)) for name in wanted]
+
+
+def channel_rows(wanted: Sequence[str], available: Sequence[str]) -> np.ndarray:
+    """Like `match_names`, as an array in which -1 stands for a channel that is missing."""
+    return np.array([-1 if row is None else row for row in match_names(wanted, available)], int)
 
 
 def guess_type(name: str) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 
 from meg_transformers.errors import InputError, listing
 from meg_transformers.recordings.mne_private import unlocked
-from meg_transformers.recordings.names import match_names
+from meg_transformers.recordings.names import channel_rows, match_names
 
 MODELLED_TYPES = ("mag", "grad", "eeg", "seeg", "ecog", "misc")
 _WITHOUT_HELMET = {"eeg": "EEG", "seeg": "sEEG", "ecog": "ECoG"}
@@ -129,16 +129,20 @@ class Sensors:
         """CTF's gradient compensation; `None` for other systems."""
         return max(self.coil_types) >> _GRADE_SHIFT if self.system == "CTF" else None
 
-    def find_in(self, other: "Sensors", name: str) -> np.ndarray:
-        """Return each channel's index in the recording `name`, or -1, and refuse another helmet or cap."""
-        index = np.array([-1 if i is None else i for i in match_names(self.names, other.names)])
+    def difference_from(self, other: "Sensors") -> str | None:
+        """Say why `other` is another helmet or cap, if it is."""
+        index = channel_rows(self.names, other.names)
         ours, theirs = np.flatnonzero(index >= 0), index[index >= 0]
         # KIT and BTi both call their sensors MEG 001, MEG 002, and so on, so the geometry must agree too.
         both = self.is_meg[ours] & self.located[ours] & other.located[theirs]
         distances = np.linalg.norm(self.positions[ours] - other.positions[theirs], axis=1)[both]
-        moved = both.any() and (self.system != other.system or np.median(distances) > _MAX_SENSOR_DISTANCE)
-        if moved or 2 * len(ours) < len(self):
-            problem = "their positions differ" if moved else f"only {len(ours)} names match"
+        if both.any() and (self.system != other.system or np.median(distances) > _MAX_SENSOR_DISTANCE):
+            return "their positions differ"
+        return f"only {len(ours)} names match" if 2 * len(ours) < len(self) else None
+
+    def find_in(self, other: "Sensors", name: str) -> np.ndarray:
+        """Return each channel's index in the recording `name`, or -1, and refuse another helmet or cap."""
+        if problem := self.difference_from(other):
             raise InputError(
                 f"{name} comes from another helmet or cap: it has {len(other)} {other.system} channels "
                 f"({listing(other.names, 3)}), but {len(self)} {self.system} channels are needed "
@@ -150,7 +154,7 @@ class Sensors:
                 f"{name} has CTF compensation grade {grades[1]}, but grade {grades[0]} is needed, and one of them "
                 "lacks the reference sensors to change it. Use the original files, or set compensation_grade."
             )
-        return index
+        return channel_rows(self.names, other.names)
 
     def interpolation(self, good: np.ndarray) -> np.ndarray:
         """Return the matrix `(bad channels, channels)` by which MNE estimates the others from the `good` ones.

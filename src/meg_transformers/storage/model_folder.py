@@ -80,12 +80,14 @@ def write_record_of_weights(seen: TrainingRecord, scratch: Path, destination: Pa
     A record that lies there keeps its other entries, and notes that its scores are of other weights.
     """
     if not (destination / TRAINING).exists():
-        if seen.seen:
+        if seen.seen or seen.sources:
             seen.write(scratch)
     elif has_keys(destination / TRAINING, "format_version") and (old := TrainingRecord.read_if_sound(destination)):
         digest = old.weights and weights_digest(scratch)
         if not digest or digest != old.weights or old.saved_over:
-            old.changed(seen=seen.seen, unrecorded=seen.unrecorded, saved_over=digest).write(scratch)
+            old.changed(seen=seen.seen, unrecorded=seen.unrecorded, sources=seen.sources, saved_over=digest).write(
+                scratch
+            )
 
 
 def changed_since_scored(folder: Path) -> list[str]:

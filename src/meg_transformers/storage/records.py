@@ -152,6 +152,22 @@ class EarlierRun(_Entry):
     data: DataSummary | None = None
 
 
+class WeightSource(_Entry):
+    """Somebody else's checkpoint from which weights stem, with what its licence asks to be passed on.
+
+    Attributes:
+        repo_id: Its repository on the Hub, if it was fetched there. Likewise `commit` and `file`.
+        sha256: The checkpoint's hash.
+    """
+
+    repo_id: str | None = None
+    commit: str | None = None
+    file: str | None = None
+    sha256: str
+    licence: str
+    copyright: str
+
+
 class TrainingRecord(StoredRecord):
     """`training.json`: a preset's training settings, or how a model was trained. It holds no file name or path.
 
@@ -162,6 +178,7 @@ class TrainingRecord(StoredRecord):
         scored_on: The split of the `scores`.
         seen: The recordings of this run, after those of the runs before it.
         earlier: The runs before it, the first one first.
+        sources: The published checkpoints from which the weights stem.
         note: What opens the card.
         caution: What the card says above the scores.
         unrecorded: Whether the weights have also been fitted to data that `seen` lacks.
@@ -185,6 +202,7 @@ class TrainingRecord(StoredRecord):
     data: DataSummary | None = None
     seen: list[SeenRecording] = []
     earlier: list[EarlierRun] = []
+    sources: list[WeightSource] = []
     note: str | None = None
     caution: str | None = None
     unrecorded: bool = False
@@ -204,8 +222,8 @@ class TrainingRecord(StoredRecord):
         return self.steps is not None or self.note is not None
 
     def without_scores(self) -> "TrainingRecord":
-        """Return only what says which data the weights have seen."""
-        return TrainingRecord(seen=self.seen, unrecorded=self.unrecorded)
+        """Return only what says which data the weights have seen, and whose they are."""
+        return TrainingRecord(seen=self.seen, unrecorded=self.unrecorded, sources=self.sources)
 
 
 class SplitRecord(_Entry):

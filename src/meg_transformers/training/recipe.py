@@ -148,7 +148,7 @@ class Recipe:
         if setting not in self._loaded:
             if name is None or name in preset_names() or str(name).endswith((".pth", ".pt", ".ckpt")):
                 raise InputError(
-                    f"{setting} must name a model folder or a Hub id, got {name!r}. Make one with "
+                    f"{setting} must name a model folder or a Hub id such as pnpl/MEG-XL, got {name!r}. Make one with "
                     "`meg-transformers train`, or from the authors' file with `meg-transformers convert`."
                 )
             self._loaded[setting] = load_model(name)

@@ -66,6 +66,7 @@ def _record_of(run: Run, trained: Trained) -> TrainingRecord:
         data=run.data.summary,
         seen=list(trained.model.provenance.seen),
         unrecorded=trained.model.provenance.unrecorded,
+        sources=list(trained.model.provenance.sources),
         earlier=[*parent.earlier, EarlierRun(preset=parent.preset, steps=parent.steps, data=parent.data)]
         if parent
         else [],

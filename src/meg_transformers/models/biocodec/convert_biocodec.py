@@ -10,7 +10,10 @@ from meg_transformers.models.biocodec.feature_extraction_biocodec import BioCode
 from meg_transformers.models.biocodec.modeling_biocodec import BioCodecModel
 from meg_transformers.models.checkpoints import find_weights, load_strictly, read_checkpoint, save_converted, shape_of
 from meg_transformers.storage import StrPath
+from meg_transformers.storage.ownership import file_digest
+from meg_transformers.storage.records import WeightSource
 
+_HOLDER = "2026 Kleanthis Avramidis"
 # From our names to the authors'. Layers 3, 7 and 11 of their decoder are the transposed convolutions.
 THEIR_NAMES = {
     r"\b(encoder|decoder)\.layers\.": r"\1.model.",
@@ -27,7 +30,9 @@ THEIR_NAMES = {
 
 def convert(checkpoint: StrPath, folder: Path) -> None:
     """Fill a new model folder from the authors' file."""
-    save_converted(load_original(checkpoint), BioCodecFeatureExtractor(authors_preprocessing=True), folder, "biocodec")
+    model, extractor = load_original(checkpoint), BioCodecFeatureExtractor(authors_preprocessing=True)
+    digest = file_digest(Path(checkpoint).expanduser())
+    save_converted(model, extractor, folder, WeightSource(sha256=digest, licence="MIT", copyright=_HOLDER), "biocodec")
 
 
 def codec_config(weights: Mapping[str, Tensor], prefix: str = "") -> BioCodecConfig:

@@ -9,7 +9,7 @@ from transformers import BatchFeature
 
 from meg_transformers.errors import InputError, listing, warn
 from meg_transformers.models.architecture import find_architecture
-from meg_transformers.models.base import MEGConfig
+from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel
 from meg_transformers.models.classifier.backbones import backbone_inputs
 from meg_transformers.models.feature_extraction import Chunk, LowerEdge, RecordingFeatureExtractor, stack_examples
 from meg_transformers.recordings.compatibility import DEFAULT_SUBJECT, check_unit, on_sensors
@@ -25,7 +25,7 @@ from meg_transformers.recordings.labels import (
     check_target,
     selects,
 )
-from meg_transformers.recordings.names import match_names
+from meg_transformers.recordings.names import channel_rows
 from meg_transformers.recordings.preprocess import preprocess
 from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.signal import Signal
@@ -99,8 +99,13 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
         """Whether events at one onset become one. A word and its first phoneme are both just speech."""
         return self.target != SPEECH
 
+    @property
+    def maps_any_system(self) -> bool:
+        """Whether it has a backbone that is tied to no sensors, such as MEG-XL or LaBraM."""
+        return self._backbone_extractor is not None and self._backbone_extractor.sensors is None
+
     def for_backbone(
-        self, model_type: str, extractor: RecordingFeatureExtractor, keep: Collection[str]
+        self, model: MEGPreTrainedModel, extractor: RecordingFeatureExtractor, keep: Collection[str]
     ) -> "ClassifierFeatureExtractor":
         """Return an extractor that also feeds a pre-trained model, and cleans as that does but for the settings `keep`.
 
@@ -111,8 +116,11 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
         settings["h_freq"] = self.h_freq and extractor.h_freq and max(self.h_freq, extractor.h_freq)
         if not self.ica and ALL_SUBJECTS in (extractor.ica or {}):  # those of its subjects are not this study's
             settings["ica"] = {ALL_SUBJECTS: extractor.ica[ALL_SUBJECTS]}
-        backbone = {"model_type": model_type, "extractor": extractor.to_dict()}
-        return replace(self, backbone=backbone, **{name: x for name, x in settings.items() if name not in keep})
+        backbone = {"model_type": model.config.model_type, "extractor": extractor.to_dict()}
+        feeding = replace(self, backbone=backbone, **{name: x for name, x in settings.items() if name not in keep})
+        if not model.mixes_channels and feeding._backbone_extractor is not None:
+            feeding._backbone_extractor = feeding._backbone_extractor.for_subsets()
+        return feeding
 
     def __call__(self, data: Any, return_tensors: str | None = None, **options: Any) -> BatchFeature:
         """Cut one recording into the model's inputs. It needs no labels; `as_dataset` gives those too.
@@ -196,15 +204,17 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
     def fit_signals(self, signals: Sequence[Signal]) -> None:
         """Learn the channels and their scales, what is labelled, and the names of the classes."""
         super().fit_signals(_on_shared_electrodes(signals))
-        if self._backbone_extractor is not None and self._backbone_extractor.sensors is not None:
-            self.sensors = self._backbone_extractor.sensors
+        if self._backbone_extractor is not None:
+            self.sensors = self._backbone_extractor.readable_sensors(self.fitted_sensors)
         self.extend(signals)
         self._check_classes(signals)
         self.fit_scale(signals)
 
     def fit_scale(self, signals: Sequence[Signal]) -> None:
         """Learn each channel's scale."""
-        aligned = [on_sensors(signal, self.fitted_sensors) for signal in signals if len(signal.spans)]
+        aligned = [
+            on_sensors(signal, self.fitted_sensors, self.maps_any_system) for signal in signals if len(signal.spans)
+        ]
         spreads = np.ma.masked_equal([signal.spread() for signal in aligned], 0)
         scale = np.ma.median(spreads, axis=0)
         self.scale = scale.filled(np.ma.median(scale)).astype(np.float32)
@@ -263,7 +273,7 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
 def _on_shared_electrodes(signals: Sequence[Signal]) -> Sequence[Signal]:
     """Narrow EEG from different caps to the electrodes that all have. A few that are missing are interpolated."""
     names = signals[0].sensors.names
-    matches = np.array([[-1 if i is None else i for i in match_names(names, x.sensors.names)] for x in signals])
+    matches = np.array([channel_rows(names, signal.sensors.names) for signal in signals])
     shared, most = (matches >= 0).all(axis=0), max(len(signal.sensors) for signal in signals)
     if shared.sum() >= (1 - _MOST_ABSENT) * most or not all(signal.sensors.is_eeg.all() for signal in signals):
         return signals

@@ -43,7 +43,7 @@ class EEG2MEGFeatureExtractor(RecordingFeatureExtractor):
     """
 
     missing_channels: ClassVar[Literal["interpolate", "mask"]] = "interpolate"
-    maps_any_cap: ClassVar[bool] = True
+    maps_any_system: ClassVar[bool] = True
     takes_any_rate: ClassVar[bool] = True
 
     sampling_rate: Rate = 200.0

@@ -22,11 +22,13 @@ from meg_transformers.recordings.compatibility import (
     UNSEEN_SUBJECT,
     check_unit,
     find_subject,
+    on_any_subset,
     on_sensors,
 )
 from meg_transformers.recordings.events import NO_STIMULUS, Events, natural_order
 from meg_transformers.recordings.history import History
 from meg_transformers.recordings.limits import MAX_CONDITIONS, check_limit
+from meg_transformers.recordings.names import channel_rows
 from meg_transformers.recordings.signal import NORMAL_IQR, Signal, shortest_epoch
 from meg_transformers.recordings.spans import blocks, windows
 from meg_transformers.recordings.stimuli import Covariates, Vectors
@@ -234,7 +236,10 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         """Refuse a signal that is orders of magnitude off the data that its subject's scales were fitted on."""
         if len(self.subject_names):
             subject = self.subject_id(signal.subject, new=True)  # it is looked up where it matters
-            check_unit(signal, self.scales_of(subject)[1][:, 0] / NORMAL_IQR)
+            check_unit(signal, self.scales_of(subject)[1][self._rows_of(signal), 0] / NORMAL_IQR)
+
+    def _rows_of(self, signal: Signal) -> np.ndarray:
+        return channel_rows(signal.sensors.names, self.channel_names)
 
     def fit_signals(self, signals: Sequence[Signal]) -> None:
         """Learn the channels, names and scales."""
@@ -256,6 +261,7 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         check_limit(len(self.condition_names) - 1, MAX_CONDITIONS, "conditions", "The data")
         self._note_durations([signal.events for signal in signals])
         training: dict[str, list[Signal]] = {}
+        align = on_any_subset if self._takes_subsets else on_sensors
         histories = {name: [self.history_of(index)] for index, name in enumerate(self.subject_names)}
         for signal in signals:
             name = signal.subject or (
@@ -264,7 +270,7 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
             if len(signal.spans):
                 histories.setdefault(name, []).append(signal.history)
                 if name not in self.subject_names:
-                    training.setdefault(name, []).append(on_sensors(signal, self.fitted_sensors))
+                    training.setdefault(name, []).append(align(signal, self.fitted_sensors))
         names = natural_order(training)
         median, iqr, peak = fit_scales([training[name] for name in names], self.fitted_sensors, self.iqr)
         shared = [History.shared_by(histories[name], f"subject {name}") for name in (*self.subject_names, *names)]
@@ -315,20 +321,33 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         return 1, config.scored_length, round(self.sampling_rate)
 
     def inputs(self, signal: Signal, values: np.ndarray) -> dict[str, np.ndarray]:
-        """Return the ids and the subject, without any stimulus."""
-        subject = self.scored_subject_id(signal)
-        ids = self.model_input(self.scale(values, subject))
-        return {"input_ids": ids if ids.dtype.kind == "f" else ids.astype(np.int32), "subject_ids": np.array([subject])}
+        """Return the ids and the subject, without any stimulus; and for a subset of the channels, which they are."""
+        subject, rows = self.scored_subject_id(signal), self._rows_of(signal)
+        whole = np.zeros((len(self.fitted_sensors), values.shape[1]), values.dtype)
+        whole[rows] = values
+        ids = self.model_input(self.scale(whole, subject))
+        inputs = {
+            "input_ids": ids if ids.dtype.kind == "f" else ids.astype(np.int32),
+            "subject_ids": np.array([subject]),
+        }
+        return (
+            inputs
+            if len(rows) == len(whole)
+            else inputs | {"input_ids": inputs["input_ids"][rows], "channel_ids": rows}
+        )
 
     def hidden_states(self, model: MEGPreTrainedModel, signal: Signal, start: int, stop: int) -> tuple[Tensor, ...]:
         """Return states that have seen their context, mirrored where there is none, and no stimulus."""
         lead = model.config.context_length - 1
         begin = max(start - lead, signal.spans[:, 0][signal.spans[:, 0] <= start].max(initial=0))
-        values = np.pad(signal.read(begin, stop), ((0, 0), (lead - start + begin, 0)), "reflect")
-        batch = as_batch(self.inputs(signal, values), model)
+        rows = np.flatnonzero(signal.good | (not self._takes_subsets))
+        values = np.pad(signal.read(begin, stop)[rows], ((0, 0), (lead - start + begin, 0)), "reflect")
+        batch = as_batch(self.inputs(signal.take(rows), values), model)
         if not (states := model(**batch, output_hidden_states=True, return_dict=True).hidden_states):
             raise InputError(f"A {type(model).__name__} has no network, and so gives no features.")
-        return tuple(layer[:, :, start - stop :] for layer in states)
+        # A channel that was left out repeats another's states, which `token_mask` then hides.
+        order = slice(None) if len(rows) == len(signal.good) else np.cumsum(signal.good) - 1
+        return tuple(layer[:, :, start - stop :][:, order] for layer in states)
 
     def stored_arrays(self, z: np.ndarray) -> dict[str, np.ndarray]:
         """Return what a prepared data set keeps of z `(channels, time)`."""

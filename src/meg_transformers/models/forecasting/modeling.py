@@ -95,7 +95,6 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         distribution: Scores and draws samples from the head's predictions. It is a `distribution_class`.
         conditional: Whether the backbone reads what the `conditioner` gives.
         label_shift: 1 if the backbone's state at time t is for sample t + 1; 0 if it is for sample t.
-        mixes_channels: Whether a channel's state depends on the others, so that all must be given.
         max_input_length: The most samples that the backbone takes at once.
         advice_on_responses: What to tell a user whose model has not learnt its stimuli.
         coupling: The Cholesky factor of the correlation that coupled sampling gives the channels.
@@ -249,7 +248,8 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
         for start in range(0, length, step):
             keep = min(step, length - start)
             states: list[Tensor] = []
-            given = self.check_inputs(ids[..., start : start + lead + keep], None, inputs.get("subject_ids"))
+            whose = inputs.get("subject_ids"), inputs.get("channel_ids")
+            given = self.check_inputs(ids[..., start : start + lead + keep], None, *whose)
             self.backbone(*given, keep, states)
             passes.append([layer[:, :, -keep:] for layer in states])
         return [torch.cat(layer, dim=2) for layer in zip(*passes, strict=True)]

@@ -23,6 +23,7 @@ class MEGXLConfig(MEGConfig):
         num_attention_heads: Temporal and spatial heads together.
         intermediate_size: The inner width of the feed-forward blocks.
         fourier_size: The number of sines and cosines that describe a sensor's position or orientation.
+        num_sensor_types: 2 for gradiometers and magnetometers, or 3 with EEG electrodes. Training on EEG sets it.
         hidden_dropout: Dropout after each feed-forward block.
         attention_dropout: Dropout on attention weights, in training only.
         local_attention_init: Start temporal attention on the token before, and in every second layer on the token
@@ -62,6 +63,7 @@ class MEGXLConfig(MEGConfig):
     num_attention_heads: int = 8
     intermediate_size: int = 2048
     fourier_size: int = 250
+    num_sensor_types: Literal[2, 3] = 2
     hidden_dropout: float | int = 0.1
     attention_dropout: float | int = 0.1
     local_attention_init: bool = False

@@ -11,11 +11,13 @@ from torch import Tensor
 from meg_transformers.errors import InputError
 from meg_transformers.models.biocodec import convert_biocodec
 from meg_transformers.models.checkpoints import find_weights, load_strictly, read_checkpoint, save_converted, shape_of
+from meg_transformers.models.megxl import CHECKPOINTS
 from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
 from meg_transformers.models.megxl.feature_extraction_megxl import MEGXLFeatureExtractor
 from meg_transformers.models.megxl.modeling_megxl import MEGXLForPreTraining, MEGXLPreTrainedModel
 from meg_transformers.models.megxl.modeling_words import MEGXLForLinearProbing, MEGXLForWordDecoding
 from meg_transformers.storage import StrPath
+from meg_transformers.storage.records import WeightSource
 
 # From our names to the authors'.
 THEIR_NAMES = {
@@ -43,7 +45,9 @@ _INPUT_SETTINGS = {
 _TEXT_SETTINGS = {"text_layer": ("t5", "layer"), "text_model": ("t5", "model_name")}
 
 
-def convert(checkpoint: StrPath, folder: Path, backbone: StrPath | None = None) -> None:
+def convert(
+    checkpoint: StrPath, folder: Path, backbone: StrPath | None = None, source: WeightSource | None = None
+) -> None:
     """Fill a new model folder from the authors' file. A fine-tuned file names neither its channels nor its words.
 
     A probe's file holds its head alone, and needs the pre-trained checkpoint as `backbone`.
@@ -56,7 +60,8 @@ def convert(checkpoint: StrPath, folder: Path, backbone: StrPath | None = None) 
         preset = "megxl-words"
     if "word_lead_seconds" in settings:
         settings["word_lead_seconds"] = 0.0 - settings["word_lead_seconds"]  # theirs is the window's start
-    save_converted(model, MEGXLFeatureExtractor(**settings, authors_preprocessing=True), folder, preset)
+    extractor = MEGXLFeatureExtractor(**settings, channel_type="meg", authors_preprocessing=True)
+    save_converted(model, extractor, folder, source or CHECKPOINTS.source_of(checkpoint), preset)
 
 
 def load_original(checkpoint: StrPath, backbone: StrPath | None = None) -> MEGXLPreTrainedModel:

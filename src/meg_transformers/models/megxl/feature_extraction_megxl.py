@@ -3,8 +3,8 @@
 import copy
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import torch
@@ -16,12 +16,14 @@ from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel
 from meg_transformers.models.batches import as_batch
 from meg_transformers.models.biocodec.feature_extraction_biocodec import BioCodecFeatureExtractor
 from meg_transformers.models.feature_extraction import Chunk, RecordingFeatureExtractor, stack_examples
-from meg_transformers.models.megxl.geometry import sensor_features
+from meg_transformers.models.megxl.geometry import placed_rows, sensor_features
 from meg_transformers.models.megxl.masking import block_mask
 from meg_transformers.models.megxl.modeling_words import NO_WORD
 from meg_transformers.models.megxl.words import Words, with_word_column
+from meg_transformers.recordings.channels import channel_type_of
 from meg_transformers.recordings.compatibility import check_si_units, check_unit, typical_sizes
 from meg_transformers.recordings.reader import Source
+from meg_transformers.recordings.sensors import Sensors
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.recordings.spans import inside, windows
 
@@ -55,9 +57,9 @@ class MEGXLFeatureExtractor(BioCodecFeatureExtractor):
         "channel_mask",
     ]
     input_follows: ClassVar = {"pretrained": (*_CODEC_INPUT, "segment_seconds"), "codec": _CODEC_INPUT}
+    cleaning_settings: ClassVar[tuple[str, ...]] = (*BioCodecFeatureExtractor.cleaning_settings, "channel_type")
     joins_events: ClassVar[bool] = False  # each word has a window of its own
 
-    channel_type: str = "meg"
     context_seconds: float = 150.0
     word_head: str | None = None
     words_per_input: int = 50
@@ -74,11 +76,12 @@ class MEGXLFeatureExtractor(BioCodecFeatureExtractor):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.channel_type not in ("meg", "mag", "grad"):
+        if not set(self.channel_type.split("+")) <= {"auto", "meg", "mag", "grad", "eeg"}:
             raise InputError(
-                f"MEG-XL reads MEG, from a helmet with sensor positions, so channel_type is 'meg', 'mag' or 'grad'; "
-                f"got {self.channel_type!r}."
+                "MEG-XL reads MEG and EEG, with sensor positions, so channel_type is 'auto', 'meg', 'mag', 'grad', "
+                f"'eeg' or 'meg+eeg'; got {self.channel_type!r}."
             )
+        self._narrower: str | None = None
         if self.context_seconds < self.segment_seconds:
             raise InputError(f"context_seconds must be at least {self.segment_seconds:g}, got {self.context_seconds}.")
         if self.words_per_input < 2:
@@ -94,6 +97,31 @@ class MEGXLFeatureExtractor(BioCodecFeatureExtractor):
     def find(self, data: Any, **options: Any) -> list[Source]:
         """List the recordings. A table's `word` column gives the labels, if it has one."""
         return [with_word_column(source) for source in super().find(data, **options)]
+
+    def fit_signals(self, signals: Sequence[Signal]) -> None:
+        """Learn no channels, so that one run may mix helmets and caps; only whether the model is of MEG or of EEG."""
+        kinds = {channel_type_of(signal.sensors.types) for signal in signals}
+        if self.channel_type == "auto" and len(kinds) == 1:
+            self.channel_type = kinds.pop()
+
+    def also_for_eeg(self) -> Self:
+        """Return an extractor with which a model of MEG is trained further on EEG too, if the data has some."""
+        if self.channel_type != "meg":
+            return self
+        wider = replace(self, channel_type="auto")
+        wider._narrower = self.channel_type
+        return wider
+
+    def extend(self, signals: Sequence[Signal]) -> None:
+        """Stay with MEG if the new data has no EEG."""
+        if self._narrower and not any(signal.sensors.is_eeg.any() for signal in signals):
+            self.channel_type = self._narrower
+
+    def conform(self, signal: Signal, missing: Literal["interpolate", "mask"]) -> Signal:
+        return super().conform(_placed(signal), missing)
+
+    def readable_sensors(self, available: Sensors) -> Sensors:
+        return super().readable_sensors(available.pick(placed_rows(available)))
 
     def align_channels(self, signal: Signal) -> Signal:
         """Bring a signal to the head's channels, if it has any, and say which channels are masked."""
@@ -139,6 +167,8 @@ class MEGXLFeatureExtractor(BioCodecFeatureExtractor):
         if not isinstance(wanted, MEGXLFeatureExtractor):
             return super().is_compatible_with(wanted, trained)
         same_input = self.authors_preprocessing or not wanted.authors_preprocessing
+        if wanted._narrower == self.channel_type:
+            wanted = replace(wanted, channel_type=self.channel_type)
         return same_input and RecordingFeatureExtractor.is_compatible_with(self, wanted, trained)
 
 
@@ -198,8 +228,10 @@ class WordFeatureExtractor(MEGXLFeatureExtractor):
 
     def fit_signals(self, signals: Sequence[Signal]) -> None:
         """Fix the channels, if the word head reads them side by side."""
-        if self.word_head != "pooled":
-            RecordingFeatureExtractor.fit_signals(self, signals)
+        if self.word_head == "pooled":
+            super().fit_signals(signals)
+        else:
+            RecordingFeatureExtractor.fit_signals(self, list(map(_placed, signals)))
         if self.window_scales:
             recording_sizes = [typical_sizes(signal) for signal in signals]
             kinds = sorted({kind for sizes in recording_sizes for kind in sizes})
@@ -240,3 +272,8 @@ class WordFeatureExtractor(MEGXLFeatureExtractor):
         """Return the word head's kind and sizes."""
         channels = {} if self.sensors is None else {"num_channels": len(self.sensors)}
         return {"word_head": self.word_head, "word_samples": self.segment_samples} | channels
+
+
+def _placed(signal: Signal) -> Signal:
+    rows = placed_rows(signal.sensors)
+    return signal.take(rows) if len(rows) < len(signal.sensors) else signal

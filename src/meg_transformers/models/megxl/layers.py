@@ -30,14 +30,18 @@ class FourierEmbedding(nn.Module):
 class SensorEmbedding(nn.Module):
     """Describe each sensor by its position, orientation and type, as `(batch, channels, size)`."""
 
-    def __init__(self, fourier_size: int, size: int) -> None:
+    def __init__(self, fourier_size: int, size: int, kinds: int) -> None:
         super().__init__()
         self.position = FourierEmbedding(fourier_size, size, std=1.8)
         self.orientation = FourierEmbedding(fourier_size, size, std=1.0)
-        self.kind = nn.Embedding(2, size)
+        self.kind = nn.Embedding(kinds, size)
 
     def forward(self, positions: Tensor, orientations: Tensor, types: Tensor) -> Tensor:
-        return self.kind(types.long()) + self.position(positions) + self.orientation(orientations)
+        return (
+            self.kind(types.long().clamp(0, self.kind.num_embeddings - 1))
+            + self.position(positions)
+            + self.orientation(orientations)
+        )
 
 
 class TokenEmbedding(nn.Module):

@@ -15,6 +15,7 @@ from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.batches import masked_mean
 from meg_transformers.models.biocodec.modeling_biocodec import BioCodecModel
 from meg_transformers.models.megxl.configuration_megxl import MEGXLConfig
+from meg_transformers.models.megxl.geometry import ELECTRODE
 from meg_transformers.models.megxl.layers import (
     CrissCrossLayer,
     FourierEmbedding,
@@ -23,6 +24,11 @@ from meg_transformers.models.megxl.layers import (
 )
 from meg_transformers.models.megxl.masking import block_mask
 from meg_transformers.models.shapes import check_shape
+
+_NO_EEG = (
+    "sensor_types must be 0 or 1 for MEG. Only a MEG-XL that has seen EEG takes 2, for electrodes. To teach it EEG, "
+    "pre-train it further on some: meg-transformers train MODEL EEG_DATA."
+)
 
 
 @dataclass
@@ -81,7 +87,7 @@ class MEGXLModel(MEGXLPreTrainedModel):
         super().__init__(config)
         self.codec = BioCodecModel(config.codec_config).requires_grad_(False).eval()
         self.token_embedding = TokenEmbedding(config)
-        self.sensor_embedding = SensorEmbedding(config.fourier_size, config.hidden_size)
+        self.sensor_embedding = SensorEmbedding(config.fourier_size, config.hidden_size, config.num_sensor_types)
         layers = [CrissCrossLayer(config) for _ in range(config.num_hidden_layers)]
         self.layers = nn.ModuleList(layers)
         self.post_init()
@@ -102,6 +108,14 @@ class MEGXLModel(MEGXLPreTrainedModel):
         """Take the weights of a trained codec that was built from `config.codec_config`."""
         self.codec.load_state_dict(codec.state_dict())
         self.token_embedding.codebooks.copy_(codec.quantizer.codebooks())
+
+    @torch.no_grad()
+    def add_electrodes(self) -> None:
+        """Make room for EEG. Its sensor type starts as the mean of the others, and all else stays as it is."""
+        if self.config.num_sensor_types <= ELECTRODE:
+            self.config.num_sensor_types, known = ELECTRODE + 1, self.sensor_embedding.kind.weight
+            rows = torch.cat([known, known.mean(0, keepdim=True)])
+            self.sensor_embedding.kind = nn.Embedding.from_pretrained(rows, freeze=False)
 
     def to_codes(self, input_values: Tensor | None, codes: Tensor | None) -> Tensor:
         """Encode the signal, or check the codes given in its place."""
@@ -131,7 +145,7 @@ class MEGXLModel(MEGXLPreTrainedModel):
             input_values: The scaled signal from the feature extractor, `(batch, channels, time)`.
             sensor_positions: `(batch, channels, 3)`, centred and scaled.
             sensor_orientations: `(batch, channels, 3)`.
-            sensor_types: `(batch, channels)`: 1 for magnetometers, 0 for gradiometers.
+            sensor_types: `(batch, channels)`: 0 for gradiometers, 1 for magnetometers, 2 for EEG electrodes.
             channel_mask: `(batch, channels)`, false for padding and bad channels, which then affect no other channel.
                 Without it every channel is attended to, as in the authors' code.
             token_mask: `(batch, tokens)`, true where the signal is hidden.
@@ -143,6 +157,8 @@ class MEGXLModel(MEGXLPreTrainedModel):
         check_shape("sensor_positions", sensor_positions, batch, channels, 3)
         check_shape("sensor_orientations", sensor_orientations, batch, channels, 3)
         check_shape("sensor_types", sensor_types, batch, channels)
+        assert sensor_types is not None
+        require(((sensor_types >= 0) & (sensor_types < self.config.num_sensor_types)).all(), _NO_EEG)
         if channel_mask is not None:
             check_shape("channel_mask", channel_mask, batch, channels)
             usable = channel_mask.any(dim=1).all()

@@ -4,7 +4,7 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import ClassVar, Literal, Self, TypeAlias
+from typing import ClassVar, Literal, Self
 
 import mne
 import numpy as np
@@ -25,15 +25,13 @@ from meg_transformers.randomness import keeping_random_state
 from meg_transformers.recordings.labels import SAMPLE_WEIGHT
 from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.tables import without_missing
+from meg_transformers.recordings.trials import EstimatorInput, as_epochs, epochs_in
 from meg_transformers.settings import Seed, checked
 from meg_transformers.storage import StrPath
 from meg_transformers.tasks.classification.pipeline import ClassificationPipeline
 from meg_transformers.tasks.classification.splits import LabelSplit
 from meg_transformers.training.fit import Recordings, fit
 from meg_transformers.training.recipe import load_recipe
-
-# scikit-learn's splitters turn `Epochs` into a list of single ones.
-EstimatorInput: TypeAlias = mne.BaseEpochs | Sequence[mne.BaseEpochs] | np.ndarray
 
 
 class _Estimator(BaseEstimator):
@@ -75,7 +73,7 @@ class _Estimator(BaseEstimator):
         extractor = recipe.extractor
         if not isinstance(extractor, ClassifierFeatureExtractor) or extractor.level not in ("auto", "trial"):
             raise InputError(f"preset must be a classifier of trials. For a backbone, pass pretrained={self.preset!r}.")
-        bare = not _epochs_in(X) and self.info is None
+        bare = not epochs_in(X) and self.info is None
         if bare and self.sfreq is None:
             raise InputError("An array does not say its rate. Pass sfreq= (Hz) or info=, or give Epochs.")
         epochs = _with_column(self._as_epochs(X, self.info, 0.0, groups), "label", labels, "y")
@@ -128,25 +126,9 @@ class _Estimator(BaseEstimator):
         self, X: EstimatorInput, info: mne.Info | None, tmin: float, groups: ArrayLike | None
     ) -> mne.EpochsArray:
         """Return the trials as new epochs, in their order and with their subjects. `info` and `tmin` are an array's."""
-        if parts := _epochs_in(X):
-            info, tmin = parts[0].info.copy(), parts[0].tmin
-            if any(part.ch_names != info.ch_names or not np.array_equal(part.times, parts[0].times) for part in parts):
-                raise InputError("The Epochs in X differ in their channels or times. Give all the same, in one order.")
-            info["bads"] = list(dict.fromkeys(name for part in parts for name in part.info["bads"]))
-            values = np.concatenate([part.get_data(verbose="error") for part in parts])
-        else:
-            try:
-                values = np.asarray(X, float)
-            except (TypeError, ValueError) as error:
-                raise InputError(f"X must be Epochs, or trials of numbers that all have one shape ({error})") from None
-            if values.ndim != 3 or not values.size:
-                raise InputError(f"X must be Epochs, or an array (trials, channels, time); got shape {values.shape}.")
-            info = info or mne.create_info(values.shape[1], self.sfreq, "misc")
-            if len(info.ch_names) != values.shape[1]:
-                raise InputError(f"X has {values.shape[1]} channels, but info has {len(info.ch_names)}. Pick the same.")
-        epochs = mne.EpochsArray(values, info, tmin=tmin, proj=False, verbose="error")
+        epochs = as_epochs(X, info, tmin, self.sfreq)
         if groups is None:
-            groups = _subjects_in(parts)
+            groups = _subjects_in(epochs_in(X))
         groups = np.full(len(epochs), groups) if isinstance(groups, str | int) else groups
         return epochs if groups is None else _with_column(epochs, "subject", np.asarray(groups).ravel(), "groups")
 
@@ -156,7 +138,7 @@ class _Estimator(BaseEstimator):
     def _new_epochs(self, X: EstimatorInput, groups: ArrayLike | None) -> mne.EpochsArray:
         check_is_fitted(self, "model_")
         epochs = self._as_epochs(X, self.info_, self.times_[0], groups)
-        if not _epochs_in(X) and len(epochs.times) != len(self.times_):
+        if not epochs_in(X) and len(epochs.times) != len(self.times_):
             raise InputError(
                 f"The trials of X have {len(epochs.times)} samples, but those of fit had {len(self.times_)}. Cut them "
                 "alike, or pass Epochs, which know their times."
@@ -200,13 +182,6 @@ def _subjects_in(parts: Sequence[mne.BaseEpochs]) -> np.ndarray | None:
 def _without_test(split: SplitSettings) -> SplitSettings:
     assert isinstance(split, LabelSplit)
     return replace(split, with_test=False, named_classes=True)
-
-
-def _epochs_in(X: EstimatorInput) -> list[mne.BaseEpochs]:
-    """List the `Epochs` that the trials are. An array has none."""
-    if isinstance(X, mne.BaseEpochs):
-        return [X]
-    return list(X) if isinstance(X, Sequence) and all(isinstance(part, mne.BaseEpochs) for part in X) else []
 
 
 class MEGClassifier(ClassifierMixin, _Estimator):

@@ -92,7 +92,7 @@ class Classification(Task):
             raise InputError("A trained classifier keeps its backbone. Leave pretrained out, or train from a preset.")
         if settings.pretrained and recipe.extractor.backbone is None:
             model, extractor = recipe.backbone("pretrained", MEGPreTrainedModel)
-            feeding = recipe.extractor.for_backbone(backbone_of(model).config.model_type, extractor, recipe.changed)
+            feeding = recipe.extractor.for_backbone(backbone_of(model), extractor, recipe.changed)
             recipe = replace(recipe, extractor=feeding)
         if not (settings.pretrained or recipe.config.backbone_config):
             return recipe

@@ -16,6 +16,7 @@ from meg_transformers.models.forecasting.conditioning import ConditionEmbedding,
 from meg_transformers.models.forecasting.modeling import Forecaster, ForecasterConfig
 from meg_transformers.models.forecasting.scoring import fit_coupling
 from meg_transformers.progress import track
+from meg_transformers.recordings.bad_data import MOST_MISSING
 from meg_transformers.recordings.signal import shortest_epoch
 from meg_transformers.reports.report import Report
 from meg_transformers.settings import Count, NotNegative
@@ -85,6 +86,12 @@ class Forecasting(Task):
         "stimulus_use": "Loss with the true stimuli",
     }
 
+    def configure(self, recipe: Recipe) -> Recipe:
+        """Let a trained model that takes one channel at a time go on with any subset of its channels."""
+        if recipe.trained and not recipe.trained_model().mixes_channels:
+            return replace(recipe, extractor=recipe.extractor.for_subsets())
+        return recipe
+
     def split(self, recipe: Recipe, seed: int) -> SplitSettings:
         """Keep stretches as long as a window, and every epoch."""
         return recipe.split(recipe.config.shortest_window, seed, _ForecastingSplit)
@@ -114,7 +121,9 @@ class Forecasting(Task):
             learnt = {name: table.weight[:known].detach().clone() for name, table in condition_tables(model).items()}
             model = run.fit(model, windows, validation, ResponseTrainer, tables, weight=settings.response_loss_weight)
             forget_rare_conditions(model, data, learnt)
-        if run.is_main and model.coupling is not None:
+        # A subset says nothing of how the other channels relate, so the earlier coupling then stays.
+        measured = np.any([data.good(index) for index in range(len(data.recordings))], axis=0).mean()
+        if run.is_main and model.coupling is not None and (measured >= 1 - MOST_MISSING or not recipe.trained):
             # In fine-tuning, each of the earlier subjects counts as much as each of those in the new data.
             earlier = recipe.config.num_subjects if recipe.trained and model.coupling.tril(-1).any() else 0
             pieces = track(list(training.spread(_COUPLING_SAMPLES)), "Coupling channels")

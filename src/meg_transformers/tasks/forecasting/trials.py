@@ -13,7 +13,7 @@ from meg_transformers.recordings.building import SYNTHETIC
 from meg_transformers.recordings.event_sources import as_label
 from meg_transformers.recordings.limits import MAX_EVENTS, check_limit
 from meg_transformers.recordings.mne_private import events_rate, set_times, unlocked
-from meg_transformers.recordings.names import match_names
+from meg_transformers.recordings.names import channel_rows, match_names
 from meg_transformers.recordings.sensors import MODELLED_TYPES, Sensors
 
 Schedule = list[tuple[float, float, str]]
@@ -132,8 +132,7 @@ class TrialPlan:
             info.update({key: copy.deepcopy(theirs[key]) for key in _DESCRIBES_SAMPLES if key in theirs})
             info["description"], info["highpass"] = SYNTHETIC, generated["highpass"]
             info["lowpass"] = min(generated["lowpass"], info["sfreq"] / 2)
-        rows = match_names(info.ch_names, generated.ch_names)
-        mixing = (np.array([-1 if row is None else row for row in rows])[:, None] == np.arange(len(wanted))) * wanted
+        mixing = (channel_rows(info.ch_names, generated.ch_names)[:, None] == np.arange(len(wanted))) * wanted
         # Projectors that are listed as applied must be, whether or not the training data had them.
         probe = mne.io.RawArray(mixing.astype(float), info.copy(), verbose="error")
         with unlocked(probe.info):

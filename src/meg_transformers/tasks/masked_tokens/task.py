@@ -1,5 +1,6 @@
 """Pre-train MEG-XL to predict the codes of masked blocks."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, ClassVar
 
@@ -16,6 +17,7 @@ from meg_transformers.metrics.scores import beside_baseline
 from meg_transformers.models.batches import Example
 from meg_transformers.models.biocodec import BioCodecModel
 from meg_transformers.models.megxl import MEGXLConfig, MEGXLForPreTraining
+from meg_transformers.models.megxl.geometry import ELECTRODE
 from meg_transformers.models.megxl.masking import block_mask
 from meg_transformers.reports import token_figures
 from meg_transformers.reports.report import Panel, Report
@@ -61,7 +63,8 @@ class MaskedTokens(Task):
         if recipe.extractor.word_head is not None:
             raise InputError("word_head belongs to word decoding. Use the preset megxl-words or megxl-words-tiny.")
         _mask(recipe.config, recipe.extractor.context_samples, 0)
-        return recipe
+        widens = recipe.trained and "channel_type" not in recipe.changed
+        return replace(recipe, extractor=recipe.extractor.also_for_eeg()) if widens else recipe
 
     def split(self, recipe: Recipe, seed: int) -> SplitSettings:
         """Keep stretches as long as a context."""
@@ -72,12 +75,15 @@ class MaskedTokens(Task):
         return None if recipe.trained else codec_stage(recipe)
 
     def build(self, recipe: Recipe, data: PreparedData) -> MEGXLForPreTraining:
-        """Make a transformer around the recipe's codec."""
+        """Make a transformer around the recipe's codec, with room for electrodes if the data has any."""
         if recipe.trained:
-            return recipe.trained_model()
-        codec = recipe.backbone("codec", BioCodecModel)[0]
-        model = MEGXLForPreTraining(with_codec(recipe.config, codec))
-        model.megxl.set_codec(codec)
+            model = recipe.trained_model()
+        else:
+            codec = recipe.backbone("codec", BioCodecModel)[0]
+            model = MEGXLForPreTraining(with_codec(recipe.config, codec))
+            model.megxl.set_codec(codec)
+        if has_electrodes(data):
+            model.megxl.add_electrodes()
         return model
 
     def fit(self, run: Run) -> Trained:
@@ -147,3 +153,9 @@ def with_codec(config: MEGXLConfig, codec: BioCodecModel) -> MEGXLConfig:
     """Return a copy of a MEG-XL's config for this codec, without the path that the codec came from."""
     kept = {name: value for name, value in codec.config.to_dict().items() if name not in ("_name_or_path", "auto_map")}
     return config.from_dict(config.to_dict() | {"codec_config": kept})
+
+
+def has_electrodes(data: PreparedData) -> bool:
+    """Say whether any of a MEG-XL's training data is EEG."""
+    firsts = np.unique(data.rows("train")[:, 0], return_index=True)[1]
+    return any((data.piece("train", row)["sensor_types"] == ELECTRODE).any() for row in firsts.tolist())

@@ -31,7 +31,7 @@ from meg_transformers.settings import NotNegative, Positive, Share
 from meg_transformers.storage.records import HeldOutScore
 from meg_transformers.tasks.codec.task import codec_stage
 from meg_transformers.tasks.masked_tokens.code_cache import Cached
-from meg_transformers.tasks.masked_tokens.task import CodeSettings, with_codec
+from meg_transformers.tasks.masked_tokens.task import CodeSettings, has_electrodes, with_codec
 from meg_transformers.tasks.words.examples import WordGroups
 from meg_transformers.tasks.words.scoring import WordScoring, score_words
 from meg_transformers.tasks.words.splits import WordSplit
@@ -192,12 +192,14 @@ def _build(recipe: Recipe, prepared: PreparedData, vocabulary: list[str]) -> MEG
     backbone = recipe.backbone("pretrained", MEGXLModel)[0] if recipe.arguments.get("pretrained") else None
     codec = recipe.backbone("codec" if backbone is None else "pretrained", BioCodecModel)[0]
     if backbone is not None:
-        config.update({name: getattr(backbone.config, name) for name in BACKBONE_SETTINGS})
+        config.update({name: getattr(backbone.config, name) for name in (*BACKBONE_SETTINGS, "num_sensor_types")})
     kind = MEGXLForLinearProbing if config.word_head == "linear" else MEGXLForWordDecoding
     model = kind(with_codec(config, codec))
     model.megxl.set_codec(codec)
     if backbone is not None:
         model.megxl.load_state_dict(backbone.state_dict())
+    if has_electrodes(prepared) and (backbone is None or kind is MEGXLForWordDecoding):  # a probe's stays frozen
+        model.megxl.add_electrodes()
     model.set_vocabulary(vocabulary, vectors)
     model.head.fit_targets(model.word_vectors)
     return model.train()
