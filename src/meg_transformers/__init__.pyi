@@ -1,3 +1,4 @@
+from .cleaning.clean import clean as clean
 from .decoding.cross_validation import cross_validate as cross_validate
 from .decoding.result import DecodingResult as DecodingResult
 from .errors import DataWarning as DataWarning

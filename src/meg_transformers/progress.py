@@ -1,6 +1,6 @@
 """Progress bars for long work."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
@@ -39,6 +39,21 @@ def without_bars(library: Any) -> Iterator[None]:
             library.enable_progress_bar()
 
 
-def track(items: Iterable[Item], description: str, total: int | None = None) -> Iterable[Item]:
-    """Show progress and time left on standard error, once the work has taken two seconds."""
-    return items if _hidden.get() else tqdm(items, desc=description, total=total, delay=2, mininterval=1, leave=False)
+def track(
+    items: Iterable[Item], description: str, total: int | None = None, size: Callable[[Item], int] = lambda _: 1
+) -> Iterator[Item]:
+    """Show progress and time left on standard error, once the work has taken two seconds.
+
+    `size` says how much of the `total` an item is.
+    """
+    total = len(items) if total is None and isinstance(items, Sized) else total
+    with progress_bar(description, total) as bar:
+        for item in items:
+            yield item
+            bar.update(size(item))
+
+
+def progress_bar(description: str, total: int | None, initial: int = 0) -> tqdm:
+    """Return a bar that appears after two seconds, unless bars are hidden or `TQDM_DISABLE` is set."""
+    hidden = {"disable": True} if _hidden.get() else {}  # an explicit False would override the variable
+    return tqdm(desc=description, total=total, initial=initial, delay=2, mininterval=1, leave=False, **hidden)

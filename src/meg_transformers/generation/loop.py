@@ -1,6 +1,7 @@
 """The one rollout loop."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import torch
@@ -13,6 +14,8 @@ from meg_transformers.generation.state import RolloutState, StepSampler
 from meg_transformers.kernels import Checks, batch_size
 
 _STEPS_AHEAD = 128  # that an accelerator takes before the host waits for it, and checks them
+_FEWEST_FOR_BLOCKS = 64  # steps, which repay setting them up
+_BLOCK_ROWS, _SHORTEST_BLOCK = 1024, 128  # steps × rollouts, and steps
 
 
 @dataclass
@@ -65,24 +68,42 @@ class Rollout:
         return self._buffer[..., : self._filled]
 
     def __iter__(self) -> Iterator[Tensor]:
+        return (step for block in self.blocks() for step in block.unbind(-1))
+
+    def blocks(self) -> Iterator[Tensor]:
+        """Yield the new steps as they are ready, one or many at a time: `(batch, channels, steps)`."""
         new, checks = self.prompt, Checks()
         times = range(self.prompt.shape[-1], self.prompt.shape[-1] + self.steps)
         # A criterion is read on the host, and may end the rollout at any step.
         ahead = 1 if self.criteria else batch_size(self.prompt.device, on_cpu=1, elsewhere=_STEPS_AHEAD)
+        watched = self.criteria or self.processors or self.logits is not None or self.scores is not None
         for first in range(0, len(times), ahead):
             steps = []
             with torch.inference_mode(), checks.deferred():
                 for time in times[first : first + ahead]:
                     self._feed(new, time)
                     step, scores = self._draw()
-                    self._append(step)
+                    self._append(new := step[..., None])
                     steps.append(step)
-                    new = step[..., None]
                 stop = bool(self.criteria) and bool(self.criteria(self.sequences.flatten(0, 1), scores).all())
             checks.settle()
-            yield from steps
+            yield torch.stack(steps, -1)
             if stop:
                 return
+            if not watched and self.noise is not None and (left := len(times) - first - ahead) >= _FEWEST_FOR_BLOCKS:
+                with torch.inference_mode():
+                    run = self.state.in_blocks()
+                if run is not None:
+                    yield from self._in_blocks(run, self.noise, left)
+                    return
+
+    def _in_blocks(self, run: Callable[[Tensor], Tensor], noise: Noise, steps: int) -> Iterator[Tensor]:
+        unit = self.state.block_unit
+        size = unit * math.ceil(max(_SHORTEST_BLOCK, _BLOCK_ROWS / len(self.prompt)) / unit)
+        for left in range(steps, 0, -size):
+            with torch.inference_mode():
+                self._append(block := run(noise.take(min(size, unit * math.ceil(left / unit))))[..., :left])
+            yield block
 
     def _feed(self, samples: Tensor, time: int) -> None:
         times = slice(time - samples.shape[-1], time + 1)
@@ -121,9 +142,9 @@ class Rollout:
                 kept.append(torch.cat(parts, dim=1))
         return self.state.emit(drawn), torch.cat(all_scores, dim=1).flatten(0, 1) if self.criteria else None
 
-    def _append(self, step: Tensor) -> None:
-        if self._filled == self._buffer.shape[-1] and self.history is not None:
-            self._buffer[..., : self.history] = self._buffer[..., -self.history :]
-            self._filled = self.history
-        self._buffer[..., self._filled] = step
-        self._filled += 1
+    def _append(self, steps: Tensor) -> None:
+        if self.history is not None and self._filled + steps.shape[-1] > self._buffer.shape[-1]:
+            steps = torch.cat([self.sequences[..., -self.history :], steps], -1)[..., -self.history :]
+            self._filled = 0
+        self._buffer[..., self._filled : self._filled + steps.shape[-1]] = steps
+        self._filled += steps.shape[-1]

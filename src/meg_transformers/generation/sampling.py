@@ -28,10 +28,18 @@ class Noise:
 
     def __call__(self) -> Tensor:
         if not self.ready:  # many steps are mixed in one product, which reads the matrix once for all of them
-            draws = [torch.randn(self.shape, generator=self.generator) for _ in range(_STEPS_AT_ONCE)]
-            normals = upload(torch.stack(draws), self.device)
-            self.ready = list((normals if self.mixing is None else normals @ self.mixing).unbind())[::-1]
+            self.ready = list(self.take(_STEPS_AT_ONCE).unbind())[::-1]
         return self.ready.pop()
+
+    def take(self, steps: int) -> Tensor:
+        """Return the next draws at once, `(steps, batch, channels)`."""
+        waiting = [self.ready.pop() for _ in range(min(steps, len(self.ready)))]
+        draws = torch.empty(steps - len(waiting), *self.shape)
+        for step in draws.unbind():  # one by one, so that a seed's draws do not depend on how many are taken
+            step.normal_(generator=self.generator)
+        normals = upload(draws, self.device)
+        normals = normals if self.mixing is None else normals @ self.mixing
+        return torch.cat([torch.stack(waiting), normals]) if waiting else normals
 
 
 def draw_tokens(scores: Tensor, normals: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol, Self
 
@@ -41,9 +42,11 @@ class RolloutState(ABC):
 
     Attributes:
         memory: After this many steps, a sample's condition no longer affects the predictions.
+        block_unit: The steps of which `in_blocks` takes whole multiples.
     """
 
     memory: int
+    block_unit = 1
 
     def plan(self, conditions: Tensor) -> None:  # noqa: B027
         """Take the conditions of the prompt and of all steps, before any is fed. Most states have no use for them."""
@@ -62,6 +65,14 @@ class RolloutState(ABC):
     def emit(self, drawn: Tensor) -> Tensor:
         """Return a finished step `(batch, channels)` in the form of the prompt."""
         return drawn
+
+    def in_blocks(self) -> Callable[[Tensor], Tensor] | None:
+        """Return what takes all further steps many at a time, if the state can hand over to that now.
+
+        It turns normals `(steps, batch, n)`, which it may overwrite, into the samples `(batch, channels, steps)` that
+        the loop would have drawn from them.
+        """
+        return None
 
     def fork(self) -> Self:
         """Return an independent copy that shares the model."""

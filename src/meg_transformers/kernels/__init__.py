@@ -11,7 +11,7 @@ from meg_transformers.kernels.cache import KeyValueCache, ReducedCache, SharedHe
 from meg_transformers.kernels.compiled import CompiledCache, wide_registers
 from meg_transformers.kernels.compiling import compile_by_shape
 from meg_transformers.kernels.devices import Device, find_device, on_device
-from meg_transformers.kernels.events import by_convolution, by_event
+from meg_transformers.kernels.events import by_convolution, by_event, by_nonzeros
 from meg_transformers.kernels.hardware import device_memory, fast_bfloat16, reuse_freed_memory
 from meg_transformers.kernels.linear import frozen_linear
 from meg_transformers.kernels.precision import for_solvers, full_precision
@@ -88,6 +88,15 @@ def event_responses(ids: Tensor, onsets: Tensor, subjects: Tensor, responses: Te
         return by_event(ids, onsets, subjects, responses, vectors)
     with full_precision(ids.device):
         return by_convolution(ids, onsets, subjects, responses, vectors)
+
+
+def mostly_zero_product(values: Tensor, matrix: Tensor) -> Tensor:
+    """Multiply `(..., n)` by `(n, m)`. A CPU visits only the values that are not zero, where those are few."""
+    return (
+        by_nonzeros(values, matrix)
+        if values.is_cpu and 20 * values.count_nonzero() < values.numel()
+        else values @ matrix
+    )
 
 
 def ascending(values: Tensor) -> Tensor:

@@ -27,3 +27,12 @@ def by_convolution(ids: Tensor, onsets: Tensor, subjects: Tensor, responses: Ten
     impulses = (onsets[..., None] * described).mT.reshape(-1, len(tables), ids.shape[1])
     total = nn.functional.conv_transpose1d(impulses, tables, groups=len(tables) // responses.shape[1])
     return total.reshape(len(ids), responses.shape[3], -1).mT
+
+
+def by_nonzeros(values: Tensor, matrix: Tensor) -> Tensor:
+    """Multiply `(..., n)` by `(n, m)` as weighted sums of the matrix's rows."""
+    flat = values.flatten(0, -2)
+    rows, columns = flat.nonzero(as_tuple=True)
+    offsets = torch.searchsorted(rows.contiguous(), torch.arange(len(flat)))
+    sums = nn.functional.embedding_bag(columns, matrix, offsets, mode="sum", per_sample_weights=flat[rows, columns])
+    return sums.view(*values.shape[:-1], -1)

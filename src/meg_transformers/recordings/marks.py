@@ -13,6 +13,9 @@ from meg_transformers.recordings.names import match_names
 
 CHANNELS = "ch_names"  # the column of the channels that a mark is of, with commas between them
 SEAM = "EDGE boundary"  # as MNE marks the join of two recordings
+# How the package's own annotations begin that are neither conditions nor bad data, as in `artefact/blink`.
+ARTEFACT, REPAIRED = "artefact", "repaired"
+_NOTE = re.compile(rf"{ARTEFACT}/(blink|heartbeat)|{REPAIRED}/.*")
 # What EEGLAB, BIDS and BrainVision call a break. Its duration is that of what is gone, not of any data.
 _SEAM = re.compile(rf"{SEAM}|boundary|discontinuity|(New Segment|DC Correction)(/.*)?")
 _PLAIN_MARK = re.compile(r"(BAD|EDGE)([_ ].*)?|Bad Interval/.*")
@@ -54,8 +57,7 @@ def marked_stretches(events: Events, channel_names: Sequence[str], sfreq: float)
     A mark that names no channel, or one that is unknown, is of all channels. So is a seam, which has no length.
     """
     marks, rows = events.take(events.are_marks()), []
-    # EEGLAB and Nihon Kohden put a seam halfway between two samples, so a half always rounds up.
-    edges = np.floor(np.column_stack([marks.onsets, marks.onsets + marks.durations]) * sfreq + 0.51).astype(int)
+    edges = nearest_samples(np.column_stack([marks.onsets, marks.onsets + marks.durations]), sfreq)
     cells = marks.columns.get(CHANNELS) or marks.columns.get("channel") or [None] * len(marks)
     for cell, (start, stop) in zip(cells, edges.tolist(), strict=True):
         found = match_names(cell.split(","), channel_names) if cell and stop > start else [None]
@@ -63,11 +65,17 @@ def marked_stretches(events: Events, channel_names: Sequence[str], sfreq: float)
     return np.array(rows, np.int64).reshape(-1, 3)
 
 
+def nearest_samples(seconds: np.ndarray, sfreq: float) -> np.ndarray:
+    """Round times to samples. EEGLAB and Nihon Kohden put a seam halfway between two, so a half always rounds up."""
+    return np.floor(seconds * sfreq + 0.51).astype(int)
+
+
 def _bare(label: str) -> str:
     return label.removeprefix("Comment/")  # which an export to BrainVision puts before every annotation
 
 
 def _with_marks(events: Events, marks: Collection[str]) -> Events:
+    events = events.take(np.array([not _NOTE.fullmatch(_bare(label)) for label in events.labels], bool))
     seams = [label in marks and is_seam(label) for label in events.labels]
     return replace(events, durations=np.where(seams, 0.0, events.durations), marks=frozenset(marks))
 

@@ -65,17 +65,22 @@ class LazyRaw(mne.io.BaseRaw):
         length: The number of samples.
         read: Given some channels, a start and a stop, it returns their samples in SI units. It must be picklable.
         path: The file that holds the samples, if there is one.
+        first_sample: MNE's `first_samp`.
     """
 
-    def __init__(self, info: mne.Info, length: int, read: Reader, path: Path | None = None) -> None:
-        extras = [{"read": read}]
-        super().__init__(info, last_samps=[length - 1], filenames=[path], raw_extras=extras, verbose="error")
+    def __init__(
+        self, info: mne.Info, length: int, read: Reader, path: Path | None = None, first_sample: int = 0
+    ) -> None:
+        edges = {"first_samps": [first_sample], "last_samps": [first_sample + length - 1]}
+        extras = [{"read": read, "first": first_sample}]
+        super().__init__(info, **edges, filenames=[path], raw_extras=extras, verbose="error")
 
     # This is how MNE's own readers load on demand. Goes with the first MNE that has a public way; 1.13 has none.
     def _read_segment_file(
         self, data: np.ndarray, idx: Channels, fi: int, start: int, stop: int, cals: np.ndarray, mult: np.ndarray | None
     ) -> None:
-        values = self._raw_extras[fi]["read"](idx, start, stop)
+        extras = self._raw_extras[fi]
+        values = extras["read"](idx, start - extras["first"], stop - extras["first"])
         data[:] = values if mult is None else mult @ values
 
 

@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from meg_transformers.recordings.artefacts import Artefact
 from meg_transformers.recordings.history import History, Weights
 from meg_transformers.recordings.ica import ICACleaning
 from meg_transformers.recordings.sensors import Sensors
 
-_CLASSES = {"sensors": Sensors, "ica": ICACleaning, "history": History, "weights": Weights}
+_CLASSES = {"sensors": Sensors, "ica": ICACleaning, "history": History, "weights": Weights, "artefact": Artefact}
 _TAG = "__kind__"
 
 
 def to_json(value: Any) -> Any:
-    """Turn settings, arrays, sensors, histories and ICA cleanings into plain JSON values."""
+    """Turn settings, arrays, sensors, histories, artefacts and ICA cleanings into plain JSON values."""
     if isinstance(value, np.ndarray):
         content = base64.b64encode(value.tobytes()).decode()
         return {_TAG: "array", "dtype": value.dtype.str, "shape": list(value.shape), "base64": content}

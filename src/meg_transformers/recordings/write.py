@@ -49,8 +49,10 @@ class PieceWriter:
                 save_fif(raw, path)
 
 
-def write_pieces(pieces: Iterable[np.ndarray], outputs: Sequence[Output], info: mne.Info, events: Events) -> float:
-    """Write pieces `(outputs, channels, time)`, in SI units, to FIF files, and give their length in seconds.
+def write_pieces(
+    pieces: Iterable[np.ndarray], outputs: Sequence[Output], info: mne.Info, events: Sequence[Events]
+) -> float:
+    """Write pieces `(outputs, channels, time)`, in SI units, to FIF files, and return their length in seconds.
 
     An interruption saves what there is. A failure saves nothing, so that it cannot pass for a short recording.
     """
@@ -60,8 +62,8 @@ def write_pieces(pieces: Iterable[np.ndarray], outputs: Sequence[Output], info: 
         def save(label: str | None) -> None:
             # As callbacks, so that a file which cannot be saved does not cost the others.
             with deferring_signals(), ExitStack() as each:
-                for writer in writers:
-                    each.callback(writer.save, events, label)
+                for writer, own_events in zip(writers, events, strict=True):
+                    each.callback(writer.save, own_events, label)
 
         try:
             for piece in pieces:
@@ -78,11 +80,11 @@ def write_pieces(pieces: Iterable[np.ndarray], outputs: Sequence[Output], info: 
 GENERATED = OutputFormat("generated recording", lambda path: data_files(path) if is_generated(path) else [])
 
 
-def save_fif(data: mne.io.BaseRaw | mne.BaseEpochs, path: Path) -> None:
-    """Save generated data, with the names of its conditions in a form that FIF holds and that our reader undoes."""
+def save_fif(data: mne.io.BaseRaw | mne.BaseEpochs, path: Path, precision: str = "single") -> None:
+    """Save data, with the names of its conditions in a form that FIF holds and that our reader undoes."""
     rename_conditions(data, escaped)
     try:
-        data.save(path, verbose="error")
+        data.save(path, fmt=precision, verbose="error")
     finally:
         rename_conditions(data, unescaped)
 
@@ -92,8 +94,8 @@ def names_epochs(path: StrPath) -> bool:
     return re.search(r"[-_]epo\.fif(\.gz)?$", str(path)) is not None
 
 
-def fif_output(path: StrPath, overwrite: bool, inputs: Iterable[Path]) -> Output:
+def fif_output(path: StrPath, overwrite: bool, inputs: Iterable[Path], kind: OutputFormat = GENERATED) -> Output:
     """Refuse, before any work is done, a FIF file that cannot or must not be written."""
     if not re.search(r"\.fif(\.gz)?$", str(path)):
         raise InputError(f"The output is a FIF file, so its name must end in .fif, as in {Path(path).stem}_raw.fif.")
-    return Output(path, GENERATED, overwrite, inputs)
+    return Output(path, kind, overwrite, inputs)

@@ -72,7 +72,7 @@ class Report:
     def summary(self) -> str:
         """Return the notes and verdicts as lines of text for a terminal."""
         width = max((len(score.title) for score in self.scores if score.value is not None), default=0)
-        lines = [*self.notes, ""] if self.notes else []
+        lines = [*self.notes, *[""] * bool(self.notes and self.scores)]
         omitted: dict[str, list[str]] = {}
         for score in self.scores:
             if score.value is None:
@@ -109,7 +109,7 @@ class Report:
         parts: Any = environment.from_string(source).module
         page = mne.Report(title=str(parts.text(self.title)), verbose="error")
         page.add_custom_css(str(parts.style()))
-        page.add_html(str(parts.verdicts(self)), title="Verdicts", tags=("verdicts",))
+        page.add_html(str(parts.verdicts(self)), title="Verdicts" if self.scores else "Summary", tags=("verdicts",))
         sections: dict[str, str] = {}
         for panel in track(self.panels, "Drawing figures"):
             image = io.BytesIO()

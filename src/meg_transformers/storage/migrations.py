@@ -25,6 +25,8 @@ _OPTIONAL_EXTRACTOR_FIELDS: Content = {
     **dict.fromkeys(("fitted_band", "fitted_sizes", "covariate_centre"), None),
     **dict.fromkeys(("authors_preprocessing", "runs_by_text"), False),
 }
+# A JointMEG that was saved without these has none, in any format.
+_WITHOUT_ARTEFACTS: Content = {"learn_artefacts": False, "artefacts": {}}
 _STAMPED_OPTIONS = {
     *("data", "events", "label_column", "stim_channel", "subject", "line_freq", "allow_maxshield", "sfreq"),
     *("channel_names", "channel_types", "target", "level", "classes", "needs_labels", "participant"),
@@ -43,7 +45,7 @@ _FIRST_ARGUMENTS = {
 # Settings of the input that presets have changed, or now take from a backbone.
 _INPUT_SETTINGS = {
     *("authors_preprocessing", "sampling_rate", "l_freq", "h_freq", "notch", "segment_seconds"),
-    *("window_scales", "runs_by_text"),
+    *("window_scales", "runs_by_text", "learn_artefacts"),
 }
 _SETTLED_BY_FITTING = {"condition_vectors", "window_seconds", "compensation_grade"}
 
@@ -80,6 +82,8 @@ def upgraded(file: str, content: Mapping[str, Any], owner: object) -> Content:
     check_format(version, FORMAT, str(owner))
     for step in range(version, FORMAT):
         migrated = _STEPS.get((file, step), dict)(migrated)
+    if file == EXTRACTOR and "JointMEG" in str(migrated.get("auto_map")):
+        migrated = _WITHOUT_ARTEFACTS | migrated
     return migrated | {"format_version": FORMAT} if "format_version" in migrated else migrated
 
 

@@ -53,6 +53,7 @@ _FITTED = (
     "fitted_band",
     "fitted_sizes",
     "covariate_centre",
+    "artefacts",
 )
 # A config's other numbers are sizes, rates and weights.
 _SIGNED = ("backbone_layer", "text_layer")

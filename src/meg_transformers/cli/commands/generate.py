@@ -41,6 +41,7 @@ def generate(
     temperature: Annotated[float | None, Option(help="Divides the logits.")] = None,
     guidance_scale: Annotated[float | None, Option(help="Above 1, exaggerates the effect of the stimulus.")] = None,
     coupled: Annotated[bool, Option(help="Draw channels with the training data's correlations.")] = True,
+    artefacts: Annotated[bool, Option(help="Add the blinks and heartbeats that a JointMEG has learnt.")] = True,
     precision: Annotated[str, Option(help="float32, bfloat16, or auto: bfloat16 where it pays.")] = "auto",
     compile: Annotated[
         bool | None, Option(help="Use torch.compile. By default only for long rollouts of large models.")
@@ -65,6 +66,7 @@ def generate(
         "temperature": temperature,
         "guidance_scale": guidance_scale,
         "coupled": coupled,
+        "artefacts": artefacts,
         "precision": precision,
         "disable_compile": None if compile is None else not compile,
         "events": events or None,

@@ -16,6 +16,7 @@ from meg_transformers.models.feature_extraction import Chunk, RecordingFeatureEx
 from meg_transformers.models.forecasting.conditioning import NO_COVARIATES, NO_VECTORS
 from meg_transformers.models.forecasting.mulaw import mulaw_decode, mulaw_encode
 from meg_transformers.models.forecasting.scales import fit_scales
+from meg_transformers.recordings.artefacts import Artefact
 from meg_transformers.recordings.building import make_raw
 from meg_transformers.recordings.compatibility import (
     DEFAULT_SUBJECT,
@@ -89,7 +90,7 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         for source in self.find(data, **options):
             signal = self.load(source)
             subject = self.subject_of(signal, given=source.subject is not None)
-            tokens, conditions = self.encode(self.scale(signal.read(), subject)), self.timeline(signal)
+            tokens, conditions = self.encode(self.read_z(signal, subject, 0, signal.length)), self.timeline(signal)
             for start, stop in signal.examples():
                 mask = self.token_mask(signal.good_in(start, stop))
                 rows.append((tokens[:, start:stop], conditions[start:stop], subject, mask))
@@ -177,6 +178,17 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         median, iqr = self.scales_of(subject)
         return (values - median) / iqr
 
+    def artefacts_of(self, subject: int) -> list[Artefact]:
+        """Return a subject's blinks and heartbeats, if they are modelled apart from the rest of the signal."""
+        return []
+
+    def read_z(self, signal: Signal, subject: int, start: int, stop: int) -> np.ndarray:
+        """Return samples `[start, stop)` of an aligned signal in z units, without the `artefacts_of` its subject."""
+        values = signal.read(start, stop)
+        for artefact in self.artefacts_of(subject):
+            values -= artefact.around(signal, start, stop).values(start, start + values.shape[1])
+        return self.scale(values, subject)
+
     def unscale(self, z: np.ndarray, subject: int) -> np.ndarray:
         """Turn z units `(channels, time)` into SI units."""
         median, iqr = self.scales_of(subject)
@@ -215,13 +227,6 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
     def with_condition_vectors(self, given: Vectors) -> tuple[Self, np.ndarray]:
         """Return an extractor that knows these conditions too, and the vectors `(conditions, size)` of all of them."""
         raise InputError(NO_VECTORS)
-
-    def repair(self, signal: Signal) -> Signal:
-        """Return a signal of the model's channels, in which the bad and the missing ones are filled in."""
-        raise InputError(
-            "This model has not learnt how its channels relate, so it cannot fill one in. Train jointmeg or "
-            "jointmeg-tiny, or use raw.interpolate_bads()."
-        )
 
     def count_tokens(self, pieces: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
         """Count tokens `(rows, vocabulary)` over pairs of `model_input` and which channels are good."""
@@ -299,7 +304,7 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         """Yield the tokens and conditions of the signal's spans."""
         subject, timeline = self.training_subject_id(signal.subject), self.timeline(signal)
         for start, stop in blocks(signal.spans, _CHUNK_LENGTH):
-            arrays = self.stored_arrays(self.scale(signal.read(start, stop), subject))
+            arrays = self.stored_arrays(self.read_z(signal, subject, start, stop))
             conditions = timeline[start:stop].astype(np.min_scalar_type(len(self.condition_names)))
             yield start, stop, arrays | {"condition_ids": conditions} | self.further_inputs(signal, start, stop)
 
@@ -309,9 +314,7 @@ class ForecasterFeatureExtractor(RecordingFeatureExtractor):
         epoch = shortest_epoch([signal]) or 0
         length = epoch if config.shortest_context < epoch < config.window_length else config.window_length
         for start, stop in windows(signal.spans, length, config.scored_length):
-            ids = dict.fromkeys(
-                ("input_ids", "labels"), self.model_input(self.scale(signal.read(start, stop), subject))
-            )
+            ids = dict.fromkeys(("input_ids", "labels"), self.model_input(self.read_z(signal, subject, start, stop)))
             given = {"condition_ids": timeline[start:stop], "subject_ids": subject}
             given |= self.further_inputs(signal, start, stop)
             yield {**ids, **given, "channel_mask": self.token_mask(signal.good_in(start, stop))}

@@ -37,6 +37,8 @@ from meg_transformers.models.forecasting.scoring import (
 from meg_transformers.models.shapes import check_range, check_shape
 from meg_transformers.randomness import some_seed
 
+_BATCHED_CHANNELS = 384
+
 
 @strict
 class ForecasterConfig(MEGConfig):
@@ -146,6 +148,11 @@ class Forecaster(MEGPreTrainedModel, RolloutGenerationMixin):
     def start_rollout(self, prompt: Tensor, subject_ids: Tensor, options: RolloutOptions) -> RolloutState:
         """Return an empty state for rollouts that will continue `prompt`. This one keeps no cache."""
         return WindowState(self, subject_ids, self.config.context_length)
+
+    @property
+    def rollouts_at_once(self) -> int:
+        """How many independent rollouts it pays to batch. A step of few channels costs little more than its calls."""
+        return max(1, _BATCHED_CHANNELS // self.config.num_channels)
 
     def blank_prompt(self, channels: int, generator: torch.Generator | None) -> Tensor:
         """Return z `(channels, time)` from which a rollout starts that has no prompt."""

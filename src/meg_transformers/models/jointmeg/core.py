@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from meg_transformers.kernels import for_solvers
+from meg_transformers.kernels import for_solvers, mostly_zero_product
 from meg_transformers.models.forecasting.distributions import HALF_LOG_2PI
 from meg_transformers.models.jointmeg.configuration_jointmeg import JointMEGConfig
 from meg_transformers.models.jointmeg.space import Space, of_subjects
@@ -122,6 +122,8 @@ class LinearCore(Autoregression):
 
     def shared_response(self, lagged: Tensor, subjects: Tensor) -> Tensor:
         """Return `(batch, time, components)` for lagged impulses."""
+        if len(self.shared_responses) == 1:
+            return mostly_zero_product(lagged.flatten(2), self.shared_responses[0])
         return subject_matmul(lagged.flatten(2), self.shared_responses, subjects)
 
     def forward(self, history: Tensor, subjects: Tensor) -> Tensor:

@@ -106,7 +106,15 @@ class JointDensity(OutputDistribution):
         patterns, _, axes = torch.linalg.svd(for_solvers(factor), False)
         squares = ((patterns @ axes).to(white) @ white[0].T).square() * good[:, None]
         shares = squares / squares.sum(0).clamp(min=1e-30)
-        return shares * self._nats(forecast, white, left)[0] + least[0] * good[:, None] / good.sum()
+        nats = shares * self._nats(forecast, white, left)[0] + least[0] * good[:, None] / good.sum()
+        basis = self.space.basis
+        if basis.shape[1] == len(basis):
+            return nats
+        # No sample of the training data lay outside the components, as after MaxFilter. What does is taken as noise
+        # of the size that a channel's errors have.
+        channels = self.space.weighted(z[None], forecast.subjects)[0].T
+        outside = (channels - basis @ (basis.T @ channels)) * good[:, None]
+        return nats + outside.square() / factor.square().sum(1).median() / 2
 
     def sample(self, predictions: Tensor, normals: Tensor | None) -> Tensor:
         """Draw the core's whitened errors, padded to one a channel, from a rollout's shifts, prior and scales."""

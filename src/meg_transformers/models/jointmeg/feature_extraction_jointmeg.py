@@ -16,8 +16,10 @@ from meg_transformers.models.jointmeg.covariance import (
     further_components,
     regression,
 )
+from meg_transformers.recordings.artefact_fitting import learn_artefacts
+from meg_transformers.recordings.artefacts import Artefact
 from meg_transformers.recordings.channels import as_names
-from meg_transformers.recordings.compatibility import check_covariates, on_sensors
+from meg_transformers.recordings.compatibility import UNSEEN_SUBJECT, check_covariates, on_sensors
 from meg_transformers.recordings.events import natural_order
 from meg_transformers.recordings.names import match_names
 from meg_transformers.recordings.signal import Estimator, Signal
@@ -40,6 +42,8 @@ class JointMEGFeatureExtractor(ARFeatureExtractor):
         covariates: The names of channels that describe the stimulus, such as a speech envelope.
         condition_vectors: A vector for each condition, such as an image's embedding: a dict, an `.npz`, or a table
             with a column `condition`. Fitting moves them into `vectors`.
+        learn_artefacts: Learn each subject's blinks and heartbeats, where the data has them. They are then taken out of
+            the model's input, and added to what the pipeline generates. The presets set it.
     """
 
     growing_fields: ClassVar[tuple[str, ...]] = (*ARFeatureExtractor.growing_fields, "vectors")
@@ -47,9 +51,10 @@ class JointMEGFeatureExtractor(ARFeatureExtractor):
         *ARFeatureExtractor.cleaning_settings,
         "condition_vectors",
         "vector_columns",
+        "learn_artefacts",
     )
     file_settings: ClassVar[tuple[str, ...]] = (*ARFeatureExtractor.file_settings, "condition_vectors")
-    refitted_fields: ClassVar[tuple[str, ...]] = ("basis", "variances")
+    refitted_fields: ClassVar[tuple[str, ...]] = ("basis", "variances", "artefacts")
     separates_stimuli: ClassVar[bool] = True
 
     covariates: list[str] | str | None = None
@@ -64,6 +69,8 @@ class JointMEGFeatureExtractor(ARFeatureExtractor):
     basis: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.float32))  # (channels, components)
     variances: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))  # (components,)
     fitted_samples: int = 0
+    learn_artefacts: bool = False
+    artefacts: dict[str, list[Artefact]] = field(default_factory=dict)  # by subject
 
     def __post_init__(self) -> None:
         self.covariates = as_names(self.covariates, "covariates")
@@ -88,6 +95,21 @@ class JointMEGFeatureExtractor(ARFeatureExtractor):
         self.weights, self.basis, self.variances = (each.astype(np.float32) for each in components_of(covariance))
         if self.covariates:
             self._fit_covariates(training)
+        self.artefacts = {}
+        self._fit_artefacts(training, 0)
+
+    def _fit_artefacts(self, signals: Sequence[Signal], first: int) -> None:
+        """Learn those of the subjects from the id `first` on, from continuous recordings."""
+        for subject, name in list(enumerate(self.subject_names))[first:] if self.learn_artefacts else ():
+            own = [x for x in signals if len(x.spans) and not x.epoched and self.scored_subject_id(x) == subject]
+            aligned = [on_sensors(signal, self.fitted_sensors) for signal in own]
+            if learnt := aligned and learn_artefacts(
+                [x.filled_by(partial(self._conditional_mean, x)) for x in aligned]
+            ):
+                self.artefacts = self.artefacts | {name: learnt}
+
+    def artefacts_of(self, subject: int) -> list[Artefact]:
+        return [] if subject == UNSEEN_SUBJECT else self.artefacts.get(self.subject_names[subject], [])
 
     def _fit_covariates(self, signals: Sequence[Signal]) -> None:
         """Learn the covariates' scales and centres. The median leaves the silence of a sparse one at zero."""
@@ -104,6 +126,7 @@ class JointMEGFeatureExtractor(ARFeatureExtractor):
         given = self._take_vectors()
         if given and not self.vectors.size:
             raise InputError("This model was trained without condition_vectors. To use them, train from a preset.")
+        known = len(self.subject_names)
         super().extend(signals)
         if self.vectors.size:
             self.condition_names, self.vectors = self._with_vectors(given)
@@ -111,6 +134,7 @@ class JointMEGFeatureExtractor(ARFeatureExtractor):
             covariance = covariance_with_gaps(self._centred_blocks([each for each in signals if len(each.spans)]))[0]
             basis, variances = further_components(covariance, self.weights, self.basis)
             self.basis, self.variances = np.hstack([self.basis, basis]), np.append(self.variances, variances)
+        self._fit_artefacts(signals, known)
 
     def _take_vectors(self) -> dict[str, np.ndarray]:
         given, self.condition_vectors = self.condition_vectors, None
@@ -158,10 +182,11 @@ class JointMEGFeatureExtractor(ARFeatureExtractor):
         """Return what gives the bad channels' conditional mean, given the others."""
         return partial(self._conditional_mean, signal) if len(self.variances) else None
 
-    def repair(self, signal: Signal) -> Signal:
-        aligned = on_sensors(signal, self.fitted_sensors)
-        self.check_input(aligned)
-        return aligned.filled_by(partial(self._conditional_mean, aligned))
+    def channel_covariance(self, subject: int) -> np.ndarray:
+        """Return that of a subject's channels, `(channels, channels)` in SI units."""
+        iqr = self.scales_of(subject)[1]
+        patterns = self.basis * (iqr.astype(np.float64) / self.weights[:, None])
+        return patterns * self.variances @ patterns.T
 
     def _conditional_mean(self, signal: Signal, good: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         median, iqr = (each[:, 0].astype(np.float64) for each in self.scales_of(self.subject_id(signal.subject, True)))

@@ -11,22 +11,21 @@ from torch import Tensor, nn
 from transformers import initialization as init
 
 from meg_transformers.generation.state import RolloutOptions, RolloutState
-from meg_transformers.kernels import event_responses, replace_buffer
+from meg_transformers.kernels import event_responses, layout, replace_buffer
 from meg_transformers.models.base import States
 from meg_transformers.models.forecasting.conditioning import Conditioner
 from meg_transformers.models.forecasting.modeling import Forecaster
 from meg_transformers.models.forecasting.scoring import Scores, TokenStretch, forecasts
-from meg_transformers.models.forecasting.stepping import start_stepping
 from meg_transformers.models.jointmeg.configuration_jointmeg import JointMEGConfig
 from meg_transformers.models.jointmeg.core import Autoregression, LinearCore
 from meg_transformers.models.jointmeg.density import Forecast, JointDensity
 from meg_transformers.models.jointmeg.network import RECENT_SIZES, SwitchingNetwork
 from meg_transformers.models.jointmeg.regimes import Regimes, advance, evidence
-from meg_transformers.models.jointmeg.space import Space, of_subjects
+from meg_transformers.models.jointmeg.rollout import JointState
+from meg_transformers.models.jointmeg.space import Space
 from meg_transformers.models.jointmeg.stimuli import CovariateConditioner, impulses, lagged
 
 _EMPTY = 0.1  # the noise in a component that a subject lacks, in units of the weakest one
-_BLOCK = 64  # positions whose stimuli are worked out at once
 
 
 class JointMEGModel(Forecaster):
@@ -66,6 +65,7 @@ class JointMEGModel(Forecaster):
         self.baseline = Autoregression(config, config.num_channels)
         self.register_buffer("spread", torch.ones(config.components))
         size = config.condition_size
+        self.original_layout = layout(self.network)
         self.register_buffer("condition_vectors", torch.zeros(config.num_conditions, size) if size else None)
         self.post_init()
 
@@ -85,14 +85,14 @@ class JointMEGModel(Forecaster):
     def scored_samples(self, length: int) -> int:
         return max(1, length - self.config.ar_order)
 
-    def evoked(self, conditions: Tensor, subjects: Tensor) -> Tensor:
-        """Return the components' response to the stimuli, `(batch, time, components)`."""
+    def evoked(self, conditions: Tensor, subjects: Tensor, start: int = 0) -> Tensor:
+        """Return the components' response to the stimuli from sample `start` on, `(batch, time, components)`."""
         events = impulses(conditions)
         by_condition = event_responses(
             conditions[..., 0].long(), events[..., 0], subjects, self.core.responses, self.condition_vectors
         )
-        shared = self.core.shared_response(lagged(events, self.config.response_length), subjects)
-        return shared + by_condition[:, : conditions.shape[1]]
+        shared = self.core.shared_response(lagged(events, self.config.response_length)[:, start:], subjects)
+        return shared.add_(by_condition[:, start : conditions.shape[1]])
 
     def history(self, values: Tensor) -> Tensor:
         """Return the samples before each of `(batch, time, n)`, as the core takes them. Zeros precede the first."""
@@ -135,6 +135,10 @@ class JointMEGModel(Forecaster):
     def start_rollout(self, prompt: Tensor, subject_ids: Tensor, options: RolloutOptions) -> RolloutState:
         return JointState(self, subject_ids, compiled=options.disable_compile is False)
 
+    @property
+    def rollouts_at_once(self) -> int:
+        return 25
+
     def blank_prompt(self, channels: int, generator: torch.Generator | None) -> Tensor:
         """Start from rest. White noise would set the core of band-limited data ringing."""
         return torch.zeros(channels, 1)
@@ -169,97 +173,6 @@ class JointMEGModel(Forecaster):
         if self.condition_vectors is not None:
             model.get_buffer("condition_vectors")[: len(self.condition_vectors)] = self.condition_vectors
         return model.to(self.device)
-
-
-class JointState(RolloutState):
-    """The latest components, the regimes' probabilities, and the network's cache.
-
-    Its predictions are of the core's whitened errors, which `emit` turns into samples.
-    """
-
-    evoked: Tensor
-    shifts: Tensor
-    prior: Tensor
-    precision: Tensor
-
-    def __init__(self, model: JointMEGModel, subjects: Tensor, compiled: bool) -> None:
-        config, zeros, batch = model.config, model.spread.new_zeros, len(subjects)
-        self.model, self.core, self.regimes, self.network = model, model.core, model.regimes, model.network
-        self.space, self.subjects, self.stride, self.time = model.space, subjects, config.stride, 0
-        self.memory = config.window_length + config.num_hidden_layers * config.sliding_window * config.stride
-        self.history = zeros(batch, config.ar_order, config.components)
-        self.sizes = zeros(batch, 1, 2, RECENT_SIZES)
-        # A step costs what its calls do, so all that stays the same is laid out once.
-        self.volumes = self.regimes.log_likelihoods(zeros(()))
-        self.colouring = of_subjects(self.core.cholesky, subjects).squeeze(0).mT.contiguous()
-        self.patterns = (self.space.basis.T / self.space.weights).contiguous()
-        self.offset = of_subjects(self.space.offset, subjects)
-        self.latest: list[tuple[Tensor, ...]] = []
-        trunk = self.network.transformer
-        self.cache, self.step = start_stepping(trunk, batch, config.sliding_window, compiled=compiled)
-
-    def plan(self, conditions: Tensor) -> None:
-        self.conditions = conditions
-
-    def feed(self, samples: Tensor, conditions: Tensor) -> None:
-        if self.time:
-            return  # `emit` has taken in its own step
-        skipped = max(0, samples.shape[-1] - self.memory)
-        self.conditions = self.conditions[:, skipped:]
-        self._forecast()
-        for components in self.space.project(samples[..., skipped:], self.subjects).split(1, 1):
-            ongoing = components - self.evoked
-            self._take(ongoing, self.core.whiten(ongoing - self.mean, self.subjects))
-
-    def predict(self, drawn: Tensor) -> Tensor:
-        return torch.cat([self.shifts.flatten(2), self.prior, self.log_scales], -1)
-
-    def emit(self, drawn: Tensor) -> Tensor:
-        white = drawn.narrow(1, 0, self.history.shape[-1]).unsqueeze(1)
-        ongoing = self.mean + white @ self.colouring
-        sample = torch.addmm(self.offset, (ongoing + self.evoked).squeeze(1), self.patterns)
-        self._take(ongoing, white)
-        return sample
-
-    def _take(self, ongoing: Tensor, white: Tensor) -> None:
-        distances = self.regimes.distances(white, self.shifts)
-        self.evidence = evidence(self.volumes.addcmul(distances, self.precision, value=-0.5))
-        self.latest.append((distances, self.shifts, white, ongoing, self.evoked))
-        self.history = torch.cat([self.history[:, 1:], ongoing], 1)
-        self.time += 1
-        if self.time < self.conditions.shape[1]:
-            self._forecast()
-
-    def _forecast(self) -> None:
-        if not (place := self.time % (_BLOCK * self.stride)):
-            self._read_stimuli()
-        if not self.time % self.stride:
-            self._run_network(self.stimuli[place // self.stride])
-        self.evoked, self.mean = self.responses[place], self.core.forward(self.history, self.subjects)
-        self.shifts = self.regimes.forward(self.history, self.mean)
-        self.prior = advance(self.prior, self.evidence, self.moves) if self.time else self.moves.mean(1, True)
-
-    def _read_stimuli(self) -> None:
-        model, stride = self.model, self.stride
-        lead = min(self.time, (model.config.response_length // stride + 1) * stride)
-        conditions = self.conditions[:, self.time - lead : self.time + _BLOCK * stride]
-        self.responses = model.evoked(conditions, self.subjects)[:, lead:].split(1, 1)
-        embedded = self.network.embed_stimuli(conditions, model.condition_vectors, self.subjects)
-        self.stimuli = embedded[:, lead // stride :].split(1, 1)
-
-    def _run_network(self, stimulus: Tensor) -> None:
-        network = self.network
-        if self.time:
-            observed = self.model.observe(*(torch.cat(each, 1) for each in zip(*self.latest, strict=True)))
-            self.latest, self.sizes = [], torch.cat([self.sizes[..., 1:], observed[..., :2, None]], -1)
-            embeddings = stimulus + network.observation_embedding(observed)
-            hidden = self.step(embeddings, cache=self.cache, position=self.time // self.stride)
-        else:
-            nothing = stimulus.new_zeros(1, 1, network.observation_embedding.in_features)
-            hidden = network.transformer(stimulus + network.observation_embedding(nothing), 1, self.cache)
-        self.moves = network.transitions(hidden, self.regimes.log_transitions)[:, 0]
-        self.log_scales = network.log_scales(self.sizes)
-        self.precision = (-2 * self.log_scales[..., :1]).exp()
 
 
 @torch.inference_mode()

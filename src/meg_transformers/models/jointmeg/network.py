@@ -12,12 +12,13 @@ from meg_transformers.models.jointmeg.configuration_jointmeg import JointMEGConf
 from meg_transformers.models.jointmeg.stimuli import EVENTS, impulses, lagged
 
 RECENT_SIZES = 16  # positions
+SIZE_LIMITS = (0.01, 100.0)
 _BUMPS = 8  # over a response's length
 _ROPE_THETA = 1000.0
-_LARGEST_LOG_SCALE = math.log(4)
-_LARGEST_LOG_ODDS = 8.0
+LARGEST_LOG_SCALE = math.log(4)
+LARGEST_LOG_ODDS = 8.0
 _FOLLOWING = 0.8  # new data is never quite as predictable as the training data, which cannot teach that
-_SIGNAL_GAIN = 0.1  # the samples are many, and would otherwise drown the few inputs that matter most
+SIGNAL_GAIN = 0.1  # the samples are many, and would otherwise drown the few inputs that matter most
 
 
 class SwitchingNetwork(nn.Module):
@@ -46,7 +47,7 @@ class SwitchingNetwork(nn.Module):
     def start_heads(self, other_components: int) -> None:
         """Let the noise of the other components follow their latest errors, if they are enough to measure it."""
         weight = torch.zeros_like(self.scaling_head.weight)
-        weight[1, -2:] = _FOLLOWING / (4 * _LARGEST_LOG_SCALE) * other_components / (other_components + 16)
+        weight[1, -2:] = _FOLLOWING / (4 * LARGEST_LOG_SCALE) * other_components / (other_components + 16)
         init.copy_(self.scaling_head.weight, weight)
         init.zeros_(self.switching_head.weight)
 
@@ -60,8 +61,8 @@ class SwitchingNetwork(nn.Module):
         rest = white[..., leading:].square().sum(-1, keepdim=True) / max(1, white.shape[-1] - leading)
         powers = torch.cat([distances.amin(-1, keepdim=True) / leading, rest, shifts.square().mean(-1)], -1)
         strides = [each[:, whole].unflatten(1, (-1, self.stride)) for each in (powers, evidence, signal)]
-        sizes = strides[0].mean(2).clamp(0.01, 100).log()
-        return torch.cat([sizes, strides[1].mean(2), _SIGNAL_GAIN * strides[2].asinh().flatten(2)], -1)
+        sizes = strides[0].mean(2).clamp(*SIZE_LIMITS).log()
+        return torch.cat([sizes, strides[1].mean(2), SIGNAL_GAIN * strides[2].asinh().flatten(2)], -1)
 
     def embed_stimuli(self, conditions: Tensor, vectors: Tensor | None, subjects: Tensor) -> Tensor:
         """Return `(batch, positions, width)` for the stimulus at each position, and for how long ago it changed."""
@@ -77,10 +78,10 @@ class SwitchingNetwork(nn.Module):
 
     def transitions(self, hidden: Tensor, log_transitions: Tensor) -> Tensor:
         """Return the probabilities of moving between regimes, `(batch, positions, regimes, regimes)`."""
-        odds = self.switching_head(hidden).float().clamp(-_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS)
+        odds = self.switching_head(hidden).float().clamp(-LARGEST_LOG_ODDS, LARGEST_LOG_ODDS)
         enter, stay = odds.split(self.regimes, -1)
         return (log_transitions + enter[..., None, :] + stay.diag_embed()).softmax(-1)
 
     def log_scales(self, sizes: Tensor) -> Tensor:
         """Return those of the leading components' noise and the others', from `(batch, positions, 2, RECENT_SIZES)`."""
-        return _LARGEST_LOG_SCALE * (self.scaling_head(sizes.flatten(2)).float()).tanh()
+        return LARGEST_LOG_SCALE * (self.scaling_head(sizes.flatten(2)).float()).tanh()

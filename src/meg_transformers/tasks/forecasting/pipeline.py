@@ -1,7 +1,8 @@
 """`pipeline("meg-generation")`: from a stimulus schedule, and perhaps a prompt, to a recording."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,31 +10,32 @@ import mne
 import numpy as np
 import torch
 
-from meg_transformers.errors import InputError, listing, warn
+from meg_transformers.cleaning.detection import annotate
+from meg_transformers.cleaning.marks import Recorded
+from meg_transformers.cleaning.prior import Prior
+from meg_transformers.cleaning.repair import Repair
+from meg_transformers.errors import InputError, listing
 from meg_transformers.hub.resources import DEMO_MODEL
 from meg_transformers.models.batches import evaluating
 from meg_transformers.models.forecasting.feature_extraction import ForecasterFeatureExtractor
 from meg_transformers.models.forecasting.modeling import Forecaster
-from meg_transformers.progress import track
-from meg_transformers.randomness import some_seed
+from meg_transformers.randomness import keeping_random_state, some_seed
 from meg_transformers.recordings.building import make_raw
 from meg_transformers.recordings.events import Events
 from meg_transformers.recordings.finding import only_one
 from meg_transformers.recordings.inputs import input_files
-from meg_transformers.recordings.names import match_names
-from meg_transformers.recordings.preprocess import preprocess
 from meg_transformers.recordings.reader import OWN_EVENTS, Source, read_events
 from meg_transformers.recordings.stimuli import Covariates, Vectors
 from meg_transformers.recordings.write import fif_output, names_epochs, save_fif, write_pieces
 from meg_transformers.settings import Positive, checked
 from meg_transformers.storage import StrPath
-from meg_transformers.tasks.forecasting.requests import LONGEST_PROMPT, Request
+from meg_transformers.tasks.forecasting.drawing import Drawing
+from meg_transformers.tasks.forecasting.requests import Request
 from meg_transformers.tasks.forecasting.surprise import surprise
 from meg_transformers.tasks.forecasting.trials import Schedule, TrialPlan
 from meg_transformers.tasks.pipeline import RecordingPipeline
 
 logger = logging.getLogger(__name__)
-_PIECE_STEPS = 100
 
 
 class MEGGenerationPipeline(RecordingPipeline):
@@ -73,8 +75,8 @@ class MEGGenerationPipeline(RecordingPipeline):
                 `label_column`. `subject`, or `new_subject`. `prompt_events` and the other arguments of `Source`, to
                 read the prompt. For JointMEG, `covariates`: values by name or a table, at the model's rate, or a
                 recording that has them, which then set the default duration; and `condition_vectors`, of conditions
-                that it has not seen. All else goes to `generate`: `seed`, `top_p`, `temperature`, `guidance_scale`,
-                `coupled`, `num_return_sequences`.
+                that it has not seen; and `artefacts=False`, to leave out its blinks and heartbeats. All else goes
+                to `generate`: `seed`, `top_p`, `temperature`, `guidance_scale`, `coupled`, `num_return_sequences`.
 
         Returns:
             An `mne.io.Raw` in SI units, with sensor positions and the events as annotations. Covariates follow the
@@ -105,8 +107,9 @@ class MEGGenerationPipeline(RecordingPipeline):
         outputs = [fif_output(path, overwrite, input_files(*read)) for path in paths]
         try:
             request = self.preprocess(inputs, **reading)
-            pieces = self._pieces(request, **self._forward_params | generating | {"num_return_sequences": len(paths)})
-            return write_pieces(pieces, outputs, request.info, request.events)
+            settings = self._forward_params | generating | {"num_return_sequences": len(paths)}
+            drawing = Drawing(request, self.feature_extractor, **settings)
+            return write_pieces(drawing, outputs, request.info, list(map(drawing.events, range(len(paths)))))
         except (OSError, KeyboardInterrupt) as error:
             error.__notes__ = [each.outcome for each in outputs]
             raise
@@ -133,7 +136,7 @@ class MEGGenerationPipeline(RecordingPipeline):
                 model generates them, and the metadata is empty.
             stimulus_duration: Seconds that a stimulus lasts. By default as long as in the training data.
             seed: Makes the order and the samples repeatable.
-            **kwargs: As for a call: `subject`, `condition_vectors`, and the settings of `generate`.
+            **kwargs: As for a call: `subject`, `condition_vectors`, `artefacts`, and the settings of `generate`.
         """
         extractor: ForecasterFeatureExtractor = self.feature_extractor
         if unfit := kwargs.keys() & {"duration", "events", "inputs", "covariates", "num_return_sequences"}:
@@ -148,10 +151,15 @@ class MEGGenerationPipeline(RecordingPipeline):
 
         seed = some_seed(seed)
 
-        def rollout(events: Schedule, seconds: float) -> mne.io.BaseRaw:
-            return self(duration=seconds, events=events, seed=seed, **kwargs)
+        reading, generating, _ = self._sanitize_parameters(**kwargs)
 
-        return plan.generate(rollout, extractor.sampling_rate, durations, seed)
+        def drawing(events: Schedule, lanes: int, steps: int) -> Drawing:
+            schedule = {"duration": lanes * steps / extractor.sampling_rate, "events": events}
+            request = replace(self.preprocess(None, **self._preprocess_params | reading | schedule), lanes=lanes)
+            return Drawing(request, extractor, **self._forward_params | generating | {"seed": seed})
+
+        with keeping_random_state(), evaluating(self.model):
+            return plan.generate(drawing, extractor.sampling_rate, durations, seed, self.model.rollouts_at_once)
 
     def score(self, data: object, **options: Any) -> mne.io.RawArray:
         """Return each sample's surprise, given the samples and the stimuli before it, for a recording of any length.
@@ -171,31 +179,31 @@ class MEGGenerationPipeline(RecordingPipeline):
         with evaluating(self.model):
             return surprise(self.model, extractor, signal, subject)
 
-    def repair(self, data: object, **options: Any) -> mne.io.RawArray | mne.EpochsArray:
-        """Return a recording as the model sees it, with its bad and missing channels filled in. It takes a JointMEG.
+    def annotate(self, data: object, **options: Any) -> Recorded:
+        """Return a copy of a recording with its faults marked. It takes a JointMEG.
+
+        Bad channels go into `info["bads"]`. Pops, bursts and dropouts become `BAD_` annotations of their channels.
+        Blinks and heartbeats are annotated too, but not as bad.
 
         Args:
-            data: A `Raw`, an `Epochs` or a path, with the channels to replace in `info["bads"]`.
+            data: A `Raw`, an `Epochs` or a path.
             **options: How to read it: the arguments of `Source`.
-
-        Returns:
-            The preprocessed recording or epochs, with the model's channels, of which none is marked as bad.
         """
-        extractor: ForecasterFeatureExtractor = self.feature_extractor
-        source = only_one(extractor.find(data, **options))
-        signal = preprocess(source.read(), extractor.preprocessing)
-        repaired = extractor.repair(signal)
-        extractor.subject_of(signal, given="subject" in options)  # refuses an unknown one
-        bads = np.array(signal.sensors.names)[~signal.good].tolist()
-        if unknown := [
-            n for n, row in zip(bads, match_names(bads, extractor.channel_names), strict=True) if row is None
-        ]:
-            warn(
-                f"The model was not trained on {listing(unknown)}, which therefore cannot be repaired and is left out."
-            )
-        result = repaired.to_epochs(source.epochs()) if signal.epoched else repaired.to_raw()
-        result.info["bads"] = []
-        return result
+        source = only_one(self.feature_extractor.find(data, **options))
+        return annotate(source, Prior.of(self.feature_extractor, source))
+
+    def repair(self, data: object, **options: Any) -> Recorded:
+        """Return a copy of a recording in which what is marked bad is filled in. It takes a JointMEG.
+
+        The copy has the recording's own rate, channels and `info`, and every unmarked sample as it was. What was
+        filled in is annotated as `repaired/...`, and what cannot be stays marked as bad.
+
+        Args:
+            data: A `Raw`, an `Epochs` or a path, with `info["bads"]` and `BAD_` annotations.
+            **options: How to read it: the arguments of `Source`.
+        """
+        source = only_one(self.feature_extractor.find(data, **options))
+        return Repair(source, Prior.of(self.feature_extractor, source)).applied()
 
     def preprocess(
         self,
@@ -228,54 +236,12 @@ class MEGGenerationPipeline(RecordingPipeline):
         subject_id = extractor.subject_of(signal, given=subject is not None)
         return Request.of(model, extractor, subject_id, schedule, covariates, duration).after(signal, extractor)
 
-    def _pieces(self, request: Request, seed: int | None = None, **settings: Any) -> Iterator[np.ndarray]:
-        """Check the settings now, and give an iterator over `(rollouts, channels, time)` in SI units."""
-        extractor, done, seed = self.feature_extractor, 0, some_seed(seed)
-        prompt, skip, stimuli = request.start(len(extractor.channel_names), seed)
-        rollout = request.model.rollout(
-            extractor.model_input(prompt)[None],
-            subject_ids=request.subject,
-            max_new_tokens=skip + len(request.conditions),
-            seed=seed,
-            history=LONGEST_PROMPT if {"logits_processor", "stopping_criteria"} & set(settings) else 256,
-            condition_ids=stimuli["condition_ids"],
-            covariates=stimuli.get("covariates"),
-            **settings,
-        )
+    def _forward(self, request: Request, **settings: Any) -> tuple[np.ndarray, Drawing]:
+        drawing = Drawing(request, self.feature_extractor, **settings)
+        return drawing.whole(), drawing
 
-        def decode(steps: list[torch.Tensor]) -> np.ndarray:
-            nonlocal done
-            batch, count = torch.stack(steps, dim=-1).cpu().numpy(), len(extractor.channel_names)
-            piece = np.zeros((len(batch), request.info["nchan"], len(steps)))
-            piece[:, :count] = [extractor.unscale(extractor.detokenize(ids), request.subject) for ids in batch]
-            piece[:, count : count + len(request.auxiliary_channels)] = request.auxiliary_channels[
-                :, done : done + len(steps)
-            ]
-            done += len(steps)
-            return piece
-
-        def run() -> Iterator[np.ndarray]:
-            steps: list[torch.Tensor] = []
-            try:
-                for index, step in enumerate(track(rollout, "Generating", rollout.steps)):
-                    steps += [step] if index >= skip else []
-                    if len(steps) == _PIECE_STEPS:
-                        piece, steps = decode(steps), []
-                        yield piece
-            except KeyboardInterrupt:
-                if steps:
-                    yield decode(steps)
-                raise
-            if steps:
-                yield decode(steps)
-
-        return run()
-
-    def _forward(self, request: Request, **settings: Any) -> tuple[np.ndarray, Request]:
-        return np.concatenate(list(self._pieces(request, **settings)), axis=-1), request
-
-    def postprocess(self, model_outputs: tuple[np.ndarray, Request]) -> mne.io.RawArray | list[mne.io.RawArray]:
+    def postprocess(self, model_outputs: tuple[np.ndarray, Drawing]) -> mne.io.RawArray | list[mne.io.RawArray]:
         """Wrap the rollouts as recordings."""
-        rollouts, request = model_outputs
-        raws = [make_raw(values, request.info, request.events) for values in rollouts]
+        rollouts, drawing = model_outputs
+        raws = [make_raw(values, drawing.request.info, drawing.events(row)) for row, values in enumerate(rollouts)]
         return raws if len(raws) > 1 else raws[0]

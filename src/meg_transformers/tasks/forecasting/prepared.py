@@ -16,7 +16,7 @@ def model_inputs(
 ) -> np.ndarray:
     """Return what the model takes for samples `[start, stop)` of one span."""
     if not isinstance(signal, PreparedSignal):
-        return extractor.model_input(extractor.scale(signal.read(start, stop), subject))
+        return extractor.model_input(extractor.read_z(signal, subject, start, stop))
     # A learnt tokeniser need not give the same tokens for what it has decoded, so the stored ones are read.
     return signal.stored(start, stop)["input_ids"]
 

@@ -36,10 +36,11 @@ class Request:
         covariates: The model's input at those steps, `(covariates, steps)`, if any were given.
         events: The events, as they fall on the samples.
         info: The model's channels, then the rows of `auxiliary_channels`, then CTF's reference sensors.
-        beside: The covariates and the triggers, where there are any, `(rows, steps)`.
+        auxiliary_channels: The covariates and the triggers, where there are any, `(rows, steps)`.
         prompt: z `(channels, time)`, if there is one.
         prompt_conditions: Its condition ids.
         prompt_covariates: Its covariates, if the model takes any.
+        lanes: The equal parts into which the steps are cut, to be generated side by side. Each starts afresh.
     """
 
     model: Forecaster
@@ -52,6 +53,7 @@ class Request:
     prompt: np.ndarray | None = None
     prompt_conditions: np.ndarray | None = None
     prompt_covariates: np.ndarray | None = None
+    lanes: int = 1
 
     @classmethod
     def of(
@@ -116,27 +118,30 @@ class Request:
         return replace(
             self,
             conditions=np.r_[timeline[stop : stop + lingering], self.conditions[lingering:]],
-            prompt=extractor.scale(signal.read(start, stop), self.subject),
+            prompt=extractor.read_z(signal, self.subject, start, stop),
             prompt_conditions=timeline[start:stop],
             prompt_covariates=extractor.read_covariates(signal, start, stop),
         )
 
     def start(self, channels: int, seed: int) -> tuple[np.ndarray, int, dict[str, np.ndarray]]:
-        """Return the prompt, how many first steps to drop, and the model's stimuli for the prompt and all steps."""
-        prompt, skip, steps = self.prompt, 0, len(self.conditions)
-        if prompt is None:
-            generator = torch.Generator().manual_seed(seed + 1)
-            prompt, skip = self.model.blank_prompt(channels, generator).numpy(), _WARM_UP_STEPS
-        lead, count = prompt.shape[1] + skip, self.model.conditioner.num_covariates
+        """Return each lane's prompt, how many first steps to drop, and its stimuli for the prompt and all steps."""
+        skip, steps = 0, len(self.conditions) // self.lanes
+        if self.prompt is None:
+            generator, skip = torch.Generator().manual_seed(seed + 1), _WARM_UP_STEPS
+            prompts = np.stack([self.model.blank_prompt(channels, generator).numpy() for _ in range(self.lanes)])
+        else:
+            prompts = self.prompt[None]
+        lead, count = prompts.shape[-1] + skip, self.model.conditioner.num_covariates
 
         def joined(before: np.ndarray | None, after: np.ndarray | None, *rows: int) -> np.ndarray:
-            parts = zip((before, after), (lead, steps), strict=True)
-            return np.hstack([np.zeros((*rows, length), np.int32) if each is None else each for each, length in parts])
+            first = np.zeros((self.lanes, *rows, lead), np.int32) if before is None else before[None]
+            rest = np.zeros((*rows, self.lanes * steps), np.int32) if after is None else after
+            return np.concatenate([first, np.stack(np.split(rest, self.lanes, -1))], -1)
 
         stimuli = {"condition_ids": joined(self.prompt_conditions, self.conditions)}
         if count:
             stimuli["covariates"] = joined(self.prompt_covariates, self.covariates, count)
-        return prompt, skip, stimuli
+        return prompts, skip, stimuli
 
 
 def _duration_of(schedule: Events) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from meg_transformers.data.evaluation_data import PreparedSignal
 from meg_transformers.models.forecasting.feature_extraction import ForecasterFeatureExtractor
 from meg_transformers.models.forecasting.modeling import Forecaster
 from meg_transformers.progress import track
@@ -49,6 +50,10 @@ class Rollouts:
         schedule = np.concatenate([self.timeline[first:last] for first, last in real.spans])[order]
         covariates = self._covariates(real.spans.tolist())
         values = self.follow([(start, stop)], schedule, np.hstack(covariates)[:, order] if covariates else None)[0]
+        if not isinstance(real, PreparedSignal):  # which holds the model's input, and so no artefacts
+            random = np.random.default_rng(self.seed)
+            for artefact in self.extractor.artefacts_of(self.subject):
+                values += artefact.draw(steps, random).values(0, steps)
         # A stimulus that is on at a cut has no true onset there.
         events = Events.from_timeline(schedule, self.extractor.condition_names, real.sfreq)
         return real.with_samples(values, events.take(events.onsets > 0))
@@ -78,7 +83,8 @@ class Rollouts:
             history=256,
             **self.sampling,
         )
-        steps = np.stack([step.cpu().numpy() for step in track(rollout, "Generating", len(schedule))], axis=-1)
+        blocks = track(rollout.blocks(), "Generating", len(schedule), lambda block: block.shape[-1])
+        steps = np.concatenate([block.cpu().numpy() for block in blocks], axis=-1)
         return np.stack(
             [extractor.unscale(extractor.detokenize(each), self.subject) for each in steps], dtype=np.float32
         )

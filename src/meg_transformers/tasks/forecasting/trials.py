@@ -1,9 +1,10 @@
-"""Generate labelled trials: present the conditions in random order, and cut the rollout into epochs."""
+"""Generate labelled trials: present the conditions in random order, and cut the rollouts into epochs."""
 
 import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import repeat
 
 import mne
 import numpy as np
@@ -15,11 +16,13 @@ from meg_transformers.recordings.limits import MAX_EVENTS, check_limit
 from meg_transformers.recordings.mne_private import events_rate, set_times, unlocked
 from meg_transformers.recordings.names import channel_rows, match_names
 from meg_transformers.recordings.sensors import MODELLED_TYPES, Sensors
+from meg_transformers.tasks.forecasting.drawing import Drawing
 
 Schedule = list[tuple[float, float, str]]
 _USUAL_TIMES = (-0.2, 0.8)
 _RESPONSE_SECONDS = 0.6  # after a stimulus has ended
-_JITTER_SECONDS = 0.2
+_JITTER_SECONDS = 0.05
+_FEWEST_IN_A_LANE = 4
 # All else in an info may say who was recorded, and when.
 _DESCRIBES_SAMPLES = ("chs", "bads", "projs", "comps", "dev_head_t", "custom_ref_applied", "kit_system_id", "line_freq")
 _TAPS = 16  # on either side, at the lower of the two rates
@@ -75,12 +78,16 @@ class TrialPlan:
 
     def generate(
         self,
-        rollout: Callable[[Schedule, float], mne.io.BaseRaw],
+        draw: Callable[[Schedule, int, int], Drawing],
         sfreq: float,
         durations: Mapping[str, float],
         seed: int | None,
+        most_lanes: int,
     ) -> mne.EpochsArray:
-        """Make the trials. `rollout` takes events and seconds, at `sfreq` Hz. A stimulus lasts its `durations`."""
+        """Make the trials. A stimulus lasts its `durations`.
+
+        `draw` takes events, and the number and the steps of the lanes that they fill one after another, at `sfreq` Hz.
+        """
         random = np.random.default_rng(seed)
         labels = random.permutation([name for name, count in self.counts.items() for _ in range(count)]).tolist()
         rate, baseline = (sfreq, None) if self.like is None else (self.like.info["sfreq"], self.like.baseline)
@@ -95,12 +102,26 @@ class TrialPlan:
         gaps = np.ceil(sfreq * seconds).astype(int) + random.integers(
             1, 2 + round(_JITTER_SECONDS * sfreq), len(labels)
         )
-        onsets = max(0, -lags[0]) + np.cumsum(gaps) - gaps
+        # Each lane is a rollout of its own, which must first warm up, so it holds several trials.
+        in_a_lane = max(_FEWEST_IN_A_LANE, math.ceil(len(labels) / most_lanes))
+        shares = np.array_split(gaps, math.ceil(len(labels) / in_a_lane))
+        places = [max(0, -lags[0]) + np.cumsum(share) - share for share in shares]
+        steps = max(int(at[-1] + max(lags[-1], share[-1]) + 1) for at, share in zip(places, shares, strict=True))
+        onsets = np.concatenate([lane * steps + at for lane, at in enumerate(places)])
         events = [(onset / sfreq, durations[label], label) for onset, label in zip(onsets, labels, strict=True)]
-        raw = rollout(events, (onsets[-1] + max(lags[-1], gaps[-1]) + 1) / sfreq)
-        info, mixing = self._info_and_mixing(raw.info)
-        values = [mixing @ (raw.get_data(None, at + lags[0], at + lags[-1] + 1) @ kernel.T) for at in onsets]
-        return self._wrap(np.stack(values), info, onsets / sfreq, labels)
+        drawing = draw(events, len(places), steps)
+        lanes, (info, rows, projector) = drawing.whole(np.float32), self._channels(drawing.request.info)
+        values, kernel = np.zeros((len(labels), len(rows), len(self.times))), kernel.T.astype(np.float32)
+        for trial, (lane, at) in zip(values, map(divmod, onsets, repeat(steps)), strict=True):
+            trial[rows >= 0] = (lanes[lane, :, at + lags[0] : at + lags[-1] + 1] @ kernel)[rows[rows >= 0]]
+        epochs = self._wrap(values if projector is None else projector @ values, info, onsets / sfreq, labels)
+        notes = [
+            (onset + lane * steps / sfreq, duration, label)
+            for lane, occurrences in enumerate(drawing.occurrences)
+            for each in occurrences
+            for onset, duration, label in each.notes(steps)
+        ]
+        return epochs.set_annotations(mne.Annotations(*zip(*notes, strict=True)), verbose="error") if notes else epochs
 
     def check_channels(self, sensors: Sensors, covariates: Sequence[str]) -> None:
         """Refuse, before any work, epochs with good sensors that the model lacks, or has at another CTF grade."""
@@ -121,25 +142,28 @@ class TrialPlan:
                 f"{grades[1]}. Call apply_gradient_compensation({grades[0]}) on them first."
             )
 
-    def _info_and_mixing(self, generated: mne.Info) -> tuple[mne.Info, np.ndarray]:
-        """Return the epochs' info, and the matrix that makes its channels of the rollout's."""
-        wanted = np.array(generated.get_channel_types()) != "stim"
+    def _channels(self, generated: mne.Info) -> tuple[mne.Info, np.ndarray, np.ndarray | None]:
+        """Return the epochs' info, each channel's row in the rollout or -1, and the projector that they still need."""
+        wanted = np.flatnonzero(np.array(generated.get_channel_types()) != "stim")
         if self.like is None:
-            return mne.pick_info(generated, np.flatnonzero(wanted), verbose="error"), np.eye(len(wanted))[wanted]
+            return mne.pick_info(generated, wanted, verbose="error"), wanted, None
         theirs = self.like.info
         info = mne.create_info(theirs.ch_names, theirs["sfreq"])
         with unlocked(info):
             info.update({key: copy.deepcopy(theirs[key]) for key in _DESCRIBES_SAMPLES if key in theirs})
             info["description"], info["highpass"] = SYNTHETIC, generated["highpass"]
             info["lowpass"] = min(generated["lowpass"], info["sfreq"] / 2)
-        mixing = (channel_rows(info.ch_names, generated.ch_names)[:, None] == np.arange(len(wanted))) * wanted
+        rows = channel_rows(info.ch_names, generated.ch_names)
+        rows[~np.isin(rows, wanted)] = -1
+        if not any(each["active"] for each in info["projs"]):
+            return info, rows, None
         # Projectors that are listed as applied must be, whether or not the training data had them.
-        probe = mne.io.RawArray(mixing.astype(float), info.copy(), verbose="error")
+        probe = mne.io.RawArray(np.eye(len(rows)), info.copy(), verbose="error")
         with unlocked(probe.info):
             probe.info["projs"] = [each for each in probe.info["projs"] if each["active"]]
             for each in probe.info["projs"]:
                 each["active"] = False
-        return info, probe.apply_proj(verbose="error").get_data()
+        return info, rows, probe.apply_proj(verbose="error").get_data()
 
     def _wrap(self, values: np.ndarray, info: mne.Info, seconds: np.ndarray, labels: list[str]) -> mne.EpochsArray:
         like = self.like

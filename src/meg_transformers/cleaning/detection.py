@@ -1,0 +1,105 @@
+"""Mark the faults of a recording, and annotate its blinks and heartbeats."""
+
+import tempfile
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import mne
+import numpy as np
+
+from meg_transformers.cleaning.bad_channels import dead_channels, deviant_channels
+from meg_transformers.cleaning.groups import Group
+from meg_transformers.cleaning.marks import Mark, Marked, Recorded
+from meg_transformers.cleaning.prior import Prior
+from meg_transformers.cleaning.spatial import SpatialModel
+from meg_transformers.cleaning.transients import find_transients
+from meg_transformers.errors import DataWarning, InputError, warn
+from meg_transformers.recordings.artefact_fitting import learn_artefacts
+from meg_transformers.recordings.artefacts import SHAPES
+from meg_transformers.recordings.bad_data import ALL_CHANNELS, as_stretches, good_spans, where_most_are_bad
+from meg_transformers.recordings.marks import ARTEFACT
+from meg_transformers.recordings.preprocess import preprocess
+from meg_transformers.recordings.preprocessing import Preprocessing
+from meg_transformers.recordings.reader import Source
+from meg_transformers.recordings.spans import intersect, subtract
+
+DROPOUT = "BAD_dropout"
+
+
+def annotate(source: Source, prior: Prior | None = None) -> Recorded:
+    """Return a copy of a recording with `info["bads"]` and annotations for what is found. Earlier marks stay."""
+    marked = Marked.read(source)
+    if not len(marked.recording.spans):
+        raise InputError(f"All of {marked.recording.name} is annotated as bad, so nothing is left to judge it by.")
+    result, marks = marked.data.copy(), []
+    for group in Group.all_in(marked.recording, prior):
+        bad, found = _faults(group, marked.has_clock)
+        result.info["bads"] += [result.ch_names[pick] for pick in group.picks[bad]]
+        marks += [each._replace(channels=tuple(group.picks[list(each.channels)].tolist())) for each in found]
+    if not marked.has_clock:
+        warn(f"The events of {source.name} do not say when its epochs lie, so only whole channels are marked.")
+    marked.write(result, list(dict.fromkeys(marks)))
+    if isinstance(result, mne.io.BaseRaw):
+        marked.write(result, list(_blinks_and_heartbeats(replace(source, data=result))))
+    return result
+
+
+def _faults(group: Group, with_times: bool) -> tuple[np.ndarray, list[Mark]]:
+    """Return which channels are newly found bad throughout, and the marks of the others' faults."""
+    before, none = group.good, as_stretches()
+    group = group.without(dead_channels(group), none)
+    if not group.good.any():
+        return before, []
+    # A model that has learnt a fault finds it normal, so each search is repeated without what the first has found.
+    for _ in range(2):
+        if not (deviant := deviant_channels(model := SpatialModel(group))).any():
+            break
+        group = group.without(deviant, none)
+    else:
+        model = SpatialModel(group)
+    if not with_times:
+        return before & ~group.good, []
+    if marks := find_transients(model, group):
+        found = as_stretches((*(each.channels or [ALL_CHANNELS]), each.start, each.stop) for each in marks)
+        marks = find_transients(SpatialModel(group.without(~group.good, found)), group)
+    return before & ~group.good, [*marks, *_dropouts(group)]
+
+
+def _dropouts(group: Group) -> Iterator[Mark]:
+    """Yield those that are not marked yet: of all channels where most are dead, and else of single ones."""
+    spans, marked, rows = group.recording.spans, group.recording.bad_stretches, []
+    for channel in np.flatnonzero(group.good).tolist():
+        dead = group.dropouts[group.dropouts[:, 0] == channel, 1:]
+        rows += [(channel, *span) for span in intersect(dead, good_spans(marked, group.picks[channel], spans))]
+    dropouts = as_stretches(rows)
+    holes = where_most_are_bad(dropouts, int(group.good.sum()))
+    yield from (Mark(DROPOUT, (), *span) for span in holes.tolist())
+    for channel, *span in dropouts.tolist():
+        yield from (Mark(DROPOUT, (channel,), *part) for part in subtract(np.array([span]), holes).tolist())
+
+
+def _blinks_and_heartbeats(source: Source) -> Iterator[Mark]:
+    """Yield those that the recording does not annotate yet. The EEG shows blinks best, and the MEG heartbeats."""
+    raw, types = source.data, set(source.data.get_channel_types())
+    sfreq, wanted = raw.info["sfreq"], [x for x in SHAPES if f"{ARTEFACT}/{x}" not in raw.annotations.description]
+    searched = ["eeg"] * ("eeg" in types) + ["meg"] * bool(types & {"mag", "grad"})
+    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # these speak of training, and of faults that are now marked
+        recording = source.read()  # with its stimuli, whose responses must not be taken for artefacts
+        for channel_type in searched:
+            if not wanted or set(raw.info["bads"]) >= set(np.array(raw.ch_names)[_picks(raw, channel_type)]):
+                continue
+            settings = Preprocessing(min(sfreq, 100), min(1, sfreq / 8), 40, channel_type, notch=False)
+            signal = preprocess(recording, settings, Path(scratch, channel_type))
+            signal = signal.take(np.flatnonzero(signal.good))
+            for artefact in learn_artefacts([signal]):
+                if artefact.kind in wanted:
+                    wanted.remove(artefact.kind)
+                    for onset, duration, label in artefact.find(signal, 0, signal.length).notes(signal.length):
+                        yield Mark(label, (), round(onset * sfreq), min(round((onset + duration) * sfreq), raw.n_times))
+
+
+def _picks(raw: mne.io.BaseRaw, channel_type: str) -> np.ndarray:
+    return mne.pick_types(raw.info, meg=channel_type == "meg", eeg=channel_type == "eeg", ref_meg=False, exclude=())
