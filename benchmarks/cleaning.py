@@ -10,25 +10,16 @@ import time
 import mne
 import numpy as np
 import pandas as pd
-from common import COHORTS, command, over_people, run_parts
+from cohorts import REPORTED, VALIDATION, motor_runs
+from common import command, over_people, run_parts
 from scipy.signal import lfilter
 from sklearn.linear_model import RidgeClassifierCV
 
 import meg_transformers
 from meg_transformers.simulation import simulate
 
-PEOPLE = sorted(path.name for path in COHORTS.glob("motor/S*"))
-VALIDATION = PEOPLE[::3]
-REPORTED = sorted(set(PEOPLE) - set(VALIDATION))
 WHOLE = ("flat", "noise", "unrelated", "mains", "drift", "gain")
 PARTIAL = ("noise", "unrelated", "flat", "pops", "bursts")
-
-
-def read(path):
-    raw = mne.io.read_raw(path, preload=True)
-    mne.datasets.eegbci.standardize(raw)
-    raw.crop(0, np.flatnonzero(raw.get_data().any(0))[-1] / raw.info["sfreq"])  # some files end in zeros
-    return raw.set_montage("colin27_1005")
 
 
 def fault(kind, values, sfreq, random):
@@ -82,7 +73,7 @@ def faults(output, people=REPORTED):
     """Errors are shares of a channel's variance at the spoilt samples, where interpolation is told the truth."""
     rows = []
     for person in people:
-        truth = read(sorted(COHORTS.glob(f"motor/{person}/*.edf"))[0])
+        truth = motor_runs(person)[0]
         raw, whole, partial = planted(truth, int(person[1:]))
         cleaned, names = meg_transformers.clean(raw), np.array(raw.ch_names)
         row, spoilt = {}, raw.get_data() != truth.get_data()
@@ -110,8 +101,8 @@ def decoding(output):
     """Ridge on the samples at 10 Hz, for new people in three folds. Every trial counts, also if it is marked bad."""
     trials = {name: [] for name in ("as recorded", "as recorded, cleaned", "spoilt", "spoilt, cleaned")}
     for person in REPORTED:
-        for run, path in enumerate(sorted(COHORTS.glob(f"motor/{person}/*.edf"))):
-            raws = (truth := read(path)), planted(truth, [int(person[1:]), run])[0]
+        for run, truth in enumerate(motor_runs(person)):
+            raws = truth, planted(truth, [int(person[1:]), run])[0]
             events = mne.events_from_annotations(truth, {"T1": 0, "T2": 1})[0]
             for name, raw in zip(
                 trials, (x for each in raws for x in (each, meg_transformers.clean(each))), strict=True

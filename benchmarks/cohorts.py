@@ -7,6 +7,21 @@ import numpy as np
 import pandas as pd
 from common import COHORTS
 
+# Settings are chosen on every third person of the motor cohort, and figures are reported on the others.
+PEOPLE = sorted(path.name for path in COHORTS.glob("motor/S*"))
+VALIDATION = PEOPLE[::3]
+REPORTED = sorted(set(PEOPLE) - set(VALIDATION))
+
+
+def motor_runs(person):
+    """A person's three runs, with standard names and positions, and without the zeros in which some files end."""
+    raws = [mne.io.read_raw(path, preload=True) for path in sorted(COHORTS.glob(f"motor/{person}/*.edf"))]
+    for raw in raws:
+        mne.datasets.eegbci.standardize(raw)
+        raw.crop(0, np.flatnonzero(raw.get_data().any(0))[-1] / raw.info["sfreq"]).set_montage("colin27_1005")
+        raw.info["line_freq"] = 60
+    return raws
+
 
 @dataclass
 class Trials:

@@ -7,20 +7,19 @@ these six, and `claims` reports the other twelve.
 import mne
 import numpy as np
 import pandas as pd
+from cohorts import PEOPLE, REPORTED, VALIDATION
 from common import COHORTS, over_people, run_parts, trained
 from sklearn.linear_model import RidgeClassifierCV
 from transformers import pipeline
 
 ELECTRODES = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P3 P4 O1 O2".split()  # noqa: SIM905
-PEOPLE = sorted(path.name for path in COHORTS.glob("motor/S*"))
-VALIDATION = PEOPLE[::3]
 INPUT = {"l_freq": None, "h_freq": None, "notch": False, "disable_tqdm": True}
 CANDIDATES = {
     "default": {},
     "nearby": {"local_attention_init": True},
     "long-responses": {"local_attention_init": True, "max_position_embeddings": 128, "response_length": 100},
 }
-CHOSEN, AR_ORDER = "nearby", 32
+CHOSEN, AR_ORDER = "default", 32
 GROUP_STEPS, SINGLE_STEPS, GENERATED, FEW = 3000, 600, 50, 3
 
 
@@ -97,7 +96,7 @@ def choose(output):
 def claims(output):
     runs, rows = {person: runs_of(person) for person in PEOPLE}, []
     groups = group(output, runs, CHOSEN), group(output, runs, CHOSEN, embeddings=False)
-    for person in sorted(set(PEOPLE) - set(VALIDATION)):
+    for person in REPORTED:
         data, own, test = {person: runs[person][:2]}, trials_of(runs[person][:2]), trials_of(runs[person][2:])
         others = trials_of([raw for name, each in runs.items() if name != person for raw in each[:2]])
         sizes = {"max_steps": SINGLE_STEPS, "eval_steps": 100} | CANDIDATES[CHOSEN]

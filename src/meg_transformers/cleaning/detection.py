@@ -9,7 +9,7 @@ from pathlib import Path
 import mne
 import numpy as np
 
-from meg_transformers.cleaning.bad_channels import dead_channels, deviant_channels
+from meg_transformers.cleaning.bad_channels import dead_channels, deviant_channels, unrelated_stretches
 from meg_transformers.cleaning.groups import Group
 from meg_transformers.cleaning.marks import Mark, Marked, Recorded
 from meg_transformers.cleaning.prior import Prior
@@ -26,6 +26,7 @@ from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.spans import intersect, subtract
 
 DROPOUT = "BAD_dropout"
+_VIEWS = (False, True)  # the whole band, and the fast activity
 
 
 def annotate(source: Source, prior: Prior | None = None) -> Recorded:
@@ -53,18 +54,32 @@ def _faults(group: Group, with_times: bool) -> tuple[np.ndarray, list[Mark]]:
     if not group.good.any():
         return before, []
     # A model that has learnt a fault finds it normal, so each search is repeated without what the first has found.
-    for _ in range(2):
-        if not (deviant := deviant_channels(model := SpatialModel(group))).any():
+    for repeated in (False, True):
+        models = [SpatialModel(group, fast) for fast in _VIEWS]
+        if not (deviant := np.any([deviant_channels(model) for model in models], axis=0)).any():
             break
         group = group.without(deviant, none)
-    else:
-        model = SpatialModel(group)
+        models = [SpatialModel(group, fast) for fast in _VIEWS] if repeated else []
     if not with_times:
         return before & ~group.good, []
-    if marks := find_transients(model, group):
-        found = as_stretches((*(each.channels or [ALL_CHANNELS]), each.start, each.stop) for each in marks)
-        marks = find_transients(SpatialModel(group.without(~group.good, found)), group)
+    marks = [mark for model in models for mark in find_transients(model, group)]
+    rows = [(*(each.channels or [ALL_CHANNELS]), each.start, each.stop) for each in marks]
+    if len(found := as_stretches([*rows, *np.vstack([unrelated_stretches(model) for model in models])])):
+        robust = group.without(~group.good, found)
+        marks = _joined([mark for fast in _VIEWS for mark in find_transients(SpatialModel(robust, fast), group)])
     return before & ~group.good, [*marks, *_dropouts(group)]
+
+
+def _joined(marks: list[Mark]) -> list[Mark]:
+    """Make one of the marks of a channel that overlap. It has the label of the longest."""
+    joined: list[Mark] = []
+    for mark in sorted(marks, key=lambda each: each[1:]):
+        if joined and (last := joined[-1]).channels == mark.channels and mark.start < last.stop:
+            longer = max(last, mark, key=lambda each: each.stop - each.start)
+            joined[-1] = last._replace(label=longer.label, stop=max(last.stop, mark.stop))
+        else:
+            joined.append(mark)
+    return joined
 
 
 def _dropouts(group: Group) -> Iterator[Mark]:

@@ -22,13 +22,15 @@ from meg_transformers.recordings.spans import as_spans, blocks, spread_evenly
 _PIECE_SECONDS, _MOST_SECONDS = 8, 320
 _FASTEST = 200  # Hz. Skipping samples folds the spectrum, but keeps the covariance.
 _NEIGHBOURS = 8
+_BIN_SECONDS = 0.1
 
 
 class Piece(NamedTuple):
-    """Centred samples `(channels, time)` in SI units, throughout which the same channels are `good`."""
+    """Centred samples `(channels, time)` in SI units, from a `span` in which the same channels are `good`."""
 
     values: np.ndarray
     good: np.ndarray
+    span: tuple[int, int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,8 +121,11 @@ class Group:
         """Return samples `(channels, time)` in SI units, with zeros for those that are not finite."""
         return np.nan_to_num(read_block(self.recording, self.picks, start, stop), copy=False, posinf=0, neginf=0)
 
-    def sample(self) -> tuple[list[Piece], np.ndarray]:
-        """Return pieces from all over the usable data, and each channel's mean while it is good."""
+    def sample(self, fast: bool) -> tuple[list[Piece], np.ndarray]:
+        """Return pieces from all over the usable data, and each channel's mean while it is good.
+
+        With `fast`, each bin's own mean is removed, which leaves about what lies above 5 Hz.
+        """
         places = list(blocks(self.recording.spans, round(_PIECE_SECONDS * self.sfreq)))
         usual = np.mean(np.diff(places)) / self.sfreq if places else 1
         step, pieces, (sums, counts) = int(np.ceil(self.sfreq / _FASTEST)), [], np.zeros((2, len(self.picks)))
@@ -128,7 +133,18 @@ class Group:
             block = self.read(start, stop)
             for part, good in segments(self.stretches, self.good, start, stop):
                 if (values := block[:, part][:, ::step]).shape[1] >= 4 and good.any():
-                    centred = (values - values.mean(1, keepdims=True)) * good[:, None]
-                    pieces.append(Piece(centred.astype(np.float32), good))
+                    edges = bin_edges(values.shape[1], self.sfreq / step) if fast else np.array([0, values.shape[1]])
+                    centred = (values - bin_means(values, edges).repeat(np.diff(edges), 1)) * good[:, None]
+                    pieces.append(Piece(centred.astype(np.float32), good, (start + part.start, start + part.stop)))
                     sums, counts = sums + values.sum(1) * good, counts + values.shape[1] * good
         return pieces, sums / counts.clip(1)
+
+
+def bin_edges(length: int, sfreq: float) -> np.ndarray:
+    """Cut so many samples into about equal bins of a tenth of a second."""
+    return np.linspace(0, length, max(1, length // max(4, round(_BIN_SECONDS * sfreq))) + 1).astype(int)
+
+
+def bin_means(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Turn `(channels, time)` into `(channels, bins)`."""
+    return np.add.reduceat(values, edges[:-1], axis=1) / np.diff(edges)

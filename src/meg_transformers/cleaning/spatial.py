@@ -22,39 +22,52 @@ _KERNELS = list(product((0.5, 1.0, 2.0), (1.0, 1.5, 2.0), (0.003, 0.03)))
 class SpatialModel:
     """A Gaussian over the channels of a group, each in units of its own spread.
 
+    With `fast` it is of the fast activity alone, in which a fault may stand out that drift would hide.
+
     Attributes:
         unit: Each channel's usual standard deviation in SI units, or that of its type where it is never good.
         means: Each channel's mean in SI units.
-        core: Which channels are so seldom bad that they predict the others, `(channels,)`.
+        covariance: Of the `learnt` channels, `(channels, channels)`.
         learnt: Which channels are good for long enough to be learnt from the recording.
         pieces: The sample on which it was fitted, in these units.
     """
 
-    def __init__(self, group: Group) -> None:
-        self.group = group
-        pieces, self.means = group.sample()
+    def __init__(self, group: Group, fast: bool = False) -> None:
+        self.group, self.fast = group, fast
+        pieces, self.means = group.sample(fast)
         self.unit = _usual_spreads(pieces, np.array(group.sensors.types))
-        self.pieces = [Piece(values / self.unit[:, None].astype(np.float32), good) for values, good in pieces]
+        self.pieces = [each._replace(values=each.values / self.unit[:, None].astype(np.float32)) for each in pieces]
         good = np.array([each.good for each in pieces], bool).reshape(-1, len(self.unit))
         lengths = np.array([each.values.shape[1] for each in pieces])
         self.learnt = lengths @ good >= min(_FEWEST_SECONDS * min(group.sfreq, 100), max(1, lengths.sum() / 2))
-        self.core = self.learnt.copy()
-        while self.core.any() and 2 * lengths @ good[:, self.core].all(1) < lengths.sum():
-            self.core[np.where(self.core, lengths @ ~good, -1).argmax()] = False
-        halves = [self._covariance(self.core, half) for half in (0, 1)]
-        self.covariance, self.ridge, self.prior_share = sum(halves, np.zeros(())) / 2, _RIDGES[1], 0.0
-        if self.core.sum() > 1:
-            shares = _PRIOR_SHARES if self._known[self.core].all() else _PRIOR_SHARES[:1]
+        # The covariance is measured where all of a core of seldom bad channels are good, which is half of the time.
+        core = self.learnt.copy()
+        while core.any() and 2 * lengths @ good[:, core].all(1) < lengths.sum():
+            core[np.where(core, lengths @ ~good, -1).argmax()] = False
+        halves = [self._covariance(core, half) for half in (0, 1)]
+        self.covariance, self.ridge, self.prior_share = (halves[0] + halves[1]) / 2, _RIDGES[1], 0.0
+        if core.sum() > 1:
+            shares = _PRIOR_SHARES if self._known[self.learnt].all() else _PRIOR_SHARES[:1]
             self.ridge, self.prior_share = min(
                 product(_RIDGES, shares),
-                key=lambda pair: _loo_error(self._regularised(halves[0], *pair), halves[1], self.core),
+                key=lambda pair: _loo_error(self._regularised(halves[0], *pair), halves[1], core),
             )
-        self._own: dict[int, np.ndarray] = {}
+        self._extend(core)
+
+    def _extend(self, core: np.ndarray) -> None:
+        """Add each channel that is often bad to the covariance, by its regression on the core while it is good."""
+        mixing, noise = np.diag(core.astype(float)), np.zeros(len(core))
+        for channel in np.flatnonzero(self.learnt & ~core):
+            own = self._covariance(core | (np.arange(len(core)) == channel))
+            weights = _regression(self._regularised(own, self.ridge, self.prior_share), channel, core)
+            mixing[channel], errors = weights, weights - (np.arange(len(core)) == channel)
+            noise[channel], self.learnt[channel] = errors @ own @ errors, own[channel, channel] > 0
+        self.covariance = mixing @ self.covariance @ mixing.T + np.diag(noise)
 
     def _covariance(self, channels: np.ndarray, half: int | None = None) -> np.ndarray:
         """Return the covariance where all these channels are good; or that of every other stretch of samples."""
         total, count = np.zeros((len(channels),) * 2), 0
-        for index, (values, good) in enumerate(self.pieces):
+        for index, (values, good, _) in enumerate(self.pieces):
             if good[channels].all():
                 part = values if half is None else np.array_split(values, 2, axis=1)[(half + index) % 2]
                 total, count = total + part @ part.T, count + part.shape[1]
@@ -78,7 +91,7 @@ class SpatialModel:
     @cached_property
     def _removed(self) -> np.ndarray:
         """Free what projectors or an average reference have removed. There the others mirror a channel's own fault."""
-        mean = self.group.sensors.is_eeg * self.core * self.unit
+        mean = self.group.sensors.is_eeg * self.learnt * self.unit
         averaged = mean @ self.covariance @ mean < 0.01 * mean @ mean
         applied = self.group.vectors(self.group.projectors(applied_only=True))
         return self._along(np.vstack([applied, self.group.sensors.is_eeg * averaged]))
@@ -92,41 +105,40 @@ class SpatialModel:
         mixed = (1 - share) * covariance + share * self._prior if share else covariance
         return mixed + self._removed + ridge * np.eye(len(mixed))
 
-    def precision(self) -> np.ndarray:
-        """Return the inverse covariance of the `core` channels, with zeros for the others."""
-        return _inverse(self._regularised(self.covariance, self.ridge, self.prior_share), self.core)
+    def precision(self, good: np.ndarray) -> np.ndarray:
+        """Return the inverse covariance of the `learnt` channels that are `good`, with zeros for the others."""
+        whole, lost = self._precision, self.learnt & ~good
+        kept = whole - whole[:, lost] @ np.linalg.solve(whole[np.ix_(lost, lost)], whole[lost])
+        return kept * good * good[:, None]
+
+    @cached_property
+    def _precision(self) -> np.ndarray:
+        return _inverse(self._regularised(self.covariance, self.ridge, self.prior_share), self.learnt)
 
     def expected_noise(self) -> np.ndarray | None:
         """Return what the others leave of each channel in the model's training data, as a variance; or NaN."""
-        if (shared := self._known & self.core).sum() < _FEWEST_PLACED:
+        if (shared := self._known & self.learnt).sum() < _FEWEST_PLACED:
             return None
         diagonal = _inverse(self._prior + self._prior_ridge * np.eye(len(shared)), shared).diagonal()
         return 1 / np.where(shared, diagonal, np.nan)
 
     def weights(self, channel: int, good: np.ndarray) -> np.ndarray | None:
         """Return the weights `(channels,)` in SI units by which the `good` channels predict another, if they can."""
-        others = good & self.core & (np.arange(len(good)) != channel)
-        if others.sum() < max(1, (1 - MOST_MISSING) * self.core.sum() - 1):
+        others = good & self.learnt & (np.arange(len(good)) != channel)
+        if others.sum() < max(1, (1 - MOST_MISSING) * self.learnt.sum() - 1):
             return None
-        if self.learnt[channel] and (own := self._covariance_with(channel))[channel, channel]:
-            covariance = self._regularised(own, self.ridge, self.prior_share * self._known[channel])
+        if self.learnt[channel]:
+            covariance = self._regularised(self.covariance, self.ridge, self.prior_share)
         elif self._known[channel] and (others & self._known).any():
             covariance, others = self._prior + self._prior_ridge * np.eye(len(good)), others & self._known
         else:
             return self._by_geometry(channel, others)
-        weights = np.zeros(len(good))
-        weights[others] = np.linalg.solve(covariance[np.ix_(others, others)], covariance[others, channel])
-        return weights * self.unit[channel] / self.unit
-
-    def _covariance_with(self, channel: int) -> np.ndarray:
-        if not self.core[channel] and channel not in self._own:
-            self._own[channel] = self._covariance(self.core | (np.arange(len(self.core)) == channel))
-        return self._own.get(channel, self.covariance)
+        return _regression(covariance, channel, others) * self.unit[channel] / self.unit
 
     @cached_property
     def _prior_ridge(self) -> float:
         """The ridge with which the model best predicts this recording's good channels."""
-        eye, shared = np.eye(len(self.unit)), self._known & self.core
+        eye, shared = np.eye(len(self.unit)), self._known & self.learnt
         return min(_RIDGES, key=lambda ridge: _loo_error(self._prior + ridge * eye, self.covariance, shared))
 
     def _by_geometry(self, channel: int, good: np.ndarray) -> np.ndarray | None:
@@ -136,14 +148,12 @@ class SpatialModel:
         if not sensors.is_eeg[channel]:
             weights = sensors.interpolation(good)[(~good)[:channel].sum()]
             return weights if weights.any() else None
-        weights = np.zeros(len(good))
-        weights[good] = np.linalg.solve(self._kernel[np.ix_(good, good)], self._kernel[good, channel])
-        return weights
+        return _regression(self._kernel, channel, good)
 
     @cached_property
     def _kernel(self) -> np.ndarray:
         """The covariance by distance on the scalp that best predicts each good electrode from the others: kriging."""
-        places, placed = directions(self.group.sensors), self.core & self.group.sensors.located
+        places, placed = directions(self.group.sensors), self.learnt & self.group.sensors.located
         distances, measured = cdist(places, places), self.covariance * np.outer(self.unit, self.unit)
         kernels = (
             _FREE + np.exp(-((distances / length) ** power)) + noise * np.eye(len(places))
@@ -159,6 +169,12 @@ def _usual_spreads(pieces: list[Piece], types: np.ndarray) -> np.ndarray:
         if usual[rows := types == kind].count():
             usual[rows] = usual[rows].filled(np.ma.median(usual[rows]))
     return usual.filled(1)
+
+
+def _regression(covariance: np.ndarray, channel: int, others: np.ndarray) -> np.ndarray:
+    weights = np.zeros(len(others))
+    weights[others] = np.linalg.solve(covariance[np.ix_(others, others)], covariance[others, channel])
+    return weights
 
 
 def _inverse(matrix: np.ndarray, channels: np.ndarray) -> np.ndarray:

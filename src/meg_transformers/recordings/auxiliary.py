@@ -7,6 +7,7 @@ import numpy as np
 from meg_transformers.recordings.names import canonical_name, guess_type
 from meg_transformers.recordings.reader import Recording
 from meg_transformers.recordings.samples import read_block, sample_pieces
+from meg_transformers.recordings.sensors import are_standard
 
 _NAMES = re.compile(
     r".*(MARKER|EVENT|TRIG|STIM|COUNT|GYR|ACCEL|TIMESTAMP|BATTERY|PHOTO|E[OMCK]G|S[AP]O2|PULSE|PLETH).*"
@@ -29,7 +30,7 @@ def has_auxiliary_name(name: str) -> bool:
 def auxiliary_channels(recording: Recording, electrodes: np.ndarray) -> np.ndarray:
     """Return those of the channel indices `electrodes` that are none, by their names or by their values.
 
-    One that has a position is an electrode.
+    One that has a position is an electrode, and so is one with a name of the 10-05 system.
     """
     info = recording.raw.info
     doubtful = np.array([not np.nan_to_num(info["chs"][i]["loc"][:3]).any() for i in electrodes], bool)
@@ -39,7 +40,11 @@ def auxiliary_channels(recording: Recording, electrodes: np.ndarray) -> np.ndarr
     if not by_name.all():
         by_values = _unlike_eeg(recording, electrodes[~by_name])
         # Values tell only beside the electrodes, which must then be the majority.
-        by_name[~by_name] = by_values & doubtful[~by_name] & (by_values.mean() < 0.5)
+        by_name[~by_name] = (
+            by_values
+            & (doubtful & ~are_standard([info.ch_names[i] for i in electrodes]))[~by_name]
+            & (by_values.mean() < 0.5)
+        )
     return electrodes[by_name]
 
 

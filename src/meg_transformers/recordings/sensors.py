@@ -200,9 +200,14 @@ def _standard_cap() -> Sensors:
     return Sensors.from_info(info.set_montage(montage))
 
 
+def are_standard(names: Sequence[str]) -> np.ndarray:
+    """Say which names are of the 10-05 system."""
+    return channel_rows(names, _standard_cap().names) >= 0
+
+
 def has_standard_names(sensors: Sensors) -> bool:
     """Say whether most names are of the 10-05 system, and so mean the same place in every cap."""
-    return 2 * match_names(sensors.names, _standard_cap().names).count(None) <= len(sensors)
+    return bool(2 * are_standard(sensors.names).sum() >= len(sensors))
 
 
 def with_standard_positions(sensors: Sensors) -> Sensors:
