@@ -44,11 +44,12 @@ def generator(preset, data, folder, **settings):
     return pipeline("meg-generation", model=str(folder))
 
 
-def loss(model, subject, raw):
-    """Nats a sample in one unit for all models, once each has its context."""
+def loss(model, subject, raw, largest=np.inf):
+    """Nats a sample in one unit for all models, once each has its context. `largest` is in interquartile ranges."""
     extractor = model.feature_extractor
     unit = np.log(extractor.iqr[extractor.subject_id(subject)] / 3e-5).mean()
-    return model.score(raw, subject=subject).get_data()[:, 128:].mean() + unit
+    nats, values = model.score(raw, subject=subject).get_data()[:, 128:], raw.get_data()[:, 128:]
+    return nats[np.abs(values) < largest * 3e-5].mean() + unit
 
 
 def generated(model, subject):
@@ -110,6 +111,8 @@ def claims(output):
         first = np.concatenate([np.flatnonzero(own[1] == k)[:FEW] for k in (0, 1)])
         few, real = (own[0][first], own[1][first]), {"own training trials": own, "others' trials": others}
         row = {("loss", name): loss(*each, runs[person][2]) for name, each in models.items()}
+        # Tokens clip at four interquartile ranges, beyond which a blink costs GPT2MEG dearly.
+        row |= {("loss in range", name): loss(*each, runs[person][2], 3.5) for name, each in models.items()}
         row |= {("r", name): agreement(each, test) for name, each in (made | real).items()}
         for title, start in {"30 real": own, f"{2 * FEW} real": few}.items():
             row[title, "alone"] = accuracy(test, start)
@@ -117,7 +120,7 @@ def claims(output):
         rows.append(row)
     table = pd.DataFrame(rows)
     for measure, name in table:
-        reference = table[measure, "group" if measure in ("loss", "r") else "alone"]
+        reference = table[measure, "alone" if "real" in measure else "group"]
         difference = over_people(table[measure, name] - reference)
         print(f"{measure}, {name}: {over_people(table[measure, name])}; less the first row: {difference}")
 

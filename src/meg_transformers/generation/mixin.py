@@ -143,7 +143,9 @@ class RolloutGenerationMixin(GenerationMixin):
         processors = self._processors(config, prompt, [item for item in logits_processor or () if item not in given])
         timed = [] if config.max_time is None else [MaxTimeCriteria(config.max_time)]
         cached = config.use_cache is not False
-        options = RolloutOptions(cached, generate_shift, precision, config.disable_compile, steps)
+        options = RolloutOptions(
+            cached, generate_shift, precision, config.disable_compile, steps, config.do_sample, seed
+        )
         if config.disable_compile is False and not (self.compiles and cached):
             logger.warning("This rollout runs uncompiled: only a transformer's steps with a cache can be compiled.")
         if processors or scale != 1:

@@ -21,6 +21,7 @@ class RolloutOptions:
         precision: `float32`, `bfloat16`, or `auto`: bfloat16 wherever it is quicker.
         disable_compile: True never uses `torch.compile`, and False wherever it can. `None` uses it where it pays.
         steps: The rollout's length, from which a model can tell whether compiling pays.
+        do_sample: Whether it draws at all. If so, `seed` is for what a state draws beside the steps.
     """
 
     use_cache: bool = True
@@ -28,6 +29,8 @@ class RolloutOptions:
     precision: str = "auto"
     disable_compile: bool | None = None
     steps: int = 0
+    do_sample: bool = True
+    seed: int | None = None
 
     def shift(self, configured: int | None, context: int) -> int:
         """Return the steps between re-encodings: the caller's, or else the config's, or else half the context."""

@@ -72,8 +72,12 @@ class ArrayRollout:
         )
         rest *= rest_scales.repeat(self.stride, 0)
         errors = self.other_colouring.numpy().T @ white.reshape(steps * batch, -1).T
+        others = self._filtered(errors.reshape(-1, steps, batch)).T
         components[..., :looped] += first
-        components[..., looped:] += self._filtered(errors.reshape(-1, steps, batch)).T
+        components[..., looped:] += others
+        if (modulation := self.state.modulation) is not None:
+            ongoing = np.concatenate([first, others[..., : max(0, modulation.count - looped)]], -1)
+            components[..., : modulation.count] += modulation(torch.from_numpy(ongoing)).numpy()
         samples = torch.from_numpy(_product(evoked.numpy(), self.patterns))  # `components` is a view of it
         return samples[:, :steps].add_(self.state.offset[0]).mT
 

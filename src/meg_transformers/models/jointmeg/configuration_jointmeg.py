@@ -24,6 +24,7 @@ class JointMEGConfig(TransformerConfig):
         regime_components: The leading components, whose dynamics and noise depend on the regime.
         regime_lags: The lags of these that a regime reads.
         regime_features: The principal components of those lags that it keeps.
+        num_sources: The leading components, among which rollouts vary the strength of independent sources slowly.
         stride: The samples that one position of the transformer stands for.
         sliding_window: How many positions, itself included, a position attends to.
         loss_window: How many samples follow the context in a training window.
@@ -46,6 +47,7 @@ class JointMEGConfig(TransformerConfig):
     regime_components: int = 64
     regime_lags: int = 16
     regime_features: int = 128
+    num_sources: int = 0
     stride: int = 4
     sliding_window: int = 24
     loss_window: int = 148
@@ -55,8 +57,8 @@ class JointMEGConfig(TransformerConfig):
         self.require_positive("components", "response_length", "ar_order", "var_order", "var_components", "num_regimes")
         self.require_positive("regime_components", "regime_lags", "regime_features", "sliding_window", "loss_window")
         self.require_positive("stride")
-        if min(self.num_covariates, self.condition_size) < 0:
-            raise InputError("num_covariates and condition_size cannot be negative.")
+        if min(self.num_covariates, self.condition_size, self.num_sources) < 0:
+            raise InputError("num_covariates, condition_size and num_sources cannot be negative.")
         if max(self.var_order, self.regime_lags) > self.ar_order:
             raise InputError(
                 f"var_order ({self.var_order}) and regime_lags ({self.regime_lags}) must be at most ar_order "

@@ -8,6 +8,7 @@ from meg_transformers.models.architecture import Fitter
 from meg_transformers.models.forecasting.scoring import Stretches
 from meg_transformers.models.jointmeg.feature_extraction_jointmeg import JointMEGFeatureExtractor
 from meg_transformers.models.jointmeg.fit_core import fit_cores
+from meg_transformers.models.jointmeg.fit_envelopes import clear_envelopes, fit_envelopes
 from meg_transformers.models.jointmeg.fit_regimes import fit_regimes
 from meg_transformers.models.jointmeg.modeling_jointmeg import JointMEGModel
 from meg_transformers.models.jointmeg.selection import select_submodel
@@ -30,8 +31,10 @@ class JointMEGFitter(Fitter):
         fit_cores(model, training, pooled=False)
 
     def finish(self, model: JointMEGModel, training: Stretches, validation: Stretches, seed: int) -> dict[str, object]:
-        """Fall back towards the core where the regimes or the network do harm."""
+        """Fall back towards the core where the regimes or the network do harm, and then fit the envelopes."""
+        clear_envelopes(model, training.by_subject())
         logger.info(f"Kept {(kept := select_submodel(model, training, validation, seed))}.")
+        fit_envelopes(model, training, seed)
         return {"kept": kept}
 
 

@@ -19,6 +19,7 @@ from meg_transformers.models.forecasting.scoring import Scores, TokenStretch, fo
 from meg_transformers.models.jointmeg.configuration_jointmeg import JointMEGConfig
 from meg_transformers.models.jointmeg.core import Autoregression, LinearCore
 from meg_transformers.models.jointmeg.density import Forecast, JointDensity
+from meg_transformers.models.jointmeg.envelopes import Envelopes
 from meg_transformers.models.jointmeg.network import RECENT_SIZES, SwitchingNetwork
 from meg_transformers.models.jointmeg.regimes import Regimes, advance, evidence
 from meg_transformers.models.jointmeg.rollout import JointState
@@ -39,6 +40,7 @@ class JointMEGModel(Forecaster):
 
     Attributes:
         baseline: AR on each channel with correlated noise, fitted on the same data, beside which the model is scored.
+        envelopes: The slow gains of rollouts, if the config has sources.
         spread: The standard deviation of each component.
         condition_vectors: `(conditions, size)`, if the conditions are described by vectors.
     """
@@ -63,6 +65,7 @@ class JointMEGModel(Forecaster):
         self.regimes = self.distribution.regimes = Regimes(config)
         self.network = SwitchingNetwork(config)
         self.baseline = Autoregression(config, config.num_channels)
+        self.envelopes = Envelopes(config) if config.num_sources else None
         self.register_buffer("spread", torch.ones(config.components))
         size = config.condition_size
         self.original_layout = layout(self.network)
@@ -133,7 +136,7 @@ class JointMEGModel(Forecaster):
             return Forecast(shifts, torch.cat(priors, 1), log_scales, mean + evoked, subjects).pack()[:, :, -keep:]
 
     def start_rollout(self, prompt: Tensor, subject_ids: Tensor, options: RolloutOptions) -> RolloutState:
-        return JointState(self, subject_ids, compiled=options.disable_compile is False)
+        return JointState(self, subject_ids, options)
 
     @property
     def rollouts_at_once(self) -> int:
@@ -153,7 +156,8 @@ class JointMEGModel(Forecaster):
 
     def subject_tables(self) -> list[Tensor]:
         """Return the tables that have a row for each core."""
-        return [self.space.offset, *self.core.buffers(), *self.baseline.buffers()]
+        parts = filter(None, (self.core, self.baseline, self.envelopes))
+        return [self.space.offset, *(table for part in parts for table in part.buffers())]
 
     def resize_embeddings(self, config: JointMEGConfig) -> Self:
         """Return a model with room for `config`. A new subject starts from the core of all the earlier ones.
@@ -162,7 +166,8 @@ class JointMEGModel(Forecaster):
         empty.
         """
         if config.components > (rank := self.config.components):
-            kept = {name: min(getattr(config, name), rank) for name in ("regime_components", "var_components")}
+            sizes = ("regime_components", "var_components", "num_sources")
+            kept = {name: min(getattr(config, name), rank) for name in sizes}
             config = config.from_dict(config.to_dict() | kept)
         model, known = super().resize_embeddings(config), self.config.num_subjects
         for part in (model.core, model.baseline):

@@ -17,6 +17,8 @@ from meg_transformers.models.jointmeg.stimuli import EVENTS, impulses, lagged
 _RIDGE = 0.01  # of an input's mean square
 _RISE = 5  # samples
 _FADE = 0.15  # of a response's length
+# Of the ratio of noise to signal. That is a mean over all lags, so in full it would flatten a response's brief peak.
+_SHRINKAGE = 1 / 3
 _NEIGHBOURS = 0.02  # of all components
 
 
@@ -115,7 +117,7 @@ def _own_responses(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the response `(n, lags, components)` to each condition or entry of the vectors, and that to their mean.
 
-    It is ridge regression, in which responses may overlap. Each pattern's penalty is its ratio of noise to signal.
+    It is ridge regression, in which responses may overlap. Each pattern's penalty follows its ratio of noise to signal.
     """
     gram, cross, halves, length = _event_moments(pieces, conditions)
     sums = gram.diagonal()
@@ -131,7 +133,8 @@ def _own_responses(
     size = strengths.shape[1]
     first, second = ((codes.T @ each.reshape(conditions, -1)).reshape(size, lags, components) for each in cross)
     powers, patterns = _agreement(first, second)
-    penalty = (1 / (powers / max(lags * strengths[0] @ strengths[1], 1e-30)).clip(1e-8)).astype(np.float32)
+    signal = (powers / max(lags * strengths[0] @ strengths[1], 1e-30)).clip(1e-8)
+    penalty = (_SHRINKAGE / signal).astype(np.float32)
     target = (first + second) @ patterns.astype(np.float32)
 
     def multiply(flat: np.ndarray) -> np.ndarray:

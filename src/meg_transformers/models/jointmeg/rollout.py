@@ -6,13 +6,15 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor, nn
 
-from meg_transformers.generation.state import RolloutState
+from meg_transformers.generation.state import RolloutOptions, RolloutState
 from meg_transformers.kernels import any_hooked, layout
 from meg_transformers.models.forecasting.stepping import start_stepping
 from meg_transformers.models.jointmeg.array_rollout import ArrayRollout
+from meg_transformers.models.jointmeg.envelopes import Modulation
 from meg_transformers.models.jointmeg.network import RECENT_SIZES
 from meg_transformers.models.jointmeg.regimes import advance, evidence
 from meg_transformers.models.jointmeg.space import of_subjects
+from meg_transformers.randomness import some_seed
 
 if TYPE_CHECKING:
     from meg_transformers.models.jointmeg.modeling_jointmeg import JointMEGModel
@@ -31,7 +33,10 @@ class JointState(RolloutState):
     prior: Tensor
     precision: Tensor
 
-    def __init__(self, model: "JointMEGModel", subjects: Tensor, compiled: bool) -> None:
+    def __init__(self, model: "JointMEGModel", subjects: Tensor, options: RolloutOptions) -> None:
+        compiled, envelopes, self.modulation = options.disable_compile is False, model.envelopes, None
+        if options.do_sample and envelopes is not None and envelopes.factors[subjects].any():
+            self.modulation = Modulation(envelopes, subjects, some_seed(options.seed) + 2)
         config, zeros, batch = model.config, model.spread.new_zeros, len(subjects)
         self.model, self.core, self.regimes, self.network = model, model.core, model.regimes, model.network
         self.space, self.subjects, self.stride, self.time = model.space, subjects, config.stride, 0
@@ -75,7 +80,10 @@ class JointState(RolloutState):
     def emit(self, drawn: Tensor) -> Tensor:
         white = drawn.narrow(1, 0, self.history.shape[-1]).unsqueeze(1)
         ongoing = self.mean + white @ self.colouring
-        sample = torch.addmm(self.offset, (ongoing + self.evoked).squeeze(1), self.patterns)
+        components = ongoing + self.evoked
+        if self.modulation is not None:
+            components[..., : self.modulation.count] += self.modulation(ongoing)
+        sample = torch.addmm(self.offset, components.squeeze(1), self.patterns)
         self._take(ongoing, white)
         return sample
 

@@ -78,12 +78,8 @@ def select_submodel(model: JointMEGModel, training: Stretches, validation: Stret
     return core
 
 
-def _amplitudes(model: JointMEGModel, real: list[TokenStretch], seed: int) -> tuple[float, Tensor]:
-    """Set rollouts beside real stretches, under their stimuli.
-
-    Returns:
-        The channels' mean log ratio of amplitudes, and the ratio in each of the components that the regimes act on.
-    """
+def rollouts_like(model: JointMEGModel, real: list[TokenStretch], seed: int) -> list[TokenStretch]:
+    """Generate under the stimuli of real stretches, repeated as needed."""
     starts = [real[index] for index in np.linspace(0, len(real) - 1, _ROLLOUTS).round().astype(int)]
     # Short data has no precise amplitude that a long rollout could be held to.
     kept = int(np.clip(sum(each.input_ids.shape[1] for each in real) // _ROLLOUTS, _WARM_UP, _ROLLOUT_STEPS))
@@ -91,24 +87,42 @@ def _amplitudes(model: JointMEGModel, real: list[TokenStretch], seed: int) -> tu
     def repeated(values: np.ndarray) -> np.ndarray:
         return values.take(np.arange(1 + _WARM_UP + kept), axis=-1, mode="wrap")
 
-    def power(pieces: Iterable[tuple[Tensor, int]]) -> Tensor:
+    conditions = np.stack([repeated(each.condition_ids) for each in starts]).astype(np.int64)
+    covariates = [repeated(each.covariates) for each in starts if each.covariates is not None]
+    made = (
+        model.generate(
+            torch.zeros(len(starts), model.config.num_channels, 1),
+            condition_ids=conditions,
+            covariates=np.stack(covariates) if covariates else None,
+            subject_ids=[each.subject_id for each in starts],
+            max_new_tokens=_WARM_UP + kept,
+            seed=seed,
+        )
+        .cpu()
+        .numpy()[..., -kept:]
+    )
+    given = [each[..., -kept:] for each in covariates] or [None] * len(starts)
+    return [
+        TokenStretch(z, ids[-kept:], each.subject_id, each.good, values)
+        for each, z, ids, values in zip(starts, made, conditions, given, strict=True)
+    ]
+
+
+def _amplitudes(model: JointMEGModel, real: list[TokenStretch], seed: int) -> tuple[float, Tensor]:
+    """Set rollouts beside real stretches, under their stimuli.
+
+    Returns:
+        The channels' mean log ratio of amplitudes, and the ratio in each of the components that the regimes act on.
+    """
+
+    def power(stretches: Iterable[TokenStretch]) -> Tensor:
         total, count = model.spread.new_zeros(()), 0
-        for z, subject in pieces:
-            channels = model.space.weighted(z[None].to(model.device), torch.tensor([subject], device=model.device))[0]
+        for each in stretches:
+            z, subjects = (torch.as_tensor(x, device=model.device)[None] for x in (each.input_ids, each.subject_id))
+            channels = model.space.weighted(z, subjects)[0]
             both = torch.cat([channels @ model.space.basis[:, : model.regimes.leading], channels], 1)
             total, count = total + both.square().sum(0), count + len(both)
         return total / count
 
-    covariates = [repeated(each.covariates) for each in starts if each.covariates is not None]
-    subjects = [each.subject_id for each in starts]
-    made = model.generate(
-        torch.zeros(len(starts), model.config.num_channels, 1),
-        condition_ids=np.stack([repeated(each.condition_ids) for each in starts]).astype(np.int64),
-        covariates=np.stack(covariates) if covariates else None,
-        subject_ids=subjects,
-        max_new_tokens=_WARM_UP + kept,
-        seed=seed,
-    )
-    wanted = power((torch.from_numpy(each.input_ids), each.subject_id) for each in real)
-    ratios = (power(zip(made[..., -kept:], subjects, strict=True)) / wanted).sqrt()
+    ratios = (power(rollouts_like(model, real, seed)) / power(real)).sqrt()
     return float(ratios[model.regimes.leading :].log().mean()), ratios[: model.regimes.leading]

@@ -27,8 +27,9 @@ class MEGEmbedder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
 
     Args:
         model: The folder or Hub id of a MEG-XL, a LaBraM or a forecaster's network.
-        pool: What to average. `"time"` keeps each channel's features, and `"channels"` each token's. `"none"` keeps
-            all. With `"channels"` and `"both"`, later trials may come from another cap or helmet.
+        pool: What to average. `"both"`, over time and channels, gives a few features that suit ongoing activity and any
+            cap or helmet. `"time"` keeps each channel's features, `"channels"` each token's, and `"none"` all: for
+            evoked responses, take one of these.
         layer: Which of the model's hidden states to take: 0 for the embeddings, and -1 for the last.
         info: The channels and the rate of an array `(trials, channels, time)`. `Epochs` bring their own.
         device: Where the model runs, such as `"cpu"`, `"cuda:1"` or `"mps"`. By default the accelerator, if any.
@@ -47,7 +48,7 @@ class MEGEmbedder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         self,
         model: StrPath,
         *,
-        pool: Literal["time", "channels", "both", "none"] = "time",
+        pool: Literal["time", "channels", "both", "none"] = "both",
         layer: int = -1,
         info: mne.Info | None = None,
         device: Device = None,
