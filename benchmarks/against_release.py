@@ -1,10 +1,12 @@
 """Speed of generation and training beside an earlier commit's, in one run.
 
-python benchmarks/against_release.py COMMIT
+python benchmarks/against_release.py COMMIT [WORD]
 
 Each version runs in a process of its own, and the two take turns, so that the machine's drift slows both alike.
+WORD keeps the jobs whose names have it, such as jointmeg.
 """
 
+import functools
 import os
 import subprocess
 import sys
@@ -20,7 +22,35 @@ JOBS = {
     "generate gpt2meg-tiny": (32, 16),
     "train gpt2meg": (1, 10),
     "train gpt2meg-tiny": (8, 16),
+    "rollout jointmeg-tiny": (1, 5),
+    "trials jointmeg-tiny": (1, 5),
 }
+
+
+@functools.cache
+def jointmeg():
+    """Each version trains its own model, on five simulated minutes of 306 channels."""
+    from transformers import pipeline
+
+    import meg_transformers
+    from meg_transformers.simulation import simulate
+
+    with tempfile.TemporaryDirectory() as folder:
+        raw = simulate(duration=300, sfreq=100, seed=1).raw
+        trained = meg_transformers.train("jointmeg-tiny", raw, f"{folder}/model", settings={"disable_tqdm": True})
+        print(meg_transformers.__file__, trained.scores[0], file=sys.stderr)
+        return pipeline("meg-generation", model=f"{folder}/model")
+
+
+def jointmeg_steps(kind):
+    """Yield after each rollout of two minutes with stimuli, or after each 200 trials."""
+    names = jointmeg().feature_extractor.condition_names[1:]
+    events = [(1 + 1.2 * index, 0.5, names[index % len(names)]) for index in range(98)]
+    trials = dict.fromkeys(names, 200 // len(names))
+    while True:
+        yield (
+            jointmeg()(duration=120, events=events, seed=0) if kind == "rollout" else jointmeg().epochs(trials, seed=0)
+        )
 
 
 def steps(job):
@@ -30,6 +60,8 @@ def steps(job):
     from meg_transformers.training.recipe import load_recipe
 
     kind, preset = job.split()
+    if preset == "jointmeg-tiny":
+        yield from jointmeg_steps(kind)
     recipe = load_recipe(preset)
     model, config = recipe.model_class(recipe.config), recipe.config
     if kind == "generate":
@@ -58,7 +90,7 @@ def serve():
         print(time.perf_counter() - start, flush=True)
 
 
-def main(commit):
+def main(commit, word=""):
     with tempfile.TemporaryDirectory() as earlier:
         archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True).stdout
         subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
@@ -73,15 +105,16 @@ def main(commit):
             print(job, file=server.stdin, flush=True)
             return float(server.stdout.readline())
 
-        for job, (count, turns) in JOBS.items():
+        for job, (count, turns) in (item for item in JOBS.items() if word in item[0]):
             times = [[turn(server, job) for server in servers] for _ in range(turns + 1)][1:]  # the first warms up
             before, now = (1000 * sum(column) / (count * turns) for column in zip(*times, strict=True))
             print(
-                f"{job:26} {before:8.1f} ms a step at {commit}, {now:8.1f} ms now: {now / before - 1:+.1%}", flush=True
+                f"{job:26} {before:8.1f} ms a step at {commit}, {now:8.1f} ms now: {before / now:.2f} times as fast",
+                flush=True,
             )
         for server in servers:
             server.communicate()
 
 
 if __name__ == "__main__":
-    main(sys.argv[1]) if sys.argv[1:] else serve()
+    main(*sys.argv[1:]) if sys.argv[1:] else serve()

@@ -20,7 +20,7 @@ CANDIDATES = {
     "long-responses": {"local_attention_init": True, "max_position_embeddings": 128, "response_length": 100},
 }
 CHOSEN, AR_ORDER = "default", 32
-GROUP_STEPS, SINGLE_STEPS, GENERATED, FEW = 3000, 600, 50, 3
+GROUP_STEPS, SINGLE_STEPS, GENERATED, FEW = 3000, 600, 200, 3
 
 
 def runs_of(person):
@@ -52,8 +52,9 @@ def loss(model, subject, raw, largest=np.inf):
     return nats[np.abs(values) < largest * 3e-5].mean() + unit
 
 
-def generated(model, subject):
-    options = {"tmin": -0.1, "tmax": 1, "stimulus_duration": 1.2, "subject": subject, "seed": 0}
+def generated(model, subject, person):
+    # With one seed for all, people would share their sampling error, and the interval would hide it.
+    options = {"tmin": -0.1, "tmax": 1, "stimulus_duration": 1.2, "subject": subject, "seed": PEOPLE.index(person)}
     epochs = model.epochs({"T1": GENERATED, "T2": GENERATED}, **options).apply_baseline()
     return epochs.get_data(), (epochs.events[:, 2] == epochs.event_id["T2"]).astype(int)
 
@@ -90,7 +91,7 @@ def choose(output):
     for name in CANDIDATES:
         model = group(output, runs, name)
         losses = [loss(model, person, runs[person][2]) for person in VALIDATION]
-        r = [agreement(generated(model, person), trials_of(runs[person][2:])) for person in VALIDATION]
+        r = [agreement(generated(model, person, person), trials_of(runs[person][2:])) for person in VALIDATION]
         print(f"{name}: loss {over_people(losses)}, r {over_people(r)}", flush=True)
 
 
@@ -106,7 +107,7 @@ def claims(output):
             "no embeddings": (groups[1], "all"),
             "single": (generator("gpt2meg-group-tiny", data, output / f"people-{person}", **sizes), person),
         }
-        made = {name: generated(*each) for name, each in models.items()}
+        made = {name: generated(*each, person) for name, each in models.items()}
         models["AR"] = generator("ar", data, output / f"people-ar{AR_ORDER}-{person}", order=AR_ORDER), person
         first = np.concatenate([np.flatnonzero(own[1] == k)[:FEW] for k in (0, 1)])
         few, real = (own[0][first], own[1][first]), {"own training trials": own, "others' trials": others}

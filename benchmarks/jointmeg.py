@@ -1,35 +1,22 @@
-"""JointMEG against its targets, with the tiny preset at its defaults.
+"""JointMEG on simulated and real data, with the tiny preset at its defaults.
 
-python benchmarks/jointmeg.py [simulated others real trials stimuli repair speed memory] [--output DIR]
+python benchmarks/jointmeg.py [simulated others real trials stimuli repair memory] [--output DIR]
 """
-
-import time
 
 import mne
 import numpy as np
-import torch
 from common import LABELLED, SAMPLE, command, run_parts, trained
 from scipy.signal import oaconvolve
 from sklearn.linear_model import RidgeClassifierCV
 from sklearn.model_selection import KFold
 from sklearn.pipeline import make_pipeline
-from transformers import AutoConfig, AutoModel, pipeline
+from transformers import pipeline
 
 import meg_transformers
-from meg_transformers.hub.resources import resource
 from meg_transformers.outputs import read_json
 from meg_transformers.simulation import simulate, write_simulation
 
-TARGETS = {
-    "spectrum": 0.08,
-    "covariance": 0.11,
-    "coherence": 0.032,
-    "bursts": 0.6,
-    "matched_states": 0.2,
-    "envelope_states": 0.2,
-    "evoked_conditions": 0.7,
-    "evoked_envelope_states": 0.6,
-}
+CHECKS = "spectrum covariance coherence bursts matched_states envelope_states evoked_conditions".split()  # noqa: SIM905
 
 
 def generator(data, folder, settings=None, **options):
@@ -56,8 +43,8 @@ def compared(output, subject):
 
 def simulated(output):
     metrics = compared(output, 1)
-    for name, target in TARGETS.items():
-        print(f"{name}: {metrics[name]['value']:.3f}; ceiling {metrics[name]['ceiling']:.3f}, target {target}")
+    for name in CHECKS:
+        print(f"{name}: {metrics[name]['value']:.3f}; ceiling {metrics[name]['ceiling']:.3f}")
 
 
 def others(output):
@@ -156,37 +143,15 @@ def repair(output):
     """Ten draws of ten hidden channels, in the last fifth of the real recording, on which the model was not trained."""
     raw = mne.io.read_raw(SAMPLE, preload=True)
     made, later = generator(raw.copy().crop(0, 19), output / "repair"), raw.copy().crop(19.2)
-    extractor, rows = made.feature_extractor, []
-    truth = extractor.preprocess(later)
+    rows = []
     for seed in range(10):
-        hidden = np.random.default_rng(seed).choice(extractor.channel_names, 10, replace=False).tolist()
-        broken, marked = later.copy(), truth.copy()
-        broken.info["bads"], marked.info["bads"] = raw.info["bads"] + hidden, hidden
-        filled = made.repair(broken), marked.interpolate_bads(origin=(0, 0, 0.04))
-        rows.append([np.mean([correlation(each.get_data(n), truth.get_data(n)) for n in hidden]) for each in filled])
-    print("r of repair, and of interpolate_bads:", np.mean(rows, 0).round(3), "; lowest:", np.min(rows, 0).round(3))
-
-
-def speed(output):
-    """Untrained models of 306 channels take turns, so that the machine's drift slows all alike."""
-    for threads, presets in {1: ("jointmeg-tiny", "gpt2meg-stream-tiny"), 2: ("jointmeg",)}.items():
-        torch.set_num_threads(threads)
-        rollouts, seconds = {}, dict.fromkeys(presets, 0.0)
-        for preset in presets:
-            model = AutoModel.from_config(AutoConfig.from_pretrained(resource("hub_configs") / preset)).eval()
-            prompt = torch.zeros(1, 306, 1, dtype=torch.float32 if preset.startswith("joint") else torch.long)
-            conditions = torch.arange(3301) // 50 % 2
-            rollouts[preset] = iter(
-                model.rollout(prompt, condition_ids=conditions, max_new_tokens=3300, history=256, top_p=1.0)
-            )
-        for turn in range(11):
-            for preset, rollout in rollouts.items():
-                start = time.perf_counter()
-                for _ in range(300):
-                    next(rollout)
-                seconds[preset] += (time.perf_counter() - start) * bool(turn)
-        for preset, total in seconds.items():
-            print(f"{preset}, {threads} threads: {total / 3:.2f} ms a step, {30 / total:.1f} times real time")
+        hidden = np.random.default_rng(seed).choice(made.feature_extractor.channel_names, 10, replace=False).tolist()
+        broken = later.copy().pick("meg")
+        broken.info["bads"] += hidden
+        filled = made.repair(broken), broken.copy().interpolate_bads(origin=(0, 0, 0.04))
+        truth, *estimates = (each.copy().pick(hidden).filter(1, 40).get_data() for each in (later, *filled))
+        rows.append([np.mean((each - truth).var(1) / truth.var(1)) for each in estimates])
+    print("variance left at 1-40 Hz by repair, and by interpolate_bads:", np.mean(rows, 0).round(3))
 
 
 def memory(output):
@@ -201,6 +166,4 @@ def memory(output):
 
 
 if __name__ == "__main__":
-    run_parts(
-        __doc__, {each.__name__: each for each in (simulated, others, real, trials, stimuli, repair, speed, memory)}
-    )
+    run_parts(__doc__, {each.__name__: each for each in (simulated, others, real, trials, stimuli, repair, memory)})

@@ -73,7 +73,8 @@ def _window_statistics(model: SpatialModel) -> tuple[list[tuple[int, int]], np.n
 
     They are a channel's mean square in SI units, that of what the others leave of it, and 1 - r² with their prediction.
     """
-    spans, rows, nearby = [], [], np.zeros((len(model.unit),) * 2, np.float32)
+    spans: list[tuple[int, int]] = []
+    rows, nearby = [], np.zeros((len(model.unit),) * 2, np.float32)
     for channel, near in enumerate(model.group.neighbours):
         nearby[channel, near[:4]] = 1
     for values, good, span in model.pieces:

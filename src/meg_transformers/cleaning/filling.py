@@ -99,7 +99,7 @@ class Filler:
         """Return, for both sides of a stretch, the estimate's mean error, and by how much it differs at the edge."""
         low, high = self.spans[np.searchsorted(self.spans[:, 0], start, "right") - 1]
         reach, edge = (max(1, round(seconds * self.group.sfreq)) for seconds in (_LEVEL_SECONDS, _EDGE_SECONDS))
-        sides = []
+        sides: list[tuple[float, float] | None] = []
         for first, last, order in ((max(low, start - reach), start, -1), (stop, min(high, stop + reach), 1)):
             errors = [np.zeros(0)]
             for span in good_spans(self.group.stretches, channel, as_spans([(first, last)])).tolist():

@@ -10,7 +10,7 @@ from meg_transformers.cleaning.groups import Group, Piece
 from meg_transformers.recordings.bad_data import MOST_MISSING
 from meg_transformers.recordings.sensors import directions
 
-_RIDGES = (1e-4, 1e-3, 1e-2, 0.1, 1.0)
+_RIDGES = (1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 1.0)
 _PRIOR_SHARES = (0.0, 0.1, 0.5, 0.9)
 _FREE = 1e3  # the variance of what the other channels say nothing about, such as the reference
 _FEWEST_SECONDS = 2.0  # of good data, from which a channel's weights are learnt
@@ -57,7 +57,7 @@ class SpatialModel:
     def _extend(self, core: np.ndarray) -> None:
         """Add each channel that is often bad to the covariance, by its regression on the core while it is good."""
         mixing, noise = np.diag(core.astype(float)), np.zeros(len(core))
-        for channel in np.flatnonzero(self.learnt & ~core):
+        for channel in np.flatnonzero(self.learnt & ~core).tolist():
             own = self._covariance(core | (np.arange(len(core)) == channel))
             weights = _regression(self._regularised(own, self.ridge, self.prior_share), channel, core)
             mixing[channel], errors = weights, weights - (np.arange(len(core)) == channel)
@@ -65,13 +65,17 @@ class SpatialModel:
         self.covariance = mixing @ self.covariance @ mixing.T + np.diag(noise)
 
     def _covariance(self, channels: np.ndarray, half: int | None = None) -> np.ndarray:
-        """Return the covariance where all these channels are good; or that of every other stretch of samples."""
-        total, count = np.zeros((len(channels),) * 2), 0
-        for index, (values, good, _) in enumerate(self.pieces):
-            if good[channels].all():
-                part = values if half is None else np.array_split(values, 2, axis=1)[(half + index) % 2]
-                total, count = total + part @ part.T, count + part.shape[1]
-        return total / max(count, 1)
+        """Return the covariance where all these channels are good; or that of the earlier or the later half of it.
+
+        Halves that lie apart differ by the drift that a long fault's estimate has to bear.
+        """
+        parts = [values for values, good, _ in self.pieces if good[channels].all()]
+        if half is not None:
+            parts = [each for part in parts for each in np.array_split(part, 2, axis=1)][half * len(parts) :][
+                : len(parts)
+            ]
+        total = sum((part @ part.T for part in parts), np.zeros((len(channels),) * 2))
+        return total / max(1, sum(part.shape[1] for part in parts))
 
     @cached_property
     def _known(self) -> np.ndarray:

@@ -20,8 +20,8 @@ POP, BURST = "BAD_pop", "BAD_burst"
 _BLOCK_SECONDS, _BASELINE_BINS, _LEVEL_SECONDS = 20, 101, 240
 # Amplitudes of what the others leave of a channel, over its usual level and over the channel's usual spread.
 _SUSPECT = 2.5, 0.5
-_BRIEF = 7.0, 2.0  # for one bin
-_LASTING = 3.5, 0.8  # on average, for `_LASTING_BINS` or more
+_BRIEF = (7.0, 2.0), (4.5, 3.0)  # either, for one bin
+_LASTING = (3.5, 0.8), (2.8, 1.4)  # either, on average, for `_LASTING_BINS` or more
 _LASTING_BINS, _BRIDGED_BINS, _TAIL_BINS = 10, 4, 3
 _OWN_SHARE = 0.25  # of the channel's power at that time. A blink is large, but the others predict it.
 _MOST_AT_ONCE = 0.25  # of the channels
@@ -65,9 +65,9 @@ def _least_power(limits: tuple[float, float], level: np.ndarray | float) -> np.n
 
 
 def _is_fault(powers: np.ndarray, bins: np.ndarray, level: float) -> bool:
+    brief, lasting = (min(_least_power(limits, level) for limits in either) for either in (_BRIEF, _LASTING))
     length = max(bins[-1] - bins[0] + 1, _LASTING_BINS)
-    lasting = len(bins) >= _LASTING_BINS / 2 and powers.sum() / length > _least_power(_LASTING, level)
-    return bool(lasting or powers.max() > _least_power(_BRIEF, level))
+    return bool(powers.max() > brief or (len(bins) >= _LASTING_BINS / 2 and powers.sum() / length > lasting))
 
 
 class _Bins(NamedTuple):
@@ -121,7 +121,7 @@ class _Scanner:
         """Return the residuals' power `(channels, bins)`, or NaN where a channel is known to be bad."""
         powers = np.full(bins.good.shape, np.nan)
         changes = np.flatnonzero(np.diff(bins.good).any(0)) + 1
-        for first, last in pairwise([0, *changes.tolist(), powers.shape[1]]):
+        for first, last in pairwise([0, *changes.tolist(), len(bins.edges) - 1]):
             if (good := bins.good[:, first]).sum() >= max(FEWEST_CHANNELS, self.model.learnt.sum() / 2):
                 precision, edges = self.model.precision(good)[good], bins.edges[first : last + 1]
                 residuals = precision / precision[:, good].diagonal()[:, None] @ bins.values[:, edges[0] : edges[-1]]
@@ -144,7 +144,8 @@ class _Scanner:
     ) -> tuple[list[tuple[int, float, float]], bool]:
         """Take the worst channel out, again and again, since its fault also shows in its neighbours' residuals."""
         scores, own, most = precision @ values, np.square(values).mean(1), _MOST_AT_ONCE * good.sum()
-        diagonal, taken, found = np.where(good, precision.diagonal(), 1), np.zeros((0, len(good))), []
+        diagonal, taken = np.where(good, precision.diagonal(), 1), np.zeros((0, len(good)))
+        found: list[tuple[int, float, float]] = []
         while True:
             power = np.square(scores).mean(1) / np.square(diagonal)
             # A channel that has lost a neighbour is harder to predict, and so are all during a movement.

@@ -88,4 +88,4 @@ def converted_folder(name: StrPath, revision: str | None = None) -> Path | None:
     if repo_id.lower() == "braindecode/megxl-pretrained":
         raise InputError(f"{repo_id} lacks parts of MEG-XL, such as its output head. Use the authors' pnpl/MEG-XL.")
     published = PUBLISHED.get(repo_id.lower())
-    return published and published.folder(named_revision or revision)
+    return None if published is None else published.folder(named_revision or revision)

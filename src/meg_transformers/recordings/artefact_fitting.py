@@ -82,11 +82,11 @@ def _learn(kind: str, pieces: list[_Piece], sensors: Sensors, spread: np.ndarray
     if not ranked:
         return None
     best = max(ranked, key=lambda pair: pair[0])[1]
-    heights, intervals = np.concatenate(best.heights), np.concatenate([np.diff(at) for at in best.peaks]) / sfreq
+    seen, intervals = np.concatenate(best.heights), np.concatenate([np.diff(at) for at in best.peaks]) / sfreq
     if kind == "heartbeat":
         intervals = intervals[_in_rhythm(intervals)]
     elif len(intervals):
-        intervals *= seconds / len(heights) / intervals.mean()  # the pieces cut the longest ones
+        intervals *= seconds / len(seen) / intervals.mean()  # the pieces cut the longest ones
     else:
         return None
     left, sizes, courses = np.linalg.svd(_template(shape, best, pieces, sfreq), full_matrices=False)
@@ -96,7 +96,7 @@ def _learn(kind: str, pieces: list[_Piece], sensors: Sensors, spread: np.ndarray
         "unmixing": best.unmixing / spread,
         "patterns": (left * sizes)[:, :_RANK] * spread[:, None],
         "courses": courses[:_RANK],
-        "heights": np.quantile(heights, shares),
+        "heights": np.quantile(seen, shares),
         "intervals": np.quantile(intervals, shares),
     }
     stored = {name: np.ascontiguousarray(values, np.float32) for name, values in arrays.items()}

@@ -23,9 +23,9 @@ def as_array(values: Tensor) -> np.ndarray:
 
 def softmax(scores: np.ndarray) -> np.ndarray:
     """Turn the last axis into probabilities, in place."""
-    scores -= np.maximum.reduce(scores, -1, None, None, True)
+    scores -= np.maximum.reduce(scores, -1, keepdims=True)
     np.exp(scores, scores)
-    scores /= np.add.reduce(scores, -1, None, None, True)
+    scores /= np.add.reduce(scores, -1, keepdims=True)
     return scores
 
 

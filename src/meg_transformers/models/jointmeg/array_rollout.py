@@ -128,9 +128,16 @@ class ArrayRollout:
             *(noise, choices, white),
             strict=True,
         )
-        by_place = [(x.reshape(batch, -1), x.reshape(-1, leading), x.swapaxes(0, 1)) for x in shifts]
+        by_place = [
+            *zip(
+                shifts.reshape(stride, batch, -1),
+                shifts.reshape(stride, -1, leading),
+                shifts.swapaxes(1, 2),
+                strict=True,
+            )
+        ]
         first, probabilities, sums, total = mean[:, :leading], prior[..., :count], prior[:, 0, count:], prior[..., -1:]
-        rows, (low, high) = count * np.arange(batch), np.float32([[-LARGEST_SHIFT], [LARGEST_SHIFT]])
+        rows, (low, high) = count * np.arange(batch), np.array([[-LARGEST_SHIFT], [LARGEST_SHIFT]], np.float32)
         for position, start in enumerate(range(0, steps, stride)):
             scale, rest_scales[position] = self.scales[:, :1], self.scales[:, 1:]
             precision = -0.5 / np.square(scale, dtype=np.float64)

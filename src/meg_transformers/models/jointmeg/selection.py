@@ -101,7 +101,7 @@ def rollouts_like(model: JointMEGModel, real: list[TokenStretch], seed: int) -> 
         .cpu()
         .numpy()[..., -kept:]
     )
-    given = [each[..., -kept:] for each in covariates] or [None] * len(starts)
+    given = [covariates[index][..., -kept:] if covariates else None for index in range(len(starts))]
     return [
         TokenStretch(z, ids[-kept:], each.subject_id, each.good, values)
         for each, z, ids, values in zip(starts, made, conditions, given, strict=True)

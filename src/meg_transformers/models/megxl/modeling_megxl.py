@@ -113,7 +113,7 @@ class MEGXLModel(MEGXLPreTrainedModel):
     def add_electrodes(self) -> None:
         """Make room for EEG. Its sensor type starts as the mean of the others, and all else stays as it is."""
         if self.config.num_sensor_types <= ELECTRODE:
-            self.config.num_sensor_types, known = ELECTRODE + 1, self.sensor_embedding.kind.weight
+            self.config.num_sensor_types, known = 3, self.sensor_embedding.kind.weight
             rows = torch.cat([known, known.mean(0, keepdim=True)])
             self.sensor_embedding.kind = nn.Embedding.from_pretrained(rows, freeze=False)
 

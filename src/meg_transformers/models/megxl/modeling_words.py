@@ -144,7 +144,7 @@ class PooledHead(WordHead):
         self.config = config
         self.norm = nn.RMSNorm(config.hidden_size, eps=1e-6)
         self.reduce = nn.Linear(config.hidden_size, config.virtual_sensor_size)
-        self.sensor_embedding = SensorEmbedding(config.fourier_size, 128)
+        self.sensor_embedding = SensorEmbedding(config.fourier_size, 128, config.num_sensor_types)
         self.filters = nn.Sequential(nn.GELU(), nn.Linear(128, config.num_virtual_sensors))
         self.mlp = _mlp(config, config.tokens_per_word * config.num_virtual_sensors * config.virtual_sensor_size)
 
@@ -173,7 +173,7 @@ class LowRankHead(WordHead):
         super().__init__()
         self.config = config
         self.reduce = nn.Linear(config.tokens_per_word * config.hidden_size, config.temporal_filters, bias=False)
-        self.sensor_embedding = SensorEmbedding(config.fourier_size, 128)
+        self.sensor_embedding = SensorEmbedding(config.fourier_size, 128, config.num_sensor_types)
         self.filters = nn.Sequential(nn.GELU(), nn.Linear(128, config.num_virtual_sensors, bias=False))
         # No bias: the cosines must not depend on how many channels were summed.
         self.mlp = nn.Linear(config.num_virtual_sensors * config.temporal_filters, config.word_vector_size, bias=False)

@@ -191,15 +191,17 @@ def _build(recipe: Recipe, prepared: PreparedData, vocabulary: list[str]) -> MEG
         config.text_model = Path(config.text_model).resolve().name
     backbone = recipe.backbone("pretrained", MEGXLModel)[0] if recipe.arguments.get("pretrained") else None
     codec = recipe.backbone("codec" if backbone is None else "pretrained", BioCodecModel)[0]
-    if backbone is not None:
+    if has_electrodes(prepared) and backbone is None:
+        config.num_sensor_types = 3
+    elif backbone is not None:
+        if has_electrodes(prepared) and config.word_head != "linear":  # a probe's backbone stays frozen
+            backbone.add_electrodes()
         config.update({name: getattr(backbone.config, name) for name in (*BACKBONE_SETTINGS, "num_sensor_types")})
     kind = MEGXLForLinearProbing if config.word_head == "linear" else MEGXLForWordDecoding
     model = kind(with_codec(config, codec))
     model.megxl.set_codec(codec)
     if backbone is not None:
         model.megxl.load_state_dict(backbone.state_dict())
-    if has_electrodes(prepared) and (backbone is None or kind is MEGXLForWordDecoding):  # a probe's stays frozen
-        model.megxl.add_electrodes()
     model.set_vocabulary(vocabulary, vectors)
     model.head.fit_targets(model.word_vectors)
     return model.train()
