@@ -61,3 +61,10 @@ def trained(data, folder, max_steps=2, start="jointmeg-tiny", **settings):
     result = meg_transformers.train(start, data, folder, max_steps=max_steps, settings=settings)
     losses = {score.baseline_name: score.baseline for score in result.scores} | {"model": result.scores[0].value}
     return pipeline("meg-generation", model=str(folder)), losses
+
+
+def closed_form(preset, data, events=None, **settings):
+    """Return the pipeline of a model that has been fitted, but has taken no training step."""
+    settings = settings if preset != "jointmeg-tiny" else NETWORK | {"ar_order": 16, "num_regimes": 1} | settings
+    model, extractor = meg_transformers.from_preset(preset, data, settings=settings, events=events)
+    return pipeline("meg-generation", model=model.eval(), feature_extractor=extractor)

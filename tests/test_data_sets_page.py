@@ -13,6 +13,7 @@ from small_data import saved, small_raw
 from meg_transformers import MEGXLFeatureExtractor
 from meg_transformers.hub.resources import preset_names
 from meg_transformers.models.checkpoints import save_converted
+from meg_transformers.models.megxl import CHECKPOINTS
 from meg_transformers.models.megxl.modeling_megxl import MEGXLForPreTraining
 from meg_transformers.outputs import read_json
 
@@ -41,7 +42,8 @@ def test_the_words_of_a_data_set_are_decoded(name, block, tmp_path, monkeypatch)
     root, write = SPEECH[name]
     write(tmp_path / root)
     extractor = MEGXLFeatureExtractor(authors_preprocessing=True)
-    save_converted(MEGXLForPreTraining(small_config(num_hidden_layers=1)), extractor, tmp_path / "meg-xl", "megxl")
+    model, source = MEGXLForPreTraining(small_config(num_hidden_layers=1)), CHECKPOINTS.source_of(__file__)
+    save_converted(model, extractor, tmp_path / "meg-xl", source, "megxl")
     small = "--max-steps 1 --set head_hidden_size=8 --set text_model=google-t5/t5-small"
     smaller = {"train megxl-words": f"train megxl-words {small}", "data_fraction=0.13": "data_fraction=0.5"}
     # The run on 13 % reads only the prepared set, so once is enough.

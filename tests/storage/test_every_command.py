@@ -32,6 +32,7 @@ TINY = "--max-steps 1 --set validation_windows=2 --set hidden_size=8 --set num_a
 # The arguments, the output, the work folders beside it, and a file of the result that can be passed for `{input}`.
 CASES = {
     "classify": ("{classifier} a_raw.fif --events {input}", "out.tsv", [], ""),
+    "clean": ("a_raw.fif --events {input}", "out_raw.fif", ["out_raw_report"], ""),
     "compare": ("a_raw.fif b_raw.fif --events {input}", "out", [], "metrics.json"),
     "convert": ("biocodec {input}", "out", [], "model.safetensors"),
     "cross_validate": ('a_raw.fif --permutations 0 --folds 2 --set decoders=["waveform"]', "out", [], None),

@@ -153,11 +153,11 @@ class _Scanner:
             common = max(1.0, float(np.median((power / levels)[good])))
             suspect = good & (power > _least_power(_SUSPECT, common * levels)) & (power > _OWN_SHARE * own)
             if not suspect.any() or len(found) >= most:
-                return found, bool(common > _EVERYWHERE[0] ** 2 and np.median(power[good]) > _EVERYWHERE[1] ** 2)
+                everywhere = common > _EVERYWHERE[0] ** 2 and np.median(power[good]) > _EVERYWHERE[1] ** 2
+                # Only now is `common` free of what the faults leak into the others.
+                return [(channel, size / common, slow) for channel, size, slow in found], bool(everywhere)
             channel = int(np.where(suspect, power * diagonal, 0).argmax())
-            found.append(
-                (channel, power[channel] / common, (scores[channel].mean() / diagonal[channel]) ** 2 / power[channel])
-            )
+            found.append((channel, power[channel], (scores[channel].mean() / diagonal[channel]) ** 2 / power[channel]))
             column = (precision[channel] - taken[:, channel] @ taken) / np.sqrt(diagonal[channel])
             scores = scores - np.outer(column / np.sqrt(diagonal[channel]), scores[channel])
             taken, good[channel] = np.vstack([taken, column]), False

@@ -187,8 +187,13 @@ def sphere_centre(points: np.ndarray) -> np.ndarray:
 
 
 def directions(sensors: Sensors) -> np.ndarray:
-    """Return unit vectors from the head's fitted centre to the electrodes, `(electrodes, 3)`."""
-    cap = sensors if sensors.located.sum() >= _FEWEST_FOR_A_SPHERE else _standard_cap()
+    """Return unit vectors from the head's centre to the electrodes, `(electrodes, 3)`.
+
+    The centre is fitted to a cap that surrounds the head. A few electrodes or a patch get the standard head's.
+    """
+    places = sensors.positions[sensors.located, :2]
+    surrounds = len(places) >= _FEWEST_FOR_A_SPHERE and (np.minimum(places.max(0), -places.min(0)) > 0.04).all()
+    cap = sensors if surrounds else _standard_cap()
     offsets = sensors.positions - sphere_centre(cap.positions[cap.located])
     return offsets / np.linalg.norm(offsets, axis=1, keepdims=True).clip(min=1e-9)
 

@@ -7,6 +7,7 @@ from jointmeg_cases import random_inputs, random_model
 from scipy.stats import multivariate_normal
 
 from meg_transformers import InputError, JointMEGConfig, JointMEGModel
+from meg_transformers.models.jointmeg.array_rollout import ArrayRollout
 
 
 def predictions(model, inputs):
@@ -136,3 +137,14 @@ def test_no_triangular_solve_gets_a_strided_view_which_mps_would_misread(monkeyp
         torch.randn(2, 6, 8), max_new_tokens=3
     )
     assert strided and not any(strided)
+
+
+@pytest.mark.parametrize("settings", [{}, {"num_hidden_layers": 2, "regime_components": 2, "num_channels": 7}])
+def test_a_rollout_in_blocks_draws_what_the_plain_modules_draw(settings, monkeypatch):
+    model, blocks = random_model(num_subjects=1, **settings), []
+    inputs, call = random_inputs(model, 7, 150), ArrayRollout.__call__
+    monkeypatch.setattr(ArrayRollout, "__call__", lambda *arguments: blocks.append(1) or call(*arguments))
+    fast, count = model.generate(**inputs, max_new_tokens=150, seed=0), len(blocks)
+    model.core.register_forward_hook(lambda *_: None)  # for which the fast path steps aside
+    torch.testing.assert_close(fast, model.generate(**inputs, max_new_tokens=150, seed=0), atol=2e-3, rtol=1e-3)
+    assert len(blocks) == count > 0

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from jointmeg_cases import NETWORK, SETTINGS, bursting_raw, trained
+from scalp import NAMES, scalp_raw
 from scipy.signal import lfilter
 from scipy.stats import kurtosis
 from small_data import small_raw
@@ -213,3 +214,16 @@ def test_too_little_data_says_what_to_lower(tmp_path):
         meg_transformers.train(
             "jointmeg-tiny", small_raw(2.6, 3), tmp_path / "run", settings=SETTINGS | {"ar_order": 48}
         )
+
+
+def test_a_source_whose_strength_drifts_drifts_in_rollouts_too(tmp_path):
+    def variation(raw):
+        fast = raw.copy().filter(20, 40).get_data("T7")[0, : raw.n_times // 200 * 200]
+        return np.log(fast.reshape(-1, 200).std(1)).std()
+
+    raw, random = scalp_raw(150), np.random.default_rng(0)
+    tone = np.exp(0.8 * random.standard_normal(50)).repeat(300)
+    raw._data[NAMES.index("T7")] += 5e-6 * tone * random.standard_normal(raw.n_times)
+    made = {count: trained(raw, tmp_path / str(count), num_sources=count, num_regimes=1)[0] for count in (0, 64)}
+    steady, varied = (variation(each(duration=150, seed=0)) for each in made.values())
+    assert 3 * steady < varied < 1.2 * variation(raw)

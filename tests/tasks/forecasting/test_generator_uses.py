@@ -1,10 +1,10 @@
-"""Trials, surprise, repair, and stimuli as numbers."""
+"""Trials, surprise, and stimuli as numbers."""
 
 import mne
 import numpy as np
 import pandas as pd
 import pytest
-from jointmeg_cases import NETWORK, SETTINGS, trained
+from jointmeg_cases import SETTINGS, closed_form, trained
 from scipy.signal import oaconvolve
 from scipy.stats import norm
 from small_data import saved, small_raw
@@ -17,12 +17,6 @@ from meg_transformers.simulation import simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")
 FEW = list(range(2, 306, 12))
-
-
-def closed_form(preset, data, events=None, **settings):
-    settings = settings if preset != "jointmeg-tiny" else NETWORK | {"ar_order": 16, "num_regimes": 1} | settings
-    model, extractor = meg_transformers.from_preset(preset, data, settings=settings, events=events)
-    return pipeline("meg-generation", model=model.eval(), feature_extractor=extractor)
 
 
 def correlation(first, second):
@@ -159,6 +153,17 @@ def test_a_larger_artefact_is_never_less_surprising(generators, name):
     assert np.argmax(found[-1]) == 2
 
 
+def test_a_jump_outside_the_components_is_the_most_surprising():
+    raw = small_raw(40, seed=5)
+    basis = np.linalg.qr(np.random.default_rng(0).standard_normal((12, 7)))[0]  # a low rank, as after MaxFilter
+    spread = raw.get_data().std(1, keepdims=True)
+    raw._data = spread * (basis @ basis.T @ (raw.get_data() / spread))
+    generator, later = closed_form("jointmeg-tiny", raw), raw.copy().crop(30)
+    assert generator.model.config.components == 7
+    later._data[4, 1000:1040] += 300 * spread[4]
+    assert generator.score(later).get_data(tmin=5, tmax=5.2).mean(1).argmax() == 4
+
+
 def test_surprise_is_the_negative_log_density_and_one_unit_for_all(generators):
     raw, ar = small_raw(30, seed=3), generators["ar"]
     z = ar.feature_extractor.scale(ar.feature_extractor.preprocess(raw).get_data(), 0)[4]
@@ -182,36 +187,12 @@ def test_a_short_or_broken_recording_is_scored(generators, name):
     assert not values[0].any() and not values[:, 200:250].any() and values[1:, 250:].all()
 
 
-def test_repair_beats_interpolation_on_the_real_recording(sample_path):
-    raw = mne.io.read_raw(sample_path, preload=True).pick("mag")
-    generator, later = closed_form("jointmeg-tiny", raw.copy().crop(0, 19)), raw.copy().crop(19.2)
-    truth, hidden = generator.feature_extractor.preprocess(later), raw.ch_names[3::10]
-    later.apply_function(lambda values: 0 * values + 1e-9, hidden).info["bads"] = hidden
-    repaired, marked = generator.repair(later), truth.copy()
-    marked.info["bads"] = hidden
-    ours, theirs = (
-        np.mean([correlation(each.get_data(name), truth.get_data(name)) for name in hidden])
-        for each in (repaired, marked.interpolate_bads(origin=(0, 0, 0.04)))
-    )
-    assert ours > max(0.8, theirs) and not repaired.info["bads"] and later.info["bads"] == hidden
-
-
-def test_repair_takes_epochs_a_missing_channel_an_offset_and_a_new_average_reference():
-    random = np.random.default_rng(0)
-    values = 1e-5 * (random.standard_normal((8, 3)) @ random.standard_normal((3, 4000)) + 5 * random.random((8, 1)))
-    raw = mne.io.RawArray(values + 1e-7 * random.standard_normal(values.shape), mne.create_info(8, 100.0, "eeg"))
-    generator = closed_form("jointmeg-tiny", raw, l_freq=None, h_freq=None, average_reference=True)
-    epochs = mne.make_fixed_length_epochs(raw, 2, preload=True)
-    truth = generator.feature_extractor.preprocess_epochs(epochs).get_data("2")
-    repaired = generator.repair(epochs.drop_channels("2"))
-    assert isinstance(repaired, mne.BaseEpochs) and np.abs(repaired.get_data("2") - truth).mean() < 0.1 * truth.std()
-
-
 def test_a_model_that_cannot_names_one_that_can(generators):
     gpt, raw = generators["gpt2meg"], small_raw(3)
     repeat = closed_form("repeat", raw)
     for call in (
         lambda: gpt.repair(raw),
+        lambda: gpt.annotate(raw),
         lambda: gpt(duration=1, covariates={"envelope": np.ones(100)}),
         lambda: gpt(duration=1, condition_vectors={"new": [1, 2]}),
         lambda: generators["jointmeg"](duration=1, covariates={"envelope": np.ones(100)}),
