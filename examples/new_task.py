@@ -22,7 +22,8 @@ from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 from meg_transformers.recordings.spans import blocks
 from meg_transformers.reports.report import Report
 from meg_transformers.settings import Count
-from meg_transformers.training.task import Task, Trained, TrainingSettings
+from meg_transformers.training.task import Task, TrainingSettings
+from meg_transformers.training.trained import Trained
 
 
 @strict

@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from meg_transformers.data.evaluation_data import EvaluationData
+from meg_transformers.errors import check_known
 from meg_transformers.evaluation.alignment import align
 from meg_transformers.evaluation.compare import LEGEND, add_comparison, training_pieces
 from meg_transformers.evaluation.overview import plot_overview
 from meg_transformers.hub.cards import MODEL_WITH_CARD
+from meg_transformers.hub.resources import preset_names
 from meg_transformers.kernels import Device, on_device
 from meg_transformers.recordings.finding import find_recordings
 from meg_transformers.recordings.inputs import input_files
@@ -21,13 +23,13 @@ from meg_transformers.simulation import simulate
 from meg_transformers.storage import Output, OutputFormat, StrPath, matching
 from meg_transformers.storage.model_folder import read_record
 from meg_transformers.tasks.forecasting.pipeline import MEGGenerationPipeline
+from meg_transformers.training.recipe import load_recipe
 from meg_transformers.training.train import train
 
 logger = logging.getLogger(__name__)
 
 FIGURE = "overview.png"
 _FEWEST_SECONDS, _REFERENCE_SECONDS = 30, 180
-_PRESET = "gpt2meg-stream-tiny"  # it never re-encodes, and so generates sooner
 
 
 def _demo_files(folder: Path) -> list[Path]:
@@ -49,6 +51,7 @@ def run_demo(
     output: StrPath,
     data: Any = None,
     *,
+    preset: str = "jointmeg-tiny",
     duration: float = 60.0,
     simulated_seconds: float = 400.0,
     max_steps: int | None = None,
@@ -57,7 +60,9 @@ def run_demo(
     device: Device = None,
     **options: Any,
 ) -> Report:
-    """Train a tiny GPT2MEG on `data` or on simulated data, generate `duration` seconds, and compare the two."""
+    """Train a generator's preset on `data` or on simulated data, generate `duration` seconds, and compare the two."""
+    generators = [name for name in preset_names() if load_recipe(name).task.name == "forecasting"]
+    check_known("generator", [preset], generators)
     destination = Output(output, DEMO, overwrite, input_files(data, options.get("events")))
     sources = None if data is None else find_recordings(data, **options)
     with on_device(device), destination.writing() as folder, destination.scratch() as work:
@@ -66,7 +71,7 @@ def run_demo(
             simulated = simulate(duration=simulated_seconds, seed=seed, preload=False).raw
             simulated.save(folder / "simulated_raw.fif", verbose="error")
             sources = [Source(folder / "simulated_raw.fif")]
-        trained = train(_PRESET, sources, work / "model", max_steps=max_steps, seed=seed)
+        trained = train(preset, sources, work / "model", max_steps=max_steps, seed=seed)
         (work / "model").rename(folder / "model")  # without its checkpoints
         logger.info(trained.scores[0])
 
@@ -88,8 +93,8 @@ def run_demo(
         logger.info("Comparing generated with real data.")
         kind = "simulated" if real.synthetic else "your"
         shown = real.to_raw().crop(start, (real.spans[-1, 1] - 1) / real.sfreq)
-        plot_overview(shown, generated, title=f"{_PRESET}, trained on {kind} data").savefig(folder / FIGURE, dpi=110)
-        report = Report(f"{_PRESET} on {kind} data", legend=LEGEND)
+        plot_overview(shown, generated, title=f"{preset}, trained on {kind} data").savefig(folder / FIGURE, dpi=110)
+        report = Report(f"{preset} on {kind} data", legend=LEGEND)
         report.notes.append(
             f"The rollout meets {'held-out stretches' if held_out else 'the start'} of the "
             f"{'simulated ' * real.synthetic}recording that the model learnt from. {trained.scores[0]}."

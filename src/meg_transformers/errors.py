@@ -5,10 +5,19 @@ import warnings
 from collections.abc import Iterable
 from numbers import Integral
 
+from meg_transformers.wording import worded
+
 _shown: set[tuple[str, object]] = set()
 
 
-class InputError(ValueError):
+class _Worded(Exception):
+    """Its text names flags on the command line, and arguments in Python. `args` keeps both."""
+
+    def __str__(self) -> str:
+        return worded(super().__str__())
+
+
+class InputError(_Worded, ValueError):
     """A problem that the user can mend. The message names the cause and the fix."""
 
 
@@ -16,24 +25,25 @@ class DamagedError(InputError, OSError):
     """A file of ours that cannot be trusted. It is an `OSError` too, which is what `transformers` raises for one."""
 
 
-class DataWarning(UserWarning):
+class DataWarning(_Worded, UserWarning):
     """The data was usable, but only after a choice or a repair that the user should know of."""
 
 
 def warn(message: str) -> None:
     """Issue a `DataWarning`. Under Python's default filter it shows once, however often the work is repeated."""
+    text = worded(message)
     # Python forgets what it has shown whenever a library changes a filter, which scikit-learn does in every fold.
     matching = (
         each[0]
         for each in warnings.filters
-        if issubclass(DataWarning, each[2]) and not each[3] and (not each[1] or each[1].match(message))
+        if issubclass(DataWarning, each[2]) and not each[3] and (not each[1] or each[1].match(text))
     )
     if next(matching, "default") == "default":
         # `catch_warnings(record=True)` is a new reader.
         if (key := (message, getattr(warnings, "_showwarnmsg_impl", None))) in _shown:
             return
         _shown.add(key)
-    warnings.warn(message, DataWarning, stacklevel=3)
+    warnings.warn(DataWarning(message), stacklevel=3)
 
 
 def listing(names: Iterable[object], limit: int = 12) -> str:

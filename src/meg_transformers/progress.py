@@ -1,5 +1,7 @@
-"""Progress bars for long work."""
+"""The progress bar of long work. There is one at a time, and the stages within it report to it."""
 
+import os
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -8,7 +10,23 @@ from typing import Any, TypeVar
 from tqdm.auto import tqdm
 
 Item = TypeVar("Item")
+Advance = Callable[[int, str], None]  # takes the amount done since the last call, and a note to show
 _hidden = ContextVar("hidden", default=False)
+
+
+class _Screen(threading.local):
+    """The `bar` that shows, whether a stage has it `in_use`, and whether it is `kept` for the next stage."""
+
+    bar: tqdm | None = None
+    in_use = kept = False
+
+    def clear(self) -> None:
+        if self.bar is not None and not (self.in_use or self.kept):
+            self.bar.close()
+            self.bar = None
+
+
+_screen = _Screen()
 
 
 @contextmanager
@@ -23,7 +41,7 @@ def hiding_progress(hidden: bool = True) -> Iterator[None]:
 
 def progress_is_hidden() -> bool:
     """Say whether `track` is silent here. Another process must be told."""
-    return _hidden.get()
+    return _hidden.get() or os.environ.get("TQDM_DISABLE", "").lower() not in ("", "0", "false")
 
 
 @contextmanager
@@ -47,13 +65,47 @@ def track(
     `size` says how much of the `total` an item is.
     """
     total = len(items) if total is None and isinstance(items, Sized) else total
-    with progress_bar(description, total) as bar:
+    with stage(description, total) as advance:
         for item in items:
             yield item
-            bar.update(size(item))
+            advance(size(item), "")
 
 
-def progress_bar(description: str, total: int | None, initial: int = 0) -> tqdm:
-    """Return a bar that appears after two seconds, unless bars are hidden or `TQDM_DISABLE` is set."""
-    hidden = {"disable": True} if _hidden.get() else {}  # an explicit False would override the variable
-    return tqdm(desc=description, total=total, initial=initial, delay=2, mininterval=1, leave=False, **hidden)
+@contextmanager
+def one_bar() -> Iterator[None]:
+    """Let the stages of a block follow one another on the same bar, since a notebook keeps a line for each."""
+    kept, _screen.kept = _screen.kept, True
+    try:
+        yield
+    finally:
+        _screen.kept = kept
+        _screen.clear()
+
+
+@contextmanager
+def stage(description: str, total: int | None, initial: int = 0) -> Iterator[Advance]:
+    """Show a stage of work: as the bar, or beside it if an outer stage has the bar."""
+    if progress_is_hidden():
+        yield lambda *_: None
+        return
+    is_inner, done = _screen.in_use, initial
+    if (bar := _screen.bar) is None:
+        look = {"delay": 2, "mininterval": 1, "miniters": 0, "leave": False}
+        bar = _screen.bar = tqdm(desc=description, total=total, initial=initial, **look)
+    elif not is_inner:
+        bar.desc, bar.postfix, bar.total = description, None, total
+        bar.reset(total)
+        bar.n = bar.last_print_n = bar.initial = initial
+
+    def advance(amount: int, note: str) -> None:
+        nonlocal done
+        done += amount
+        bar.set_postfix_str(f"{description.lower()} {done}/{total or '?'}" if is_inner else note, refresh=False)
+        bar.update(0 if is_inner else amount)
+
+    _screen.in_use = True
+    try:
+        yield advance
+    finally:
+        _screen.in_use = is_inner
+        _screen.clear()

@@ -78,7 +78,7 @@ def test_the_bad_channels_of_the_real_recording_are_found_unmarked(sample_path):
 def test_the_command_writes_what_python_returns_and_a_report(pair, cli, tmp_path):
     raw = pair[0].copy().rename_channels({"C3": "<b>$C3$"})
     status, printed = cli("clean", saved(raw, tmp_path / "a_raw.fif"), "-o", tmp_path / "b_raw.fif")
-    assert not status and "1 × repaired/pop" in printed
+    assert not status and "1 × pop" in printed
     written, expected = mne.io.read_raw(tmp_path / "b_raw.fif"), clean(tmp_path / "a_raw.fif")
     np.testing.assert_allclose(written.get_data(), expected.get_data(), atol=1e-12)
     assert faults_in(written, "repaired/") == pytest.approx(faults_in(expected, "repaired/"), abs=1e-3)

@@ -37,7 +37,12 @@ CASES = {
     "convert": ("biocodec {input}", "out", [], "model.safetensors"),
     "cross_validate": ('a_raw.fif --permutations 0 --folds 2 --set decoders=["waveform"]', "out", [], None),
     "decode": (f"{MODELS}/megxl-words-tiny a_raw.fif --events {{input}}", "out.tsv", [], ""),
-    "demo": ("a_raw.fif --max-steps 1 --duration 2 --events {input}", "out", [], "generated_raw.fif"),
+    "demo": (
+        "a_raw.fif --preset gpt2meg-stream-tiny --max-steps 1 --duration 2 --events {input}",
+        "out",
+        [],
+        "generated_raw.fif",
+    ),
     "evaluate": (f"{MODELS}/biocodec-tiny b_raw.fif --events {{input}}", "out", [], "report.html"),
     "generate": (f"{MODELS}/gpt2meg-tiny --duration 1.5 --events {{input}}", "out_raw.fif", [], ""),
     "prepare": ("repeat a_raw.fif --events {input}", "out", ["out.partial"], "prepared.json"),

@@ -13,6 +13,7 @@ from typing import Any
 
 from meg_transformers.errors import DataWarning, InputError
 from meg_transformers.storage.signals import handling_signals
+from meg_transformers.wording import on_command_line
 
 
 @contextmanager
@@ -36,19 +37,20 @@ def plain_messages() -> Iterator[None]:
                 f"{'Warning' if issubclass(category, DataWarning) else category.__name__}: {message}", file=sys.stderr
             )
 
-    try:
-        # A cluster's scheduler ends a job with SIGTERM.
-        with warnings.catch_warnings(), handling_signals(signal.default_int_handler):
-            warnings.simplefilter("always", DataWarning)
-            warnings.showwarning = show_warning
-            yield
-    except (InputError, OSError) as error:
-        full = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        cause = f"{error}. Free some disk space, and try again." if full else error
-        print(f"Error: {cause}", *getattr(error, "__notes__", ()), file=sys.stderr)
-        sys.exit(1)
-    except KeyboardInterrupt as interruption:
-        print("Interrupted.", *getattr(interruption, "__notes__", ()), file=sys.stderr)
-        sys.exit(130)
-    finally:
-        logger.removeHandler(handler)
+    with on_command_line():
+        try:
+            # A cluster's scheduler ends a job with SIGTERM.
+            with warnings.catch_warnings(), handling_signals(signal.default_int_handler):
+                warnings.simplefilter("always", DataWarning)
+                warnings.showwarning = show_warning
+                yield
+        except (InputError, OSError) as error:
+            full = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            cause = f"{error}. Free some disk space, and try again." if full else error
+            print(f"Error: {cause}", *getattr(error, "__notes__", ()), file=sys.stderr)
+            sys.exit(1)
+        except KeyboardInterrupt as interruption:
+            print("Interrupted.", *getattr(interruption, "__notes__", ()), file=sys.stderr)
+            sys.exit(130)
+        finally:
+            logger.removeHandler(handler)

@@ -158,7 +158,7 @@ def _cautions(study: Study, scopes: Sequence[Scope], exchanged: set[str]) -> lis
 def _recipe(preset: StrPath, settings: Mapping[str, object]) -> Recipe:
     if unused := {"split", "held_out"} & set(settings):
         raise InputError(
-            f"{unused.pop()} is no setting of a cross-validation. Pass split= or folds= (--split, --folds)."
+            f"{unused.pop()} is no setting of a cross-validation. Pass --split (split=) or --folds (folds=)."
         )
     recipe = load_recipe(preset, settings)
     if recipe.task.name != "classification" or recipe.trained:

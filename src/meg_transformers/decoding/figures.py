@@ -9,7 +9,7 @@ from matplotlib.figure import Figure, FigureBase
 
 from meg_transformers.decoding.scoring import CLASSIFIER, EYES
 from meg_transformers.recordings.sensors import Sensors
-from meg_transformers.reports.style import BASELINE, GENERATED, REAL, UNITS, as_plain_text, tidy
+from meg_transformers.reports.style import BASELINE, GENERATED, REAL, UNITS, ShownFigure, as_plain_text, tidy
 from meg_transformers.reports.topography import draw_maps, mappable
 
 Drawing = tuple[float, Callable[[FigureBase], None]]  # its height in inches, and what draws it
@@ -21,7 +21,7 @@ _MOST_NAMED = 40
 def stacked(*drawings: Drawing) -> Figure:
     """Return a figure with the drawings below one another."""
     heights = [height for height, _ in drawings]
-    figure = Figure(figsize=(11, sum(heights)), layout="constrained")
+    figure = ShownFigure((11, sum(heights)))
     parts = figure.subfigures(len(drawings), squeeze=False, height_ratios=heights)
     for part, (_, draw) in zip(parts.flat, drawings, strict=True):
         draw(part)

@@ -1,6 +1,5 @@
 """What `cross_validate` returns."""
 
-import html
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -16,6 +15,7 @@ from meg_transformers.metrics.scores import Score
 from meg_transformers.outputs import write_table
 from meg_transformers.recordings.sensors import Sensors
 from meg_transformers.reports.report import MARKER, PAGE, REPORT, Panel, Report
+from meg_transformers.reports.tables import Tabular
 from meg_transformers.reports.topography import mappable
 from meg_transformers.storage import Output, OutputFormat, StrPath, matching
 
@@ -32,7 +32,7 @@ STUDY = OutputFormat("decoding study", _study_files, marker=MARKER)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DecodingResult:
+class DecodingResult(Tabular):
     """The result of a decoding study.
 
     Attributes:
@@ -114,12 +114,8 @@ class DecodingResult:
         }
         return pd.DataFrame.from_dict(rows, "index", columns=[self.pooled[0].measure, "95 % interval"])
 
-    def __repr__(self) -> str:
-        return "\n".join([*self.conclusions(), *self.notes[1:], self._table().to_string()])
-
-    def _repr_html_(self) -> str:
-        sentences = [*self.conclusions(), *self.notes[1:]]
-        return "".join(f"<p>{html.escape(each)}</p>" for each in sentences) + str(self._table().to_html())
+    def _sentences(self) -> list[str]:
+        return [*self.conclusions(), *self.notes[1:]]
 
     def _drawings(self) -> dict[tuple[str, str], Drawing]:
         """Return the drawings by their section and caption."""

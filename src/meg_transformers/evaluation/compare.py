@@ -16,6 +16,7 @@ from meg_transformers.recordings.finding import find_recordings
 from meg_transformers.recordings.preprocess import preprocess
 from meg_transformers.recordings.signal import Signal
 from meg_transformers.reports.report import Report, report_output
+from meg_transformers.reports.tables import Metrics
 from meg_transformers.storage import StrPath
 
 LEGEND = (
@@ -40,7 +41,7 @@ _STEPS = (
 
 def compare(
     real: Any, generated: Any, *, output: StrPath | None = None, overwrite: bool = False, **options: Any
-) -> dict[str, dict[str, Any]]:
+) -> Metrics:
     """Score generated data against real data: spectra, connectivity, responses, states, stability and replay.
 
     Rates, filters, channel orders and channel sets may differ. The recordings are aligned, and the report says how.
@@ -56,8 +57,8 @@ def compare(
             `allow_maxshield`.
 
     Returns:
-        For each metric's name, its `value`, `interval`, `ceiling`, `floor` and `verdict`. A metric that the data does
-        not allow has the value `None` and a `reason`. `two_sample` is the headline figure.
+        A dict of each metric's `value`, `interval`, `ceiling`, `floor` and `verdict`, which shows as a table and has
+        `plot()`. `two_sample` is the headline figure.
 
     Example:
         ```python

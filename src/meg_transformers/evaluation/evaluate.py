@@ -13,6 +13,7 @@ from meg_transformers.models.loading import as_stored, load_for_use
 from meg_transformers.randomness import keeping_random_state
 from meg_transformers.recordings.finding import READING_OPTIONS
 from meg_transformers.reports.report import Report, report_output
+from meg_transformers.reports.tables import Metrics
 from meg_transformers.storage import StrPath
 from meg_transformers.storage.model_folder import read_record
 from meg_transformers.training.task import find_task
@@ -28,7 +29,7 @@ def evaluate(
     seed: int = 0,
     device: Device = None,
     **options: Any,
-) -> dict[str, dict[str, Any]]:
+) -> Metrics:
     """Score a model on data that it was not trained on, each score beside its baseline.
 
     Args:

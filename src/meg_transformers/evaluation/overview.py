@@ -9,7 +9,7 @@ from meg_transformers.metrics.spectra import power_spectra
 from meg_transformers.recordings.events import natural_order
 from meg_transformers.reports.evoked_figures import draw_condition
 from meg_transformers.reports.signal_figures import draw_spectrum, draw_traces
-from meg_transformers.reports.style import UNITS, as_plain_text, tidy
+from meg_transformers.reports.style import UNITS, ShownFigure, as_plain_text, tidy
 
 _SPECTRUM_SAMPLES = 120_000
 
@@ -31,7 +31,7 @@ def plot_overview(real: Any, generated: Any, *, title: str = "", **options: Any)
     """
     pair, _ = read_pair(real, generated, **options)
     conditions = natural_order(pair.shared_conditions(fewest=3)[:4])
-    figure = Figure(figsize=(12, 7.6 if len(conditions) > 2 else 6.6), layout="constrained")
+    figure = ShownFigure((12, 7.6 if len(conditions) > 2 else 6.6))
     layout = figure.add_gridspec(2, 1, height_ratios=[1, 1.25 if len(conditions) > 2 else 1])
     top, bottom = figure.add_subfigure(layout[0]), figure.add_subfigure(layout[1])
     draw_traces(top.subplots(1, 2), pair)

@@ -19,6 +19,7 @@ from transformers import (
 from transformers.generation import GenerateDecoderOnlyOutput
 
 from meg_transformers.errors import InputError, listing
+from meg_transformers.generation.inputs import refuse_recordings
 from meg_transformers.generation.loop import Rollout
 from meg_transformers.generation.processors import ConditionLogitsProcessor, NucleusLogitsWarper
 from meg_transformers.generation.sampling import Noise
@@ -33,6 +34,7 @@ Ids = ArrayLike | None
 class RolloutGenerationMixin(GenerationMixin):
     """Replaces the stock loop, which handles neither channels nor rollouts beyond the position table."""
 
+    output_modalities = ("meg", "eeg")  # type: ignore[assignment]
     compiles: ClassVar[bool] = False  # whether its rollouts have a step that `torch.compile` can take
     coupling: Tensor | None
     distribution: StepSampler
@@ -67,7 +69,7 @@ class RolloutGenerationMixin(GenerationMixin):
             The prompt and its continuation, `(batch, channels, time + max_new_tokens)`. With
             `return_dict_in_generate=True`, these are the `sequences` beside `logits` and `scores`.
         """
-        input_ids = kwargs.pop("inputs", input_ids)
+        refuse_recordings(input_ids := kwargs.pop("inputs", input_ids))
         rollout = self.rollout(input_ids, generation_config, logits_processor, stopping_criteria, **kwargs)
         if streamer is not None:
             streamer.put(rollout.prompt.cpu())

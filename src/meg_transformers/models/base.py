@@ -21,6 +21,7 @@ from transformers import AutoFeatureExtractor, PreTrainedConfig, PreTrainedModel
 
 from meg_transformers import __version__
 from meg_transformers.errors import DamagedError, InputError, check_format, warn
+from meg_transformers.generation.inputs import refuse_recordings
 from meg_transformers.hub.publishing import push_to_hub
 from meg_transformers.hub.resources import hub_options, stored_file
 from meg_transformers.hub.unwrapping import has_adapters, load_fitted_buffers, with_adapters_merged
@@ -138,6 +139,7 @@ class MEGPreTrainedModel(HubBehaviour, RefusesDataParallel, PreTrainedModel):
     """
 
     task: ClassVar[str]
+    input_modalities = ["meg", "eeg"]  # noqa: RUF012
     mixes_channels: bool = True
     shardable: ClassVar[bool] = True
     dtypes: ClassVar[tuple[torch.dtype, ...] | None] = None
@@ -148,6 +150,11 @@ class MEGPreTrainedModel(HubBehaviour, RefusesDataParallel, PreTrainedModel):
     # Otherwise Trainer takes the loss to be normalised over accumulated batches, and doubles it.
     accepts_loss_kwargs = False
     _adaptable: ClassVar[tuple[type[nn.Module], ...]] = (nn.Linear,)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """Run `forward` on tensors."""
+        refuse_recordings(*args or [None], *kwargs.values())
+        return super().__call__(*args, **kwargs)
 
     @classmethod
     @keeping_random_state()

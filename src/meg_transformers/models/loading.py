@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import transformers
 from torch import nn
 from transformers import AutoFeatureExtractor, AutoModel
 
@@ -15,6 +16,7 @@ from meg_transformers.kernels import find_device, reuse_freed_memory
 from meg_transformers.models.architecture import find_architecture
 from meg_transformers.models.base import MEGPreTrainedModel
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
+from meg_transformers.progress import without_bars
 from meg_transformers.storage import StrPath, matching
 from meg_transformers.storage.layout import CONFIG, EXTRACTOR, TRAINING
 from meg_transformers.storage.model_folder import check_readable, read_settings
@@ -34,7 +36,8 @@ def load_model(name: StrPath) -> tuple[MEGPreTrainedModel, RecordingFeatureExtra
     find_architecture(read_settings(folder).get("model_type", ""))
     if not (folder / EXTRACTOR).is_file():
         raise DamagedError(f"The model in {name} is incomplete or damaged (it has no {EXTRACTOR}). Copy it again.")
-    model, extractor = AutoModel.from_pretrained(folder), AutoFeatureExtractor.from_pretrained(folder)
+    with without_bars(transformers.logging):
+        model, extractor = AutoModel.from_pretrained(folder), AutoFeatureExtractor.from_pretrained(folder)
     check_fit(model.config.to_dict(), extractor, f"In {name}")
     return model, extractor
 

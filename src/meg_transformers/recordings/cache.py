@@ -90,8 +90,9 @@ def _run(source: Source, settings: Preprocessing, header: Path, quiet: bool) -> 
             warnings.simplefilter("always", DataWarning)
             signal = preprocess(source.read(), settings, header.with_suffix(".f32"))
     except InputError as error:
-        return str(error) if source.name in str(error) else f"{source.name}: {error}"
-    messages = [str(warning.message) for warning in caught if warning.category is DataWarning]
+        return str(error.args[0]) if source.name in str(error) else f"{source.name}: {error.args[0]}"
+    # Not yet worded, since another process may show them.
+    messages = [each.message.args[0] for each in caught if isinstance(each.message, DataWarning)]
     write_json(header.with_suffix(".warnings"), messages)
     signal.save_header(header)
     return None

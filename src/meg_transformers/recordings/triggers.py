@@ -12,7 +12,7 @@ _SYSTEM_LINES = ("STI201", "STI301")  # where Neuromag notes the state of its he
 _SMALLEST_PULSE = 0.5  # volts. Less is noise, or crosstalk from the next line.
 _MOSTLY_AT_REST = 2 / 3  # of the time
 _SETTLING_SECONDS = 0.02
-_OTHER_EVENTS = "pass --events annotations, none or a table, or in Python the result of mne.find_events as events="
+_OTHER_EVENTS = "give --events 'annotations', 'none', a table, or in Python the result of mne.find_events"
 
 
 class DoubtfulTriggersError(InputError):

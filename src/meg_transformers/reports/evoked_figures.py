@@ -9,7 +9,16 @@ from scipy import stats
 from meg_transformers.metrics.evoked import responsive_channels
 from meg_transformers.metrics.pair import Pair
 from meg_transformers.recordings.names import match_names
-from meg_transformers.reports.style import COLOURS, LABELS, UNITS, as_plain_text, legend_above, subplots, tidy
+from meg_transformers.reports.style import (
+    COLOURS,
+    LABELS,
+    UNITS,
+    ShownFigure,
+    as_plain_text,
+    legend_above,
+    subplots,
+    tidy,
+)
 
 _PAPER_CHANNELS = ("MEG0111", "MEG1011", "MEG2332")
 
@@ -44,7 +53,7 @@ def pooled_figure(pair: Pair, conditions: list[str] | None) -> Figure:
 def conditions_figure(pair: Pair, conditions: list[str], correlations: np.ndarray) -> Figure:
     """Show up to four conditions' responses, and how each generated condition correlates with each real one."""
     shown = conditions[:4]
-    figure = Figure(figsize=(11, 4.6), layout="constrained")
+    figure = ShownFigure((11, 4.6))
     grid = figure.add_gridspec(2, 3, width_ratios=[1, 1, 1.3])
     for index, condition in enumerate(shown):
         axis = figure.add_subplot(grid[index // 2, index % 2])

@@ -2,26 +2,26 @@
 
 import base64
 import io
-import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from importlib.resources import files
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 import mne
+from matplotlib.figure import Figure
 
 from meg_transformers import __version__
 from meg_transformers.metrics.scores import Score
 from meg_transformers.outputs import has_keys, jsonable, write_json
 from meg_transformers.progress import track
 from meg_transformers.recordings.inputs import input_files
+from meg_transformers.reports.score_figures import score_text
+from meg_transformers.reports.style import save_png
+from meg_transformers.reports.tables import Metrics
 from meg_transformers.storage import Output, OutputFormat, StrPath
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
 MARKER = "metrics.json"
@@ -34,7 +34,7 @@ class Panel:
 
     section: str
     caption: str
-    draw: "Callable[[], Figure]"
+    draw: Callable[[], Figure]
 
 
 @dataclass
@@ -60,9 +60,9 @@ class Report:
     opening: list[str] = field(default_factory=list)
 
     @property
-    def metrics(self) -> dict[str, dict[str, Any]]:
+    def metrics(self) -> Metrics:
         """Each score by name, as plain values."""
-        return {score.name: jsonable(score.to_dict()) for score in self.scores}
+        return Metrics.of(self.scores, self.opening)
 
     def withhold_verdicts(self, reason: str) -> None:
         """Say why the scores prove nothing, in place of their verdicts and of what was concluded from those."""
@@ -79,8 +79,8 @@ class Report:
                 omitted.setdefault(score.reason, []).append(score.name)
                 continue
             references = (("ceiling", score.ceiling), ("floor", score.floor))
-            beside = ", ".join(f"{name} {_number(value, score)}" for name, value in references if value is not None)
-            text = _number(score.value, score) + (f" ({beside})" if beside else "")
+            beside = ", ".join(f"{name} {score_text(value, score)}" for name, value in references if value is not None)
+            text = score_text(score.value, score) + (f" ({beside})" if beside else "")
             text += f"; worst: {score.worst_part}" * bool(score.worst_part) + "; training data" * score.on_training_data
             lines.append(f"{score.title:<{width}}  {score.verdict or '':<14}  {text}")
         lines += [f"Left out: {', '.join(names)}. {reason}" for reason, names in omitted.items()]
@@ -101,10 +101,8 @@ class Report:
         write_json(folder / MARKER, content)
 
     def _write_page(self, path: Path) -> None:
-        from meg_transformers.reports.style import save_png
-
         environment = jinja2.Environment(autoescape=True)
-        environment.filters["number"] = _number
+        environment.filters["number"] = score_text
         source = files("meg_transformers.reports").joinpath("report.html.jinja").read_text(encoding="utf-8")
         parts: Any = environment.from_string(source).module
         page = mne.Report(title=str(parts.text(self.title)), verbose="error")
@@ -135,13 +133,3 @@ REPORT = OutputFormat("report", _report_files, marker=MARKER)
 def report_output(output: StrPath, overwrite: bool = False, *inputs: object) -> Output:
     """Refuse, before any work is done, a folder that a report must not go to. `inputs` is as for `input_files`."""
     return Output(output, REPORT, overwrite, input_files(*inputs))
-
-
-def _number(value: float | None, score: Score) -> str:
-    if value is None or not math.isfinite(value):
-        return "–"
-    if score.value and score.floor and 0 < abs(score.floor / score.value - 1) < 0.01:
-        return f"{value:#.5g}"  # or a model and its baseline would look the same
-    return (
-        f"{value:,.0f}" if abs(value) >= 100 or value == 0 else f"{value:#.3g}" if abs(value) >= 0.1 else f"{value:.2g}"
-    )

@@ -9,7 +9,7 @@ from scipy import signal
 from meg_transformers.metrics.pair import Pair, Stretch
 from meg_transformers.metrics.spectra import TINY
 from meg_transformers.recordings.spans import spread_evenly
-from meg_transformers.reports.style import BASELINE, UNITS, as_plain_text, side_title, subplots, tidy
+from meg_transformers.reports.style import BASELINE, UNITS, ShownFigure, as_plain_text, side_title, subplots, tidy
 from meg_transformers.reports.topography import draw_maps, mappable
 
 _PEAKS, _LATEST_PEAK = 3, 0.6
@@ -37,7 +37,7 @@ def butterfly_figure(pair: Pair, title: str, conditions: list[str] | None) -> Fi
     )
     reach = 1.05 * factor * max(np.abs(each.data).max() for each in evoked.values())
 
-    figure = Figure(figsize=(11, 4.4), layout="constrained")
+    figure = ShownFigure((11, 4.4))
     grid = figure.add_gridspec(2, 1 + _PEAKS, width_ratios=[4.2] + [1] * _PEAKS)
     for row, (side, each) in enumerate(evoked.items()):
         axis = figure.add_subplot(grid[row, :] if mapped is None else grid[row, 0])

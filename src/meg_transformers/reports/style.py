@@ -1,5 +1,6 @@
 """The look that all figures share."""
 
+import io
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -29,9 +30,20 @@ UNITS = {
 }
 
 
+class ShownFigure(Figure):
+    """A figure that a notebook shows, although pyplot has never heard of it. `size` is in inches."""
+
+    def __init__(self, size: tuple[float, float]) -> None:
+        super().__init__(figsize=size, layout="constrained")
+
+    def _repr_png_(self) -> bytes:
+        save_png(self, image := io.BytesIO())
+        return image.getvalue()
+
+
 def subplots(rows: int, columns: int, height: float, width: float = 11.0, **options: Any) -> tuple[Figure, Any]:
     """Return a figure, sized in inches, and its (rows, columns) axes. It needs no display and no closing."""
-    figure = Figure(figsize=(width, height), layout="constrained")
+    figure = ShownFigure((width, height))
     axes = figure.subplots(rows, columns, squeeze=False, **options)
     for axis in axes.flat:
         tidy(axis)

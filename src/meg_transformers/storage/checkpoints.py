@@ -190,7 +190,7 @@ def check_unchanged_run(folder: Path, changed: Sequence[str]) -> None:
     if changed:
         raise InputError(
             f"Cannot resume {folder}: {listing(changed)} changed since it began. "
-            "Use the same command as before, or pass --overwrite in place of --resume to start again."
+            "Use the same data and settings as before, or pass --overwrite in place of --resume to start again."
         )
 
 

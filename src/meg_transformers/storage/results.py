@@ -24,6 +24,7 @@ from meg_transformers.storage.staging import (
     remove_files,
     scratch_folder,
 )
+from meg_transformers.wording import worded
 
 # MNE, and our own reader, go by these endings, so a label goes before them.
 _ENDING = re.compile(r"(([-_](raw|meg|eeg|epo))?\.fif(\.gz)?|\.\w+)?$")
@@ -98,7 +99,7 @@ class Output:
             yield
         except (OSError, KeyboardInterrupt) as error:
             # What an inner step has said is of files in our scratch, which go with it.
-            error.__notes__ = [f"{self.outcome} {kept()}".strip()]
+            error.__notes__ = [worded(f"{self.outcome} {kept()}".strip())]
             raise
 
     def _home(self) -> Path:

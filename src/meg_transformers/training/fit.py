@@ -23,7 +23,7 @@ from meg_transformers.training.arguments import training_arguments
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.resuming import as_begun, check_same_data, describe_run, kept_data
 from meg_transformers.training.run import Run
-from meg_transformers.training.task import Trained
+from meg_transformers.training.trained import Trained
 
 if TYPE_CHECKING:
     from peft import PeftConfig

@@ -1,5 +1,6 @@
 """A preset or a trained model, with the user's changes: all that a run needs but the data."""
 
+import difflib
 import json
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -14,7 +15,7 @@ from torch import nn
 from transformers import PreTrainedConfig, TrainingArguments
 
 from meg_transformers.data.splits import SplitSettings
-from meg_transformers.errors import InputError, unknown_name
+from meg_transformers.errors import InputError
 from meg_transformers.hub.resources import preset_names, resolve_model, resolve_preset_or_model
 from meg_transformers.models.architecture import ARCHITECTURES, Architecture, find_architecture
 from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel
@@ -199,7 +200,7 @@ def load_recipe(name: StrPath, settings: Mapping[str, Any] | None = None) -> Rec
     ours = config_types.keys() & _field_types(inside)
     for key, value in settings.items():
         if key not in (known := {name: None for _, types in parts for name in types}):
-            raise unknown_name("setting", key, known, _who_takes(key))
+            raise _unknown_setting(key, known)
         if trained and key in fixed:
             raise InputError(f"{key} is fixed once a model is trained. To change it, train from a preset.")
         for part, types in parts:
@@ -231,13 +232,18 @@ def load_recipe(name: StrPath, settings: Mapping[str, Any] | None = None) -> Rec
     )
 
 
-def _who_takes(setting: str) -> str:
+def _unknown_setting(setting: str, known: Iterable[str]) -> InputError:
+    """Build an error with the nearest names. Most of the others are the Trainer's, and would only bury these."""
+    close = difflib.get_close_matches(setting, list(known))
+    hint = f"Did you mean {' or '.join(map(repr, close))}?" if close else ""
     others = [
         name
         for name, each in ARCHITECTURES.items()
         if setting in _field_types(each.config) | _field_types(each.feature_extractor)
     ]
-    return f"It is a setting of {' and '.join(others)}." if others else ""
+    owner = f"It is a setting of {' and '.join(others)}." if others else ""
+    where = "Settings are the arguments of the model's config, of its feature extractor and of TrainingArguments."
+    return InputError(f"Unknown setting {setting!r}. {f'{hint} {owner}'.strip() or where}")
 
 
 def _input_of(name: StrPath | None) -> dict[str, Any]:

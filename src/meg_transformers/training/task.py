@@ -3,7 +3,6 @@
 import importlib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from enum import Enum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
@@ -15,9 +14,9 @@ from meg_transformers.data.splits import SplitSettings
 from meg_transformers.data.store import PreparedData
 from meg_transformers.errors import InputError, unknown_name
 from meg_transformers.models.base import MEGPreTrainedModel
-from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 from meg_transformers.settings import Count, Seed, Settings
 from meg_transformers.storage.records import HeldOutScore
+from meg_transformers.training.trained import Trained
 
 if TYPE_CHECKING:
     from meg_transformers.reports.report import Report
@@ -59,23 +58,6 @@ class ScoringSettings(Settings):
 
     seed: Seed = 0
     unseen: bool = False
-
-
-@dataclass
-class Trained:
-    """The outcome of training.
-
-    Attributes:
-        model: The model, at its best validation loss.
-        feature_extractor: Its fitted feature extractor.
-        scores: The held-out scores, each beside its baseline.
-        details: Further entries for the training record. A `note` opens the card.
-    """
-
-    model: MEGPreTrainedModel
-    feature_extractor: RecordingFeatureExtractor
-    scores: list[HeldOutScore] = field(default_factory=list)
-    details: dict[str, Any] = field(default_factory=dict)
 
 
 class Task(ABC):

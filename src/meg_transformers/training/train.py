@@ -21,7 +21,7 @@ from meg_transformers.kernels import Device, on_device
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 from meg_transformers.models.loading import as_stored
 from meg_transformers.outputs import jsonable
-from meg_transformers.progress import hiding_progress, without_bars
+from meg_transformers.progress import hiding_progress, one_bar, without_bars
 from meg_transformers.randomness import keeping_random_state
 from meg_transformers.recordings.inputs import input_files
 from meg_transformers.settings import Seed, checked
@@ -34,7 +34,7 @@ from meg_transformers.training.fit import Recordings, fit, prepare_for
 from meg_transformers.training.recipe import load_recipe
 from meg_transformers.training.run import Run
 from meg_transformers.training.saving import save_model_folder
-from meg_transformers.training.task import Trained
+from meg_transformers.training.trained import Trained
 
 if TYPE_CHECKING:
     from peft import PeftConfig
@@ -110,12 +110,12 @@ def train(
         **options: How to read the recordings: the arguments of `Source`, such as `events` and `subject`.
 
     Returns:
-        The model, its feature extractor and its held-out scores.
+        The model, its feature extractor and its held-out scores. It shows as a table, and has `plot()`.
 
     Example:
         ```python
         trained = meg_transformers.train("ar-tiny", raw, "run", settings={"order": 8})
-        print(trained.scores[0])
+        print(trained)
         ```
     """
     data, output = resolve_data(data), Path(output).expanduser()
@@ -126,6 +126,7 @@ def train(
     with contextlib.ExitStack() as stack:
         stack.enter_context(on_device(device))
         stack.enter_context(without_bars(transformers.logging))
+        stack.enter_context(one_bar())
         recipe = load_recipe(stack.enter_context(as_stored(model, feature_extractor)), settings)
         frozen, peft_config = what_stays(model, recipe, peft_config)
         arguments = training_arguments(recipe, folder, seed)
@@ -145,6 +146,7 @@ def train(
             peft_config=peft_config,
             frozen=frozen,
         )
+        trained.history = list(run.trainer.state.log_history) if run.trainer else []
         if run.is_main:
             trained = _with_scores(run, trained)
             with destination.writing() as new:

@@ -2,16 +2,17 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
-from tqdm.auto import tqdm
-from transformers import PrinterCallback, ProgressCallback, Trainer, TrainerCallback, TrainerControl, TrainerState
+from transformers import PrinterCallback, Trainer, TrainerCallback, TrainerControl, TrainerState
+from transformers.trainer import DEFAULT_PROGRESS_CALLBACK
 
 from meg_transformers.errors import InputError
 from meg_transformers.kernels import Checks, require, reuse_freed_memory
+from meg_transformers.progress import hiding_progress, stage
 from meg_transformers.storage import matching, remove_files
 from meg_transformers.storage.checkpoints import (
     best_checkpoint,
@@ -44,14 +45,19 @@ class MEGTrainer(GuardsCheckpoints, Trainer):
                 "Launch it without sharding, as examples/accelerate/one_machine.yaml does."
             )
         self.remove_callback(PrinterCallback)
-        self.remove_callback(ProgressCallback)
-        self.add_callback(_Progress())
+        self.remove_callback(DEFAULT_PROGRESS_CALLBACK)  # in a notebook, it is another
+        self.add_callback(progress := _Progress())
+        self._bar = progress.stack
         self.checks = Checks()
         self.add_callback(_Settling(self.checks))
 
     def train(self, resume_from_checkpoint: Any = None, **kwargs: Any) -> Any:
         """Train. With `resume_from_checkpoint=True`, continue from the last sound checkpoint, if there is one."""
         reuse_freed_memory()
+        with self._bar:  # which is then closed after a failure too
+            return self._train_or_resume(resume_from_checkpoint, **kwargs)
+
+    def _train_or_resume(self, resume_from_checkpoint: Any, **kwargs: Any) -> Any:
         if resume_from_checkpoint is not True:
             if resume_from_checkpoint and Path(resume_from_checkpoint, COMPLETE).is_file():
                 check_checkpoint(Path(resume_from_checkpoint))
@@ -125,7 +131,7 @@ class MEGTrainer(GuardsCheckpoints, Trainer):
             remove_files(set(matching(folder, ["**/*"])) - foreign, folder)
             raise InputError(
                 f"Cannot write {folder} ({str(error).splitlines()[0]}); the disk may be full. {self._what_is_kept()} "
-                "Free some space, then run the same command with --resume."
+                "Free some space, then run it again with --resume."
             ) from error
         finally:
             self.args.save_total_limit = keep
@@ -151,25 +157,19 @@ class _Settling(TrainerCallback):
 class _Progress(TrainerCallback):
     """One bar with the time left and the latest losses, in place of Trainer's printed dicts."""
 
-    bar: Any = None
-
-    def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        hidden = args.disable_tqdm or not state.is_world_process_zero
-        self.bar = tqdm(
-            desc="Training", total=state.max_steps, initial=state.global_step, mininterval=2, disable=hidden
-        )
+    def __init__(self) -> None:
+        self.stack = ExitStack()
         self.losses: dict[str, str] = {}
 
+    def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        with hiding_progress(args.disable_tqdm or not state.is_world_process_zero):
+            self.advance = self.stack.enter_context(stage("Training", state.max_steps, state.global_step))
+
     def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        self.bar.update()
+        self.advance(1, ", ".join(self.losses.values()))
         # Otherwise the steps after the last evaluation could never be the best.
         control.should_evaluate |= state.global_step >= state.max_steps and args.eval_strategy != "no"
 
     def on_log(self, args: Any, state: Any, control: Any, logs: dict[str, float], **kwargs: Any) -> None:
-        if self.bar is not None:
-            names = {"loss": "loss", "eval_loss": "validation"}
-            self.losses |= {name: f"{logs[key]:.3f}" for key, name in names.items() if key in logs}
-            self.bar.set_postfix(self.losses, refresh=False)
-
-    def on_train_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        self.bar.close()
+        names = {"loss": "loss", "eval_loss": "validation"}
+        self.losses |= {name: f"{name}={logs[key]:.3f}" for key, name in names.items() if key in logs}

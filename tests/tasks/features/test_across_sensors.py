@@ -85,7 +85,7 @@ def test_words_are_decoded_from_eeg(mixed, tmp_path):
 
 
 def test_a_classifier_is_fitted_on_one_cap_and_adapted_to_another(mixed):
-    classifier = MEGClassifier(pretrained=str(mixed), max_steps=2).fit(*with_rhythm(NAMES, 0))
+    classifier = MEGClassifier(pretrained=str(mixed), settings={"max_steps": 2}).fit(*with_rhythm(NAMES, 0))
     epochs, labels = with_rhythm(OTHER_CAP, 1)
     assert classifier.adapt(epochs).score(epochs, labels) > 0.85
 
@@ -97,7 +97,7 @@ def test_a_classifier_is_fitted_on_one_helmet_and_applied_to_another(mixed):
         epochs = mne.Epochs(raw, tmin=0, tmax=0.5, baseline=None, preload=True)
         return epochs, epochs.events[:, 2]
 
-    classifier = MEGClassifier(pretrained=str(mixed), max_steps=2).fit(*trials("neuromag", 0))
+    classifier = MEGClassifier(pretrained=str(mixed), settings={"max_steps": 2}).fit(*trials("neuromag", 0))
     epochs, labels = trials("ctf", 1)
     assert classifier.adapt(epochs).score(epochs, labels) > 0.8
 
@@ -112,7 +112,9 @@ def test_a_forecaster_embeds_and_is_fine_tuned_on_a_subset_of_its_channels(small
     tuned = train(small_model[0], few, tmp_path / "tuned", max_steps=20, settings=QUICK, subject="new")
     assert tuned.scores[0].value < tuned.scores[0].baseline and len(tuned.feature_extractor.channel_names) == 12
     epochs = mne.Epochs(few, tmin=0, tmax=0.4, baseline=None, preload=True)
-    classifier = MEGClassifier(pretrained=str(small_model[0]), max_steps=2).fit(epochs[:26], epochs.events[:26, 2])
+    classifier = MEGClassifier(pretrained=str(small_model[0]), settings={"max_steps": 2}).fit(
+        epochs[:26], epochs.events[:26, 2]
+    )
     assert classifier.score(epochs[26:], epochs.events[26:, 2]) > 0.85
 
 

@@ -10,6 +10,7 @@ from meg_transformers.cli import options
 def demo(
     data: Annotated[Path | None, Argument(help="Your recording. By default a simulated one.")] = None,
     output: options.OutputFolder = Path("demo"),
+    preset: Annotated[str, Option(help="The generator to train, such as gpt2meg-stream-tiny.")] = "jointmeg-tiny",
     duration: Annotated[float, Option(min=2, max=3600, help="Seconds to generate.")] = 60.0,
     max_steps: options.MaxSteps = None,
     seed: options.Seed = 0,
@@ -21,7 +22,15 @@ def demo(
     from meg_transformers.demo import FIGURE, run_demo
 
     report = run_demo(
-        output, data, duration=duration, max_steps=max_steps, seed=seed, overwrite=overwrite, device=device, **reading
+        output,
+        data,
+        preset=preset,
+        duration=duration,
+        max_steps=max_steps,
+        seed=seed,
+        overwrite=overwrite,
+        device=device,
+        **reading,
     )
     echo(report.summary())
     echo(f"Look at {output / FIGURE} and {output / 'report.html'}. Beside them are generated_raw.fif and the model.")

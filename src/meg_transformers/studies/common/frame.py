@@ -23,7 +23,7 @@ from meg_transformers.recordings.building import is_synthetic
 from meg_transformers.recordings.finding import find_recordings
 from meg_transformers.recordings.inputs import input_files
 from meg_transformers.recordings.reader import Source
-from meg_transformers.reports.style import tidy
+from meg_transformers.reports.style import ShownFigure, tidy
 from meg_transformers.settings import Seed, checked, plain
 from meg_transformers.simulation import write_simulation
 from meg_transformers.storage import Output, OutputFormat, StrPath, matching, read_or_make, work_folder
@@ -185,7 +185,7 @@ def run_study(
         warn(f"The study made no use of {listing(sorted(unused))}. Its own settings are {listing(sorted(study.own))}.")
     if not outcome.rows:
         raise InputError(f"The {name} study found nothing to measure in this data.")
-    figure = Figure(figsize=(9, 4), layout="constrained")
+    figure = ShownFigure((9, 4))
     outcome.draw(figure)
     for axis in figure.axes:
         tidy(axis)

@@ -32,7 +32,8 @@ from meg_transformers.tasks.classification.scoring import CLASSICAL, ClassifierS
 from meg_transformers.tasks.classification.splits import LabelSplit
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.run import Run
-from meg_transformers.training.task import Names, Task, Trained, TrainingSettings
+from meg_transformers.training.task import Names, Task, TrainingSettings
+from meg_transformers.training.trained import Trained
 
 logger = logging.getLogger(__name__)
 

@@ -25,7 +25,9 @@ from meg_transformers.settings import Count
 from meg_transformers.tasks.codec.scoring import reconstruction_scores
 from meg_transformers.training.recipe import Recipe, load_recipe
 from meg_transformers.training.run import Run
-from meg_transformers.training.task import ScoringSettings, Task, Trained, TrainingSettings
+from meg_transformers.training.task import ScoringSettings, Task, TrainingSettings
+from meg_transformers.training.trained import Trained
+from meg_transformers.wording import worded
 
 logger = logging.getLogger(__name__)
 
@@ -122,8 +124,8 @@ def codec_stage(recipe: Recipe) -> tuple[str, Recipe] | None:
         return None
     stage = load_recipe(preset, {name: given[name] for name in ("use_cpu", "disable_tqdm") if name in given})
     if stage.model_class is not BioCodecModel:
-        raise InputError(f"The preset {preset} is no codec. Use --set codec=biocodec or codec=biocodec-tiny.")
+        raise InputError(f"The preset {preset} is no codec. Use --set codec=biocodec or --set codec=biocodec-tiny.")
     if "max_steps" in recipe.changed:  # a short trial should not begin with a long first stage
         stage = stage.with_defaults(max_steps=min(given["max_steps"], stage.arguments.get("max_steps", np.inf)))
-    logger.info(f"Training a codec first ({preset}). To use one that you have, pass --set codec=FOLDER.")
+    logger.info(worded(f"Training a codec first ({preset}). To use one that you have, pass --set codec=FOLDER."))
     return "codec", stage

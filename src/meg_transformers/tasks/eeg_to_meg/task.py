@@ -28,7 +28,8 @@ from meg_transformers.tasks.eeg_to_meg.scoring import NOT_PRETRAINED, SynthesisS
 from meg_transformers.tasks.eeg_to_meg.splits import PairedSplit
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.run import Run
-from meg_transformers.training.task import Names, Task, Trained, TrainingSettings
+from meg_transformers.training.task import Names, Task, TrainingSettings
+from meg_transformers.training.trained import Trained
 
 logger = logging.getLogger(__name__)
 

@@ -4,7 +4,6 @@ from typing import Literal, Self
 
 import mne
 import numpy as np
-import transformers
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
@@ -12,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from meg_transformers.errors import InputError, listing
 from meg_transformers.kernels import Device
-from meg_transformers.progress import hiding_progress, without_bars
+from meg_transformers.progress import hiding_progress
 from meg_transformers.recordings.names import channel_rows
 from meg_transformers.recordings.trials import EstimatorInput, as_epochs, epochs_in
 from meg_transformers.storage import StrPath
@@ -64,8 +63,7 @@ class MEGEmbedder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         """Load the model, and note the channels, to whose order the features keep. The labels `y` are not used."""
         if not epochs_in(X) and self.info is None:
             raise InputError("A backbone must know the channels of an array. Pass their mne.Info as info=.")
-        with without_bars(transformers.logging):
-            self.pipeline_ = FeatureExtractionPipeline.load(self.model, self.device)
+        self.pipeline_ = FeatureExtractionPipeline.load(self.model, self.device)
         first = as_epochs(X, self.info, 0.0)[:1]
         self.info_, self._n_features_out = first.info, self._embed(first).shape[1]
         return self

@@ -26,6 +26,7 @@ from meg_transformers.tasks.forecasting.prepared import with_samples
 from meg_transformers.tasks.forecasting.prompts import add_prompt_specificity
 from meg_transformers.tasks.forecasting.rollouts import Rollouts
 from meg_transformers.training.task import ScoringSettings
+from meg_transformers.wording import worded
 
 _SHORTEST_SCHEDULE = 20  # seconds
 _ENOUGH_SECONDS = 120  # of held-out data; a check that is left out even so lacks something else
@@ -111,7 +112,7 @@ def add_rollouts(
     if not model.conditioner.num_stimuli:
         notes.append("This model takes no stimuli, so its rollouts have no events.")
     if not learned:
-        notes.append("The training data was not given, so copies of it cannot be found; see --training.")
+        notes.append(worded("Copies of the training data cannot be found unless you give it as --training."))
 
     pieces = (piece for signal in learned for piece in training_pieces(with_samples(signal, unseen), pairs[main]))
     with_training = cache(lambda: align(whole(), generated[main], seed=seed))

@@ -27,7 +27,8 @@ from meg_transformers.tasks.forecasting.rare_conditions import condition_tables,
 from meg_transformers.tasks.forecasting.response_loss import ResponseTrainer, TrialAverages
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.run import Run
-from meg_transformers.training.task import Task, Trained, TrainingSettings
+from meg_transformers.training.task import Task, TrainingSettings
+from meg_transformers.training.trained import Trained
 
 _SHORTEST_EPOCH = 8  # samples
 # Samples from all over a split. Beyond these, the copula gains little, and large models take long.

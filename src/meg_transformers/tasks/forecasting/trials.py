@@ -61,7 +61,7 @@ class TrialPlan:
             trials = {name: count for name, count in theirs.items() if count}
         if not isinstance(trials, Mapping) or not trials:
             raise InputError(
-                'Say how many trials of each condition to generate, as in {"face": 100}: --trials face=100.'
+                'Say how many trials of each condition to generate, as in --trials face=100 (trials={"face": 100}).'
             )
         counts = {as_label(name): check_count(f"The number of {name!r} trials", n) for name, n in trials.items()}
         check_limit(sum(counts.values()), MAX_EVENTS, "trials", "The request")

@@ -27,7 +27,8 @@ from meg_transformers.tasks.masked_tokens.code_cache import encoded, some_channe
 from meg_transformers.tasks.masked_tokens.scoring import count_codes, score_masked
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.run import Run
-from meg_transformers.training.task import Names, ScoringSettings, Task, Trained, TrainingSettings
+from meg_transformers.training.task import Names, ScoringSettings, Task, TrainingSettings
+from meg_transformers.training.trained import Trained
 
 _COUNTED_EXAMPLES = 256
 

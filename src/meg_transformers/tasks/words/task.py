@@ -39,8 +39,10 @@ from meg_transformers.tasks.words.vectors import WordScorer, vectors_of
 from meg_transformers.training.arguments import training_device
 from meg_transformers.training.recipe import Recipe
 from meg_transformers.training.run import Run
-from meg_transformers.training.task import Names, Task, Trained
+from meg_transformers.training.task import Names, Task
+from meg_transformers.training.trained import Trained
 from meg_transformers.training.trainer import MEGTrainer
+from meg_transformers.wording import worded
 
 logger = logging.getLogger(__name__)
 
@@ -88,7 +90,7 @@ class WordDecoding(Task):
         """From scratch, train a codec, unless the recipe has one."""
         if not _from_scratch(recipe):
             return None
-        logger.info("Training from scratch. To start from a pre-trained model, pass --set pretrained=FOLDER.")
+        logger.info(worded("Training from scratch. To start from a pre-trained model, pass --set pretrained=FOLDER."))
         return codec_stage(recipe)
 
     def build(self, recipe: Recipe, data: PreparedData) -> MEGXLForWordDecoding:
