@@ -5,36 +5,41 @@ theme:
   features: [content.code.copy, navigation.footer]
 nav:
   - index.md
-  - your-data.md
-  - held-out.md
-  - data-sets.md
-  - jointmeg.md
-  - generate.md
-  - Evaluate: evaluate.md
-  - Decode words: words.md
-  - EEG to MEG: eeg-to-meg.md
-  - Classify: classify.md
-  - A whole study: study.md
-  - own-loop.md
-  - publish.md
-  - Hardware: hardware.md
-  - scale-up.md
-  - simulator.md
-  - new-architecture.md
-  - api.md
-  - Results:
-      - results.md
-      - results/jointmeg.md
-      - results/forecasters.md
-      - results/classification.md
-      - results/people.md
-      - results/eeg-to-meg.md
-      - results/words.md
-      - results/evaluation.md
-      - results/held-out.md
-      - results/lab-data.md
-      - results/speed.md
-  - departures.md
+  - Tutorials: [tutorials/decoding.md, tutorials/cleaning.md, tutorials/pretraining.md]
+  - Guides:
+      - guides/data.md
+      - guides/clean.md
+      - guides/classify.md
+      - guides/study.md
+      - guides/generate.md
+      - guides/forecasters.md
+      - guides/evaluate.md
+      - guides/foundation.md
+      - guides/words.md
+      - guides/eeg-to-meg.md
+      - guides/own-loop.md
+      - guides/publish.md
+      - guides/hardware.md
+  - Reference:
+      - reference/api.md
+      - reference/recordings.md
+      - reference/held-out.md
+      - reference/metrics.md
+      - reference/data-sets.md
+      - reference/experiments.md
+      - reference/departures.md
+      - reference/simulator.md
+      - reference/extending.md
+      - Results:
+          - results/index.md
+          - results/decoding.md
+          - results/cleaning.md
+          - results/jointmeg.md
+          - results/forecasters.md
+          - results/foundation.md
+          - results/eeg-to-meg.md
+          - results/evaluation.md
+          - results/speed.md
 validation:
   omitted_files: warn
   anchors: warn

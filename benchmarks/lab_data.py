@@ -6,16 +6,12 @@ import warnings
 
 import mne
 import numpy as np
-from common import command, run_parts, trained
+from common import command, run_parts
 from matplotlib.figure import Figure
 
 import meg_transformers
 from meg_transformers.data.store import PreparedData
-from meg_transformers.models.forecasting.mulaw import mulaw_decode
-from meg_transformers.models.forecasting.scoring import score_forecasts
-from meg_transformers.models.loading import load_model
-from meg_transformers.simulation import simulate, write_simulation
-from meg_transformers.tasks.forecasting.forecasts import signal_stretch
+from meg_transformers.simulation import write_simulation
 
 
 def recording(folder, minutes, sfreq):
@@ -70,26 +66,6 @@ def hour(folder):
     print(f"one hour at 1,000 Hz: {wall:.0f} s ({cpu:.0f} s of CPU), {memory:.0f} MB")
 
 
-def fine_tuning(folder):
-    group = {f"0{number}": simulate(duration=200, subject=number).raw for number in (1, 2, 3)}
-    minute, unseen = ({"04": simulate(duration=60, subject=4, seed=seed).raw} for seed in (0, 1))
-    trained("gpt2meg-tiny", group, folder / "group")
-    trained(folder / "group", minute, folder / "fine-tuned", max_steps=250, settings={"learning_rate": 1e-3})
-    trained("gpt2meg-tiny", minute, folder / "alone")
-    for name in ("fine-tuned", "alone"):
-        model, extractor = load_model(folder / name)
-        signal = extractor.load(unseen)
-        stretch = signal_stretch(extractor, signal, extractor.timeline(signal), 0, 3000)
-        loss = score_forecasts(model, [stretch], np.ones((306, 256)))["model"]["loss"]
-        # The two models' bins differ a little. Adding the log width of each bin gives a loss that compares exactly.
-        tokens = stretch.input_ids[:, model.config.context_length :]
-        widths = (mulaw_decode(tokens + 0.5) - mulaw_decode(tokens - 0.5)) * (extractor.peak * extractor.iqr[-1])[
-            :, None
-        ]
-        density = loss + np.log(widths / unseen["04"].get_data("meg").std(axis=1, keepdims=True)).mean()
-        print(f"{name}: {loss:.4f} nats a token on another recording of the subject; as a density, {density:.4f}")
-
-
 def helmets(folder):
     figure = Figure(figsize=(7, 3.5), layout="constrained")
     for axis, system in zip(figure.subplots(1, 2), ("ctf", "kit"), strict=True):
@@ -105,6 +81,4 @@ def helmets(folder):
 
 
 if __name__ == "__main__":
-    run_parts(
-        __doc__, {"growth": growth, "fetching": fetching, "hour": hour, "fine-tuning": fine_tuning, "helmets": helmets}
-    )
+    run_parts(__doc__, {"growth": growth, "fetching": fetching, "hour": hour, "helmets": helmets})

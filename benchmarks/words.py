@@ -1,10 +1,9 @@
 """The tiny word decoder beside a linear decoder, and what pre-training gives its network. All data is simulated.
 
-python benchmarks/words.py [defaults pretrain gain longer controls] [--output DIR]
+python benchmarks/words.py [defaults controls] [--output DIR]
 """
 
 import time
-from functools import partial
 from itertools import product
 
 import mne
@@ -55,30 +54,15 @@ def defaults(output):
     decoded(output / "words-1-faint", 1, FAINT, **codec)
 
 
-def pretrain(output, name="words-pretrained", start="megxl-tiny", subjects=range(31, 51), steps=6000):
+def pretrain(output):
     """On other subjects with slow rhythms, whose events are removed. A fifth of them are held out."""
-    if not ((folder := output / name) / "config.json").exists():
+    if not ((folder := output / "words-pretrained") / "config.json").exists():
         began = time.process_time()
-        data = {str(n): listening(n, 90, **RHYTHMS).pick("meg").set_annotations(None) for n in subjects}
+        data = {str(n): listening(n, 90, **RHYTHMS).pick("meg").set_annotations(None) for n in range(31, 51)}
         settings = {"split": "subject", "eval_steps": 1000, "disable_tqdm": True}
-        trained = meg_transformers.train(start, data, folder, max_steps=steps, settings=settings, resume=True)
+        trained = meg_transformers.train("megxl-tiny", data, folder, max_steps=6000, settings=settings, resume=True)
         print(*trained.scores, f"{time.process_time() - began:.0f} s of CPU", sep="\n", flush=True)
     return str(folder)
-
-
-def gain(output, longer=False):
-    """Fine-tune from the pre-trained transformer and from a new one, with the same codec, words and steps."""
-    folder, gains = pretrain(output), []
-    if longer:
-        folder = pretrain(output, "words-pretrained-longer", folder, range(51, 91), 14_000)
-    starts = {"longer" if longer else "pretrained": {"pretrained": folder}, "scratch": {"codec": folder}}
-    for seed, subject in enumerate(LISTENERS):
-        pretrained, scratch = (
-            decoded(output / f"gain-{subject}-{name}", subject, RHYTHMS, seed, data_fraction=0.13, **start)
-            for name, start in starts.items()
-        )
-        gains.append(pretrained["network"] - scratch["network"])
-    print(f"The network alone gains {np.round(gains, 1)} points, {np.mean(gains):.1f} on average.")
 
 
 def controls(output):
@@ -101,5 +85,4 @@ def controls(output):
 
 
 if __name__ == "__main__":
-    parts = {"defaults": defaults, "pretrain": pretrain, "gain": gain, "longer": partial(gain, longer=True)}
-    run_parts(__doc__, parts | {"controls": controls})
+    run_parts(__doc__, {"defaults": defaults, "controls": controls})

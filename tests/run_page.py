@@ -1,11 +1,13 @@
 """Run the snippets of a Markdown page, or a notebook, in the current folder: `python run_page.py PAGE`."""
 
+import functools
 import re
 import shlex
 import subprocess
 import sys
 from pathlib import Path
 
+import meg_transformers
 from meg_transformers.cli.main import main
 
 
@@ -28,6 +30,7 @@ def run_command(line):
 
 if __name__ == "__main__":
     page, variables = Path(sys.argv[1]), {}
+    meg_transformers.train = functools.partial(meg_transformers.train, max_steps=2)
     if page.suffix == ".ipynb":
         import nbclient
         import nbformat

@@ -1,4 +1,4 @@
-"""The commands of docs/data-sets.md, on stand-ins for the data sets and with small models in place of the papers'."""
+"""The commands of docs/reference/data-sets.md, on stand-ins for the data sets and with small models in place of the papers'."""
 
 from functools import partial
 from pathlib import Path
@@ -18,7 +18,7 @@ from meg_transformers.models.megxl.modeling_megxl import MEGXLForPreTraining
 from meg_transformers.outputs import read_json
 
 pytestmark = pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")
-BLOCKS = [code.replace("\\\n", " ") for _, code in snippets(Path(__file__).parents[1] / "docs/data-sets.md")]
+BLOCKS = [code.replace("\\\n", " ") for _, code in snippets(Path(__file__).parents[1] / "docs/reference/data-sets.md")]
 SPEECH = {"masc": ("MEG-MASC", partial(stand_ins.meg_masc, flat=False)), "armeni": ("Armeni", stand_ins.armeni)}
 SPEECH |= {"libri": ("LibriBrain", stand_ins.libribrain)}
 
@@ -33,11 +33,11 @@ def run(block, smaller, without=""):
 
 
 def test_every_block_is_run():
-    assert len(BLOCKS) == len(SPEECH) + 1
+    assert len(BLOCKS) == 2
 
 
-@pytest.mark.parametrize(("name", "block"), list(zip(SPEECH, BLOCKS, strict=False)), ids=list(SPEECH))
-def test_the_words_of_a_data_set_are_decoded(name, block, tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", SPEECH)
+def test_the_words_of_a_data_set_are_decoded(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     root, write = SPEECH[name]
     write(tmp_path / root)
@@ -46,12 +46,13 @@ def test_the_words_of_a_data_set_are_decoded(name, block, tmp_path, monkeypatch)
     save_converted(model, extractor, tmp_path / "meg-xl", source, "megxl")
     small = "--max-steps 1 --set head_hidden_size=8 --set text_model=google-t5/t5-small"
     smaller = {"train megxl-words": f"train megxl-words {small}", "data_fraction=0.13": "data_fraction=0.5"}
+    smaller |= {"MEG-MASC": root, "pnpl/MEG-XL": "meg-xl"}
     # The run on 13 % reads only the prepared set, so once is enough.
-    run(block, smaller, without="" if name == "masc" else f"{name}-13")
-    counts = [read_json(file)["training_words"] for file in sorted(Path().glob(f"{name}-*[03]/training.json"))]
+    run(BLOCKS[0], smaller, without="" if name == "masc" else "few")
+    counts = [read_json(Path(x, "training.json"))["training_words"] for x in ("all", "few") if Path(x).exists()]
     assert counts == ([83, 50] if name == "masc" else [83])  # 17 of the 100 words touch a held-out group
-    assert read_json(Path(f"{name}-100/preprocessor_config.json"))["authors_preprocessing"]
-    decoded = pd.read_csv(f"{name}.tsv", sep="\t")
+    assert read_json(Path("all/preprocessor_config.json"))["authors_preprocessing"]
+    decoded = pd.read_csv("words.tsv", sep="\t")
     assert decoded.label.tolist() == [word.lower() for word in stand_ins.WORDS]
 
 

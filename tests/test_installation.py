@@ -6,12 +6,16 @@ import pytest
 import warm
 from pages import ROOT, run_page
 
-# What the README leaves out, and what needs further files of the package.
-BEYOND_README = """
+INSTALLED = """
 ```python
 import os
 
 assert meg_transformers.__file__.startswith(os.environ["PYTHONPATH"])
+```
+"""
+# What the README leaves out, and what needs further files of the package.
+BEYOND_README = """
+```python
 assert pipeline("meg-generation")(duration=0.1).n_times == 10
 assert meg_transformers.load_metric("spectrum").name
 ```
@@ -22,32 +26,43 @@ meg-transformers evaluate run my_raw.fif --output evaluated --duration 3 --set p
 """
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_readmes_examples_run_when_installed_outside_the_checkout(source, tmp_path):
-    if source == "wheel":
-        # Built from the source distribution, so that both are checked.
-        subprocess.run([sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, ROOT], check=True)
-        (package,) = tmp_path.glob("*.whl")
-    elif (ROOT / ".git").exists():
-        package = f"git+{ROOT.as_uri()}"
-    else:
-        pytest.skip("this is not a git checkout")
-    options = ["--no-deps", "--no-index", "--no-build-isolation", "--target", tmp_path / "site"]
+def install(package, folder):
+    options = ["--no-deps", "--no-index", "--no-build-isolation", "--target", folder / "site"]
     subprocess.run([sys.executable, "-m", "pip", "install", *options, package], check=True)
-    assert (tmp_path / "site/meg_transformers/py.typed").exists() and (tmp_path / "site/bin/meg-transformers").exists()
-    text = (ROOT / "README.md").read_text() + BEYOND_README
-    if source == "git":  # which has no clone to run `make` in
-        text = re.sub(r"(?m)^make .*\n", "", text)
-    (page := tmp_path / "README.md").write_text(text)
-    # One of them starts from nothing.
-    run_page(page, tmp_path, python=sys.executable if source == "git" else None, PYTHONPATH=str(tmp_path / "site"))
-    made = [
-        "report/report.html",
-        "evaluated/report.html",
-        "generated_raw.fif",
-        *["demo/overview.png"] * (source != "git"),
-    ]
+    assert (folder / "site/meg_transformers/py.typed").exists() and (folder / "site/bin/meg-transformers").exists()
+    return str(folder / "site")
+
+
+@pytest.fixture(scope="module")
+def from_wheel(tmp_path_factory):
+    """Built from the source distribution, so that both are checked."""
+    folder = tmp_path_factory.mktemp("wheel")
+    subprocess.run([sys.executable, "-m", "build", "--no-isolation", "--outdir", folder, ROOT], check=True)
+    return install(*folder.glob("*.whl"), folder)
+
+
+def test_the_readmes_examples_run_from_a_wheel(from_wheel, tmp_path):
+    (page := tmp_path / "README.md").write_text((ROOT / "README.md").read_text() + INSTALLED + BEYOND_README)
+    run_page(page, tmp_path, PYTHONPATH=from_wheel)
+    made = ["report/report.html", "evaluated/report.html", "generated_raw.fif", "demo/overview.png"]
     assert all((tmp_path / name).exists() for name in made)
+
+
+@pytest.mark.parametrize("name", sorted(page.name for page in ROOT.glob("docs/tutorials/*.md")))
+def test_a_tutorial_runs_from_a_wheel_and_draws_its_figures(name, from_wheel, shared, hub, tmp_path):
+    # Where MNE would have downloaded them.
+    (downloads := tmp_path / "MNE-eegbci-data/files/eegmmidb").mkdir(parents=True)
+    (downloads / "1.0.0").symlink_to(shared / "cohorts/motor")
+    (page := tmp_path / name).write_text(text := (ROOT / "docs/tutorials" / name).read_text() + INSTALLED)
+    run_page(page, tmp_path, hub, PYTHONPATH=from_wheel, MNE_DATASETS_EEGBCI_PATH=str(tmp_path))
+    assert {path.name for path in tmp_path.glob("*.png")} == set(re.findall(r"figures/(.+?)\)", text))
+
+
+def test_it_installs_from_git_and_starts_from_nothing(tmp_path):
+    if not (ROOT / ".git").exists():
+        pytest.skip("this is not a git checkout")
+    (page := tmp_path / "start.md").write_text((ROOT / "docs/index.md").read_text() + INSTALLED)
+    run_page(page, tmp_path, python=sys.executable, PYTHONPATH=install(f"git+{ROOT.as_uri()}", tmp_path))
 
 
 def test_the_command_line_and_the_reader_start_without_the_heavy_libraries():

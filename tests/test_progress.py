@@ -2,9 +2,11 @@ from contextvars import Context
 
 import joblib
 import pytest
+from jointmeg_cases import SETTINGS
 from small_data import small_raw
+from tqdm import tqdm
 
-from meg_transformers import progress
+from meg_transformers import progress, train
 from meg_transformers.recordings.cache import preprocess_all
 from meg_transformers.recordings.preprocessing import Preprocessing
 from meg_transformers.recordings.reader import Source
@@ -12,10 +14,13 @@ from meg_transformers.recordings.reader import Source
 
 @pytest.fixture
 def bars(monkeypatch):
-    """The titles of the bars that were made."""
-    titles = []
-    monkeypatch.setattr(progress, "tqdm", lambda items, desc, **look: titles.append(desc) or items)
-    return titles
+    """The bars that were made. They show at once."""
+    made = []
+    monkeypatch.delenv("TQDM_DISABLE", raising=False)
+    monkeypatch.setattr(
+        progress, "tqdm", lambda **look: made.append(tqdm(**look | {"delay": 0, "mininterval": 0})) or made[-1]
+    )
+    return made
 
 
 def test_preprocessing_shows_no_bar_where_progress_is_hidden(bars, tmp_path):
@@ -23,7 +28,18 @@ def test_preprocessing_shows_no_bar_where_progress_is_hidden(bars, tmp_path):
         preprocess_all([Source(small_raw())], Preprocessing(), tmp_path / "quiet")
     assert not bars
     preprocess_all([Source(small_raw())], Preprocessing(), tmp_path / "loud")
-    assert [title.split()[0] for title in bars] == ["Preprocessing", "Filtering"]
+    assert [(bar.desc.split()[0], bar.postfix) for bar in bars] == [("Preprocessing", "")]
+
+
+def test_a_training_has_one_bar_which_the_variable_hides(bars, capsys, monkeypatch, tmp_path):
+    settings = SETTINGS | {"disable_tqdm": False}
+    train("jointmeg-tiny", small_raw(), tmp_path / "loud", max_steps=3, settings=settings)
+    shown = capsys.readouterr().err
+    assert len(bars) == 1 and all(each in shown for each in ("Preprocessing", "filtering", "Training: 100%"))
+    assert "\n" not in shown
+    monkeypatch.setenv("TQDM_DISABLE", "1")
+    train("jointmeg-tiny", small_raw(), tmp_path / "quiet", max_steps=3, settings=settings)
+    assert capsys.readouterr() == ("", "")
 
 
 def test_workers_are_told_to_hide_their_bars(bars, monkeypatch, tmp_path):

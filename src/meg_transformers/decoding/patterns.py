@@ -58,15 +58,17 @@ def evoked_patterns(study: Study) -> dict[str, mne.Evoked]:
 def band_patterns(study: Study) -> pd.DataFrame:
     """Return each label's pattern of power in dB, with a row for each label and band and a column for each channel."""
     extractor, config = study.extractor, study.examples.config
-    if extractor.level == "frame":
+    # Outside the pass band there is only leakage, whose changes in dB would look like an effect.
+    passed = [(low, high) for low, high in config.bands if high > extractor.band[0] and low < extractor.band[1]]
+    if extractor.level == "frame" or not passed:
         return pd.DataFrame()
 
     def decibels(values: Tensor) -> Tensor:
-        ranges = (cosine_range(band, config.window_length, config.sfreq) for band in config.bands)
+        ranges = (cosine_range(band, config.window_length, config.sfreq) for band in passed)
         return 10 * torch.stack([to_cosines(values, *each).square().mean(2) + 1e-12 for each in ranges], 1).log10()
 
     items = study.examples.items()
     patterns = np.tensordot(contrasts(items, config.num_labels), items.collect(decibels).numpy(), 1)
-    bands = [f"{low:g} to {high:g} Hz" for low, high in config.bands]
+    bands = [f"{low:g} to {high:g} Hz" for low, high in passed]
     index = pd.MultiIndex.from_product([extractor.label_names, bands], names=["label", "band"])
     return pd.DataFrame(patterns.reshape(len(index), -1), index, extractor.channel_names)

@@ -45,6 +45,11 @@ class Score:
     worst_part: str = ""
     on_training_data: bool = False
 
+    @property
+    def finding(self) -> str:
+        """The verdict, with the part that decided it if the value alone did not."""
+        return f"{self.verdict or ''}{f' ({self.worst_part})' * bool(self.worst_part)}"
+
     def without_verdict(self, reason: str) -> "Score":
         """Return the row of data that may have been trained on. That a rollout holds copies is true regardless."""
         if self.verdict in (None, "left out") or (self.name, self.verdict) == ("replay", "differs"):

@@ -17,7 +17,7 @@ _LARGEST_ANGLE = 25.0  # degrees between namesakes in two copies of one cap
 _FEWEST_ELECTRODES = 4
 _FARTHEST = 50.0  # degrees from a measured electrode, beyond which a spline only guesses
 _LARGER_CAP = 1.5, 8  # the ratio and the difference of the highest numbers
-_SMOOTHING = 1e-6  # of the splines; see docs/results/eeg-to-meg.md
+_SMOOTHING = 1e-6  # of the splines. With ridge on four caps, it came within 0.005 of the best r.
 _HEAD_RADIUS = 0.09  # metres; only directions count
 
 

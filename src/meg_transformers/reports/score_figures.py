@@ -43,11 +43,15 @@ def draw_scores(figure: FigureBase, scores: Sequence[Score]) -> None:
                 text, place = score_text(value, score), {"textcoords": "offset points", "ha": "center"}
                 axis.annotate(text, (value, 0), (0, height), color=colour, fontsize=7, **place).set_in_layout(False)
         axis.axhline(0, color="0.85", linewidth=1, zorder=0)
+        if score.interval is None:  # or the smallest difference would fill the line
+            axis.update_datalim([(0, 0)])
         axis.set(xmargin=0.08, ylim=(-1, 1))
         axis.set_axis_off()
         beside = {"transform": axis.transAxes, "va": "center", "fontsize": 9}
-        axis.text(-0.01, 0.5, as_plain_text(score.title, 120), ha="right", **beside)
-        axis.text(1.01, 0.5, score.verdict or "", color=_VERDICT_COLOURS.get(score.verdict or "", "0.35"), **beside)
+        axis.text(-0.01, 0.5, as_plain_text(score.title, 150), ha="right", **beside)
+        axis.text(
+            1.01, 0.5, as_plain_text(score.finding), color=_VERDICT_COLOURS.get(score.verdict or "", "0.35"), **beside
+        )
     figure.legend(handles.values(), handles, loc="outside upper center", ncols=3, frameon=False, fontsize=9)
 
 

@@ -58,7 +58,7 @@ class Metrics(Tabular, dict[str, dict[str, Any]]):
 
     def _table(self) -> pd.DataFrame:
         rows = {
-            x.name: [*(score_text(number, x) for number in (x.value, x.ceiling, x.floor)), x.verdict or "–"]
+            x.name: [*(score_text(number, x) for number in (x.value, x.ceiling, x.floor)), x.finding or "–"]
             for x in self._measured()
         }
         table = pd.DataFrame.from_dict(rows, "index", columns=["value", "ceiling", "floor", "verdict"])
@@ -66,6 +66,6 @@ class Metrics(Tabular, dict[str, dict[str, Any]]):
 
     def plot(self) -> Figure:
         """Return a figure of each score with its interval, between its floor and its ceiling."""
-        figure = ShownFigure((8, 0.7 + 0.38 * len(scores := self._measured())))
+        figure = ShownFigure((9, 0.7 + 0.36 * len(scores := self._measured())))
         draw_scores(figure, scores)
         return figure

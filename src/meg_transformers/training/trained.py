@@ -1,5 +1,6 @@
 """What `train` returns."""
 
+import textwrap
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -53,5 +54,6 @@ class Trained(Tabular):
         )
         if self.history:
             draw_losses(top, self.history)
-        draw_scores(bottom, [replace(x, title=f"{x.name},\nagainst {x.floor_name}") for x in self._rows()])
+        titles = (textwrap.fill(f"{x.name}, against {x.baseline_name}", 50) for x in self.scores)
+        draw_scores(bottom, [replace(row, title=title) for row, title in zip(self._rows(), titles, strict=True)])
         return figure
