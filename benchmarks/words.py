@@ -1,4 +1,4 @@
-"""The tiny word decoder beside a linear decoder, and what pre-training gives its network. All data is simulated.
+"""The tiny word decoder beside a linear decoder. All data is simulated.
 
 python benchmarks/words.py [defaults controls] [--output DIR]
 """

@@ -1,4 +1,4 @@
-"""The commands of docs/reference/data-sets.md, on stand-ins for the data sets and with small models in place of the papers'."""
+"""The commands of the page on data sets, on stand-ins and with small models in place of the papers'."""
 
 from functools import partial
 from pathlib import Path

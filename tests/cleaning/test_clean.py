@@ -84,7 +84,7 @@ def test_the_command_writes_what_python_returns_and_a_report(pair, cli, tmp_path
     assert faults_in(written, "repaired/") == pytest.approx(faults_in(expected, "repaired/"), abs=1e-3)
     assert (written.first_samp, written.info["meas_date"]) == (raw.first_samp, raw.info["meas_date"])
     page = (tmp_path / "b_raw_report/report.html").read_text()
-    assert page.count("<img") == 3 and "<b>$C3$" not in page
+    assert page.count("</figcaption>") == 3 and "<b>$C3$" not in page
     share = json.loads((tmp_path / "b_raw_report/metrics.json").read_text())["details"]["filled_share"]
     assert share == pytest.approx((expected.get_data() != raw.get_data()).mean(), rel=0.02)
     for output, message in {"a_raw.fif": "would destroy the input", "c-epo.fif": "_raw.fif"}.items():
@@ -95,3 +95,10 @@ def test_the_command_writes_what_python_returns_and_a_report(pair, cli, tmp_path
 def test_a_recording_that_is_all_bad_is_refused():
     with pytest.raises(InputError, match="bad"):
         clean(scalp_raw(5).set_annotations(mne.Annotations(0, 5, "BAD_all")))
+
+
+@pytest.mark.parametrize("channels", [1, 3, 5])
+@pytest.mark.parametrize("seconds", [0.05, 1.5, 12])
+def test_too_few_channels_or_samples_to_judge_by_are_left_as_they_are(channels, seconds, tmp_path):
+    raw = scalp_raw(seconds, names=NAMES[7:][:channels])
+    np.testing.assert_array_equal(clean(raw, report=tmp_path / "report").get_data(), raw.get_data())

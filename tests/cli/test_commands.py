@@ -103,11 +103,16 @@ def test_inspect_reads_a_prepared_set_and_warns_of_units(cli, folder):
 
 def test_the_demo_ends_with_a_recording_a_figure_and_a_report(cli, folder):
     status, printed = cli("demo", "a_raw.fif", "--max-steps", 2, "--duration", 8)
-    assert status == 0 and "token frequencies" in printed
+    assert status == 0 and "AR with correlated noise" in printed
     names = {path.name for path in (folder / "demo").glob("[!.]*")}
     assert names == {"generated_raw.fif", "overview.png", "report.html", "metrics.json", "model"}
     generated = mne.io.read_raw(folder / "demo/generated_raw.fif")
     assert list(generated.annotations.description) == list(small_raw().annotations.description[:7])
+
+
+def test_the_demo_refuses_a_preset_that_generates_nothing(cli, folder):
+    status, printed = cli("demo", "--preset", "megxl-tiny")
+    assert status == 1 and "'gpt2meg-tiny'" in printed and not (folder / "demo").exists()
 
 
 def test_the_trigger_mask_reaches_the_reader(cli, folder):

@@ -206,7 +206,7 @@ def test_labels_that_follow_the_subject_hold_subjects_out_or_are_refused(tmp_pat
     assert trained.details["split"].startswith("Whole subjects are held out")
     assert "split by subject" in (tmp_path / "a/README.md").read_text()
     assert evaluate(tmp_path / "a", people(8, flipped))["balanced_accuracy"]["verdict"] != "beats baseline"
-    with pytest.raises(InputError, match="subject predicts the label.*needs 3 subjects of each class.*split=time"):
+    with pytest.raises(InputError, match='subject predicts the label.*needs 3 subjects of each class.*"split": "time"'):
         train("classifier-tiny", people(4, flipped), tmp_path / "b", settings=settings)
     on_purpose = train("classifier-tiny", people(4, flipped), tmp_path / "c", settings=settings | {"split": "time"})
     assert on_purpose.scores[0].value > 0.7
@@ -226,7 +226,7 @@ def test_blocks_are_held_out_whole_and_sorted_trials_are_told_from_a_drift(tmp_p
         .details["split"]
         .startswith("Whole blocks")
     )
-    with pytest.raises(InputError, match="come in blocks.*split=time"):
+    with pytest.raises(InputError, match='come in blocks.*"split": "time"'):
         train("classifier-tiny", epochs(60, 2), tmp_path / "b", settings=LINEAR)
     assert (
         "of each class are held out"

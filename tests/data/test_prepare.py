@@ -124,7 +124,7 @@ def test_changed_files_and_settings_are_noticed(files, tmp_path, preprocessed):
     before = prepare(files, tmp_path / "set").extractor.iqr
     prepare(files, tmp_path / "set")
     assert len(preprocessed) == 2
-    with pytest.raises(InputError, match="settings have changed.*--overwrite"):
+    with pytest.raises(InputError, match="settings have changed.*overwrite=True"):
         prepare(files, tmp_path / "set", settings={"h_freq": 40})
     saved(small_raw(seed=9), files[0])
     with pytest.raises(InputError, match="sub-00_raw.fif' is new or has changed"):
@@ -137,7 +137,7 @@ def test_a_set_from_an_earlier_reader_is_refused_and_is_renewed_on_request(files
     del manifest["reader_version"]
     (tmp_path / "set/prepared.json").write_text(json.dumps(manifest))
     (tmp_path / "set/.meg-transformers.json").unlink()
-    with pytest.raises(InputError, match="earlier release.*--overwrite"):
+    with pytest.raises(InputError, match="earlier release.*overwrite=True"):
         prepare(files[0], tmp_path / "set")
     with pytest.raises(InputError, match="earlier release, which misread"):
         meg_transformers.train("gpt2meg-tiny", tmp_path / "set", tmp_path / "model")

@@ -77,7 +77,7 @@ def test_jointmeg_scores_and_repairs_bad_channels_on_a_device(device, trained_on
     found = []
     for place in (device, "cpu"):
         run = pipeline(model=str(trained_on(device) / "jointmeg-tiny"), device=place)
-        found.append([run.score(raw).get_data(), 1e12 * run.repair(raw).get_data()])
+        found.append(np.r_[run.score(raw).get_data().ravel(), 1e12 * run.repair(raw).get_data("meg").ravel()])
     np.testing.assert_allclose(*found, rtol=0.02, atol=0.02)
 
 

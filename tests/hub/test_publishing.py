@@ -210,7 +210,7 @@ def test_every_way_of_pushing_and_then_loading(hub, pushed):
         assert all(fact in repositories[name].files()["README.md"] for fact in (b"left, right", b"Held-out"))
     assert b'revision="v1"' in repositories["lab/set"].files("v1")["README.md"]
     assert all("names these conditions: 'left', 'right'" in results[name][1] for name in ("private", "set"))
-    assert "--public" in results["saved in public"] and "Unknown option 'privat'" in results["option"]
+    assert "private=False" in results["saved in public"] and "Unknown option 'privat'" in results["option"]
 
     for name, words in {"public again": "--public", "dropped": "push again", "missing": "hf auth login"}.items():
         assert results[name][0] == 1 and words in results[name][1] and "Traceback" not in results[name][1]

@@ -74,7 +74,7 @@ def test_a_group_model_needs_a_subject_that_it_knows_or_is_told_of_a_new_one(tmp
     ]
     for call in calls:
         for who in ({}, {"subject": "O2"}):
-            with pytest.raises(InputError, match="'01', '02'.*--new-subject"):
+            with pytest.raises(InputError, match="'01', '02'.*new_subject=True"):
                 call(**who)
         call(subject="03", new_subject=True)
     sizes = [extractor.decode(ids, **who).get_data().mean() for who in ({"subject": "01"}, {"subject": "02"})]

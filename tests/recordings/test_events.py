@@ -116,7 +116,7 @@ def test_several_trigger_channels_need_a_choice():
     traces = np.zeros((2, 600))
     traces[0, 100], traces[1, 300] = 1, 2
     raw = with_triggers(traces, ["photodiode", "button"])
-    with pytest.raises(InputError, match="'photodiode', 'button'.*--stim-channel"):
+    with pytest.raises(InputError, match="'photodiode', 'button'.*stim_channel="):
         read_recording(raw)
     assert read_recording(raw, stim_channel="button").events.labels == ["2"]
 
@@ -150,7 +150,7 @@ def test_only_na_and_empty_cells_are_missing(table):
 
 def test_several_plausible_label_columns_are_listed(table):
     content = "onset,colour,shape,rt\n1,red,round,0.4\n"
-    with pytest.raises(InputError, match="'colour', 'shape'.*--label-column"):
+    with pytest.raises(InputError, match="'colour', 'shape'.*label_column="):
         table(content)
     assert table(content, label_column="Shape").labels == ["round"]
 
@@ -217,7 +217,7 @@ def test_a_data_frame_keeps_its_other_columns_as_a_table_does(table):
 @pytest.mark.filterwarnings("error::meg_transformers.DataWarning")
 def test_one_trial_type_beside_several_values_is_reported(table):
     content = "onset,trial_type,value,sample\n1,STATUS,face,100\n2,STATUS,house,200\n"
-    with pytest.warns(DataWarning, match="one condition.*'value' names.*--label-column"):
+    with pytest.warns(DataWarning, match="one condition.*'value' names.*label_column="):
         assert table(content).labels == ["STATUS", "STATUS"]
     assert table(content, label_column="value").labels == ["face", "house"]
 

@@ -159,7 +159,7 @@ def test_maxshield_data_needs_consent(tmp_path):
     with raw.info._unlock():
         raw.info["maxshield"] = True
     path = saved(raw, tmp_path / "a_raw.fif")
-    with pytest.raises(InputError, match="MaxShield.*--allow-maxshield"):
+    with pytest.raises(InputError, match="MaxShield.*allow_maxshield=True"):
         read_recording(path)
     assert read_recording(path, allow_maxshield=True).raw.n_times == 600
 

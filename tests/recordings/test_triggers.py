@@ -52,7 +52,7 @@ def test_a_line_that_is_cropped_anywhere_is_read_as_mne_reads_it_or_refused(leng
     try:
         samples = [sample for sample, _ in found(with_lines(STI101=line), events="triggers")]
     except InputError as error:
-        assert "--stim-channel 'STI101'" in str(error)
+        assert "stim_channel='STI101'" in str(error)
         samples = [sample for sample, _ in found(with_lines(STI101=line), stim_channel="STI101")]
     assert samples == (np.flatnonzero(np.diff(line) > 0) + 1).tolist()
 
@@ -87,7 +87,7 @@ def test_noise_in_whole_adc_counts_is_no_trigger():
 
 @pytest.mark.parametrize("line", [10 * np.sin(np.arange(2400) / 100), SQUARE * np.where(np.arange(2400) < 900, 1.5, 5)])
 def test_an_analogue_line_without_two_levels_is_refused(line):
-    with pytest.raises(InputError, match="'TRIG1' is analogue.*--stim-channel.*--events"):
+    with pytest.raises(InputError, match="'TRIG1' is analogue.*stim_channel=.*events="):
         found(with_lines(TRIG1=line + 0.01 * NOISE))
 
 
@@ -124,6 +124,6 @@ def test_triggers_whose_rest_level_is_in_doubt_are_not_guessed():
     raw = with_lines(STI101=np.repeat([254, 255] * 3, [100, 120] * 3))
     with pytest.warns(DataWarning, match="No trigger of .* is read.*'254', '255'"):
         assert found(raw) == []
-    with pytest.raises(InputError, match="in doubt.*--stim-channel 'STI101'"):
+    with pytest.raises(InputError, match="in doubt.*stim_channel='STI101'"):
         found(raw, events="triggers")
     assert [sample for sample, _ in found(raw, stim_channel="STI101")] == [100, 320, 540]

@@ -75,7 +75,7 @@ def test_resuming_does_not_replace_a_model_from_elsewhere(lab, recorded):
         without_records(lab)
     shutil.rmtree("run")
     shutil.copytree(FIXTURES / "models/ar-tiny", "run")
-    with pytest.raises(InputError, match="--overwrite"):
+    with pytest.raises(InputError, match="overwrite=True"):
         train(resume=True)
 
 
@@ -162,7 +162,7 @@ def test_a_damaged_checkpoint_gives_way_to_the_one_before_or_to_a_message(lab, f
     assert (lab / "run/model.safetensors").read_bytes() == (finished / "run/model.safetensors").read_bytes()
     for path in folder.glob("checkpoint-*/model.safetensors"):
         cut_short(path)
-    with pytest.raises(InputError, match="damaged.*--overwrite"):
+    with pytest.raises(InputError, match="damaged.*overwrite=True"):
         train(resume=True)
     cut_short(folder / "run.json")
     with pytest.raises(InputError, match="run.json is missing or damaged"):
@@ -184,7 +184,7 @@ def test_any_damaged_file_of_a_prepared_set_gives_a_message_and_overwrite_rebuil
                     PreparedData("set")
             path.write_bytes(whole[path])
     cut_short(arrow := next(lab.glob("set/train/*.arrow")))
-    with pytest.raises(InputError, match="damaged.*--overwrite"):
+    with pytest.raises(InputError, match="damaged.*overwrite=True"):
         meg_transformers.prepare("repeat", "a_raw.fif", "set")
     meg_transformers.prepare("repeat", "a_raw.fif", "set", overwrite=True)
     assert arrow.read_bytes() == whole[arrow]

@@ -13,7 +13,7 @@ from meg_transformers.studies.common.frame import Outcome, run_study
 def test_a_study_that_trains_its_own_models_refuses_another(name, tmp_path):
     (tmp_path / "model").mkdir()
     (tmp_path / "model" / "config.json").write_text("{}")
-    with pytest.raises(InputError, match="Leave out --model"):
+    with pytest.raises(InputError, match="Leave out model="):
         run_study(name, [], tmp_path / "out", model=tmp_path / "model")
 
 

@@ -34,7 +34,7 @@ def test_channels_without_a_helmet_are_inspected_learnt_and_generated(kind, tmp_
     path = saved(without_helmet(kind), tmp_path / "lcmv-parc-raw.fif")
     status, printed = cli("inspect", path)
     assert status == 0 and f"--set channel_type={kind}" in printed and "implausible" not in printed
-    with pytest.raises(InputError, match=f"--set channel_type={kind}"):
+    with pytest.raises(InputError, match=f'"channel_type": "{kind}"'):
         meg_transformers.train("ar-tiny", path, tmp_path / "run")
     score = meg_transformers.train("ar-tiny", path, tmp_path / "run", settings={"channel_type": kind}).scores[0]
     generated = pipeline("meg-generation", model=str(tmp_path / "run"))(duration=5, seed=0)

@@ -57,6 +57,8 @@ def unrelated_stretches(model: SpatialModel) -> np.ndarray:
     A long fault shrinks a channel's weights, and so hides in the size of its residual, but not in this correlation.
     """
     spans, _, _, shares = _window_statistics(model)
+    if not spans:
+        return as_stretches()
     unexplained = np.ma.masked_invalid(shares)
     best = np.array([np.quantile(each.compressed(), _QUANTILE) if each.count() else 1 for each in unexplained.T])
     lost = (unexplained > np.maximum(_LOST_SHARE, 2.5 * best)).filled(False)

@@ -52,7 +52,7 @@ def clean(
         print(cleaned.info["bads"], cleaned.annotations.count())
         ```
     """
-    destination = None if report is None else report_output(report, overwrite, data)
+    destination = None if report is None else report_output(report, overwrite, data, model, options.get("events"))
     repair = _repair_of(only_one(find_recordings(data, **options)), model)
     if destination is not None:
         cleaning_report(repair).write(destination)
@@ -85,8 +85,9 @@ CLEANED = OutputFormat("cleaned recording", _cleaned_files)
 
 def clean_to_file(data: Path, output: Path, model: StrPath | None, overwrite: bool, **options: object) -> Report:
     """Like `clean`, into a FIF file with its report beside it. A continuous recording is never in memory whole."""
-    destination = fif_output(output, overwrite, input_files(data), CLEANED)
-    folder = report_output(report_folder(output.expanduser()), overwrite, data)
+    read = data, model, options.get("events")
+    destination = fif_output(output, overwrite, input_files(*read), CLEANED)
+    folder = report_output(report_folder(output.expanduser()), overwrite, *read)
     source = only_one(find_recordings(data, **options))
     if (epoched := isinstance(source.open(), mne.BaseEpochs)) != names_epochs(output):
         kind, ending = ("holds epochs", "-epo.fif") if epoched else ("is continuous", "_raw.fif")

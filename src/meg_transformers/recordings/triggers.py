@@ -146,8 +146,8 @@ def _rest_level(codes: np.ndarray, lengths: np.ndarray, name: str, named: bool) 
         return int(levels[0])
     raise DoubtfulTriggersError(
         f"The stimulus channel {name!r} may rest at any of {listing(levels, 4)}, so its triggers are in doubt. If it "
-        f"rests at {levels[0]}, as MNE assumes, name it: --stim-channel {name!r} (stim_channel=). Otherwise see "
-        f"--trigger-mask (trigger_mask=); or {_OTHER_EVENTS}."
+        f"rests at {levels[0]}, as MNE assumes, name it: --stim-channel {name!r} (stim_channel={name!r}). "
+        f"Otherwise see --trigger-mask (trigger_mask=); or {_OTHER_EVENTS}."
     )
 
 

@@ -210,7 +210,7 @@ def test_evaluate_and_the_card_set_it_beside_its_core_and_ar(bursts, tmp_path):
 
 
 def test_too_little_data_says_what_to_lower(tmp_path):
-    with pytest.raises(InputError, match="ar_order=16"):
+    with pytest.raises(InputError, match='"ar_order": 16'):
         meg_transformers.train(
             "jointmeg-tiny", small_raw(2.6, 3), tmp_path / "run", settings=SETTINGS | {"ar_order": 48}
         )

@@ -169,7 +169,7 @@ def test_labels_that_follow_the_recording_count_it_once_and_namesakes_keep_their
 def test_labels_that_partly_follow_the_subject_are_scored_by_time_only_on_purpose(tmp_path):
     sources = [mt.Source(small_raw(42, 3, 100, seed, x), subject=x) for seed, x in enumerate(("ab", "cd", "ef"))]
     settings = LINEAR | {"decoders": ["waveform"]}
-    with pytest.raises(InputError, match="subject predicts the label.*split=time"):
+    with pytest.raises(InputError, match='subject predicts the label.*"split": "time"'):
         mt.train("classifier-tiny", sources, tmp_path / "run", settings=settings)
     trained = mt.train("classifier-tiny", sources, tmp_path / "run", settings=settings | {"split": "time"})
     assert any("subject predicts the label" in caution for caution in trained.details["cautions"])

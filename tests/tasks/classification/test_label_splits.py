@@ -99,7 +99,7 @@ def test_epochs_that_overlap_or_may_are_kept_from_the_test(made_up):
 def test_labels_that_follow_the_subject_hold_subjects_out_or_are_refused():
     signals = [signal("ab"[index % 2] * 12, subject=str(index)) for index in range(6)]
     assert {len(each) for each in sides(split(signals))} == {1}
-    with pytest.raises(InputError, match="subject predicts the label.*split=time"):
+    with pytest.raises(InputError, match='subject predicts the label.*"split": "time"'):
         split(signals[:2])
     assert {len(each) for each in sides(split(signals, "time"))} == {3}
     with warnings.catch_warnings():

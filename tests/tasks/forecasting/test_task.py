@@ -105,7 +105,7 @@ def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(tmp_path):
     command = [warm.python(), "-c", KILLED_RUN, data, tmp_path / "run", json.dumps(SMALL | settings)]
     assert subprocess.run(command, capture_output=True).returncode == -signal.SIGKILL
     assert not (tmp_path / "run").exists() and (tmp_path / "run.checkpoints/checkpoint-20").exists()
-    with pytest.raises(InputError, match="Pass --resume"):
+    with pytest.raises(InputError, match="Pass resume=True"):
         train(tmp_path / "run", data, settings=settings)
     with pytest.raises(InputError, match="'learning_rate' changed"):
         train(tmp_path / "run", data, settings=settings | {"learning_rate": 0.1}, resume=True)
@@ -157,7 +157,10 @@ def test_a_full_disk_stops_training_and_the_run_resumes(tmp_path, monkeypatch):
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
     save = MEGTrainer._save_checkpoint
-    with monkeypatch.context() as patch, pytest.raises(InputError, match="disk may be full.*checkpoint-10.*--resume"):
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(InputError, match="disk may be full.*checkpoint-10.*resume=True"),
+    ):
         patch.setattr(MEGTrainer, "_save_checkpoint", fill_disk)
         train(tmp_path / "run")
     train(tmp_path / "run", resume=True)

@@ -18,7 +18,7 @@ _RIDGE = 0.01  # of an input's mean square
 _RISE = 5  # samples
 _FADE = 0.15  # of a response's length
 # Of the ratio of noise to signal. That is a mean over all lags, so in full it would flatten a response's brief peak.
-_SHRINKAGE = 1 / 3
+_SHRINKAGE = 0.5
 _NEIGHBOURS = 0.02  # of all components
 
 

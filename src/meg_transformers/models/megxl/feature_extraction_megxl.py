@@ -78,7 +78,7 @@ class MEGXLFeatureExtractor(BioCodecFeatureExtractor):
         super().__post_init__()
         if not set(self.channel_type.split("+")) <= {"auto", "meg", "mag", "grad", "eeg"}:
             raise InputError(
-                "MEG-XL reads MEG and EEG, with sensor positions, so channel_type is 'auto', 'meg', 'mag', 'grad', "
+                "MEG-XL needs a helmet or a cap, so channel_type is 'auto', 'meg', 'mag', 'grad', "
                 f"'eeg' or 'meg+eeg'; got {self.channel_type!r}."
             )
         self._narrower: str | None = None

@@ -14,11 +14,11 @@ from meg_transformers.recordings.events import Events
 from meg_transformers.settings import checked
 from meg_transformers.tasks.forecasting.requests import LONGEST_PROMPT, Request
 
-_PIECE_STEPS = 64
+_PIECE_STEPS = 100
 
 
 class Drawing:
-    """The rollouts of one request. Making it checks the settings, and iterating over it generates.
+    """The rollouts of one request. Making it checks the settings, and `pieces` or `whole` generates.
 
     Args:
         request: What to generate.
@@ -51,36 +51,36 @@ class Drawing:
         """Return what annotates one of the rollouts: the stimuli, and its own blinks and heartbeats."""
         return with_notes(self.request.events, self.occurrences[rollout], self.steps)
 
-    def __iter__(self) -> Iterator[np.ndarray]:
-        """Yield float32 `(rollouts, channels, time)`, with all channels of the request. Ctrl-C yields what there is."""
+    def pieces(self, dtype: type = np.float32) -> Iterator[np.ndarray]:
+        """Yield `(rollouts, channels, time)`, with all channels of the request. Ctrl-C yields what there is."""
         waiting: list[Tensor] = []
         done, reached = 0, -self.skip
         try:
             for block in track(self.rollout.blocks(), "Generating", self.rollout.steps, lambda each: each.shape[-1]):
                 reached += block.shape[-1]
                 waiting += [block[..., -reached:]] * (reached > 0)
-                if reached - done >= _PIECE_STEPS:
-                    piece, waiting, done = self._decoded(waiting, done), [], reached
+                if waiting and (block.shape[-1] > 1 or len(waiting) >= _PIECE_STEPS):
+                    piece, waiting, done = self._decoded(waiting, done, dtype), [], reached
                     yield piece
         except KeyboardInterrupt:
             if waiting:
-                yield self._decoded(waiting, done)
+                yield self._decoded(waiting, done, dtype)
             raise
         if waiting:
-            yield self._decoded(waiting, done)
+            yield self._decoded(waiting, done, dtype)
 
     def whole(self, dtype: type = np.float64) -> np.ndarray:
         """Return all steps at once."""
         values, done = np.empty((len(self.occurrences), self.request.info["nchan"], self.steps), dtype), 0
-        for piece in self:
+        for piece in self.pieces(dtype):
             values[..., done : (done := done + piece.shape[-1])] = piece
         return values[..., :done]
 
-    def _decoded(self, blocks: list[Tensor], start: int) -> np.ndarray:
+    def _decoded(self, blocks: list[Tensor], start: int, dtype: type) -> np.ndarray:
         request, extractor = self.request, self.extractor
         steps = (blocks[0] if len(blocks) == 1 else torch.cat(blocks, -1)).cpu().numpy()
         stop, auxiliary = start + steps.shape[-1], request.auxiliary_channels
-        piece = np.zeros((len(steps), request.info["nchan"], stop - start), np.float32)
+        piece = np.zeros((len(steps), request.info["nchan"], stop - start), dtype)
         for values, ids, occurrences in zip(piece[:, : self.channels], steps, self.occurrences, strict=True):
             values[:] = extractor.unscale(extractor.detokenize(ids), request.subject)
             for each in occurrences:

@@ -109,7 +109,7 @@ class MEGGenerationPipeline(RecordingPipeline):
             request = self.preprocess(inputs, **reading)
             settings = self._forward_params | generating | {"num_return_sequences": len(paths)}
             drawing = Drawing(request, self.feature_extractor, **settings)
-            return write_pieces(drawing, outputs, request.info, list(map(drawing.events, range(len(paths)))))
+            return write_pieces(drawing.pieces(), outputs, request.info, list(map(drawing.events, range(len(paths)))))
         except (OSError, KeyboardInterrupt) as error:
             error.__notes__ = [each.outcome for each in outputs]
             raise
