@@ -46,7 +46,12 @@ def test_the_words_of_a_data_set_are_decoded(name, tmp_path, monkeypatch):
     save_converted(model, extractor, tmp_path / "meg-xl", source, "megxl")
     small = "--max-steps 1 --set head_hidden_size=8 --set text_model=google-t5/t5-small"
     smaller = {"train megxl-words": f"train megxl-words {small}", "data_fraction=0.13": "data_fraction=0.5"}
-    smaller |= {"MEG-MASC": root, "pnpl/MEG-XL": "meg-xl"}
+    smaller |= {
+        "MEG-MASC/sub-01/ses-0/meg/sub-01_ses-0_task-0_meg.con": root,
+        "MEG-MASC ": f"{root} ",
+        "inspect MEG-MASC": f"inspect {root}",
+        "pnpl/MEG-XL": "meg-xl",
+    }
     # The run on 13 % reads only the prepared set, so once is enough.
     run(BLOCKS[0], smaller, without="" if name == "masc" else "few")
     counts = [read_json(Path(x, "training.json"))["training_words"] for x in ("all", "few") if Path(x).exists()]

@@ -101,6 +101,19 @@ def test_a_mistyped_setting_gets_the_nearest_names_alone(setting, hint, tmp_path
     assert len(str(caught.value)) < 150
 
 
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"channel_type": "mag"}, 'settings={"channel_type": ...}'),
+        ({"channel_types": "mag"}, "describes an array"),
+        ({"max_step": 3}, "Did you mean 'max_steps'"),
+    ],
+)
+def test_an_argument_in_the_wrong_place_is_never_ignored(options, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        meg_transformers.train("ar-tiny", small_raw(), tmp_path / "run", **options)
+
+
 def test_a_model_sends_a_recording_to_its_feature_extractor_and_takes_no_text():
     generator, raw = pipeline("meg-generation"), small_raw(2)
     model = generator.model

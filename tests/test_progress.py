@@ -17,9 +17,7 @@ def bars(monkeypatch):
     """The bars that were made. They show at once."""
     made = []
     monkeypatch.delenv("TQDM_DISABLE", raising=False)
-    monkeypatch.setattr(
-        progress, "tqdm", lambda **look: made.append(tqdm(**look | {"delay": 0, "mininterval": 0})) or made[-1]
-    )
+    monkeypatch.setattr(progress, "tqdm", lambda **look: made.append(tqdm(**look | {"mininterval": 0})) or made[-1])
     return made
 
 
@@ -36,7 +34,7 @@ def test_a_training_has_one_bar_which_the_variable_hides(bars, capsys, monkeypat
     train("jointmeg-tiny", small_raw(), tmp_path / "loud", max_steps=3, settings=settings)
     shown = capsys.readouterr().err
     assert len(bars) == 1 and all(each in shown for each in ("Preprocessing", "filtering", "Training: 100%"))
-    assert "\n" not in shown
+    assert "\n" not in shown and not shown.split("\r")[-2].strip()  # the line is cleared
     monkeypatch.setenv("TQDM_DISABLE", "1")
     train("jointmeg-tiny", small_raw(), tmp_path / "quiet", max_steps=3, settings=settings)
     assert capsys.readouterr() == ("", "")

@@ -2,12 +2,16 @@
 
 import os
 import threading
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
-from tqdm.auto import tqdm
+from tqdm import TqdmWarning
+
+with warnings.catch_warnings(action="ignore", category=TqdmWarning):  # without ipywidgets, the bar is text
+    from tqdm.auto import tqdm
 
 Item = TypeVar("Item")
 Advance = Callable[[int, str], None]  # takes the amount done since the last call, and a note to show
@@ -90,7 +94,8 @@ def stage(description: str, total: int | None, initial: int = 0) -> Iterator[Adv
         return
     is_inner, done = _screen.in_use, initial
     if (bar := _screen.bar) is None:
-        look = {"delay": 2, "mininterval": 1, "miniters": 0, "leave": False}
+        # A bar that is reset forgets that it has shown, and with a delay would then not clear its line.
+        look = {"delay": 0 if _screen.kept else 2, "mininterval": 1, "miniters": 0, "leave": False}
         bar = _screen.bar = tqdm(desc=description, total=total, initial=initial, **look)
     elif not is_inner:
         bar.desc, bar.postfix, bar.total = description, None, total

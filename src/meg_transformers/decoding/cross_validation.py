@@ -41,7 +41,7 @@ from meg_transformers.recordings.subjects import subject_column
 from meg_transformers.settings import Seed, checked
 from meg_transformers.storage import StrPath
 from meg_transformers.tasks.classification.task import ClassifierSettings
-from meg_transformers.training.recipe import Recipe, load_recipe
+from meg_transformers.training.recipe import Recipe, check_options, load_recipe
 
 Result = TypeVar("Result")
 # Values over all folds, from which threads help, and from which other processes repay their start.
@@ -90,6 +90,7 @@ def cross_validate(
         print(result.score, result.p_value, result.over_time.max())
         ```
     """
+    check_options(cross_validate, reading)
     check_known("option", reading, READING_OPTIONS)
     split = split if isinstance(split, Splitter) and not isinstance(split, str) else checked("split", split, Unit)
     permutations = checked("permutations", permutations, Annotated[int, Field(ge=0, le=100_000)])

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from meg_transformers.errors import InputError, listing
+from meg_transformers.errors import InputError, check_known, listing
 from meg_transformers.metrics.pair import Pair, Stretch
 from meg_transformers.metrics.samples import empty_samples
 from meg_transformers.metrics.spectra import DEFAULT_BAND
@@ -16,7 +16,7 @@ from meg_transformers.recordings.bad_data import ALL_CHANNELS, good_spans
 from meg_transformers.recordings.building import is_synthetic
 from meg_transformers.recordings.channels import as_names, first_channel_type
 from meg_transformers.recordings.compatibility import suggests_other_unit
-from meg_transformers.recordings.finding import read_recording
+from meg_transformers.recordings.finding import ARRAY_OPTIONS, READING_OPTIONS, read_recording
 from meg_transformers.recordings.names import match_names
 from meg_transformers.recordings.preprocess import preprocess
 from meg_transformers.recordings.preprocessing import Preprocessing
@@ -46,6 +46,9 @@ def read_pair(
     Returns:
         The pair, and the preprocessing that both went through.
     """
+    check_known(
+        "option", options, [*READING_OPTIONS, "generated_events", "channel_type", "channels", "seed", "training"]
+    )
     # The generated file has its own events, under its own column and channel names.
     own = {
         name: value
@@ -54,6 +57,8 @@ def read_pair(
     }
     if generated_events is not None:
         own |= {"events": generated_events, "label_column": options.get("label_column")}
+    if isinstance(real, np.ndarray) != isinstance(generated, np.ndarray):
+        (own if isinstance(real, np.ndarray) else options).update(dict.fromkeys(ARRAY_OPTIONS))
     recordings = [read_recording(real, **options), read_recording(generated, **own)]
     infos = [recording.raw.info for recording in recordings]
     notes = []

@@ -50,8 +50,8 @@ def as_stored(model: StrPath | nn.Module, feature_extractor: RecordingFeatureExt
         return
     if (ours := unwrapped(model, MEGPreTrainedModel)) is None:
         raise InputError(
-            "model is a preset, a folder, a Hub id, or a model of this package; feature_extractor goes only with the "
-            f"last. Got {type(model).__name__}."
+            "model is a preset, a folder, a Hub id, or a model of this package, such as the .model of what train "
+            f"returns; feature_extractor goes only with the last. Got {type(model).__name__}."
         )
     with ours.as_folder(feature_extractor) as folder:
         if not (folder / EXTRACTOR).is_file():

@@ -8,6 +8,8 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from meg_transformers.errors import InputError, check_known, listing, warn
 from meg_transformers.recordings import files
 from meg_transformers.recordings.building import is_generated
@@ -25,6 +27,7 @@ from meg_transformers.recordings.subjects import (
 logger = logging.getLogger(__name__)
 
 Found = tuple[Source, tuple[str, ...]]  # with the names of its folders, from the one that was given on
+ARRAY_OPTIONS = ("channel_names", "channel_types")
 READING_OPTIONS = tuple(
     field.name for field in fields(Source) if field.name not in ("data", "folder_subject", "listed")
 )
@@ -69,6 +72,11 @@ def search(data: Any, **options: Any) -> tuple[list[Source], dict[Path, str]]:
             unique.setdefault(source.path.resolve() if source.path else id(source.data), source)
     if not unique:
         raise InputError("No recording was given. Name a file, a folder or a BIDS root.")
+    if (given := options.keys() & ARRAY_OPTIONS) and not any(isinstance(x.data, np.ndarray) for x in sources):
+        raise InputError(
+            f"{given.pop()} describes an array, and a recording has its own. To choose among its channels, use the "
+            "settings channel_type or channels, or raw.pick."
+        )
     events = options.get("events", "none")
     if len(unique) > 1 and not (isinstance(events, str) and events in OWN_EVENTS):
         raise InputError(

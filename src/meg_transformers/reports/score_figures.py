@@ -24,11 +24,11 @@ def score_text(value: float | None, score: Score) -> str:
 
 
 def draw_scores(figure: FigureBase, scores: Sequence[Score]) -> None:
-    """Draw a line for each score, on a scale of its own."""
+    """Draw a line for each score, on a scale of its own unless all lie between 0 and 1."""
     if not scores:
         return
-    handles = {}
-    for axis, score in zip(figure.subplots(len(scores), squeeze=False)[:, 0], scores, strict=True):
+    handles, shares = {}, all(0 <= (number or 0) <= 1 for each in scores for number in (each.value, each.floor))
+    for axis, score in zip(figure.subplots(len(scores), squeeze=False, sharex=shares)[:, 0], scores, strict=True):
         if score.interval and None not in score.interval:
             axis.plot(score.interval, [0, 0], color=GENERATED, linewidth=5, alpha=0.3, solid_capstyle="butt")
         for label, value, marker, colour, height in (
@@ -58,7 +58,7 @@ def draw_scores(figure: FigureBase, scores: Sequence[Score]) -> None:
 def draw_losses(figure: FigureBase, history: Sequence[Mapping[str, float]]) -> None:
     """Draw the training and validation losses of `Trainer`'s log."""
     tidy(axis := figure.subplots())
-    for key, label, style in (("loss", "training", "-"), ("eval_loss", "validation", "o-")):
+    for key, label, style in (("loss", "training", ".-"), ("eval_loss", "validation", "o-")):
         if entries := [entry for entry in history if key in entry]:
             axis.plot([entry["step"] for entry in entries], [entry[key] for entry in entries], style, label=label, ms=3)
     axis.set_xlim(left=0)

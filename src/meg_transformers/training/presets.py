@@ -20,7 +20,7 @@ from meg_transformers.settings import Seed, checked
 from meg_transformers.storage import StrPath
 from meg_transformers.storage.records import SeenRecording
 from meg_transformers.training.fit import Recordings, prepare_for
-from meg_transformers.training.recipe import load_recipe
+from meg_transformers.training.recipe import check_options, load_recipe
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +53,7 @@ def from_preset(
         dataset = extractor.as_dataset(raw, config=model.config)  # for `Trainer`
         ```
     """
+    check_options(from_preset, options)
     recipe, seed = load_recipe(preset, settings), checked("seed", seed, Seed)
     recipe.model_class.check_memory(recipe.config)
     recipe = recipe.task.configure(recipe)

@@ -1,8 +1,9 @@
 """A preset or a trained model, with the user's changes: all that a run needs but the data."""
 
 import difflib
+import inspect
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
@@ -15,13 +16,14 @@ from torch import nn
 from transformers import PreTrainedConfig, TrainingArguments
 
 from meg_transformers.data.splits import SplitSettings
-from meg_transformers.errors import InputError
+from meg_transformers.errors import InputError, check_known
 from meg_transformers.hub.resources import preset_names, resolve_model, resolve_preset_or_model
 from meg_transformers.models.architecture import ARCHITECTURES, Architecture, find_architecture
 from meg_transformers.models.base import MEGConfig, MEGPreTrainedModel
 from meg_transformers.models.feature_extraction import RecordingFeatureExtractor
 from meg_transformers.models.loading import load_model
 from meg_transformers.models.provenance import Provenance
+from meg_transformers.recordings.finding import READING_OPTIONS
 from meg_transformers.settings import Count, Fraction, NotNegative, Positive, Seed, Share, checked
 from meg_transformers.storage import StrPath
 from meg_transformers.storage.layout import CONFIG, EXTRACTOR, GENERATION
@@ -232,15 +234,28 @@ def load_recipe(name: StrPath, settings: Mapping[str, Any] | None = None) -> Rec
     )
 
 
-def _unknown_setting(setting: str, known: Iterable[str]) -> InputError:
-    """Build an error with the nearest names. Most of the others are the Trainer's, and would only bury these."""
-    close = difflib.get_close_matches(setting, list(known))
-    hint = f"Did you mean {' or '.join(map(repr, close))}?" if close else ""
-    others = [
+def check_options(function: Callable[..., object], options: Iterable[str]) -> None:
+    """Refuse a keyword argument that `function` passes on to the reader, if it is a setting or is mistyped."""
+    *own, _ = inspect.signature(function).parameters
+    for name in sorted({*options} - {*READING_OPTIONS}):
+        if name in TRAINER_ARGUMENTS or _architectures_with(name):
+            raise InputError(f'{name} is a setting, so pass it as settings={{"{name}": ...}}.')
+    check_known("option", options, [*own, *READING_OPTIONS])
+
+
+def _architectures_with(setting: str) -> list[str]:
+    return [
         name
         for name, each in ARCHITECTURES.items()
         if setting in _field_types(each.config) | _field_types(each.feature_extractor)
     ]
+
+
+def _unknown_setting(setting: str, known: Iterable[str]) -> InputError:
+    """Build an error with the nearest names. Most of the others are the Trainer's, and would only bury these."""
+    close = difflib.get_close_matches(setting, list(known))
+    hint = f"Did you mean {' or '.join(map(repr, close))}?" if close else ""
+    others = _architectures_with(setting)
     owner = f"It is a setting of {' and '.join(others)}." if others else ""
     where = "Settings are the arguments of the model's config, of its feature extractor and of TrainingArguments."
     return InputError(f"Unknown setting {setting!r}. {f'{hint} {owner}'.strip() or where}")

@@ -31,7 +31,7 @@ from meg_transformers.storage.records import TrainingRecord
 from meg_transformers.training.adapters import what_stays
 from meg_transformers.training.arguments import training_arguments
 from meg_transformers.training.fit import Recordings, fit, prepare_for
-from meg_transformers.training.recipe import load_recipe
+from meg_transformers.training.recipe import check_options, load_recipe
 from meg_transformers.training.run import Run
 from meg_transformers.training.saving import save_model_folder
 from meg_transformers.training.trained import Trained
@@ -62,6 +62,7 @@ def prepare(
         meg_transformers.train("ar-tiny", "prepared", "from-prepared")
         ```
     """
+    check_options(prepare, options)
     recipe, seed = load_recipe(model, settings), checked("seed", seed, Seed)
     with hiding_progress(recipe.quiet):
         recordings = Recordings(data, options, jobs)
@@ -118,6 +119,7 @@ def train(
         print(trained)
         ```
     """
+    check_options(train, options)
     data, output = resolve_data(data), Path(output).expanduser()
     folder = run_folder_of(output)
     settings = {**(settings or {}), **({} if max_steps is None else {"max_steps": max_steps})}

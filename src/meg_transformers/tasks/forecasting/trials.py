@@ -146,7 +146,8 @@ class TrialPlan:
         """Return the epochs' info, each channel's row in the rollout or -1, and the projector that they still need."""
         wanted = np.flatnonzero(np.array(generated.get_channel_types()) != "stim")
         if self.like is None:
-            return mne.pick_info(generated, wanted, verbose="error"), wanted, None
+            whole = len(wanted) == generated["nchan"]
+            return generated if whole else mne.pick_info(generated, wanted, verbose="error"), wanted, None
         theirs = self.like.info
         info = mne.create_info(theirs.ch_names, theirs["sfreq"])
         with unlocked(info):
