@@ -9,7 +9,7 @@ from jointmeg_cases import closed_form
 from scalp import NAMES, peaks_of, scalp_raw, share_near
 from small_data import saved
 
-from meg_transformers import InputError, clean
+from meg_transformers import DataWarning, InputError, clean
 
 pytestmark = pytest.mark.filterwarnings("ignore::meg_transformers.DataWarning")
 BLINKS = np.cumsum(np.random.default_rng(0).uniform(1, 3.4, 16))
@@ -92,9 +92,17 @@ def test_the_command_writes_what_python_returns_and_a_report(pair, cli, tmp_path
         assert status and message in printed
 
 
-def test_a_recording_that_is_all_bad_is_refused():
-    with pytest.raises(InputError, match="bad"):
-        clean(scalp_raw(5).set_annotations(mne.Annotations(0, 5, "BAD_all")))
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda raw: raw.set_annotations(mne.Annotations(0, 5, "BAD_all")), "annotated as bad"),
+        (lambda raw: raw.apply_hilbert(), "complex"),
+        (lambda raw: raw.set_channel_types(dict.fromkeys(NAMES, "misc"), on_unit_change="ignore"), "JointMEG"),
+    ],
+)
+def test_what_cannot_be_cleaned_is_refused(change, message):
+    with pytest.raises(InputError, match=message):
+        clean(change(scalp_raw(5)))
 
 
 @pytest.mark.parametrize("channels", [1, 3, 5])
@@ -102,3 +110,36 @@ def test_a_recording_that_is_all_bad_is_refused():
 def test_too_few_channels_or_samples_to_judge_by_are_left_as_they_are(channels, seconds, tmp_path):
     raw = scalp_raw(seconds, names=NAMES[7:][:channels])
     np.testing.assert_array_equal(clean(raw, report=tmp_path / "report").get_data(), raw.get_data())
+
+
+def test_the_reference_electrode_stays_zero_and_good():
+    for raw in (scalp_raw(20).set_eeg_reference(["Cz"]), mne.add_reference_channels(scalp_raw(20), "REF")):
+        cleaned = clean(raw)
+        assert np.array_equal(cleaned.get_data(), raw.get_data()) and not cleaned.info["bads"]
+
+
+def test_a_fault_in_an_average_reference_is_gone_after_the_step_that_is_named():
+    truth, raw = scalp_raw(20).set_eeg_reference(), scalp_raw(20)
+    raw._data[5] += np.random.default_rng(0).normal(0, 1e-4, raw.n_times)
+    with pytest.warns(DataWarning, match="set_eeg_reference"):
+        cleaned = clean(raw.set_eeg_reference())
+    assert (cleaned.set_eeg_reference().get_data() - truth.get_data()).var() < 0.01 * truth.get_data().var()
+
+
+def test_a_pop_in_a_baseline_leaves_no_offset_and_the_file_keeps_its_precision(pair, cli, tmp_path):
+    events = mne.make_fixed_length_events(pair[0], start=2.5, duration=4)
+    epochs, truth = (mne.Epochs(each, events, tmin=-0.6, tmax=2, preload=True) for each in pair)
+    epochs.save(tmp_path / "a-epo.fif", fmt="double")
+    assert not cli("clean", tmp_path / "a-epo.fif", "-o", tmp_path / "b-epo.fif")[0]
+    cleaned = mne.read_epochs(tmp_path / "b-epo.fif")
+    assert np.abs(cleaned.get_data()[..., :61].mean(-1)).max() < 1e-12
+    assert np.square(cleaned.get_data("F4") - truth.get_data("F4")).mean() < 0.02 * truth.get_data("F4").var()
+    np.testing.assert_array_equal(cleaned.get_data("Fp1"), epochs.get_data("Fp1"))
+
+
+def test_marks_keep_their_extras_and_those_of_dropped_channels_are_ignored():
+    raw = scalp_raw(20)
+    raw.annotations.append(raw.first_time + 2, 1, "BAD_mine", [["C3"]], extras=[{"by": "eye"}])
+    assert [(x["description"], dict(x["extras"])) for x in clean(raw).annotations] == [("repaired/mine", {"by": "eye"})]
+    epochs = mne.make_fixed_length_epochs(raw, 2, preload=True, reject_by_annotation=False).drop_channels("C3")
+    np.testing.assert_array_equal(clean(epochs).get_data(), epochs.get_data())

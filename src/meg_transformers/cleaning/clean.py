@@ -95,11 +95,9 @@ def clean_to_file(data: Path, output: Path, model: StrPath | None, overwrite: bo
     repair = _repair_of(source, model)
     report = cleaning_report(repair)
     with folder.writing() as pages, destination.writing() as path:
-        save_fif(
-            repair.streamed(),
-            path,
-            "double" if getattr(repair.marked.data, "orig_format", "") == "double" else "single",
-        )
+        # MNE does not say in which precision epochs were stored.
+        precise = getattr(repair.marked.data, "orig_format", "double") == "double"
+        save_fif(repair.streamed(), path, "double" if precise else "single")
         report.details["sha256"] = file_digest(path)
         report.write_files(pages)
     return report

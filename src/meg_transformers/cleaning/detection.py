@@ -41,7 +41,7 @@ def annotate(source: Source, prior: Prior | None = None) -> Recorded:
         marks += [each._replace(channels=tuple(group.picks[list(each.channels)].tolist())) for each in found]
     if not marked.has_clock:
         warn(f"The events of {source.name} do not say when its epochs lie, so only whole channels are marked.")
-    marked.write(result, list(dict.fromkeys(marks)))
+    marked.write(result, list(dict.fromkeys(map(marked.with_baselines, marks))))
     if isinstance(result, mne.io.BaseRaw):
         marked.write(result, list(_blinks_and_heartbeats(replace(source, data=result))))
     return result

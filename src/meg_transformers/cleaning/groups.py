@@ -9,6 +9,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from meg_transformers.cleaning.prior import Prior
+from meg_transformers.errors import InputError
 from meg_transformers.recordings.bad_data import as_stretches, on_channels, segments
 from meg_transformers.recordings.channels import pick_channels
 from meg_transformers.recordings.dropouts import DropoutFinder
@@ -63,8 +64,12 @@ class Group:
         if prior is not None:
             prior.check(Sensors.from_info(info), recording.name)
             picks.append(np.flatnonzero((types == "misc") & (channel_rows(info.ch_names, prior.sensors.names) >= 0)))
-        picks = [each for each in picks if len(each)] or [pick_channels(recording, "auto")]  # which says what is wrong
-        return [cls._scanned(recording, each, prior) for each in picks]
+        if not (picks := [each for each in picks if len(each)]):
+            raise InputError(
+                f"{recording.name} has no MEG, EEG, sEEG or ECoG. Set its channels' types (raw.set_channel_types), "
+                "or give a JointMEG that was trained on them."
+            )
+        return [cls._scanned(recording, np.setdiff1d(each, _references(recording, each)), prior) for each in picks]
 
     @classmethod
     def _scanned(cls, recording: Recording, picks: np.ndarray, prior: Prior | None) -> Self:
@@ -104,6 +109,13 @@ class Group:
             found.append(near[np.argsort(distances[near])[:_NEIGHBOURS]] if len(near) else np.flatnonzero(others))
         return found
 
+    def is_averaged(self) -> bool:
+        """Say whether it is EEG with an average reference, to which its bad channels have contributed too."""
+        if len(self.picks) < 3 or not self.sensors.is_eeg.all() or not len(spans := self.recording.spans):
+            return False
+        values = self.read(*next(iter(blocks(spans, round(_PIECE_SECONDS * self.sfreq)))))
+        return bool(np.ptp(values.sum(0)) < 1e-3 * np.ptp(values))
+
     def vectors(self, projectors: list[Weights]) -> np.ndarray:
         """Return the vectors of projectors on these channels, `(n, channels)`."""
         rows = [np.zeros((0, len(self.picks)))]
@@ -138,6 +150,19 @@ class Group:
                     pieces.append(Piece(centred.astype(np.float32), good, (start + part.start, start + part.stop)))
                     sums, counts = sums + values.sum(1) * good, counts + values.shape[1] * good
         return pieces, sums / counts.clip(1)
+
+
+def _references(recording: Recording, picks: np.ndarray) -> np.ndarray:
+    """Return the electrodes that hold zeros because they are the reference. A dead one would hold minus that."""
+    info = recording.raw.info
+    names, electrodes = np.array(info.ch_names)[picks], ~np.isin(info.get_channel_types(picks), ("mag", "grad"))
+    may_be = electrodes & ~np.isin(names, info["bads"])
+    may_be &= bool(info["custom_ref_applied"]) | np.isin(np.char.lower(names), ("ref", "vref"))
+    for start, stop in blocks(recording.spans, BLOCK_VALUES // 4 // len(picks)):
+        if not may_be.any():
+            break
+        may_be &= ~read_block(recording, picks, start, stop).any(1)
+    return picks[may_be] if may_be.sum() == 1 < len(picks) else picks[:0]
 
 
 def bin_edges(length: int, sfreq: float) -> np.ndarray:

@@ -38,6 +38,9 @@ class Repair:
         gaps = union([each[2:] for _, each in self.marks if not each.channels])
         groups = Group.all_in(self.recording, prior)
         self.fillers = [Filler(group, on_channels(stretches, group.picks), gaps) for group in groups]
+        self._spread = any(
+            x.changes(0, int(self.recording.raw.n_times)) and x.group.is_averaged() for x in self.fillers
+        )
 
     def read(self, channels: Channels, start: int, stop: int) -> np.ndarray:
         """Return repaired samples `(channels, time)` in SI units."""
@@ -49,10 +52,11 @@ class Repair:
         return values[channels]
 
     @cached_property
-    def outcome(self) -> tuple[list[int], list[Mark]]:
-        """The indices of the annotations that go, and the marks that come in their place."""
+    def outcome(self) -> tuple[list[int], dict[Mark, dict]]:
+        """The indices of the annotations that go, and the marks that come in their place, each with its `extras`."""
         owners = {int(pick): (filler, row) for filler in self.fillers for row, pick in enumerate(filler.group.picks)}
-        by_note, gone, new = defaultdict(list), [], []
+        by_note, gone = defaultdict(list), []
+        new: dict[Mark, dict] = {}
         for index, mark in self.marks:
             by_note[index].append(mark)
         for index, marks in by_note.items():
@@ -62,14 +66,15 @@ class Repair:
                 gone.append(index)
                 label = f"{REPAIRED}/{re.sub(r'(?i)^bad[_ ]?', '', marks[0].label) or 'segment'}"
                 left = tuple(each for each in marks[0].channels if each not in done)
-                new += [mark._replace(label=label, channels=tuple(done)) for mark in marks]
-                new += [mark._replace(channels=left) for mark in marks if left]
+                extras = self.marked.data.annotations.extras[index]
+                new |= {mark._replace(label=label, channels=tuple(done)): extras for mark in marks}
+                new |= {mark._replace(channels=left): extras for mark in marks if left}
         length = int(self.recording.raw.n_times)
         for filler in self.fillers:
             for row in np.flatnonzero(filler.whole).tolist():
                 pick = (int(filler.group.picks[row]),)
-                new.append(Mark(CHANNEL, pick, 0, length))
-                new += [Mark(UNREPAIRED, pick, *span) for span in filler.unfilled(row, 0, length).tolist()]
+                new[Mark(CHANNEL, pick, 0, length)] = {}
+                new |= {Mark(UNREPAIRED, pick, *span): {} for span in filler.unfilled(row, 0, length).tolist()}
         return gone, new
 
     def _fills(self, filler: Filler, row: int, marks: list[Mark]) -> bool:
@@ -85,7 +90,7 @@ class Repair:
         gone, new = self.outcome
         if gone:
             result.annotations.delete(gone)
-        self.marked.write(result, new)
+        self.marked.write(result, list(new), new)
         names = np.array(result.ch_names)
         filled = [name for filler in self.fillers for name in names[filler.group.picks[filler.whole]]]
         result.info["bads"] = [name for name in result.info["bads"] if name not in filled]
@@ -93,6 +98,11 @@ class Repair:
             warn(
                 f"{listing(left)} cannot be filled in, and stays marked as bad. That takes a model which has seen the "
                 "channel good, or the sensors' positions (raw.set_montage), and enough other good channels."
+            )
+        if self._spread:
+            warn(
+                "The EEG has an average reference, through which a fault reaches every channel. To remove that part "
+                'too, call set_eeg_reference("average") on the result.'
             )
         return result
 
@@ -102,12 +112,22 @@ class Repair:
         length, count = int(self.recording.raw.n_times), result.info["nchan"]
         if isinstance(result, mne.BaseEpochs):
             values = self.read(slice(None), 0, length).reshape(count, len(result), -1).swapaxes(0, 1)
+            self._restore_baselines(values, result.get_data(copy=False))
             result.apply_function(lambda _: values, np.arange(count), channel_wise=False, verbose="error")
             return self._update_marks(result)
         for start, stop in track(list(blocks(as_spans([(0, length)]), BLOCK_VALUES // 4 // count)), "Repairing"):
             if any(filler.changes(start, stop) for filler in self.fillers):
                 result[:, start:stop] = self.read(slice(None), start, stop)
         return self._update_marks(result)
+
+    def _restore_baselines(self, values: np.ndarray, before: np.ndarray) -> None:
+        """Correct in place each channel of an epoch that is filled in whole. Others have unmarked samples to keep."""
+        if len(baseline := self.marked.baseline):
+            changed = (values != before) & np.isfinite(values)
+            whole = changed.all(-1)
+            values[whole] -= values[whole][:, baseline].mean(1, keepdims=True)
+            if (changed[..., baseline].any(-1) & ~whole).any():
+                warn("A part of some baselines was filled in. Call apply_baseline on the result to correct them anew.")
 
     def streamed(self) -> Recorded:
         """Like `applied`, but a continuous recording is computed a buffer at a time as MNE saves it."""

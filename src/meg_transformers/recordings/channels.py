@@ -71,12 +71,16 @@ def check_finite(recording: Recording, picks: np.ndarray) -> None:
 
 
 def pick_channels(
-    recording: Recording, channel_type: str, names: Sequence[str] | None = None, without: np.ndarray | None = None
+    recording: Recording,
+    channel_type: str,
+    names: Sequence[str] | None = None,
+    without: np.ndarray | None = None,
+    every_type: bool = True,
 ) -> np.ndarray:
     """Return the indices of the channels to model. Reference, stimulus, EOG and ECG channels never are.
 
     `auto` takes MEG if there is any, else EEG; or with `names`, those channels whatever their type. The indices
-    `without` are passed over.
+    `without` are passed over. Unless it needs `every_type`, `meg+eeg` takes whichever of the two there is.
     """
     info = recording.raw.info
     types, named = np.array(info.get_channel_types()), np.ones(info["nchan"], bool)
@@ -103,9 +107,9 @@ def pick_channels(
         chosen = first_channel_type(present) if names is None else channel_type_of(present) or "auto"
         if chosen == "auto" or (names is None and chosen not in _BY_DEFAULT):
             raise _lacking(recording, "MEG or EEG", types[named])
-    for part in chosen.split("+"):
-        if not set(_GROUPS[part]) & present:
-            raise _lacking(recording, part.upper() if part in _BY_DEFAULT else part, types[named])
+    absent = [part for part in chosen.split("+") if not set(_GROUPS[part]) & present]
+    if absent and (every_type or absent == chosen.split("+")):
+        raise _lacking(recording, absent[0].upper() if absent[0] in _BY_DEFAULT else absent[0], types[named])
     return np.flatnonzero(named & np.isin(types, [kind for part in chosen.split("+") for kind in _GROUPS[part]]))
 
 

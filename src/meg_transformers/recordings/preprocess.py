@@ -37,7 +37,7 @@ def preprocess(recording: Recording, settings: Preprocessing, path: Path | None 
     """Clean, filter and resample a recording. The samples go to the file `path`, beside a sketch, or stay in memory."""
     raw, name, info = recording.raw, recording.name, _info_to_follow(recording, settings)
     covariates = pick_covariates(recording, settings.covariates or [])
-    picks = pick_channels(recording, settings.channel_type, settings.channels, covariates)
+    picks = pick_channels(recording, settings.channel_type, settings.channels, covariates, settings.needs_every_type)
     inputs = _channels_to_read(info, picks, settings.ica_of(recording.subject))
     sketch = path and path.with_suffix(SKETCH)
     recording, bads, digest = quality.scan(

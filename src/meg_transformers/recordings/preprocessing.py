@@ -30,6 +30,7 @@ class Preprocessing:
         covariates: The names of channels that describe the stimulus. They are not modelled, and only resampled.
         joins_events: Make one event of those that begin within a sample of each other.
         finds_dead_stretches: Take a channel for bad while it stands still.
+        needs_every_type: Refuse a recording that has only some of the types in `channel_type`.
     """
 
     sampling_rate: float = 100.0
@@ -46,6 +47,7 @@ class Preprocessing:
     covariates: Sequence[str] | None = None
     joins_events: bool = True
     finds_dead_stretches: bool = True
+    needs_every_type: bool = True
 
     def __post_init__(self) -> None:
         check_channel_type(self.channel_type)

@@ -157,6 +157,9 @@ class Source:
                 "with --allow-maxshield (allow_maxshield=True)."
             )
         check_limit(len(opened.ch_names), MAX_CHANNELS, "channels", self.name)
+        first = {"item": slice(1)} if isinstance(opened, mne.BaseEpochs) else {"stop": 1}
+        if opened.preload and len(opened) and np.iscomplexobj(opened.get_data(**first)):
+            raise InputError(f"{self.name} holds complex numbers. Give the recording as it was before apply_hilbert.")
         sfreq = opened.info["sfreq"]
         origins: np.ndarray | None = np.zeros(0)
         marked = as_stretches()

@@ -1,5 +1,6 @@
 """Backbones on other caps, other helmets and subsets of their channels, and `MEGEmbedder`."""
 
+import pickle
 from pathlib import Path
 
 import mne
@@ -31,8 +32,8 @@ OTHER_CAP = "AF3 AF4 F5 F6 FCz C5 C1 C2 C6 CPz P5 P6 PO3 PO4".split()  # noqa: S
 @pytest.fixture(scope="module")
 def mixed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("mixed") / "model"
-    data = {"a": scalp_raw(), "b": scalp_raw(names=OTHER_CAP), "c": small_raw(40), "d": small_raw(40, seed=1)}
-    train("megxl-tiny", data, folder, max_steps=2, settings=SMALL | {"split": "time"})
+    data = {"a": scalp_raw(), "b": scalp_raw(names=OTHER_CAP), "c": small_raw(40), "d": recording(duration=40)}
+    train("megxl-tiny", data, folder, max_steps=2, settings=SMALL | {"split": "time", "channel_type": "meg+eeg"})
     return folder
 
 
@@ -87,7 +88,9 @@ def test_words_are_decoded_from_eeg(mixed, tmp_path):
 def test_a_classifier_is_fitted_on_one_cap_and_adapted_to_another(mixed):
     classifier = MEGClassifier(pretrained=str(mixed), settings={"max_steps": 2}).fit(*with_rhythm(NAMES, 0))
     epochs, labels = with_rhythm(OTHER_CAP, 1)
-    assert classifier.adapt(epochs).score(epochs, labels) > 0.85
+    assert pickle.loads(pickle.dumps(classifier)).adapt(epochs).score(epochs, labels) > 0.85
+    embedder = MEGEmbedder(mixed).fit(epochs)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(embedder)).transform(epochs), embedder.transform(epochs))
 
 
 def test_a_classifier_is_fitted_on_one_helmet_and_applied_to_another(mixed):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from transformers import BatchFeature
@@ -30,6 +30,8 @@ class BioCodecFeatureExtractor(RecordingFeatureExtractor):
         segment_seconds: Each channel is scaled anew in segments of this length. For the other arguments see
             `RecordingFeatureExtractor`.
     """
+
+    needs_every_type: ClassVar[bool] = False  # it takes any sensors
 
     sampling_rate: Rate = 50.0
     l_freq: LowerEdge = 0.1

@@ -1,5 +1,7 @@
 """BioCodec (arXiv:2510.09095): each channel's signal to a few codes a token, and back."""
 
+import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -17,6 +19,7 @@ from meg_transformers.models.batches import evaluating
 from meg_transformers.models.biocodec.configuration_biocodec import BioCodecConfig
 from meg_transformers.models.quantizers import ResidualVectorQuantizer, VectorQuantizer
 from meg_transformers.models.shapes import check_shape
+from meg_transformers.randomness import keeping_random_state
 
 FFT_SIZES = (32, 64, 128, 256)
 MIN_TRAINING_SAMPLES = 113  # the longest FFT reflects 112 samples at each end
@@ -70,6 +73,17 @@ class BioCodecModel(MEGPreTrainedModel):
             if isinstance(layer, EncodecConv1d):
                 _keep_sizes_on_host(layer)
         self.post_init()
+
+    def __reduce__(self) -> tuple[Callable[..., "BioCodecModel"], tuple[object, ...]]:
+        """Pickle the config and the weights, since torch refuses to pickle weight-normalised layers."""
+        trainable = {name for name, each in self.named_parameters() if each.requires_grad}
+        return _unpickled, (self.config, self.state_dict(), trainable, self.training)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "BioCodecModel":
+        """Copy as any module is copied, and not by `__reduce__`."""
+        memo[id(self)] = twin = object.__new__(type(self))
+        twin.__setstate__(copy.deepcopy(vars(self), memo))
+        return twin
 
     def _init_weights(self, module: nn.Module) -> None:
         # No biases and a gain of one: otherwise offsets swamp the signal, and the first codes all point one way.
@@ -182,3 +196,14 @@ def _spectral_features(signal: Tensor, size: int) -> Tensor:
     magnitude = spectrum.abs()
     phase_scale = 0.2 / magnitude.clamp(min=1e-8)
     return torch.stack([magnitude.log1p(), spectrum.real * phase_scale, spectrum.imag * phase_scale])
+
+
+@keeping_random_state()
+def _unpickled(
+    config: BioCodecConfig, weights: dict[str, Tensor], trainable: set[str], training: bool
+) -> BioCodecModel:
+    model = BioCodecModel(config)
+    model.load_state_dict(weights, assign=True)
+    for name, parameter in model.named_parameters():
+        parameter.requires_grad_(name in trainable)
+    return model.to(model.device).train(training)

@@ -104,6 +104,11 @@ class ClassifierFeatureExtractor(RecordingFeatureExtractor):
         """Whether it has a backbone that is tied to no sensors, such as MEG-XL or LaBraM."""
         return self._backbone_extractor is not None and self._backbone_extractor.sensors is None
 
+    @property
+    def needs_every_type(self) -> bool:
+        """Whether `meg+eeg` needs both. Where that comes from a backbone, it means whichever the data has."""
+        return self.backbone is None
+
     def for_backbone(
         self, model: MEGPreTrainedModel, extractor: RecordingFeatureExtractor, keep: Collection[str]
     ) -> "ClassifierFeatureExtractor":
