@@ -15,7 +15,7 @@ from meg_transformers.kernels import Checks, batch_size
 
 _STEPS_AHEAD = 128  # that an accelerator takes before the host waits for it, and checks them
 _FEWEST_FOR_BLOCKS = 64  # steps, which repay setting them up
-_BLOCK_ROWS, _SHORTEST_BLOCK = 1024, 128  # steps × rollouts, and steps
+_BLOCK_ROWS, _SHORTEST_BLOCK = 1024, 256  # steps × rollouts, and steps
 
 
 @dataclass

@@ -112,8 +112,11 @@ class TrialPlan:
         drawing = draw(events, len(places), steps)
         lanes, (info, rows, projector) = drawing.whole(np.float32), self._channels(drawing.request.info)
         values, kernel = np.zeros((len(labels), len(rows), len(self.times))), kernel.T.astype(np.float32)
+        unchanged = len(lags) == len(self.times) and np.allclose(kernel, np.eye(len(lags)))
         for trial, (lane, at) in zip(values, map(divmod, onsets, repeat(steps)), strict=True):
-            trial[rows >= 0] = (lanes[lane, :, at + lags[0] : at + lags[-1] + 1] @ kernel)[rows[rows >= 0]]
+            cut = lanes[lane, rows, at + lags[0] : at + lags[-1] + 1]
+            trial[:] = cut if unchanged else cut @ kernel
+        values[:, rows < 0] = 0
         epochs = self._wrap(values if projector is None else projector @ values, info, onsets / sfreq, labels)
         notes = [
             (onset + lane * steps / sfreq, duration, label)
@@ -199,4 +202,5 @@ def _interpolation(times: np.ndarray, sfreq: float, target: float) -> tuple[np.n
     lags = np.arange(math.floor(times.min() * sfreq - reach), math.ceil(times.max() * sfreq + reach) + 1)
     distances = times[:, None] * sfreq - lags
     kernel = np.sinc(share * distances) * np.cos(np.pi / 2 * (distances / reach).clip(-1, 1)) ** 2
-    return kernel / kernel.sum(1, keepdims=True), lags
+    read = np.flatnonzero(np.abs(kernel).max(0) > 1e-9)  # at the same rate, only the samples themselves
+    return (kernel / kernel.sum(1, keepdims=True))[:, read[0] : read[-1] + 1], lags[read[0] : read[-1] + 1]
