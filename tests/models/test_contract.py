@@ -1,6 +1,7 @@
 """What every architecture must do. A new model class fails here until it has a case."""
 
 import copy
+import pickle
 from contextlib import nullcontext
 
 import eeg2meg_cases
@@ -170,6 +171,13 @@ def test_adapters_learn_and_hold_whether_merged_or_not(name, targets):
     if targets == "default":  # nothing reads the stream that leaves a WaveNet's last layer
         idle = {key for key, value in wrapped.named_parameters() if value.requires_grad} - set(gradients)
         assert all(name.startswith("wavenet") and "layers.3.residual" in key for key in idle)
+
+
+def test_the_codec_survives_pickling_with_its_adapters():
+    model, inputs = build("BioCodecModel")
+    wrapped = adapted(model, model.lora_targets()).eval()
+    twin = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(wrapped.get_base_model()))))
+    torch.testing.assert_close(outputs(twin, inputs), outputs(wrapped, inputs), atol=0, rtol=0)
 
 
 @pytest.mark.parametrize("name", CASES)

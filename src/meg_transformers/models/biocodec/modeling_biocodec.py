@@ -1,13 +1,12 @@
 """BioCodec (arXiv:2510.09095): each channel's signal to a few codes a token, and back."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.nn.utils.parametrize import ParametrizationList
+from torch.nn.utils import parametrizations, parametrize
 from transformers import initialization as init
 from transformers.models.encodec.modeling_encodec import EncodecConv1d, EncodecDecoder, EncodecEncoder
 from transformers.utils import ModelOutput, can_return_tuple
@@ -19,7 +18,6 @@ from meg_transformers.models.batches import evaluating
 from meg_transformers.models.biocodec.configuration_biocodec import BioCodecConfig
 from meg_transformers.models.quantizers import ResidualVectorQuantizer, VectorQuantizer
 from meg_transformers.models.shapes import check_shape
-from meg_transformers.randomness import keeping_random_state
 
 FFT_SIZES = (32, 64, 128, 256)
 MIN_TRAINING_SAMPLES = 113  # the longest FFT reflects 112 samples at each end
@@ -72,18 +70,9 @@ class BioCodecModel(MEGPreTrainedModel):
         for layer in self.modules():
             if isinstance(layer, EncodecConv1d):
                 _keep_sizes_on_host(layer)
+            if parametrize.is_parametrized(layer):
+                _allow_pickling(layer)
         self.post_init()
-
-    def __reduce__(self) -> tuple[Callable[..., "BioCodecModel"], tuple[object, ...]]:
-        """Pickle the config and the weights, since torch refuses to pickle weight-normalised layers."""
-        trainable = {name for name, each in self.named_parameters() if each.requires_grad}
-        return _unpickled, (self.config, self.state_dict(), trainable, self.training)
-
-    def __deepcopy__(self, memo: dict[int, object]) -> "BioCodecModel":
-        """Copy as any module is copied, and not by `__reduce__`."""
-        memo[id(self)] = twin = object.__new__(type(self))
-        twin.__setstate__(copy.deepcopy(vars(self), memo))
-        return twin
 
     def _init_weights(self, module: nn.Module) -> None:
         # No biases and a gain of one: otherwise offsets swamp the signal, and the first codes all point one way.
@@ -92,7 +81,7 @@ class BioCodecModel(MEGPreTrainedModel):
         elif isinstance(module, nn.Linear):
             init.kaiming_uniform_(module.weight, a=5**0.5)
             init.zeros_(module.bias)
-        elif isinstance(module, ParametrizationList):
+        elif isinstance(module, parametrize.ParametrizationList):
             init.ones_(module.original0)
             init.kaiming_uniform_(module.original1, a=5**0.5)
         elif isinstance(module, nn.Conv1d | nn.ConvTranspose1d):
@@ -182,6 +171,22 @@ def _keep_sizes_on_host(layer: EncodecConv1d) -> None:
         setattr(layer, name, torch.tensor(size, device="cpu"))
 
 
+def _allow_pickling(layer: nn.Module) -> nn.Module:
+    """Let joblib pickle a weight-normalised layer. torch gives each a class of its own, which refuses."""
+    type(layer).__reduce__ = _reduce_layer  # type: ignore[method-assign,assignment]
+    return layer
+
+
+def _reduce_layer(layer: nn.Module) -> tuple[Callable[..., nn.Module], tuple[type], dict[str, object]]:
+    # The hook is a local function, and the empty layer brings its own.
+    state = {name: value for name, value in vars(layer).items() if name != "_load_state_dict_pre_hooks"}
+    return _empty_layer, (parametrize.type_before_parametrizations(layer),), state
+
+
+def _empty_layer(kind: Callable[..., nn.Module]) -> nn.Module:
+    return _allow_pickling(parametrizations.weight_norm(kind(1, 1, 1, device="meta")))
+
+
 def spectral_loss(estimate: Tensor, truth: Tensor) -> Tensor:
     """Compare the log magnitudes and phases of two `(clips, time)` signals, at four resolutions."""
     differences = [_spectral_features(estimate, size) - _spectral_features(truth, size) for size in FFT_SIZES]
@@ -196,14 +201,3 @@ def _spectral_features(signal: Tensor, size: int) -> Tensor:
     magnitude = spectrum.abs()
     phase_scale = 0.2 / magnitude.clamp(min=1e-8)
     return torch.stack([magnitude.log1p(), spectrum.real * phase_scale, spectrum.imag * phase_scale])
-
-
-@keeping_random_state()
-def _unpickled(
-    config: BioCodecConfig, weights: dict[str, Tensor], trainable: set[str], training: bool
-) -> BioCodecModel:
-    model = BioCodecModel(config)
-    model.load_state_dict(weights, assign=True)
-    for name, parameter in model.named_parameters():
-        parameter.requires_grad_(name in trainable)
-    return model.to(model.device).train(training)
