@@ -71,24 +71,24 @@ def real(output):
         print(f"amplitude of 10 minutes: {whole:.3f}, and of the last of them: {last:.3f}")
 
 
+def ridge_accuracy(training, test):
+    steps = mne.decoding.Scaler(scalings="mean"), mne.decoding.Vectorizer(), RidgeClassifierCV(np.logspace(0, 7, 8))
+    fitted = make_pipeline(*steps).fit(training.get_data(), training.events[:, 2])
+    return fitted.score(test.get_data(), test.events[:, 2])
+
+
 def trials(output):
     """Five consecutive folds. The trial on either side of a test fold overlaps it, and is left out."""
     epochs, rows = mne.read_epochs(LABELLED / "trials-epo.fif"), []
     for fold, (train, test) in enumerate(KFold(5).split(epochs.events)):
         seen, unseen = epochs[np.setdiff1d(train, [test[0] - 1, test[-1] + 1])], epochs[test]
         made = generator(seen, output / f"trials-{fold}")
-        generated, row = made.epochs(dict.fromkeys(seen.event_id, 100), like=seen, seed=0), []
-        for each in (generated, seen):
-            steps = (
-                mne.decoding.Scaler(scalings="mean"),
-                mne.decoding.Vectorizer(),
-                RidgeClassifierCV(np.logspace(0, 7, 8)),
-            )
-            row.append(
-                make_pipeline(*steps)
-                .fit(each.get_data(), each.events[:, 2])
-                .score(unseen.get_data(), unseen.events[:, 2])
-            )
+        # One draw's accuracy varies by several points.
+        draws = [made.epochs(dict.fromkeys(seen.event_id, 100), like=seen, seed=seed) for seed in range(10)]
+        generated, row = (
+            draws[0],
+            [np.mean([ridge_accuracy(each, unseen) for each in draws]), ridge_accuracy(seen, unseen)],
+        )
         found = meg_transformers.decode_stimuli(made.model, made.feature_extractor, unseen)
         rows.append(
             [
