@@ -16,6 +16,7 @@ from meg_transformers.recordings.reader import Source
 def bars(monkeypatch):
     """The bars that were made. They show at once."""
     made = []
+    monkeypatch.setattr(progress, "_screen", progress._Screen())  # another test's traceback may hold a stage
     monkeypatch.delenv("TQDM_DISABLE", raising=False)
     monkeypatch.setattr(progress, "tqdm", lambda **look: made.append(tqdm(**look | {"mininterval": 0})) or made[-1])
     return made
@@ -38,6 +39,17 @@ def test_a_training_has_one_bar_which_the_variable_hides(bars, capsys, monkeypat
     monkeypatch.setenv("TQDM_DISABLE", "1")
     train("jointmeg-tiny", small_raw(), tmp_path / "quiet", max_steps=3, settings=settings)
     assert capsys.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("outer", [progress.one_bar, lambda: progress.stage("Outer", 1)])
+def test_a_stage_that_an_error_cuts_short_does_not_keep_the_bar(outer, bars):
+    with pytest.raises(KeyboardInterrupt), outer():
+        next(held := progress.track(range(3), "Inner"))
+        raise KeyboardInterrupt
+    list(progress.track(range(2), "While it is held"))
+    held.close()
+    list(progress.track(range(2), "Afterwards"))
+    assert [(bar.desc, bar.n) for bar in bars[1:]] == [("While it is held", 2), ("Afterwards", 2)]
 
 
 def test_workers_are_told_to_hide_their_bars(bars, monkeypatch, tmp_path):

@@ -19,13 +19,17 @@ _hidden = ContextVar("hidden", default=False)
 
 
 class _Screen(threading.local):
-    """The `bar` that shows, whether a stage has it `in_use`, and whether it is `kept` for the next stage."""
+    """The `bar` that shows, the `stages` that are under way, and whether the bar is `kept` for the next one."""
 
-    bar: tqdm | None = None
-    in_use = kept = False
+    def __init__(self) -> None:
+        self.bar: tqdm | None = None
+        self.stages: list[Advance] = []
+        self.kept = False
 
-    def clear(self) -> None:
-        if self.bar is not None and not (self.in_use or self.kept):
+    def leave(self, depth: int) -> None:
+        """End the stages from `depth` on. After an error, a traceback may hold inner ones that never end themselves."""
+        del self.stages[depth:]
+        if self.bar is not None and not (self.stages or self.kept):
             self.bar.close()
             self.bar = None
 
@@ -78,12 +82,12 @@ def track(
 @contextmanager
 def one_bar() -> Iterator[None]:
     """Let the stages of a block follow one another on the same bar, since a notebook keeps a line for each."""
-    kept, _screen.kept = _screen.kept, True
+    depth, kept, _screen.kept = len(_screen.stages), _screen.kept, True
     try:
         yield
     finally:
         _screen.kept = kept
-        _screen.clear()
+        _screen.leave(depth)
 
 
 @contextmanager
@@ -92,7 +96,7 @@ def stage(description: str, total: int | None, initial: int = 0) -> Iterator[Adv
     if progress_is_hidden():
         yield lambda *_: None
         return
-    is_inner, done = _screen.in_use, initial
+    is_inner, done = bool(_screen.stages), initial
     if (bar := _screen.bar) is None:
         # A bar that is reset forgets that it has shown, and with a delay would then not clear its line.
         look = {"delay": 0 if _screen.kept else 2, "mininterval": 1, "miniters": 0, "leave": False}
@@ -108,9 +112,9 @@ def stage(description: str, total: int | None, initial: int = 0) -> Iterator[Adv
         bar.set_postfix_str(f"{description.lower()} {done}/{total or '?'}" if is_inner else note, refresh=False)
         bar.update(0 if is_inner else amount)
 
-    _screen.in_use = True
+    _screen.stages.append(advance)
     try:
         yield advance
     finally:
-        _screen.in_use = is_inner
-        _screen.clear()
+        if advance in _screen.stages:
+            _screen.leave(_screen.stages.index(advance))
