@@ -19,6 +19,7 @@ from meg_transformers.errors import DataWarning, InputError, warn
 from meg_transformers.recordings.artefact_fitting import learn_artefacts
 from meg_transformers.recordings.artefacts import SHAPES
 from meg_transformers.recordings.bad_data import ALL_CHANNELS, as_stretches, good_spans, where_most_are_bad
+from meg_transformers.recordings.channels import channel_type_of
 from meg_transformers.recordings.marks import ARTEFACT
 from meg_transformers.recordings.preprocess import preprocess
 from meg_transformers.recordings.preprocessing import Preprocessing
@@ -54,12 +55,12 @@ def _faults(group: Group, with_times: bool) -> tuple[np.ndarray, list[Mark]]:
     if not group.good.any():
         return before, []
     # A model that has learnt a fault finds it normal, so each search is repeated without what the first has found.
-    for repeated in (False, True):
-        models = [SpatialModel(group, fast) for fast in _VIEWS]
+    models = [SpatialModel(group, fast) for fast in _VIEWS]
+    for _ in range(2):
         if not (deviant := np.any([deviant_channels(model) for model in models], axis=0)).any():
             break
         group = group.without(deviant, none)
-        models = [SpatialModel(group, fast) for fast in _VIEWS] if repeated else []
+        models = [SpatialModel(group, fast) for fast in _VIEWS]
     if not with_times:
         return before & ~group.good, []
     marks = [mark for model in models for mark in find_transients(model, group)]
@@ -97,14 +98,15 @@ def _dropouts(group: Group) -> Iterator[Mark]:
 
 def _blinks_and_heartbeats(source: Source) -> Iterator[Mark]:
     """Yield those that the recording does not annotate yet. The EEG shows blinks best, and the MEG heartbeats."""
-    raw, types = source.data, set(source.data.get_channel_types())
+    raw = source.data
     sfreq, wanted = raw.info["sfreq"], [x for x in SHAPES if f"{ARTEFACT}/{x}" not in raw.annotations.description]
-    searched = ["eeg"] * ("eeg" in types) + ["meg"] * bool(types & {"mag", "grad"})
+    types = zip(raw.ch_names, raw.get_channel_types(), strict=True)
+    usable = channel_type_of(kind for name, kind in types if name not in raw.info["bads"]).split("+")
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # these speak of training, and of faults that are now marked
         recording = source.read()  # with its stimuli, whose responses must not be taken for artefacts
-        for channel_type in searched:
-            if not wanted or set(raw.info["bads"]) >= set(np.array(raw.ch_names)[_picks(raw, channel_type)]):
+        for channel_type in ("eeg", "meg"):
+            if not wanted or channel_type not in usable:
                 continue
             settings = Preprocessing(min(sfreq, 100), min(1, sfreq / 8), 40, channel_type, notch=False)
             signal = preprocess(recording, settings, Path(scratch, channel_type))
@@ -114,7 +116,3 @@ def _blinks_and_heartbeats(source: Source) -> Iterator[Mark]:
                     wanted.remove(artefact.kind)
                     for onset, duration, label in artefact.find(signal, 0, signal.length).notes(signal.length):
                         yield Mark(label, (), round(onset * sfreq), min(round((onset + duration) * sfreq), raw.n_times))
-
-
-def _picks(raw: mne.io.BaseRaw, channel_type: str) -> np.ndarray:
-    return mne.pick_types(raw.info, meg=channel_type == "meg", eeg=channel_type == "eeg", ref_meg=False, exclude=())

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from meg_transformers.cleaning.prior import Prior
 from meg_transformers.errors import InputError
 from meg_transformers.recordings.bad_data import as_stretches, on_channels, segments
-from meg_transformers.recordings.channels import pick_channels
+from meg_transformers.recordings.channels import channel_type_of, pick_channels
 from meg_transformers.recordings.dropouts import DropoutFinder
 from meg_transformers.recordings.history import Weights
 from meg_transformers.recordings.names import channel_rows
@@ -57,10 +57,10 @@ class Group:
     @classmethod
     def all_in(cls, recording: Recording, prior: Prior | None) -> list[Self]:
         """Return the MEG, the EEG, the sEEG and the ECoG of a recording, and any other channels that a model has."""
-        info, picks = recording.raw.info, []
+        info = recording.raw.info
         types = np.array(info.get_channel_types())
-        for kind, members in {"meg": ("mag", "grad"), "eeg": ("eeg",), "seeg": ("seeg",), "ecog": ("ecog",)}.items():
-            picks += [pick_channels(recording, kind)] if np.isin(types, members).any() else []
+        present = channel_type_of(types).split("+")
+        picks = [pick_channels(recording, kind) for kind in ("meg", "eeg", "seeg", "ecog") if kind in present]
         if prior is not None:
             prior.check(Sensors.from_info(info), recording.name)
             picks.append(np.flatnonzero((types == "misc") & (channel_rows(info.ch_names, prior.sensors.names) >= 0)))

@@ -15,7 +15,16 @@ from meg_transformers.recordings.marks import ARTEFACT, REPAIRED
 from meg_transformers.recordings.samples import read_block
 from meg_transformers.recordings.spans import blocks, spread_evenly, total_length, union
 from meg_transformers.reports.report import Panel, Report
-from meg_transformers.reports.style import BASELINE, GENERATED, REAL, UNITS, as_plain_text, label_spectrum, subplots
+from meg_transformers.reports.style import (
+    BASELINE,
+    GENERATED,
+    REAL,
+    UNITS,
+    as_plain_text,
+    label_spectrum,
+    legend_above,
+    subplots,
+)
 
 _SHOWN, _SHOWN_SECONDS, _MOST_ROWS = 6, 6.0, 40
 
@@ -107,7 +116,7 @@ def _marks_figure(repair: Repair, filled: Sequence[Mark], left: Sequence[Mark]) 
     ticks = spread_evenly(len(rows), _MOST_ROWS)
     axis.set_yticks(ticks, ["all channels" if rows[i] < 0 else as_plain_text(names[rows[i]]) for i in ticks])
     axis.set(xlabel="Time (s)", xlim=(0, repair.recording.raw.duration), ylim=(len(rows) - 0.4, -0.6))
-    figure.legend(loc="outside upper center", ncols=2, frameon=False)
+    legend_above(axis)
     return figure
 
 
@@ -124,7 +133,7 @@ def _traces_figure(repair: Repair, marks: Sequence[Mark]) -> Figure:
         axis.set(ylabel=unit, xlim=times[[0, -1]])
         axis.set_title(as_plain_text(f"{data.ch_names[channel]}: {mark.label}", 60), loc="left", fontsize=10)
     axes[-1, 0].set_xlabel("Time (s)")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+    legend_above(axes[0, 0])
     return figure
 
 
@@ -150,5 +159,5 @@ def _spectra_figure(repair: Repair, channels: Sequence[int]) -> Figure:
         axis.set_title(as_plain_text(recording.raw.ch_names[channel]), loc="left", fontsize=10)
     for axis in axes.flat[len(channels) :]:
         axis.set_visible(False)
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    legend_above(axes[0, 0])
     return figure

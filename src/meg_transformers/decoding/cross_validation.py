@@ -28,14 +28,13 @@ from meg_transformers.decoding.permuting import Tally, corrected_p_values
 from meg_transformers.decoding.predicting import LinearPart, Predictions, WholeClassifier, predict_fold
 from meg_transformers.decoding.result import DecodingResult
 from meg_transformers.decoding.scoring import Scoreboard
-from meg_transformers.errors import InputError, check_known
+from meg_transformers.errors import InputError
 from meg_transformers.hub.resources import resolve_data
 from meg_transformers.kernels import Device
 from meg_transformers.models.classifier.fitting import belong_to_subjects
 from meg_transformers.models.classifier.linear_part import DECODERS
 from meg_transformers.progress import hiding_progress, track
 from meg_transformers.randomness import keeping_random_state
-from meg_transformers.recordings.finding import READING_OPTIONS
 from meg_transformers.recordings.reader import Source
 from meg_transformers.recordings.subjects import subject_column
 from meg_transformers.settings import Seed, checked
@@ -91,7 +90,6 @@ def cross_validate(
         ```
     """
     check_options(cross_validate, reading)
-    check_known("option", reading, READING_OPTIONS)
     split = split if isinstance(split, Splitter) and not isinstance(split, str) else checked("split", split, Unit)
     permutations = checked("permutations", permutations, Annotated[int, Field(ge=0, le=100_000)])
     folds, seed = checked("folds", folds, Annotated[int, Field(ge=2)] | None), checked("seed", seed, Seed)

@@ -8,7 +8,7 @@ from meg_transformers.models.jointmeg.core import recent
 
 # In standard deviations of the core's errors. A stable core that is driven by bounded shifts cannot diverge.
 LARGEST_SHIFT = 8.0
-LEAST_EVIDENCE = 1e-20
+_LEAST_EVIDENCE = 1e-20
 
 
 class Regimes(nn.Module):
@@ -65,7 +65,7 @@ class Regimes(nn.Module):
 
 def evidence(log_likelihoods: Tensor) -> Tensor:
     """Return likelihoods that rule no regime out, so that the filter recovers from any artefact."""
-    return log_likelihoods.softmax(-1) + LEAST_EVIDENCE
+    return log_likelihoods.softmax(-1) + _LEAST_EVIDENCE
 
 
 def advance(prior: Tensor, evidence: Tensor, transitions: Tensor) -> Tensor:
